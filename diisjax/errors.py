@@ -1,0 +1,27 @@
+"""The library's own error and warnings."""
+
+import importlib
+from typing import Any
+
+
+class InputError(ValueError):
+    """Data, a prior, a setting or a file that cannot be used. The message gives the remedy."""
+
+
+class UntrustedWarning(UserWarning):
+    """An eager call returned a result whose report is not ok."""
+
+
+class InputWarning(UserWarning):
+    """The input was accepted, but part of it is ignored or tells nothing."""
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, from the extra diisjax[{extra}]. "
+            f'In the diisjax folder, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,1 @@
+"""From simulations of a model to a surrogate of log C."""

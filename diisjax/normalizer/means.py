@@ -1,0 +1,77 @@
+"""Convex mean functions for the GP. Each maps offsets in eta, [points, e], to log C."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diisjax.normalizer.reweighting import Pool
+
+
+class Quadratic(eqx.Module):
+    hessian: Array
+
+    def __call__(self, offsets: Array) -> Array:
+        return 0.5 * ((offsets @ self.hessian) * offsets).sum(1)
+
+
+class Atoms(eqx.Module):
+    """log C of a model that has only a few data sets.
+
+    Like the true log C it is convex, has kinks where one phase takes over from another, and
+    turns linear far away.
+    """
+
+    statistics: Array  # [atoms, e]
+    log_weights: Array
+    power: Any = 1.0  # The number of independent rows.
+
+    def __call__(self, offsets: Array) -> Array:
+        logits = self.statistics @ offsets.T + self.log_weights[:, None]
+        peak = lax.stop_gradient(logits.max(0))
+        return self.power * (peak + jnp.log(jnp.exp(logits - peak).sum(0)))
+
+
+def _cells(positions: Array, count: int) -> Array:
+    """Label [e, N] positions by farthest-point clustering, with finer cells near the origin."""
+    size = (positions**2).sum(0)
+    importance = 1 / (1 + size / 9)
+
+    def add_cell(cell: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        labels, nearest, centre = carry
+        distance = ((positions - positions[:, centre, None]) ** 2).sum(0)
+        labels, nearest = (
+            jnp.where(distance < nearest, cell, labels),
+            jnp.minimum(distance, nearest),
+        )
+        return labels, nearest, jnp.argmax(nearest * importance)
+
+    start = (jnp.zeros(len(size), int), jnp.full(len(size), jnp.inf), jnp.array(0))
+    return lax.fori_loop(0, count, add_cell, start)[0]
+
+
+def compress(
+    pool: Pool, observed: Array, centre: Array, offsets: Array, spread: Array, count: int
+) -> Atoms:
+    """Reduce the pool to `count` atoms.
+
+    Each is the tangent plane to one cell's share of log C, taken at the mean of the design points
+    (`centre + offsets`) that produced the cell. `spread` is the design's Cholesky factor.
+    """
+    labels = _cells(((pool.statistics - observed) @ spread).T, count)
+
+    def cell_means(weights: Array, values: Array) -> tuple[Array, Array]:
+        columns = jnp.column_stack([jnp.ones_like(weights), values]) * weights[:, None]
+        sums = jax.ops.segment_sum(columns, labels, count)
+        totals = sums[:, :1] + 1e-200
+        return totals[:, 0], sums[:, 1:] / totals
+
+    origins = jnp.repeat(offsets, len(labels) // len(offsets), 0)
+    members, touch = cell_means(jnp.ones(len(labels)), origins)
+    logits = pool.log_weights + ((centre + touch[labels]) * pool.statistics).sum(1)
+    peak = jax.ops.segment_max(logits, labels, count)
+    totals, statistics = cell_means(jnp.exp(logits - peak[labels]), pool.statistics)
+    log_weights = peak + jnp.log(totals) - (touch * statistics).sum(1)
+    return Atoms(statistics, jnp.where(members > 0.5, log_weights, -1e200))

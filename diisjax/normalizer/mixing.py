@@ -1,0 +1,63 @@
+"""Whether the simulator's chains mixed, and how far apart to take samples so that they do."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diisjax.linalg import TINY
+from diisjax.staging import numpy_for
+
+_AIM = 1.7  # Autocorrelation time, in samples, beyond which thinning is cheaper than pooling.
+_LEAST_BIAS = 0.1  # In sd of a statistic. One chain in four has each extreme start.
+
+
+class Mixing(NamedTuple):
+    autocorrelation: Array  # Integrated time in samples, for the slowest statistic.
+    start_bias: Array  # The largest significant trace of the start, in sd; else 0.
+    ok: Array
+
+
+def autocorrelation_time(runs: Array) -> Array:
+    """From the spread of the chains' means, so chains that never meet count as slow.
+
+    `runs` is [..., chains, samples, statistics]. The estimate cannot exceed `samples`.
+    """
+    between = runs.mean(-2).var(-2, ddof=1)
+    total = between + runs.var(-2).mean(-2)
+    return jnp.where(total > TINY, runs.shape[-2] * between / (total + TINY), 1)
+
+
+def measure_mixing(runs: Array, stuck: Array) -> Mixing:
+    """`runs` is [points, 4 chains, samples, statistics], centred at each point."""
+    points, _, samples, _ = runs.shape
+    time = jnp.where(stuck, samples, autocorrelation_time(runs).mean(0).max())
+
+    # Each extreme start against the data's, and the first half of the runs against the second.
+    early = np.where(np.arange(samples) < samples // 2, 1.0, 0.0)
+    halves = early / early.sum() - (1 - early) / (1 - early).sum()
+    by_start = np.array([[-0.5, -0.5, 1, 0], [-0.5, -0.5, 0, 1]])[..., None] / np.full(
+        samples, samples
+    )
+    weights = np.concatenate([by_start, np.tile(halves / 4, (1, 4, 1))])
+    spread = jnp.sqrt((runs**2).mean((1, 2)) + TINY)
+    contrasts = jnp.einsum("kcts,wct->kws", runs, weights) / spread[:, None]
+    size = jnp.abs(contrasts.mean(0))
+    significant = size**2 * points > 25 * contrasts.var(0, ddof=1)
+    bias = jnp.where(significant & (size > _LEAST_BIAS), size, 0).max()
+    return Mixing(time, bias, (time <= min(3, 1 + samples / 8)) & (bias == 0))
+
+
+def thinning_for(time: Any, thinning: Any, most: int) -> Any:
+    """The thinning that brings an autocorrelation `time`, seen at `thinning`, down to the aim."""
+    xp = numpy_for(time, thinning)
+    wanted = xp.ceil(thinning * xp.nan_to_num(time, nan=1.0) / _AIM - 0.3)
+    return xp.clip(wanted, 1, most).astype(np.int64)
+
+
+def next_thinning(mixing: Mixing, thinning: Array, most: int) -> Array:
+    """Thinning changes only when it must: a change costs nothing, but each increase does."""
+    time = jnp.where(mixing.ok, mixing.autocorrelation, jnp.maximum(mixing.autocorrelation, 3))
+    fits = (time > 1.15) & (time < 2.5)
+    return jnp.where(fits, thinning, thinning_for(time, thinning, most))

@@ -1,0 +1,85 @@
+"""Multistate reweighting (MBAR; Shirts and Chodera, 2008): log C anywhere near the design."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from diisjax import linalg
+from diisjax.models.base import Model
+
+
+class Pool(NamedTuple):
+    """C(eta) is proportional to the sum of exp(log_weights + energy(eta, statistics))."""
+
+    statistics: Array  # [N, s]
+    log_weights: Array  # [N]
+
+
+def energies(model: Model, eta: Array, statistics: Array) -> Array:
+    """[K, N], for `eta` [K, e] and `statistics` [N, s]."""
+    over_samples = jax.vmap(model.energy, (None, 0))
+    return jax.vmap(over_samples, (0, None))(eta, statistics)
+
+
+def _solve_laplacian(links: Array, forces: Array, ridge: float) -> Array:
+    laplacian = jnp.diag(links.sum(1)) - links
+    return cho_solve((linalg.cholesky(laplacian + ridge * jnp.eye(len(links))), True), forces)
+
+
+def integrate(mean_energies: Array) -> Array:
+    """log C at the design points by the trapezoid rule between all pairs, near pairs weighing most.
+
+    `mean_energies[k, l]` is the mean energy at point k of the samples from point l.
+    """
+    lower = mean_energies - jnp.diagonal(mean_energies)  # Jensen's bound on log C_k - log C_l.
+    gap = jnp.abs(lower + lower.T)
+    links = 1 / (1 + gap**3)
+    return _solve_laplacian(links, (links * (lower - lower.T)).sum(1) / 2, 1e-12)
+
+
+def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Array]:
+    """Pool `statistics` [K, n, s] drawn at `eta` [K, e].
+
+    Also returns log C at the K points, and the effective sample size behind each value.
+    """
+    points, each, _ = statistics.shape
+    statistics = statistics.reshape(points * each, -1)
+    energy = energies(model, eta, statistics)
+    start = integrate(energy.reshape(points, points, each).mean(2))
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        log_c, _, _, _, count = carry
+        logits = energy - log_c[:, None]
+        peak = logits.max(0)
+        unnormalized = jnp.exp(logits - peak)
+        mixture = unnormalized.sum(0)
+        shares = unnormalized / mixture
+        overlap = shares @ shares.T / each
+        claimed = overlap.sum(1)
+        # Newton's step. The ridge holds groups of points that do not overlap where the trapezoid
+        # rule put them, between the bounds that convexity gives.
+        step = _solve_laplacian(overlap, claimed - 1, 1e-4)
+        step /= jnp.maximum(1, jnp.abs(step).max() / 3)
+        sample_size = each * claimed**2 / jnp.diagonal(overlap)
+        unsettled = jnp.abs(claimed - 1).max()
+        return log_c + step, -peak - jnp.log(mixture * each), sample_size, unsettled, count + 1
+
+    first = (start, jnp.zeros(len(statistics)), jnp.zeros(points), jnp.ones(()), jnp.array(0))
+    log_c, log_weights, sample_size, *_ = lax.while_loop(
+        lambda carry: (carry[3] > 1e-3) & (carry[4] < 25), iterate, first
+    )
+    return Pool(statistics, log_weights), log_c, sample_size
+
+
+def reweight(model: Model, samples: Pool, eta: Array) -> tuple[Array, Array]:
+    """log C at the rows of `eta`, and the effective sample size behind each value."""
+
+    def at(point: Array) -> tuple[Array, Array]:
+        logits = energies(model, point[None], samples.statistics)[0] + samples.log_weights
+        weights = jnp.exp(logits - logits.max())
+        return logits.max() + jnp.log(weights.sum()), weights.sum() ** 2 / (weights @ weights)
+
+    return lax.map(at, eta)

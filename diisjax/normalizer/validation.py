@@ -1,0 +1,110 @@
+"""Measure a surrogate against simulations that it has not seen, where its posterior lies.
+
+Each check takes the surrogate from `before` this round's simulations and the one from `after`.
+The first shows that independent simulations agree; the second that the refit follows them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from diisjax import linalg
+from diisjax.models.base import Model
+from diisjax.normalizer.reweighting import Pool, reweight
+from diisjax.normalizer.simulation import CHAINS, Batch
+from diisjax.normalizer.surrogate import Surrogate
+from diisjax.staging import stage
+
+_LEAST_SAMPLE_SIZE = 10
+_SHIFT_WEIGHT = 4  # A shift of one parameter's mean counts this much more than a diffuse error.
+
+
+class Validation(NamedTuple):
+    theta: Array  # [points, d]: where the surrogate was checked.
+    misfit: Array  # [points]: its error there.
+    error: Array
+    uncovered: Array  # The share of the posterior that the simulations do not reach.
+    outside_design: Array
+
+
+def _distance(log_ratio: Array) -> Array:
+    """The sd of small normal errors; but being 2.5 total variations, it shrugs off a cliff."""
+    return 1.25 * jnp.abs(jax.nn.softmax(log_ratio, -1) - 1 / log_ratio.shape[-1]).sum(-1)
+
+
+def _sampling_error(batch: Batch, eta: Array) -> Array:
+    """What two such batches allow at best. Without this floor, lucky agreement could pass."""
+    informed = jnp.minimum(jnp.sum(linalg.covariance(eta) * batch.covariance), eta.shape[1])
+    samples = 2 * batch.statistics.shape[0] * batch.statistics.shape[1]
+    return 1.5 * jnp.sqrt(informed * jnp.maximum(batch.mixing.autocorrelation, 1) / samples)
+
+
+def _both(before: Surrogate, after: Surrogate) -> Surrogate:
+    return jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
+
+
+@stage()
+def by_reweighting(
+    model: Model, before: Surrogate, after: Surrogate, batch: Batch, pool: Pool, z: Array
+) -> Validation:
+    """Compare values of log C at draws `z` from the posterior `after`."""
+    theta = model.prior.constrain(z)[0]
+    eta, inputs = jax.vmap(model.natural)(theta), after.inputs(model, theta)
+    log_c, sample_size = reweight(model, pool, eta)
+    misfits = jax.vmap(lambda surrogate: surrogate(inputs))(_both(before, after)) - log_c
+    # Each row reweights the draws to the other posterior of its pair.
+    error = _distance(misfits * jnp.array([[-1], [1]])).max()
+    return Validation(
+        theta,
+        misfits[1] - misfits[1].mean(),
+        jnp.maximum(error, _sampling_error(batch, eta)),
+        jnp.mean(sample_size < _LEAST_SAMPLE_SIZE),
+        jnp.mean(after.excess(inputs) > 0),
+    )
+
+
+@stage()
+def by_gradients(
+    model: Model, before: Surrogate, after: Surrogate, batch: Batch, z: Array
+) -> Validation:
+    """Compare gradients of log C at the batch's points, in posterior sd.
+
+    Their root mean square bounds the sd of the error in log C (Poincare's inequality, for a normal
+    posterior), and their mean gives the shift of the posterior mean.
+    """
+    theta = model.prior.constrain(batch.z)[0]
+    draws = model.prior.constrain(z)[0]
+    eta = jax.vmap(model.natural)(draws)
+    if after.plain:  # Differentiate in z, and carry the simulated gradients there too.
+        natural = lambda z: jax.vmap(model.natural)(model.prior.constrain(z)[0])  # noqa: E731
+        pull_back = jax.vjp(natural, batch.z)[1]
+        simulated = jax.vmap(pull_back, 1, 1)(batch.chain_means)[0]
+        inputs, cloud = batch.z, z
+    else:
+        simulated, inputs, cloud = batch.chain_means, batch.eta, eta
+    covariance = linalg.covariance(cloud)
+
+    def check(surrogate: Surrogate) -> tuple[Array, Array]:
+        residuals = simulated - jax.grad(lambda x: surrogate(x).sum())(inputs)[:, None]
+        total = residuals.sum(1)
+        # Products of different chains are free of their noise.
+        products = (total @ covariance * total).sum(1) - (residuals @ covariance * residuals).sum(
+            (1, 2)
+        )
+        squares = products / (CHAINS * (CHAINS - 1))
+        shift = covariance @ residuals.mean((0, 1)) / jnp.sqrt(jnp.diagonal(covariance))
+        size = jnp.sqrt(jnp.maximum(squares[::2].mean(), 0))
+        return jnp.maximum(size, _SHIFT_WEIGHT * jnp.abs(shift).max()), squares
+
+    errors, squares = jax.vmap(check)(_both(before, after))
+    # The checks speak for the posterior only if it has not moved away from the batch's points.
+    moved = (eta.mean(0) - batch.eta.mean(0)) / batch.eta.std(0)
+    return Validation(
+        theta,
+        jnp.sqrt(jnp.maximum(squares[1], 0)),
+        jnp.maximum(errors.max(), _sampling_error(batch, eta)),
+        jnp.mean(jnp.abs(moved) > 0.6),
+        jnp.mean(after.excess(after.inputs(model, draws)) > 0),
+    )

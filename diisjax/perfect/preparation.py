@@ -1,0 +1,77 @@
+"""From a population on the target to a transport and measured annuli."""
+
+from typing import Any
+
+
+from diisjax import rng
+from diisjax.blocks import Team
+from diisjax.perfect import tmcmc, transport
+from diisjax.perfect.annuli import Annuli, Proposer, Shells, survey
+from diisjax.settings import Settings
+from diisjax.staging import choose, on_host, when
+
+_CHEAP = 10  # Moves a draw below which learning a transport costs more than it saves.
+_MOST_AFFINE = 12  # Dimensions beyond which the affine map is not even tried.
+_LARGE_SURVEY = 2_000_000  # Points.
+
+
+def cost(annuli: Annuli, settings: Settings) -> Any:
+    """Expected moves a draw."""
+    return on_host(annuli.split_cost if settings.chain == "split" else annuli.rejection_cost)
+
+
+def _measure(key: rng.Key, proposer: Proposer, settings: Settings, team: Team) -> Annuli:
+    size = len(proposer.transport.shift)
+    points = settings.annulus_points or min(512 * max(1, size**2 // 4), 16_384)
+
+    def in_full(_: Any = None) -> Annuli:
+        return survey(key, proposer, points, settings.bound_margin, team)
+
+    if settings.radii is None or settings.radii.count * points <= _LARGE_SURVEY:
+        return in_full()
+    # Fewer points see less extreme weights, so a glance understates the cost. If even that is
+    # too high, the answer is known.
+    glance = survey(key, proposer, min(points, 16), settings.bound_margin, team)
+    return when(cost(glance, settings) <= settings.max_cost, in_full, glance, key, proposer)
+
+
+def prepare(
+    key: rng.Key,
+    target: tmcmc.LogDensity,
+    population: tmcmc.Population,
+    settings: Settings,
+    team: Team,
+) -> tuple[Proposer, Annuli]:
+    mean, covariance = population.mean, population.covariance
+    if run := settings.tmcmc:
+        schedule = (run.burn_in, run.draws, run.thinning)
+        mean, covariance = tmcmc.run_fixed(
+            rng.fold_in(key, 0), target, mean, run.scale, schedule, run.multiplicative
+        )
+    radii = settings.radii and (settings.radii.first, settings.radii.step, settings.radii.count)
+    shells = Shells.build(len(mean), radii, settings.proposal == "tilted", settings.diffeomorphism)
+    affine = transport.affine(mean, covariance)
+
+    def measured(chosen: transport.Transport) -> tuple[transport.Transport, Annuli]:
+        return chosen, _measure(
+            rng.fold_in(key, 1), Proposer(target, chosen, shells), settings, team
+        )
+
+    def learned() -> tuple[transport.Transport, Annuli]:
+        return measured(
+            transport.learn(rng.fold_in(key, 2), target, affine, settings.transport_steps)
+        )
+
+    def cheaper(old: tuple[transport.Transport, Annuli]) -> tuple[transport.Transport, Annuli]:
+        new = learned()
+        return choose(cost(new[1], settings) < cost(old[1], settings), new, old)
+
+    if settings.transport == "affine":
+        chosen, annuli = measured(affine)
+    elif settings.transport == "learned" or len(mean) > _MOST_AFFINE:
+        chosen, annuli = learned()
+    else:
+        first = measured(affine)
+        is_costly = cost(first[1], settings) > _CHEAP
+        chosen, annuli = when(is_costly, cheaper, first, key, target)
+    return Proposer(target, chosen, shells), annuli
