@@ -15,7 +15,7 @@ from diisjax.errors import InputError
 from diisjax.models.base import Model, ReplicatedModel
 from diisjax.normalizer import reweighting, tally
 from diisjax.normalizer.gp import Observations, fit_gp
-from diisjax.normalizer.means import Atoms, Quadratic, compress
+from diisjax.normalizer.means import Atoms, Mean, Quadratic, VaryingQuadratic, compress
 from diisjax.normalizer.reweighting import Pool
 from diisjax.normalizer.simulation import CHAINS, Batch
 from diisjax.normalizer.surrogate import Surrogate
@@ -24,6 +24,7 @@ from diisjax.staging import stage
 MOST_REWEIGHTED = 6  # Parameters.
 _MOST_INPUTS = 12  # The GP sees all directions up to this many, and then only the worst few.
 _WORST_DIRECTIONS = 8
+_VARYING_DIRECTIONS = 3
 _ATOMS = {1: 32, 2: 64, 3: 256, 4: 512, 5: 1024, 6: 1024}
 _MARGIN = 1.3
 
@@ -93,7 +94,7 @@ def _gradient_variances(batch: Batch, directions: Array) -> Array:
     return pooled * batch.mixing.autocorrelation / batch.statistics.shape[1] + 0.25 * own
 
 
-def _value_and_gradients(mean: Atoms | Quadratic | None, offsets: Array) -> tuple[Array, Array]:
+def _value_and_gradients(mean: Mean | None, offsets: Array) -> tuple[Array, Array]:
     if mean is None:
         return jnp.zeros(len(offsets)), jnp.zeros_like(offsets)
     values, pull_back = jax.vjp(mean, offsets)
@@ -135,7 +136,7 @@ def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> S
     batch = join(batches)
     centre, spread, projection = _whitening(batch.eta)
     offsets, size = batch.eta - centre, len(centre)
-    mean: Atoms | Quadratic
+    mean: Mean
     if isinstance(model, ReplicatedModel) and batch.tally is not None:
         mean = Atoms(*tally.weigh(model, batch.tally, offsets), float(model.n_rows))
     elif model.is_exponential:
@@ -143,15 +144,21 @@ def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> S
     else:  # The scores' covariance is not the Hessian here, so regress the gradients instead.
         hessian = projection @ (offsets @ projection).T @ batch.chain_means.mean(1) / len(offsets)
         mean = Quadratic((hessian + hessian.T) / 2)
-    residuals = batch.chain_means - _value_and_gradients(mean, offsets)[1][:, None]
-    slope = residuals.mean((0, 1))
-    residuals -= slope
 
+    def misfit(mean: Mean) -> tuple[Array, Array]:
+        residuals = batch.chain_means - _value_and_gradients(mean, offsets)[1][:, None]
+        return residuals.mean((0, 1)), residuals - residuals.mean((0, 1))
+
+    slope, residuals = misfit(mean)
     if size > _MOST_INPUTS:
         # Products of independent chains leave out the noise, and show where the mean misfits.
         one, other = (residuals[:, half::2].mean(1) @ spread for half in (0, 1))
         axes = jnp.linalg.eigh(one.T @ other)[1][:, -_WORST_DIRECTIONS:]
         spread, projection = spread @ axes, projection @ axes
+        if model.is_exponential and batch.tally is None:
+            worst = (part[:, -_VARYING_DIRECTIONS:] for part in (projection, spread))
+            mean = VaryingQuadratic.fit(batch.statistics, offsets, *worst)
+            slope, residuals = misfit(mean)
     data = Observations(
         offsets @ projection,
         gradients=residuals.mean(1) @ spread,

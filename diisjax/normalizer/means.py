@@ -1,4 +1,4 @@
-"""Convex mean functions for the GP. Each maps offsets in eta, [points, e], to log C."""
+"""Mean functions for the GP. Each maps offsets in eta, [points, e], to log C."""
 
 from typing import Any
 
@@ -17,6 +17,39 @@ class Quadratic(eqx.Module):
         return 0.5 * ((offsets @ self.hessian) * offsets).sum(1)
 
 
+class VaryingQuadratic(eqx.Module):
+    """A quadratic whose Hessian changes along a few axes: the cubic terms that involve them."""
+
+    hessians: Array  # [1 + axes, e, e]: the mean, then its change along each axis.
+    axes: Array  # [e, axes]: from offsets to positions along the axes.
+    steps: Array  # [e, axes]: and back.
+
+    @classmethod
+    def fit(cls, statistics: Array, offsets: Array, axes: Array, steps: Array) -> "VaryingQuadratic":
+        """Regress each point's covariance of `statistics` [K, n, e] on its white position."""
+        centred = statistics - statistics.mean(1, keepdims=True)
+        rows = centred.reshape(-1, centred.shape[-1])
+
+        def average(weights: Array) -> Array:
+            weighted = (centred * weights[:, None, None]).reshape(rows.shape)
+            return weighted.T @ rows / (len(rows) - len(centred))
+
+        weights = jnp.column_stack([jnp.ones(len(offsets)), offsets @ axes])
+        return cls(lax.map(average, weights.T), axes, steps)
+
+    def __call__(self, offsets: Array) -> Array:
+        position = offsets @ self.axes
+        along = position @ self.steps.T
+        # Terms in two of the axes would be counted twice, and in three, thrice.
+        across = offsets - along / 2
+        size = offsets.shape[1]
+        changes = (across @ self.hessians[1:].swapaxes(0, 1).reshape(size, -1)).reshape(len(offsets), -1, size)
+        inner = jnp.einsum("ea,bef,fc->bac", self.steps, self.hessians[1:], self.steps)
+        bends = (changes * across[:, None]).sum(2) + jnp.einsum("ia,bac,ic->ib", position, inner, position) / 12
+        # The change levels off, so that far away the Hessian keeps its sign.
+        return Quadratic(self.hessians[0])(offsets) + 0.5 * (4 * jnp.tanh(position / 4) * bends).sum(1)
+
+
 class Atoms(eqx.Module):
     """log C of a model that has only a few data sets.
 
@@ -32,6 +65,9 @@ class Atoms(eqx.Module):
         logits = self.statistics @ offsets.T + self.log_weights[:, None]
         peak = lax.stop_gradient(logits.max(0))
         return self.power * (peak + jnp.log(jnp.exp(logits - peak).sum(0)))
+
+
+Mean = Atoms | Quadratic | VaryingQuadratic
 
 
 def _cells(positions: Array, count: int) -> Array:

@@ -7,18 +7,18 @@ from jax import Array
 
 from diisjax.models.base import Model, Posterior
 from diisjax.normalizer.gp import GP
-from diisjax.normalizer.means import Atoms, Quadratic
+from diisjax.normalizer.means import Mean
 
 
 class Surrogate(eqx.Module):
-    """log C, up to a constant: a plane, a convex mean, a GP, and a wall outside the design.
+    """log C, up to a constant: a plane, a mean function, a GP, and a wall outside the design.
 
     Its input is eta; a `plain` surrogate, the paper's, takes `z` and has no wall.
     """
 
     centre: Array
     slope: Array
-    mean: Atoms | Quadratic | None
+    mean: Mean | None
     projection: Array  # [e, r]: from offsets to the GP's inputs.
     gp: GP
     reach: Array  # The design's radius in the GP's inputs, with a margin.
