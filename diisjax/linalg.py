@@ -12,7 +12,7 @@ def covariance(rows: Array) -> Array:
     return centred.T @ centred / len(rows)
 
 
-def cholesky(matrix: Array, ridge: float = 1e-10) -> Array:
+def cholesky(matrix: Array, ridge: float = 1e-12) -> Array:
     """The lower factor of a covariance that may be singular."""
     matrix = matrix + jnp.diag(ridge * jnp.diagonal(matrix) + TINY)
     return jnp.linalg.cholesky(matrix, symmetrize_input=False)

@@ -65,9 +65,11 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def column_names(table: Any, count: int) -> tuple[str, ...]:
-    """A data frame's column names, or else the columns' numbers."""
-    names = tuple(str(name) for name in getattr(table, "columns", range(count)))
+def column_names(table: Any, count: int, given: Any = None) -> tuple[str, ...]:
+    """The names `given`, or a data frame's, or else the columns' numbers."""
+    names = tuple(map(str, getattr(table, "columns", range(count)) if given is None else given))
+    if len(names) != count:
+        raise InputError(f"There are {len(names)} names for {count} columns. Give one for each.")
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two columns are named {twice!r}. Give each its own name.")

@@ -77,10 +77,11 @@ class Sites(eqx.Module):
         return cls.from_table(np.array(table), ((rows[:, None] + columns) % palette).ravel(), shape)
 
     @classmethod
-    def on_graph(cls, graph: Any) -> "Sites":
-        """`graph` is a networkx graph on the nodes 0 to n - 1."""
+    def on_graph(cls, ties: Any) -> "Sites":
+        """`ties` is a symmetric sparse matrix."""
         import networkx as nx
 
+        graph = nx.from_scipy_sparse_array(ties)
         table = np.full((max(1, *(degree for _, degree in graph.degree)), len(graph)), -1)
         for site, others in graph.adjacency():
             table[: len(others), site] = sorted(others)

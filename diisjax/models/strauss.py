@@ -14,16 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
-from scipy.spatial import KDTree
 
 from diisjax import rng
 from diisjax.errors import InputError
-from diisjax.models import checks
+from diisjax.models import bitsets, checks
 from diisjax.models.base import LANES, Model, Step
 from diisjax.models.prior import Parameter, Prior, Priors
 from diisjax.staging import is_traced, numpy_for
 
-_WORD = 32
 _MOST_SLOTS = 8192  # A sweep's time and memory grow with the square of this.
 _TIE = 1 + 1e-12  # Pairs exactly at the radius count, in whatever units they were rounded.
 
@@ -35,37 +33,24 @@ class Pattern(NamedTuple):
 
 
 def _close_pairs(points: Any, radius: Any) -> Any:
-    if is_traced(points, radius):
-        squares = ((points[:, None] - points) ** 2).sum(-1)
-        return jnp.triu(squares <= (radius * _TIE) ** 2, 1).sum()
-    tree = KDTree(points)
-    return (tree.count_neighbors(tree, float(radius) * _TIE) - len(points)) // 2
+    xp = numpy_for(points, radius)
+    x, y = points.T
+    return xp.triu(xp.hypot(x[:, None] - x, y[:, None] - y) <= radius * _TIE, 1).sum()
 
 
 def _neighbour_bits(xy: Array) -> Array:
-    """uint32 [slots, words, LANES]: bit b of word w says that slot 32 w + b is within reach."""
-    x, y = xy[:, :, None, None]
-    other_x, other_y = xy.reshape(2, 1, -1, _WORD, LANES)
-    close = (x - other_x) ** 2 + (y - other_y) ** 2 <= 1
-    return _pack(close)
-
-
-def _pack(flags: Array) -> Array:
-    bit = jnp.uint32(1) << jnp.arange(_WORD, dtype=jnp.uint32)[:, None]
-    return jnp.where(flags, bit, 0).sum(-2, dtype=jnp.uint32)
-
-
-def _count(words: Array) -> Array:
-    return lax.population_count(words).astype(jnp.int32).sum(-2, dtype=jnp.int32)
+    """For each slot, the set of slots within reach, itself included."""
+    x, y = xy[:, :, None]
+    return bitsets.pack((x - xy[0]) ** 2 + (y - xy[1]) ** 2 <= 1)
 
 
 def _count_pairs(near: Array, alive: Array) -> Array:
-    others = _count(near & _pack(alive.reshape(-1, _WORD, LANES))) - 1
+    others = bitsets.count(near & bitsets.pack(alive)) - 1
     return jnp.where(alive, others, 0).sum(0, dtype=jnp.int32) // 2
 
 
 def _whole_words(slots: float) -> int:
-    return _WORD * math.ceil(slots / _WORD)
+    return bitsets.WORD * math.ceil(slots / bitsets.WORD)
 
 
 class Strauss(Model):
@@ -193,23 +178,20 @@ class Strauss(Model):
             xy = jnp.where(state.alive, state.xy, self._scatter(rng.fold_in(key, 0), slots))
             near = _neighbour_bits(xy)
             luck = rng.uniform32(rng.fold_in(key, 1), (slots, LANES))
-            word_index = jnp.arange(slots // _WORD, dtype=jnp.uint32)[:, None]
 
             def move(slot: Array, words: Array) -> Array:
-                bit = jnp.where(word_index == slot // _WORD, jnp.uint32(1) << slot % _WORD, 0)
+                bit = bitsets.single(slot, len(words))
                 others = words & ~bit
                 # Spreading n points over the slots at random divides by C(slots, n).
-                free = (slots - _count(others)).astype(jnp.float32)
-                close = _count(near[slot] & others).astype(jnp.float32)
+                free = (slots - bitsets.count(others)).astype(jnp.float32)
+                close = bitsets.count(near[slot] & others).astype(jnp.float32)
                 odds = jnp.exp(log_rate + close * log_gamma) / free
                 chance = luck[slot]
                 flips = jnp.where(state.alive[slot], chance * odds < 1, chance < odds)
                 return jnp.where(flips, words ^ bit, words)
 
-            words = _pack(state.alive.reshape(-1, _WORD, LANES))
-            words = lax.fori_loop(jnp.uint32(0), jnp.uint32(slots), move, words)
-            shifted = words[:, None] >> jnp.arange(_WORD, dtype=jnp.uint32)[:, None]
-            alive = (shifted & 1).reshape(slots, LANES) > 0
+            words = lax.fori_loop(jnp.uint32(0), jnp.uint32(slots), move, bitsets.pack(state.alive))
+            alive = bitsets.unpack(words, slots)
             return Pattern(xy, alive, _count_pairs(near, alive))
 
         return step

@@ -25,7 +25,9 @@ class VaryingQuadratic(eqx.Module):
     steps: Array  # [e, axes]: and back.
 
     @classmethod
-    def fit(cls, statistics: Array, offsets: Array, axes: Array, steps: Array) -> "VaryingQuadratic":
+    def fit(
+        cls, statistics: Array, offsets: Array, axes: Array, steps: Array
+    ) -> "VaryingQuadratic":
         """Regress each point's covariance of `statistics` [K, n, e] on its white position."""
         centred = statistics - statistics.mean(1, keepdims=True)
         rows = centred.reshape(-1, centred.shape[-1])
@@ -43,11 +45,17 @@ class VaryingQuadratic(eqx.Module):
         # Terms in two of the axes would be counted twice, and in three, thrice.
         across = offsets - along / 2
         size = offsets.shape[1]
-        changes = (across @ self.hessians[1:].swapaxes(0, 1).reshape(size, -1)).reshape(len(offsets), -1, size)
+        changes = (across @ self.hessians[1:].swapaxes(0, 1).reshape(size, -1)).reshape(
+            len(offsets), -1, size
+        )
         inner = jnp.einsum("ea,bef,fc->bac", self.steps, self.hessians[1:], self.steps)
-        bends = (changes * across[:, None]).sum(2) + jnp.einsum("ia,bac,ic->ib", position, inner, position) / 12
+        bends = (changes * across[:, None]).sum(2) + jnp.einsum(
+            "ia,bac,ic->ib", position, inner, position
+        ) / 12
         # The change levels off, so that far away the Hessian keeps its sign.
-        return Quadratic(self.hessians[0])(offsets) + 0.5 * (4 * jnp.tanh(position / 4) * bends).sum(1)
+        return Quadratic(self.hessians[0])(offsets) + 0.5 * (
+            4 * jnp.tanh(position / 4) * bends
+        ).sum(1)
 
 
 class Atoms(eqx.Module):

@@ -20,8 +20,10 @@ class Pool(NamedTuple):
 
 def energies(model: Model, eta: Array, statistics: Array) -> Array:
     """[K, N], for `eta` [K, e] and `statistics` [N, s]."""
-    over_samples = jax.vmap(model.energy, (None, 0))
-    return jax.vmap(over_samples, (0, None))(eta, statistics)
+    if model.is_exponential:
+        return eta @ statistics.T
+    # One point at a time: the statistics may be a whole data set.
+    return lax.map(lambda point: jax.vmap(model.energy, (None, 0))(point, statistics), eta)
 
 
 def _solve_laplacian(links: Array, forces: Array, ridge: float) -> Array:

@@ -30,6 +30,7 @@ class Shells(eqx.Module):
 
     radii: Any
     power: Any
+    span: Any  # 1 - (inner radius / outer radius)^power
     diffeomorphism: float | None = eqx.field(static=True, default=None)
 
     @classmethod
@@ -54,7 +55,7 @@ class Shells(eqx.Module):
             middle = (radii[1:-1] + radii[2:]) / 2
             power[1:] = np.where(middle < size**0.5 + 4, size - middle**2, -2)
             power[np.abs(power) < 1e-3] = 1e-3
-        return cls(radii, power, diffeomorphism)
+        return cls(radii, power, 1 - (radii[:-1] / radii[1:]) ** power, diffeomorphism)
 
 
 class Proposer(eqx.Module):
@@ -65,12 +66,13 @@ class Proposer(eqx.Module):
     def propose(self, key: rng.Key, annulus: Array, quantile: Array) -> tuple[Array, Array]:
         """A point `z` in each given annulus, and log(pi / q) there. `quantile` sets the radius."""
         size = len(self.transport.shift)
-        radii, power = jnp.asarray(self.shells.radii), jnp.asarray(self.shells.power)
-        log_outer = jnp.log(radii[1:])
-        span = -jnp.expm1(power * (jnp.log(radii[:-1]) - log_outer))
-        log_total = power * log_outer + jnp.log(span / power)
-        log_radius = log_outer[annulus] + jnp.log1p(-quantile * span[annulus]) / power[annulus]
-        log_proposal = (power[annulus] - size) * log_radius - log_total[annulus]
+        shells = self.shells
+        outer, power, span = (
+            jnp.asarray(part)[annulus] for part in (shells.radii[1:], shells.power, shells.span)
+        )
+        log_inward = jnp.log(1 - quantile * span) / power
+        log_radius = jnp.log(outer) + log_inward
+        log_proposal = power * log_inward - size * log_radius + jnp.log(power / span)
 
         direction = rng.normal(key, (len(quantile), size))
         length = jnp.exp(log_radius) * lax.rsqrt((direction**2).sum(1))

@@ -1,0 +1,38 @@
+"""Sets as bits: uint32 [..., words, lanes], where bit b of word w stands for element 32 w + b."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+WORD = 32
+
+
+def _bits() -> Array:
+    return jnp.uint32(1) << jnp.arange(WORD, dtype=jnp.uint32)[:, None]
+
+
+def pack(flags: Array) -> Array:
+    """From bool [..., elements, lanes]."""
+    *outer, size, lanes = flags.shape
+    padded = (
+        jnp.pad(flags, [(0, 0)] * len(outer) + [(0, -size % WORD), (0, 0)])
+        if size % WORD
+        else flags
+    )
+    return jnp.where(padded.reshape(*outer, -1, WORD, lanes), _bits(), 0).sum(-2, dtype=jnp.uint32)
+
+
+def unpack(words: Array, size: int) -> Array:
+    flags = (words[..., None, :] & _bits()) > 0
+    return flags.reshape(*words.shape[:-2], -1, words.shape[-1])[..., :size, :]
+
+
+def count(words: Array) -> Array:
+    return lax.population_count(words).astype(jnp.int32).sum(-2, dtype=jnp.int32)
+
+
+def single(element: Array, words: int) -> Array:
+    """The set of one element, which is a scalar or differs by lane."""
+    element = element.astype(jnp.uint32)
+    in_word = jnp.arange(words, dtype=jnp.uint32)[:, None] == element >> 5
+    return jnp.where(in_word, jnp.uint32(1) << (element & np.uint32(WORD - 1)), 0)
