@@ -34,8 +34,8 @@ class Team:
         """One verdict for all, so that members never part ways in a loop."""
         return flag
 
-    def check_same(self, key: Any, *inputs: Any) -> Any:
-        """`key`, once it is known that all members were given the same key and inputs."""
+    def check_same(self, key: Any, model: Any, static: Any) -> Any:
+        """`key`, once it is known that all members were given the same arguments."""
         return key
 
     def pool_audits(self, totals: Any, worst: Any) -> tuple[Any, Any]:

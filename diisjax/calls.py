@@ -11,9 +11,15 @@ from jax.custom_derivatives import SymbolicZero
 from diisjax import rng
 from diisjax.blocks import ALONE, Team
 from diisjax.errors import InputError, UntrustedWarning
+from diisjax.mpi import Ranks
 from diisjax.progress import Progress
 from diisjax.report import Report
 from diisjax.staging import is_eager, is_traced
+
+_NO_DERIVATIVE = (
+    "Draws and fits have no derivative: accept-reject steps are not differentiable. For the "
+    "derivative of a posterior mean in the prior's hyperparameters, use diisjax.expectation."
+)
 
 
 def refuse_derivatives(tree: Any, message: str) -> Any:
@@ -41,23 +47,16 @@ class Call(contextlib.ExitStack):
         self.team: Team = ALONE
         self._wants_progress = wants_progress
         if comm is not None:
-            from diisjax.mpi import Ranks
-
             self.team = self.enter_context(Ranks.joined(comm))
 
-    def begin(self, key: Any, model: Any, *shapes: Any) -> tuple[rng.Key, Any]:
+    def begin(self, key: Any, model: Any, *shapes: Any, guard: bool = True) -> tuple[rng.Key, Any]:
         """The key and the model to work with. `shapes` are the call's static arguments."""
         if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
             raise InputError(
                 "diisjax needs float64, which was switched off. Leave jax_enable_x64 on."
             )
         root = rng.from_jax(key)
-        model = refuse_derivatives(
-            model,
-            "Draws and fits have no derivative: accept-reject steps are not differentiable. For "
-            "the derivative of a posterior mean in the prior's hyperparameters, use "
-            "diisjax.expectation.",
-        )
+        model = refuse_derivatives(model, _NO_DERIVATIVE) if guard else model
         root = self.team.check_same(root, model, shapes)
         is_shown = self.team.rank == 0 and is_eager(root, model)
         self.progress = self.enter_context(Progress(self._wants_progress if is_shown else False))

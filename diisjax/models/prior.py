@@ -214,12 +214,13 @@ class Prior(eqx.Module):
                 values.append(special.logit(share) if self.logit else special.ndtri(share))
         return jnp.concatenate(values, -1)
 
-    def contains(self, theta: Array) -> Array:
-        inside = jnp.ones(theta.shape[:-1], bool)
+    def excludes(self, theta: Array) -> Array:
+        """Whether one point is outside the support."""
+        outside = jnp.zeros((), bool)
         for piece, low, high in self._pieces(theta):
-            inside &= True if low is None else (piece >= low).all(-1)
-            inside &= True if high is None else (piece <= high).all(-1)
-        return inside
+            outside |= low is not None and (piece < low).any()
+            outside |= high is not None and (piece > high).any()
+        return outside
 
     def starting_point(self, guess: Array) -> Array:
         """A `z` near `guess`, which may lie outside the support. It only has to be roughly right."""

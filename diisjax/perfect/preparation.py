@@ -2,7 +2,6 @@
 
 from typing import Any
 
-
 from diisjax import rng
 from diisjax.blocks import Team
 from diisjax.perfect import tmcmc, transport
