@@ -58,7 +58,7 @@ class Fit(eqx.Module):
         return f"Fit of {self.model!r}\n{self.report!r}"
 
 
-def _check(model: Any, settings: Any) -> None:
+def check_request(model: Any, settings: Any) -> None:
     if not isinstance(model, Posterior):
         raise InputError(
             f"Expected a model, such as diisjax.models.Ising(lattice), not {type(model).__name__}."
@@ -89,7 +89,7 @@ def fit_with(
     key: rng.Key, model: Posterior, settings: Settings | None, team: Team, progress: Progress
 ) -> Fit:
     settings = Settings() if settings is None else settings
-    _check(model, settings)
+    check_request(model, settings)
     prior = dataclasses.replace(model.prior, logit=settings.coordinates == "logit")
     model = model.replaced(prior=prior)
     if isinstance(model, Model):

@@ -6,23 +6,32 @@ from typing import Any
 from diisjax.staging import is_traced
 
 
-def _has_audience() -> bool:
+def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class Progress:
-    """One status line, cleared at the end. `wanted` None shows it if someone is watching."""
+    """One status line, cleared at the end; in a log file, a line for each step.
+
+    `wanted` None shows it only on a terminal or in a notebook.
+    """
 
     def __init__(self, wanted: bool | None) -> None:
+        self._is_shown = _is_interactive() if wanted is None else wanted
         self._bar: Any = None
-        if _has_audience() if wanted is None else wanted:
-            from tqdm import tqdm
-
-            self._bar = tqdm(desc="diisjax", leave=False, bar_format="{desc} [{elapsed}]")
 
     def show(self, template: str, *values: Any) -> None:
-        if self._bar is not None and not is_traced(values):
-            self._bar.set_description_str("diisjax: " + template.format(*map(int, values)))
+        if not self._is_shown or is_traced(values):
+            return
+        text = "diisjax: " + template.format(*map(int, values))
+        if not _is_interactive():
+            print(text, file=sys.stderr, flush=True)
+        elif self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc=text, leave=False, bar_format="{desc} [{elapsed}]")
+        else:
+            self._bar.set_description_str(text)
 
     def __enter__(self) -> "Progress":
         return self

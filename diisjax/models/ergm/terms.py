@@ -40,6 +40,9 @@ class Network:
         return np.arange(len(self.nodes) * (1 + self.directed) + 1)
 
     def attribute(self, name: Any) -> list[Any]:
+        if name not in self.attributes:  # A spreadsheet's header may be in another case.
+            alike = [key for key in self.attributes if str(key).casefold() == str(name).casefold()]
+            name = alike[0] if len(alike) == 1 else name
         if name not in self.attributes:
             known = ", ".join(map(str, self.attributes)) or "none"
             raise InputError(f"The nodes have no attribute {name!r}. They have: {known}.")

@@ -1,0 +1,3 @@
+from diisjax_cli.main import main
+
+main(prog_name="diisjax")

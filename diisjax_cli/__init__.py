@@ -1,0 +1,1 @@
+"""The `diisjax` command. It stands outside the library so that --help need not import JAX."""

@@ -1,0 +1,133 @@
+"""The commands and their options. Nothing heavy is imported until one runs."""
+
+import functools
+import sys
+from typing import Any
+
+import click
+
+from diisjax_cli.families import FAMILIES, Family
+
+_COUNT = click.IntRange(1)
+_PRIOR = click.Option(
+    ["--prior"],
+    multiple=True,
+    metavar="NAME=LAW",
+    help="Such as 'beta=Uniform(0,0.05)'. Repeat for each parameter.",
+)
+_JSON = click.Option(["--json", "as_json"], is_flag=True, help="Print the result as JSON.")
+_READING = (
+    click.Option(
+        ["--header/--no-header"], default=None, help="Whether the table has column names."
+    ),
+    click.Option(["--delimiter"], help="The character between cells; 'tab' or 'space' for those."),
+    click.Option(["--decimal"], type=click.Choice([".", ","]), help="The decimal mark."),
+    click.Option(["--encoding"], help="Such as cp1250."),
+    click.Option(["--sheet"], help="The sheet of a workbook."),
+    click.Option(["--max-bytes"], type=_COUNT, help="Limit on a file's size, also unpacked."),
+    click.Option(["--max-cells"], type=_COUNT, help="Limit on cells or pixels."),
+    click.Option(["--max-points"], type=_COUNT, help="Limit on points."),
+    click.Option(["--max-nodes"], type=_COUNT, help="Limit on nodes."),
+)
+_SAMPLING = (
+    click.Option(
+        ["--draws"],
+        type=click.IntRange(1, 10**9),
+        default=10_000,
+        show_default=True,
+        help="How many.",
+    ),
+    click.Option(
+        ["--seed"],
+        type=click.IntRange(0, 2**63 - 1),
+        default=0,
+        show_default=True,
+        help="The same seed gives the same draws.",
+    ),
+    click.Option(
+        ["--out"], metavar="FILE", help="Write the draws: .csv, or .npz for diisjax.load."
+    ),
+    click.Option(["--plot"], metavar="FILE", help="Draw the marginals: .png, .pdf or .svg."),
+    click.Option(
+        ["--set", "settings"],
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="A setting that the report asks for.",
+    ),
+    click.Option(["--mpi"], is_flag=True, help="Share the work among the ranks of mpiexec."),
+    click.Option(
+        ["--cache/--no-cache"],
+        default=True,
+        help="Keep compiled code for the next run (the default).",
+    ),
+    click.Option(
+        ["--progress/--no-progress"], default=True, help="Show progress on stderr (the default)."
+    ),
+)
+_EXAMPLES = """\b
+Examples:
+  diisjax sample ising lattice.csv --seed 1 --out draws.csv --plot posterior.png
+  diisjax sample strauss pines.csv --radius 7 --window 0 96 0 100
+  diisjax sample ergm ties.csv --nodes people.csv --formula "edges + nodematch('office')"
+  mpiexec -n 8 diisjax sample ising lattice.csv --mpi
+  diisjax inspect strauss pines.csv --radius 7 --window 0 96 0 100
+
+\b
+Exit status: 0 for success, 2 for bad input, 3 if the report is not ok."""
+
+
+def _run(action: str, family: Family, file: str, prior: tuple[str, ...], **values: Any) -> None:
+    try:
+        from diisjax_cli import actions
+
+        reading = {option.name: values.pop(option.name or "") for option in _READING}
+        reading["delimiter"] = {"tab": "\t", "\\t": "\t", "space": " "}.get(
+            reading["delimiter"], reading["delimiter"]
+        )
+        given = {str(name): value for name, value in reading.items() if value is not None}
+        own = {str(option.name): values.pop(option.name or "") for option in family.options}
+        status = getattr(actions, action)(
+            actions.Request(family, file, prior, given, own), **values
+        )
+    except KeyboardInterrupt:
+        click.echo("\ndiisjax: interrupted.", err=True)
+        status = 130
+    sys.exit(status)
+
+
+class _Models(click.Group):
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        """Also by the class's name, such as IsingNetwork."""
+        plain = cmd_name.lower().replace("_", "").replace("-", "")
+        return next(
+            (c for name, c in self.commands.items() if name.replace("-", "") == plain), None
+        )
+
+
+def _group(action: str, about: str, options: tuple[click.Option, ...]) -> click.Group:
+    commands = [
+        click.Command(
+            name,
+            callback=functools.partial(_run, action, family),
+            params=[click.Argument(["file"]), *family.options, _PRIOR, *options, _JSON, *_READING],
+            help=family.about,
+            epilog=f"\b\nExample:\n  diisjax {action} {name} {family.example}",
+        )
+        for name, family in FAMILIES.items()
+    ]
+    return _Models(
+        action, commands, help=about, epilog=_EXAMPLES, subcommand_metavar="MODEL FILE [OPTIONS]"
+    )
+
+
+@click.group(
+    epilog=_EXAMPLES,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="diisjax")
+def main() -> None:
+    """Independent posterior draws for lattice, point-process and network models."""
+
+
+main.add_command(_group("sample", "Draw from a model's posterior.", _SAMPLING))
+main.add_command(_group("inspect", "Show what is read from the files: sizes and statistics.", ()))

@@ -1,0 +1,107 @@
+"""What the commands print and write."""
+
+import csv
+import io
+import json
+import math
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+import diisjax
+from diisjax.errors import InputError, require
+from diisjax.files import check_writable, write_atomically
+from diisjax.tables import Table
+
+_SUFFIXES = {"--out": (".csv", ".npz"), "--plot": (".png", ".pdf", ".svg")}
+_ROWS_AT_ONCE = 10_000
+
+
+def printable(text: str) -> str:
+    """Names from a file must not steer the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
+
+
+def check_targets(out: str | None, plot: str | None, inputs: list[str]) -> None:
+    for flag, path in (("--out", out), ("--plot", plot)):
+        if path is None:
+            continue
+        check_writable(path)
+        if Path(path).suffix.lower() not in _SUFFIXES[flag]:
+            raise InputError(f"{flag} {path}: the name must end in {' or '.join(_SUFFIXES[flag])}.")
+        if os.path.realpath(path) in map(os.path.realpath, inputs):
+            raise InputError(f"{flag} {path} would overwrite the data. Choose another name.")
+    if plot is not None:
+        require("matplotlib", "plot").use("agg")
+        require("arviz_plots", "plot")
+
+
+def _write_csv(draws: diisjax.Draws, path: str) -> None:
+    columns = draws.columns()
+    with write_atomically(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        # A label only ever stands inside "parameter[...]", in quotes, so it cannot begin a cell,
+        # unless a spreadsheet splits at another delimiter: those are taken out.
+        header = [re.sub(r"[\s;,]+(?=[=+@-])|[\r\n\t]", "_", name) for name in columns]
+        csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(header)
+        for start in range(0, draws.shape[0], _ROWS_AT_ONCE):
+            rows = np.column_stack(
+                [values[start : start + _ROWS_AT_ONCE] for values in columns.values()]
+            )
+            csv.writer(text, lineterminator="\n").writerows(rows.tolist())
+        text.detach()
+
+
+def write(
+    draws: diisjax.Draws, out: str | None, plot: str | None, tell: Callable[[str], None]
+) -> None:
+    if out is not None:
+        (_write_csv if out.lower().endswith(".csv") else diisjax.Draws.save)(draws, out)
+    if plot is not None and draws.report.unfinished > 0:
+        tell("no plot was made, as the draws hold NaN.")
+    elif plot is not None:
+        from diisjax import plots
+
+        figure = plots.marginals(draws)
+        with write_atomically(plot) as file:
+            figure.savefig(file, format=Path(plot).suffix[1:].lower(), dpi=130)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _print(as_json: bool, content: dict[str, Any], text: str) -> None:
+    click.echo(json.dumps(_finite(content), indent=2) if as_json else printable(text))
+
+
+def print_draws(draws: diisjax.Draws, as_json: bool) -> None:
+    summary = draws.summary()
+    content = {
+        "draws": draws.shape[0],
+        "summary": summary.to_dict(),
+        "report": draws.report.to_dict(),
+    }
+    _print(as_json, content, f"{summary}\n\n{draws.report}")
+
+
+def print_model(model: Any, as_json: bool) -> None:
+    """Column names are not data, so statistics go by position and the names go to stderr."""
+    names = model.statistic_names
+    if isinstance(model, diisjax.models.IsingNetwork):
+        labels = model.prior.parameters[0].labels or ()
+        click.echo(printable(f"diisjax: the questions, from 0, are: {', '.join(labels)}"), err=True)
+        names = diisjax.models.IsingNetwork(model.responses).statistic_names
+    values = [float(f"{value:.12g}") for value in np.asarray(model.observed)]
+    kind, size = type(model).__name__, model.describe()
+    content = {"model": kind, "data": size, "statistics": dict(zip(names, values, strict=True))}
+    table = Table(names, {"observed": [f"{value:.12g}" for value in values]})
+    _print(as_json, content, f"{kind}: {size}\n{table}")
