@@ -59,7 +59,7 @@ def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_cores(), thread_name_prefix="diisjax")
 
 
-@stage("work", "slots", "team")
+@stage("work", "slots", "team", light=lambda work, *_: getattr(work, "is_light", False))
 def _share(
     work: Callable[..., Any], slots: int, team: Team, args: Any, span: Any, turn: Any
 ) -> Any:
@@ -89,7 +89,8 @@ def map_blocks(
 ) -> Any:
     """Stack `work(block, *args)` for `count` blocks from `first` on, in `slots` rows.
 
-    `work` returns numbers, not booleans. Rows past `count` hold zeros.
+    `work` returns numbers, not booleans. Rows past `count` hold zeros. It is compiled as a
+    light stage if its attribute `is_light` says so.
     """
     count = slots if count is None else count
     span = tuple(np.int64(x) if isinstance(x, int) else x for x in (first, count))

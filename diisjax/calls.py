@@ -14,7 +14,7 @@ from diisjax.errors import InputError, UntrustedWarning
 from diisjax.mpi import Ranks
 from diisjax.progress import Progress
 from diisjax.report import Report
-from diisjax.staging import is_eager, is_traced
+from diisjax.staging import collector_paused, is_eager, is_traced
 
 _NO_DERIVATIVE = (
     "Draws and fits have no derivative: accept-reject steps are not differentiable. For the "
@@ -24,6 +24,8 @@ _NO_DERIVATIVE = (
 
 def refuse_derivatives(tree: Any, message: str) -> Any:
     """`tree` as it is, except that differentiating through it raises an error."""
+    if not is_traced(tree):
+        return tree
 
     @jax.custom_jvp
     def guard(value: Any) -> Any:
@@ -44,6 +46,7 @@ class Call(contextlib.ExitStack):
 
     def __init__(self, comm: Any, wants_progress: bool | None) -> None:
         super().__init__()
+        self.enter_context(collector_paused())
         self.team: Team = ALONE
         self._wants_progress = wants_progress
         if comm is not None:

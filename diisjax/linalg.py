@@ -1,10 +1,17 @@
-"""Small linear-algebra helpers that stay accurate when coordinates have very different units."""
+"""Small array helpers. The factorizations stay accurate when coordinates differ widely in units."""
+
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 TINY = 1e-300
+
+
+def take(rows: Any, index: Any) -> Array:
+    """`rows[index]`, without the tests for indices that are negative or out of range."""
+    return jnp.asarray(rows).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def covariance(rows: Array) -> Array:

@@ -23,7 +23,7 @@ from diisjax.progress import Progress
 from diisjax.settings import Settings
 from diisjax.staging import numpy_for, on_host, repeat, stage
 
-_BLOCK = {"rejection": chains.LANES, "split": 4 * chains.LANES}  # Draws.
+_BLOCK = {"rejection": 2 * chains.LANES, "split": 4 * chains.LANES}  # Draws.
 _BATCH = 16  # Blocks between two writes into the result.
 _PATIENCE = {"rejection": 3, "split": 40}  # A block's steps, in multiples of max_cost.
 
@@ -55,7 +55,9 @@ def _blank(prior: Prior, count: int) -> dict[str, Array]:
     return {parameter.name: jnp.zeros((count, *parameter.shape)) for parameter in prior.parameters}
 
 
-@stage(donate=("params",))
+@stage(
+    donate=("params",), light=lambda prior, params, *_: sum(x.size for x in params.values()) < 10**5
+)
 def _store(
     prior: Prior, params: dict[str, Array], z: Array, offset: Any
 ) -> tuple[dict[str, Array], Array]:

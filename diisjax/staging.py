@@ -4,8 +4,10 @@ Eagerly, a driver is a Python loop over jitted stages, so it can show progress a
 the stages that it needs. Under a trace the same code becomes `lax` control flow.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -18,15 +20,18 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    kinds = set(map(type, jax.tree.leaves(trees)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+
+
+@jax.jit
+def _probe() -> Any:
+    return np.zeros(0)
 
 
 def is_eager(*trees: Any) -> bool:
     """False also inside a `jit` that merely closes over concrete `trees`."""
-    return not is_traced(trees, lax.stop_gradient(_probe(np.float64(0))))
-
-
-_probe = jax.jit(lambda value: value)
+    return not is_traced(trees, _probe())
 
 
 def numpy_for(*trees: Any) -> Any:
@@ -40,29 +45,58 @@ def on_host(tree: T) -> T:
 
 
 @functools.cache
-def _quick_compilation() -> dict[str, Any] | None:
-    """An XLA option that halves the compile time of many small kernels, where XLA has it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _compiler_options(light: bool) -> dict[str, Any] | None:
+    """Options for the CPU compiler, if this version of it knows them."""
+    options: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,  # The older emitters take half the time.
+        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_cpu_prefer_vector_width": 512,
+    }
+    if light:
+        options["xla_backend_optimization_level"] = 0
+        options["xla_disable_hlo_passes"] = (
+            "tree_reduction_rewriter"  # One kernel a sum, not three.
+        )
     try:
         jax.jit(lambda value: value, compiler_options=options)(0.0)
     except jax.errors.JaxRuntimeError:
         return None
-    return options
+    return options if jax.default_backend() == "cpu" else None
 
 
-def stage(*static: str, donate: tuple[str, ...] = ()) -> Callable[[F], F]:
-    """`jax.jit` with the named arguments static. Only an outermost `jit` takes compiler options."""
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes so many objects that Python's cycle collector takes a quarter of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def stage(
+    *static: str, donate: tuple[str, ...] = (), light: bool | Callable[..., bool] = True
+) -> Callable[[F], F]:
+    """`jax.jit` with the named arguments static.
+
+    A `light` stage does too little work to repay the optimizer, which more than doubles the time
+    to compile it. That may be a test on the arguments. Only an outermost `jit` takes such options.
+    """
 
     def decorate(function: F) -> F:
         jit = functools.partial(jax.jit, function, static_argnames=static)
         inner = jit()
         outermost = functools.cache(
-            lambda: jit(donate_argnames=donate, compiler_options=_quick_compilation())
+            lambda light: jit(donate_argnames=donate, compiler_options=_compiler_options(light))
         )
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return (outermost() if is_eager(args, kwargs) else inner)(*args, **kwargs)
+            if not is_eager(args, kwargs):
+                return inner(*args, **kwargs)
+            return outermost(light(*args, **kwargs) if callable(light) else light)(*args, **kwargs)
 
         return cast(F, call)
 

@@ -11,10 +11,11 @@ from jax import Array, lax
 
 from diisjax import rng
 from diisjax.errors import InputError
+from diisjax.linalg import take
 from diisjax.models import checks
 from diisjax.models.base import LANES, Model, Step
 from diisjax.models.prior import Parameter, Prior, Priors
-from diisjax.models.sites import Sites, take
+from diisjax.models.sites import Sites
 from diisjax.staging import is_traced, numpy_for
 
 _MOST_COLORS = 64  # So that the sum of two colours fits an int8.

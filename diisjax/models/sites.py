@@ -15,13 +15,10 @@ from jax import Array, lax
 
 from diisjax import rng
 from diisjax.errors import InputError
+from diisjax.linalg import take
 from diisjax.models.base import LANES
 
 _MOST_UNROLLED = 8  # Neighbours up to which a sum is written out, which XLA fuses better.
-
-
-def take(rows: Any, index: Any) -> Array:
-    return jnp.asarray(rows).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def lattice_shifts(shape: tuple[int, ...]) -> list[tuple[int, int]]:

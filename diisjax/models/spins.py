@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax import rng
+from diisjax.linalg import take
 from diisjax.models.base import LANES, Model, Step
-from diisjax.models.sites import Sites, take
+from diisjax.models.sites import Sites
 
 
 def pair_sum(sites: Sites, spins: Any) -> Any:

@@ -41,7 +41,11 @@ def _close_pairs(points: Any, radius: Any) -> Any:
 def _neighbour_bits(xy: Array) -> Array:
     """For each slot, the set of slots within reach, itself included."""
     x, y = xy[:, :, None]
-    return bitsets.pack((x - xy[0]) ** 2 + (y - xy[1]) ** 2 <= 1)
+    words = jnp.zeros((), jnp.uint32)
+    for bit in range(bitsets.WORD):  # Written out, this is one vectorized kernel; a sum is not.
+        other_x, other_y = xy[:, bit :: bitsets.WORD]
+        words |= jnp.where((x - other_x) ** 2 + (y - other_y) ** 2 <= 1, np.uint32(1 << bit), 0)
+    return words
 
 
 def _count_pairs(near: Array, alive: Array) -> Array:

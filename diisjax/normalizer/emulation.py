@@ -25,7 +25,7 @@ MOST_REWEIGHTED = 6  # Parameters.
 _MOST_INPUTS = 12  # The GP sees all directions up to this many, and then only the worst few.
 _WORST_DIRECTIONS = 8
 _VARYING_DIRECTIONS = 3
-_ATOMS = {1: 32, 2: 64, 3: 256, 4: 512, 5: 1024, 6: 1024}
+_ATOMS = {1: 16, 2: 32, 3: 256, 4: 512, 5: 1024, 6: 1024}
 _MARGIN = 1.3
 
 Rates = tuple[float, ...] | None
@@ -130,7 +130,7 @@ def emulate_pool(
     return Surrogate(centre, jnp.zeros(size), mean, projection, gp, _reach(data.inputs))
 
 
-@stage("rates")
+@stage("rates", light=False)
 def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> Surrogate:
     """From the scores' means and covariance alone."""
     batch = join(batches)

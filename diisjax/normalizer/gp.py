@@ -31,8 +31,8 @@ class Observations(NamedTuple):
 
 
 def _correlation(a: Array, b: Array, rates: Array) -> Array:
-    squares = (a**2 @ rates)[:, None] + b**2 @ rates - 2 * (a * rates) @ b.T
-    return jnp.exp(-squares)
+    left = jnp.column_stack([2 * a * rates, -(a**2) @ rates])
+    return jnp.exp(left @ jnp.vstack([b.T, jnp.ones(len(b))]) - b**2 @ rates)
 
 
 def _monomials(point: Array, degree: int) -> Array:
@@ -52,7 +52,9 @@ class GP(eqx.Module):
         padded = jnp.pad(inputs, ((0, 0), (1, 0)), constant_values=1)
         trend = padded @ self.trend
         trend = trend if self.trend.ndim == 1 else (trend * padded).sum(1)
-        return trend + self.weights @ _correlation(self.centres, inputs, self.rates)
+        # As a matrix product, XLA would take exp in place, which it does not vectorize.
+        near = _correlation(self.centres, inputs, self.rates)
+        return trend + (self.weights[:, None] * near).sum(0)
 
 
 class _Problem(NamedTuple):

@@ -70,7 +70,8 @@ class Atoms(eqx.Module):
     power: Any = 1.0  # The number of independent rows.
 
     def __call__(self, offsets: Array) -> Array:
-        logits = self.statistics @ offsets.T + self.log_weights[:, None]
+        planes = jnp.column_stack([self.statistics, self.log_weights])
+        logits = planes @ jnp.vstack([offsets.T, jnp.ones(len(offsets))])
         peak = lax.stop_gradient(logits.max(0))
         return self.power * (peak + jnp.log(jnp.exp(logits - peak).sum(0)))
 
@@ -85,12 +86,13 @@ def _cells(positions: Array, count: int) -> Array:
 
     def add_cell(cell: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         labels, nearest, centre = carry
-        distance = ((positions - positions[:, centre, None]) ** 2).sum(0)
-        labels, nearest = (
-            jnp.where(distance < nearest, cell, labels),
-            jnp.minimum(distance, nearest),
-        )
-        return labels, nearest, jnp.argmax(nearest * importance)
+        distance = sum((axis - axis[centre]) ** 2 for axis in positions)
+        # Whole-number statistics tie often, and rounding must not decide.
+        labels = jnp.where(distance < nearest * (1 - 1e-6), cell, labels)
+        nearest = jnp.minimum(distance, nearest)
+        # A maximum is much faster than argmax, so the index rides in the score's low bits.
+        score = lax.bitcast_convert_type((nearest * importance).astype(jnp.float32), jnp.int32)
+        return labels, nearest, (score.astype(int) << 32 | jnp.arange(len(size))).max() % 2**32
 
     start = (jnp.zeros(len(size), int), jnp.full(len(size), jnp.inf), jnp.array(0))
     return lax.fori_loop(0, count, add_cell, start)[0]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
@@ -19,10 +20,7 @@ class Pool(NamedTuple):
 
 
 def energies(model: Model, eta: Array, statistics: Array) -> Array:
-    """[K, N], for `eta` [K, e] and `statistics` [N, s]."""
-    if model.is_exponential:
-        return eta @ statistics.T
-    # One point at a time: the statistics may be a whole data set.
+    """[K, N], for `eta` [K, e] and `statistics` [N, s]. Point by point, as a row may be a data set."""
     return lax.map(lambda point: jax.vmap(model.energy, (None, 0))(point, statistics), eta)
 
 
@@ -48,39 +46,50 @@ def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Arra
     Also returns log C at the K points, and the effective sample size behind each value.
     """
     points, each, _ = statistics.shape
-    statistics = statistics.reshape(points * each, -1)
-    energy = energies(model, eta, statistics)
-    start = integrate(energy.reshape(points, points, each).mean(2))
+    flat = statistics.reshape(points * each, -1)
+    if model.is_exponential:
+        start = integrate(eta @ statistics.mean(1).T)
+        logits = jnp.column_stack([eta, -start]) @ jnp.vstack([flat.T, jnp.ones(len(flat))])
+    else:
+        energy = energies(model, eta, flat)
+        start = integrate(energy.reshape(points, points, each).mean(2))
+        logits = energy - start[:, None]
+
+    # Each point's claim on each sample is exponentiated once, and then only rescaled.
+    peak = logits.max(0)
+    claims = jnp.exp(logits - peak)
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        log_c, _, _, _, count = carry
-        logits = energy - log_c[:, None]
-        peak = logits.max(0)
-        unnormalized = jnp.exp(logits - peak)
-        mixture = unnormalized.sum(0)
-        shares = unnormalized / mixture
-        overlap = shares @ shares.T / each
+        change, _, _, _, count = carry
+        scale = jnp.exp(-change)
+        mixture = scale @ claims
+        shares = claims / mixture
+        overlap = (shares @ shares.T) * jnp.outer(scale, scale) / each
         claimed = overlap.sum(1)
         # Newton's step. The ridge holds groups of points that do not overlap where the trapezoid
         # rule put them, between the bounds that convexity gives.
         step = _solve_laplacian(overlap, claimed - 1, 1e-4)
         step /= jnp.maximum(1, jnp.abs(step).max() / 3)
         sample_size = each * claimed**2 / jnp.diagonal(overlap)
-        unsettled = jnp.abs(claimed - 1).max()
-        return log_c + step, -peak - jnp.log(mixture * each), sample_size, unsettled, count + 1
+        return change + step, mixture, sample_size, jnp.abs(claimed - 1).max(), count + 1
 
-    first = (start, jnp.zeros(len(statistics)), jnp.zeros(points), jnp.ones(()), jnp.array(0))
-    log_c, log_weights, sample_size, *_ = lax.while_loop(
-        lambda carry: (carry[3] > 1e-3) & (carry[4] < 25), iterate, first
+    first = (np.zeros(points), claims[0], np.zeros(points), np.float64(1), np.int64(0))
+    change, mixture, sample_size, *_ = lax.while_loop(
+        lambda carry: (carry[3] > 2e-3) & (carry[4] < 25), iterate, first
     )
-    return Pool(statistics, log_weights), log_c, sample_size
+    return Pool(flat, -peak - jnp.log(mixture * each)), start + change, sample_size
 
 
 def reweight(model: Model, samples: Pool, eta: Array) -> tuple[Array, Array]:
     """log C at the rows of `eta`, and the effective sample size behind each value."""
 
+    columns = samples.statistics.T
+
     def at(point: Array) -> tuple[Array, Array]:
-        logits = energies(model, point[None], samples.statistics)[0] + samples.log_weights
+        if model.is_exponential:
+            logits = sum(map(jnp.multiply, point, columns), samples.log_weights)
+        else:
+            logits = energies(model, point[None], samples.statistics)[0] + samples.log_weights
         weights = jnp.exp(logits - logits.max())
         return logits.max() + jnp.log(weights.sum()), weights.sum() ** 2 / (weights @ weights)
 

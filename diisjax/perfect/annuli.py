@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from diisjax import rng
 from diisjax.blocks import Team, map_blocks
+from diisjax.linalg import take
 from diisjax.perfect.tmcmc import LogDensity
 from diisjax.perfect.transport import Transport, through_diffeomorphism
 from diisjax.staging import on_host, repeat, stage
@@ -68,7 +69,7 @@ class Proposer(eqx.Module):
         size = len(self.transport.shift)
         shells = self.shells
         outer, power, span = (
-            jnp.asarray(part)[annulus] for part in (shells.radii[1:], shells.power, shells.span)
+            take(part, annulus) for part in (shells.radii[1:], shells.power, shells.span)
         )
         log_inward = jnp.log(1 - quantile * span) / power
         log_radius = jnp.log(outer) + log_inward
@@ -100,6 +101,10 @@ class Annuli(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _Measure:
     points: int
+
+    @property
+    def is_light(self) -> bool:
+        return self.points <= 512
 
     def __call__(self, annulus: Array, key: rng.Key, proposer: Proposer) -> Array:
         chunks = math.ceil(self.points / _CHUNK)

@@ -1,14 +1,17 @@
 """Perfect samplers on the annuli, in lanes that advance together. Each call fills one block."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from diisjax import rng
+from diisjax.linalg import take
 
-LANES = 2048
+LANES = 1024  # In each thread. With more, the last step of a block wastes more proposals.
 Propose = Callable[[rng.Key, Array, Array], tuple[Array, Array]]  # As `Proposer.propose`.
 
 
@@ -21,23 +24,42 @@ class Audit(NamedTuple):
     draws: Array  # What `misplaced` is out of.
     worst: Array  # The largest factor by which a bound failed, or nearly did.
 
-    @classmethod
-    def empty(cls) -> "Audit":
-        return cls(*(jnp.zeros(()) for _ in cls._fields))
 
-    def add(self, active: Array, factor: Array, misplaced: Array, draws: Array) -> "Audit":
-        return Audit(
-            self.moves + active.sum(),
-            self.violations + (active & (factor > 1)).sum(),
-            self.misplaced + jnp.where(active, misplaced, 0).sum(),
-            self.draws + draws.sum(),
-            jnp.maximum(self.worst, jnp.where(active, factor, 0).max()),
-        )
+def _record(ledger: Array, active: Any, factor: Array, misplaced: Array, draws: Array) -> Array:
+    """The ledger is an audit for each lane, [5, lanes], summed only at the end."""
+    entries = jnp.where(
+        active, jnp.stack([jnp.ones_like(factor), factor > 1, misplaced, draws, factor]), 0
+    )
+    return jnp.where(np.arange(5)[:, None] < 4, ledger + entries, jnp.maximum(ledger, entries))
 
 
-def _picker(log_weights: Array) -> Callable[[Array], Array]:
+def _close(ledger: Array) -> Audit:
+    return Audit(*(ledger @ jnp.ones(ledger.shape[1]))[:4], ledger[4].max())
+
+
+def _cumulate(log_weights: Array) -> Array:
+    """The table from which annuli are picked."""
     cumulative = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
-    return lambda luck: jnp.searchsorted(cumulative, luck * cumulative[-1])
+    return cumulative / cumulative[-1]
+
+
+def _pick(cumulative: Array, luck: Array) -> Array:
+    """As `searchsorted`, in a quarter of the kernels."""
+    last, depth = len(cumulative) - 1, (len(cumulative) - 1).bit_length()
+
+    def halve(level: Array, index: Array) -> Array:
+        stride = 1 << depth - 1 - level
+        return index + stride * (take(cumulative, jnp.minimum(index + stride - 1, last)) < luck)
+
+    return lax.fori_loop(0, depth, halve, jnp.zeros(len(luck), int))
+
+
+def _running_count(flags: Array) -> Array:
+    """As `cumsum`, in two small matrix products."""
+    side = math.gcd(len(flags), 64)
+    within = flags.reshape(-1, side).astype(jnp.float32) @ np.tri(side, dtype=np.float32).T
+    before = np.tri(len(within), k=-1, dtype=np.float32) @ within[:, -1]
+    return (within + before[:, None]).ravel().astype(int)
 
 
 def rejection(
@@ -48,22 +70,25 @@ def rejection(
     Every proposal picks its annulus anew, in proportion to the bound, so the estimated masses
     play no part. Proposals are independent and taken in a fixed order, so stopping favours none.
     """
-    pick = _picker(log_upper)
+    cumulative = _cumulate(log_upper)
 
     def step(carry: tuple) -> tuple:
-        count, filled, draws, audit = carry
+        count, filled, draws, ledger = carry
         luck = rng.uniform(rng.fold_in(key, count, 0), (3, LANES))
-        annulus = pick(luck[0])
+        annulus = _pick(cumulative, luck[0])
         z, log_weight = propose(rng.fold_in(key, count, 1), annulus, luck[1])
-        ratio = jnp.exp(log_weight - log_upper[annulus])
+        ratio = jnp.exp(log_weight - take(log_upper, annulus))
         accept = luck[2] < ratio
-        rank = jnp.cumsum(accept)
+        rank = _running_count(accept)
         draws = draws.at[jnp.where(accept, filled + rank - 1, len(draws))].set(z, mode="drop")
-        audit = audit.add(jnp.ones(LANES, bool), ratio, jnp.maximum(ratio - 1, 0), ratio)
-        return count + 1, filled + rank[-1], draws, audit
+        ledger = _record(ledger, True, ratio, jnp.maximum(ratio - 1, 0), ratio)
+        return count + 1, filled + rank[-1], draws, ledger
 
-    start = (jnp.array(0), jnp.array(0), blank, Audit.empty())
-    return lax.while_loop(lambda c: (c[1] < len(blank)) & (c[0] < most_steps), step, start)[2:]
+    start = (jnp.array(0), jnp.array(0), blank, jnp.zeros((5, LANES)))
+    *_, draws, ledger = lax.while_loop(
+        lambda c: (c[1] < len(blank)) & (c[0] < most_steps), step, start
+    )
+    return draws, _close(ledger)
 
 
 class _Lanes(NamedTuple):
@@ -89,14 +114,14 @@ def split(
     makes T - 1 moves of the residual kernel. A lane that finishes takes the next draw, and every
     draw that was started is finished.
     """
-    pick, wanted = _picker(log_mass), len(blank)
+    cumulative, wanted = _cumulate(log_mass), len(blank)
     lanes = min(LANES, wanted)
 
     def step(carry: tuple) -> tuple:
-        count, next_slot, lane, draws, audit = carry
+        count, next_slot, lane, draws, ledger = carry
         luck = rng.uniform(rng.fold_in(key, count, 0), (4, lanes))
-        annulus = jnp.where(lane.starting, pick(luck[0]), lane.annulus)
-        p = jnp.exp(jnp.minimum(log_minorization[annulus], 0))
+        annulus = jnp.where(lane.starting, _pick(cumulative, luck[0]), lane.annulus)
+        p = jnp.exp(jnp.minimum(take(log_minorization, annulus), 0))
         time = 1 + jnp.floor(jnp.log(luck[1]) / jnp.log1p(-p))
         moves_left = jnp.where(lane.starting, time, lane.moves_left) - 1
 
@@ -109,17 +134,16 @@ def split(
         active = lane.slot < wanted
         done = active & (moves_left <= 0)
         alpha = jnp.where(lane.starting, 1, alpha)
-        audit = audit.add(active, p / alpha, jnp.maximum(p - alpha, 0), done)
+        ledger = _record(ledger, active, p / alpha, jnp.maximum(p - alpha, 0), done)
         draws = draws.at[jnp.where(done, lane.slot, wanted)].set(z, mode="drop")
-        rank = jnp.cumsum(done)
+        rank = _running_count(done)
         slot = jnp.where(done, next_slot + rank - 1, lane.slot)
         lane = _Lanes(slot, annulus, moves_left, done, z, log_weight)
-        return count + 1, next_slot + rank[-1], lane, draws, audit
+        return count + 1, next_slot + rank[-1], lane, draws, ledger
 
     zeros = jnp.zeros(lanes)
-    idle = _Lanes(
-        jnp.arange(lanes), zeros.astype(jnp.int32), zeros, zeros == 0, blank[:lanes], zeros
-    )
-    start = (jnp.array(0), jnp.array(lanes), idle, blank, Audit.empty())
+    idle = _Lanes(jnp.arange(lanes), zeros.astype(int), zeros, zeros == 0, blank[:lanes], zeros)
+    start = (jnp.array(0), jnp.array(lanes), idle, blank, jnp.zeros((5, lanes)))
     unfinished = lambda c: jnp.any(c[2].slot < wanted) & (c[0] < most_steps)  # noqa: E731
-    return lax.while_loop(unfinished, step, start)[3:]
+    *_, draws, ledger = lax.while_loop(unfinished, step, start)
+    return draws, _close(ledger)

@@ -7,7 +7,7 @@ from diisjax.blocks import Team
 from diisjax.perfect import tmcmc, transport
 from diisjax.perfect.annuli import Annuli, Proposer, Shells, survey
 from diisjax.settings import Settings
-from diisjax.staging import choose, on_host, when
+from diisjax.staging import choose, is_traced, on_host, when
 
 _CHEAP = 10  # Moves a draw below which learning a transport costs more than it saves.
 _MOST_AFFINE = 12  # Dimensions beyond which the affine map is not even tried.
@@ -70,7 +70,8 @@ def prepare(
     elif settings.transport == "learned" or len(mean) > _MOST_AFFINE:
         chosen, annuli = learned()
     else:
-        first = measured(affine)
-        is_costly = cost(first[1], settings) > _CHEAP
-        chosen, annuli = when(is_costly, cheaper, first, key, target)
+        chosen, annuli = measured(affine)
+        is_costly = cost(annuli, settings) > _CHEAP
+        if is_traced(is_costly) or is_costly:
+            chosen, annuli = when(is_costly, cheaper, (chosen.bendable(), annuli), key, target)
     return Proposer(target, chosen, shells), annuli

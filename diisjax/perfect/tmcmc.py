@@ -53,7 +53,7 @@ def scatter(key: rng.Key, mean: Array, covariance: Array, chains: int) -> Popula
     return Population(z, mean, covariance)
 
 
-@stage()
+@stage(light=lambda key, target, population: len(population.mean) <= 2)
 def explore(key: rng.Key, target: LogDensity, population: Population) -> Population:
     """Move a population to `target`, adapting the proposals' shape and size as it goes."""
     chains, size = population.z.shape
@@ -88,7 +88,7 @@ def explore(key: rng.Key, target: LogDensity, population: Population) -> Populat
     return lax.fori_loop(0, _EPOCHS, epoch, population)
 
 
-@stage("multiplicative")
+@stage("multiplicative", light=False)
 def run_fixed(
     key: rng.Key,
     target: LogDensity,

@@ -1,6 +1,7 @@
 """A diffeomorphism that carries N(0, I) near to the target, and the paper's radial one."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -24,11 +25,14 @@ class Transport(eqx.Module):
     shift: Array
     scale: Array
     factor: Array  # Lower triangular.
-    log_slopes: Array  # [6, d]: between and beyond the knots.
+    log_slopes: Array | None  # [6, d]: between and beyond the knots. None: no bend.
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """`z` and the log Jacobian."""
         linear = x @ self.factor.T
+        fixed = jnp.log(self.scale * jnp.diagonal(self.factor)).sum()
+        if self.log_slopes is None:
+            return self.shift + self.scale * linear, fixed
         slopes = jnp.exp(self.log_slopes)
         bent, slope = slopes[0] * linear, slopes[0]
         for knot, change in zip(_KNOTS, jnp.diff(slopes, axis=0), strict=True):
@@ -36,18 +40,22 @@ class Transport(eqx.Module):
             root = jnp.sqrt(past**2 + 0.5)
             bent += change * (past + root - math.sqrt(knot**2 + 0.5) + knot) / 2
             slope += change * (1 + past / root) / 2
-        fixed = jnp.log(self.scale * jnp.diagonal(self.factor)).sum()
         return self.shift + self.scale * bent, fixed + jnp.log(slope).sum(-1)
+
+    def bendable(self) -> "Transport":
+        """An affine map, in the shape of a learned one."""
+        straight: Any = np.zeros((len(_KNOTS) + 1, len(self.shift)))
+        return Transport(self.shift, self.scale, self.factor, straight)
 
 
 @stage()
 def affine(mean: Array, covariance: Array) -> Transport:
     scale = jnp.sqrt(jnp.diagonal(covariance))
     factor = linalg.cholesky(covariance) / scale[:, None]
-    return Transport(mean, scale, factor, jnp.zeros((len(_KNOTS) + 1, len(mean))))
+    return Transport(mean, scale, factor, None)
 
 
-@stage("steps")
+@stage("steps", light=False)
 def learn(key: rng.Key, target: LogDensity, start: Transport, steps: int) -> Transport:
     """Minimize KL(transported normal, target) with Adam, from an affine `start`."""
     size = len(start.shift)
@@ -79,7 +87,7 @@ def learn(key: rng.Key, target: LogDensity, start: Transport, steps: int) -> Tra
         update, state = optimizer.update(gradient, state)
         return optax.apply_updates(change, update), state
 
-    none = (jnp.zeros(size), jnp.zeros((size, size)), jnp.zeros_like(start.log_slopes))
+    none = (jnp.zeros(size), jnp.zeros((size, size)), start.bendable().log_slopes)
     shift, mix, log_slopes = lax.fori_loop(0, steps, improve, (none, optimizer.init(none)))[0]
     return build((shift, mix, log_slopes.at[np.array([0, -1])].add(_TAIL_MARGIN)))
 

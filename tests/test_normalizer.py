@@ -1,0 +1,149 @@
+"""Locating, reweighting, the mean functions, the GP and the paper's estimators, each on its own."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import tinygp
+from scipy import special
+
+from diisjax import models
+from diisjax.blocks import ALONE
+from diisjax.normalizer import emulation, mixing
+from diisjax.normalizer.design import importance_estimates
+from diisjax.normalizer.gp import Observations, fit_gp
+from diisjax.normalizer.locate import locate
+from diisjax.normalizer.means import VaryingQuadratic
+from diisjax.normalizer.simulation import simulate
+from examples import exact
+from tests.helpers import UNIT_SQUARE
+
+GENERATOR = np.random.default_rng
+fit = jax.jit(fit_gp, static_argnames=("degree", "fit_rates", "amplitude"))
+
+
+def wavy(x):
+    return jnp.sin(1.5 * x[..., 0]) + 0.3 * x[..., 0] * x[..., 1] + jnp.cos(0.4 * x[..., 1])
+
+
+def test_gp_on_values_matches_tinygp():
+    x, new = GENERATOR(0).uniform(-2, 2, (2, 30, 2))
+    rates, noise = np.array([0.9, 0.3]), np.linspace(0.01, 0.05, 30)
+    ours = fit(Observations(x, wavy(x), noise), x, 1, rates, fit_rates=False, amplitude=1.3)
+    bump = tinygp.transforms.Linear(np.sqrt(2 * rates), tinygp.kernels.ExpSquared())
+    flat_trend = 1e6 * tinygp.kernels.Polynomial(order=1, sigma=1.0)
+    theirs = tinygp.GaussianProcess(1.3**2 * bump + flat_trend, x, diag=noise).predict(wavy(x), new)
+    np.testing.assert_allclose(ours(new), theirs, atol=1e-5)
+
+
+def test_gp_on_gradients_matches_tinygp():
+    class WithGradients(tinygp.kernels.Kernel):
+        """The last input says what is observed: 0 the value, k the k-th partial derivative."""
+
+        def evaluate(self, a, b):
+            def prior(p, q):
+                return jnp.exp(-0.5 * jnp.sum((p - q) ** 2)) + 1e5 * (1 + p @ q) ** 2
+
+            def jet(function, at):
+                return jnp.append(function(at[:2]), jax.grad(function)(at[:2]))[at[2].astype(int)]
+
+            return jet(lambda p: jet(lambda q: prior(p, q), b), a)
+
+    x, new = GENERATOR(1).uniform(-1.5, 1.5, (2, 12, 2))
+    gradients = jax.vmap(jax.grad(wavy))(x)
+    data = Observations(x, wavy(x), np.full(12, 0.01), gradients, np.full((12, 2), 0.04))
+    centres = np.stack(np.meshgrid(*[np.linspace(-3, 3, 11)] * 2), -1).reshape(-1, 2)
+    ours = fit(data, centres, 2, np.full(2, 0.5), fit_rates=False, amplitude=1.0)
+    inputs = np.column_stack([np.tile(x, (3, 1)), np.repeat([0, 1, 2], 12)])
+    process = tinygp.GaussianProcess(
+        WithGradients(), inputs, diag=np.repeat([0.01, 0.04, 0.04], 12)
+    )
+    theirs = process.predict(np.append(wavy(x), gradients.T), np.column_stack([new, np.zeros(12)]))
+    np.testing.assert_allclose(ours(new), theirs, atol=1e-4)
+
+
+def test_length_scales_are_learned():
+    x, new = GENERATOR(2).uniform(-2, 2, (2, 120, 2))
+    data = Observations(x, np.sin(3 * x[:, 0]), np.full(120, 1e-3))
+    learned = fit(data, x[:60], 1, np.full(2, 0.2))
+    fixed = fit(data, x[:60], 1, np.full(2, 0.2), fit_rates=False)
+    assert learned.rates[0] > 20 * learned.rates[1]
+    np.testing.assert_allclose(fixed.rates, 0.2)
+    errors = [np.std(gp(new) - np.sin(3 * new[:, 0])) for gp in (learned, fixed)]
+    assert errors[0] < min(0.01, errors[1])
+
+
+def test_locate_finds_the_posterior(ising, lattice, solver):
+    theta = ising.prior.constrain(locate(np.uint64(0), ising, 64, 32, ALONE).trial[0])[0]
+    for value, law in zip(theta, solver.posterior(lattice).values(), strict=True):
+        assert abs(value - law.mean) < law.sd
+
+
+def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
+    """The design crosses the kink at field 0, in the ordered phase."""
+    theta = GENERATOR(3).uniform([-0.08, 0.3], [0.08, 0.6], (2, 64, 2))
+    z = ising.prior.unconstrain(theta)
+    batches = tuple(simulate(np.uint64(k), ising, z[k], np.int64(4), 32, 32) for k in range(2))
+    pooled = emulation.pool_batches(ising, batches)
+    theta = theta.reshape(-1, 2)
+    truth = np.diagonal(solver.log_c(*theta.T))
+    assert truth.std() > 5
+    assert np.std(pooled[1] - truth) < 0.03
+    assert np.std(emulation.emulate_pool(ising, batches, pooled, None)(theta) - truth) < 0.03
+
+
+def test_varying_quadratic_holds_every_cubic_term_with_an_axis():
+    generator = GENERATOR(4)
+    cubic = generator.normal(size=(4, 4, 4))
+    cubic = sum(cubic.transpose(order) for order in [(0, 1, 2), (1, 2, 0), (2, 0, 1)])
+    cubic = cubic + cubic.swapaxes(0, 1)
+    cubic[2:, 2:, 2:] = 0
+    mean = VaryingQuadratic(
+        np.concatenate([np.zeros((1, 4, 4)), cubic[:2]]), np.eye(4, 2), np.eye(4, 2)
+    )
+    x = generator.normal(size=(5, 4)) * 1e-3
+    np.testing.assert_allclose(mean(x), np.einsum("abc,ia,ib,ic->i", cubic, x, x, x) / 6, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("correlation", "ok"), [(0.0, True), (0.3, True), (0.8, False)])
+def test_autocorrelation_time(correlation, ok):
+    runs = GENERATOR(5).normal(size=(500, 4, 200, 1))
+    for t in range(1, 200):
+        runs[:, :, t] = (
+            correlation * runs[:, :, t - 1] + (1 - correlation**2) ** 0.5 * runs[:, :, t]
+        )
+    found = mixing.measure_mixing(runs - runs.mean((1, 2), keepdims=True), np.False_)
+    assert found.autocorrelation == pytest.approx((1 + correlation) / (1 - correlation), rel=0.12)
+    assert found.ok == ok
+
+
+def test_a_faint_trace_of_the_start_is_seen():
+    runs = GENERATOR(6).normal(size=(64, 4, 32, 1))
+    runs[:, 3] += 0.25
+    found = mixing.measure_mixing(runs - runs.mean((1, 2), keepdims=True), np.False_)
+    assert found.autocorrelation < 3
+    assert not found.ok
+
+
+def estimate(model, theta, samples):
+    z = model.prior.unconstrain(np.array([theta], float))
+    return float(importance_estimates(np.uint64(0), model, z, samples, ALONE)[0][0])
+
+
+def test_the_papers_estimators_are_right_on_small_problems():
+    normal = models.NormalGamma([0.0, 1.0, 2.0])
+    assert estimate(normal, [0.4, 2.5], 1000) == pytest.approx(
+        1.5 * np.log(2 * np.pi / 2.5), abs=0.01
+    )
+    small = models.Ising([[1, 1, -1], [1, -1, -1]])
+    truth = exact.Ising(2, 3).log_c(np.array([0.1]), np.array([0.2])).item()
+    assert estimate(small, [0.1, 0.2], 100_000) == pytest.approx(truth, abs=0.02)
+    chain = models.AutologisticChain([1, -1, -1])
+    truth = exact.chain_log_c(np.array(0.2), np.array([0.3, 0.1]))
+    assert estimate(chain, [0.2, 0.3, 0.1], 100_000) == pytest.approx(truth, abs=0.02)
+    n = np.arange(40)
+    series = special.logsumexp(
+        n * np.log(6) - special.gammaln(n + 1) + n * (n - 1) / 2 * np.log(0.8)
+    )
+    pattern = models.Strauss(np.full((4, 2), 0.5), 2, UNIT_SQUARE)
+    assert estimate(pattern, [6, 0.8], 20_000) == pytest.approx(series - 1, abs=0.02)

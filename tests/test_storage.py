@@ -1,0 +1,134 @@
+import dataclasses
+import io
+import json
+import sys
+
+import jax
+import networkx as nx
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import diisjax
+from diisjax import InputError, models
+from tests.helpers import KEY, ROOT, UNIT_SQUARE, run
+
+DATA = ROOT / "tests" / "data"
+
+
+def assert_equal(one, other):
+    assert jax.tree.structure(one) == jax.tree.structure(other)
+    for a, b in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+def test_draws_come_back_whole(draws, tmp_path):
+    draws.save(tmp_path / "draws")
+    assert_equal(diisjax.load(tmp_path / "draws"), draws)
+
+
+def test_a_reloaded_fit_gives_the_same_draws_in_a_new_process(fitted, draws, tmp_path):
+    fitted.save(tmp_path / "fit.npz")
+    script = "import diisjax, jax; diisjax.sample(jax.random.key(1), diisjax.load('fit.npz'), 10_000).save('draws.npz')"
+    assert run(sys.executable, "-c", script, cwd=tmp_path).returncode == 0
+    assert_equal(diisjax.load(tmp_path / "draws.npz"), draws)
+
+
+def with_prior(law):
+    return lambda: models.Ising([[1, -1]], {"field": law()})
+
+
+MODELS = {
+    "NormalGamma": lambda: models.NormalGamma([1.0, 2.0], psi0=3),
+    "Strauss": lambda: models.Strauss([[0.2, 0.3]], 0.1, UNIT_SQUARE),
+    "AutologisticChain": lambda: models.AutologisticChain([1, 0, 1]),
+    "Autologistic": lambda: models.Autologistic([1, 0, 1], nx.path_graph(3)),
+    "Potts": lambda: models.Potts([[1, 2, 3]], 3),
+    "IsingNetwork": lambda: models.IsingNetwork([[1, 0]], names=["\N{SNOWMAN}", "b"]),
+    "ERGM": lambda: models.ERGM(
+        nx.path_graph(3),
+        "edges + kstar(2)",
+        {"coef": dist.MultivariateNormal(np.zeros(2), np.eye(2))},
+    ),
+    "truncated": with_prior(lambda: dist.TruncatedNormal(0.0, 1.0, low=-1.0, high=2.0)),
+    "beta": with_prior(lambda: dist.Beta(2, 3)),
+    "student": with_prior(lambda: dist.StudentT(3, 0, 2)),
+    "expanded": lambda: models.AutologisticChain(
+        [1, 0, 1], {"coupling": dist.Normal(0, 1).expand([2]).to_event(1)}
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_and_common_prior_comes_back(name, fitted, tmp_path):
+    holder = dataclasses.replace(fitted, model=MODELS[name]())
+    holder.save(tmp_path / "fit")
+    assert_equal(diisjax.load(tmp_path / "fit"), holder)
+
+
+def test_code_is_not_saved_but_asked_for(fitted, tmp_path):
+    def density(centre):
+        return models.Density(lambda p: -((p["x"] - centre) ** 2), {"x": 0.0})
+
+    dataclasses.replace(fitted, model=density(1)).save(tmp_path / "fit")
+    with pytest.raises(InputError, match="model=model"):
+        diisjax.load(tmp_path / "fit")
+    with pytest.raises(InputError, match="other data"):
+        diisjax.load(tmp_path / "fit", density(2))
+    assert isinstance(diisjax.load(tmp_path / "fit", density(1)).model, models.Density)
+
+
+def archive(**members):
+    file = io.BytesIO()
+    np.savez(file, **members)
+    return file.getvalue()
+
+
+def header(**content):
+    return archive(header=np.frombuffer(json.dumps(content).encode(), np.uint8))
+
+
+def flip_a_byte(good):
+    return good[:5000] + bytes([good[5000] ^ 1]) + good[5001:]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "fault"),
+    [
+        (lambda good: good[: len(good) // 2], "truncated"),
+        (flip_a_byte, "damaged"),
+        (lambda good: b"", "not a diisjax file"),
+        (lambda good: b"field,coupling\n", "not a diisjax file"),
+        (lambda good: archive(x=np.ones(3)), "not a diisjax file"),
+        (lambda good: archive(header=np.array([print], dtype=object)), "damaged"),
+        (lambda good: header(diisjax=2), "format 2.*Upgrade"),
+        (lambda good: header(diisjax=1, content={"kind": "system", "fields": {}}), "damaged"),
+        (lambda good: header(diisjax=1, content=3), "damaged"),
+    ],
+)
+def test_bad_files(draws, tmp_path, spoil, fault):
+    draws.save(path := tmp_path / "draws")
+    path.write_bytes(spoil(path.read_bytes()))
+    with pytest.raises(InputError, match=fault):
+        diisjax.load(path)
+
+
+def test_an_interrupted_save_leaves_the_older_file(draws, tmp_path, monkeypatch):
+    def interrupted(file, **_):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    (path := tmp_path / "draws").write_bytes(b"older")
+    monkeypatch.setattr(np, "savez", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        draws.save(path)
+    assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("draws", b"older")]
+
+
+def test_format_1_opens():
+    """These files stay as they are: every release must open them."""
+    saved, fitted = (diisjax.load(DATA / f"format_1_{kind}.npz") for kind in ("draws", "fit"))
+    assert saved.report.ok
+    assert saved.labels == {"coef": ("edges", "triangle")}
+    assert fitted.model.observed.tolist() == [10, 5]
+    np.testing.assert_allclose(diisjax.sample(KEY, fitted, 100)["coef"], saved["coef"], rtol=1e-9)

@@ -1,0 +1,86 @@
+"""Eager calls, `jit` and `vmap` are the same pure function of the key."""
+
+import jax
+import numpy as np
+import pytest
+
+import diisjax
+from diisjax import models
+from examples import exact
+from tests.helpers import KEY, UNIT_SQUARE, assert_matches, pick
+
+
+def test_jit_on_a_raw_model_gives_the_eager_draws(ising):
+    jitted = jax.jit(diisjax.sample, static_argnums=2)(KEY, ising, 10_000)
+    assert jitted.report.ok
+    np.testing.assert_allclose(
+        jitted["field"], diisjax.sample(KEY, ising, 10_000)["field"], atol=1e-7
+    )
+
+
+def test_sampling_a_model_is_fitting_and_then_sampling(ising, fitted):
+    direct, later = (diisjax.sample(KEY, source, 10_000) for source in (ising, fitted))
+    np.testing.assert_array_equal(direct["coupling"], later["coupling"])
+
+
+def test_vmap_over_keys_and_data_sets(flat_prior, solver):
+    """The models are built under the trace."""
+    generator = np.random.default_rng(3)
+    lattices = np.array([exact.draw_lattice(generator, (8, 8), 0.1, j) for j in (0.1, 0.7)])
+    sample = jax.vmap(lambda key, y: diisjax.sample(key, models.Ising(y, flat_prior), 10_000))
+    draws = jax.jit(sample)(jax.random.split(KEY), lattices)
+    assert draws.report.ok.tolist() == [True, True]
+    assert "2 x 10,000 draws" in repr(draws)
+    for index, lattice in enumerate(lattices):
+        assert_matches(pick(draws, index), solver.posterior(lattice))
+
+
+@pytest.mark.slow
+def test_vmap_over_stacked_models_without_jit():
+    patterns = np.random.default_rng(0).random((2, 12, 2))
+    each = [models.Strauss(points, 0.1, UNIT_SQUARE) for points in patterns]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    draws = jax.vmap(lambda model: diisjax.sample(KEY, model, 5000))(stacked)
+    for index, model in enumerate(each):
+        np.testing.assert_allclose(
+            draws["beta"][index].mean(), diisjax.sample(KEY, model, 5000)["beta"].mean(), rtol=0.03
+        )
+
+
+def test_vmap_over_keys_on_a_fit(fitted):
+    keys = jax.random.split(KEY, 3)
+    draws = jax.vmap(lambda key: diisjax.sample(key, fitted, 100))(keys)
+    np.testing.assert_allclose(draws["field"][2], diisjax.sample(keys[2], fitted, 100)["field"])
+    assert len(np.unique(draws["field"])) == 300
+
+
+def test_a_longer_run_begins_with_the_shorter(fitted, draws):
+    longer = diisjax.sample(jax.random.key(1), fitted, 40_001)["field"]
+    np.testing.assert_allclose(longer[:10_000], draws["field"], atol=1e-14)
+    assert len(np.unique(longer)) == 40_001
+
+
+def test_raw_keys_work_too(fitted, draws):
+    np.testing.assert_array_equal(
+        diisjax.sample(jax.random.PRNGKey(1), fitted, 10_000)["field"], draws["field"]
+    )
+
+
+def test_new_data_of_the_same_shape_compiles_nothing(draws, flat_prior, caplog):
+    other = exact.draw_lattice(np.random.default_rng(9), (8, 8), -0.2, 0.2)
+    with jax.log_compiles():
+        diisjax.sample(KEY, models.Ising(other > 0, flat_prior), 10_000)
+    assert not [record for record in caplog.records if "Compiling" in record.message]
+
+
+def test_progress_is_shown_only_when_wanted(fitted, capsys):
+    diisjax.sample(KEY, fitted, 10_000)
+    assert capsys.readouterr().err == ""
+    diisjax.sample(KEY, fitted.model, 10_000, progress=True)
+    assert "round 2" in capsys.readouterr().err
+
+
+def test_progress_is_shown_on_a_terminal(fitted, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    diisjax.sample(KEY, fitted, 10_000)
+    assert "drawing" in capsys.readouterr().err
