@@ -18,7 +18,7 @@ from diisjax.normalizer.surrogate import Surrogate, Target
 from diisjax.normalizer.validation import Validation
 from diisjax.perfect import tmcmc
 from diisjax.perfect.annuli import Annuli, Proposer, Shells
-from diisjax.perfect.preparation import cost, prepare
+from diisjax.perfect.preparation import prepare
 from diisjax.perfect.transport import Transport
 from diisjax.progress import Progress
 from diisjax.report import NormalizerReport, Report
@@ -113,7 +113,7 @@ def fit_with(
         annuli=annuli.count,
         mass_error=annuli.mass_error,
         mass_outside=annuli.mass_outside,
-        cost=cost(annuli, settings),
+        cost=annuli.cost,
         max_cost=np.float64(settings.max_cost),
         chain=settings.chain,
     )

@@ -42,7 +42,7 @@ def paper_settings(model: Any, *only: str) -> Settings:
     if type(model) not in _EXPERIMENTS:
         known = ", ".join(kind.__name__ for kind in _EXPERIMENTS)
         raise InputError(f"The paper has no experiment with {type(model).__name__}, only {known}.")
-    choices = {"diffeomorphism": None} | _COMMON | _EXPERIMENTS[type(model)]
+    choices: dict[str, Any] = {"diffeomorphism": None} | _COMMON | _EXPERIMENTS[type(model)]
     if unknown := [name for name in only if name not in choices]:
         raise InputError(f"{unknown[0]!r} is not one of the paper's choices: {', '.join(choices)}.")
     return Settings(**{name: choices[name] for name in only or choices})

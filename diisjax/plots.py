@@ -104,19 +104,19 @@ def surrogate(fitted: Fit) -> Any:
     if fitted.design is None or fitted.validation is None:
         raise InputError("This fit has no surrogate: its density has no unknown normalizer.")
     prior, names = fitted.model.prior, _columns(fitted)
-    z, shown = np.asarray(fitted.design), min(len(names), 2)
+    z, shown = fitted.design, min(len(names), 2)
     design, (checked, misfit) = (
         np.asarray(prior.constrain(z)[0]),
         map(np.asarray, fitted.validation[:2]),
     )
-    cloud = np.asarray(prior.unconstrain(checked))
+    cloud = np.asarray(prior.unconstrain(fitted.validation.theta))
     both = np.concatenate([z, cloud])
     lines = [np.linspace(both[:, k].min(), both[:, k].max(), 80) for k in range(shown)]
     plane = np.stack(np.meshgrid(*lines), -1).reshape(-1, shown)
     centre = cloud.mean(0)
     ridge = np.linalg.lstsq((cloud - centre)[:, :shown], cloud - centre)[0]
-    grid = np.asarray(prior.constrain(centre + (plane - centre[:shown]) @ ridge)[0])
-    height = np.asarray(fitted.target.log_likelihood(grid))
+    theta = prior.constrain(centre + (plane - centre[:shown]) @ ridge)[0]
+    grid, height = np.asarray(theta), np.asarray(fitted.target.log_likelihood(theta))
     height = height - height.max()
 
     figure, (left, right) = _panels(2)
@@ -138,7 +138,9 @@ def surrogate(fitted: Fit) -> Any:
         figure.colorbar(dots, label="error")
         labels = [names[1]] * 2
     left.legend()
-    error = f"Validation: error {fitted.report.surrogate_error:.3g}, tolerance {fitted.report.tolerance:g}"
+    error = "Validation: error {surrogate_error:.3g}, tolerance {tolerance:g}".format(
+        **fitted.report.to_dict()
+    )
     for axis, label, title in zip(
         (left, right), labels, ("Surrogate and design", error), strict=True
     ):

@@ -20,6 +20,53 @@ _MOST_OUTSIDE = 1e-3
 _MOST_MASS_ERROR = 0.02
 _MOST_MISPLACED = 0.01
 
+_FAULTS = {
+    "capacity": (
+        "simulation: {capacity_reached:.1%} of the simulated data sets filled the model's "
+        "capacity, which cuts them short. Pass the model a larger capacity=, or check that the "
+        "prior suits the data's units."
+    ),
+    "mixing": (
+        "simulation: the simulator does not mix. With {thinning} steps between samples, the "
+        "autocorrelation time is {autocorrelation:.1f} samples, and chains keep {start_bias:.2f} "
+        "sd of their start. The model may be degenerate, or have phases that its chain cannot "
+        "cross. Raise Settings.max_thinning and max_rounds, or change the model or its prior."
+    ),
+    "design": (
+        "design: the simulations are not where the posterior is; {outside_design:.0%} of it lies "
+        "outside the design, and {uncovered:.0%} is beyond the reach of validation. Leave "
+        "Settings.design at None, or raise Settings.max_rounds."
+    ),
+    "surrogate": (
+        "surrogate: against fresh simulations, the error in log C is {surrogate_error:.3g}, above"
+        " the tolerance of {tolerance:.3g}. Raise Settings.samples or design_points, and leave "
+        "importance_samples, mean and length_scales at their defaults. With many parameters, a "
+        "narrower prior helps too."
+    ),
+    "mass outside": (
+        "annuli: about {mass_outside:.2g} of the mass lies outside all {annuli} annuli. Leave "
+        "Settings.radii at None; if it is, the posterior is improper or its tails too heavy, and "
+        "needs a prior with lighter ones."
+    ),
+    "mass error": (
+        "annuli: their masses have an error of {mass_error:.1%}. Raise Settings.annulus_points, "
+        "or use chain='rejection', which does not need them."
+    ),
+    "cost": (
+        "draws: one draw would take {cost:.3g} moves, above the limit of {max_cost:.3g}, so none "
+        "were made and the result holds NaN. Leave Settings.chain, transport and proposal at "
+        "their defaults, or raise Settings.max_cost."
+    ),
+    "unfinished": (
+        "draws: {unfinished:.1%} of them ran out of moves and hold NaN. Raise Settings.max_cost."
+    ),
+    "bound": (
+        "draws: a bound was too low. {bound_exceeded:.2%} of the moves exceeded it, by up to "
+        "{worst_excess:.3g} times, which misplaces {misplaced_mass:.1%} of the mass. Raise "
+        "Settings.bound_margin or annulus_points."
+    ),
+}
+
 
 class NormalizerReport(NamedTuple):
     """What the rounds measured. The defaults stand for a density with no normalizer."""
@@ -62,80 +109,18 @@ class Report(eqx.Module):
 
     def _checks(self) -> Iterator[tuple[Any, str]]:
         """Each test, in the pipeline's order, with what to say if it fails. NaN fails."""
-        yield (
-            self.capacity_reached <= _MOST_CAPACITY_REACHED,
-            (
-                "simulation: {capacity_reached:.1%} of the simulated data sets filled the model's "
-                "capacity, which cuts them short. Pass the model a larger capacity=, or check that "
-                "the prior suits the data's units."
-            ),
-        )
-        yield (
-            self.mixed,
-            (
-                "simulation: the simulator does not mix. With {thinning} steps between samples, the "
-                "autocorrelation time is {autocorrelation:.1f} samples, and chains keep {start_bias:.2f} "
-                "sd of their start. The model may be degenerate, or have phases that its chain cannot "
-                "cross. Raise Settings.max_thinning and max_rounds, or change the model or its prior."
-            ),
-        )
+        yield self.capacity_reached <= _MOST_CAPACITY_REACHED, _FAULTS["capacity"]
+        yield self.mixed, _FAULTS["mixing"]
         accurate = self.surrogate_error <= self.tolerance
         covered = self.uncovered <= MOST_UNCOVERED
-        yield (
-            covered & (accurate | (self.outside_design <= MOST_UNCOVERED)),
-            (
-                "design: the simulations are not where the posterior is; {outside_design:.0%} of it "
-                "lies outside the design, and {uncovered:.0%} is beyond the reach of validation. "
-                "Leave Settings.design at None, or raise Settings.max_rounds."
-            ),
-        )
-        yield (
-            accurate,
-            (
-                "surrogate: against fresh simulations, the error in log C is {surrogate_error:.3g}, "
-                "above the tolerance of {tolerance:.3g}. Raise Settings.samples or design_points, and "
-                "leave importance_samples, mean and length_scales at their defaults. With many "
-                "parameters, a narrower prior helps too."
-            ),
-        )
-        yield (
-            self.mass_outside <= _MOST_OUTSIDE,
-            (
-                "annuli: about {mass_outside:.2g} of the mass lies outside all {annuli} annuli. Leave "
-                "Settings.radii at None; if it is, the posterior is improper or its tails too heavy, "
-                "and needs a prior with lighter ones."
-            ),
-        )
-        yield (
-            (self.mass_error <= _MOST_MASS_ERROR) | (self.chain != "split"),
-            (
-                "annuli: their masses have an error of {mass_error:.1%}. Raise "
-                "Settings.annulus_points, or use chain='rejection', which does not need them."
-            ),
-        )
+        yield covered & (accurate | (self.outside_design <= MOST_UNCOVERED)), _FAULTS["design"]
+        yield accurate, _FAULTS["surrogate"]
+        yield self.mass_outside <= _MOST_OUTSIDE, _FAULTS["mass outside"]
+        yield (self.mass_error <= _MOST_MASS_ERROR) | (self.chain != "split"), _FAULTS["mass error"]
         affordable = self.cost <= self.max_cost
-        yield (
-            affordable,
-            (
-                "draws: one draw would take {cost:.3g} moves, above the limit of {max_cost:.3g}, so "
-                "none were made and the result holds NaN. Leave Settings.chain, transport and proposal "
-                "at their defaults, or raise Settings.max_cost."
-            ),
-        )
-        yield (
-            (self.unfinished == 0) | ~affordable,
-            (
-                "draws: {unfinished:.1%} of them ran out of moves and hold NaN. Raise Settings.max_cost."
-            ),
-        )
-        yield (
-            self.misplaced_mass <= _MOST_MISPLACED,
-            (
-                "draws: a bound was too low. {bound_exceeded:.2%} of the moves exceeded it, by up to "
-                "{worst_excess:.3g} times, which misplaces {misplaced_mass:.1%} of the mass. Raise "
-                "Settings.bound_margin or annulus_points."
-            ),
-        )
+        yield affordable, _FAULTS["cost"]
+        yield (self.unfinished == 0) | ~affordable, _FAULTS["unfinished"]
+        yield self.misplaced_mass <= _MOST_MISPLACED, _FAULTS["bound"]
 
     @property
     def ok(self) -> Any:

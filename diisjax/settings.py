@@ -116,7 +116,7 @@ class Settings:
     """
 
     design_points: int | None = None
-    samples: int = 32
+    samples: int = 40
     max_rounds: int = 10
     max_thinning: int | None = None
     tolerance: float | None = None

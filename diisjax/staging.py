@@ -134,7 +134,7 @@ def repeat(unfinished: Callable[[T], Any], body: Callable[[T], T], state: T, *in
 
 
 def when(condition: Any, change: Callable[[T], T], state: T, *inputs: Any) -> T:
-    """`change(state)` if `condition`. Unlike `lax.cond`, skipped under `vmap` if no one needs it."""
+    """`change(state)` if `condition`. Unlike `lax.cond`, skipped under `vmap` if none needs it."""
     return repeat(
         lambda pair: pair[0], lambda pair: (np.False_, change(pair[1])), (condition, state), inputs
     )[1]

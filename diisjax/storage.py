@@ -166,6 +166,8 @@ def _read(path: PathLike) -> tuple[Any, dict[str, Any]]:
                 f"{path} has format {header['diisjax']}, from a newer diisjax; this one reads up "
                 f"to format {FORMAT}. Upgrade diisjax."
             )
+        if header["content"]["kind"] not in ("Draws", "Fit"):
+            raise ValueError("it holds neither draws nor a fit")
         return _decode(header["content"], archive), header
 
 

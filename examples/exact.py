@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
+Range = tuple[float, float]
+
 
 class Marginal(NamedTuple):
     """A distribution on a fine grid of cell centres."""
@@ -34,7 +36,7 @@ class Marginal(NamedTuple):
         edges = np.concatenate(
             [[2 * self.grid[0] - middles[0]], middles, [2 * self.grid[-1] - middles[-1]]]
         )
-        return np.interp(values, edges, np.append(0, np.cumsum(self.mass)))
+        return np.interp(np.asarray(values, float), edges, np.append(0, np.cumsum(self.mass)))
 
     def distance(self, draws: ArrayLike) -> float:
         """The largest gap between the draws' distribution function and this one."""
@@ -117,7 +119,7 @@ class Ising:
         return np.log(total) + first + second.T
 
     def posterior(
-        self, y: np.ndarray, field: tuple = (-1, 1), coupling: tuple = (0, 1)
+        self, y: np.ndarray, field: Range = (-1, 1), coupling: Range = (0, 1)
     ) -> dict[str, Marginal]:
         """Under uniform priors on the two ranges."""
         fields, couplings = cells(*field, 2000), cells(*coupling, 500)

@@ -36,7 +36,7 @@ def com_poisson(y: np.ndarray, x: np.ndarray) -> models.Custom:
 
 
 def _com_poisson_terms(log_mu: float, nu: float, every: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The series' terms around its peak, as logs. A wide peak is smooth, so a stride loses nothing."""
+    """The series' log terms around its peak. A wide peak is smooth, so a stride loses nothing."""
     mu = np.exp(log_mu)
     sd = np.sqrt((mu + 1) / nu)
     stride = 1 if every or mu < 30 * sd else max(1, int(sd / 4))

@@ -42,7 +42,7 @@ def test_gp_on_gradients_matches_tinygp():
 
         def evaluate(self, a, b):
             def prior(p, q):
-                return jnp.exp(-0.5 * jnp.sum((p - q) ** 2)) + 1e5 * (1 + p @ q) ** 2
+                return jnp.exp(-0.5 * jnp.sum((p - q) ** 2)) + 1e6 * (1 + p @ q) ** 2
 
             def jet(function, at):
                 return jnp.append(function(at[:2]), jax.grad(function)(at[:2]))[at[2].astype(int)]
@@ -52,7 +52,7 @@ def test_gp_on_gradients_matches_tinygp():
     x, new = GENERATOR(1).uniform(-1.5, 1.5, (2, 12, 2))
     gradients = jax.vmap(jax.grad(wavy))(x)
     data = Observations(x, wavy(x), np.full(12, 0.01), gradients, np.full((12, 2), 0.04))
-    centres = np.stack(np.meshgrid(*[np.linspace(-3, 3, 11)] * 2), -1).reshape(-1, 2)
+    centres = np.stack(np.meshgrid(*[np.linspace(-3.6, 3.6, 15)] * 2), -1).reshape(-1, 2)
     ours = fit(data, centres, 2, np.full(2, 0.5), fit_rates=False, amplitude=1.0)
     inputs = np.column_stack([np.tile(x, (3, 1)), np.repeat([0, 1, 2], 12)])
     process = tinygp.GaussianProcess(
@@ -64,17 +64,17 @@ def test_gp_on_gradients_matches_tinygp():
 
 def test_length_scales_are_learned():
     x, new = GENERATOR(2).uniform(-2, 2, (2, 120, 2))
-    data = Observations(x, np.sin(3 * x[:, 0]), np.full(120, 1e-3))
+    data = Observations(x, np.sin(3 * x[:, 0]), np.full(120, 0.03**2))
     learned = fit(data, x[:60], 1, np.full(2, 0.2))
     fixed = fit(data, x[:60], 1, np.full(2, 0.2), fit_rates=False)
     assert learned.rates[0] > 20 * learned.rates[1]
     np.testing.assert_allclose(fixed.rates, 0.2)
     errors = [np.std(gp(new) - np.sin(3 * new[:, 0])) for gp in (learned, fixed)]
-    assert errors[0] < min(0.01, errors[1])
+    assert errors[0] < 0.03 / 2 < errors[1]
 
 
 def test_locate_finds_the_posterior(ising, lattice, solver):
-    theta = ising.prior.constrain(locate(np.uint64(0), ising, 64, 32, ALONE).trial[0])[0]
+    theta = ising.prior.constrain(locate(np.uint64(0), ising, 64, 40, ALONE).trial[0])[0]
     for value, law in zip(theta, solver.posterior(lattice).values(), strict=True):
         assert abs(value - law.mean) < law.sd
 

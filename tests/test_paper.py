@@ -57,7 +57,14 @@ def test_the_papers_pipeline_is_right_on_easy_data():
 
 
 def test_the_papers_ising_result_is_not_ok(ising):
-    assert "surrogate:" in untrusted(ising, shortened(ising)).report.message
+    assert "design:" in untrusted(ising, shortened(ising)).report.message
+
+
+def test_a_posterior_that_collapses_into_a_corner_is_not_ok(ising):
+    """The GP's linear mean runs away. The draws coincide, and show no error among themselves."""
+    choices = ("importance_samples", "design", "mean", "length_scales", "coordinates")
+    draws = untrusted(ising, diisjax.paper_settings(ising, *choices))
+    assert draws["coupling"].max() < 1e-6
 
 
 @slow
@@ -94,4 +101,4 @@ def test_each_choice_alone_is_right_or_reported(ising, lattice, solver, choice):
     if draws.report.ok or choice[0] not in ("importance_samples", "design", "mean"):
         assert_matches(draws, solver.posterior(lattice), limit=0.03)
     else:
-        assert "surrogate:" in draws.report.message
+        assert draws.report.message.startswith(("design:", "surrogate:"))

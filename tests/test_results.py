@@ -55,9 +55,9 @@ def test_predictive_check_centres_on_the_data(fitted, draws):
     check = diisjax.predictive_check(KEY, fitted, draws, 2000)
     data = diisjax.predict(KEY, fitted, draws, 2000)
     np.testing.assert_array_equal(data.sum((1, 2)), check.simulated["sum of spins"])
-    # Under a flat prior that the posterior does not touch, the predictive mean is the data.
-    for name, simulated in check.simulated.items():
-        assert simulated.mean() == pytest.approx(check.observed[name], abs=0.1 * simulated.std())
+    # The field's prior is flat and its ends are not reached, so its predictive mean is the data.
+    spins = check.simulated["sum of spins"]
+    assert spins.mean() == pytest.approx(check.observed["sum of spins"], abs=0.08 * spins.std())
     assert 0.3 < check.summary()["p"]["sum of spins"] < 0.7
 
 

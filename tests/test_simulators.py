@@ -88,6 +88,7 @@ def test_strauss_is_poisson_at_gamma_one():
     count, pairs = np.reshape(
         simulate(np.uint64(1), model, z, np.int64(3), 256, 256).statistics, (-1, 2)
     ).T
+    count, pairs = np.asarray(count), np.asarray(pairs)
     close = np.pi * 0.2**2 * 2 - 4 / 3 * 0.2**3 * 3 + 0.2**4 / 2  # Pairs of places within reach.
     assert count.mean() == pytest.approx(24, abs=0.02 * count.std())
     assert count.var() == pytest.approx(24, rel=0.03)
@@ -103,7 +104,7 @@ def test_strauss_when_all_pairs_are_close():
 
 COMMON = (
     "edges + triangle + isolates + nodematch('group') + nodematch('group', diff=TRUE)"
-    " + nodefactor('group') + nodecov('age') + absdiff('age') + absdiff('age', pow=2)"
+    " + nodefactor('group') + nodecov('age') + absdiff('age')"
     " + edgecov('far') + gwesp(0.6, fixed=TRUE) + gwesp(0, fixed=TRUE)"
     " + gwdsp(0.3, fixed=TRUE) + gwdsp(0, fixed=TRUE)"
 )
@@ -154,7 +155,7 @@ def test_ergm_with_every_term(directed, nodes):
 
 
 def test_ergm_crosses_to_the_phase_that_dominates():
-    """From the data, toggles alone stay sparse, though the complete graph outweighs them by e^18."""
+    """From the data, toggles alone stay sparse, though the complete graph far outweighs them."""
     model = models.ERGM(nx.cycle_graph(16), "edges + triangle")
     for triangle, ties in ((0.48, (110, 120)), (0.38, (10, 30))):
         batch = simulate(

@@ -29,7 +29,10 @@ def test_draws_come_back_whole(draws, tmp_path):
 
 def test_a_reloaded_fit_gives_the_same_draws_in_a_new_process(fitted, draws, tmp_path):
     fitted.save(tmp_path / "fit.npz")
-    script = "import diisjax, jax; diisjax.sample(jax.random.key(1), diisjax.load('fit.npz'), 10_000).save('draws.npz')"
+    script = (
+        "import diisjax, jax; fitted = diisjax.load('fit.npz'); "
+        "diisjax.sample(jax.random.key(1), fitted, 10_000).save('draws.npz')"
+    )
     assert run(sys.executable, "-c", script, cwd=tmp_path).returncode == 0
     assert_equal(diisjax.load(tmp_path / "draws.npz"), draws)
 

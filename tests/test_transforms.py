@@ -11,10 +11,11 @@ from tests.helpers import KEY, UNIT_SQUARE, assert_matches, pick
 
 
 def test_jit_on_a_raw_model_gives_the_eager_draws(ising):
+    """Up to the rounding of the float32 normals that give the proposals their direction."""
     jitted = jax.jit(diisjax.sample, static_argnums=2)(KEY, ising, 10_000)
     assert jitted.report.ok
     np.testing.assert_allclose(
-        jitted["field"], diisjax.sample(KEY, ising, 10_000)["field"], atol=1e-7
+        jitted["field"], diisjax.sample(KEY, ising, 10_000)["field"], atol=1e-6
     )
 
 

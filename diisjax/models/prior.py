@@ -223,7 +223,7 @@ class Prior(eqx.Module):
         return outside
 
     def starting_point(self, guess: Array) -> Array:
-        """A `z` near `guess`, which may lie outside the support. It only has to be roughly right."""
+        """A `z` near `guess`, which may lie outside the support. Roughly right is enough."""
         values = []
         for piece, low, high in self._pieces(guess):
             if low is None and high is None:

@@ -40,7 +40,10 @@ def join(batches: tuple[Batch, ...]) -> Batch:
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *batches)
     flat = lambda array: array.reshape(-1, *array.shape[2:])  # noqa: E731
     return Batch(
-        *map(flat, stacked[:5]),
+        flat(stacked.z),
+        flat(stacked.eta),
+        flat(stacked.statistics),
+        flat(stacked.chain_means),
         stacked.covariance.mean(0),
         None if stacked.tally is None else tally.merge(stacked.tally),
         flat(stacked.full),

@@ -41,7 +41,7 @@ class Search(NamedTuple):
 def _begin(model: Posterior, points: int) -> Search:
     z = model.prior.starting_point(model.guess())
     trial = jnp.broadcast_to(z, (points, len(z)))
-    one = np.float64(1)
+    one = jnp.ones(())
     return Search(z, 0 * z, np.inf * one, jnp.eye(len(z)), one, trial, np.int64(0), np.True_)
 
 

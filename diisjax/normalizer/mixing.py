@@ -9,7 +9,7 @@ from jax import Array
 from diisjax.linalg import TINY
 from diisjax.staging import numpy_for
 
-_AIM = 1.7  # Autocorrelation time, in samples, beyond which thinning is cheaper than pooling.
+_AIM = 1.4  # Autocorrelation time, in samples, beyond which thinning is cheaper than pooling.
 _LEAST_BIAS = 0.1  # In sd of a statistic. One chain in four has each extreme start.
 
 
@@ -57,7 +57,7 @@ def thinning_for(time: Any, thinning: Any, most: int) -> Any:
 
 
 def next_thinning(mixing: Mixing, thinning: Array, most: int) -> Array:
-    """Thinning changes only when it must: a change costs nothing, but each increase does."""
+    """The estimate is noisy, so thinning stays as it is within a band around the aim."""
     time = jnp.where(mixing.ok, mixing.autocorrelation, jnp.maximum(mixing.autocorrelation, 3))
-    fits = (time > 1.15) & (time < 2.5)
+    fits = (time > 1.1) & (time < 2.2)
     return jnp.where(fits, thinning, thinning_for(time, thinning, most))

@@ -1,6 +1,6 @@
 """Multistate reweighting (MBAR; Shirts and Chodera, 2008): log C anywhere near the design."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ class Pool(NamedTuple):
 
 
 def energies(model: Model, eta: Array, statistics: Array) -> Array:
-    """[K, N], for `eta` [K, e] and `statistics` [N, s]. Point by point, as a row may be a data set."""
+    """[K, N], for `eta` [K, e] and `statistics` [N, s]. Point by point, to spare memory."""
     return lax.map(lambda point: jax.vmap(model.energy, (None, 0))(point, statistics), eta)
 
 
@@ -73,7 +73,7 @@ def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Arra
         sample_size = each * claimed**2 / jnp.diagonal(overlap)
         return change + step, mixture, sample_size, jnp.abs(claimed - 1).max(), count + 1
 
-    first = (np.zeros(points), claims[0], np.zeros(points), np.float64(1), np.int64(0))
+    first: Any = (np.zeros(points), claims[0], np.zeros(points), np.float64(1), np.int64(0))
     change, mixture, sample_size, *_ = lax.while_loop(
         lambda carry: (carry[3] > 2e-3) & (carry[4] < 25), iterate, first
     )

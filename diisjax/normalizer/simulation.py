@@ -44,7 +44,6 @@ class Batch(NamedTuple):
     eta: Array  # [K, e]
     statistics: Array  # [K, CHAINS * samples, s]
     chain_means: Array  # [K, CHAINS, e], of the scores.
-    variances: Array  # [K, e]
     covariance: Array  # [e, e], averaged over the points.
     tally: tally.Tally | None
     full: Array  # [K]: the share of samples at which a capacity was in the way.
@@ -122,7 +121,6 @@ def _summarize(model: Model, z: Array, runs: Runs, samples: int) -> Batch:
         eta,
         statistics.reshape(len(z), CHAINS * samples, -1),
         chain_means,
-        (centred**2).mean((1, 2)),
         covariance,
         None if runs.tally is None else tally.merge(runs.tally),
         runs.full.reshape(len(z), CHAINS).mean(1) / samples,

@@ -18,6 +18,7 @@ from diisjax.normalizer.surrogate import Surrogate
 from diisjax.staging import stage
 
 _LEAST_SAMPLE_SIZE = 10
+_REWEIGHTED_POINTS = 128
 _SHIFT_WEIGHT = 4  # A shift of one parameter's mean counts this much more than a diffuse error.
 
 
@@ -41,6 +42,13 @@ def _sampling_error(batch: Batch, eta: Array) -> Array:
     return 1.5 * jnp.sqrt(informed * jnp.maximum(batch.mixing.autocorrelation, 1) / samples)
 
 
+def _coverage(unreached: Array, outside: Array) -> tuple[Array, Array]:
+    """A posterior mostly outside its design is not vouched for by any check at its own draws: it
+    may have collapsed into a corner, where every function looks alike."""
+    share = jnp.mean(outside)
+    return jnp.maximum(jnp.mean(unreached), jnp.where(share > 0.5, share, 0)), share
+
+
 def _both(before: Surrogate, after: Surrogate) -> Surrogate:
     return jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
 
@@ -50,7 +58,7 @@ def by_reweighting(
     model: Model, before: Surrogate, after: Surrogate, batch: Batch, pool: Pool, z: Array
 ) -> Validation:
     """Compare values of log C at draws `z` from the posterior `after`."""
-    theta = model.prior.constrain(z)[0]
+    theta = model.prior.constrain(z[-_REWEIGHTED_POINTS:])[0]
     eta, inputs = jax.vmap(model.natural)(theta), after.inputs(model, theta)
     log_c, sample_size = reweight(model, pool, eta)
     misfits = jax.vmap(lambda surrogate: surrogate(inputs))(_both(before, after)) - log_c
@@ -60,8 +68,7 @@ def by_reweighting(
         theta,
         misfits[1] - misfits[1].mean(),
         jnp.maximum(error, _sampling_error(batch, eta)),
-        jnp.mean(sample_size < _LEAST_SAMPLE_SIZE),
-        jnp.mean(after.excess(inputs) > 0),
+        *_coverage(sample_size < _LEAST_SAMPLE_SIZE, after.excess(inputs) > 0),
     )
 
 
@@ -105,6 +112,5 @@ def by_gradients(
         theta,
         jnp.sqrt(jnp.maximum(squares[1], 0)),
         jnp.maximum(errors.max(), _sampling_error(batch, eta)),
-        jnp.mean(jnp.abs(moved) > 0.6),
-        jnp.mean(after.excess(after.inputs(model, draws)) > 0),
+        *_coverage(jnp.abs(moved) > 0.6, after.excess(after.inputs(model, draws)) > 0),
     )

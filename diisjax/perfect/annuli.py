@@ -1,10 +1,11 @@
-"""Concentric annuli in the transported space: a proposal for each, its mass, and bounds on pi / q."""
+"""Annuli in the transported space: a proposal for each, its mass, and bounds on pi / q."""
 
 import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +20,7 @@ from diisjax.staging import on_host, repeat, stage
 DOUBLINGS = 3
 _FIRST_COUNT = 32
 _NEGLIGIBLE = 2e-5
+_LEFT_OUT_OF_SPLIT = 3e-4
 _CHUNK = 2048
 
 
@@ -94,8 +96,7 @@ class Annuli(NamedTuple):
     relative_variance: Array  # Of each mass.
     mass_error: Array  # The standard error of the masses together, as a share of the whole.
     mass_outside: Array
-    rejection_cost: Array  # Expected moves a draw.
-    split_cost: Array
+    cost: Array  # Expected moves a draw.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +113,7 @@ class _Measure:
 
         def chunk(index: Array) -> Array:
             jitter = rng.uniform(rng.fold_in(key, annulus, index, 0), (each,))
-            strata = (np.arange(each) + jitter) / each
+            strata = (jitter + np.arange(each)) / each
             which = jnp.full(each, annulus)
             return proposer.propose(rng.fold_in(key, annulus, index, 1), which, strata)[1]
 
@@ -140,7 +141,6 @@ def _extend(annuli: Annuli, found: Array, added: Any, margin: float) -> Annuli:
     group = (count - 1 - index) // jnp.maximum(count // 8, 1)
     last, before = (group == np.arange(2)[:, None]) @ share
     decay = jnp.minimum(last / (before + 1e-300), 0.99)
-    log_moves = jnp.where(share > 1e-9, jnp.log(share) + log_upper - log_lower, -jnp.inf)
     return Annuli(
         count,
         log_mass,
@@ -150,7 +150,23 @@ def _extend(annuli: Annuli, found: Array, added: Any, margin: float) -> Annuli:
         jnp.sqrt(share**2 @ jnp.maximum(variance, 0)),
         jnp.where(log_total > -1e199, jnp.minimum(last * decay / (1 - decay), 1), 1),
         jnp.exp(log_upper - log_total).sum(),
-        jnp.exp(log_moves).sum(),
+    )
+
+
+@stage()
+def for_split_chain(annuli: Annuli) -> Annuli:
+    """Leave out the last traces of mass, as the paper's rule for M does, and count them as outside.
+
+    The least weight there is nearly 0, so one draw could take longer than all the others.
+    """
+    share = jax.nn.softmax(annuli.log_mass)
+    kept = jnp.cumsum(share[::-1])[::-1] > _LEFT_OUT_OF_SPLIT
+    moves = jnp.exp(jnp.log(share) + annuli.log_upper - annuli.log_lower)
+    return annuli._replace(
+        count=kept.sum(),
+        log_mass=jnp.where(kept, annuli.log_mass, -jnp.inf),
+        mass_outside=annuli.mass_outside + share @ ~kept,
+        cost=jnp.where(kept & (share > 0), moves, 0).sum(),
     )
 
 
@@ -171,5 +187,5 @@ def survey(key: rng.Key, proposer: Proposer, points: int, margin: float, team: T
         return (count < room) & (outside > _NEGLIGIBLE)
 
     nothing, one = np.full(room, -np.inf), np.float64(1)
-    empty = Annuli(np.int64(0), nothing, nothing, nothing, np.zeros(room), one, one, one, one)
+    empty = Annuli._make([np.int64(0), nothing, nothing, nothing, np.zeros(room), one, one, one])
     return repeat(unfinished, double, empty, key, proposer)

@@ -34,7 +34,7 @@ def _record(ledger: Array, active: Any, factor: Array, misplaced: Array, draws: 
 
 
 def _close(ledger: Array) -> Audit:
-    return Audit(*(ledger @ jnp.ones(ledger.shape[1]))[:4], ledger[4].max())
+    return Audit._make([*(ledger @ jnp.ones(ledger.shape[1]))[:4], ledger[4].max()])
 
 
 def _cumulate(log_weights: Array) -> Array:

@@ -1,11 +1,11 @@
 """From a population on the target to a transport and measured annuli."""
 
-from typing import Any
+import dataclasses
 
 from diisjax import rng
 from diisjax.blocks import Team
 from diisjax.perfect import tmcmc, transport
-from diisjax.perfect.annuli import Annuli, Proposer, Shells, survey
+from diisjax.perfect.annuli import Annuli, Proposer, Shells, for_split_chain, survey
 from diisjax.settings import Settings
 from diisjax.staging import choose, is_traced, on_host, when
 
@@ -14,24 +14,22 @@ _MOST_AFFINE = 12  # Dimensions beyond which the affine map is not even tried.
 _LARGE_SURVEY = 2_000_000  # Points.
 
 
-def cost(annuli: Annuli, settings: Settings) -> Any:
-    """Expected moves a draw."""
-    return on_host(annuli.split_cost if settings.chain == "split" else annuli.rejection_cost)
-
-
 def _measure(key: rng.Key, proposer: Proposer, settings: Settings, team: Team) -> Annuli:
     size = len(proposer.transport.shift)
     points = settings.annulus_points or min(512 * max(1, size**2 // 4), 16_384)
 
-    def in_full(_: Any = None) -> Annuli:
-        return survey(key, proposer, points, settings.bound_margin, team)
+    def with_points(count: int) -> Annuli:
+        annuli = survey(key, proposer, count, settings.bound_margin, team)
+        return on_host(for_split_chain(annuli) if settings.chain == "split" else annuli)
 
     if settings.radii is None or settings.radii.count * points <= _LARGE_SURVEY:
-        return in_full()
+        return with_points(points)
     # Fewer points see less extreme weights, so a glance understates the cost. If even that is
     # too high, the answer is known.
-    glance = survey(key, proposer, min(points, 16), settings.bound_margin, team)
-    return when(cost(glance, settings) <= settings.max_cost, in_full, glance, key, proposer)
+    glance = with_points(min(points, 16))
+    return when(
+        glance.cost <= settings.max_cost, lambda _: with_points(points), glance, key, proposer
+    )
 
 
 def prepare(
@@ -47,7 +45,7 @@ def prepare(
         mean, covariance = tmcmc.run_fixed(
             rng.fold_in(key, 0), target, mean, run.scale, schedule, run.multiplicative
         )
-    radii = settings.radii and (settings.radii.first, settings.radii.step, settings.radii.count)
+    radii = None if settings.radii is None else dataclasses.astuple(settings.radii)
     shells = Shells.build(len(mean), radii, settings.proposal == "tilted", settings.diffeomorphism)
     affine = transport.affine(mean, covariance)
 
@@ -63,7 +61,7 @@ def prepare(
 
     def cheaper(old: tuple[transport.Transport, Annuli]) -> tuple[transport.Transport, Annuli]:
         new = learned()
-        return choose(cost(new[1], settings) < cost(old[1], settings), new, old)
+        return choose(new[1].cost < old[1].cost, new, old)
 
     if settings.transport == "affine":
         chosen, annuli = measured(affine)
@@ -71,7 +69,7 @@ def prepare(
         chosen, annuli = learned()
     else:
         chosen, annuli = measured(affine)
-        is_costly = cost(annuli, settings) > _CHEAP
+        is_costly = annuli.cost > _CHEAP
         if is_traced(is_costly) or is_costly:
             chosen, annuli = when(is_costly, cheaper, (chosen.bendable(), annuli), key, target)
     return Proposer(target, chosen, shells), annuli

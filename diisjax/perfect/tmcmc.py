@@ -1,4 +1,4 @@
-"""Transformation-based MCMC (Dutta and Bhattacharya, 2014): one random number moves every coordinate.
+"""Transformation-based MCMC (Dutta and Bhattacharya, 2014): one step size moves all coordinates.
 
 Its output only places the design and shapes the proposals. The draws do not rest on its mixing.
 """

@@ -155,7 +155,7 @@ def _edges_have_header(table: Table, known: set[str]) -> bool:
         return has_header(table)
     if first[:2] == ["0", "1"]:
         table.source.assume(
-            f"line {table.lines[0]} is read as a tie, but could number the columns. {HEADER_HINT}"
+            f"line {table.lines[0]} is read as a tie, but could number the columns. " + HEADER_HINT
         )
     others = known | {_name(cell) for row in table.rows[1:] for cell in row[:2]}
     if any(cells.is_number(cell) or _name(cell) in others for cell in first[:2]):
@@ -177,7 +177,8 @@ def _read_edges(table: Table, directed: bool | None, known: set[str]) -> _Ties:
         ends = [1, 2] if numbered else [0, 1]
         if table.width > 2:
             source.assume(
-                f"ties are read from {' and '.join(map(table.label, ends))}. Name others from and to."
+                f"ties are read from {' and '.join(map(table.label, ends))}. "
+                "To choose others, name them from and to."
             )
     names = [name.casefold() for name in table.names or ()]
     weights = (
@@ -288,9 +289,8 @@ def _with_nodes(source: Source, ties: _Ties, table: Table) -> Any:
 def _read_nodes(path: PathLike, options: dict[str, Any]) -> Table:
     """Attributes are used by name, so a node table has a header unless it begins with a number."""
     table = read_rows(Source(path, options | {"header": None}))
-    settle_header(
-        table, lambda table: has_header(table) or not any(map(cells.is_number, table.rows[0]))
-    )
+    numbered = [any(map(cells.is_number, row)) for row in table.rows]
+    settle_header(table, lambda table: (any(numbered) and has_header(table)) or not numbered[0])
     table.source.limit("max_nodes", len(table.rows), "nodes")
     return table
 

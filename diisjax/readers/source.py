@@ -66,7 +66,7 @@ def option(name: str) -> str:
 
 class Source:
     def __init__(self, path: PathLike, options: dict[str, Any]) -> None:
-        self.path, self.options = path, Options(**options)
+        self.path, self.options, self.kind = path, Options(**options), "text"
         try:
             with open(path, "rb") as file:
                 if file.seekable():
@@ -80,7 +80,7 @@ class Source:
             if self.content.startswith(signature):
                 raise self.error(f"this is {what}.")
         kinds = (kind for start, kind in _SIGNATURES.items() if self.content.startswith(start))
-        self.kind = next(kinds, "text")
+        self.kind = next(kinds, self.kind)
 
     def error(self, message: str, line: int | None = None) -> InputError:
         unit = "line" if self.kind == "text" else "row"

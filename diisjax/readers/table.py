@@ -83,7 +83,8 @@ class Table:
             raise self.error(
                 index,
                 column,
-                f"holds {self.rows[index][column]!r}, which {fault}. Set {option('decimal')}, or mend the file.",
+                f"holds {self.rows[index][column]!r}, which {fault}. "
+                f"Set {option('decimal')}, or mend the file.",
             )
         if "," in proof:
             self.source.note("numbers have decimal commas.")
@@ -211,7 +212,9 @@ def _is_numbered_header(table: Table) -> bool:
     """Whether a first row of 0, 1, 2, ... names the columns, as pandas has it, or is data."""
     first, body = table.rows[0], table.rows[1:_SAMPLE]
     if first[0] == "" and table.width > 1 and cells.counts_up(first[1:]):
-        return len({row[0] for row in body} - {""}) == len(body)
+        names = [row[0] for row in body]  # If these are no row names, a first value is missing.
+        distinct = len(set(names) - {""}) == len(body)
+        return distinct and (cells.counts_up(names) or not set(names) <= {"-1", "0", "1"})
     if not body or not cells.counts_up(first, (0, 1) if table.width > 2 else (0,)):
         return False
     spellings = {cell for row in body for cell in row}

@@ -62,7 +62,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def _is_one_column(lines: list[str]) -> bool:
-    """A name above numbers such as 1,5: one column with decimal commas, unless R numbered the rows."""
+    """One name above numbers such as 1,5 means decimal commas, unless R numbered the rows."""
     body = list(itertools.takewhile(_DECIMAL_COMMA.fullmatch, reversed(lines)))[::-1]
     head = lines[: len(lines) - len(body)]
     numbered = [line.split(",")[0] for line in body] == [str(k + 1) for k in range(len(body))]

@@ -84,7 +84,7 @@ class Statistics(eqx.Module):
         return jnp.tensordot(self.matrices, theta[:, self.where("dyad")], (0, 1))
 
     def degree_steps(self, theta: Array) -> Array:
-        """The "degree" terms' change in energy as a node's degree rises by one, [degrees, lanes]."""
+        """The "degree" terms' change in energy as a degree rises by one, [degrees, lanes]."""
         return jnp.diff(self.tables, axis=1).T @ theta[:, self.where("degree")].T
 
     def dependent_change(
@@ -99,7 +99,7 @@ class Statistics(eqx.Module):
             change += jnp.take_along_axis(degree_steps, degrees, 0, mode="promise_in_bounds").sum(0)
 
         partners = count(out_i & into_j)
-        # The tie adds a two-path from i to each successor of j, and from each predecessor of i to j.
+        # The tie adds two-paths: from i to j's successors, and from i's predecessors to j.
         onward, inward = count(out_i & graphs[-1]), count(graphs[0] & into_j)
         for index, term in enumerate(self.terms):
             if term.kind == "mutual":

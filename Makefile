@@ -1,0 +1,65 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+PIP := "$(BIN)/python" -m pip install --quiet
+RUN := "$(BIN)/python" -m
+
+.PHONY: demo test test-slow lint calibrate bench bench-scaling bench-ranks two-hosts paper notebooks
+
+demo: .venv/.library
+	$(RUN) examples.demo
+
+test: lint .venv/.mpi
+	$(RUN) pytest -n 2 --dist loadfile
+
+test-slow: .venv/.mpi
+	$(RUN) pytest -n 2 --dist loadfile -m slow
+
+lint: .venv/.tools
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+calibrate: .venv/.library
+	$(RUN) benchmarks.calibrate
+
+# CASES lists case folders. Without it, the data is simulated and the scaling runs follow.
+bench: .venv/.tools
+	$(RUN) benchmarks.compare $(CASES)
+	$(if $(CASES),,$(RUN) benchmarks.scaling)
+
+bench-scaling: .venv/.tools
+	$(RUN) benchmarks.scaling
+
+bench-ranks: .venv/.mpi
+	$(RUN) benchmarks.ranks
+
+two-hosts: .venv/.mpi
+	bash benchmarks/two_hosts.sh
+
+paper: .venv/.library
+	$(RUN) benchmarks.paper
+
+notebooks: .venv/.tools
+	$(RUN) examples.run_notebooks notebooks/*.ipynb
+
+.venv/.library: pyproject.toml
+	test -x "$(BIN)/python" || $(PYTHON) -m venv .venv
+	$(PIP) "pip>=25.1"
+	$(PIP) --editable .
+	touch $@
+
+.venv/.tools: .venv/.library
+	$(PIP) --editable ".[plot]" --group test
+	touch $@
+
+# mpi4jax builds from source. An empty CUDA_PATH keeps a stray nvcc out of it.
+.venv/.mpi: .venv/.tools
+ifneq ($(shell command -v c++),)
+	$(PIP) --group mpi-build
+	mkdir -p .venv/no-cuda
+	CUDA_PATH="$(CURDIR)/.venv/no-cuda" $(PIP) --no-build-isolation "mpi4jax>=0.9.1"
+	touch $@
+else
+	@echo "No C++ compiler was found, so mpi4jax is not built and the MPI tests will be skipped."
+endif

@@ -1,0 +1,159 @@
+import csv
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from PIL import Image
+
+import diisjax
+from diisjax_cli.main import main
+from diisjax_cli.output import write
+from tests.helpers import assert_matches, run
+
+FILES = {
+    "pines.csv": "x;y\n1,5;2\n3;4\n50;50\n",
+    "ties.csv": "from,to\na,b\nb,c\na,c\n",
+    "people.csv": "id,Office\na,x\nb,x\nc,y\nd,y\n",
+    "far.csv": "0,1,2,3\n1,0,1,2\n2,1,0,1\n3,2,1,0\n",
+    "sites.csv": "id,x,y,rain,seen\na,0,0,10,yes\nb,0,1,20,yes\nc,1,1,40,no\n",
+    "answers.csv": "sad,tense\n1,0\n1,1\n0,0\n",
+    "labels.csv": "5,5,7\n5,9,7\n",
+    "series.csv": "y\n1\n1\n0\n",
+}
+FLAT = "--prior field=Uniform(-1,1) --prior coupling=Uniform(0,1) --no-cache"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, lattice):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("lattice.csv", lattice, "%d", ",")
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(text)
+    return lambda line: CliRunner().invoke(main, line.split(), catch_exceptions=False)
+
+
+@pytest.mark.parametrize(
+    ("line", "statistics"),
+    [
+        ("strauss pines.csv --radius 7 --window 0 96 0 100", [3, 1]),
+        (
+            "ergm ties.csv --nodes people.csv --formula edges+nodematch('office')+isolates",
+            [3, 1, 1],
+        ),
+        (
+            "ergm ties.csv --nodes people.csv --formula edgecov('m') --edge-covariate m far.csv",
+            [4],
+        ),
+        ("autologistic sites.csv --response seen --covariates rain --coordinates x,y", [1, -10, 0]),
+        ("autologistic sites.csv --response seen --graph ties.csv", [1, -1]),
+        ("IsingNetwork answers.csv", [2, 1, 1]),
+        ("potts labels.csv", [3]),
+        ("autologistic-chain series.csv", [1, 1, -1]),
+        ("normal-gamma sites.csv --column y", [2 / 3, 2 / 3]),
+    ],
+)
+def test_inspect(command, line, statistics):
+    result = command(f"inspect {line} --json")
+    assert list(json.loads(result.stdout)["statistics"].values()) == pytest.approx(statistics)
+    assert "separated by" in result.stderr
+
+
+def test_inspect_prints_the_same_for_the_same_data(command, tmp_path):
+    (tmp_path / "other.txt").write_text("My survey\nyes\tno\nyes\tyes\n\nno\tno\n", "utf-16")
+    assert (
+        command("inspect ising-network other.txt").stdout
+        == command("inspect ising-network answers.csv").stdout
+    )
+
+
+def test_sample_writes_the_draws_and_a_plot(command, lattice, solver):
+    result = command(
+        f"sample ising lattice.csv {FLAT} --seed 1 --out draws.npz --plot posterior.png"
+    )
+    assert result.exit_code == 0
+    assert "Report: ok" in result.stdout
+    assert "simulating" in result.stderr
+    draws = diisjax.load("draws.npz")
+    assert_matches(draws, solver.posterior(lattice))
+    assert Image.open("posterior.png").width > 500
+
+    result = command(f"sample ising lattice.csv {FLAT} --seed 1 --out draws.csv --json")
+    np.testing.assert_array_equal(
+        np.loadtxt("draws.csv", delimiter=",", skiprows=1), draws.to_dataframe()
+    )
+    assert json.loads(result.stdout)["summary"]["field"]["mean"] == draws["field"].mean()
+
+
+def test_a_report_that_is_not_ok_gives_status_3(command):
+    result = command(f"sample ising lattice.csv {FLAT} --set bound_margin=0.5 --out draws.npz")
+    assert result.exit_code == 3
+    assert "bound was too low" in result.stdout
+    assert not diisjax.load("draws.npz").report.ok
+
+
+@pytest.mark.parametrize(
+    ("line", "fault"),
+    [
+        ("ising absent.csv", "Cannot read absent.csv"),
+        ("ising labels.csv", "line 1"),
+        ("ising lattice.csv --out nowhere/draws.csv", "Cannot write"),
+        ("ising lattice.csv --out .", "Cannot write"),
+        ("ising lattice.csv --out lattice.csv", "overwrite the data"),
+        ("ising lattice.csv --plot picture.doc", ".png"),
+        ("ising lattice.csv --prior feild=Normal(0,1)", "unknown parameter"),
+        ("ising lattice.csv --prior field=__import__('os')", "Unknown prior"),
+        ("ising lattice.csv --set speed=11", "Unknown setting"),
+        ("strauss pines.csv --radius 7 --window 0 10 0 10", "line 4"),
+        ("strauss pines.csv --radius nan --window 0 96 0 100", "radius has NaN"),
+        ("ergm ties.csv --formula edges+stars", "known terms"),
+        ("potts labels.csv --colors 2", "3 colours"),
+    ],
+)
+def test_bad_input_gives_status_2_and_one_message(command, line, fault):
+    result = command(f"sample {line} --no-cache")
+    assert (result.exit_code, result.stdout) == (2, "")
+    (message,) = result.stderr.splitlines()
+    assert fault in message
+
+
+def test_labels_cannot_become_formulas(draws, tmp_path):
+    model = diisjax.models.IsingNetwork([[1, 0]], names=["=1+1", 'a";=2\n@b'])
+    labelled = diisjax.Draws(
+        model.prior.unpack(np.ones((2, 3))), draws.report, model.prior.parameters
+    )
+    write(labelled, str(tmp_path / "draws.csv"), None, print)
+    for delimiter in ",;\t":
+        header = next(
+            csv.reader((tmp_path / "draws.csv").read_text().splitlines(), delimiter=delimiter)
+        )
+        assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in header)
+
+
+def test_help_does_not_import_jax():
+    script = (
+        "import sys; from diisjax_cli.main import main; "
+        "main(['sample', 'ergm', '-h'], standalone_mode=False); "
+        "assert 'jax' not in sys.modules"
+    )
+    result = run(sys.executable, "-c", script)
+    assert result.returncode == 0
+    assert "diisjax sample ergm ties.csv" in result.stdout
+
+
+def test_ctrl_c_leaves_the_older_file_and_the_cache_is_on(command, tmp_path, monkeypatch):
+    (tmp_path / "draws.csv").write_text("older")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    line = [sys.executable, "-m", "diisjax", "sample", "ising", "lattice.csv", "--out", "draws.csv"]
+    listen = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
+        next(message for message in process.stderr if "round 1" in message)
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == 130
+    assert (tmp_path / "draws.csv").read_text() == "older"
+    assert any((tmp_path / "diisjax").iterdir())
