@@ -77,7 +77,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if _KINDS.get(type(value).__name__) is type(value):
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         return {"kind": type(value).__name__, "fields": each({n: getattr(value, n) for n in names})}
-    if type(value) is dict:
+    if isinstance(value, dict):
         return {"fields": each(value)}
     if type(value) is tuple:
         return [_encode(item, arrays) for item in value]

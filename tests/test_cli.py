@@ -133,6 +133,16 @@ def test_labels_cannot_become_formulas(draws, tmp_path):
         assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in header)
 
 
+def test_the_cache_key_does_not_follow_the_hash_seed():
+    script = (
+        "import jax, diisjax; model = diisjax.models.Strauss([], 1, [[0, 2], [0, 3]]); "
+        "print(jax.tree.leaves(model.prior))"
+    )
+    orders = {run(sys.executable, "-c", script, PYTHONHASHSEED=seed).stdout for seed in range(3)}
+    assert len(orders) == 1
+    assert "1.5" in orders.pop()
+
+
 def test_help_does_not_import_jax():
     script = (
         "import sys; from diisjax_cli.main import main; "

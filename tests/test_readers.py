@@ -135,6 +135,11 @@ def test_one_series(saved, text):
     assert readers.read_values(saved(text)).tolist() == [1.5, 2, -3.25]
 
 
+def test_a_gap_in_a_single_column_is_pointed_out(saved):
+    with pytest.warns(InputWarning, match="line 2 is empty"):
+        assert readers.read_values(saved("y\n\n3\n4\n")).tolist() == [3, 4]
+
+
 def test_extra_columns_among_answers_are_named(saved):
     with pytest.warns(InputWarning, match="'age'"):
         assert readers.read_answers(saved(plain(ANSWERS.assign(age=[31, 45, 27, 60, 38]))))[
@@ -229,6 +234,8 @@ def test_direction(saved):
         (readers.read_lattice, png(np.ones((2, 2), np.uint8))[:-30], "not a readable PNG"),
         (readers.read_lattice, npy(np.array([print])), "Save numbers"),
         (readers.read_lattice, b"\xd0\xcf\x11\xe0", "old.*Excel"),
+        (readers.read_values, "y\nabout 12\n3\n4\n5\n", "line 2.*'about 12'"),
+        (readers.read_values, "y\n#DIV/0!\n3\n4\n5\n", "line 2.*DIV"),
         (readers.read_labels, "1,2\n1.5,2\n", "line 2.*whole"),
         (readers.read_answers, "a,b\nyes,no\nno,maybe\nno,yes\n", "line 3.*'maybe'"),
         (readers.read_answers, "a,b\n1,0\n0,9\n1,1\n", "line 3.*third value"),
@@ -261,6 +268,11 @@ def test_a_sheet_is_never_chosen_in_silence(saved):
     with pytest.raises(InputError, match="sheet="):
         readers.read_lattice(path)
     assert readers.read_lattice(path, sheet="second").tolist() == [[-1, -1]]
+    book["second"].delete_rows(1)
+    book["second"]["A1"] = "Surveyed in May"
+    book.save(path)
+    with pytest.warns(InputWarning, match="only text"):
+        assert readers.read_lattice(path).tolist() == [[1, -1]]
 
 
 def test_limits_are_adjustable(saved):

@@ -1,5 +1,6 @@
 """Named parameters, their priors, and the map between their supports and the real line."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -103,6 +104,38 @@ def _as_array(leaf: Any) -> Any:
     return numpy_for(leaf).asarray(leaf, dtype=np.float64)
 
 
+def _leaves_by_name(tree: Any) -> Iterator[Any]:
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Distribution)):
+        if isinstance(leaf, Distribution):
+            fields = sorted(leaf.gather_pytree_data_fields())
+            yield from _leaves_by_name([vars(leaf).get(name) for name in fields])
+        else:
+            yield leaf
+
+
+@functools.cache
+def _stable_order(structure: Any) -> tuple[int, ...]:
+    return tuple(_leaves_by_name(structure.unflatten(range(structure.num_leaves))))
+
+
+@jax.tree_util.register_pytree_node_class
+class Laws(dict[str, Distribution]):
+    """Distributions by name, whose leaves come in the same order in every process.
+
+    NumPyro's own order follows the hash seed, which would defeat the compilation cache and make
+    MPI ranks seem to differ.
+    """
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        leaves, structure = jax.tree.flatten(dict(self))
+        return [leaves[index] for index in _stable_order(structure)], structure
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, leaves: Any) -> "Laws":
+        by_index = dict(zip(_stable_order(structure), leaves, strict=True))
+        return cls(structure.unflatten([by_index[index] for index in range(len(by_index))]))
+
+
 class Prior(eqx.Module):
     """Independent priors on a flat vector `theta`, whose image on the real line is `z`.
 
@@ -110,7 +143,7 @@ class Prior(eqx.Module):
     maps are used: the logistic function and exp(2 z).
     """
 
-    distributions: dict[str, Distribution]
+    distributions: Laws = eqx.field(converter=Laws)
     parameters: tuple[Parameter, ...] = eqx.field(static=True)
     logit: bool = eqx.field(static=True, default=False)
 

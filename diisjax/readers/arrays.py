@@ -1,5 +1,6 @@
 """Readers that give arrays: lattices, label images, point patterns, answers and plain columns."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -35,8 +36,19 @@ def value_columns(table: Table, least: int = 1) -> list[int]:
     columns = [k for k in range(table.width) if table.is_of_values(k)]
     if table.names:  # Under a name, a column of nothing is an unused one, not a gap.
         columns = [k for k in columns if any(table.column(k)) or not table.rows]
-    may_count = len(table.rows) > 2 and table.source.kind != "npy"
-    while may_count and len(columns) > least and cells.counts_up(table.column(columns[0])):
+
+    def numbers_the_rows(first: int, others: list[int]) -> bool:
+        if (
+            len(table.rows) < 3
+            or table.source.kind == "npy"
+            or not cells.counts_up(table.column(first))
+        ):
+            return False
+        # In a few rows of labels or distances, 0, 1, 2 may be data.
+        is_short = len(table.rows) < 10 and not table.names
+        return not (is_short and any(table.rows[-1][first] in table.column(k) for k in others))
+
+    while len(columns) > least and numbers_the_rows(columns[0], columns[1:]):
         columns.pop(0)
     return _keep(table, columns, "text or row numbers")
 
@@ -105,9 +117,10 @@ def read_labels(path: PathLike, **options: Any) -> np.ndarray:
 
 
 def read_matrix(path: PathLike, **options: Any) -> np.ndarray:
-    """A grid of numbers."""
+    """A square grid of numbers."""
     table = read_table(Source(path, options))
-    return table.numbers(_grid_columns(table), words=True)
+    _require_rows(table)
+    return table.numbers(value_columns(table, least=len(table.rows)), words=True)
 
 
 def _coordinate_columns(table: Table) -> list[int]:
@@ -182,6 +195,10 @@ def read_values(
     table = read_table(Source(path, options), one_column=column is None)
     _require_rows(table)
     chosen = value_columns(table) if column is None else [table.find(column)]
+    lines = [table.header_line or table.lines[0], *table.lines]
+    gaps = [before + 1 for before, after in itertools.pairwise(lines) if after > before + 1]
+    for line in gaps[:1] if table.width == 1 else ():
+        table.source.assume(f"line {line} is empty, and is skipped. It may be a missing value.")
     if len(chosen) > 1 and (len(table.rows) > 1 or table.names):
         raise table.source.error(
             f"there are {len(chosen)} columns of values. Choose one with {option('column')}; or, "

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from diisjax.readers.cells import is_value
 from diisjax.readers.source import Source, option
 from diisjax.readers.text import Row
 
@@ -32,6 +33,10 @@ def _sheet_rows(source: Source, sheet: Any) -> list[Row]:
     return [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
 
 
+def _is_prose(rows: list[Row]) -> bool:
+    return all(sum(map(bool, row)) == 1 and not any(map(is_value, row)) for _, row in rows)
+
+
 def read_workbook(source: Source) -> list[Row]:
     import openpyxl
 
@@ -48,6 +53,10 @@ def read_workbook(source: Source) -> list[Row]:
             name: _sheet_rows(source, sheets[name]) for name in ([wanted] if wanted else sheets)
         }
     filled = [name for name, rows in found.items() if rows]
+    tables = [name for name in filled if not _is_prose(found[name])]
+    if len(filled) > len(tables) == 1:
+        source.assume(f"read the sheet {tables[0]!r}; the others hold only text.")
+        return found[tables[0]]
     if len(filled) > 1:
         raise source.error(
             f"the sheets {', '.join(filled)} all hold data. Choose with {option('sheet')}."

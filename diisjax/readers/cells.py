@@ -8,6 +8,7 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", ".", "?", "-
 _TIDY = str.maketrans(
     "\N{MINUS SIGN}\N{EN DASH}\xa0\u202f\u2009\N{RIGHT SINGLE QUOTATION MARK}", "--   '"
 )
+_TIDY |= {0xFEE0 + ord(mark): ord(mark) for mark in "0123456789+-.,"}  # Full-width forms.
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,' ])[0-9]{3}(\1[0-9]{3})*")
 _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
@@ -40,6 +41,12 @@ def is_number(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     return is_number(cell) or word_value(cell) is not None
+
+
+def is_name(cell: str) -> bool:
+    """Whether a cell could head a column, rather than be a value gone wrong."""
+    is_error = re.fullmatch(r"[-+]?inf(inity)?|#[\w/]+[!?]", cell, re.IGNORECASE)
+    return any(map(str.isalpha, cell)) and not (is_error or is_number(cell) or is_missing(cell))
 
 
 def identifier(cell: str) -> str:

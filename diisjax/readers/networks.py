@@ -179,6 +179,7 @@ def _read_edges(table: Table, directed: bool | None, known: set[str]) -> _Ties:
             source.assume(
                 f"ties are read from {' and '.join(map(table.label, ends))}. "
                 "To choose others, name them from and to."
+                "To choose others, name them from and to."
             )
     names = [name.casefold() for name in table.names or ()]
     weights = (

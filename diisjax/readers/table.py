@@ -26,6 +26,7 @@ class Table:
     rows: list[list[str]]
     names: list[str] | None = None
     row_names: list[str] | None = None
+    header_line: int | None = None
 
     @property
     def width(self) -> int:
@@ -61,7 +62,7 @@ class Table:
 
     def _decimal_mark(self, columns: Sequence[int]) -> str:
         """From the cells that only one mark makes a number."""
-        if self.source.options.decimal or self.delimiter is None:
+        if self.source.options.decimal or self.source.kind == "npy":
             return self.source.options.decimal or "."
         proof: dict[str, tuple[int, int]] = {}
         doubt = None
@@ -123,8 +124,8 @@ class Table:
         return np.array(found, dtype=float).reshape(len(self.rows), len(columns))
 
     def take_header(self) -> None:
-        self.source.note(f"line {self.lines.pop(0)} is the header.")
-        self.names = self.rows.pop(0)
+        self.header_line, self.names = self.lines.pop(0), self.rows.pop(0)
+        self.source.note(f"line {self.header_line} is the header.")
 
     def take_row_names(self) -> None:
         self.source.note("the first column holds row names.")
@@ -241,7 +242,7 @@ def is_text_header(table: Table, index: int = 0) -> bool:
         if cells.word_value(row[k]) is not None:  # "y" names a column of numbers, but is also yes.
             below = {cell.lower() for cell in body.column(k)[:_SAMPLE]}
             return len(row[k]) == 1 and not any(len(cell) == 1 and cell.isalpha() for cell in below)
-        return not cells.is_number(row[k]) and not cells.is_missing(row[k])
+        return cells.is_name(row[k])
 
     names = [k for k in above if is_name(k)]
     numbered = [row[k] for k in above if k not in names]
@@ -251,6 +252,8 @@ def is_text_header(table: Table, index: int = 0) -> bool:
 def has_header(table: Table) -> bool:
     """For tables of values. Further rows of text above the header are titles."""
     while len(table.rows) > 2 and is_text_header(table) and is_text_header(table, 1):
+        if any(cells.is_number(word) for cell in table.rows[1] for word in cell.split()):
+            break  # As likely a spoiled row of data, such as "about 12".
         table.source.note(f"skipped the title on line {table.lines.pop(0)}.")
         table.rows.pop(0)
     return is_text_header(table) or _is_numbered_header(table)
