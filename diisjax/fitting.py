@@ -106,7 +106,12 @@ def fit_with(
 
     progress.show("fitting the transport and measuring the annuli")
     proposer, annuli = prepare(
-        rng.fold_in(key, 2), Target(model, surrogate), population, settings, team
+        rng.fold_in(key, 2),
+        Target(model, surrogate),
+        population,
+        settings,
+        team,
+        exhaustive=surrogate is None,  # An arbitrary density may have far modes.
     )
     report = Report(
         **found._asdict(),

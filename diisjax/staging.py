@@ -44,9 +44,17 @@ def on_host(tree: T) -> T:
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
+def _is_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda value: value, compiler_options=options)(0.0)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
-def _compiler_options(light: bool) -> dict[str, Any] | None:
-    """Options for the CPU compiler, if this version of it knows them."""
+def _compiler_options(light: bool) -> dict[str, Any]:
+    """Options for the CPU compiler, as far as this version of it knows them."""
     options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,  # The older emitters take half the time.
         "xla_cpu_parallel_codegen_split_count": 1,
@@ -57,11 +65,11 @@ def _compiler_options(light: bool) -> dict[str, Any] | None:
         options["xla_disable_hlo_passes"] = (
             "tree_reduction_rewriter"  # One kernel a sum, not three.
         )
-    try:
-        jax.jit(lambda value: value, compiler_options=options)(0.0)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options if jax.default_backend() == "cpu" else None
+    if jax.default_backend() != "cpu":
+        return {}
+    return (
+        options if _is_known(options) else {k: v for k, v in options.items() if _is_known({k: v})}
+    )
 
 
 @contextlib.contextmanager

@@ -31,6 +31,7 @@ else:
     results = {
         "all": diisjax.sample(key, fitted, 5001, comm=comm),  # Three blocks.
         "few": diisjax.sample(key, fitted, 2, comm=comm),  # Fewer blocks than ranks.
+        "scarce": diisjax.sample(key, fitted, 2, comm=comm, gather=False),  # A rank may get none.
         "share": diisjax.sample(key, fitted, 5001, comm=comm, gather=False),
     }
     for name, draws in results.items():

@@ -40,6 +40,7 @@ FAULTS = [
     (lambda: Ising([[1, 1], [1]]), "rectangular"),
     (lambda: Ising([[1, 0, -1]]), "two-valued.*-1, 0, 1"),
     (lambda: Ising(np.ma.masked_equal(GRID, -1)), "masked"),
+    (lambda: Ising(np.ones((2100, 2100), bool)), "part of the data"),
     (lambda: Ising(GRID, periodic=True), "twice"),
     (lambda: Ising(GRID, {"feild": dist.Normal()}), "'feild'.*field, coupling"),
     (lambda: Ising(GRID, {"field": (0, 1)}), "NumPyro distribution"),

@@ -43,8 +43,9 @@ def test_the_draws_do_not_depend_on_the_ranks(mpiexec, tmp_path):
         for rank in range(ranks):
             np.testing.assert_array_equal(coupling(tmp_path, "all", ranks, rank), whole)
             np.testing.assert_array_equal(coupling(tmp_path, "few", ranks, rank), whole[:2])
-        shares = [coupling(tmp_path, "share", ranks, rank) for rank in range(ranks)]
-        np.testing.assert_array_equal(np.concatenate(shares), whole)
+        for name, n in (("share", 5001), ("scarce", 2)):
+            shares = [coupling(tmp_path, name, ranks, rank) for rank in range(ranks)]
+            np.testing.assert_array_equal(np.concatenate(shares), whole[:n])
 
 
 @pytest.mark.slow

@@ -216,3 +216,14 @@ def test_plain_density():
     )
     laws = {"rate": stats.gamma(2, scale=1 / 3), "x[0]": stats.t(4, 50), "x[1]": stats.t(4, 50)}
     assert_matches(diisjax.sample(jax.random.key(1), model, 100_000), laws, limit=0.006)
+
+
+def test_plain_density_with_a_far_mode():
+    mixture = dist.MixtureSameFamily(
+        dist.Categorical(np.array([0.7, 0.3])), dist.Normal(np.array([0.0, 60.0]), 1)
+    )
+    model = models.Density(lambda params: mixture.log_prob(params["x"]), {"x": 0.0})
+    grid = exact.cells(-6, 66, 7200)
+    assert_matches(
+        sample(model), {"x": exact.marginals(np.asarray(mixture.log_prob(grid)), grid)[0]}
+    )

@@ -110,7 +110,8 @@ class Potts(Model):
 
         def heat_bath(key: rng.Key, state: Array, start: Array) -> Array:
             """Between the present colour and one other, so the cost is the same for any number."""
-            old = sites.part(state, start)
+            # A gather: a slice would fuse with the update in place, which XLA does not vectorize.
+            old = take(state, sites.part(np.arange(sites.slots, dtype=np.int32), start))
             new = self._another(rng.fold_in(key, 0), old, old.shape)
             loss = sites.around(
                 state, start, lambda other: (other == old).astype(jnp.int8) - (other == new)

@@ -18,7 +18,16 @@ from diisjax.errors import InputError
 from diisjax.linalg import take
 from diisjax.models.base import LANES
 
+_MOST_LINKS = 2**24
 _MOST_UNROLLED = 8  # Neighbours up to which a sum is written out, which XLA fuses better.
+
+
+def _check_size(sites: int, degree: int) -> None:
+    if sites * degree > _MOST_LINKS:
+        raise InputError(
+            f"{sites:,} sites with up to {degree} neighbours each would take hours and many GiB; "
+            f"the product may be at most {_MOST_LINKS:,}. Fit a part of the data."
+        )
 
 
 def lattice_shifts(shape: tuple[int, ...]) -> list[tuple[int, int]]:
@@ -54,6 +63,7 @@ class Sites(eqx.Module):
 
     @classmethod
     def on_lattice(cls, shape: tuple[int, ...], periodic: bool) -> "Sites":
+        _check_size(shape[0] * shape[1], 4)
         if periodic and 2 in shape:
             raise InputError(
                 f"A periodic lattice of shape {shape} would join the same two sites twice. "
@@ -78,6 +88,7 @@ class Sites(eqx.Module):
         """`ties` is a symmetric sparse matrix."""
         import networkx as nx
 
+        _check_size(ties.shape[0], int(ties.sum(1).max()))
         graph = nx.from_scipy_sparse_array(ties)
         table = np.full((max(1, *(degree for _, degree in graph.degree)), len(graph)), -1)
         for site, others in graph.adjacency():

@@ -41,7 +41,8 @@ class _Importance:
 
     def __call__(self, point: Array, key: rng.Key, model: Model, z: Array) -> Array:
         theta = model.prior.constrain(z[point])[0]
-        return model.importance_estimate(rng.fold_in(key, point), theta, self.samples)
+        # One key for all points makes the errors smooth. An interpolating GP magnifies any other.
+        return model.importance_estimate(key, theta, self.samples)
 
 
 def importance_estimates(

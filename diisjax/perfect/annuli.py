@@ -170,8 +170,18 @@ def for_split_chain(annuli: Annuli) -> Annuli:
     )
 
 
-def survey(key: rng.Key, proposer: Proposer, points: int, margin: float, team: Team) -> Annuli:
-    """Measure the first M annuli, and double M until the mass outside is negligible."""
+def survey(
+    key: rng.Key,
+    proposer: Proposer,
+    points: int,
+    margin: float,
+    team: Team,
+    exhaustive: bool = False,
+) -> Annuli:
+    """Measure the first M annuli, and double M until the mass outside is negligible.
+
+    An `exhaustive` survey goes on past a gap, to look for other modes.
+    """
     room = len(proposer.shells.power)
     first_count = np.int64(room // 2**DOUBLINGS)
 
@@ -184,7 +194,7 @@ def survey(key: rng.Key, proposer: Proposer, points: int, margin: float, team: T
 
     def unfinished(annuli: Annuli) -> Any:
         count, outside = on_host((annuli.count, annuli.mass_outside))
-        return (count < room) & (outside > _NEGLIGIBLE)
+        return (count < room) & ((outside > _NEGLIGIBLE) | exhaustive)
 
     nothing, one = np.full(room, -np.inf), np.float64(1)
     empty = Annuli._make([np.int64(0), nothing, nothing, nothing, np.zeros(room), one, one, one])

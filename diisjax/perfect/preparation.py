@@ -14,12 +14,14 @@ _MOST_AFFINE = 12  # Dimensions beyond which the affine map is not even tried.
 _LARGE_SURVEY = 2_000_000  # Points.
 
 
-def _measure(key: rng.Key, proposer: Proposer, settings: Settings, team: Team) -> Annuli:
+def _measure(
+    key: rng.Key, proposer: Proposer, settings: Settings, team: Team, exhaustive: bool
+) -> Annuli:
     size = len(proposer.transport.shift)
     points = settings.annulus_points or min(512 * max(1, size**2 // 4), 16_384)
 
     def with_points(count: int) -> Annuli:
-        annuli = survey(key, proposer, count, settings.bound_margin, team)
+        annuli = survey(key, proposer, count, settings.bound_margin, team, exhaustive)
         return on_host(for_split_chain(annuli) if settings.chain == "split" else annuli)
 
     if settings.radii is None or settings.radii.count * points <= _LARGE_SURVEY:
@@ -38,6 +40,7 @@ def prepare(
     population: tmcmc.Population,
     settings: Settings,
     team: Team,
+    exhaustive: bool,
 ) -> tuple[Proposer, Annuli]:
     mean, covariance = population.mean, population.covariance
     if run := settings.tmcmc:
@@ -51,7 +54,7 @@ def prepare(
 
     def measured(chosen: transport.Transport) -> tuple[transport.Transport, Annuli]:
         return chosen, _measure(
-            rng.fold_in(key, 1), Proposer(target, chosen, shells), settings, team
+            rng.fold_in(key, 1), Proposer(target, chosen, shells), settings, team, exhaustive
         )
 
     def learned() -> tuple[transport.Transport, Annuli]:

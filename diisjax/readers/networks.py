@@ -209,7 +209,8 @@ def _read_edges(table: Table, directed: bool | None, known: set[str]) -> _Ties:
     listed = len({tie[:2] for tie in ties})
     if directed is None and graph.number_of_edges() < listed < 2 * graph.number_of_edges():
         source.assume(
-            "read as undirected, though only some ties are listed both ways. See directed= (--directed)."
+            "read as undirected, though only some ties are listed both ways. "
+            "See directed= (--directed)."
         )
     return _Ties(graph, lines, False)
 

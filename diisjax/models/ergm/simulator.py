@@ -21,6 +21,7 @@ def toggles(statistics: Statistics, theta: Array, moves: Array) -> Step:
     degree_steps = statistics.degree_steps(theta).astype(jnp.float32)
     theta = theta.astype(jnp.float32)
     node = jnp.arange(nodes, dtype=jnp.uint32)[:, None]
+    sides, lanes = np.array([[0], [directed]], np.int32), np.arange(LANES, dtype=np.int32)
     index_mask = np.uint32(2 ** nodes.bit_length() - 1)
 
     def toggle(key: rng.Key, i: Array, graphs: Array) -> Array:
@@ -40,10 +41,15 @@ def toggles(statistics: Statistics, theta: Array, moves: Array) -> Step:
         odds = jnp.exp(change) * (nodes - 1 - degree) / (degree + 1)
         accept = (winner > 0) & jnp.where(removing, luck[1] * odds < 1, luck[1] < odds)
 
-        words = graphs.shape[2]
-        forward = jnp.where((accept & (node == i))[:, None], bitsets.single(j, words), 0)
-        backward = jnp.where((accept & (node == j))[:, None], bitsets.single(i, words), 0)
-        return graphs ^ (jnp.stack([forward, backward]) if directed else forward | backward)
+        # Node i's word for j on the outgoing side, and node j's word for i on the incoming one.
+        ends = jnp.stack([jnp.full_like(j, i), j])
+        bits = jnp.where(accept, jnp.uint32(1) << (ends[::-1] & 31).astype(jnp.uint32), 0)
+        word = ((sides * nodes + ends) * graphs.shape[2] + (ends[::-1] >> 5)) * LANES + lanes
+        flat = graphs.ravel().at[word]
+        changed = flat.add(
+            jnp.where(removing, -bits, bits), mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return changed.reshape(graphs.shape)
 
     def step(key: rng.Key, graphs: Array) -> Array:
         def move(index: Array, graphs: Array) -> Array:
