@@ -18,7 +18,7 @@ _COMMON: dict[str, Any] = {
     "proposal": "uniform",
     "chain": "split",
     "bound_margin": 1.001,  # The paper's eta_i is only said to be small.
-    "max_cost": 50_000.0,
+    "max_cost": 20_000.0,
 }
 _EXPERIMENTS: dict[type, dict[str, Any]] = {
     models.NormalGamma: {"importance_samples": 1000, "radii": Radii(2.3, 0.02, 100)},

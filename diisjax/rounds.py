@@ -161,6 +161,11 @@ class _Rounds:
         if last is not None:
             at_limit = (last.report.thinning >= self.most_thinning) & ~last.report.mixed
             hopeless |= at_limit & ~report.mixed
+            # Nor an error, far too large, that has stopped falling. Cheap rounds may try on.
+            stalled = (
+                report.surrogate_error > 0.7 * last.report.surrogate_error + 2 * self.tolerance
+            )
+            hopeless |= stalled & (report.rounds > 2) & (not self.is_reweighted)
         spent = report.rounds >= self.settings.max_rounds
         return (sound & good) | (hopeless & (report.rounds > 1)) | spent
 

@@ -23,7 +23,6 @@ from diisjax.progress import Progress
 from diisjax.settings import Settings
 from diisjax.staging import numpy_for, on_host, repeat, stage
 
-_BLOCK = {"rejection": 2 * chains.LANES, "split": 4 * chains.LANES}  # Draws.
 _BATCH = 16  # Blocks between two writes into the result.
 _PATIENCE = {"rejection": 3, "split": 40}  # A block's steps, in multiples of max_cost.
 
@@ -36,7 +35,7 @@ class _DrawBlock:
         self, block: Array, key: rng.Key, proposer: Proposer, annuli: Annuli, most_steps: Array
     ) -> tuple[Array, chains.Audit]:
         key = rng.fold_in(key, block)
-        blank = jnp.full((_BLOCK[self.chain], len(proposer.transport.shift)), jnp.nan)
+        blank = jnp.full((chains.BLOCK[self.chain], len(proposer.transport.shift)), jnp.nan)
         if self.chain == "rejection":
             return chains.rejection(key, proposer.propose, annuli.log_upper, blank, most_steps)
         log_p = annuli.log_lower - annuli.log_upper
@@ -79,7 +78,7 @@ def _draw(
 ) -> _Filling:
     """Draws number `start` to `stop` of the stream that `key` defines."""
     chain, prior = fitted.settings.chain, fitted.model.prior
-    size, slots = _BLOCK[chain], _BATCH * math.ceil(team.size / _BATCH)
+    size, slots = chains.BLOCK[chain], _BATCH * math.ceil(team.size / _BATCH)
     cost, max_cost = on_host((fitted.report.cost, fitted.report.max_cost))
     most_steps = (cost <= max_cost) * (_PATIENCE[chain] * max_cost + 100)
     args = (key, fitted.proposer, fitted.annuli, most_steps)

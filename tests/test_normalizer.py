@@ -89,7 +89,7 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
     truth = np.diagonal(solver.log_c(*theta.T))
     assert truth.std() > 5
     assert np.std(pooled[1] - truth) < 0.03
-    assert np.std(emulation.emulate_pool(ising, batches, pooled, None)(theta) - truth) < 0.03
+    assert np.std(emulation.emulate_pool(ising, batches, pooled, None)(ising, theta) - truth) < 0.03
 
 
 def test_varying_quadratic_holds_every_cubic_term_with_an_axis():

@@ -5,6 +5,8 @@ function that follows its kinks. With more, reweighting has too few effective sa
 surrogate rests on the scores' means and covariance: the gradient and Hessian of log C.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +16,11 @@ from diisjax import linalg
 from diisjax.errors import InputError
 from diisjax.models.base import Model, ReplicatedModel
 from diisjax.normalizer import reweighting, tally
-from diisjax.normalizer.gp import Observations, fit_gp
+from diisjax.normalizer.gp import Observations, fit_gp, monomials
 from diisjax.normalizer.means import Atoms, Mean, Quadratic, VaryingQuadratic, compress
 from diisjax.normalizer.reweighting import Pool
 from diisjax.normalizer.simulation import CHAINS, Batch
-from diisjax.normalizer.surrogate import Surrogate
+from diisjax.normalizer.surrogate import Surrogate, observed_energy
 from diisjax.staging import stage
 
 MOST_REWEIGHTED = 6  # Parameters.
@@ -97,11 +99,21 @@ def _gradient_variances(batch: Batch, directions: Array) -> Array:
     return pooled * batch.mixing.autocorrelation / batch.statistics.shape[1] + 0.25 * own
 
 
-def _value_and_gradients(mean: Mean | None, offsets: Array) -> tuple[Array, Array]:
-    if mean is None:
-        return jnp.zeros(len(offsets)), jnp.zeros_like(offsets)
+def _value_and_gradients(mean: Callable[[Array], Array], offsets: Array) -> tuple[Array, Array]:
     values, pull_back = jax.vjp(mean, offsets)
     return values, pull_back(jnp.ones_like(values))[0]
+
+
+def _energy_weight(inputs: Array, energy: Array, log_c: Array, variances: Array) -> Array:
+    """How much of log C follows log f(data), beyond a quadratic.
+
+    Near 1, the GP in effect models the log likelihood, in which the two mostly cancel.
+    """
+    scale = (variances + variances.mean())[:, None] ** -0.5
+    basis = jax.vmap(lambda point: monomials(point, 2))(inputs) * scale
+    columns = jnp.column_stack([energy, log_c]) * scale
+    own, target = (columns - basis @ jnp.linalg.lstsq(basis, columns)[0]).T
+    return jnp.clip(own @ target / (own @ own + 1), 0, 1)
 
 
 @stage("rates")
@@ -112,13 +124,19 @@ def emulate_pool(
     batch, (pool, log_c, variances) = join(batches), pooled
     centre, spread, projection = _whitening(batch.eta)
     offsets, size = batch.eta - centre, len(centre)
-    mean = None
+    energy = observed_energy(model, batch.eta)
+    mean, weight = None, None
     if model.is_exponential:
         mean = compress(pool, model.observed, centre, offsets, spread, _ATOMS[size])
-    mean_values, mean_gradients = _value_and_gradients(mean, offsets)
+        mean_values, mean_gradients = _value_and_gradients(mean, offsets)
+    else:
+        weight = _energy_weight(offsets @ projection, energy, log_c, variances)
+        mean_values, mean_gradients = _value_and_gradients(
+            lambda eta: weight * observed_energy(model, eta), batch.eta
+        )
 
     # A misfit matters less the further a point lies below the likelihood's bulk.
-    fit = jax.vmap(model.energy, (0, None))(batch.eta, model.observed) - log_c
+    fit = energy - log_c
     slack = (0.03 * jnp.maximum(jnp.median(fit) - fit - size, 0)) ** 2
     residuals = log_c - mean_values
     data = Observations(
@@ -130,7 +148,7 @@ def emulate_pool(
     )
     centres = data.inputs[: min(16 * size, 64, len(batches[0].z))]
     gp = fit_gp(data, centres, 2, _rates(rates, size, 0.2 / size), fit_rates=rates is None)
-    return Surrogate(centre, jnp.zeros(size), mean, projection, gp, _reach(data.inputs))
+    return Surrogate(centre, jnp.zeros(size), mean, projection, gp, _reach(data.inputs), weight)
 
 
 @stage("rates", light=False)

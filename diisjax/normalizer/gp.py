@@ -35,7 +35,7 @@ def _correlation(a: Array, b: Array, rates: Array) -> Array:
     return jnp.exp(left @ jnp.vstack([b.T, jnp.ones(len(b))]) - b**2 @ rates)
 
 
-def _monomials(point: Array, degree: int) -> Array:
+def monomials(point: Array, degree: int) -> Array:
     padded = jnp.append(1.0, point)
     return padded if degree == 1 else jnp.outer(padded, padded)[np.triu_indices(len(padded))]
 
@@ -77,7 +77,7 @@ class _Problem(NamedTuple):
     def fixed_columns(self) -> tuple[Array, Array]:
         """The trend's columns, and the observations."""
         inputs, values, _, gradients, _ = self.data
-        basis = lambda point: _monomials(point, self.degree)  # noqa: E731
+        basis = lambda point: monomials(point, self.degree)  # noqa: E731
         slopes = jax.vmap(jax.jacfwd(basis))(inputs).swapaxes(1, 2)
         columns = (None if part is None else part[..., None] for part in (values, gradients))
         return self.rows(jax.vmap(basis)(inputs), slopes), self.rows(*columns)[:, 0]

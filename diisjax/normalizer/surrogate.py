@@ -10,6 +10,10 @@ from diisjax.normalizer.gp import GP
 from diisjax.normalizer.means import Mean
 
 
+def observed_energy(model: Model, eta: Array) -> Array:
+    return jax.vmap(model.energy, (0, None))(eta, model.observed)
+
+
 class Surrogate(eqx.Module):
     """log C, up to a constant: a plane, a mean function, a GP, and a wall outside the design.
 
@@ -22,6 +26,7 @@ class Surrogate(eqx.Module):
     projection: Array  # [e, r]: from offsets to the GP's inputs.
     gp: GP
     reach: Array  # The design's radius in the GP's inputs, with a margin.
+    energy_weight: Array | None = None  # The multiple of log f(data) that is part of the mean.
     plain: bool = eqx.field(static=True, default=False)
 
     def inputs(self, model: Model, theta: Array) -> Array:
@@ -32,16 +37,23 @@ class Surrogate(eqx.Module):
         squares = (((inputs - self.centre) @ self.projection) ** 2).sum(1)
         return jnp.sqrt(jnp.maximum(squares, self.reach**2)) - self.reach
 
-    def __call__(self, inputs: Array) -> Array:
+    def wall(self, inputs: Array) -> Array:
+        """It outgrows any trend, so that no mass is invented where nothing was simulated."""
+        squared = self.excess(inputs) ** 2
+        return squared * (0.5 + squared / self.reach**2)
+
+    def nearest_inside(self, inputs: Array) -> Array:
+        shrink = self.reach / (self.reach + self.excess(inputs))
+        return self.centre + (inputs - self.centre) * shrink[:, None]
+
+    def __call__(self, model: Model, inputs: Array) -> Array:
         offsets = inputs - self.centre
         total = offsets @ self.slope + self.gp(offsets @ self.projection)
         if self.mean is not None:
             total += self.mean(offsets)
-        if self.plain:
-            return total
-        # The wall outgrows any trend, so no mass is invented where nothing was simulated.
-        squared = self.excess(inputs) ** 2
-        return total + squared * (0.5 + squared / self.reach**2)
+        if self.energy_weight is not None:
+            total += self.energy_weight * observed_energy(model, inputs)
+        return total if self.plain else total + self.wall(inputs)
 
 
 class Target(eqx.Module):
@@ -54,8 +66,13 @@ class Target(eqx.Module):
         model = self.model
         if self.surrogate is None or not isinstance(model, Model):
             return jnp.zeros(len(theta))
-        energy = jax.vmap(lambda point: model.energy(model.natural(point), model.observed))(theta)
-        return energy - self.surrogate(self.surrogate.inputs(model, theta))
+        surrogate = self.surrogate
+        inputs, eta = surrogate.inputs(model, theta), jax.vmap(model.natural)(theta)
+        if model.is_exponential or surrogate.plain:
+            return observed_energy(model, eta) - surrogate(model, inputs)
+        # Any other energy may outrun the extrapolated log C, so it too stops at the design's edge.
+        inside = surrogate.nearest_inside(eta)
+        return observed_energy(model, inside) - surrogate(model, inside) - surrogate.wall(eta)
 
     def __call__(self, z: Array) -> Array:
         theta, log_jacobian = self.model.prior.constrain(z)

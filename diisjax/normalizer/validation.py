@@ -61,7 +61,7 @@ def by_reweighting(
     theta = model.prior.constrain(z[-_REWEIGHTED_POINTS:])[0]
     eta, inputs = jax.vmap(model.natural)(theta), after.inputs(model, theta)
     log_c, sample_size = reweight(model, pool, eta)
-    misfits = jax.vmap(lambda surrogate: surrogate(inputs))(_both(before, after)) - log_c
+    misfits = jax.vmap(lambda surrogate: surrogate(model, inputs))(_both(before, after)) - log_c
     # Each row reweights the draws to the other posterior of its pair.
     error = _distance(misfits * jnp.array([[-1], [1]])).max()
     return Validation(
@@ -94,7 +94,7 @@ def by_gradients(
     covariance = linalg.covariance(cloud)
 
     def check(surrogate: Surrogate) -> tuple[Array, Array]:
-        residuals = simulated - jax.grad(lambda x: surrogate(x).sum())(inputs)[:, None]
+        residuals = simulated - jax.grad(lambda x: surrogate(model, x).sum())(inputs)[:, None]
         total = residuals.sum(1)
         # Products of different chains are free of their noise.
         products = (total @ covariance * total).sum(1) - (residuals @ covariance * residuals).sum(

@@ -13,6 +13,7 @@ from jax import Array, lax
 from diisjax import rng
 from diisjax.blocks import Team, map_blocks
 from diisjax.linalg import take
+from diisjax.perfect.chains import BLOCK, LANES
 from diisjax.perfect.tmcmc import LogDensity
 from diisjax.perfect.transport import Transport, through_diffeomorphism
 from diisjax.staging import on_host, repeat, stage
@@ -161,12 +162,14 @@ def for_split_chain(annuli: Annuli) -> Annuli:
     """
     share = jax.nn.softmax(annuli.log_mass)
     kept = jnp.cumsum(share[::-1])[::-1] > _LEFT_OUT_OF_SPLIT
-    moves = jnp.exp(jnp.log(share) + annuli.log_upper - annuli.log_lower)
+    moves = jnp.where(kept & (share > 0), jnp.exp(annuli.log_upper - annuli.log_lower), 0)
+    # A block lasts until its slowest draw ends, and the idle lanes' moves take time too.
+    slowest = jnp.max(moves * jnp.minimum(share * BLOCK["split"], 1))
     return annuli._replace(
         count=kept.sum(),
         log_mass=jnp.where(kept, annuli.log_mass, -jnp.inf),
         mass_outside=annuli.mass_outside + share @ ~kept,
-        cost=jnp.where(kept & (share > 0), moves, 0).sum(),
+        cost=jnp.maximum(share @ moves, slowest * LANES / BLOCK["split"]),
     )
 
 

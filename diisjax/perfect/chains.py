@@ -12,6 +12,7 @@ from diisjax import rng
 from diisjax.linalg import take
 
 LANES = 1024  # In each thread. With more, the last step of a block wastes more proposals.
+BLOCK = {"rejection": 2 * LANES, "split": 4 * LANES}  # Draws.
 Propose = Callable[[rng.Key, Array, Array], tuple[Array, Array]]  # As `Proposer.propose`.
 
 
