@@ -113,7 +113,9 @@ def _energy_weight(inputs: Array, energy: Array, log_c: Array, variances: Array)
     basis = jax.vmap(lambda point: monomials(point, 2))(inputs) * scale
     columns = jnp.column_stack([energy, log_c]) * scale
     own, target = (columns - basis @ jnp.linalg.lstsq(basis, columns)[0]).T
-    return jnp.clip(own @ target / (own @ own + 1), 0, 1)
+    weight = own @ target / (own @ own + 1)
+    explains_most = weight * (own @ target) > 0.5 * (target @ target)
+    return jnp.clip(weight, 0, 1) * explains_most
 
 
 @stage("rates")
