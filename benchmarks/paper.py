@@ -1,5 +1,6 @@
 """The paper's experiments with its settings and with the defaults: error and time."""
 
+import dataclasses
 import sys
 import time
 import warnings
@@ -16,7 +17,10 @@ def main(names: list[str]) -> None:
     print(f"{'experiment':14}{'settings':10}{'cdf error':>10}{'moves':>10}{'seconds':>9}  report")
     for name in names or EXPERIMENTS:
         model, laws = EXPERIMENTS[name](np.random.default_rng(0))
-        for label, settings in (("paper", diisjax.paper_settings(model)), ("default", None)):
+        paper = diisjax.paper_settings(model)
+        # Rejection draws from the same posterior as the split chain, where that is too costly.
+        quicker = dataclasses.replace(paper, chain="rejection", max_cost=2000)
+        for label, settings in (("paper", paper), ("rejection", quicker), ("default", None)):
             jax.clear_caches()
             start = time.perf_counter()
             draws = jax.block_until_ready(

@@ -80,7 +80,9 @@ def _with_enough_room(
     while True:
         outcome = rounds.build_surrogate(key, model, settings, team, progress)
         reached = outcome.report.capacity_reached
-        if is_traced(reached) or not team.agree(reached > 0) or model.enlarged() is model:
+        # A fixed design's posterior may have run off to where no capacity is enough.
+        is_short = (reached > 0) & ((settings.design is None) | (outcome.report.uncovered < 0.5))
+        if is_traced(is_short) or not team.agree(is_short) or model.enlarged() is model:
             return model, outcome
         model = model.enlarged()
 

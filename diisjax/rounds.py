@@ -16,7 +16,7 @@ from diisjax.normalizer.surrogate import Surrogate, Target
 from diisjax.perfect import tmcmc
 from diisjax.progress import Progress
 from diisjax.report import MOST_UNCOVERED, NormalizerReport
-from diisjax.settings import Settings
+from diisjax.settings import Ball, Settings
 from diisjax.staging import choose, on_host, repeat, stage
 
 CHAINS = 256  # The least size of the TMCMC population.
@@ -74,6 +74,10 @@ class _Rounds:
         self.room = max(settings.samples, locate.SAMPLES)
         self.most_thinning = settings.max_thinning or model.max_thinning
         self.tolerance = settings.tolerance or (0.08 if self.is_reweighted else 0.25)
+        self.fixed = None  # A surrogate that no round can change, and its design.
+        if (ball := settings.design) and settings.importance_samples:
+            z = self.in_ball(ball, ball.points)
+            self.fixed = self.by_importance(z, settings.importance_samples)
 
     def simulate(self, key: rng.Key, z: Array, thinning: Any) -> Batch:
         return simulate(key, self.model, z, thinning, self.settings.samples, self.room, self.team)
@@ -86,30 +90,34 @@ class _Rounds:
         thinning = mixing.thinning_for(on_host(search.autocorrelation), 1, self.most_thinning)
         return _State(np.int64(0), thinning, population, points, np.True_, None, None)
 
+    def in_ball(self, ball: Ball, points: int) -> Array:
+        key = rng.fold_in(self.key, 2)
+        return design.in_ball(key, points, self.model.prior.size, ball.radius, ball.centre)
+
+    def by_importance(self, z: Array, samples: int) -> tuple[Surrogate, Array]:
+        key, rates = rng.fold_in(self.key, 4), self.settings.length_scales
+        values = design.importance_estimates(key, self.model, z, samples, self.team)
+        if self.settings.mean == "linear":
+            return emulation.interpolate(z, values[0], rates), z
+        return emulation.emulate_values(self.model, z, *values, rates), z
+
     def emulate(
         self, batches: tuple[Batch, ...], pooled: Any, thinning: Any
     ) -> tuple[Surrogate, Array]:
         """The surrogate and its design. By default, the round's own simulations serve."""
         model, settings, z = self.model, self.settings, batches[0].z
-        key = rng.fold_in(self.key, 2)  # A fixed design keeps its random numbers in every round.
-        if ball := settings.design:
-            count = ball.points if settings.importance_samples else _whole_blocks(ball.points)
-            z = design.in_ball(rng.fold_in(key, 0), count, z.shape[1], ball.radius, ball.centre)
-            if not settings.importance_samples:
-                batches = (self.simulate(rng.fold_in(key, 1), z, thinning),)
-                pooled = pooled and emulation.pool_batches(model, batches)
-
-        if samples := settings.importance_samples:
-            values = design.importance_estimates(rng.fold_in(key, 2), model, z, samples, self.team)
-        elif settings.mean == "linear":
-            values = pooled[1:] if pooled else emulation.integrate_gradients(batches)
-        elif pooled:
-            return emulation.emulate_pool(model, batches, pooled, settings.length_scales), z
-        else:
-            return emulation.emulate_moments(model, batches, settings.length_scales), z
+        if settings.importance_samples:
+            return self.fixed or self.by_importance(z, settings.importance_samples)
+        if ball := settings.design:  # It keeps its random numbers in every round.
+            z = self.in_ball(ball, _whole_blocks(ball.points))
+            batches = (self.simulate(rng.fold_in(self.key, 5), z, thinning),)
+            pooled = pooled and emulation.pool_batches(model, batches)
         if settings.mean == "linear":
-            return emulation.interpolate(z, on_host(values[0])[: len(z)], settings.length_scales), z
-        return emulation.emulate_values(model, z, *values, settings.length_scales), z
+            log_c = pooled[1] if pooled else emulation.integrate_gradients(batches)
+            return emulation.interpolate(z, on_host(log_c)[: len(z)], settings.length_scales), z
+        if pooled:
+            return emulation.emulate_pool(model, batches, pooled, settings.length_scales), z
+        return emulation.emulate_moments(model, batches, settings.length_scales), z
 
     def advance(self, state: _State) -> _State:
         model, key = self.model, rng.fold_in(self.key, 3, state.count)
@@ -173,8 +181,8 @@ class _Rounds:
 def build_surrogate(
     key: rng.Key, model: Model, settings: Settings, team: Team, progress: Progress
 ) -> Outcome:
-    rounds = _Rounds(key, model, settings, team)
     progress.show("locating the posterior")
+    rounds = _Rounds(key, model, settings, team)
 
     def advance(state: _State) -> _State:
         progress.show("simulating, round {} (thinning {})", state.count + 1, state.thinning)

@@ -62,11 +62,10 @@ def pool_batches(model: Model, batches: tuple[Batch, ...]) -> tuple[Pool, Array,
 
 
 @stage()
-def integrate_gradients(batches: tuple[Batch, ...]) -> tuple[Array, Array]:
-    """Rough values of log C, and their variances, where there are too many parameters to pool."""
+def integrate_gradients(batches: tuple[Batch, ...]) -> Array:
+    """Rough values of log C, where there are too many parameters to pool."""
     batch = join(batches)
-    log_c = reweighting.integrate(batch.eta @ batch.chain_means.mean(1).T)
-    return log_c, jnp.full(len(log_c), 0.01)
+    return reweighting.integrate(batch.eta @ batch.chain_means.mean(1).T)
 
 
 def _rates(fixed: Rates, inputs: int, start: float) -> Array:
