@@ -238,6 +238,7 @@ def data(model: Any) -> Any:
         axis.imshow(
             values, "viridis" if isinstance(model, models.Potts) else "Greys", interpolation="none"
         )
+        axis.locator_params(integer=True)
     else:
         axis.plot(values.ravel(), ".")
         axis.set(xlabel="index", ylabel="value")

@@ -1,16 +1,18 @@
 """Where to simulate, and the paper's estimates of C there."""
 
 import dataclasses
+import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from diisjax import rng
 from diisjax.blocks import Team, map_blocks
 from diisjax.errors import InputError
 from diisjax.models.base import Model
-from diisjax.staging import numpy_for, stage
+from diisjax.staging import numpy_for, on_host, stage
 
 
 def around(particles: Array, points: int) -> Array:
@@ -38,16 +40,20 @@ def in_ball(
 @dataclasses.dataclass(frozen=True)
 class _Importance:
     samples: int
+    points: int  # In a block. Work that does not depend on the point is done once for them all.
 
-    def __call__(self, point: Array, key: rng.Key, model: Model, z: Array) -> Array:
-        theta = model.prior.constrain(z[point])[0]
+    def __call__(self, block: Array, key: rng.Key, model: Model, z: Array) -> Array:
+        theta = model.prior.constrain(
+            lax.dynamic_slice_in_dim(z, block * self.points, self.points)
+        )[0]
         # One key for all points makes the errors smooth. An interpolating GP magnifies any other.
-        return model.importance_estimate(key, theta, self.samples)
+        return jax.vmap(lambda point: model.importance_estimate(key, point, self.samples))(theta)
 
 
 def importance_estimates(
     key: rng.Key, model: Model, z: Array, samples: int, team: Team
 ) -> tuple[Array, Array]:
     """log C at the rows of `z`, and a nominal variance: the real one has too heavy a tail."""
-    log_c = map_blocks(_Importance(samples), (key, model, z), len(z), team)
+    work = _Importance(samples, math.gcd(len(z), 40))
+    log_c = on_host(map_blocks(work, (key, model, z), len(z) // work.points, team)).ravel()
     return log_c, numpy_for(log_c).full(len(z), 0.01)
