@@ -114,6 +114,7 @@ def fit_with(
         settings,
         team,
         exhaustive=surrogate is None,  # An arbitrary density may have far modes.
+        is_trusted=found.is_accurate,
     )
     report = Report(
         **found._asdict(),
@@ -121,7 +122,8 @@ def fit_with(
         mass_error=annuli.mass_error,
         mass_outside=annuli.mass_outside,
         cost=annuli.cost,
-        max_cost=np.float64(settings.max_cost),
+        # Draws from a wrong surrogate are worth a look, but not a long wait.
+        max_cost=np.float64(settings.max_cost) / (10 - 9 * found.is_accurate),
         chain=settings.chain,
     )
     parts = (proposer.transport, proposer.shells, annuli, design, validation)

@@ -82,6 +82,10 @@ class NormalizerReport(NamedTuple):
     uncovered: Any = np.float64(0)
     outside_design: Any = np.float64(0)
 
+    @property
+    def is_accurate(self) -> Any:
+        return (self.surrogate_error <= self.tolerance) & (self.uncovered <= MOST_UNCOVERED)
+
 
 class Report(eqx.Module):
     """`ok` joins the checks and `message` explains them. docs/report.md defines each figure."""

@@ -1,6 +1,7 @@
 """From a population on the target to a transport and measured annuli."""
 
 import dataclasses
+from typing import Any
 
 from diisjax import rng
 from diisjax.blocks import Team
@@ -14,34 +15,17 @@ _MOST_AFFINE = 12  # Dimensions beyond which the affine map is not even tried.
 _LARGE_SURVEY = 2_000_000  # Points.
 
 
-def _measure(
-    key: rng.Key, proposer: Proposer, settings: Settings, team: Team, exhaustive: bool
-) -> Annuli:
-    size = len(proposer.transport.shift)
-    points = settings.annulus_points or min(512 * max(1, size**2 // 4), 16_384)
-
-    def with_points(count: int) -> Annuli:
-        annuli = survey(key, proposer, count, settings.bound_margin, team, exhaustive)
-        return on_host(for_split_chain(annuli) if settings.chain == "split" else annuli)
-
-    if settings.radii is None or settings.radii.count * points <= _LARGE_SURVEY:
-        return with_points(points)
-    # Fewer points see less extreme weights, so a glance understates the cost. If even that is
-    # too high, the answer is known.
-    glance = with_points(min(points, 16))
-    return when(
-        glance.cost <= settings.max_cost, lambda _: with_points(points), glance, key, proposer
-    )
-
-
 def prepare(
     key: rng.Key,
     target: tmcmc.LogDensity,
     population: tmcmc.Population,
     settings: Settings,
     team: Team,
+    *,
     exhaustive: bool,
+    is_trusted: Any,
 ) -> tuple[Proposer, Annuli]:
+    """`exhaustive` is as in `survey`. A target that is not trusted is spared a large survey."""
     mean, covariance = population.mean, population.covariance
     if run := settings.tmcmc:
         schedule = (run.burn_in, run.draws, run.thinning)
@@ -52,10 +36,21 @@ def prepare(
     shells = Shells.build(len(mean), radii, settings.proposal == "tilted", settings.diffeomorphism)
     affine = transport.affine(mean, covariance)
 
+    points = settings.annulus_points or min(512 * max(1, len(mean) ** 2 // 4), 16_384)
+
     def measured(chosen: transport.Transport) -> tuple[transport.Transport, Annuli]:
-        return chosen, _measure(
-            rng.fold_in(key, 1), Proposer(target, chosen, shells), settings, team, exhaustive
-        )
+        def with_points(count: int) -> Annuli:
+            proposer, margin = Proposer(target, chosen, shells), settings.bound_margin
+            annuli = survey(rng.fold_in(key, 1), proposer, count, margin, team, exhaustive)
+            return on_host(for_split_chain(annuli) if settings.chain == "split" else annuli)
+
+        if settings.radii is None or settings.radii.count * points <= _LARGE_SURVEY:
+            return chosen, with_points(points)
+        # Fewer points see less extreme weights, so a glance understates the cost. If even that
+        # is too high, the answer is known.
+        glance = with_points(min(points, 16))
+        is_worthwhile = (glance.cost <= settings.max_cost) & is_trusted
+        return chosen, when(is_worthwhile, lambda _: with_points(points), glance, key, target)
 
     def learned() -> tuple[transport.Transport, Annuli]:
         return measured(
