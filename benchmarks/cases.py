@@ -1,13 +1,14 @@
 """Benchmark cases. A case is a folder with case.json and data.csv, and perhaps nodes.csv and
-reference.json. Simulated cases are written in the same form."""
+reference.json. Simulated cases are written in the same form.
+
+Imports are local, so that neither side of a comparison pays for the other's.
+"""
 
 import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from examples import exact
 
 _FLAT = {"field": ["Uniform", -1, 1], "coupling": ["Uniform", 0, 1]}
 _WITHOUT_HEADER = ("Ising", "Potts", "ERGM")
@@ -50,7 +51,7 @@ class Case(NamedTuple):
 def read(folder: Path) -> Case:
     case = json.loads((folder / "case.json").read_text())
     data = np.loadtxt(
-        folder / "data.csv", delimiter=",", skiprows=case["model"] not in _WITHOUT_HEADER
+        folder / "data.csv", delimiter=",", skiprows=int(case["model"] not in _WITHOUT_HEADER)
     )
     return Case(folder, case["model"], case["options"], case["prior"], data)
 
@@ -103,6 +104,8 @@ def pattern(root: Path, points: int) -> Path:
 
 
 def chain(root: Path, length: int) -> Path:
+    from examples import exact
+
     generator = np.random.default_rng(0)
     data = exact.draw_chain(generator, 0.1, generator.random(length - 1))
     return write(root / f"chain_{length}", "AutologisticChain", data, _FLAT)

@@ -24,12 +24,20 @@ def _reference(folder: Path, ours: dict[str, Any]) -> dict[str, Any]:
     return {"mean": mean.tolist(), "covariance": covariance.tolist()}
 
 
+def _median_cold(first: dict[str, Any], module: str, *arguments: Any) -> float:
+    return float(
+        np.median([first["cold"], *(measure(module, *arguments)["cold"] for _ in range(2))])
+    )
+
+
 def compare(folder: Path, budget: float) -> None:
     ours = measure("benchmarks.run_diisjax", folder, 10_000, "--warm")
     print(f"\n{folder.name}: report ok: {ours['ok']}, peak {ours['peak_gib']:.2f} GiB")
     print(
         "  stages (ms):", ", ".join(f"{name} {1e3 * t:.0f}" for name, t in ours["stages"].items())
     )
+    if ours["cold"] < 30:
+        ours["cold"] = _median_cold(ours, "benchmarks.run_diisjax", folder, 10_000)
     rows = {
         "new process": ours["cold"],
         "new fit and draws": ours["warm"],
@@ -42,8 +50,9 @@ def compare(folder: Path, budget: float) -> None:
             flush=True,
         )
         return
-    request = json.dumps(_reference(folder, ours) | {"budget": budget})
-    peer = measure("benchmarks.run_peer", folder, request)
+    reference = _reference(folder, ours)
+    peer = measure("benchmarks.run_peer", folder, json.dumps(reference | {"budget": budget}))
+    peer["cold"] = _median_cold(peer, "benchmarks.run_peer", folder, json.dumps(reference))
     print(
         f"  peer: auxiliary length {peer['length']}, matches: {peer['matches']} "
         f"(mean {peer['errors'][0]:.3f}, sd {peer['errors'][1]:.3f}, "

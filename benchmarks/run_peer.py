@@ -78,9 +78,7 @@ def _sampler(case: cases.Case, mean: np.ndarray, covariance: np.ndarray) -> Samp
 
     def bergm(scale: float, length: int, n: int) -> np.ndarray:
         steps = {"main_iters": n // chains, "aux_iters": length, "gamma": (scale / 2) ** 0.5}
-        return np.asarray(
-            ergmx.bergm(graph, case.options["formula"], **fixed, **steps).draws
-        ).reshape(chains, -1, len(mean))
+        return np.asarray(ergmx.bergm(graph, case.options["formula"], **fixed, **steps).chains)
 
     return bergm
 
@@ -138,6 +136,8 @@ def main(folder: str, request: str) -> None:
     sampler = _sampler(case, mean, covariance)
     sampler(1.0, 1, 100)
     report()  # Imported and compiled.
+    if "budget" not in asked:
+        return
     found = tune(case, sampler, mean, covariance, asked["budget"])
     if case.kind == "Ising":
         problem, sweeps = _problem(case), 10**8 // case.data.size

@@ -54,9 +54,7 @@ def _blank(prior: Prior, count: int) -> dict[str, Array]:
     return {parameter.name: jnp.zeros((count, *parameter.shape)) for parameter in prior.parameters}
 
 
-@stage(
-    donate=("params",), light=lambda prior, params, *_: sum(x.size for x in params.values()) < 10**5
-)
+@stage(donate=("params",), light=False)
 def _store(
     prior: Prior, params: dict[str, Array], z: Array, offset: Any
 ) -> tuple[dict[str, Array], Array]:
