@@ -12,7 +12,7 @@ import diisjax
 from benchmarks.processes import report
 from benchmarks.run_diisjax import seconds, time_stages
 
-SHARED_STAGES = ("simulate", "annuli", "draw")
+SHARED_STAGES = ("locate", "simulate", "annuli", "draw")
 
 
 def main(side: int, points: int, n: int, repeats: int) -> None:

@@ -17,7 +17,7 @@ ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
-HEAVY = (500, 64, 1_000_000, 2)  # Side, design points, draws, repeats.
+HEAVY = (800, 64, 1_000_000, 2)  # Side, design points, draws, repeats.
 LIGHT = (10, 64, 200_000, 1)
 
 
@@ -45,11 +45,12 @@ def speed() -> bool:
     total, shared = one["times"][-1], one["shared"]
     serial = total - sum(shared.values())
     blocks = HEAVY[1] // POINTS_PER_BLOCK
-    limits = {"simulate": blocks, "annuli": 32, "draw": 80}
+    limits = {"locate": 2, "simulate": blocks, "annuli": 32, "draw": 80}
     projected = serial + sum(shared[name] / limits[name] for name in shared)
     print(f"serial share {serial / total:.1%}; the simulations are {blocks} blocks a round")
     print(f"projection for 80 cores: {total / projected:.1f} times as fast")
-    print(f"Amdahl's limit with 80 blocks or more: {total / (serial + (total - serial) / 80):.1f}")
+    spread = projected - shared["simulate"] * (1 / blocks - 1 / 80)
+    print(f"and with the same simulations cut into 80 blocks: {total / spread:.1f}")
     return bool(one["digests"] == two["digests"] and one["ok"])
 
 
