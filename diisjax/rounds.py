@@ -69,7 +69,8 @@ class _Rounds:
     def __init__(self, key: rng.Key, model: Model, settings: Settings, team: Team) -> None:
         self.key, self.model, self.settings, self.team = key, model, settings, team
         self.is_reweighted = emulation.is_reweighted(model)
-        usual = 64 if self.is_reweighted else max(256, 2 * model.prior.size)
+        size = model.prior.size
+        usual = (40 if size == 1 else 64) if self.is_reweighted else max(256, 2 * size)
         self.points = _whole_blocks(settings.design_points or usual)
         self.room = max(settings.samples, locate.SAMPLES)
         self.most_thinning = settings.max_thinning or model.max_thinning

@@ -89,8 +89,8 @@ class Settings:
     """None of these has to be set; a report that is not ok names the one that helps.
 
     Attributes:
-        design_points: parameter values simulated in a round, four chains each. None: 64 for up
-            to six parameters, 256 or more beyond.
+        design_points: parameter values simulated in a round, four chains each. None: 40 for one
+            parameter, 64 for up to six, and 256 or more beyond.
         samples: kept from each chain in a round.
         max_rounds: rounds of simulating, emulating and validating.
         max_thinning: simulator steps between samples. None: the model's own limit.
