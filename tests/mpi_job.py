@@ -14,6 +14,8 @@ lattice = np.random.default_rng(0).random((6, 6)) < 0.6
 key = jax.random.key(int(scenario == "keys" and is_odd_one))
 lattice[0, 0] ^= scenario in ("data", "data under jit") and is_odd_one
 model = diisjax.models.Ising(lattice * np.nan if scenario == "before" and is_odd_one else lattice)
+if scenario == "answers":  # Its tally of rows crosses the ranks too.
+    model = diisjax.models.IsingNetwork(lattice.reshape(9, 4))
 if scenario == "leaves" and is_odd_one:
     sys.exit(0)
 if scenario == "inside" and is_odd_one:

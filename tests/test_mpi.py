@@ -49,6 +49,15 @@ def test_the_draws_do_not_depend_on_the_ranks(mpiexec, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_model_with_a_tally(mpiexec, tmp_path):
+    for ranks in (1, 2):
+        result = job(mpiexec, ranks, "answers", tmp_path)
+        assert result.returncode == 0, result.stderr
+    one, two = (diisjax.load(tmp_path / f"all-{ranks}-0.npz") for ranks in (1, 2))
+    np.testing.assert_array_equal(one["interaction"], two["interaction"])
+
+
+@pytest.mark.slow
 def test_under_jit(mpiexec, tmp_path):
     for ranks in (1, 2):
         result = job(mpiexec, ranks, "jit", tmp_path)

@@ -1,12 +1,13 @@
 """Eager calls, `jit` and `vmap` are the same pure function of the key."""
 
 import jax
+import networkx as nx
 import numpy as np
 import pytest
 
 import diisjax
 from diisjax import models
-from examples import exact
+from examples import exact, own_models
 from tests.helpers import KEY, UNIT_SQUARE, assert_matches, pick
 
 
@@ -46,6 +47,33 @@ def test_vmap_over_stacked_models_without_jit():
         np.testing.assert_allclose(
             draws["beta"][index].mean(), diisjax.sample(KEY, model, 5000)["beta"].mean(), rtol=0.03
         )
+
+
+ANSWERS = np.random.default_rng(0).random((40, 4)) < 0.5
+FAMILIES = {
+    "IsingNetwork": lambda: models.IsingNetwork(ANSWERS),
+    "ERGM": lambda: models.ERGM(nx.wheel_graph(6), "edges + gwesp(0.5, fixed=TRUE)"),
+    "Potts": lambda: models.Potts(np.kron(np.eye(2), np.ones((3, 3))), 3),
+    "Autologistic": lambda: models.Autologistic(ANSWERS[:, 0], nx.cycle_graph(40)),
+    "Custom": lambda: own_models.truncated_t(np.arange(1.0, 5, 0.2)),
+    "Density": lambda: models.Density(lambda params: -(params["x"] ** 4), {"x": 0.5}),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
+def test_each_family_under_jit_saved_and_differentiated(name, tmp_path):
+    model = FAMILIES[name]()
+    fitted = jax.jit(diisjax.fit)(KEY, model)
+    fitted.save(tmp_path / "fit")
+    loaded = diisjax.load(tmp_path / "fit", model)
+    draws = diisjax.sample(KEY, loaded, 10_000)
+    assert draws.report.ok
+    # Stein's identity: under any density that vanishes at its ends, E[(x - mean) score] = -1.
+    scores = jax.vmap(jax.grad(diisjax.log_density, 1), (None, 0))(loaded, draws.params)
+    for parameter, values in draws.params.items():
+        products = (values - values.mean(0)) * scores[parameter]
+        np.testing.assert_allclose(products.mean(0), -1, atol=0.12)
 
 
 def test_vmap_over_keys_on_a_fit(fitted):
