@@ -46,11 +46,11 @@ class Call(contextlib.ExitStack):
 
     def __init__(self, comm: Any, wants_progress: bool | None) -> None:
         super().__init__()
-        self.enter_context(collector_paused())
         self.team: Team = ALONE
         self._wants_progress = wants_progress
         if comm is not None:
             self.team = self.enter_context(Ranks.joined(comm))
+        self.enter_context(collector_paused())
 
     def begin(self, key: Any, model: Any, *shapes: Any, guard: bool = True) -> tuple[rng.Key, Any]:
         """The key and the model to work with. `shapes` are the call's static arguments."""

@@ -60,7 +60,15 @@ def _arguments(law: dist.Distribution) -> dict[str, Any]:
         names = {"loc", "scale_tril"}
     if _distribution_class(kind.__name__) is not kind or not all(hasattr(law, n) for n in names):
         raise _HoldsCode
-    return {name: getattr(law, name) for name in sorted(names)}
+    arguments = {name: getattr(law, name) for name in sorted(names)}
+    try:
+        rebuilt = jax.tree.leaves(kind(**arguments))
+    except (TypeError, ValueError) as error:
+        raise _HoldsCode from error
+    leaves = jax.tree.leaves(law)
+    if len(rebuilt) != len(leaves) or not all(map(np.array_equal, rebuilt, leaves)):
+        raise _HoldsCode
+    return arguments
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
