@@ -16,16 +16,13 @@ def report(**figures: Any) -> None:
 
 def measure(module: str, *arguments: Any, cores: int = 1) -> dict[str, Any]:
     """All that the process reports, and as "cold" the seconds from its start to its first line."""
-    chosen = sorted(os.sched_getaffinity(0))[-cores:]
+    available = sorted(os.sched_getaffinity(0))
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     command = [sys.executable, "-m", module, *map(str, arguments)]
     start, figures = time.perf_counter(), dict[str, Any]()
-    with subprocess.Popen(
-        command,
-        stdout=subprocess.PIPE,
-        env=environment,
-        preexec_fn=lambda: os.sched_setaffinity(0, chosen),
-    ) as process:
+    os.sched_setaffinity(0, available[-cores:])  # For the child to inherit.
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) as process:
+        os.sched_setaffinity(0, available)
         for line in process.stdout or ():
             figures = {"cold": time.perf_counter() - start} | json.loads(line) | figures
     if process.returncode:

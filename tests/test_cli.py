@@ -158,9 +158,12 @@ def test_ctrl_c_leaves_the_older_file_and_the_cache_is_on(command, tmp_path, mon
     (tmp_path / "draws.csv").write_text("older")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    line = [sys.executable, "-m", "diisjax", "sample", "ising", "lattice.csv", "--out", "draws.csv"]
-    listen = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
+    script = (  # A process started in the background may have inherited a deaf SIGINT.
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "from diisjax_cli.main import main; main()"
+    )
+    line = [sys.executable, "-c", script, "sample", "ising", "lattice.csv", "--out", "draws.csv"]
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
         next(message for message in process.stderr if "round 1" in message)
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.stderr.read()

@@ -62,7 +62,8 @@ def test_draws_are_right_and_independent(draws, lattice, solver):
 
 
 def test_split_chain(ising, lattice, solver):
-    assert_matches(sample(ising, diisjax.Settings(chain="split")), solver.posterior(lattice))
+    settings = diisjax.Settings(chain="split", max_cost=20_000)
+    assert_matches(sample(ising, settings), solver.posterior(lattice))
 
 
 def test_chain():
