@@ -75,13 +75,13 @@ def _simulated(model: Any, theta: list[float], steps: int = 300) -> np.ndarray:
     from diisjax.models.base import LANES
 
     @jax.jit
-    def run() -> Any:
+    def run(model: Any) -> Any:
         step = model.kernel(jax.numpy.tile(np.array(theta), (LANES, 1)))
         start = model.initial(np.uint64(0), np.zeros(LANES, int))
         advance = lambda k, state: step(rng.fold_in(np.uint64(1), k), state)  # noqa: E731
         return model.realize(jax.lax.fori_loop(0, steps, advance, start))[0]
 
-    return np.asarray(run())
+    return np.asarray(run(model))
 
 
 def lattice(root: Path, shape: tuple[int, int], field: float, coupling: float) -> Path:
