@@ -17,8 +17,8 @@ ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
-HEAVY = (800, 64, 1_000_000, 2)  # Side, design points, draws, repeats.
-LIGHT = (10, 64, 200_000, 1)
+HEAVY = (64, 1_000_000, 2)  # Design points, draws, repeats.
+LIGHT = (10, 64, 200_000, 1)  # The lattice's side first.
 
 
 def launch(ranks: int, job: tuple[int, ...], *options: str) -> dict[str, Any]:
@@ -36,15 +36,15 @@ def launch(ranks: int, job: tuple[int, ...], *options: str) -> dict[str, Any]:
     return dict(json.loads(subprocess.check_output(command, env=environment)))
 
 
-def speed() -> bool:
-    one, two = (launch(ranks, HEAVY, "-bind-to", "hwthread") for ranks in (1, 2))
+def speed(side: int) -> bool:
+    one, two = (launch(ranks, (side, *HEAVY), "-bind-to", "hwthread") for ranks in (1, 2))
     for name, first, second in zip(
         ("with compilation", "compiled"), one["times"], two["times"], strict=True
     ):
         print(f"{name}: 1 rank {first:.1f} s, 2 {second:.1f} s, {first / second:.2f} times as fast")
     total, shared = one["times"][-1], one["shared"]
     serial = total - sum(shared.values())
-    blocks = HEAVY[1] // POINTS_PER_BLOCK
+    blocks = HEAVY[0] // POINTS_PER_BLOCK
     limits = {"locate": 2, "simulate": blocks, "annuli": 32, "draw": 80}
     projected = serial + sum(shared[name] / limits[name] for name in shared)
     print(f"serial share {serial / total:.1%}; the simulations are {blocks} blocks a round")
@@ -69,7 +69,8 @@ if __name__ == "__main__":
     parser.add_argument(
         "--ranks", type=int, default=80, help="each needs about 0.25 GiB of its own"
     )
+    parser.add_argument("--side", type=int, default=800, help="of the lattice that is timed")
     arguments = parser.parse_args()
-    same = [] if arguments.only == "agreement" else [speed()]
+    same = [] if arguments.only == "agreement" else [speed(arguments.side)]
     same += [] if arguments.only == "speed" else [agreement(arguments.ranks)]
     sys.exit(None if all(same) else "The draws differ between rank counts, or are not ok.")
