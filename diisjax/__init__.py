@@ -7,20 +7,23 @@ import importlib
 
 import jax
 
+from diisjax.staging import collector_paused as _collector_paused
+
 jax.config.update("jax_enable_x64", True)
 
-from diisjax import models
-from diisjax import mpi as _mpi
-from diisjax.draws import Draws
-from diisjax.errors import InputError, InputWarning, UntrustedWarning
-from diisjax.fitting import Fit, fit
-from diisjax.gradients import expectation, log_density, log_likelihood
-from diisjax.paper import paper_settings
-from diisjax.predictive import PredictiveCheck, predict, predictive_check
-from diisjax.report import Report
-from diisjax.sampling import sample
-from diisjax.settings import TMCMC, Ball, Radii, Settings
-from diisjax.storage import load
+with _collector_paused():
+    from diisjax import models
+    from diisjax import mpi as _mpi
+    from diisjax.draws import Draws
+    from diisjax.errors import InputError, InputWarning, UntrustedWarning
+    from diisjax.fitting import Fit, fit
+    from diisjax.gradients import expectation, log_density, log_likelihood
+    from diisjax.paper import paper_settings
+    from diisjax.predictive import PredictiveCheck, predict, predictive_check
+    from diisjax.report import Report
+    from diisjax.sampling import sample
+    from diisjax.settings import TMCMC, Ball, Radii, Settings
+    from diisjax.storage import load
 
 _mpi.abort_on_uncaught_errors()
 

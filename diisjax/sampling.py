@@ -24,12 +24,14 @@ from diisjax.settings import Settings
 from diisjax.staging import numpy_for, on_host, repeat, stage
 
 _BATCH = 16  # Blocks between two writes into the result.
+_FEW_VALUES = 100_000  # Drawn sooner by unoptimized code than the optimizer could run.
 _PATIENCE = {"rejection": 3, "split": 40}  # A block's steps, in multiples of max_cost.
 
 
 @dataclasses.dataclass(frozen=True)
 class _DrawBlock:
     chain: str
+    is_light: bool
 
     def __call__(
         self, block: Array, key: rng.Key, proposer: Proposer, annuli: Annuli, most_steps: Array
@@ -54,9 +56,9 @@ def _blank(prior: Prior, count: int) -> dict[str, Array]:
     return {parameter.name: jnp.zeros((count, *parameter.shape)) for parameter in prior.parameters}
 
 
-@stage(donate=("params",), light=False)
+@stage("light", donate=("params",), light=lambda *args: args[-1])
 def _store(
-    prior: Prior, params: dict[str, Array], z: Array, offset: Any
+    prior: Prior, params: dict[str, Array], z: Array, offset: Any, light: bool
 ) -> tuple[dict[str, Array], Array]:
     """Write `z` at `offset`, dropping what falls outside. Also counts the draws left blank."""
     z = z.reshape(-1, z.shape[-1])
@@ -72,7 +74,7 @@ def _store(
 
 
 def _draw(
-    key: rng.Key, fitted: Fit, start: int, stop: int, team: Team, progress: Progress
+    key: rng.Key, fitted: Fit, start: int, stop: int, team: Team, progress: Progress, light: bool
 ) -> _Filling:
     """Draws number `start` to `stop` of the stream that `key` defines."""
     chain, prior = fitted.settings.chain, fitted.model.prior
@@ -80,13 +82,13 @@ def _draw(
     cost, max_cost = on_host((fitted.report.cost, fitted.report.max_cost))
     most_steps = (cost <= max_cost) * (_PATIENCE[chain] * max_cost + 100)
     args = (key, fitted.proposer, fitted.annuli, most_steps)
-    end = math.ceil(stop / size)
+    work, end = _DrawBlock(chain, light), math.ceil(stop / size)
 
     def fill(state: _Filling) -> _Filling:
         progress.show("drawing, {:,} of {:,}", state.block * size, stop)
         count = numpy_for(state.block).minimum(end - state.block, slots)
-        z, audit = map_blocks(_DrawBlock(chain), args, slots, team, first=state.block, count=count)
-        params, unfinished = _store(prior, state.params, z, state.block * size - start)
+        z, audit = map_blocks(work, args, slots, team, first=state.block, count=count)
+        params, unfinished = _store(prior, state.params, z, state.block * size - start, light)
         audit, unfinished = on_host((audit, unfinished))
         xp = numpy_for(audit, unfinished)
         totals = state.totals + xp.array([*(sums.sum() for sums in audit[:4]), unfinished])
@@ -99,13 +101,22 @@ def _draw(
 
 
 def draw_from(
-    key: rng.Key, fitted: Fit, n: int, team: Team, progress: Progress, gather: bool = True
+    key: rng.Key,
+    fitted: Fit,
+    n: int,
+    team: Team,
+    progress: Progress,
+    gather: bool = True,
+    once: bool = False,
 ) -> Draws:
+    """`once` says that the fit will not be drawn from again."""
+    size, is_rejection = fitted.model.prior.size, fitted.settings.chain == "rejection"
+    light = once and is_rejection and n * size**2 <= _FEW_VALUES
     if gather:
-        _, params, totals, worst = _draw(key, fitted, 0, n, team, progress)
+        _, params, totals, worst = _draw(key, fitted, 0, n, team, progress, light)
     else:
         start, stop = (n * rank // team.size for rank in (team.rank, team.rank + 1))
-        _, params, totals, worst = _draw(key, fitted, start, stop, ALONE, progress)
+        _, params, totals, worst = _draw(key, fitted, start, stop, ALONE, progress, light)
         totals, worst = team.pool_audits(totals, worst)
     moves, violations, misplaced, weight, unfinished = totals
     report = dataclasses.replace(
@@ -130,7 +141,7 @@ def sample(
 ) -> Draws:
     """`n` independent draws from the posterior. Check `draws.report.ok`.
 
-    On a raw model, this is `sample(key, fit(key, model, settings), n)`.
+    On a raw model, this is `sample(key, fit(key, model, settings), n)`, up to rounding.
 
     Args:
         key: a JAX key.
@@ -144,10 +155,11 @@ def sample(
     with Call(comm, progress) as call:
         n = whole_number("n, the number of draws,", n)
         root, model = call.begin(key, model, n, settings, gather)
-        if not isinstance(model, Fit):
+        is_raw = not isinstance(model, Fit)
+        if is_raw:
             model = fit_with(rng.fold_in(root, 0), model, settings, call.team, call.progress)
         elif settings is not None and settings != model.settings:
             raise InputError("A fit keeps the settings that it was made with. Pass them to fit.")
-        draws = draw_from(rng.fold_in(root, 1), model, n, call.team, call.progress, gather)
+        draws = draw_from(rng.fold_in(root, 1), model, n, call.team, call.progress, gather, is_raw)
     call.warn(draws.report)
     return draws

@@ -18,6 +18,16 @@ from jax import lax
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
+_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # The older emitters take half the time.
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_prefer_vector_width": 512,
+}
+_LIGHT_OPTIONS = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # One kernel a sum, not three.
+}
+
 
 def is_traced(*trees: Any) -> bool:
     kinds = set(map(type, jax.tree.leaves(trees)))
@@ -53,28 +63,23 @@ def _is_known(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def _compiler_options(light: bool) -> dict[str, Any]:
-    """Options for the CPU compiler, as far as this version of it knows them."""
-    options: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": False,  # The older emitters take half the time.
-        "xla_cpu_parallel_codegen_split_count": 1,
-        "xla_cpu_prefer_vector_width": 512,
-    }
-    if light:
-        options["xla_backend_optimization_level"] = 0
-        options["xla_disable_hlo_passes"] = (
-            "tree_reduction_rewriter"  # One kernel a sum, not three.
-        )
+def _known_options() -> dict[str, Any]:
+    """Those that this version of the compiler accepts."""
     if jax.default_backend() != "cpu":
         return {}
-    return (
-        options if _is_known(options) else {k: v for k, v in options.items() if _is_known({k: v})}
-    )
+    options = _OPTIONS | _LIGHT_OPTIONS
+    if _is_known(options):
+        return options
+    return {name: value for name, value in options.items() if _is_known({name: value})}
+
+
+def _compiler_options(light: bool) -> dict[str, Any]:
+    return {name: value for name, value in _known_options().items() if light or name in _OPTIONS}
 
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """Tracing makes so many objects that Python's cycle collector takes a quarter of its time."""
+    """Imports and tracing make so many objects that the cycle collector slows them by a fifth."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -14,7 +14,7 @@ from tests.helpers import KEY, UNIT_SQUARE, untrusted
 
 
 def test_too_little_simulation(ising):
-    message = untrusted(ising, Settings(design_points=8, samples=8)).report.message
+    message = untrusted(ising, Settings(design_points=8, samples=4)).report.message
     assert "surrogate:" in message
     assert "Settings.samples" in message
 

@@ -3,12 +3,15 @@
 import itertools
 
 import ergmx
+import jax
+import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from diisjax import models, rng
+from diisjax.models.ergm.simulator import toggles
 from diisjax.normalizer.simulation import simulate
 from examples import exact
 from tests.helpers import UNIT_SQUARE
@@ -123,15 +126,53 @@ def decorated(graph):
 
 
 @pytest.mark.parametrize("directed", [False, True])
-@pytest.mark.parametrize("density", [0.03, 0.2, 0.9])
-def test_ergm_statistics_match_ergmx(directed, density):
-    graph = decorated(nx.gnp_random_graph(37, density, seed=1, directed=directed))
+@pytest.mark.parametrize(("nodes", "density"), [(37, 0.03), (37, 0.2), (37, 0.9), (70, 0.1)])
+def test_ergm_statistics_match_ergmx(directed, nodes, density):
+    graph = decorated(nx.gnp_random_graph(nodes, density, seed=1, directed=directed))
     model, theirs = (
         models.ERGM(graph, FORMULAS[directed]),
         ergmx.summary_stats(graph, FORMULAS[directed]),
     )
     assert model.statistic_names == tuple(theirs)
     np.testing.assert_allclose(model.observed, list(theirs.values()), atol=1e-9)
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_change_statistics_of_a_large_network(directed):
+    """Sparse graphs take one path through the code and dense ones another."""
+    formula = "triangle + gwesp(0.6, fixed=TRUE) + gwdsp(0.3, fixed=TRUE)"
+    terms = models.ERGM(np.zeros((130, 130)), formula, directed=directed).terms
+    generator, lanes = np.random.default_rng(0), np.arange(32)
+    theta, j = generator.normal(size=(32, 3)), generator.permutation(np.arange(1, 130))[:32]
+
+    @jax.jit
+    def both_ways(without, with_tie):
+        without, with_tie = terms.pack(without), terms.pack(with_tie)
+        dyad = terms.dyad(with_tie, np.int32(0), j)
+        change = terms.dependent_change(theta, terms.degree_steps(theta), with_tie, dyad)
+        return change, ((terms(with_tie) - terms(without)) * theta).sum(1)
+
+    for density in (0.006, 0.3):
+        ties = generator.random((130, 130, 32)) < density
+        ties[0, j % 129 + 1, lanes] = ties[j % 129 + 1, j, lanes] = True  # A shared partner.
+        ties[0, j, lanes] = ties[j, 0, lanes] = ties[np.diag_indices(130)] = False
+        added = ties.copy()
+        added[0, j, lanes] = True
+        graphs = (each if directed else each | each.swapaxes(0, 1) for each in (ties, added))
+        np.testing.assert_allclose(*both_ways(*graphs), atol=1e-8)
+
+
+def test_toggles_reach_every_tie_of_a_large_network():
+    age = np.linspace(0, 1, 70)
+    model = models.ERGM(nx.path_graph(70), "edges + nodecov('age')", nodes={"age": age})
+    step = jax.jit(toggles(model.terms, jnp.tile(np.array([-2.0, 1.0]), (32, 1)), 6000))
+    state, total = model.initial(np.uint64(0), np.zeros(32, int)), 0
+    for index in range(110):
+        state = step(rng.fold_in(np.uint64(0), index), state)
+        total += (index >= 10) * np.asarray(model.realize(state)).mean(0) / 100
+    expected = special.expit(np.add.outer(age, age) - 2) * (1 - np.eye(70))
+    np.testing.assert_allclose(total, expected, atol=0.05)
+    np.testing.assert_allclose(total.sum(0), expected.sum(0), rtol=0.025)
 
 
 def every_graph(nodes, directed, formula):

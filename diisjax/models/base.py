@@ -83,6 +83,10 @@ class Model(Posterior):
         Chains that still differ by their start reveal a simulator that does not mix.
         """
 
+    def settling_steps(self) -> Any:
+        """The steps that a chain needs just to travel from an extreme, however well it mixes."""
+        return 0
+
     @abc.abstractmethod
     def kernel(self, theta: Array) -> Step:
         """A step of about one sweep that leaves the model at `theta[lane]` invariant."""

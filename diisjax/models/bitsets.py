@@ -11,6 +11,10 @@ def _bits() -> Array:
     return jnp.uint32(1) << jnp.arange(WORD, dtype=jnp.uint32)[:, None]
 
 
+def _starts(words: Array) -> np.ndarray:
+    return WORD * np.arange(words.shape[-2], dtype=np.int32)[:, None]
+
+
 def pack(flags: Array) -> Array:
     """From bool [..., elements, lanes]."""
     *outer, size, lanes = flags.shape
@@ -32,7 +36,24 @@ def count(words: Array) -> Array:
 
 
 def single(element: Array, words: int) -> Array:
-    """The set of one element, which is a scalar or differs by lane."""
-    element = element.astype(jnp.uint32)
+    """The set of one element, which is a scalar or [..., lanes]."""
+    element = jnp.atleast_1d(element.astype(jnp.uint32))[..., None, :]
     in_word = jnp.arange(words, dtype=jnp.uint32)[:, None] == element >> 5
     return jnp.where(in_word, jnp.uint32(1) << (element & np.uint32(WORD - 1)), 0)
+
+
+def least(words: Array) -> Array:
+    """The least element, or one past the last possible if the set is empty."""
+    size = WORD * words.shape[-2]
+    below = lax.population_count(~words & words - 1).astype(jnp.int32)
+    return jnp.where(words > 0, _starts(words) + below, size).min(-2)
+
+
+def ranked(words: Array, rank: Array) -> Array:
+    """The element with `rank` smaller ones, for sets [words, lanes] that have one."""
+    earlier = np.tri(len(words), k=-1, dtype=bool)[..., None]
+    within = rank - count(jnp.where(earlier, words, 0))
+    is_home = (within >= 0) & (within < lax.population_count(words).astype(jnp.int32))
+    word, start, within = (jnp.where(is_home, x, 0).max(0) for x in (words, _starts(words), within))
+    up_to = lax.population_count(word & 2 * _bits() - 1).astype(jnp.int32)
+    return start + (up_to <= within).sum(0, dtype=jnp.int32)

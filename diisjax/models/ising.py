@@ -8,7 +8,7 @@ from jax import Array
 
 from diisjax.models import checks
 from diisjax.models.prior import Parameter, Prior, Priors
-from diisjax.models.sites import Sites
+from diisjax.models.sites import Sites, total
 from diisjax.models.spins import SpinModel, mean_field, pair_sum
 from diisjax.staging import numpy_for
 
@@ -50,4 +50,4 @@ class Ising(SpinModel):
         return theta[:, 0], theta[:, 1]
 
     def statistics(self, state: Array) -> Array:
-        return jnp.stack([state.sum(0, dtype=jnp.int32), self.pair_sums(state)], 1).astype(float)
+        return jnp.stack([total(state), self.pair_sums(state)], 1).astype(float)

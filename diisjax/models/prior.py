@@ -1,6 +1,7 @@
 """Named parameters, their priors, and the map between their supports and the real line."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -57,6 +58,13 @@ def bounds(distribution: Distribution) -> tuple[Any, Any]:
     """The ends of the support, None where it is open."""
     support = _support(distribution)
     return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+
+
+def _joined(ends: tuple[Any, ...], sizes: tuple[int, ...]) -> Any:
+    if ends[0] is None or len(ends) == 1:
+        return ends[0]
+    xp = numpy_for(ends)
+    return xp.concatenate([xp.full(size, end) for end, size in zip(ends, sizes, strict=True)])
 
 
 def _check(parameter: Parameter, distribution: Any) -> None:
@@ -172,17 +180,12 @@ class Prior(eqx.Module):
     def size(self) -> int:
         return sum(parameter.size for parameter in self.parameters)
 
-    def _slices(self) -> Iterator[tuple[Parameter, slice]]:
-        start = 0
-        for parameter in self.parameters:
-            yield parameter, slice(start, start + parameter.size)
-            start += parameter.size
-
     def unpack(self, theta: Array) -> dict[str, Array]:
         """[..., d] to named values."""
+        stops = itertools.accumulate(parameter.size for parameter in self.parameters)
         return {
-            parameter.name: theta[..., part].reshape(theta.shape[:-1] + parameter.shape)
-            for parameter, part in self._slices()
+            p.name: theta[..., stop - p.size : stop].reshape(theta.shape[:-1] + p.shape)
+            for p, stop in zip(self.parameters, stops, strict=True)
         }
 
     def pack(self, params: Mapping[str, Any]) -> Array:
@@ -201,8 +204,14 @@ class Prior(eqx.Module):
         return xp.concatenate([value.ravel() for value in values.values()])
 
     def _pieces(self, vector: Array) -> Iterator[tuple[Array, Any, Any]]:
-        for parameter, part in self._slices():
-            yield vector[..., part], *bounds(self.distributions[parameter.name])
+        """Runs of coordinates with one kind of support, and its ends. A run is compiled once."""
+        ends = [(bounds(self.distributions[p.name]), p.size) for p in self.parameters]
+        start = 0
+        for _, run in itertools.groupby(ends, lambda item: [end is None for end in item[0]]):
+            pairs, sizes = zip(*run, strict=True)
+            low, high = (_joined(side, sizes) for side in zip(*pairs, strict=True))
+            yield vector[..., start : start + sum(sizes)], low, high
+            start += sum(sizes)
 
     @property
     def is_bounded(self) -> np.ndarray:

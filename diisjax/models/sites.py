@@ -35,11 +35,18 @@ def lattice_shifts(shape: tuple[int, ...]) -> list[tuple[int, int]]:
     return [(roll, axis) for axis in (0, 1) if shape[axis] > 1 for roll in (1, -1)] or [(1, 1)]
 
 
+def total(values: Array) -> Array:
+    """The sum over the slots, as a matrix product: XLA's own sum takes four kernels."""
+    ones = jnp.ones((2, len(values)), values.dtype)  # A single row would not go to the library.
+    return jnp.matmul(ones, values, preferred_element_type=jnp.int32)[0]
+
+
 class Sites(eqx.Module):
     neighbours: Any  # [degree, slots]: the neighbours' slots.
     site_of_slot: Any  # [slots]: 0 in padding.
     slot_of_site: Any  # [sites]
     is_site: Any  # [slots + 1, 1], int8.
+    branching: Any  # The mean number of ways on from the end of a link, and at least 1.
     chunk: int = eqx.field(static=True)
     lattice: tuple[int, ...] | None = eqx.field(static=True)
 
@@ -59,7 +66,9 @@ class Sites(eqx.Module):
         neighbours = slot_of_site[np.where(real, table[:, order], -1)]
         is_site = np.append(real, False).astype(np.int8)[:, None]
         site_of_slot = np.maximum(order, 0).astype(np.int32)
-        return cls(neighbours, site_of_slot, slot_of_site[:-1], is_site, chunk, lattice)
+        links = (table >= 0).sum(0)
+        branching = np.maximum(links @ (links - 1.0) / max(links.sum(), 1), 1)
+        return cls(neighbours, site_of_slot, slot_of_site[:-1], is_site, branching, chunk, lattice)
 
     @classmethod
     def on_lattice(cls, shape: tuple[int, ...], periodic: bool) -> "Sites":
@@ -151,9 +160,7 @@ class Sites(eqx.Module):
 
     def favours_clusters(self, coupling: Array) -> Array:
         """Whether correlations reach far enough, at this Ising coupling, to repay cluster moves."""
-        links = jnp.sum(self.neighbours < self.slots, 0)
-        branching = jnp.sum(links * (links - 1)) / jnp.maximum(links.sum(), 1)
-        return jnp.mean(jnp.tanh(jnp.abs(coupling))) * jnp.maximum(branching, 1) > 0.85
+        return jnp.mean(jnp.tanh(jnp.abs(coupling))) * self.branching > 0.85
 
     def cluster(self, key: rng.Key, bond_probability: Callable[[Any], Array]) -> Array:
         """Wolff's cluster around a random site, as bool [slots + 1, LANES].

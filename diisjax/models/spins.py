@@ -12,7 +12,7 @@ from jax import Array, lax
 from diisjax import rng
 from diisjax.linalg import take
 from diisjax.models.base import LANES, Model, Step
-from diisjax.models.sites import Sites
+from diisjax.models.sites import Sites, total
 
 
 def pair_sum(sites: Sites, spins: Any) -> Any:
@@ -48,8 +48,7 @@ class SpinModel(Model):
         return self.sites.read_out(state).reshape(LANES, *self.spins.shape)
 
     def pair_sums(self, state: Array) -> Array:
-        agreement = state[:-1] * self.sites.around(state)
-        return agreement.sum(0, dtype=jnp.int32) // 2
+        return total(state[:-1] * self.sites.around(state)) / 2
 
     def _local_field(self, field: Array, coupling: Array, state: Array, start: Any) -> Array:
         sites = self.sites

@@ -1,5 +1,6 @@
 """Multistate reweighting (MBAR; Shirts and Chodera, 2008): log C anywhere near the design."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,8 @@ from jax.scipy.linalg import cho_solve
 
 from diisjax import linalg
 from diisjax.models.base import Model
+
+_LAST_STEP = 0.1  # Of Newton's method, which leaves an error below the square of this.
 
 
 class Pool(NamedTuple):
@@ -45,44 +48,49 @@ def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Arra
 
     Also returns log C at the K points, and the effective sample size behind each value.
     """
-    points, each, _ = statistics.shape
-    flat = statistics.reshape(points * each, -1)
+    points, each, size = statistics.shape
+    # The samples go by in parts, so that each point's claim on each of them stays in the cache.
+    parts = statistics.reshape(points // math.gcd(points, 8), -1, size)
     if model.is_exponential:
         start = integrate(eta @ statistics.mean(1).T)
-        logits = jnp.column_stack([eta, -start]) @ jnp.vstack([flat.T, jnp.ones(len(flat))])
     else:
-        energy = energies(model, eta, flat)
-        start = integrate(energy.reshape(points, points, each).mean(2))
-        logits = energy - start[:, None]
+        parts = lax.map(lambda part: energies(model, eta, part), parts)
+        start = integrate(parts.swapaxes(0, 1).reshape(points, points, each).mean(2))
 
-    # Each point's claim on each sample is exponentiated once, and then only rescaled.
-    peak = logits.max(0)
-    claims = jnp.exp(logits - peak)
+    def log_claims(part: Array, log_c: Array) -> tuple[Array, Array]:
+        """Of each point on each sample, and of all points together."""
+        if model.is_exponential:
+            logits = jnp.column_stack([eta, -log_c]) @ jnp.vstack([part.T, jnp.ones(len(part))])
+        else:
+            logits = part - log_c[:, None]
+        peak = logits.max(0)
+        return logits, peak + jnp.log(jnp.exp(logits - peak).sum(0))
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        change, _, _, _, count = carry
-        scale = jnp.exp(-change)
-        mixture = scale @ claims
-        shares = claims / mixture
-        overlap = (shares @ shares.T) * jnp.outer(scale, scale) / each
+        log_c, _, _, count = carry
+
+        def add_part(overlap: Array, part: Array) -> tuple[Array, None]:
+            shares = jnp.exp(jnp.subtract(*log_claims(part, log_c)))
+            return overlap + shares @ shares.T / each, None
+
+        overlap = lax.scan(add_part, np.zeros((points, points)), parts)[0]
         claimed = overlap.sum(1)
         # Newton's step. The ridge holds groups of points that do not overlap where the trapezoid
         # rule put them, between the bounds that convexity gives.
         step = _solve_laplacian(overlap, claimed - 1, 1e-4)
-        step /= jnp.maximum(1, jnp.abs(step).max() / 3)
+        stride = jnp.abs(step).max()
+        unfinished = (stride > _LAST_STEP) & (jnp.abs(claimed - 1).max() > 2e-3) & (count < 25)
         sample_size = each * claimed**2 / jnp.diagonal(overlap)
-        return change + step, mixture, sample_size, jnp.abs(claimed - 1).max(), count + 1
+        return log_c + step / jnp.maximum(1, stride / 3), sample_size, unfinished, count + 1
 
-    first: Any = (np.zeros(points), claims[0], np.zeros(points), np.float64(1), np.int64(0))
-    change, mixture, sample_size, *_ = lax.while_loop(
-        lambda carry: (carry[3] > 2e-3) & (carry[4] < 25), iterate, first
-    )
-    return Pool(flat, -peak - jnp.log(mixture * each)), start + change, sample_size
+    first: Any = (start, np.zeros(points), np.True_, np.int64(1))
+    log_c, sample_size, *_ = lax.while_loop(lambda carry: carry[2], iterate, first)
+    log_mixture = lax.map(lambda part: log_claims(part, log_c)[1], parts).ravel()
+    return Pool(statistics.reshape(-1, size), -log_mixture - math.log(each)), log_c, sample_size
 
 
 def reweight(model: Model, samples: Pool, eta: Array) -> tuple[Array, Array]:
     """log C at the rows of `eta`, and the effective sample size behind each value."""
-
     columns = samples.statistics.T
 
     def at(point: Array) -> tuple[Array, Array]:

@@ -61,11 +61,12 @@ class _Chains:
         points = lax.dynamic_slice_in_dim(z, block * POINTS_PER_BLOCK, POINTS_PER_BLOCK)
         step = model.kernel(jnp.repeat(model.prior.constrain(points)[0], CHAINS, 0))
         state = model.initial(rng.fold_in(key, 0), np.arange(LANES) % CHAINS * plan.spread_starts)
+        settling = plan.burn_in * plan.thinning + model.settling_steps() * plan.spread_starts
 
         def record(index: Array, carry: tuple[Any, Runs]) -> tuple[Any, Runs]:
             state, runs = carry
             sample_key = rng.fold_in(key, index + 1)
-            steps = plan.thinning * jnp.where(index == 0, plan.burn_in + 1, 1)
+            steps = plan.thinning + settling * (index == 0)
             state = lax.fori_loop(0, steps, lambda i, s: step(rng.fold_in(sample_key, i), s), state)
             counted = runs.tally
             if isinstance(model, ReplicatedModel) and counted is not None:

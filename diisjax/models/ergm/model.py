@@ -19,7 +19,7 @@ from diisjax.models.ergm.terms import Network, read_formula
 from diisjax.models.prior import Parameter, Prior, Priors
 from diisjax.staging import on_host, stage
 
-_MOST_NODES = 1000  # A sweep's time grows with the cube of this in a sparse graph.
+_MOST_NODES = 1000  # A step's time grows with the square of this, or faster.
 
 
 def _network(graph: Any, count: int, directed: bool, nodes: Any, matrices: Any) -> Network:
@@ -100,6 +100,10 @@ class ERGM(Model):
     def describe(self) -> str:
         return f"{self.terms.nodes} nodes, {'directed' if self.terms.directed else 'undirected'}"
 
+    @property
+    def _dyads(self) -> int:
+        return self.terms.nodes * (self.terms.nodes - 1) // (1 if self.terms.directed else 2)
+
     def _density(self) -> Array:
         ties = jnp.sum(self.adjacency, dtype=float)
         return (ties + 0.5) / (self.terms.nodes * (self.terms.nodes - 1) + 1)
@@ -113,11 +117,18 @@ class ERGM(Model):
         ties = jnp.where(start < 2, self.adjacency[..., None] > 0, complete & (start == 3))
         return self.terms.pack(ties)
 
-    def kernel(self, theta: Array) -> Step:
+    def _moves(self) -> Array:
+        """Toggles in a step."""
         count, density = self.terms.nodes, self._density()
-        rarer = jnp.minimum(density, 1 - density) * count**2 / (1 if self.terms.directed else 2)
-        toggle = simulator.toggles(self.terms, theta, (4 * (rarer + count)).astype(int))
-        jump = simulator.jumps(self.terms, theta, density)
+        return (4 * (jnp.minimum(density, 1 - density) * self._dyads + count)).astype(int)
+
+    def settling_steps(self) -> Array:
+        """Every other toggle leads away from the complete graph, or from the empty one."""
+        return 2 * self._dyads // self._moves()
+
+    def kernel(self, theta: Array) -> Step:
+        toggle = simulator.toggles(self.terms, theta, self._moves())
+        jump = simulator.jumps(self.terms, theta, self._density())
         return lambda key, state: toggle(rng.fold_in(key, 0), jump(rng.fold_in(key, 1), state))
 
     def statistics(self, state: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax import rng
+from diisjax.linalg import take
 from diisjax.models import bitsets
 from diisjax.models.base import LANES, Step
 from diisjax.models.ergm.statistics import Statistics
@@ -17,29 +18,27 @@ def toggles(statistics: Statistics, theta: Array, moves: Array) -> Step:
     Proposing so keeps sparse and dense graphs moving at a cost that follows their ties.
     """
     nodes, directed = statistics.nodes, statistics.directed
-    linear = statistics.linear_part(theta).astype(jnp.float32)
     degree_steps = statistics.degree_steps(theta).astype(jnp.float32)
+    matrices, linear = jnp.asarray(statistics.matrices), theta.T[statistics.where("dyad")]
     theta = theta.astype(jnp.float32)
-    node = jnp.arange(nodes, dtype=jnp.uint32)[:, None]
+    everyone = bitsets.pack(jnp.ones((nodes, 1), bool))
     sides, lanes = np.array([[0], [directed]], np.int32), np.arange(LANES, dtype=np.int32)
-    index_mask = np.uint32(2 ** nodes.bit_length() - 1)
 
     def toggle(key: rng.Key, i: Array, graphs: Array) -> Array:
-        luck = rng.uniform32(rng.fold_in(key, 0), (2, LANES))
+        luck = rng.uniform32(key, (3, LANES))
         removing = luck[0] < 0.5
         row = graphs[0, i]
-        eligible = (bitsets.unpack(row, nodes) == removing) & (node != i)
-        # The largest random number wins, and carries its node in its low bits.
-        tickets = rng.bits32(key, (nodes, LANES)) & ~index_mask | (node + 1)
-        winner = jnp.where(eligible, tickets, 0).max(0) & index_mask
-        j = jnp.maximum(winner.astype(jnp.int32) - 1, 0)
+        eligible = jnp.where(removing, row, everyone ^ row ^ bitsets.single(i, len(row)))
+        choices = bitsets.count(eligible)
+        j = bitsets.ranked(eligible, (luck[2].astype(float) * choices).astype(jnp.int32))
+        j = jnp.where(choices > 0, j, 0)
 
         dyad = statistics.dyad(graphs, i, j)
-        change = jnp.take_along_axis(linear[i], j[None], 0, mode="promise_in_bounds")[0]
+        change = (take(matrices[:, i].T, j).T * linear).sum(0).astype(jnp.float32)
         change += statistics.dependent_change(theta, degree_steps, graphs, dyad)
         degree = bitsets.count(dyad.of_i[0]).astype(jnp.float32)
         odds = jnp.exp(change) * (nodes - 1 - degree) / (degree + 1)
-        accept = (winner > 0) & jnp.where(removing, luck[1] * odds < 1, luck[1] < odds)
+        accept = (choices > 0) & jnp.where(removing, luck[1] * odds < 1, luck[1] < odds)
 
         # Node i's word for j on the outgoing side, and node j's word for i on the incoming one.
         ends = jnp.stack([jnp.full_like(j, i), j])
@@ -90,12 +89,11 @@ def jumps(statistics: Statistics, theta: Array, density: Array) -> Step:
     log_totals = lax.map(
         lambda offset: (jax.nn.softplus(linear + offset) * free).sum((0, 1)), offsets
     )
-    dependent = theta * np.array([term.kind != "dyad" for term in statistics.terms])
 
     def log_weight(graphs: Array) -> Array:
         """The energy less the log proposal. The "dyad" terms cancel."""
         ties = bitsets.count(graphs[0]).sum(0) / (1 if directed else 2)
-        energy = (statistics(graphs) * dependent).sum(1)
+        energy = statistics.dependent_energy(theta, graphs)
         return energy - jax.nn.logsumexp(offsets * ties - log_totals, 0)
 
     def step(key: rng.Key, graphs: Array) -> Array:

@@ -8,13 +8,17 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diisjax.linalg import take
 from diisjax.models import bitsets
 from diisjax.models.bitsets import count
 from diisjax.models.ergm.terms import Term
+
+_FEW_NODES = 64  # Up to here, treating all nodes at once is always the faster way.
 
 
 class Dyad(NamedTuple):
@@ -27,7 +31,8 @@ class Dyad(NamedTuple):
 
 def _fading(partners: Array, decay: float, dtype: Any) -> Array:
     """What one more partner adds to a geometrically weighted count: (1 - exp(-decay))^partners."""
-    return jnp.exp(partners.astype(dtype) * _log_ratio(decay))
+    # The floor keeps out subnormal numbers, which are slow.
+    return jnp.exp(jnp.maximum(partners.astype(dtype) * _log_ratio(decay), -60))
 
 
 def _log_ratio(decay: float) -> float:
@@ -36,6 +41,42 @@ def _log_ratio(decay: float) -> float:
 
 def _weight(partners: Array, decay: float, dtype: Any) -> Array:
     return -math.exp(decay) * jnp.expm1(partners.astype(dtype) * _log_ratio(decay))
+
+
+def _faded(graphs: Array, links: Array, ends: Array, decay: float, dtype: Any) -> Array:
+    """The sum over the nodes in `ends` of `_fading`(their partners among `links`).
+
+    Both are [2, words, lanes]: first for ties into an end, then for ties out of it.
+    """
+    nodes, words = graphs.shape[1:3]
+
+    def against_all() -> Array:
+        paths = count(links[:, None] & graphs[::-1])
+        fading = jnp.where(bitsets.unpack(ends, nodes), _fading(paths, decay, dtype), 0)
+        return fading.sum((0, 1))
+
+    def visit(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, total = carry
+        end = bitsets.least(left)
+        rows = _rows(graphs, np.array([len(graphs) - 1, 0])[:, None], jnp.minimum(end, nodes - 1))
+        fading = jnp.where(end < nodes, _fading(count(links & rows), decay, dtype), 0)
+        return left & ~bitsets.single(end, words), total + fading.sum(0)
+
+    def one_by_one() -> Array:
+        return lax.fori_loop(0, most, visit, (ends, jnp.zeros(ends.shape[-1], dtype)))[1]
+
+    if nodes <= _FEW_NODES:
+        return against_all()
+    most = count(ends).max()
+    return lax.cond(most <= words, one_by_one, against_all)
+
+
+def _rows(graphs: Array, side: Any, node: Array) -> Array:
+    """[sides, words, lanes], for a `side` [sides, 1] and a `node` [sides, lanes] or [lanes]."""
+    _, nodes, words, lanes = graphs.shape
+    first = ((side * nodes + node) * words * lanes).astype(jnp.int32)
+    within = np.arange(words * lanes, dtype=np.int32).reshape(words, lanes)
+    return take(graphs.ravel(), first[:, None] + within)
 
 
 class Statistics(eqx.Module):
@@ -58,26 +99,45 @@ class Statistics(eqx.Module):
 
     def __call__(self, graphs: Array) -> Array:
         """[lanes, terms]"""
+        return jnp.stack(self._totals(graphs), 1)
+
+    def dependent_energy(self, theta: Array, graphs: Array) -> Array:
+        """Of all but the "dyad" terms."""
+        parts = zip(self.terms, theta.T, self._totals(graphs), strict=True)
+        energies = (coef * total for term, coef, total in parts if term.kind != "dyad")
+        return sum(energies, jnp.zeros(len(theta)))
+
+    def _totals(self, graphs: Array) -> list[Array]:
         out, into = graphs[0], graphs[-1]
-        tie = bitsets.unpack(out, self.nodes)
         once = 1 if self.directed else 0.5
-        linear = iter(once * jnp.tensordot(self.matrices, tie.astype(float)))
         by_degree = iter(jnp.asarray(self.tables)[:, count(graphs).sum(0)].sum(1))
-        paths = count(out[:, None] & into) * (1 - np.eye(self.nodes, dtype=np.int32))[..., None]
+        node = np.arange(self.nodes)
 
-        def total(term: Term) -> Array:
-            if term.kind in ("dyad", "degree"):
-                return next(linear if term.kind == "dyad" else by_degree)
-            if term.kind == "mutual":
-                return count(out & into).sum(0) / 2
-            if term.kind == "triangle":
-                transitive = (tie * paths).sum((0, 1), dtype=float)
-                cyclic = (tie.swapaxes(0, 1) * paths).sum((0, 1), dtype=float) / 3
-                return transitive + cyclic if self.directed else transitive / 6
-            weights = _weight(jnp.arange(self.nodes), term.decay, float)
-            return once * weights[paths * tie if term.kind == "esp" else paths].sum((0, 1))
+        def shares(row: tuple[Array, ...]) -> list[Array | None]:
+            """What the pairs that begin at node i add to each term."""
+            i, out_i, into_i, covariates = row
+            tie = bitsets.unpack(out_i, self.nodes)
+            linear = iter(covariates @ tie.astype(float))
+            paths = count(out_i & into) * (node != i)[:, None]
 
-        return jnp.stack([total(term).astype(float) for term in self.terms], 1)
+            def share(term: Term) -> Array | None:
+                if term.kind in ("dyad", "degree"):
+                    return once * next(linear) if term.kind == "dyad" else None
+                if term.kind == "mutual":
+                    return count(out_i & into_i) / 2
+                if term.kind == "triangle":
+                    transitive = (tie * paths).sum(0, dtype=float)
+                    cyclic = (bitsets.unpack(into_i, self.nodes) * paths).sum(0, dtype=float) / 3
+                    return transitive + cyclic if self.directed else transitive / 6
+                weights = _weight(jnp.arange(self.nodes), term.decay, float)
+                return once * take(weights, paths * tie if term.kind == "esp" else paths).sum(0)
+
+            return [share(term) for term in self.terms]
+
+        rows = (node, out, into, self.matrices.swapaxes(0, 1))
+        # All pairs of a large network at once would not fit the cache.
+        parts = jax.vmap(shares)(rows) if self.nodes <= _FEW_NODES else lax.map(shares, rows)
+        return [next(by_degree) if part is None else part.sum(0, dtype=float) for part in parts]
 
     def linear_part(self, theta: Array) -> Array:
         """The "dyad" terms' change in energy, [nodes, nodes, lanes]."""
@@ -99,8 +159,6 @@ class Statistics(eqx.Module):
             change += jnp.take_along_axis(degree_steps, degrees, 0, mode="promise_in_bounds").sum(0)
 
         partners = count(out_i & into_j)
-        # The tie adds two-paths: from i to j's successors, and from i's predecessors to j.
-        onward, inward = count(out_i & graphs[-1]), count(graphs[0] & into_j)
         for index, term in enumerate(self.terms):
             if term.kind == "mutual":
                 gain = dyad.is_returned
@@ -109,14 +167,10 @@ class Statistics(eqx.Module):
                 gain = partners + others if self.directed else partners
             elif term.kind in ("esp", "dsp"):
                 tied = term.kind == "esp"
-                ends = (out_j & out_i, into_i & into_j) if tied else (out_j, into_i)
-                first, second = (
-                    jnp.where(
-                        bitsets.unpack(rows, self.nodes), _fading(paths, term.decay, dtype), 0
-                    )
-                    for rows, paths in zip(ends, (onward, inward), strict=True)
-                )
-                gain = (first + second).sum(0) + tied * _weight(partners, term.decay, dtype)
+                # The tie adds two-paths: from i to j's successors, and from i's predecessors to j.
+                ends = jnp.stack([out_j & out_i, into_i & into_j] if tied else [out_j, into_i])
+                gain = _faded(graphs, jnp.stack([out_i, into_j]), ends, term.decay, dtype)
+                gain += tied * _weight(partners, term.decay, dtype)
             else:
                 continue
             change += theta[:, index] * gain.astype(dtype)
@@ -125,7 +179,7 @@ class Statistics(eqx.Module):
     def dyad(self, graphs: Array, i: Array, j: Array) -> Dyad:
         words = graphs.shape[2]
         of_i = lax.dynamic_index_in_dim(graphs, i, 1, keepdims=False)
-        of_j = jnp.take_along_axis(graphs, j[None, None, None], 1, mode="promise_in_bounds")[:, 0]
+        of_j = _rows(graphs, np.arange(len(graphs))[:, None], j)
         bit_j = bitsets.single(j, words)
         is_returned = count(of_i[-1] & bit_j) * self.directed
         return Dyad(of_i & ~bit_j, of_j & ~bitsets.single(i, words), is_returned)
