@@ -74,6 +74,8 @@ def main(folder: str, count: str, warm: str = "") -> None:
     if not warm:
         return None
 
+    key = jax.random.key(0)
+    diisjax.sample(key, diisjax.fit(key, model), n)  # Drawing from a fit is compiled apart.
     totals, times, further = time_stages(), list[float](), list[float]()
     stages: dict[str, float] = collections.defaultdict(float)
     while len(times) < 5 and sum(times) < 10:

@@ -73,7 +73,7 @@ def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Arra
             shares = jnp.exp(jnp.subtract(*log_claims(part, log_c)))
             return overlap + shares @ shares.T / each, None
 
-        overlap = lax.scan(add_part, np.zeros((points, points)), parts)[0]
+        overlap = lax.scan(add_part, jnp.zeros((points, points)), parts)[0]
         claimed = overlap.sum(1)
         # Newton's step. The ridge holds groups of points that do not overlap where the trapezoid
         # rule put them, between the bounds that convexity gives.

@@ -113,7 +113,7 @@ class Statistics(eqx.Module):
         by_degree = iter(jnp.asarray(self.tables)[:, count(graphs).sum(0)].sum(1))
         node = np.arange(self.nodes)
 
-        def shares(row: tuple[Array, ...]) -> list[Array | None]:
+        def shares(row: tuple[Any, ...]) -> list[Array | None]:
             """What the pairs that begin at node i add to each term."""
             i, out_i, into_i, covariates = row
             tie = bitsets.unpack(out_i, self.nodes)
