@@ -102,7 +102,7 @@ def map_blocks(
         return share(team.rank, team.size)
     # XLA keeps a loop of small kernels on one core, so each core gets a share of its own.
     workers = min(_cores(), int(count))
-    share_size = np.int64(0), np.int64(0)
-    _share(work, slots, team, args, share_size, (np.int64(0), np.int64(1)))  # Compile only once.
+    no_blocks = np.int64(0), np.int64(0)  # An empty run, or each thread would compile its own.
+    _share(work, slots, team, args, no_blocks, (np.int64(0), np.int64(1)))
     shares = _threads().map(lambda worker: jax.device_get(share(worker, workers)), range(workers))
     return jax.tree.map(lambda *parts: functools.reduce(np.add, parts), *shares)

@@ -31,8 +31,8 @@ class Observations(NamedTuple):
 
 
 def _correlation(a: Array, b: Array, rates: Array) -> Array:
-    left = jnp.column_stack([2 * a * rates, -(a**2) @ rates])
-    return jnp.exp(left @ jnp.vstack([b.T, jnp.ones(len(b))]) - b**2 @ rates)
+    left = jnp.column_stack([2 * a * rates, -(a**2) @ rates, -jnp.ones(len(a))])
+    return jnp.exp(left @ jnp.vstack([b.T, jnp.ones(len(b)), b**2 @ rates]))
 
 
 def monomials(point: Array, degree: int) -> Array:

@@ -70,7 +70,8 @@ def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Arra
         log_c, _, _, count = carry
 
         def add_part(overlap: Array, part: Array) -> tuple[Array, None]:
-            shares = jnp.exp(jnp.subtract(*log_claims(part, log_c)))
+            # Shares lie between 0 and 1, where float32 is enough and takes half the time.
+            shares = jnp.exp(jnp.subtract(*log_claims(part, log_c)).astype(jnp.float32))
             return overlap + shares @ shares.T / each, None
 
         overlap = lax.scan(add_part, jnp.zeros((points, points)), parts)[0]
