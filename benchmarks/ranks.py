@@ -56,7 +56,8 @@ def speed(side: int) -> bool:
 
 def agreement(ranks: int) -> bool:
     one, start = launch(1, LIGHT), time.perf_counter()
-    many = launch(ranks, LIGHT)
+    # MPICH waits by spinning, which starves the ranks that still have work on the same core.
+    many = launch(ranks, LIGHT, "-genv", "MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     taken = time.perf_counter() - start
     print(f"1 rank: {one['digests']}; {ranks} ranks: {many['digests']}")
     print(f"{taken:.0f} s, with a peak of {many['peak_gib']:.2f} GiB on rank 0")
