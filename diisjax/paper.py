@@ -18,8 +18,8 @@ _COMMON: dict[str, Any] = {
     "proposal": "uniform",
     "chain": "split",
     "bound_margin": 1.001,  # The paper's eta_i is only said to be small.
-    "max_cost": 20_000.0,
 }
+_SPLIT_BUDGET = 20_000.0  # Not the paper's choice, but its chain needs more moves than rejection.
 _EXPERIMENTS: dict[type, dict[str, Any]] = {
     models.NormalGamma: {"importance_samples": 1000, "radii": Radii(2.3, 0.02, 100)},
     models.Ising: {"radii": Radii(2.5, 0.02, 100)},
@@ -37,7 +37,7 @@ def paper_settings(model: Any, *only: str) -> Settings:
     """The paper's settings for its experiment with this model.
 
     With names of settings, such as `paper_settings(model, "design")`, only those are the paper's
-    and the rest keep their defaults.
+    and the rest keep their defaults. "chain" also raises `max_cost`.
     """
     if type(model) not in _EXPERIMENTS:
         known = ", ".join(kind.__name__ for kind in _EXPERIMENTS)
@@ -45,4 +45,7 @@ def paper_settings(model: Any, *only: str) -> Settings:
     choices: dict[str, Any] = {"diffeomorphism": None} | _COMMON | _EXPERIMENTS[type(model)]
     if unknown := [name for name in only if name not in choices]:
         raise InputError(f"{unknown[0]!r} is not one of the paper's choices: {', '.join(choices)}.")
-    return Settings(**{name: choices[name] for name in only or choices})
+    chosen = {name: choices[name] for name in only or choices}
+    if "chain" in chosen:
+        chosen["max_cost"] = _SPLIT_BUDGET
+    return Settings(**chosen)
