@@ -1,6 +1,8 @@
 """The library's own error and warnings."""
 
 import importlib
+import inspect
+import warnings
 from typing import Any
 
 
@@ -14,6 +16,14 @@ class UntrustedWarning(UserWarning):
 
 class InputWarning(UserWarning):
     """The input was accepted, but part of it is ignored or tells nothing."""
+
+
+def notice(message: str) -> None:
+    """An `InputWarning` at the user's own line. Python shows a warning only once for each line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("diisjax", "equinox"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def require(module: str, extra: str) -> Any:

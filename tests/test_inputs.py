@@ -125,8 +125,9 @@ def test_graph_spellings_mean_the_same():
 
 
 def test_weights_and_loops_are_ignored_with_a_notice():
-    with pytest.warns(InputWarning, match="weights"):
+    with pytest.warns(InputWarning, match="weights") as caught:
         assert ERGM(nx.karate_club_graph()).observed == 78
+    assert caught[0].filename == __file__
     with pytest.warns(InputWarning, match="self-loops"):
         assert ERGM(np.ones((3, 3))).observed == 3
 

@@ -1,22 +1,17 @@
 """Graphs as users hold them, reduced to a sparse matrix of ties."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from diisjax.errors import InputError, InputWarning
+from diisjax.errors import InputError, notice
 from diisjax.models import checks
 from diisjax.staging import is_traced
 
 
 def is_networkx(graph: Any) -> bool:
     return hasattr(graph, "is_directed") and hasattr(graph, "adjacency")
-
-
-def _notice(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=5)
 
 
 def _from_networkx(graph: Any) -> tuple[sparse.csr_array, bool]:
@@ -51,10 +46,10 @@ def ties(graph: Any) -> sparse.csr_array:
     """A networkx graph, in its node order, or a dense or sparse matrix, as booleans."""
     matrix, weighted = _from_networkx(graph) if is_networkx(graph) else (_from_matrix(graph), False)
     if matrix.diagonal().any():
-        _notice("The graph's self-loops are ignored.")
+        notice("The graph's self-loops are ignored.")
         matrix = sparse.triu(matrix, 1) + sparse.tril(matrix, -1)
     if weighted or np.any((matrix.data != 0) & (matrix.data != 1)):
-        _notice("Edge weights and repeated edges are ignored: each tie counts once.")
+        notice("Edge weights and repeated edges are ignored: each tie counts once.")
     return sparse.csr_array(matrix != 0)
 
 

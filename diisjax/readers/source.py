@@ -4,11 +4,10 @@ import contextlib
 import dataclasses
 import io
 import logging
-import warnings
 from collections.abc import Iterator
 from typing import Any, Literal
 
-from diisjax.errors import InputError, InputWarning
+from diisjax.errors import InputError, notice
 from diisjax.files import PathLike
 from diisjax.models.checks import whole_number
 
@@ -90,7 +89,7 @@ class Source:
         _LOG.info("%s: %s", self.path, message)
 
     def assume(self, message: str) -> None:
-        warnings.warn(f"{self.path}: {message}", InputWarning, stacklevel=2)
+        notice(f"{self.path}: {message}")
 
     def limit(self, name: str, count: int, what: str) -> None:
         if count > (most := getattr(self.options, name)):
