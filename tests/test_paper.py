@@ -25,9 +25,15 @@ def test_the_papers_numbers():
     assert diisjax.paper_settings(models.Strauss([], 1, UNIT_SQUARE)).radii == diisjax.Radii(
         3, 0.05, 15
     )
-    assert diisjax.paper_settings(models.Ising([[1]]), "chain") == diisjax.Settings(chain="split")
     with pytest.raises(diisjax.InputError, match="no experiment with Potts"):
         diisjax.paper_settings(models.Potts([[0]], 2))
+
+
+def test_one_choice_leaves_the_rest_at_their_defaults():
+    model = models.Ising([[1]])
+    assert diisjax.paper_settings(model, "proposal") == diisjax.Settings(proposal="uniform")
+    with_its_budget = diisjax.Settings(chain="split", max_cost=20_000)
+    assert diisjax.paper_settings(model, "chain") == with_its_budget
 
 
 def shortened(model):
