@@ -111,6 +111,18 @@ def test_two_valued_words(saved, words, header):
     np.testing.assert_array_equal(readers.read_answers(path)[0], LATTICE)
 
 
+@pytest.mark.parametrize("slip", ["ANN LEE", "Ann  Lee", "Ann Lee.", "\uff21nn Lee"])
+def test_node_names_that_look_alike_are_kept_apart_with_a_warning(saved, slip):
+    path = saved(f"from,to\nAnn Lee,Bo\nBo,Cy\nCy,{slip}\n".encode())
+    with pytest.warns(InputWarning, match=r"'Ann Lee' \(line 2\) and .* \(line 4\)"):
+        assert len(readers.read_network(path)) == 4
+
+
+@pytest.mark.filterwarnings("error::diisjax.InputWarning")
+def test_node_names_that_differ_give_no_warning(saved):
+    assert len(readers.read_network(saved(b"from,to\nn1.1,n11\nn11,n-11\n"))) == 3
+
+
 def test_column_numbers_without_row_names(saved):
     np.testing.assert_array_equal(
         readers.read_lattice(saved(plain(pd.DataFrame(LATTICE.to_numpy())))), 2 * LATTICE - 1

@@ -165,6 +165,19 @@ def _edges_have_header(table: Table, known: set[str]) -> bool:
     )
 
 
+def _warn_of_lookalikes(source: Source, lines: dict[str, int]) -> None:
+    """Without a node table, a slip in a name would add a node in silence."""
+    spellings: dict[str, str] = {}
+    for name, line in lines.items():
+        folded = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
+        if (first := spellings.setdefault(folded, name)) != name:
+            source.assume(
+                f"{first!r} (line {lines[first]}) and {name!r} (line {line}) are read as two "
+                "nodes. If they are one, spell them alike."
+            )
+            return
+
+
 def _read_edges(table: Table, directed: bool | None, known: set[str]) -> _Ties:
     source = table.source
     if table.width > 1:
@@ -178,7 +191,6 @@ def _read_edges(table: Table, directed: bool | None, known: set[str]) -> _Ties:
         if table.width > 2:
             source.assume(
                 f"ties are read from {' and '.join(map(table.label, ends))}. "
-                "To choose others, name them from and to."
                 "To choose others, name them from and to."
             )
     names = [name.casefold() for name in table.names or ()]
@@ -203,6 +215,8 @@ def _read_edges(table: Table, directed: bool | None, known: set[str]) -> _Ties:
                 index, names.index("weight"), "is 0, but every row counts as a tie. Remove the row."
             )
         ties.append((_name(row[ends[0]]), _name(row[ends[1]]), weights[index]))
+    if not known:
+        _warn_of_lookalikes(source, lines)
     graph = nx.DiGraph() if directed else nx.Graph()
     graph.add_nodes_from(_in_order(lines))
     graph.add_weighted_edges_from(ties)
