@@ -77,7 +77,7 @@ def test_under_jit(mpiexec, tmp_path):
     ],
 )
 def test_a_fault_on_one_rank_ends_the_job(mpiexec, tmp_path, scenario, message):
-    diisjax.load(ROOT / "tests" / "data" / "format_1_fit.npz").save(tmp_path / "fit.npz")
+    diisjax.load(ROOT / "tests" / "data" / "format_1/triangle_fit.npz").save(tmp_path / "fit.npz")
     limit = 2 if scenario == "leaves" else 600
     result = job(mpiexec, 2, scenario, tmp_path, timeout=120, DIISJAX_MPI_TIMEOUT=limit)
     assert result.returncode != 0
