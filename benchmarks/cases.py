@@ -71,7 +71,7 @@ def _simulated(model: Any, theta: list[float], steps: int = 300) -> np.ndarray:
     """From the library's own simulator: for timing, the data need only be typical."""
     import jax
 
-    from diisjax import rng
+    from diisjax.runtime import rng
     from diisjax.models.base import LANES
 
     @jax.jit

@@ -15,9 +15,10 @@ import numpy as np
 import diisjax
 from benchmarks import cases
 from benchmarks.processes import report
-from diisjax import rounds, sampling
+from diisjax.inference import rounds
+from diisjax.inference import sampling
 from diisjax.normalizer import emulation, locate, simulation, validation
-from diisjax.perfect import preparation, tmcmc, transport
+from diisjax.samplers import preparation, tmcmc, transport
 
 STAGES = {
     "locate": [(locate, "locate")],

@@ -7,32 +7,36 @@ import importlib
 
 import jax
 
-from diisjax.staging import collector_paused as _collector_paused
+from diisjax.runtime.staging import collector_paused as _collector_paused
 
 jax.config.update("jax_enable_x64", True)
 
 with _collector_paused():
     from diisjax import models
-    from diisjax import mpi as _mpi
-    from diisjax.draws import Draws
-    from diisjax.errors import InputError, InputWarning, UntrustedWarning
-    from diisjax.fitting import Fit, fit
-    from diisjax.gradients import expectation, log_density, log_likelihood
-    from diisjax.paper import paper_settings
-    from diisjax.predictive import PredictiveCheck, predict, predictive_check
-    from diisjax.report import Report
-    from diisjax.sampling import sample
-    from diisjax.settings import TMCMC, Ball, Radii, Settings
-    from diisjax.storage import load
+    from diisjax.files.storage import load
+    from diisjax.inference.comparison import Comparison, compare, inclusion
+    from diisjax.inference.draws import Draws
+    from diisjax.inference.evidence import Evidence, evidence
+    from diisjax.inference.fitting import Fit, fit
+    from diisjax.inference.gradients import expectation, log_density, log_likelihood
+    from diisjax.inference.paper import paper_settings
+    from diisjax.inference.predictive import PredictiveCheck, impute, predict, predictive_check
+    from diisjax.inference.report import Report
+    from diisjax.inference.sampling import sample
+    from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
+    from diisjax.runtime import ranks as _ranks
+    from diisjax.runtime.errors import InputError, InputWarning, UntrustedWarning
 
-_mpi.abort_on_uncaught_errors()
+_ranks.abort_on_uncaught_errors()
 
 __version__ = "0.1.0"
 
 __all__ = [
     "TMCMC",
     "Ball",
+    "Comparison",
     "Draws",
+    "Evidence",
     "Fit",
     "InputError",
     "InputWarning",
@@ -41,8 +45,12 @@ __all__ = [
     "Report",
     "Settings",
     "UntrustedWarning",
+    "compare",
+    "evidence",
     "expectation",
     "fit",
+    "impute",
+    "inclusion",
     "load",
     "log_density",
     "log_likelihood",

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from diisjax import models
-from diisjax.draws import Draws
-from diisjax.errors import InputError, require
-from diisjax.fitting import Fit
-from diisjax.predictive import PredictiveCheck
+from diisjax.inference.draws import Draws
+from diisjax.inference.fitting import Fit
+from diisjax.inference.predictive import PredictiveCheck
+from diisjax.runtime.errors import InputError, require
 
 __all__ = ["annuli", "data", "marginals", "pairs", "predictive", "surrogate"]
 

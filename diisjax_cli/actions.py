@@ -12,9 +12,9 @@ import click
 import jax
 
 import diisjax
-from diisjax.errors import InputError, require
-from diisjax.fitting import check_request
-from diisjax.readers.priors import parse_priors, parse_settings
+from diisjax.runtime.errors import InputError, require
+from diisjax.inference.plan import check_request
+from diisjax.files.readers.priors import parse_priors, parse_settings
 from diisjax_cli import output
 from diisjax_cli.families import Family
 

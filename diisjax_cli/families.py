@@ -31,7 +31,8 @@ _LAYOUT = click.Option(
 
 
 def _ising(path: str, prior: Any, reading: Options, periodic: bool) -> Any:
-    from diisjax import models, readers
+    from diisjax import models
+    from diisjax import readers
 
     return models.Ising(readers.read_lattice(path, **reading), prior, periodic)
 
@@ -39,7 +40,9 @@ def _ising(path: str, prior: Any, reading: Options, periodic: bool) -> Any:
 def _potts(path: str, prior: Any, reading: Options, colors: int | None, periodic: bool) -> Any:
     import numpy as np
 
-    from diisjax import InputError, models, readers
+    from diisjax import InputError
+    from diisjax import models
+    from diisjax import readers
 
     found, labels = np.unique(readers.read_labels(path, **reading), return_inverse=True)
     if colors is not None and len(found) > colors:
@@ -50,14 +53,17 @@ def _potts(path: str, prior: Any, reading: Options, colors: int | None, periodic
 def _strauss(
     path: str, prior: Any, reading: Options, radius: float, window: Any, columns: Any
 ) -> Any:
-    from diisjax import models, readers
+    from diisjax import models
+    from diisjax import readers
 
     points = readers.read_points(path, columns=columns, window=window, **reading)
     return models.Strauss(points, radius, [window[:2], window[2:]], prior)
 
 
 def _normal_gamma(path: str, prior: Any, reading: Options, column: Any, **hyper: float) -> Any:
-    from diisjax import InputError, models, readers
+    from diisjax import InputError
+    from diisjax import models
+    from diisjax import readers
 
     if prior:
         raise InputError("This model's prior is set by --psi0, --alpha0 and --beta0, not --prior.")
@@ -65,14 +71,16 @@ def _normal_gamma(path: str, prior: Any, reading: Options, column: Any, **hyper:
 
 
 def _chain(path: str, prior: Any, reading: Options, column: Any) -> Any:
-    from diisjax import models, readers
+    from diisjax import models
+    from diisjax import readers
 
     y = readers.read_values(path, column=column, two_valued=True, **reading)
     return models.AutologisticChain(y, prior)
 
 
 def _ising_network(path: str, prior: Any, reading: Options, columns: Any) -> Any:
-    from diisjax import models, readers
+    from diisjax import models
+    from diisjax import readers
 
     answers, names = readers.read_answers(path, columns=columns, **reading)
     return models.IsingNetwork(answers, prior, names=names)
@@ -98,7 +106,9 @@ def _within(places: Any, distance: float, most_pairs: int) -> Any:
 def _autologistic(path: str, prior: Any, reading: Options, **chosen: Any) -> Any:
     import numpy as np
 
-    from diisjax import InputError, models, readers
+    from diisjax import InputError
+    from diisjax import models
+    from diisjax import readers
 
     if (chosen["graph"] is None) == (chosen["coordinates"] is None):
         raise InputError("Say who neighbours whom, with either --graph or --coordinates.")
@@ -120,7 +130,8 @@ def _autologistic(path: str, prior: Any, reading: Options, **chosen: Any) -> Any
 def _ergm(
     path: str, prior: Any, reading: Options, formula: str, edge_covariate: Any, **how: Any
 ) -> Any:
-    from diisjax import models, readers
+    from diisjax import models
+    from diisjax import readers
 
     graph = readers.read_network(path, **how, **reading)
     matrices = {name: readers.read_matrix(file, **reading) for name, file in edge_covariate}

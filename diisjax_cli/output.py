@@ -14,9 +14,9 @@ import click
 import numpy as np
 
 import diisjax
-from diisjax.errors import InputError, require
-from diisjax.files import check_writable, write_atomically
-from diisjax.tables import Table
+from diisjax.runtime.errors import InputError, require
+from diisjax.runtime.writing import check_writable, write_atomically
+from diisjax.runtime.tables import Table
 
 _SUFFIXES = {"--out": (".csv", ".npz"), "--plot": (".png", ".pdf", ".svg")}
 _ROWS_AT_ONCE = 10_000

@@ -10,7 +10,9 @@ import pytest
 from scipy import sparse
 
 import diisjax
-from diisjax import InputError, InputWarning, Settings
+from diisjax import InputError
+from diisjax import InputWarning
+from diisjax import Settings
 from diisjax.models import (
     ERGM,
     Autologistic,

@@ -8,7 +8,7 @@ import tinygp
 from scipy import special
 
 from diisjax import models
-from diisjax.blocks import ALONE
+from diisjax.runtime.blocks import ALONE
 from diisjax.normalizer import emulation, mixing
 from diisjax.normalizer.design import importance_estimates
 from diisjax.normalizer.gp import Observations, fit_gp

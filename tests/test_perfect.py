@@ -7,9 +7,9 @@ import pytest
 from jax.tree_util import Partial
 from scipy import stats
 
-from diisjax import rng
-from diisjax.blocks import ALONE
-from diisjax.perfect import annuli, chains, tmcmc, transport
+from diisjax.runtime import rng
+from diisjax.runtime.blocks import ALONE
+from diisjax.samplers import annuli, chains, tmcmc, transport
 
 KEY = np.uint64(7)
 COVARIANCE = np.array([[4.0, 1.9], [1.9, 1.0]])

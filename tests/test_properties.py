@@ -8,9 +8,10 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from diisjax import InputError, readers
-from diisjax.models.ergm.terms import Network, read_formula
-from diisjax.readers.priors import parse_priors, parse_settings
+from diisjax import InputError
+from diisjax import readers
+from diisjax.models.networks.terms import Network, read_formula
+from diisjax.files.readers.priors import parse_priors, parse_settings
 from tests.test_readers import EDGES, LATTICE, POINTS, npy, plain, png, workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::diisjax.InputWarning")

@@ -12,7 +12,9 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from diisjax import InputError, InputWarning, readers
+from diisjax import InputError
+from diisjax import InputWarning
+from diisjax import readers
 
 pytestmark = pytest.mark.filterwarnings("ignore::diisjax.InputWarning")
 

@@ -9,7 +9,8 @@ import numpyro.distributions as dist
 import pytest
 
 import diisjax
-from diisjax import Settings, models
+from diisjax import Settings
+from diisjax import models
 from tests.helpers import KEY, UNIT_SQUARE, untrusted
 
 

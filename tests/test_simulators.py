@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from diisjax import models, rng
-from diisjax.models.ergm.simulator import toggles
+from diisjax import models
+from diisjax.runtime import rng
+from diisjax.models.networks.simulator import toggles
 from diisjax.normalizer.simulation import simulate
 from examples import exact
 from tests.helpers import UNIT_SQUARE

@@ -10,7 +10,8 @@ import numpyro.distributions as dist
 import pytest
 
 import diisjax
-from diisjax import InputError, models
+from diisjax import InputError
+from diisjax import models
 from tests.helpers import KEY, ROOT, UNIT_SQUARE, run
 
 DATA = ROOT / "tests" / "data"
@@ -130,7 +131,9 @@ def test_an_interrupted_save_leaves_the_older_file(draws, tmp_path, monkeypatch)
 
 def test_format_1_opens():
     """These files stay as they are: every release must open them. Compilers round float32 apart."""
-    saved, fitted = (diisjax.load(DATA / f"format_1/triangle_{kind}.npz") for kind in ("draws", "fit"))
+    saved, fitted = (
+        diisjax.load(DATA / f"format_1/triangle_{kind}.npz") for kind in ("draws", "fit")
+    )
     assert saved.report.ok
     assert saved.labels == {"coef": ("edges", "triangle")}
     assert fitted.model.observed.tolist() == [10, 5]

@@ -1,7 +1,8 @@
-"""What the pipeline asks of a model."""
+"""What the pipeline asks of a model, and what a model may offer it."""
 
 import abc
 import copy
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -9,12 +10,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from diisjax.errors import InputError
 from diisjax.models.prior import Prior
-from diisjax.rng import Key
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.rng import Key
 
-LANES = 32  # Chains that advance together. One uint32 holds a bit for each.
-State = Any  # A pytree that holds LANES simulated data sets, laid out as the family likes.
+MANY_LANES = 32  # Small models fill vector registers with chains. One uint32 has a bit for each.
+FEW_LANES = 4  # Large ones cut a round into 64 blocks, so that many ranks have work.
+MOST_PARAMETERS = 1100  # The default limit. A dense covariance makes time grow with the cube.
+State = Any  # A pytree that holds a simulated data set for each lane, laid out as the family likes.
 Step = Callable[[Key, State], State]
 
 
@@ -22,6 +25,7 @@ class Posterior(eqx.Module):
     """Anything that `sample` can draw from: named parameters and a place to start."""
 
     prior: eqx.AbstractVar[Prior]
+    null_values: ClassVar[dict[str, float | None]] = {}  # Where they are not 0.
 
     @abc.abstractmethod
     def guess(self) -> Array:
@@ -30,6 +34,23 @@ class Posterior(eqx.Module):
     def log_prior(self, theta: Array) -> Array:
         return self.prior.log_prob(theta)
 
+    def prepared(self, key: Key) -> Self:
+        """The model as it is to be fitted, after any check that needs random numbers."""
+        return self
+
+    def choices(self) -> dict[str, Any]:
+        """What a fit rests on, beyond the arguments. It is saved even if the model cannot be."""
+        return {"stretched": self.prior.stretched}
+
+    def with_choices(self, choices: dict[str, Any]) -> Self:
+        own = {name: value for name, value in choices.items() if name != "stretched"}
+        prior = dataclasses.replace(self.prior, stretched=choices.get("stretched", ()))
+        return self.replaced(prior=prior, **own)
+
+    def null_value(self, name: str) -> float | None:
+        """The value that takes a parameter out of the model, if there is one."""
+        return self.null_values.get(name, 0.0)
+
     def replaced(self, **fields: Any) -> Self:
         """A copy with other values in some fields. Constructors take data, not fields."""
         other = copy.copy(self)
@@ -37,9 +58,17 @@ class Posterior(eqx.Module):
             object.__setattr__(other, name, value)
         return other
 
+    @classmethod
+    def from_fields(cls, **fields: Any) -> Self:
+        return object.__new__(cls).replaced(**fields)
+
     def describe(self) -> str:
         """The data's size, in a few words."""
         return ""
+
+    def gaps(self) -> tuple[int, int] | None:
+        """How many values are missing, and out of how many. None for complete data."""
+        return None
 
     def __repr__(self) -> str:
         names = [
@@ -53,16 +82,24 @@ class Posterior(eqx.Module):
 class Model(Posterior):
     """A likelihood exp(energy(eta, S(y))) / C(eta), and a Markov chain that simulates from it.
 
-    `theta` is the flat parameter vector, `eta` the natural parameters and S the statistics.
+    `theta` is the flat parameter vector, `eta` the natural parameters and S the statistics. With
+    gaps in the data the likelihood is the C of `held()` over the C of `free()`.
     """
 
     observed: eqx.AbstractVar[Array]
     max_thinning: ClassVar[int] = 64  # Steps between samples at which to give up on mixing.
     has_extreme_starts: ClassVar[bool] = True  # If not, a constant statistic may be a stuck one.
 
+    # The likelihood.
+
     @property
     def is_exponential(self) -> bool:
         """Whether the energy is eta . S, which makes log C convex."""
+        return True
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the energy is linear in S at least, so that statistics may be averaged."""
         return True
 
     @property
@@ -75,6 +112,17 @@ class Model(Posterior):
     def energy(self, eta: Array, statistics: Array) -> Array:
         """log f, for one `eta` and one data set's statistics."""
         return eta @ statistics
+
+    def log_base(self) -> Any:
+        """The part of log f(data) that no parameter touches. Only evidence needs it."""
+        return 0.0
+
+    # The simulator.
+
+    @property
+    def lanes(self) -> int:
+        """The chains that advance together, as one block of work. A power of two."""
+        return MANY_LANES
 
     @abc.abstractmethod
     def initial(self, key: Key, start: Array) -> State:
@@ -93,20 +141,28 @@ class Model(Posterior):
 
     @abc.abstractmethod
     def statistics(self, state: State) -> Array:
-        """[LANES, statistics]"""
+        """[lanes, statistics]"""
 
     @abc.abstractmethod
     def realize(self, state: State) -> Array:
-        """The data sets as users see them, lanes first."""
+        """The data sets, lanes first."""
+
+    def present(self, realized: Any) -> Any:
+        """A stack of what `realize` gives, as users see data."""
+        return realized
 
     @property
     @abc.abstractmethod
     def data(self) -> Any:
-        """The observed data, in the form that `realize` gives."""
+        """The observed data, in the form that `present` gives, with NaN in its gaps."""
+
+    def identity(self) -> tuple[Any, ...]:
+        """Arrays that are equal for two models of the same data."""
+        return (self.data,)
 
     def is_full(self, state: State) -> Array:
         """For each lane, whether a fixed capacity is in the chain's way."""
-        return jnp.zeros(LANES, bool)
+        return jnp.zeros(self.lanes, bool)
 
     def enlarged(self) -> "Model":
         """The same model with more capacity."""
@@ -116,6 +172,57 @@ class Model(Posterior):
         """Histograms of one data set, beyond the statistics, for the predictive check."""
         return {}
 
+    def curves(self, data: Any) -> dict[str, tuple[Any, Any]]:
+        """Likewise functions of a distance: the distances, and the values there."""
+        return {}
+
+    # What a model may offer, and the plan chooses from.
+
+    @property
+    def can_sum(self) -> bool:
+        """Whether `log_normalizer` is affordable."""
+        return False
+
+    @property
+    def sum_is_costly(self) -> bool:
+        """Whether one such sum is work enough for a processor, with no others beside it."""
+        return False
+
+    def log_normalizer(self, theta: Array) -> Array:
+        """The exact log C at each row of `theta`."""
+        raise NotImplementedError
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether data sets are so large that few can be afforded, and log C is smooth."""
+        return False
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the statistics take so few values that log C is mostly flat faces and kinks."""
+        return False
+
+    def held(self) -> "Model | None":
+        """The model whose chains hold the seen values still. None for complete data."""
+        return None
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether `observed` is the statistics of data that was seen in full."""
+        return self.gaps() is None
+
+    def free(self) -> "Model":
+        """The model whose C is the likelihood's denominator."""
+        return self
+
+    def is_degenerate(self, theta: Array) -> Array:
+        """At each row, whether a phase that the simulator cannot reach outweighs all others."""
+        return jnp.zeros(len(theta), bool)
+
+    def anchor(self, theta: Array) -> tuple[Array, Array]:
+        """A point with no cliff on the straight way to `theta`, and the exact log C there."""
+        raise NotImplementedError
+
     def importance_estimate(self, key: Key, theta: Array, samples: int) -> Array:
         """The paper's estimate of log C at one point."""
         raise InputError(
@@ -124,25 +231,22 @@ class Model(Posterior):
         )
 
 
-class ReplicatedModel(Model):
-    """Data made of independent rows, each of which fits in 32 bits.
-
-    An error in the rows' log C is multiplied by their number, so the normalizer is estimated
-    from a tally of single simulated rows, which holds far more than their sums do.
-    """
+class RowModel(Model):
+    """Data made of independent rows. Single simulated rows tell far more than their sums do."""
 
     @property
     @abc.abstractmethod
-    def row_bits(self) -> int: ...
+    def has_like_rows(self) -> bool:
+        """Whether all rows have one law, as they do unless some of their values are held."""
 
     @property
     @abc.abstractmethod
-    def n_rows(self) -> int: ...
+    def n_rows(self) -> Any: ...
 
     @abc.abstractmethod
-    def row_codes(self, state: State) -> Array:
-        """uint32 [rows, LANES]"""
+    def row_statistics(self, rows: Array) -> Array:
+        """float32 [rows, statistics], for rows as `realize` gives them."""
 
     @abc.abstractmethod
-    def row_statistics(self, codes: Array) -> Array:
-        """[codes, statistics]"""
+    def pseudo_log_likelihood(self, theta: Array) -> Array:
+        """At one point. Its mode is a start for the search."""

@@ -5,48 +5,77 @@ from typing import Any
 
 import numpy as np
 
-from diisjax.errors import InputError
-from diisjax.staging import is_traced, numpy_for
+from diisjax.models import labels
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import is_traced, numpy_for
 
 
-def numeric(name: str, values: Any, ndim: int | None, *, may_be_empty: bool = False) -> Any:
-    """`values` as a finite float64 array with `ndim` axes."""
-    if np.ma.is_masked(values):
+def unwrapped(values: Any) -> Any:
+    """A frame, a labelled, sparse or masked array as a plain one, with NaN where one is missing."""
+    if np.ma.isMaskedArray(values):
+        return np.ma.filled(values.astype(float), np.nan)
+    if hasattr(values, "toarray"):
+        return values.toarray()
+    if type(values).__module__.startswith("pandas"):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    return values.to_numpy() if hasattr(values, "to_numpy") else values
+
+
+def numeric(
+    name: str, values: Any, ndim: int | None, *, may_be_empty: bool = False, gaps: bool = False
+) -> Any:
+    """`values` as a float64 array with `ndim` axes. It is finite, but for NaN if `gaps`."""
+    if np.ma.is_masked(values) and not gaps:
         raise InputError(f"{name} has masked (missing) values. Remove or fill them.")
-    if getattr(values, "dtype", None) is not None and getattr(values.dtype, "kind", "") == "c":
+    if getattr(getattr(values, "dtype", None), "kind", "") == "c":
         raise InputError(f"{name} holds complex numbers. Pass real ones.")
     try:
-        if hasattr(values, "to_numpy"):
-            values = values.to_numpy(dtype=float, na_value=np.nan)
+        values = unwrapped(values)
         array = numpy_for(values).array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{name} must be a rectangular array of numbers, with no missing value ({error})."
-        ) from error
+        raise InputError(f"{name} must be a rectangular array of numbers ({error}).") from error
     if array.size == 0 and not may_be_empty:
         raise InputError(f"{name} is empty: there is no data to fit.")
     if ndim is not None and array.ndim != ndim:
         raise InputError(f"{name} must be {ndim}-dimensional, but its shape is {array.shape}.")
-    if not is_traced(array) and not np.isfinite(array).all():
-        where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
-        kind = "NaN (a missing value)" if np.isnan(array[where]) else "an infinite value"
-        place = f" at index {list(where)}" if where else ""
-        raise InputError(f"{name} has {kind}{place}. It must be finite: remove or fill it.")
+    if not is_traced(array):
+        for where in np.argwhere(np.isinf(array) if gaps else ~np.isfinite(array))[:1]:
+            kind = "NaN (a missing value)" if np.isnan(array[tuple(where)]) else "an infinite value"
+            place = f" at index {where.tolist()}" if len(where) else ""
+            raise InputError(f"{name} has {kind}{place}. It must be finite: remove or fill it.")
     return array
 
 
-def two_valued(name: str, values: Any, ndim: int) -> Any:
-    """True where `values`, coded as -1/+1, 0/1 or booleans, has the upper value."""
-    array = numeric(name, values, ndim)
+def gaps_in(name: str, array: Any, outside: Any = None) -> np.ndarray | None:
+    """Where values are missing, or None if nowhere. Gaps shape the work, so a trace has none."""
+    if is_traced(array):
+        return None
+    if np.isnan(array).all():
+        raise InputError(
+            f"{name} has no observed value: all are missing, so nothing can be fitted."
+        )
+    missing = np.isnan(array) if outside is None else np.isnan(array) & ~outside
+    return missing if missing.any() else None
+
+
+def spoiled(statistics: Any, array: Any) -> Any:
+    """`statistics`, as NaN if a traced `array` has gaps, so that the report is not ok."""
     if not is_traced(array):
-        found = set(np.unique(array).tolist())
+        return statistics
+    return numpy_for(array).where(numpy_for(array).isnan(array).any(), np.nan, statistics)
+
+
+def two_valued(name: str, array: Any) -> Any:
+    """+1 and -1 for numbers coded as -1/+1 or 0/1, and 0 for NaN."""
+    if not is_traced(array):
+        found = set(np.unique(array[~np.isnan(array)]).tolist())
         if not (found <= {-1, 1} or found <= {0, 1}):
             shown = ", ".join(f"{value:g}" for value in sorted(found)[:6])
             raise InputError(
                 f"{name} must be two-valued, as -1/+1, 0/1 or booleans, but it holds the values "
-                f"{shown}{', ...' * (len(found) > 6)}. Recode it."
+                f"{shown}{', ...' * (len(found) > 6)}. Recode it, with NaN for a missing value."
             )
-    return array > 0
+    return 1.0 * (array > 0) - (array <= 0)
 
 
 def positive(name: str, value: Any) -> Any:
@@ -67,7 +96,8 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 
 def column_names(table: Any, count: int, given: Any = None) -> tuple[str, ...]:
     """The names `given`, or a data frame's, or else the columns' numbers."""
-    names = tuple(map(str, getattr(table, "columns", range(count)) if given is None else given))
+    own = labels.along(table, 1)
+    names = tuple(map(str, (range(count) if own is None else own) if given is None else given))
     if len(names) != count:
         raise InputError(f"There are {len(names)} names for {count} columns. Give one for each.")
     if len(set(names)) < len(names):

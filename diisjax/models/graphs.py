@@ -1,56 +1,131 @@
-"""Graphs as users hold them, reduced to a sparse matrix of ties."""
+"""Graphs as users hold them, reduced to sparse matrices of ties, with the nodes' names."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from diisjax.errors import InputError, notice
-from diisjax.models import checks
-from diisjax.staging import is_traced
+from diisjax.models import checks, labels
+from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.staging import is_traced
 
 
-def is_networkx(graph: Any) -> bool:
+class Graph(NamedTuple):
+    ties: sparse.csr_array  # Of booleans.
+    unseen: sparse.csr_array  # The pairs whose tie was not observed.
+    names: list[Any] | None
+    directed: bool | None  # None: a matrix does not say.
+    attributes: dict[Any, list[Any]]
+    stored: Mapping[Any, Any]
+
+    def aliases(self) -> list[Any] | None:
+        """igraph numbers its nodes, and keeps their names in an attribute."""
+        return self.attributes.get("name")
+
+
+def _is_networkx(graph: Any) -> bool:
     return hasattr(graph, "is_directed") and hasattr(graph, "adjacency")
 
 
-def _from_networkx(graph: Any) -> tuple[sparse.csr_array, bool]:
-    import networkx as nx
+def _is_true(flag: Any) -> bool:
+    return str(flag).lower() in ("true", "1", "1.0")
 
+
+def _from_networkx(graph: Any) -> tuple[Any, Graph]:
     if len(graph) == 0:
         raise InputError("graph has no nodes: there is no data to fit.")
-    weighted = any(np.any(weight != 1) for *_, weight in graph.edges(data="weight", default=1))
-    return nx.to_scipy_sparse_array(graph, weight=None), weighted
+    place, edges = {node: k for k, node in enumerate(graph)}, list(graph.edges(data=True))
+    ends = np.array([(place[tail], place[head]) for tail, head, _ in edges], int).reshape(-1, 2)
+    weights = [data.get("weight", 1) for *_, data in edges]
+    weights = [weight if isinstance(weight, int | float | np.number) else 2 for weight in weights]
+    if any(weight < 0 for weight in weights):
+        notice("Some ties have a negative weight, and count as ties. Remove them if they are not.")
+    if any(weight == 0 for weight in weights):
+        notice("Some ties have the weight 0, and count as ties. Remove them if they are not.")
+    values = np.array([1.0 + (weight != 1) for weight in weights])
+    values[[_is_true(data.get("na")) for *_, data in edges]] = np.nan
+    matrix = sparse.csr_array((values, tuple(ends.T)), shape=(len(place),) * 2)
+    keys = dict.fromkeys(key for _, data in graph.nodes(data=True) for key in data)
+    attributes = {key: [data.get(key) for _, data in graph.nodes(data=True)] for key in keys}
+    about = Graph(matrix, matrix, list(graph), graph.is_directed(), attributes, graph.graph)
+    return matrix if graph.is_directed() else matrix + matrix.T, about
 
 
-def _from_matrix(graph: Any) -> sparse.csr_array:
+def _from_matrix(graph: Any) -> tuple[Any, Graph]:
     if is_traced(graph):
         raise InputError(
             "A graph cannot be traced. Build the model outside jax.jit and pass it in; for "
             "jax.vmap, stack models with jax.tree.map."
         )
-    dense = not sparse.issparse(graph)
-    matrix = sparse.csr_array(checks.numeric("graph", graph, 2) if dense else graph)
-    checks.numeric("graph", matrix.data, 1, may_be_empty=True)
-    if matrix.shape[0] != matrix.shape[1]:
-        raise InputError(
-            f"An adjacency matrix must be square, not {matrix.shape}. "
-            "For a list of edges, build a networkx graph."
-        )
-    if (matrix.data < 0).any():
+    names = None
+    if not sparse.issparse(graph):
+        rows, columns = labels.along(graph, 0), labels.along(graph, 1)
+        is_numbered = rows is None or rows == list(range(len(rows)))
+        names = columns if is_numbered and columns and set(columns) != set(rows or ()) else rows
+        if isinstance(graph, Mapping) or (np.ndim(graph) == 2 and len(set(np.shape(graph))) == 1):
+            graph = labels.both_axes_by_name("graph", graph, None)
+        graph = square("graph", graph, gaps=True, keep_loops=True)
+    matrix = sparse.csr_array(graph, dtype=float)
+    _check_square("graph", matrix.shape)
+    if (sparse.triu(matrix, 1).data < 0).any() or (sparse.tril(matrix, -1).data < 0).any():
         raise InputError("The adjacency matrix has negative entries. Use 1 for a tie, 0 for none.")
-    return matrix
+    return matrix, Graph(matrix, matrix, names, None, {}, {})
 
 
-def ties(graph: Any) -> sparse.csr_array:
-    """A networkx graph, in its node order, or a dense or sparse matrix, as booleans."""
-    matrix, weighted = _from_networkx(graph) if is_networkx(graph) else (_from_matrix(graph), False)
-    if matrix.diagonal().any():
+def _check_square(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise InputError(
+            f"{name} must be a square matrix, not {shape}. For a list of edges or a two-mode "
+            "table, build a networkx graph."
+        )
+
+
+def square(name: str, matrix: Any, *, gaps: bool = False, keep_loops: bool = False) -> np.ndarray:
+    """A dense matrix of numbers. No term uses its diagonal, which may hold anything."""
+    try:
+        cells = np.array(checks.unwrapped(matrix))
+    except (TypeError, ValueError):
+        cells = np.array(matrix, dtype=object)
+    _check_square(name, cells.shape)
+    if cells.dtype.kind == "f" and keep_loops:
+        np.fill_diagonal(cells, np.nan_to_num(np.diagonal(cells), posinf=0, neginf=0))
+    elif cells.dtype.kind not in "biu" or not keep_loops:
+        np.fill_diagonal(cells, 0)
+    return np.asarray(checks.numeric(name, cells, 2, gaps=gaps))
+
+
+def read_graph(graph: Any) -> Graph:
+    """A networkx or igraph graph, in its node order, or a dense, sparse or labelled matrix."""
+    if hasattr(graph, "to_networkx"):
+        graph = graph.to_networkx()
+    matrix, about = _from_networkx(graph) if _is_networkx(graph) else _from_matrix(graph)
+    if (matrix.diagonal() > 0).any():
         notice("The graph's self-loops are ignored.")
-        matrix = sparse.triu(matrix, 1) + sparse.tril(matrix, -1)
-    if weighted or np.any((matrix.data != 0) & (matrix.data != 1)):
+    pairs = matrix.tocoo()
+    is_pair, values = pairs.row != pairs.col, pairs.data
+
+    def where(chosen: np.ndarray) -> sparse.csr_array:
+        ends = (pairs.row[chosen & is_pair], pairs.col[chosen & is_pair])
+        return sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=matrix.shape)
+
+    if np.any((values > 0) & (values != 1) & is_pair):
         notice("Edge weights and repeated edges are ignored: each tie counts once.")
-    return sparse.csr_array(matrix != 0)
+    return about._replace(ties=where(values > 0), unseen=where(np.isnan(values)))
+
+
+def names_for(graph: Graph, *given: labels.Names) -> labels.Names:
+    """The nodes' own names, or their `name` attribute if other inputs speak of that."""
+    spoken = {labels.spelled(name) for names in given for name in names or ()}
+    aliases = graph.aliases()
+    if aliases is not None and set(map(labels.spelled, aliases)) & spoken:
+        own = set(map(labels.spelled, graph.names or ()))
+        return (
+            aliases
+            if not own <= spoken or set(map(labels.spelled, aliases)) <= spoken
+            else graph.names
+        )
+    return graph.names
 
 
 def is_symmetric(matrix: sparse.csr_array) -> bool:

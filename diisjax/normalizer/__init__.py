@@ -1,1 +1,1 @@
-"""From simulations of a model to a surrogate of log C."""
+"""From a model to log C and its measured error."""

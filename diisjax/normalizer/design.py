@@ -1,59 +1,88 @@
-"""Where to simulate, and the paper's estimates of C there."""
-
-import dataclasses
-import math
+"""Where to simulate."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from diisjax import rng
-from diisjax.blocks import Team, map_blocks
-from diisjax.errors import InputError
 from diisjax.models.base import Model
-from diisjax.staging import numpy_for, on_host, stage
+from diisjax.normalizer import fitting
+from diisjax.normalizer.simulation import Batch, scores
+from diisjax.normalizer.surrogate import Surrogate
+from diisjax.normalizer.target import Target
+from diisjax.runtime import rng
+from diisjax.runtime.staging import stage
+
+_MOST_STRETCH = 0.7  # Of a scout, which in many dimensions is held to about 2 sd further out.
+_LEAPS = 4096  # Enough to see a few in a thousand escape.
+_BEHIND_WALL = 0.5  # In sd of the design. Nearer, the wall is too low to matter.
+_ESCAPE_WEIGHT = 4  # A tail that is cut off moves quantiles more than its mass suggests.
 
 
-def around(particles: Array, points: int) -> Array:
+def around(particles: Array, points: int, bridges: bool = False) -> Array:
     """Posterior draws at the even places, and scouts at the odd ones.
 
     A scout is a draw moved away from the centre. Scouts cover the tails, and land beyond any
-    cliff at which the posterior ends, so that no round forgets the cliff.
+    cliff at which the posterior ends, so that no round forgets the cliff. With `bridges`, some
+    are moved towards the centre instead, so that separate modes stay connected.
     """
-    stretch = np.tile([1, 1 + min(0.7, 2 / particles.shape[1])], points // 2)[:, None]
+    stretch = np.tile([1, 1 + min(_MOST_STRETCH, 2 / particles.shape[1])], points // 2)
+    if bridges:
+        stretch[3::8] = np.linspace(0.1, 0.8, len(stretch[3::8]))
     centre = particles.mean(0)
-    return centre + stretch * (particles[:points] - centre)
+    return centre + stretch[:, None] * (particles[:points] - centre)
 
 
-@stage("points", "size", "radius", "centre")
-def in_ball(
-    key: rng.Key, points: int, size: int, radius: float, centre: tuple[float, ...]
-) -> Array:
-    if len(centre) not in (1, size):
-        raise InputError(f"Ball.centre has {len(centre)} values. Give one, or {size}.")
-    direction = rng.normal(rng.fold_in(key, 0), (points, size))
-    length = radius * rng.uniform(rng.fold_in(key, 1), (points, 1)) ** (1 / size)
-    return np.array(centre) + length * direction / jnp.linalg.norm(direction, axis=1, keepdims=True)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Importance:
-    samples: int
-    points: int  # In a block. Work that does not depend on the point is done once for them all.
-
-    def __call__(self, block: Array, key: rng.Key, model: Model, z: Array) -> Array:
-        theta = model.prior.constrain(
-            lax.dynamic_slice_in_dim(z, block * self.points, self.points)
-        )[0]
-        # One key for all points makes the errors smooth. An interpolating GP magnifies any other.
-        return jax.vmap(lambda point: model.importance_estimate(key, point, self.samples))(theta)
-
-
-def importance_estimates(
-    key: rng.Key, model: Model, z: Array, samples: int, team: Team
+@stage()
+def look_behind_walls(
+    key: rng.Key,
+    target: Target,
+    batches: tuple[tuple[Batch, ...], ...],
+    particles: Array,
+    design: Array,
 ) -> tuple[Array, Array]:
-    """log C at the rows of `z`, and a nominal variance: the real one has too heavy a tail."""
-    work = _Importance(samples, math.gcd(len(z), 40))
-    log_c = on_host(map_blocks(work, (key, model, z), len(z) // work.points, team)).ravel()
-    return log_c, numpy_for(log_c).full(len(z), 0.01)
+    """The design with scouts at places where the walls may hide mass, and a measure of that mass.
+
+    Draws leap as the prior allows. The likelihood where they land is bounded by its tangent
+    planes at the simulated points, which no wall distorts, and which are level where it is flat.
+    """
+    model, origin = target.model, jnp.resize(particles, (_LEAPS, particles.shape[1]))
+    assert isinstance(model, Model)
+    landing = target.leap(rng.fold_in(key, 0), origin)[0]
+    theta, joined = model.prior.constrain(landing)[0], [fitting.join(part) for part in batches]
+    count = min(len(batch.z) for batch, *_ in batches)
+    joined = (
+        [jax.tree.map(lambda x: x[:count], own[0]._replace(mixing=None)) for own in batches]
+        if len(batches) > 1
+        else joined
+    )
+    planes = target.log_likelihood(model.prior.constrain(joined[0].z)[0])
+    parts = [(model.free(), target.whole, -1), (model.held(), target.seen, 1)]
+    simulated, excess = iter(joined), jnp.zeros(_LEAPS)
+    for part, normalizer, sign in parts:
+        if part is None:
+            continue
+        eta, start = (
+            jax.vmap(part.natural)(x) for x in (theta, model.prior.constrain(joined[0].z)[0])
+        )
+        if isinstance(normalizer, Surrogate):
+            slopes = next(simulated).chain_means.mean(1)
+            excess = jnp.maximum(excess, normalizer.excess(normalizer.inputs(part, theta)))
+        else:  # An exact sum is offered only by exponential families in theta.
+            slopes = jax.grad(lambda x, part=part: part.log_normalizer(x).sum())(start)
+        if target.seen is None:
+            slopes -= jax.vmap(lambda point, part=part: scores(part, point, part.observed))(start)
+        planes = planes + sign * (eta @ slopes.T - (start * slopes).sum(1))
+    current = jnp.resize(target.log_likelihood(model.prior.constrain(particles)[0]), _LEAPS)
+    accepted = jnp.log(rng.uniform(rng.fold_in(key, 1), (_LEAPS,))) < planes.min(1) - current
+    escapes = accepted & (excess > _BEHIND_WALL)
+
+    # Every other one stops on the way, so that the far simulations overlap with the near.
+    slots = len(design[1::4])
+    chosen = jnp.nonzero(escapes, size=slots, fill_value=-1)[0]
+    way = jnp.where(np.arange(slots) % 2, rng.uniform(rng.fold_in(key, 2), (slots,)), 1)[:, None]
+    scouts = jnp.where(
+        chosen[:, None] < 0, design[1::4], origin[chosen] + way * (landing - origin)[chosen]
+    )
+    flow = _ESCAPE_WEIGHT * escapes.mean() * (model.prior.units[-1] + 1)
+    return design.at[1::4].set(scouts), jnp.minimum(flow, 1)

@@ -15,7 +15,7 @@ import optax
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from diisjax import linalg
+from diisjax.runtime import linalg
 
 _JITTER = 1e-8
 _TREND_PRECISION = 1e-9  # As good as flat.

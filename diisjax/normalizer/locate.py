@@ -4,24 +4,28 @@ Short chains restart from the data at every step. That makes the end point a con
 estimate: near the mode, and immune to far phases, which the rounds that follow look for.
 """
 
-from collections.abc import Callable
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from diisjax import linalg, rng
-from diisjax.blocks import Team
-from diisjax.models.base import LANES, Model, Posterior
+from diisjax.models.base import Model, Posterior
 from diisjax.normalizer import mixing
-from diisjax.normalizer.simulation import POINTS_PER_BLOCK, Runs, Schedule, run_chains, scores
-from diisjax.staging import repeat, stage
+from diisjax.normalizer.simulation import CHAINS, Chains, Runs, Schedule, run_chains, scores
+from diisjax.runtime import linalg, rng
+from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.staging import on_host, repeat, stage
 
-SAMPLES = 10
+SAMPLES = 10  # From each chain at each step: enough for a rough covariance.
 _BURN_IN = 5
 _MOST_STEPS = 60
+_COLUMNS = 4  # Of an exact Hessian, in a block.
+_MISSING_SHARE = 0.8  # Of the held chains' variance that is subtracted: all of it might overshoot.
 
 
 class Search(NamedTuple):
@@ -31,7 +35,7 @@ class Search(NamedTuple):
     step: Array
     gain: Array  # The slope at `z` along `step`.
     covariance: Array  # The Laplace approximation at `z`.
-    autocorrelation: Array  # Of the simulator, in steps.
+    autocorrelation: Array  # In steps, of the free simulator and of the held one.
     trial: Array  # `z + step`, once for each design point.
     steps: Any
     unfinished: Any
@@ -42,7 +46,9 @@ def _begin(model: Posterior, points: int) -> Search:
     z = model.prior.starting_point(model.guess())
     trial = jnp.broadcast_to(z, (points, len(z)))
     one = jnp.ones(())
-    return Search(z, 0 * z, np.inf * one, jnp.eye(len(z)), one, trial, np.int64(0), np.True_)
+    return Search(
+        z, 0 * z, np.inf * one, jnp.eye(len(z)), jnp.ones(2), trial, np.int64(0), np.True_
+    )
 
 
 def _advance(
@@ -56,7 +62,7 @@ def _advance(
 
     here = search.trial[0]
     gradient, times_hessian = jax.linearize(jax.grad(log_posterior), here)
-    hessian = jax.vmap(times_hessian)(jnp.eye(len(here)))
+    hessian = lax.map(times_hessian, jnp.eye(len(here)), batch_size=64)
     scale = (jnp.abs(jnp.diagonal(hessian)) + 1e-100) ** -0.5
     values, vectors = jnp.linalg.eigh(hessian * scale * scale[:, None], symmetrize_input=False)
     vectors *= scale[:, None]
@@ -86,44 +92,113 @@ def _advance(
     )
 
 
-@stage("blocks")
-def _advance_by_simulation(model: Model, search: Search, runs: Runs, blocks: int) -> Search:
-    eta = model.natural(model.prior.constrain(search.trial[0])[0])
+def _expansion(
+    model: Model, theta: Array, runs: Runs, blocks: int, is_seen: bool
+) -> tuple[Any, ...]:
+    """log C around `theta` to second order, the chains' autocorrelation time, and their noise."""
+    eta = model.natural(theta)
     statistics = runs.statistics[:blocks, :SAMPLES].swapaxes(1, 2)
-    score = scores(model, eta, statistics.reshape(blocks * LANES, SAMPLES, -1))
+    score = scores(model, eta, statistics.reshape(blocks * model.lanes, SAMPLES, -1))
     rows = score.reshape(-1, len(eta))
-    slope, information = scores(model, eta, model.observed) - rows.mean(0), linalg.covariance(rows)
+    mean, information, typical = rows.mean(0), linalg.covariance(rows), statistics.mean((0, 1, 2))
 
-    def local(theta: Array) -> Array:
-        offset = model.natural(theta) - eta
-        return offset @ (slope - 0.5 * information @ offset)
+    def log_c(other: Array) -> Array:
+        offset = model.natural(other) - eta
+        if is_seen:
+            return (
+                model.energy(eta + offset, typical)
+                + _MISSING_SHARE / 2 * offset @ information @ offset
+            )
+        return offset @ (mean + 0.5 * information @ offset)
 
     time = mixing.autocorrelation_time(score).max()
-    noise = 1 + 3 * len(eta) * time / len(rows)
-    usable = (search.steps == 0) | (runs.full.mean() < 0.1)
-    return _advance(model, search._replace(autocorrelation=time), local, noise, usable)
+    return log_c, time, 3 * len(eta) * time / len(rows)
 
 
-@stage()
-def _advance_exactly(model: Posterior, search: Search) -> Search:
-    return _advance(model, search, lambda theta: jnp.zeros(()), 0.01, np.True_)
+@stage("blocks")
+def _advance_by_simulation(
+    model: Model, search: Search, runs: tuple[Runs, ...], blocks: tuple[int, ...]
+) -> Search:
+    theta, free, held = model.prior.constrain(search.trial[0])[0], model.free(), model.held()
+    whole, time, noise = _expansion(free, theta, runs[0], blocks[0], False)
+    times = [time]
+    if len(runs) > 1 and held is not None:
+        seen, time, more = _expansion(held, theta, runs[1], blocks[1], True)
+        times, noise = [*times, time], noise + more
+    elif held is not None:
+        seen = lambda other: held.log_normalizer(other[None])[0]  # noqa: E731
+    else:  # Linear in eta, which makes the step one of Fisher's scoring.
+        slope = scores(free, free.natural(theta), free.observed)
+        seen = lambda other: free.natural(other) @ slope  # noqa: E731
+    usable = (search.steps == 0) | (runs[0].full.mean() < 0.1)
+    search = search._replace(autocorrelation=jnp.array(times).repeat(2 // len(times)))
+    return _advance(model, search, lambda other: seen(other) - whole(other), 1 + noise, usable)
 
 
-def locate(key: rng.Key, model: Model, points: int, room: int, team: Team) -> Search:
-    """`points` and `room` are those of the later rounds, so that the simulator compiles once."""
-    blocks = min(points // POINTS_PER_BLOCK, 2 + model.prior.size // 6)
-    plan = Schedule(*np.array([_BURN_IN, 1, SAMPLES, 0]))
+def locate(
+    key: rng.Key, model: Model, parts: Sequence[tuple[Model, Chains]], points: int, team: Team
+) -> Search:
+    """`parts` are the free model and perhaps the held one. Their chains and `points` are those of
+    the later rounds, so that each simulator compiles once."""
+    chains = min(points * CHAINS, 32 * (2 + model.prior.size // 6))
+    blocks, plan = (
+        tuple(chains // part.lanes for part, _ in parts),
+        Schedule(*np.array([_BURN_IN, 1, SAMPLES, 0])),
+    )
 
     def iterate(search: Search) -> Search:
-        step_key = rng.fold_in(key, search.steps)
-        runs = run_chains(step_key, model, search.trial, plan, room, team, blocks)
+        runs = tuple(
+            run_chains(
+                rng.fold_in(key, search.steps, *[1] * k),
+                part,
+                work,
+                search.trial,
+                plan,
+                team,
+                blocks[k],
+            )
+            for k, (part, work) in enumerate(parts)
+        )
         search = _advance_by_simulation(model, search, runs, blocks)
         return search._replace(unfinished=team.agree(search.unfinished))
 
     return repeat(lambda search: search.unfinished, iterate, _begin(model, points), key, model)
 
 
-def locate_mode(model: Posterior) -> Search:
-    """The same search where there is no normalizer to simulate."""
-    step = lambda search: _advance_exactly(model, search)  # noqa: E731
-    return repeat(lambda search: search.unfinished, step, _begin(model, 1), model)
+@dataclasses.dataclass(frozen=True)
+class _Curvature:
+    """A block of columns of the Hessian of a log likelihood, and its gradient."""
+
+    log_likelihood: Callable[[Any, Array], Array]
+    is_light: bool
+
+    def __call__(self, block: Array, model: Posterior, z: Array) -> tuple[Array, Array]:
+        theta = model.prior.constrain(z[0])[0]
+        slope, times_hessian = jax.linearize(
+            jax.grad(lambda x: self.log_likelihood(model, x)), theta
+        )
+        axes = jax.nn.one_hot(block * _COLUMNS + jnp.arange(_COLUMNS), len(theta))
+        return slope, lax.map(times_hessian, axes)
+
+
+@stage(light=lambda model, *_: model.prior.size <= 32)
+def _advance_exactly(model: Posterior, search: Search, slopes: Array, columns: Array) -> Search:
+    here = model.prior.constrain(search.trial[0])[0]
+    hessian = columns.reshape(-1, len(here))[: len(here)]
+    local = lambda theta: (theta - here) @ (slopes[0] + 0.5 * hessian @ (theta - here))  # noqa: E731
+    return _advance(model, search, local, 0.01, np.True_)
+
+
+def locate_mode(
+    model: Posterior, log_likelihood: Callable[[Any, Array], Array], team: Team
+) -> Search:
+    """The same search, where `log_likelihood(model, theta)` needs no simulation."""
+    size = sum(parameter.size for parameter in model.prior.parameters)
+    work = _Curvature(log_likelihood, size <= 32)
+
+    def iterate(search: Search) -> Search:
+        found = map_blocks(work, (model, search.trial), math.ceil(size / _COLUMNS), team)
+        search = _advance_exactly(model, search, *found)
+        return search._replace(unfinished=team.agree(search.unfinished))
+
+    return on_host(repeat(lambda search: search.unfinished, iterate, _begin(model, 1), model))

@@ -76,7 +76,33 @@ class Atoms(eqx.Module):
         return self.power * (peak + jnp.log(jnp.exp(logits - peak).sum(0)))
 
 
-Mean = Atoms | Quadratic | VaryingQuadratic
+class Ridges(eqx.Module):
+    """A quadratic, and soft hinges: each turns up where some count stops being negligible."""
+
+    hessian: Array
+    normals: Array  # [e, hinges]
+    biases: Array
+    heights: Array
+
+    def __call__(self, offsets: Array) -> Array:
+        hinges = jax.nn.softplus(offsets @ self.normals + self.biases)
+        return Quadratic(self.hessian)(offsets) + hinges @ self.heights
+
+
+class RowAtoms(eqx.Module):
+    """As `Atoms`, for single rows. There are so many that their products are taken in float32."""
+
+    statistics: Array  # float32 [atoms, e], less their mean.
+    log_weights: Array
+    power: Any
+
+    def __call__(self, offsets: Array) -> Array:
+        logits = offsets.astype(jnp.float32) @ self.statistics.T + self.log_weights
+        peak = lax.stop_gradient(logits.max(1))
+        return self.power * (peak + jnp.log(jnp.exp(logits - peak[:, None]).sum(1).astype(float)))
+
+
+Mean = Atoms | Quadratic | VaryingQuadratic | Ridges | RowAtoms
 
 
 def _cells(positions: Array, count: int) -> Array:

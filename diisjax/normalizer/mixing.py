@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.linalg import TINY
-from diisjax.staging import numpy_for
+from diisjax.runtime.linalg import TINY
+from diisjax.runtime.staging import numpy_for
 
 _AIM = 1.4  # Autocorrelation time, in samples, beyond which thinning is cheaper than pooling.
 _LEAST_BIAS = 0.1  # In sd of a statistic. One chain in four has each extreme start.
+_ROUNDING = 1e-3**2  # In white units: what is left of a statistic that others determine.
 
 
 class Mixing(NamedTuple):
@@ -19,20 +20,21 @@ class Mixing(NamedTuple):
     ok: Array
 
 
-def autocorrelation_time(runs: Array) -> Array:
+def autocorrelation_time(runs: Array, least: float = TINY) -> Array:
     """From the spread of the chains' means, so chains that never meet count as slow.
 
     `runs` is [..., chains, samples, statistics]. The estimate cannot exceed `samples`.
+    A variance below `least` counts as none.
     """
     between = runs.mean(-2).var(-2, ddof=1)
     total = between + runs.var(-2).mean(-2)
-    return jnp.where(total > TINY, runs.shape[-2] * between / (total + TINY), 1)
+    return jnp.where(total > least, runs.shape[-2] * between / (total + TINY), 1)
 
 
 def measure_mixing(runs: Array, stuck: Array) -> Mixing:
-    """`runs` is [points, 4 chains, samples, statistics], centred at each point."""
+    """`runs` is [points, 4 chains, samples, statistics], white, and centred at each point."""
     points, _, samples, _ = runs.shape
-    time = jnp.where(stuck, samples, autocorrelation_time(runs).mean(0).max())
+    time = jnp.where(stuck, samples, autocorrelation_time(runs, _ROUNDING).mean(0).max())
 
     # Each extreme start against the data's, and the first half of the runs against the second.
     early = np.where(np.arange(samples) < samples // 2, 1.0, 0.0)
@@ -41,7 +43,7 @@ def measure_mixing(runs: Array, stuck: Array) -> Mixing:
         samples, samples
     )
     weights = np.concatenate([by_start, np.tile(halves / 4, (1, 4, 1))])
-    spread = jnp.sqrt((runs**2).mean((1, 2)) + TINY)
+    spread = jnp.sqrt((runs**2).mean((1, 2)) + _ROUNDING)
     contrasts = jnp.einsum("kcts,wct->kws", runs, weights) / spread[:, None]
     size = jnp.abs(contrasts.mean(0))
     significant = size**2 * points > 25 * contrasts.var(0, ddof=1)
@@ -58,6 +60,7 @@ def thinning_for(time: Any, thinning: Any, most: int) -> Any:
 
 def next_thinning(mixing: Mixing, thinning: Array, most: int) -> Array:
     """The estimate is noisy, so thinning stays as it is within a band around the aim."""
-    time = jnp.where(mixing.ok, mixing.autocorrelation, jnp.maximum(mixing.autocorrelation, 3))
+    xp = numpy_for(mixing, thinning)
+    time = xp.where(mixing.ok, mixing.autocorrelation, xp.maximum(mixing.autocorrelation, 3))
     fits = (time > 1.1) & (time < 2.2)
-    return jnp.where(fits, thinning, thinning_for(time, thinning, most))
+    return xp.where(fits, thinning, thinning_for(time, thinning, most))

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from diisjax import linalg
 from diisjax.models.base import Model
+from diisjax.runtime import linalg
 
 _LAST_STEP = 0.1  # Of Newton's method, which leaves an error below the square of this.
 

@@ -1,11 +1,13 @@
-"""The stand-in for log C, and the posterior that it implies."""
+"""The stand-in for log C."""
+
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diisjax.models.base import Model, Posterior
+from diisjax.models.base import Model
 from diisjax.normalizer.gp import GP
 from diisjax.normalizer.means import Mean
 
@@ -24,7 +26,7 @@ class Surrogate(eqx.Module):
     slope: Array
     mean: Mean | None
     projection: Array  # [e, r]: from offsets to the GP's inputs.
-    gp: GP
+    gp: GP | None
     reach: Array  # The design's radius in the GP's inputs, with a margin.
     energy_weight: Array | None = None  # The multiple of log f(data) that is part of the mean.
     plain: bool = eqx.field(static=True, default=False)
@@ -46,35 +48,25 @@ class Surrogate(eqx.Module):
         shrink = self.reach / (self.reach + self.excess(inputs))
         return self.centre + (inputs - self.centre) * shrink[:, None]
 
-    def __call__(self, model: Model, inputs: Array) -> Array:
+    def unwalled(self, model: Model, inputs: Array) -> Array:
         offsets = inputs - self.centre
-        total = offsets @ self.slope + self.gp(offsets @ self.projection)
+        total = offsets @ self.slope
+        if self.gp is not None:
+            total += self.gp(offsets @ self.projection)
         if self.mean is not None:
             total += self.mean(offsets)
         if self.energy_weight is not None:
             total += self.energy_weight * observed_energy(model, inputs)
-        return total if self.plain else total + self.wall(inputs)
+        return total
 
+    def __call__(self, model: Model, inputs: Array) -> Array:
+        return self.unwalled(model, inputs) + (0 if self.plain else self.wall(inputs))
 
-class Target(eqx.Module):
-    """The surrogate posterior. Called on `z` [points, d], it is the density to sample."""
-
-    model: Posterior
-    surrogate: Surrogate | None
-
-    def log_likelihood(self, theta: Array) -> Array:
-        model = self.model
-        if self.surrogate is None or not isinstance(model, Model):
-            return jnp.zeros(len(theta))
-        surrogate = self.surrogate
-        inputs, eta = surrogate.inputs(model, theta), jax.vmap(model.natural)(theta)
-        if model.is_exponential or surrogate.plain:
-            return observed_energy(model, eta) - surrogate(model, inputs)
+    def log_c(self, model: Model, theta: Array) -> tuple[Array, Any, Array]:
+        """At each row: log C; the wall; and the eta at which to take the data's energy."""
+        inputs, eta = self.inputs(model, theta), jax.vmap(model.natural)(theta)
+        if self.plain:
+            return self.unwalled(model, inputs), 0.0, eta
         # Any other energy may outrun the extrapolated log C, so it too stops at the design's edge.
-        inside = surrogate.nearest_inside(eta)
-        return observed_energy(model, inside) - surrogate(model, inside) - surrogate.wall(eta)
-
-    def __call__(self, z: Array) -> Array:
-        theta, log_jacobian = self.model.prior.constrain(z)
-        total = jax.vmap(self.model.log_prior)(theta) + log_jacobian + self.log_likelihood(theta)
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+        inside = eta if model.is_exponential else self.nearest_inside(eta)
+        return self.unwalled(model, inside), self.wall(eta), inside

@@ -8,24 +8,28 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from diisjax import linalg
 from diisjax.models.base import Model
 from diisjax.normalizer.reweighting import Pool, reweight
 from diisjax.normalizer.simulation import CHAINS, Batch
 from diisjax.normalizer.surrogate import Surrogate
-from diisjax.staging import stage
+from diisjax.runtime import linalg
+from diisjax.runtime.staging import stage
 
-_LEAST_SAMPLE_SIZE = 10
-_REWEIGHTED_POINTS = 128
+_LEAST_SAMPLE_SIZE = 10  # Effective samples, below which a reweighted value means little.
+_REWEIGHTED_POINTS = 128  # Each costs a pass over the whole pool.
 _SHIFT_WEIGHT = 4  # A shift of one parameter's mean counts this much more than a diffuse error.
+_LOST = 4.0  # The most that one draw's squared misfit counts: 1 in 64 such draws fails the check.
+_FITTING = 0.25  # A scout with a smaller squared misfit helps to measure the shift.
+_MOST_MOVED = 0.55  # In sd, beyond the noise of the design's mean.
 
 
 class Validation(NamedTuple):
     theta: Array  # [points, d]: where the surrogate was checked.
     misfit: Array  # [points]: its error there.
     error: Array
+    noise: Array  # The part of the error that more simulation would remove.
     uncovered: Array  # The share of the posterior that the simulations do not reach.
     outside_design: Array
 
@@ -35,9 +39,10 @@ def _distance(log_ratio: Array) -> Array:
     return 1.25 * jnp.abs(jax.nn.softmax(log_ratio, -1) - 1 / log_ratio.shape[-1]).sum(-1)
 
 
-def _sampling_error(batch: Batch, eta: Array) -> Array:
+def _sampling_error(batch: Batch, eta: Array, by_parameter: bool = False) -> Array:
     """What two such batches allow at best. Without this floor, lucky agreement could pass."""
     informed = jnp.minimum(jnp.sum(linalg.covariance(eta) * batch.covariance), eta.shape[1])
+    informed /= eta.shape[1] if by_parameter else 1
     samples = 2 * batch.statistics.shape[0] * batch.statistics.shape[1]
     return 1.5 * jnp.sqrt(informed * jnp.maximum(batch.mixing.autocorrelation, 1) / samples)
 
@@ -64,22 +69,30 @@ def by_reweighting(
     misfits = jax.vmap(lambda surrogate: surrogate(model, inputs))(_both(before, after)) - log_c
     # Each row reweights the draws to the other posterior of its pair.
     error = _distance(misfits * jnp.array([[-1], [1]])).max()
+    noise = _sampling_error(batch, eta)
     return Validation(
         theta,
         misfits[1] - misfits[1].mean(),
-        jnp.maximum(error, _sampling_error(batch, eta)),
+        jnp.maximum(error, noise),
+        noise,
         *_coverage(sample_size < _LEAST_SAMPLE_SIZE, after.excess(inputs) > 0),
     )
 
 
-@stage()
+@stage("by_parameter", light=lambda model, *_, **__: model.prior.size <= 32)
 def by_gradients(
-    model: Model, before: Surrogate, after: Surrogate, batch: Batch, z: Array
+    model: Model,
+    before: Surrogate,
+    after: Surrogate,
+    batch: Batch,
+    z: Array,
+    by_parameter: bool = False,
 ) -> Validation:
     """Compare gradients of log C at the batch's points, in posterior sd.
 
     Their root mean square bounds the sd of the error in log C (Poincare's inequality, for a normal
-    posterior), and their mean gives the shift of the posterior mean.
+    posterior), and their mean gives the shift of the posterior mean. `by_parameter` takes the
+    root mean square for the worst parameter, which bounds the error in its marginal alone.
     """
     theta = model.prior.constrain(batch.z)[0]
     draws = model.prior.constrain(z)[0]
@@ -93,24 +106,38 @@ def by_gradients(
         simulated, inputs, cloud = batch.chain_means, batch.eta, eta
     covariance = linalg.covariance(cloud)
 
+    sd = jnp.sqrt(jnp.diagonal(covariance)) + linalg.TINY
+    is_draw = jnp.arange(len(inputs)) % 2 == 0
+
     def check(surrogate: Surrogate) -> tuple[Array, Array]:
         residuals = simulated - jax.grad(lambda x: surrogate(model, x).sum())(inputs)[:, None]
-        total = residuals.sum(1)
+        shifts = residuals @ covariance / sd
+        duals = shifts if by_parameter else residuals * sd
         # Products of different chains are free of their noise.
-        products = (total @ covariance * total).sum(1) - (residuals @ covariance * residuals).sum(
-            (1, 2)
-        )
-        squares = products / (CHAINS * (CHAINS - 1))
-        shift = covariance @ residuals.mean((0, 1)) / jnp.sqrt(jnp.diagonal(covariance))
-        size = jnp.sqrt(jnp.maximum(squares[::2].mean(), 0))
+        products = shifts.sum(1) * duals.sum(1) - (shifts * duals).sum(1)
+        products /= CHAINS * (CHAINS - 1)
+        squares = products.mean(1) if by_parameter else products.sum(1)
+        # A draw beyond a cliff counts as lost, however steep the cliff. Scouts may misfit.
+        weights = 1 / jnp.maximum(jnp.abs(squares) / _LOST, 1)
+        size = (weights[:, None] * products)[::2].mean(0)
+        size = jnp.sqrt(jnp.maximum(size.max() if by_parameter else size.sum(), 0))
+        weights *= is_draw | (jnp.abs(squares) < _FITTING)
+        shift = weights @ shifts.mean(1) / weights.sum()
         return jnp.maximum(size, _SHIFT_WEIGHT * jnp.abs(shift).max()), squares
 
-    errors, squares = jax.vmap(check)(_both(before, after))
+    errors, squares = lax.map(check, _both(before, after))
+    noise = _sampling_error(batch, eta, by_parameter)
     # The checks speak for the posterior only if it has not moved away from the batch's points.
-    moved = (eta.mean(0) - batch.eta.mean(0)) / batch.eta.std(0)
+    moved = (eta.mean(0) - batch.eta.mean(0)) / (
+        batch.eta.std(0) + 1e-9 * jnp.abs(eta[0]) + linalg.TINY
+    )
     return Validation(
         theta,
         jnp.sqrt(jnp.maximum(squares[1], 0)),
-        jnp.maximum(errors.max(), _sampling_error(batch, eta)),
-        *_coverage(jnp.abs(moved) > 0.6, after.excess(after.inputs(model, draws)) > 0),
+        jnp.maximum(errors.max(), noise),
+        noise,
+        *_coverage(
+            jnp.abs(moved) > _MOST_MOVED + len(inputs) ** -0.5,
+            after.excess(after.inputs(model, draws)) > 0,
+        ),
     )

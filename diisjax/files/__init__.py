@@ -1,0 +1,1 @@
+"""The saved format and its migrations, and the readers of data files."""

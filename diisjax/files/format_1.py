@@ -1,0 +1,114 @@
+"""The migration from format 1, whose kinds bore the names of that release's classes."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from diisjax.files.schema import BY_NAME
+from diisjax.models import ERGM
+from diisjax.models.networks import kinds, terms
+from diisjax.models.networks.arguments import Network, geometric
+from diisjax.models.networks.formula import Formula
+from diisjax.models.networks.neighbours import BOTH
+from diisjax.models.networks.space import Space
+from diisjax.samplers.perfect import usual_points
+
+Fields = dict[str, Any]
+_WHOLE: Fields = {"unseen": None, "is_held": False}
+_ZERO = np.float64(0)
+# The present name, and the values of the fields that came later.
+_RENAMED: dict[str, tuple[str, Fields]] = {
+    "Report": (
+        "report",
+        {"degenerate": _ZERO, "by_chains": np.False_, "distance": _ZERO, "moves": _ZERO},
+    ),
+    "Settings": ("settings", {"exact_sums": True, "sampler": "auto"}),
+    "TMCMC": ("long run", {}),
+    "GP": ("gaussian process", {}),
+    "VaryingQuadratic": ("varying quadratic", {}),
+    "Validation": ("validation", {"noise": _ZERO}),
+    "Prior": ("prior", {"stretched": (), "defaulted": ()}),
+    "Parameter": ("parameter", {"rising": False}),
+    "NormalGamma": ("normal gamma", {}),
+    "Ising": ("ising", _WHOLE),
+    "AutologisticChain": ("chain", _WHOLE),
+    "Autologistic": ("autologistic", _WHOLE),
+    "Potts": ("potts", _WHOLE | {"is_latent": False}),
+}
+_UNCHANGED = (
+    "Ball",
+    "Radii",
+    "Surrogate",
+    "Atoms",
+    "Quadratic",
+    "Transport",
+    "Shells",
+    "Annuli",
+    "Sites",
+    "Strauss",
+)
+
+
+def _draws(params: Any, **fields: Any) -> Any:
+    return BY_NAME["draws"].build(fields | {"values": params, "missing": None})
+
+
+def _fit(surrogate: Any, transport: Any, shells: Any, annuli: Any, **fields: Any) -> Any:
+    parts, settings = (
+        {"transport": transport, "shells": shells, "annuli": annuli},
+        fields["settings"],
+    )
+    if settings.chain == "split":
+        parts |= {
+            "points": settings.annulus_points or usual_points(len(transport.shift)),
+            "margin": settings.bound_margin,
+        }
+    sampler = BY_NAME["split chain" if settings.chain == "split" else "rejection"].build(parts)
+    return BY_NAME["fit"].build(fields | {"whole": surrogate, "seen": None, "sampler": sampler})
+
+
+def _answers(**fields: Any) -> Any:
+    items = fields["prior"].parameters[0].labels
+    added = {"sizes": (2,) * len(items), "items": items, "lowest": 0.0, "completions": None}
+    return BY_NAME["ising network"].build(fields | added | _WHOLE)
+
+
+def _network(adjacency: np.ndarray, prior: Any, observed: Any, **rest: Any) -> ERGM:
+    old, count = rest["terms"], len(adjacency)
+    net = Network(range(count), old["directed"], {}, {})
+    matrices, tables = iter(old["matrices"]), iter(old["tables"])
+
+    def kind(term: Fields) -> kinds.Kind:
+        if term["kind"] == "dyad":
+            return kinds.Matrix(next(matrices))
+        if term["kind"] == "degree":
+            return kinds.Degree(next(tables)[:, None], np.ones((count, 1)), BOTH * net.directed)
+        if term["kind"] in ("esp", "dsp"):
+            values = geometric(term["decay"], np.c_[: count + 1])
+            return kinds.Partners(values, values if term["kind"] == "dsp" else None, None)
+        return {"mutual": terms.mutual, "triangle": terms.triangle}[term["kind"]](net).kind  # type: ignore[operator]
+
+    labels = tuple(term["label"] for term in old["terms"])
+    formula = Formula(
+        kinds.Joined(tuple(map(kind, old["terms"]))), np.zeros(0), np.zeros(0), labels
+    )
+    fields = ERGM.fields_for(formula, Space.build(count, net.directed), sparse.csr_array(adjacency))
+    return ERGM.from_fields(**fields | {"prior": prior, "observed": observed})
+
+
+_REBUILT: dict[str, Any] = {
+    "Draws": _draws,
+    "Fit": _fit,
+    "IsingNetwork": _answers,
+    "ERGM": _network,
+    "Statistics": dict,
+    "Term": dict,
+}
+
+
+def build(kind: str, fields: Fields) -> Any:
+    if kind in _REBUILT:
+        return _REBUILT[kind](**fields)
+    name, added = (kind.lower(), {}) if kind in _UNCHANGED else _RENAMED[kind]
+    return BY_NAME[name].build(fields | added)

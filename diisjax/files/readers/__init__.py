@@ -1,0 +1,1 @@
+"""The readers of data files. `diisjax.readers` names the public ones."""

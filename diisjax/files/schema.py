@@ -1,0 +1,143 @@
+"""The names in a saved file. They belong to the format, and stay when the code's names change.
+
+Each kind lists its fields; "saved:attribute" is a field whose attribute has another name. To add
+or remove one, raise FORMAT and write a migration.
+"""
+
+from typing import Any, NamedTuple
+
+from diisjax import models
+from diisjax.inference.draws import Draws
+from diisjax.inference.fitting import Fit
+from diisjax.inference.report import Report
+from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
+from diisjax.models.answers.sums import Gaps
+from diisjax.models.lattices.sites import Sites
+from diisjax.models.laws import Parameter
+from diisjax.models.networks import kinds
+from diisjax.models.networks.formula import Formula
+from diisjax.models.networks.independent import Pairs
+from diisjax.models.networks.space import Space
+from diisjax.models.networks.toggles import Networks
+from diisjax.models.points import interactions
+from diisjax.models.points.covariates import Quadrature
+from diisjax.models.points.region import Region
+from diisjax.models.prior import Prior
+from diisjax.normalizer import means
+from diisjax.normalizer.gp import GP
+from diisjax.normalizer.surrogate import Surrogate
+from diisjax.normalizer.target import ExactSum
+from diisjax.normalizer.validation import Validation
+from diisjax.samplers.annuli import Annuli, Shells
+from diisjax.samplers.chains import OwnChains
+from diisjax.samplers.choice import Either
+from diisjax.samplers.hamiltonian import Frame
+from diisjax.samplers.perfect import Rejection, Split
+from diisjax.samplers.transport import Transport
+
+FORMAT = 2
+
+_SITED = "sites observed prior unseen is_held"
+_ANSWERS = "responses observed prior sizes items lowest unseen completions is_held"
+_KINDS: dict[str, tuple[Any, str]] = {
+    "draws": (Draws, "values:params report parameters missing"),
+    "fit": (Fit, "model whole seen sampler design validation report settings"),
+    "report": (
+        Report,
+        "rounds thinning autocorrelation start_bias mixed capacity_reached surrogate_error "
+        "tolerance uncovered outside_design annuli mass_error mass_outside cost max_cost "
+        "bound_exceeded worst_excess misplaced_mass unfinished chain degenerate by_chains "
+        "distance moves",
+    ),
+    "settings": (
+        Settings,
+        "design_points samples max_rounds max_thinning tolerance max_parameters design "
+        "importance_samples mean length_scales coordinates tmcmc transport transport_steps radii "
+        "annulus_points proposal diffeomorphism bound_margin chain max_cost exact_sums sampler",
+    ),
+    "ball": (Ball, "radius points centre"),
+    "radii": (Radii, "first step count"),
+    "long run": (TMCMC, "scale burn_in draws thinning multiplicative"),
+    # Normalizers.
+    "exact sum": (ExactSum, ""),
+    "surrogate": (Surrogate, "centre slope mean projection gp reach energy_weight plain"),
+    "gaussian process": (GP, "centres rates weights trend"),
+    "atoms": (means.Atoms, "statistics log_weights power"),
+    "row atoms": (means.RowAtoms, "statistics log_weights power"),
+    "quadratic": (means.Quadratic, "hessian"),
+    "varying quadratic": (means.VaryingQuadratic, "hessians axes steps"),
+    "ridges": (means.Ridges, "hessian normals biases heights"),
+    "validation": (Validation, "theta misfit error noise uncovered outside_design"),
+    # Samplers.
+    "rejection": (Rejection, "transport shells annuli"),
+    "split chain": (Split, "transport shells annuli points margin"),
+    "own chains": (OwnChains, "frame starts moves distances roughness"),
+    "either sampler": (Either, "first second uses_second"),
+    "frame": (Frame, "mean factor steps"),
+    "transport": (Transport, "shift scale factor log_slopes"),
+    "shells": (Shells, "radii power span diffeomorphism"),
+    "annuli": (
+        Annuli,
+        "count log_mass log_lower log_upper relative_variance mass_error mass_outside cost",
+    ),
+    # Models.
+    "prior": (Prior, "distributions parameters logit stretched defaulted"),
+    "parameter": (Parameter, "name labels lowest highest rising"),
+    "normal gamma": (models.NormalGamma, "y observed prior"),
+    "sites": (Sites, "neighbours site_of_slot slot_of_site is_site branching chunk lattice"),
+    "ising": (models.Ising, f"spins {_SITED}"),
+    "chain": (models.AutologisticChain, f"spins {_SITED}"),
+    "autologistic": (models.Autologistic, f"spins covariates {_SITED}"),
+    "potts": (models.Potts, f"labels first_label n_colors is_latent {_SITED}"),
+    "hidden potts": (models.HiddenPotts, f"image start first_guess n_colors {_SITED}"),
+    "ising network": (models.IsingNetwork, _ANSWERS),
+    "ordinal network": (models.OrdinalNetwork, _ANSWERS),
+    "rows with gaps": (Gaps, "rows items repeats"),
+    "strauss": (models.Strauss, "points radius window observed prior capacity"),
+    "point process": (
+        models.PointProcess,
+        "points marks region interaction quadrature observed prior kinds capacity",
+    ),
+    "region": (Region, "origin sides area status touched edges values"),
+    "quadrature": (Quadrature, "nodes areas"),
+    "pairwise": (interactions.Pairwise, "inner outer kind core"),
+    "geyer": (interactions.Geyer, "radius saturation"),
+    "area interaction": (interactions.AreaInter, "radius"),
+    "ergm": (
+        models.ERGM,
+        "formula space starts pulls densest unseen sums bases observed prior is_held",
+    ),
+    "formula": (Formula, "terms:kinds offsets first_decays labels curves"),
+    "dyad space": (Space, "group members first count directed is_two_mode"),
+    "networks": (Networks, "tables statistics"),
+    "independent pairs": (Pairs, "statistics counts"),
+    "joined terms": (kinds.Joined, "parts summed"),
+    "additive term": (kinds.Additive, "of_tail of_head"),
+    "matching term": (kinds.Matching, "level statistic count"),
+    "mixing term": (kinds.Mixing, "level statistic count"),
+    "difference term": (kinds.Difference, "values power action"),
+    "matrix term": (kinds.Matrix, "values"),
+    "reciprocity term": (kinds.Reciprocity, "weight is_mutual"),
+    "degree term": (kinds.Degree, "values weights side"),
+    "partners term": (kinds.Partners, "tied untied among first second"),
+}
+
+
+class Kind(NamedTuple):
+    name: str
+    type: Any
+    attributes: dict[str, str]  # By saved name.
+
+    def build(self, fields: dict[str, Any]) -> Any:
+        if set(fields) != set(self.attributes):
+            raise ValueError(f"the fields of {self.name!r} are incomplete")
+        # A model's constructor takes data, not fields.
+        make = getattr(self.type, "from_fields", self.type)
+        return make(**{self.attributes[name]: value for name, value in fields.items()})
+
+
+BY_NAME = {
+    name: Kind(name, own, {field.split(":")[0]: field.split(":")[-1] for field in fields.split()})
+    for name, (own, fields) in _KINDS.items()
+}
+BY_TYPE = {kind.type: kind for kind in BY_NAME.values()}

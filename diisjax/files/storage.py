@@ -1,0 +1,187 @@
+"""The library's file format: a NumPy .npz archive of plain arrays and a JSON header. No pickle.
+
+The header describes the object as a tree of the kinds in `schema.py`.
+"""
+
+import dataclasses
+import inspect
+import json
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from diisjax.files import format_1, schema
+from diisjax.files.schema import FORMAT
+from diisjax.inference.draws import Draws, write
+from diisjax.inference.fitting import Fit
+from diisjax.models.base import Posterior
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import is_traced
+from diisjax.runtime.writing import PathLike, write_atomically
+
+Build = Callable[[str, dict[str, Any]], Any]
+_BUILDERS: dict[int, Build] = {
+    1: format_1.build,
+    FORMAT: lambda kind, fields: schema.BY_NAME[kind].build(fields),
+}
+
+
+class _HoldsCode(Exception):
+    """The value cannot be written as data."""
+
+
+def _distribution_class(name: str) -> Any:
+    kind = getattr(dist, name, None)
+    return kind if isinstance(kind, type) and issubclass(kind, dist.Distribution) else None
+
+
+def _arguments(law: dist.Distribution) -> dict[str, Any]:
+    """Constructor arguments outlast NumPyro's inner layout. They must rebuild the same pytree."""
+    kind = type(law)
+    names = set(inspect.signature(kind.__init__).parameters) - {"self", "validate_args"}
+    if kind is dist.MultivariateNormal:
+        names = {"loc", "scale_tril"}
+    if _distribution_class(kind.__name__) is not kind or not all(hasattr(law, n) for n in names):
+        raise _HoldsCode
+    arguments = {name: getattr(law, name) for name in sorted(names)}
+    try:
+        rebuilt = jax.tree.leaves(kind(**arguments))
+    except (TypeError, ValueError) as error:
+        raise _HoldsCode from error
+    leaves = jax.tree.leaves(law)
+    if len(rebuilt) != len(leaves) or not all(map(np.array_equal, rebuilt, leaves)):
+        raise _HoldsCode
+    return arguments
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    def each(fields: dict[str, Any]) -> dict[str, Any]:
+        return {name: _encode(field, arrays) for name, field in fields.items()}
+
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        arrays.append(np.asarray(value))
+        return {"array": len(arrays) - 1}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, dist.Distribution):
+        return {"distribution": type(value).__name__, "fields": each(_arguments(value))}
+    if kind := schema.BY_TYPE.get(type(value)):
+        fields = {name: getattr(value, attribute) for name, attribute in kind.attributes.items()}
+        return {"kind": kind.name, "fields": each(fields)}
+    if isinstance(value, dict):
+        return {"fields": each(value)}
+    if type(value) is tuple:
+        return [_encode(item, arrays) for item in value]
+    raise _HoldsCode
+
+
+def _decode(node: Any, archive: Any, build: Build) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, archive, build) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return archive[f"array_{node['array']}"]
+    fields = {name: _decode(field, archive, build) for name, field in node["fields"].items()}
+    if "distribution" in node:
+        law = _distribution_class(node["distribution"])(**fields)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype=float), law)
+    return build(node["kind"], fields) if "kind" in node else fields
+
+
+def _fingerprint(model: Posterior) -> dict[str, Any]:
+    """Enough to tell whether a model that is passed to `load` is the one that was fitted."""
+    theta = model.guess()
+    return {
+        "parameters": [column for p in model.prior.parameters for column in p.columns],
+        "values": np.append(getattr(model, "observed", []), model.log_prior(theta)).tolist(),
+    }
+
+
+@write.register(Draws)
+@write.register(Fit)
+def save(result: Draws | Fit, path: PathLike) -> None:
+    if is_traced(result):
+        raise InputError("A traced result cannot be saved. Return it from jax.jit, then save it.")
+    if isinstance(result, Fit) and np.ndim(result.report.ok):
+        raise InputError("Save a batch of fits one by one: jax.tree.map(lambda x: x[i], fits).")
+    header: dict[str, Any] = {"diisjax": FORMAT}
+    arrays: list[np.ndarray] = []
+    try:
+        header["content"] = _encode(result, arrays)
+    except _HoldsCode:
+        assert isinstance(result, Fit)
+        arrays.clear()
+        header["content"] = _encode(dataclasses.replace(result, model=None), arrays)  # type: ignore[arg-type]
+        header["model"] = _fingerprint(result.model) | {
+            "choices": _encode(result.model.choices(), arrays)
+        }
+    members: dict[str, Any] = {f"array_{index}": array for index, array in enumerate(arrays)}
+    with write_atomically(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **members)
+
+
+def _with_model(fitted: Fit, saved: dict[str, Any], model: Any, path: PathLike) -> Fit:
+    if not isinstance(model, Posterior):
+        raise InputError(
+            f"The fit in {path} was made with your own functions or distributions, and code is "
+            "never saved. Build the model again and call load(path, model=model)."
+        )
+    given = _fingerprint(model)
+    is_same = (given["parameters"], len(given["values"])) == (
+        saved["parameters"],
+        len(saved["values"]),
+    )
+    if not is_same or not np.allclose(given["values"], saved["values"], 1e-9, 0, equal_nan=True):
+        raise InputError(f"{path} was fitted to other data, or another prior, than this model's.")
+    prior = dataclasses.replace(model.prior, logit=fitted.settings.coordinates == "logit")
+    return dataclasses.replace(
+        fitted, model=model.replaced(prior=prior).with_choices(saved["choices"])
+    )
+
+
+def _read(path: PathLike) -> tuple[Any, dict[str, Any]]:
+    with open(path, "rb") as file:
+        is_archive = file.read(2) == b"PK"
+        file.seek(0)
+        archive = np.load(file, allow_pickle=False) if is_archive else {}
+        header = json.loads(archive["header"].tobytes()) if "header" in archive else None
+        if not isinstance(header, dict) or "diisjax" not in header:
+            raise InputError(f"{path} is not a diisjax file. load opens what .save() wrote.")
+        if header["diisjax"] > FORMAT:
+            raise InputError(
+                f"{path} has format {header['diisjax']}, from a newer diisjax; this one reads up "
+                f"to format {FORMAT}. Upgrade diisjax."
+            )
+        if header["content"]["kind"].lower() not in ("draws", "fit"):
+            raise ValueError("it holds neither draws nor a fit")
+        build = _BUILDERS[header["diisjax"]]
+        if "model" in header:  # Format 1 made no choices for a model.
+            header["model"]["choices"] = _decode(
+                header["model"].get("choices", {"fields": {}}), archive, build
+            )
+        return _decode(header["content"], archive, build), header
+
+
+def load(path: PathLike, model: Posterior | None = None) -> Any:
+    """Open the draws or the fit that `.save(path)` wrote.
+
+    Code is never saved, so the fit of a `Custom` or `Density` model needs that `model` again.
+    """
+    damage = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError)
+    try:
+        result, header = _read(path)
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except (*damage, OSError, RuntimeError, AttributeError) as error:
+        raise InputError(
+            f"{path} is truncated or damaged ({error}). Copy or save it again."
+        ) from error
+    return _with_model(result, header["model"], model, path) if "model" in header else result

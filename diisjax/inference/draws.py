@@ -1,0 +1,142 @@
+"""The result of `sample`."""
+
+import functools
+import html
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from diisjax.inference.report import Report
+from diisjax.models.laws import Parameter
+from diisjax.runtime.errors import InputError, require
+from diisjax.runtime.staging import is_traced
+from diisjax.runtime.tables import Table
+
+_LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
+_MOST_ROWS_SHOWN = 20
+
+
+@functools.singledispatch
+def write(result: Any, path: str | os.PathLike[str]) -> None:
+    """`diisjax.files`, which knows the format, registers how."""
+    raise TypeError(f"A {type(result).__name__} cannot be saved.")
+
+
+class Draws(eqx.Module):
+    """Independent posterior draws: `draws[name]` is [n] or [n, size], in the model's units."""
+
+    params: dict[str, Array]
+    report: Report
+    parameters: tuple[Parameter, ...] = eqx.field(static=True)
+    missing: Any = None  # How many values of the data were, and out of how many.
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.params:
+            raise KeyError(f"No parameter {name!r}. The parameters are: {', '.join(self)}.")
+        return self.params[name]
+
+    def keys(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(n,), after the axes that `vmap` added."""
+        first = self.parameters[0]
+        return self[first.name].shape[: self[first.name].ndim - len(first.shape)]
+
+    @property
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        """The elements' names, for each vector parameter."""
+        return {p.name: p.labels for p in self.parameters if p.labels is not None}
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """One array for each scalar, under names such as "coef[edges]"."""
+        if len(self.shape) > 1:
+            raise InputError(
+                f"These draws hold a batch of results, of shape {self.shape[:-1]}. "
+                "Pick one with jax.tree.map(lambda leaf: leaf[i], draws)."
+            )
+        return {
+            name: column
+            for p in self.parameters
+            for name, column in zip(
+                p.columns, np.asarray(self[p.name]).reshape(-1, p.size).T, strict=True
+            )
+        }
+
+    def summary(self) -> Table:
+        """Mean, sd and quantiles. `error` is the mean's: Monte Carlo and surrogate together."""
+        columns = self.columns()
+        sd = np.array([values.std() for values in columns.values()])
+        quantiles = np.array([np.quantile(v, list(_LEVELS.values())) for v in columns.values()])
+        relative = np.hypot(max(self.shape[0], 1) ** -0.5, float(self.report.surrogate_error))
+        figures = {"mean": np.array([values.mean() for values in columns.values()]), "sd": sd}
+        figures |= dict(zip(_LEVELS, quantiles.T, strict=True))
+        return Table(list(columns), figures | {"error": sd * relative}, self._caption())
+
+    def _caption(self) -> str:
+        notes = [f"Sampler: {self.report.sampler_description}."]
+        if self.missing is not None:
+            gaps, total = np.asarray(self.missing)
+            notes.append(
+                f"Missing: {gaps:,.0f} of {total:,.0f} values ({gaps / total:.1%}), summed out."
+            )
+        return " ".join(notes)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each draw."""
+        return require("pandas", "plot").DataFrame(self.columns()).rename_axis("draw")
+
+    def to_arviz(self) -> Any:
+        """An xarray DataTree for ArviZ. The results of a `vmap` over keys become chains."""
+        posterior = {
+            p.name: np.asarray(self[p.name]).reshape(-1, self.shape[-1], *p.shape)
+            for p in self.parameters
+        }
+        tree = require("arviz_base", "plot").from_dict(
+            {"posterior": posterior},
+            coords={f"{name}_dim": list(labels) for name, labels in self.labels.items()},
+            dims={name: [f"{name}_dim"] for name in self.labels},
+        )
+        verdict = {"report_ok": int(np.all(self.report.ok)), "report_message": self.report.message}
+        tree["posterior"].attrs.update(verdict, inference_library="diisjax")
+        return tree
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `diisjax.load` opens."""
+        write(self, path)
+
+    def _headline(self) -> str:
+        return f"{' x '.join(f'{size:,}' for size in self.shape)} draws of {', '.join(self)}"
+
+    def _first_rows(self) -> tuple[Table, str]:
+        table = self.summary()
+        hidden = len(table.rows) - _MOST_ROWS_SHOWN
+        shown = {name: values[:_MOST_ROWS_SHOWN] for name, values in table.columns.items()}
+        note = f"... and {hidden} more rows in .summary()" if hidden > 0 else ""
+        return Table(table.rows[:_MOST_ROWS_SHOWN], shown, table.caption), note
+
+    def _can_summarize(self) -> bool:
+        return not is_traced(self) and len(self.shape) == 1 and self.shape[0] > 0
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Draws({self._headline()}, traced)"
+        table = self._first_rows() if self._can_summarize() else ()
+        return "\n".join(
+            filter(None, [self._headline(), *map(str, table), self.report._headline()])
+        )
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p><b>{html.escape(self._headline())}</b></p>"]
+        if self._can_summarize():
+            table, note = self._first_rows()
+            parts += [table._repr_html_(), f"<p>{note}</p>" * bool(note)]
+        return "".join([*parts, self.report._repr_html_()])

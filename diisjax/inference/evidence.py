@@ -1,0 +1,187 @@
+"""`evidence`: the log of the integral of prior times likelihood, with every constant kept."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diisjax.inference.calls import Call
+from diisjax.inference.fitting import Fit, check_fit
+from diisjax.inference.report import Report
+from diisjax.inference.sampling import draw_from
+from diisjax.models.base import Model
+from diisjax.models.prior import Prior
+from diisjax.normalizer.bridge import Bridge, bridge
+from diisjax.normalizer.surrogate import Surrogate
+from diisjax.normalizer.target import Target
+from diisjax.runtime import linalg, rng
+from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
+
+_DRAWS = 4096  # At least; half shape a normal, and half are set against it.
+_DRAWS_A_PARAMETER = 40  # A rougher normal would overlap too little with the posterior.
+_BLOCK = 128
+_MOST_ERROR = 0.5  # Beyond, it cannot tell even "substantial" evidence from none.
+_GRID = 4096  # For the chance that independent elements rise.
+
+
+class Evidence(eqx.Module):
+    """`log` and its standard `error`. Check `ok`, which `message` explains."""
+
+    log: Any
+    error: Any
+    is_bridged: Any
+    report: Report
+
+    @property
+    def ok(self) -> Any:
+        verdict = self.report.ok & self.is_bridged & (self.error <= _MOST_ERROR)
+        return verdict if is_traced(verdict) or np.ndim(verdict) else bool(verdict)
+
+    @property
+    def message(self) -> str:
+        faults = [] if np.all(self.report.ok) else [self.report.message]
+        if not np.all(self.is_bridged & (self.error <= _MOST_ERROR)):
+            faults.append(
+                f"evidence: its error is {np.max(self.error):.2g}, or the chains on the way from "
+                "the point where C is known remember their start. The way may cross an abrupt "
+                "change of phase. For nested models, use diisjax.inclusion."
+            )
+        return "\n".join(faults) or "ok"
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.log):
+            return f"Evidence(log={self.log}, error={self.error})"
+        verdict = "" if self.ok else f"\nNOT ok\n{self.message}"
+        return f"log evidence {self.log:.3f} +- {self.error:.3f}{verdict}"
+
+
+@stage(light=False)
+def _cloud(key: rng.Key, prior: Prior, params: dict[str, Array]) -> tuple[Array, Array]:
+    """Draws, then as many points from a normal that others shaped; and its log density at each."""
+    shaping, z = jnp.split(prior.unconstrain(jax.vmap(prior.pack)(params)), 2)
+    mean, factor = shaping.mean(0), linalg.cholesky(linalg.covariance(shaping))
+    x = jnp.concatenate([(z - mean) @ linalg.invert_lower(factor).T, rng.normal(key, z.shape)])
+    log_normal = -0.5 * (x**2 + np.log(2 * np.pi)).sum(1) - jnp.log(jnp.diagonal(factor)).sum()
+    return mean + x @ factor.T, log_normal
+
+
+def _evaluate(block: Array, target: Target, z: Array) -> Array:
+    return jnp.maximum(target(lax.dynamic_slice_in_dim(z, block * _BLOCK, _BLOCK)), -1e300)
+
+
+@stage()
+def _integrate(
+    prior: Prior, z: Array, values: Array, log_normal: Array
+) -> tuple[Array, Array, Array]:
+    """Meng and Wong's bridge: the log integral and its error. Also a draw in the posterior's bulk."""
+    ratios = (values.ravel() - log_normal).reshape(2, -1)
+
+    def shares(log_total: Array) -> Array:
+        return jax.nn.sigmoid(np.c_[[-1, 1]] * (ratios - log_total))
+
+    def improve(_: Array, log_total: Array) -> Array:
+        return log_total + jnp.diff(jnp.log(shares(log_total).mean(1)))[0]
+
+    log_total = lax.fori_loop(0, 50, improve, jnp.median(ratios[0]))
+    final = shares(log_total)
+    error = jnp.sqrt((final.var(1) / final.mean(1) ** 2).sum() / ratios.shape[1])
+    return log_total, error, prior.constrain(z[jnp.argmax(values.ravel()[: ratios.shape[1]])])[0]
+
+
+@stage()
+def _surrogate_at(surrogate: Surrogate, model: Model, theta: Array) -> Array:
+    return surrogate.log_c(model, theta[None])[0][0]
+
+
+@stage()
+def _log_constants(model: Model) -> Array:
+    """Of the data's base measure, and of a prior that was cut down to rising elements."""
+    total = jnp.asarray(model.log_base() if model.held() is None else 0.0)
+    for parameter in (p for p in model.prior.free if p.rising):
+        law = model.prior.distributions[parameter.name]
+        drawn = model.prior.unpack(model.prior.draw(np.uint64(0), 16 * _GRID))[parameter.name]
+        if law.event_shape:
+            total -= jnp.log(jnp.mean(jnp.all(jnp.diff(drawn) > 0, 1)))
+            continue
+        edges = jnp.linspace(*jnp.quantile(drawn, np.array([1e-4, 1 - 1e-4])), _GRID + 1)
+        cells = jnp.broadcast_to((edges[1:, None] + edges[:-1, None]) / 2, (_GRID, parameter.size))
+        below = jnp.ones(_GRID)
+        for masses in jax.nn.softmax(law.log_prob(cells), 0).T:
+            joint = masses * below
+            below = jnp.cumsum(joint) - joint / 2
+        total -= jnp.log(joint.sum())
+    return total
+
+
+def _check(fitted: Fit) -> None:
+    check_fit(fitted)
+    if isinstance(fitted.model, Model):
+        if not fitted.model.prior.is_proper:
+            raise InputError(
+                "Evidence needs a proper prior. Replace ImproperUniform by one that integrates to 1."
+            )
+        if isinstance(fitted.whole, Surrogate):  # A model with no anchor says so before any work.
+            jax.eval_shape(lambda model: model.free().anchor(model.guess()), fitted.model)
+
+
+def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
+    _check(fitted)
+    model, team = fitted.model, call.team
+    count = 2 * _BLOCK * -(-max(_DRAWS, _DRAWS_A_PARAMETER * model.prior.size) // (2 * _BLOCK))
+    draws = draw_from(rng.fold_in(key, 0), fitted, count, team, call.progress)
+    z, log_normal = _cloud(rng.fold_in(key, 1), model.prior, draws.params)
+    values = map_blocks(_evaluate, (fitted.target, z), count // _BLOCK, team)
+    total, error, theta = on_host(_integrate(model.prior, z, values, log_normal))
+    variance, is_sound = error**2 + on_host(draws.report.surrogate_error) ** 2, np.True_
+    if isinstance(model, Model):
+        call.progress.show("bridging from a point where the normalizer is known")
+        total += on_host(_log_constants(model))
+        for sign, part, normalizer in (
+            (-1, model.free(), fitted.whole),
+            (1, model.held(), fitted.seen),
+        ):
+            if part is not None and isinstance(normalizer, Surrogate):
+                found = _offset(
+                    rng.fold_in(key, 3 + sign), part, normalizer, theta, draws.report, team
+                )
+                total, variance, is_sound = (
+                    total + sign * found.log_c,
+                    variance + found.error**2,
+                    is_sound & found.is_sound,
+                )
+    return Evidence(total, numpy_for(variance).sqrt(variance), is_sound, draws.report)
+
+
+def _offset(
+    key: rng.Key, model: Model, surrogate: Surrogate, theta: Array, report: Report, team: Team
+) -> Bridge:
+    """The constant that the surrogate lacks."""
+    found = bridge(key, model, theta, on_host(report.thinning), team)
+    return found._replace(log_c=found.log_c - on_host(_surrogate_at(surrogate, model, theta)))
+
+
+def evidence(
+    key: Array, fitted: Fit, *, comm: Any = None, progress: bool | None = None
+) -> Evidence:
+    """The log of the marginal likelihood, with its standard error.
+
+    For a point pattern it is a density with respect to the Poisson process of unit rate, and for a
+    `Density` the log of its integral.
+
+    Args:
+        key: a JAX key.
+        fitted: the result of `fit`. Its prior must be proper.
+        comm: an MPI communicator. Every rank must make the same call.
+        progress: whether to show progress. By default, on a terminal or in a notebook.
+    """
+    with Call(comm, progress) as call:
+        check_fit(fitted)
+        root, fitted = call.begin(key, fitted)
+        found = evidence_of(rng.fold_in(root, 2), fitted, call)
+    call.warn(found)
+    return found

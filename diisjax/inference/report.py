@@ -1,0 +1,219 @@
+"""The errors that were measured, and whether together they let the draws be trusted."""
+
+import dataclasses
+import functools
+import html
+import operator
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from diisjax.runtime.staging import is_traced, on_host
+from diisjax.runtime.tables import Table
+from diisjax.samplers.base import MOST_DISTANCE, MOST_OUTSIDE
+
+MOST_UNCOVERED = 0.02  # Two or three of the draws at which a surrogate is checked.
+_MOST_CAPACITY_REACHED = 1e-3
+_MOST_MASS_ERROR = 0.02  # Like the next, about the error of a distribution from 10,000 draws.
+_MOST_MISPLACED = 0.01
+
+_FAULTS = {
+    "degenerate": (
+        "model: it is degenerate. At {degenerate:.0%} of the values that suit networks like the "
+        "data, the complete network outweighs them all. Replace triangle and kstar by gwesp and "
+        "gwdegree, or lower their decay."
+    ),
+    "capacity": (
+        "simulation: {capacity_reached:.1%} of the simulated data sets filled the model's "
+        "capacity, which cuts them short. For points, pass a larger capacity=, or check that the "
+        "prior suits the data's units. A network whose degrees explode like this is degenerate: "
+        "replace triangle and kstar by gwesp and gwdegree, or lower their decay."
+    ),
+    "mixing": (
+        "simulation: the simulator does not mix. With {thinning} steps between samples, the "
+        "autocorrelation time is {autocorrelation:.1f} samples, and chains keep {start_bias:.2f} "
+        "sd of their start. The model may be degenerate, or have phases that its chain cannot "
+        "cross. Raise Settings.max_thinning and max_rounds, or change the model or its prior."
+    ),
+    "design": (
+        "design: the simulations are not where the posterior is; {outside_design:.0%} of it lies "
+        "outside the design, and {uncovered:.0%} is beyond the reach of validation. Leave "
+        "Settings.design at None, or raise Settings.max_rounds. A narrower prior helps where the "
+        "data says little, and a Custom model far from its prior's mean needs guess=."
+    ),
+    "surrogate": (
+        "surrogate: against fresh simulations, the error in log C is {surrogate_error:.3g}, above"
+        " the tolerance of {tolerance:.3g}. Raise Settings.samples or design_points, and leave "
+        "importance_samples, mean and length_scales at their defaults. With many parameters, a "
+        "narrower prior helps too, and Settings.exact_sums=True wherever it applies."
+    ),
+    "mass outside": (
+        "annuli: about {mass_outside:.2g} of the mass lies outside all {annuli} annuli. Leave "
+        "Settings.radii at None; if it is, the posterior is improper or its tails too heavy, and "
+        "needs a prior with lighter ones, or Settings.sampler='chains'."
+    ),
+    "mass error": (
+        "annuli: their masses have an error of {mass_error:.1%}. Raise Settings.annulus_points, "
+        "or use chain='rejection', which does not need them."
+    ),
+    "cost": (
+        "draws: one draw would take {cost:.3g} moves, above the limit of {max_cost:.3g}, so none "
+        "were made and the result holds NaN. Leave Settings.sampler, chain, transport and proposal "
+        "at their defaults, or raise Settings.max_cost.{in_all}"
+    ),
+    "distance": (
+        "draws: coupled chains are still {distance:.3g} sd apart after {cost:.0f} steps, so the "
+        "draws may remember their start. Raise Settings.max_cost; if the posterior has several "
+        "modes, try Settings.sampler='perfect', or a narrower prior."
+    ),
+    "unfinished": (
+        "draws: {unfinished:.1%} of them ran out of moves and hold NaN. Raise Settings.max_cost."
+    ),
+    "bound": (
+        "draws: a bound was too low. {bound_exceeded:.2%} of the moves exceeded it, by up to "
+        "{worst_excess:.3g} times, which misplaces {misplaced_mass:.1%} of the mass. Raise "
+        "Settings.bound_margin or annulus_points."
+    ),
+}
+
+
+class NormalizerReport(NamedTuple):
+    """What the rounds measured. The defaults stand for a density with no normalizer."""
+
+    rounds: Any = np.int64(0)
+    thinning: Any = np.int64(0)
+    autocorrelation: Any = np.float64(0)
+    start_bias: Any = np.float64(0)
+    mixed: Any = np.True_
+    capacity_reached: Any = np.float64(0)
+    surrogate_error: Any = np.float64(0)
+    tolerance: Any = np.float64(0)
+    uncovered: Any = np.float64(0)
+    outside_design: Any = np.float64(0)
+    degenerate: Any = np.float64(0)
+
+    @property
+    def is_accurate(self) -> Any:
+        return (self.surrogate_error <= self.tolerance) & (self.uncovered <= MOST_UNCOVERED)
+
+
+class Report(eqx.Module):
+    """`ok` joins the checks and `message` explains them. docs/report.md defines each figure."""
+
+    rounds: Any
+    thinning: Any
+    autocorrelation: Any
+    start_bias: Any
+    mixed: Any
+    capacity_reached: Any
+    surrogate_error: Any
+    tolerance: Any
+    uncovered: Any
+    outside_design: Any
+    annuli: Any
+    mass_error: Any
+    mass_outside: Any
+    cost: Any
+    max_cost: Any
+    bound_exceeded: Any = np.float64(0)
+    worst_excess: Any = np.float64(0)
+    misplaced_mass: Any = np.float64(0)
+    unfinished: Any = np.float64(0)
+    chain: str = eqx.field(static=True, default="rejection")
+    degenerate: Any = np.float64(0)
+    by_chains: Any = np.False_
+    distance: Any = np.float64(0)
+    moves: Any = np.float64(0)
+
+    @property
+    def sampler(self) -> Any:
+        """Which one ran: "perfect" or "chains". A list after `vmap`."""
+        return np.where(self.by_chains, "chains", "perfect").tolist()
+
+    @property
+    def sampler_description(self) -> str:
+        if np.all(self.by_chains):
+            return f"a chain for each draw, within {np.max(self.distance):.2g} sd of the posterior"
+        return "perfect, by " + ("rejection" if self.chain == "rejection" else "the split chain")
+
+    def _checks(self) -> Iterator[tuple[Any, str]]:
+        """Each test, in the pipeline's order, with what to say if it fails. NaN fails."""
+        yield self.degenerate <= MOST_UNCOVERED, _FAULTS["degenerate"]
+        yield self.capacity_reached <= _MOST_CAPACITY_REACHED, _FAULTS["capacity"]
+        yield self.mixed, _FAULTS["mixing"]
+        accurate = self.surrogate_error <= self.tolerance
+        covered = self.uncovered <= MOST_UNCOVERED
+        yield covered & (accurate | (self.outside_design <= MOST_UNCOVERED)), _FAULTS["design"]
+        yield accurate, _FAULTS["surrogate"]
+        yield self.mass_outside <= MOST_OUTSIDE, _FAULTS["mass outside"]
+        yield (self.mass_error <= _MOST_MASS_ERROR) | (self.chain != "split"), _FAULTS["mass error"]
+        affordable = self.cost <= self.max_cost
+        yield affordable, _FAULTS["cost"]
+        yield self.distance <= MOST_DISTANCE, _FAULTS["distance"]
+        yield (self.unfinished == 0) | ~affordable, _FAULTS["unfinished"]
+        yield self.misplaced_mass <= _MOST_MISPLACED, _FAULTS["bound"]
+
+    @property
+    def ok(self) -> Any:
+        """A bool; an array under `jit` and after `vmap`."""
+        verdict = functools.reduce(operator.and_, (test for test, _ in on_host(self)._checks()))
+        return verdict if is_traced(verdict) or np.ndim(verdict) else bool(verdict)
+
+    def _figures(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: np.asarray(value).tolist() for name, value in values.items()}
+
+    @property
+    def message(self) -> str:
+        """ "ok", or a line for each fault: the stage, the cause and the setting that helps."""
+        report, verdict = on_host(self), self.ok
+        if np.all(verdict):
+            return "ok"
+        if np.ndim(verdict):
+            first = tuple(np.argwhere(~verdict)[0].tolist())
+            one = jax.tree.map(lambda leaf: leaf[first], report)
+            return (
+                f"{np.sum(~verdict)} of {verdict.size} are not ok. At {list(first)}:\n{one.message}"
+            )
+        figures = report._figures()
+        figures["in_all"] = f" The chains have {report.moves:.3g} moves in all." * bool(
+            report.moves
+        )
+        return "\n".join(text.format(**figures) for test, text in report._checks() if not test)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The verdict and every figure, as plain Python values."""
+        return {
+            "ok": np.asarray(self.ok).tolist(),
+            "message": self.message,
+            "sampler": self.sampler,
+            **self._figures(),
+        }
+
+    def _headline(self) -> str:
+        return "Report: ok" if np.all(self.ok) else f"Report: NOT ok\n{self.message}"
+
+    def _table(self) -> Table:
+        shown = ["surrogate_error", "tolerance", "rounds", "thinning", "autocorrelation"]
+        shown = shown * bool(np.any(self.rounds))
+        shown += ["cost"] + ["distance"] * bool(np.any(self.by_chains))
+        if not np.all(self.by_chains):
+            shown += ["annuli", "mass_error", "mass_outside", "bound_exceeded", "misplaced_mass"]
+        shown += ["moves"] * bool(np.any(self.moves))
+        worst = [np.max(np.asarray(getattr(self, name))).item() for name in shown]
+        return Table(shown, {"largest" if np.ndim(self.ok) else "value": worst})
+
+    def __repr__(self) -> str:
+        return "Report(traced)" if is_traced(self) else f"{self._headline()}\n{self._table()}"
+
+    def _repr_html_(self) -> str:
+        headline, *faults = map(html.escape, self._headline().splitlines())
+        colour = "#1a7f37" if np.all(self.ok) else "#cf222e"
+        return (
+            f'<p><b style="color:{colour}">{headline}</b></p>'
+            + "".join(f"<p>{fault}</p>" for fault in faults)
+            + f"<details><summary>Figures</summary>{self._table()._repr_html_()}</details>"
+        )

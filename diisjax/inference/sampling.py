@@ -1,0 +1,110 @@
+"""`sample`: independent draws, made in keyed blocks and written straight into the result."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diisjax.inference.calls import Call
+from diisjax.inference.draws import Draws
+from diisjax.inference.fitting import Fit, fit_with
+from diisjax.inference.settings import Settings
+from diisjax.models.base import Posterior
+from diisjax.models.checks import whole_number
+from diisjax.models.prior import Prior
+from diisjax.runtime import rng
+from diisjax.runtime.blocks import ALONE, Team
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.progress import Progress
+from diisjax.runtime.staging import numpy_for, on_host, stage
+from diisjax.samplers.base import Findings, Order
+
+_FEW_VALUES = 100_000  # Stored sooner by unoptimized code than the optimizer could run.
+
+
+@stage("count")
+def _blank(prior: Prior, count: int) -> dict[str, Array]:
+    return {parameter.name: jnp.zeros((count, *parameter.shape)) for parameter in prior.parameters}
+
+
+@stage("light", donate=("params",), light=lambda *args: args[-1])
+def _store(
+    prior: Prior, params: dict[str, Array], z: Array, offset: Any, light: bool
+) -> tuple[dict[str, Array], Array]:
+    """Write `z` at `offset`, dropping what falls outside. Also counts the draws left blank."""
+    z = z.reshape(-1, z.shape[-1])
+    count = len(next(iter(params.values())))
+    if count < len(z):  # Most of the batch is unused; do not transform it.
+        start = jnp.clip(-offset, 0, len(z) - count)
+        z, offset = lax.dynamic_slice_in_dim(z, start, count), offset + start
+    place = offset + jnp.arange(len(z))
+    place = jnp.where(place < 0, count, place)
+    fresh = prior.unpack(prior.constrain(z)[0])
+    stored = {name: params[name].at[place].set(fresh[name], mode="drop") for name in params}
+    return stored, jnp.sum(jnp.isnan(z[:, 0]) & (place < count))
+
+
+def draw_from(
+    key: rng.Key,
+    fitted: Fit,
+    n: int,
+    team: Team,
+    progress: Progress,
+    gather: bool = True,
+    once: bool = False,
+) -> Draws:
+    """`once` says that the fit will not be drawn from again."""
+    prior, others = fitted.model.prior, ALONE
+    start, stop, light = 0, n, once and n * prior.size <= _FEW_VALUES
+    if not gather:
+        start, stop = (n * rank // team.size for rank in (team.rank, team.rank + 1))
+        team, others = ALONE, team
+    order = Order(
+        *(start, stop, n, team, others, progress, once),
+        blank=lambda: _blank(prior, stop - start),
+        store=lambda params, z, offset: _store(prior, params, z, offset, light),
+    )
+    found = on_host(Findings._make(getattr(fitted.report, name) for name in Findings._fields))
+    params, found = fitted.sampler.draw(key, fitted.target, order, found)
+    gaps = fitted.model.gaps()
+    missing = None if gaps is None else numpy_for(gaps).array(gaps, float)
+    return Draws(
+        params, dataclasses.replace(fitted.report, **found._asdict()), prior.parameters, missing
+    )
+
+
+def sample(
+    key: Array,
+    model: Posterior | Fit,
+    n: int,
+    settings: Settings | None = None,
+    *,
+    comm: Any = None,
+    gather: bool = True,
+    progress: bool | None = None,
+) -> Draws:
+    """`n` independent draws from the posterior. Check `draws.report.ok`.
+
+    On a raw model, this is `sample(key, fit(key, model, settings), n)`, up to rounding.
+
+    Args:
+        key: a JAX key.
+        model: from `diisjax.models`, or the result of `fit`.
+        n: static under `jax.jit`.
+        settings: optional, and for a raw model only.
+        comm: an MPI communicator. Every rank must make the same call.
+        gather: with False, each rank gets only its own consecutive share of the draws.
+        progress: whether to show progress. By default, on a terminal or in a notebook.
+    """
+    with Call(comm, progress) as call:
+        n = whole_number("n, the number of draws,", n)
+        root, model = call.begin(key, model, n, settings, gather)
+        is_raw = not isinstance(model, Fit)
+        if is_raw:
+            model = fit_with(rng.fold_in(root, 0), model, settings, call.team, call.progress)
+        elif settings is not None and settings != model.settings:
+            raise InputError("A fit keeps the settings that it was made with. Pass them to fit.")
+        draws = draw_from(rng.fold_in(root, 1), model, n, call.team, call.progress, gather, is_raw)
+    call.warn(draws.report)
+    return draws

@@ -1,0 +1,204 @@
+"""What the models of a table of answers share. Yes/no answers are the case of two categories."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diisjax.models import checks
+from diisjax.models.answers import sums
+from diisjax.models.base import FEW_LANES, MANY_LANES, Model, RowModel, Step
+from diisjax.models.laws import Parameter
+from diisjax.models.prior import Prior
+from diisjax.runtime import rng
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import numpy_for
+
+_MOST_ITEMS = 64  # The simulator's code grows with their number.
+_FEW_ROWS = 64  # With more, the rows alone fill the vector registers.
+
+
+def item_names(responses: Any, count: int, names: Sequence[str] | None) -> tuple[str, ...]:
+    if not 2 <= count <= _MOST_ITEMS:
+        raise InputError(
+            f"responses has {count} columns; it needs 2 to {_MOST_ITEMS} questions, with one row "
+            "for each respondent."
+        )
+    return checks.column_names(responses, count, names)
+
+
+def interactions_of(items: Sequence[str]) -> Parameter:
+    pairs = zip(*np.triu_indices(len(items), 1), strict=True)
+    return Parameter("interaction", tuple(f"{items[i]}:{items[j]}" for i, j in pairs))
+
+
+def _totals(sizes: sums.Sizes, rows: Any) -> Any:
+    """The statistics of tables [..., rows, items], without forming each row's products."""
+    xp = numpy_for(rows)
+    products = (xp.swapaxes(rows, -1, -2) @ rows)[..., *np.triu_indices(len(sizes), 1)]
+    counts = xp.stack([(rows == k).sum(-2, dtype=rows.dtype) for k in range(1, max(sizes))], -1)
+    exists = np.arange(1, max(sizes)) < np.c_[list(sizes)]
+    return xp.concatenate([counts[..., exists], products], -1)
+
+
+class AnswerTable(RowModel):
+    responses: Any  # [rows, items], counted from 0, and 0 in the gaps.
+    observed: Any
+    prior: Prior
+    sizes: sums.Sizes = eqx.field(static=True)
+    items: tuple[str, ...] = eqx.field(static=True)
+    lowest: float = eqx.field(static=True, default=0.0)  # The answer that category 0 stands for.
+    unseen: Any = None
+    completions: tuple[sums.Gaps, ...] | None = None
+    is_held: bool = eqx.field(static=True, default=False)
+
+    def _take_answers(self, values: Any, categories: Any) -> None:
+        """`values` is the table as it was given, and `categories` the same counted from 0."""
+        self.unseen = checks.gaps_in("responses", values)
+        self.responses = categories
+        if self.unseen is not None:
+            self.responses = np.where(self.unseen, 0.0, categories)
+            self.completions = sums.group_gaps(self.sizes, self.responses, self.unseen)
+        self.observed = checks.spoiled(_totals(self.sizes, self.responses), values)
+
+    @property
+    def _answered(self) -> Any:
+        """A row with no answer adds the same factor to both normalizers, so both leave it out."""
+        return np.ones(len(self.responses), bool) if self.unseen is None else ~self.unseen.all(1)
+
+    @property
+    def n_rows(self) -> Any:
+        return self._answered.sum()
+
+    @property
+    def has_like_rows(self) -> bool:
+        return not self.is_held
+
+    @property
+    def lanes(self) -> int:
+        return MANY_LANES if self.responses.shape[-2] <= _FEW_ROWS else FEW_LANES
+
+    @property
+    def data(self) -> Any:
+        values = self.responses + self.lowest
+        return values if self.unseen is None else np.where(self.unseen, np.nan, values)
+
+    def identity(self) -> tuple[Any, ...]:
+        return (self.data - self.lowest,)
+
+    def describe(self) -> str:
+        return "{} respondents, {} questions".format(*self.responses.shape[-2:])
+
+    def gaps(self) -> tuple[int, int] | None:
+        return None if self.unseen is None else (self.unseen.sum(), self.unseen.size)
+
+    def held(self) -> Model | None:
+        return None if self.unseen is None else self.replaced(is_held=True)
+
+    def _is_seen(self) -> Any:
+        return np.ones(self.responses.shape, bool) if self.unseen is None else ~self.unseen
+
+    def guess(self) -> Array:
+        """Independent items."""
+        chosen = self.responses[..., None] == np.arange(max(self.sizes))
+        log_counts = jnp.log((chosen & self._is_seen()[..., None]).sum(0) + 0.5)
+        exists = np.arange(1, max(self.sizes)) < np.c_[list(self.sizes)]
+        thresholds = (log_counts[:, 1:] - log_counts[:, :1])[exists]
+        return jnp.pad(thresholds, (0, len(self.observed) - len(thresholds)))
+
+    def pseudo_log_likelihood(self, theta: Array) -> Array:
+        """Gaps count as their item's mean."""
+        thresholds, interactions = sums.tables(self.sizes, theta)
+        is_seen, category = self._is_seen(), np.arange(max(self.sizes))
+        means = self.responses.sum(0) / jnp.maximum(is_seen.sum(0), 1)
+        pull = jnp.where(is_seen, self.responses, means) @ interactions
+        chances = jax.nn.log_softmax(thresholds + pull[..., None] * category)
+        return jnp.where(
+            (self.responses[..., None] == category) & is_seen[..., None], chances, 0
+        ).sum()
+
+    @property
+    def can_sum(self) -> bool:
+        if self.is_held:
+            return self.completions is not None
+        return math.prod(self.sizes) <= sums.MOST_KINDS
+
+    @property
+    def sum_is_costly(self) -> bool:
+        return not self.is_held and math.prod(self.sizes) > sums.MOST_LISTED
+
+    def log_normalizer(self, theta: Array) -> Array:
+        if not self.is_held:
+            return self.n_rows * sums.log_row_sum(self.sizes, theta)
+        groups = self.completions or ()
+        added = jax.vmap(lambda point: sums.log_gap_sum(self.sizes, groups, point))(theta)
+        return theta @ self.observed + added
+
+    def anchor(self, theta: Array) -> tuple[Array, Array]:
+        start = self.guess()
+        each = jax.nn.logsumexp(sums.tables(self.sizes, start)[0], 1)
+        if not self.is_held:
+            return start, self.n_rows * each.sum()
+        return start, start @ self.observed + self._answered @ (self.unseen * each).sum(1)
+
+    def initial(self, key: rng.Key, start: Array) -> Array:
+        """int8 [items, lanes, rows]"""
+        extreme = (start[:, None] % 2) * (np.array(self.sizes)[:, None, None] - 1)
+        keep = start[:, None] < 2
+        if self.is_held:
+            keep = keep | ~self.unseen.T[:, None]
+        return jnp.where(keep, self.responses.T[:, None], extreme).astype(jnp.int8)
+
+    def kernel(self, theta: Array) -> Step:
+        each = jax.vmap(lambda point: sums.tables(self.sizes, point), out_axes=-1)(theta)
+        thresholds, interactions = (part.astype(jnp.float32)[..., None] for part in each)
+        held = None
+        if self.is_held:
+            held = jnp.where(self.unseen, -1, self.responses).T.astype(jnp.int8)
+
+        def step(key: rng.Key, state: Array) -> Array:
+            def heat_bath(item: Array, state: Array) -> Array:
+                links = interactions[item]
+                pull = sum(links[other] * state[other] for other in range(len(self.sizes)))
+                luck = rng.uniform32(rng.fold_in(key, item), state.shape[1:])
+                fresh = _pick_category(thresholds[item], pull, luck)
+                if held is not None:
+                    fresh = jnp.where(held[item] < 0, fresh, held[item])
+                # The scatter keeps the arithmetic out of the update in place, where it is slow.
+                return state.at[item[None]].set(fresh[None], mode="promise_in_bounds")
+
+            return lax.fori_loop(0, len(self.sizes), heat_bath, state)
+
+        return step
+
+    def statistics(self, state: Array) -> Array:
+        rows = jnp.moveaxis(state, 0, -1) * self._answered[:, None]
+        return _totals(self.sizes, rows.astype(jnp.float32)).astype(float)  # Exact below 2^24.
+
+    def realize(self, state: Array) -> Array:
+        return jnp.moveaxis(state, 0, -1)
+
+    def present(self, realized: Any) -> Any:
+        return realized + self.lowest if self.lowest else realized
+
+    def row_statistics(self, rows: Array) -> Array:
+        return sums.features(self.sizes, rows.astype(jnp.float32))
+
+    def _score_counts(self, data: Any) -> np.ndarray:
+        scores = (np.asarray(data) - self.lowest).sum(1).astype(int)
+        return np.bincount(scores, minlength=sum(self.sizes) - len(self.sizes) + 1)
+
+
+def _pick_category(thresholds: Array, pull: Any, luck: Array) -> Array:
+    if len(thresholds) == 2:
+        return (luck * (1 + jnp.exp(-thresholds[1] - pull)) < 1).astype(jnp.int8)
+    logits = jnp.stack([own + k * pull for k, own in enumerate(thresholds)])
+    running = [jnp.zeros((), jnp.float32)]
+    for weight in jnp.exp(logits - logits.max(0)):
+        running.append(running[-1] + weight)
+    return jnp.asarray(sum((luck * running[-1] > edge).astype(jnp.int8) for edge in running[1:-1]))

@@ -1,5 +1,0 @@
-"""Exponential random graph models."""
-
-from diisjax.models.ergm.model import ERGM
-
-__all__ = ["ERGM"]

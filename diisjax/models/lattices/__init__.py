@@ -1,0 +1,1 @@
+"""Values at sites that have neighbours: lattices, images, maps and chains."""

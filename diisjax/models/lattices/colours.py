@@ -1,0 +1,114 @@
+"""Markov chains on the colours of a Potts lattice."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diisjax.models import checks
+from diisjax.models.base import Step
+from diisjax.models.lattices.sites import Sites, total
+from diisjax.runtime import rng
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.linalg import take
+
+BLANK = -1
+_MOST_COLORS = 64  # So that the sum of two colours fits an int8.
+_CLUSTERS_FROM = 0.7  # The share of the critical coupling from which cluster moves repay.
+Update = Callable[[rng.Key, Array, Array], Array]  # As `Sites.sweep` takes.
+
+
+def checked_count(n_colors: Any) -> int:
+    if checks.whole_number("n_colors", n_colors, 2) > _MOST_COLORS:
+        raise InputError(f"n_colors is {n_colors}; the most is {_MOST_COLORS}. Merge colours.")
+    return int(n_colors)
+
+
+def critical_coupling(n_colors: int) -> float:
+    return math.log1p(n_colors**0.5)
+
+
+def equal_pairs(sites: Sites, state: Array) -> Array:
+    own = state[:-1]
+    equal = sites.around(state, term=lambda other: (other == own) & (own != BLANK))
+    return total(equal).astype(float) / 2
+
+
+def _another(key: rng.Key, n_colors: int, colours: Array, shape: tuple[int, ...]) -> Array:
+    """A different colour, uniformly."""
+    if n_colors == 2:
+        return 1 - colours
+    moved = colours + 1 + (rng.uniform32(key, shape) * (n_colors - 1)).astype(jnp.int8)
+    return jnp.where(moved >= n_colors, moved - n_colors, moved)
+
+
+def _between_two(sites: Sites, n_colors: int, coupling: Array) -> Update:
+    """A heat bath between the present colour and one other: the same cost for any number."""
+
+    def update(key: rng.Key, state: Array, start: Array) -> Array:
+        # A gather: a slice would fuse with the update in place, which XLA does not vectorize.
+        old = take(state, sites.part(np.arange(sites.slots, dtype=np.int32), start))
+        new = _another(rng.fold_in(key, 0), n_colors, old, old.shape)
+        loss = sites.around(
+            state, start, lambda other: (other == old).astype(jnp.int8) - (other == new)
+        )
+        odds_against = jnp.exp(coupling * loss.astype(jnp.float32))
+        change = rng.uniform32(key, old.shape) * (1 + odds_against) < 1
+        return jnp.where(change & (old != BLANK), new, old)
+
+    return update
+
+
+def among_all(
+    sites: Sites, n_colors: int, coupling: Array, pull: Callable[[int, Array], Any]
+) -> Update:
+    """A heat bath over every colour. `pull(colour, start)` is a chunk's own log weight for it."""
+
+    def update(key: rng.Key, state: Array, start: Array) -> Array:
+        logits = [
+            coupling * sites.around(state, start, lambda other, k=k: other == k) + pull(k, start)  # type: ignore[misc]
+            for k in range(n_colors)
+        ]
+        peak, running = jnp.stack(logits).max(0), [jnp.zeros((), jnp.float32)]
+        for logit in logits:
+            running.append(running[-1] + jnp.exp(logit - peak))
+        luck = rng.uniform32(key, peak.shape) * running[-1]
+        colour = sum((luck > edge).astype(jnp.int8) for edge in running[1:-1])
+        return jnp.where(sites.part(sites.is_site, start) > 0, colour, np.int8(BLANK))
+
+    return update
+
+
+def sweeps_and_clusters(sites: Sites, n_colors: int, coupling: Array, held: Array | None) -> Step:
+    """`held` is a state of one lane, whose colours stay as they are unless they are negative."""
+    coupling = coupling.astype(jnp.float32)
+    use_clusters = jnp.mean(coupling) > _CLUSTERS_FROM * critical_coupling(n_colors)
+    bond_probability = -jnp.expm1(-coupling)
+    heat_bath = _between_two(sites, n_colors, coupling)
+
+    def update(key: rng.Key, state: Array, start: Array) -> Array:
+        fresh = heat_bath(key, state, start)
+        if held is None:
+            return fresh
+        return jnp.where(sites.part(held, start) < 0, fresh, sites.part(held, start))
+
+    def recolour_cluster(key: rng.Key, state: Array) -> Array:
+        def equal_bonds(k: Array) -> Array:
+            return jnp.where(state[:-1] == take(state, sites.neighbours[k]), bond_probability, 0)
+
+        inside = sites.cluster(rng.fold_in(key, 0), equal_bonds) & (coupling >= 0)
+        if held is not None:
+            inside &= ~jnp.any(inside & (held >= 0), 0)
+        other = _another(rng.fold_in(key, 1), n_colors, state, coupling.shape)
+        return jnp.where(inside, other, state)
+
+    def step(key: rng.Key, state: Array) -> Array:
+        state = sites.sweep(rng.fold_in(key, 0), state, update)
+        return lax.cond(
+            use_clusters, recolour_cluster, lambda _, state: state, rng.fold_in(key, 1), state
+        )
+
+    return step

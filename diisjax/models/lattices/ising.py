@@ -1,0 +1,64 @@
+"""The Ising model on a rectangular lattice."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from diisjax.models import checks
+from diisjax.models.lattices.sited import read_lattice
+from diisjax.models.lattices.sites import Sites, total
+from diisjax.models.lattices.spins import SpinModel, mean_field, pair_sum
+from diisjax.models.laws import Parameter, Priors
+from diisjax.models.prior import Prior
+from diisjax.runtime.staging import numpy_for
+
+
+class Ising(SpinModel):
+    """log f = field * sum(y_i) + coupling * sum(y_i y_j over the 4-neighbour pairs), y = -1/+1.
+
+    Args:
+        lattice: [rows, columns] of -1/+1, 0/1 or booleans. NaN is a cell that was not seen.
+        prior: NumPyro distributions by name. Defaults: `field` Normal(0, 2), `coupling`
+            Normal(0, 1).
+        periodic: whether opposite edges are neighbours.
+        mask: True for the cells that are no part of the region, such as the sea.
+    """
+
+    spins: Any
+    sites: Sites
+    observed: Any
+    prior: Prior
+    unseen: Any = None
+    is_held: bool = eqx.field(static=True, default=False)
+
+    def __init__(
+        self, lattice: Any, prior: Priors | None = None, periodic: bool = False, *, mask: Any = None
+    ) -> None:
+        values, self.unseen, self.sites = read_lattice("lattice", lattice, periodic, mask)
+        self.spins = checks.two_valued("lattice", values)
+        totals = [self.spins.sum(), pair_sum(self.sites, self.spins)]
+        self.observed = checks.spoiled(numpy_for(totals).stack(totals), values)
+        defaults = {"field": dist.Normal(0.0, 2.0), "coupling": dist.Normal(0.0, 1.0)}
+        self.prior = Prior.build([Parameter("field"), Parameter("coupling")], defaults, prior)
+
+    @property
+    def statistic_names(self) -> tuple[str, ...]:
+        return ("sum of spins", "sum of neighbour products")
+
+    def describe(self) -> str:
+        return "{} x {} lattice".format(*self.spins.shape[-2:])
+
+    def guess(self) -> Array:
+        return jnp.array([0.5 * mean_field(self.spins), 0.15])
+
+    def uncoupled(self, theta: Array) -> Array:
+        return theta.at[1].set(0)
+
+    def forces(self, theta: Array) -> tuple[Array, Array]:
+        return theta[:, 0], theta[:, 1]
+
+    def statistics(self, state: Array) -> Array:
+        return jnp.stack([total(state), self.pair_sums(state)], 1).astype(float)

@@ -1,0 +1,56 @@
+"""What the models on sites share: cells that were not seen, and cells outside the region."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from diisjax.models import checks
+from diisjax.models.base import Model
+from diisjax.models.lattices.sites import Sites
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import is_traced, numpy_for
+
+
+def read_lattice(name: str, values: Any, periodic: bool, mask: Any) -> tuple[Any, Any, Sites]:
+    """The values, with NaN wherever there is none; where they are missing; and the sites."""
+    array = checks.numeric(name, values, 2, gaps=True)
+    outside = None
+    if mask is not None:
+        if is_traced(mask, array):
+            raise InputError("A lattice with a mask cannot be traced. Build the model outside jit.")
+        outside = checks.two_valued("mask", checks.numeric("mask", mask, 2)) > 0
+        if outside.shape != array.shape:
+            raise InputError(f"mask has shape {outside.shape}, but {name} has {array.shape}.")
+        array = np.where(outside, np.nan, array)
+    unseen = checks.gaps_in(name, array, outside)
+    return array, unseen, Sites.on_lattice(array.shape, periodic, outside)
+
+
+class SitedModel(Model):
+    sites: eqx.AbstractVar[Sites]
+    unseen: eqx.AbstractVar[Any]  # bool, in the data's shape. None if all were seen.
+    is_held: eqx.AbstractVar[bool]
+
+    @property
+    def lanes(self) -> int:
+        return self.sites.lanes
+
+    def gaps(self) -> tuple[int, int] | None:
+        if self.unseen is None:
+            return None
+        return self.unseen.sum(), self.sites.is_site.sum(dtype=int)
+
+    def held(self) -> Model | None:
+        return None if self.unseen is None else self.replaced(is_held=True)
+
+    def with_blanks(self, values: Any, unseen: Any = None) -> Any:
+        """NaN outside the region, and where `unseen`. A traced region is taken to be whole."""
+        blank = False if unseen is None else unseen
+        if not is_traced(self.sites):
+            outside = np.asarray(self.sites.is_site)[np.asarray(self.sites.slot_of_site), 0] == 0
+            blank = blank | outside.reshape(self.sites.lattice) if outside.any() else blank
+        return values if blank is False else numpy_for(values, blank).where(blank, np.nan, values)
+
+    def present(self, realized: Any) -> Any:
+        return self.with_blanks(realized)

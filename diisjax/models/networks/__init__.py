@@ -1,0 +1,1 @@
+"""Networks: exponential random graph models."""

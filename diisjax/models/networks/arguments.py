@@ -1,0 +1,191 @@
+"""What a term may look at, and statnet's ways of spelling arguments."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from diisjax.models import checks, graphs, labels
+from diisjax.models.base import MOST_PARAMETERS
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.syntax import Literal, as_tuple
+
+UNSET: Any = object()  # NULL is a value in statnet: it picks every level.
+_MOST_DECAY = 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Network:
+    nodes: Sequence[Any]
+    directed: bool
+    attributes: Mapping[Any, Any]
+    matrices: Mapping[Any, Any]
+    names: labels.Names = None  # By which labelled matrices are matched.
+    modes: np.ndarray | None = None  # 0 or 1 for each node of a two-mode network.
+
+    def attribute(self, name: Any) -> Any:
+        if name not in self.attributes:  # A spreadsheet's header may be in another case.
+            alike = [key for key in self.attributes if str(key).casefold() == str(name).casefold()]
+            name = alike[0] if len(alike) == 1 else name
+        if name not in self.attributes:
+            known = ", ".join(map(str, self.attributes)) or "none"
+            raise InputError(f"The nodes have no attribute {name!r}. They have: {known}.")
+        values = self.attributes[name]
+        values = values.values if hasattr(values, "dims") else values
+        if len(values) != len(self.nodes):
+            raise InputError(f"{name!r} has {len(values)} values for {len(self.nodes)} nodes.")
+        return values
+
+    def _present(self, name: Any, among: np.ndarray) -> list[Any]:
+        values = list(self.attribute(name))
+        for node in np.flatnonzero(among):
+            if labels.is_missing(values[node]) or not str(values[node]).strip():
+                raise InputError(
+                    f"Node {self.nodes[node]!r} has a missing value for {name!r}. Fill it in, or "
+                    "drop the node."
+                )
+        return [values[node] for node in np.flatnonzero(among)]
+
+    def members(self, mode: int | None) -> np.ndarray:
+        return np.ones(len(self.nodes), bool) if mode is None else self.modes == mode
+
+    def numbers(self, name: Any, mode: int | None = None) -> np.ndarray:
+        """0 for the nodes of the other mode, which need not have the attribute."""
+        among, values = self.members(mode), np.zeros(len(self.nodes))
+        values[among] = checks.numeric(f"The attribute {name!r}", self._present(name, among), 1)
+        return values
+
+    def levels(self, attr: Any, mode: int | None = None) -> tuple[list[str], np.ndarray]:
+        """The levels in order, and each node's place among them: -1 in the other mode."""
+        among, names = self.members(mode), as_tuple(attr)
+        found = [
+            labels.levels(self._present(name, among), getattr(self.attribute(name), "dtype", None))
+            for name in names
+        ]
+        if len(found) > 1:
+            columns = [np.array(texts)[places] for texts, places in found]
+            found = [labels.levels([".".join(row) for row in zip(*columns, strict=True)])]
+        places = np.full(len(self.nodes), -1, np.int32)
+        places[among] = found[0][1]
+        return found[0][0], places
+
+    def matrix(self, name: Any) -> np.ndarray:
+        if name not in self.matrices:
+            raise InputError(
+                f"edgecov needs a matrix named {name!r}. Pass edge_covariates={{{name!r}: matrix}}, "
+                f"or store it as graph.graph[{name!r}]."
+            )
+        what, table, count = f"The matrix {name!r}", self.matrices[name], len(self.nodes)
+        if self.modes is not None and not isinstance(table, Mapping):
+            table = self._from_two_modes(what, table)
+        matrix = graphs.square(what, labels.both_axes_by_name(what.lower(), table, self.names))
+        if len(matrix) != count:
+            raise InputError(f"{what} has shape {matrix.shape}, but there are {count} nodes.")
+        if not self.directed and not np.allclose(matrix, matrix.T, atol=0):
+            raise InputError(f"{what} must be symmetric, as the network is undirected.")
+        return matrix
+
+    def _from_two_modes(self, what: str, table: Any) -> Any:
+        """A table with a row for each node of the first mode, and a column for the second's."""
+        sides = [np.flatnonzero(self.members(mode)) for mode in (0, 1)]
+        if np.shape(table) != tuple(map(len, sides)):
+            return table
+        for axis, side in enumerate(sides):
+            wanted = self.names and [self.names[node] for node in side]
+            places = labels.order(what.lower(), labels.along(table, axis), wanted)
+            sides[axis] = side if places is None else side[np.argsort(places)]
+        matrix = np.zeros((len(self.nodes),) * 2)
+        matrix[np.ix_(*sides)] = checks.numeric(what, table, 2)
+        return matrix + matrix.T
+
+
+def joined(attr: Any) -> str:
+    return ".".join(map(str, as_tuple(attr)))
+
+
+def whole_numbers(name: str, value: Any, least: int) -> list[int]:
+    values = as_tuple(value)
+    if not all(isinstance(v, float) and v.is_integer() and least <= v < 2**31 for v in values):
+        raise InputError(f"{name} takes whole numbers from {least} up, not {value!r}.")
+    check_count(name, len(values))
+    return [int(v) for v in values]
+
+
+def check_count(what: str, count: int) -> None:
+    """Called before the tables are made, which could take gigabytes."""
+    if count > MOST_PARAMETERS:
+        raise InputError(
+            f"{what} would give {count:,} parameters, one for each of its levels; the most is "
+            f"{MOST_PARAMETERS:,}. Pick some with levels=, or use nodecov for a number."
+        )
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be TRUE or FALSE, not {value!r}.")
+    return value
+
+
+def number(name: str, value: Any, least: float, most: float) -> float:
+    if not isinstance(value, float) or not least <= value <= most:
+        raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}.")
+    return value
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+    return str(value)
+
+
+def decay_of(value: Any) -> float:
+    return number("The decay", value, 0, _MOST_DECAY)
+
+
+def geometric(decay: float, counts: np.ndarray) -> np.ndarray:
+    """e^decay (1 - (1 - e^-decay)^count): each further one adds less than the last."""
+    return math.exp(decay) * (1 - (-math.expm1(-decay)) ** counts)
+
+
+def pick(
+    names: Sequence[str], levels: Any, default: Any = None, base: Any = UNSET, keep: Any = UNSET
+) -> list[int]:
+    """The places that statnet's `levels=` picks. The older `base=` drops, and `keep=` keeps."""
+    if levels is UNSET:
+        levels = default if keep is UNSET else keep
+        if base is not UNSET:
+            dropped = [] if base is None else whole_numbers("base", base, 0)
+            levels = tuple(-float(place) for place in dropped if place) or None
+    values = as_tuple(levels)
+    if levels is None or levels is True:
+        chosen = list(range(len(names)))
+    elif isinstance(levels, Literal) or all(isinstance(value, str) for value in values):
+        wanted = [
+            labels.spelled(v) for v in (levels.values if isinstance(levels, Literal) else values)
+        ]
+        if unknown := [name for name in wanted if name not in names]:
+            raise InputError(f"There is no level {unknown[0]!r}, only {', '.join(names[:20])}.")
+        chosen = [names.index(name) for name in wanted]
+    elif all(isinstance(value, bool) for value in values):
+        chosen = [place for place in range(len(names)) if values[place % len(values)]]
+    else:
+        chosen = _by_position(len(names), values)
+    if not chosen:
+        raise InputError(f"No level is left of: {', '.join(names[:20])}. Drop the term.")
+    check_count("The term", len(chosen))
+    return chosen
+
+
+def _by_position(count: int, values: tuple[Any, ...]) -> list[int]:
+    if not all(isinstance(v, float) and v.is_integer() and 0 < abs(v) <= count for v in values) or (
+        min(values) < 0 < max(values)
+    ):
+        raise InputError(
+            f"Levels are picked by name, or by their places from 1 to {count}, or dropped by a "
+            f"minus; {values!r} is none of these. For levels that are numbers, write I(...)."
+        )
+    if values[0] > 0:
+        return [int(value) - 1 for value in values]
+    return [place for place in range(count) if -1.0 - place not in values]

@@ -1,0 +1,145 @@
+"""Every term's name, and the networks that it is for."""
+
+import difflib
+import inspect
+from collections.abc import Callable
+from functools import partial
+
+from diisjax.models.networks import terms
+from diisjax.models.networks.arguments import Network
+from diisjax.models.networks.neighbours import IN, OUT
+from diisjax.models.networks.terms import Term, Who
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.syntax import Call, bind
+
+Entry = tuple[Callable[..., Term], str]
+_SUITS: dict[str, Callable[[Network], bool]] = {
+    "all": lambda net: True,
+    "directed": lambda net: net.directed,
+    "undirected": lambda net: not net.directed,
+    "two-mode": lambda net: net.modes is not None,
+}
+_IN, _OUT, _B1, _B2 = Who("i", IN), Who("o", OUT), Who("b1", mode=0), Who("b2", mode=1)
+
+
+def _by_degree(who: Who, suits: str) -> dict[str, Entry]:
+    p = who.prefix
+    stem = p if who.mode is not None else f"node{p}"
+    found: dict[str, Callable[..., Term]] = {
+        f"{p}degree": terms.degree,
+        f"{p}degrange": terms.degrange,
+        f"gw{p}degree": terms.gwdegree,
+        f"{p or 'k'}star": terms.star,
+        f"{stem}cov": terms.cov,
+        f"{stem}factor": terms.factor,
+    }
+    found |= {f"{p}degree1.5": terms.popularity} if who.mode is None else {}
+    found |= {f"{p}concurrent": terms.concurrent} if who.side == 0 else {}
+    return {name: (partial(term, who=who), suits) for name, term in found.items()}
+
+
+def _by_partners(pairs: str, who: Who, suits: str) -> dict[str, Entry]:
+    return {
+        f"{weighted}{who.prefix}{pairs}sp": (partial(term, pairs=pairs, who=who), suits)
+        for weighted, term in (("", terms.shared), ("gw", terms.gwshared))
+    }
+
+
+TERMS: dict[str, Entry] = {
+    **_by_degree(Who(), "undirected"),
+    **_by_degree(_IN, "directed"),
+    **_by_degree(_OUT, "directed"),
+    **_by_degree(_B1, "two-mode"),
+    **_by_degree(_B2, "two-mode"),
+    **_by_partners("e", Who(), "all"),
+    **_by_partners("d", Who(), "all"),
+    **_by_partners("n", Who(), "all"),
+    **_by_partners("d", _B1, "two-mode"),
+    **_by_partners("d", _B2, "two-mode"),
+    "edges": (terms.edges, "all"),
+    "density": (terms.density, "all"),
+    "meandeg": (terms.meandeg, "all"),
+    "nodecov": (terms.cov, "all"),
+    "nodefactor": (terms.factor, "all"),
+    "nodematch": (terms.nodematch, "all"),
+    "nodemix": (terms.nodemix, "all"),
+    "absdiff": (terms.absdiff, "all"),
+    "absdiffcat": (terms.absdiffcat, "all"),
+    "diff": (terms.diff, "all"),
+    "edgecov": (terms.edgecov, "all"),
+    "dyadcov": (partial(terms.edgecov, name="dyadcov"), "undirected"),
+    "sociality": (partial(terms.activity, who=Who(), name="sociality"), "undirected"),
+    "sender": (partial(terms.activity, who=_OUT, name="sender"), "directed"),
+    "receiver": (partial(terms.activity, who=_IN, name="receiver"), "directed"),
+    "b1sociality": (partial(terms.activity, who=_B1, name="b1sociality"), "two-mode"),
+    "b2sociality": (partial(terms.activity, who=_B2, name="b2sociality"), "two-mode"),
+    "mutual": (terms.mutual, "directed"),
+    "asymmetric": (terms.asymmetric, "directed"),
+    "isolates": (terms.isolates, "all"),
+    "altkstar": (terms.altkstar, "undirected"),
+    "triangle": (terms.triangle, "all"),
+    "ttriple": (partial(terms.triple, name="ttriple", type="OTP"), "directed"),
+    "ctriple": (partial(terms.triple, name="ctriple", type="ITP", share=1 / 3), "directed"),
+    "transitiveties": (partial(terms.closed_ties, name="transitiveties", type="OTP"), "all"),
+    "cyclicalties": (partial(terms.closed_ties, name="cyclicalties", type="ITP"), "all"),
+    "twopath": (terms.twopath, "all"),
+    "m2star": (partial(terms.twopath, name="m2star"), "directed"),
+    "cycle": (terms.cycle, "all"),
+}
+ALIASES = {
+    "triangles": "triangle",
+    "nodemain": "nodecov",
+    "match": "nodematch",
+    "ttriad": "ttriple",
+    "ctriad": "ctriple",
+} | {f"d{name}": name for name in ("esp", "dsp", "nsp", "gwesp", "gwdsp", "gwnsp")}
+_OLDER_ARGUMENTS = {"attrname": "attr", "alpha": "decay"}
+# statnet's order differs from that of the term which serves these.
+_BY_KEYWORD_ONLY = {"sociality", "b1sociality", "b2sociality"}
+_ONLY_IN_STATNET = """
+    attrcov b1covrange b1factordistinct b1mindegree b1nodematch b1starmix b1twostar b2covrange
+    b2factordistinct b2mindegree b2nodematch b2starmix b2twostar balance coincidence
+    concurrentties degcor degcrossprod geodistdist hamming intransitive isolatededges
+    localtriangle mm nearsimmelian nodecovrange nodefactordistinct nodeicovrange
+    nodeifactordistinct nodeocovrange nodeofactordistinct opentriad simmelian simmelianties
+    smalldiff threepath threetrail transitive triadcensus tripercent Curve Exp F For Label Log
+    NodematchFilter Offset Parametrise Parametrize Passthrough Prod Proj1 Proj2 Project S Sum
+    Symmetrize
+""".split()  # noqa: SIM905
+
+
+def check_name(name: str) -> None:
+    if name in _ONLY_IN_STATNET:
+        raise InputError(
+            f"{name} is one of statnet's terms that diisjax does not have. Leave it out, or, if "
+            "it depends on a pair of nodes alone, pass its values as a matrix for edgecov."
+        )
+    if name not in (*TERMS, *ALIASES, "offset"):
+        near = difflib.get_close_matches(name, TERMS, 3)
+        hint = f"Did you mean {' or '.join(near)}? " if near else ""
+        raise InputError(f"Unknown term {name!r}. {hint}docs/networks.md lists the terms.")
+
+
+def build(call: Call, net: Network) -> Term:
+    if call.name == "offset":
+        raise InputError("offset() takes one term, as in offset(edges).")
+    term, suits = TERMS[ALIASES.get(call.name, call.name)]
+    if not _SUITS[suits](net):
+        remedy = "Pass bipartite=" if suits == "two-mode" else "Remove it from the formula"
+        raise InputError(f"{call.name} is for {suits} networks only. {remedy}.")
+    own = list(inspect.signature(term).parameters.values())[1:]
+    spellings = {
+        p.name.rstrip("_").replace("_", "."): p for p in own if p.kind is p.POSITIONAL_OR_KEYWORD
+    }
+    if call.args and call.name in _BY_KEYWORD_ONLY:
+        raise InputError(f"{call.name} takes nodes= by name. Its argument attr is not supported.")
+    keywords = {
+        _OLDER_ARGUMENTS[name] if _OLDER_ARGUMENTS.get(name) in spellings else name: value
+        for name, value in call.keywords.items()
+    }
+    required = sum(p.default is p.empty for p in spellings.values())
+    bound = bind(call._replace(keywords=keywords), tuple(spellings), required)
+    try:
+        return term(net, **{spellings[name].name: value for name, value in bound.items()})
+    except InputError as error:
+        raise InputError(f"In {call.name}: {error}") from None

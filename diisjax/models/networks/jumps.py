@@ -1,0 +1,66 @@
+"""Jumps between the phases of a small network, which single ties cannot cross."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diisjax.models.networks import kinds, neighbours, views
+from diisjax.models.networks.space import Space
+from diisjax.models.networks.toggles import Networks
+from diisjax.runtime import rng
+
+MOST_NODES = 64  # A jump's cost grows with the cube of the nodes.
+
+
+def jumps(
+    terms: kinds.Joined, space: Space, weights: Array, density: Array, pulls: Array
+) -> Callable[[rng.Key, Networks], Networks]:
+    """An independence proposal from a mixture of networks with independent ties.
+
+    Its components resemble the data's phase, the empty network's and the complete one's. `pulls`
+    is the change in the statistics from the first tie, and from the last.
+    """
+    nodes, directed, lanes = space.nodes, space.directed, len(weights)
+    tail, head = jnp.indices((nodes, nodes), jnp.int32)
+    free = space.allows(tail, head) & (directed | (tail < head))
+    linear = jnp.moveaxis(terms.at(tail, head) @ weights.T, -1, 0)
+    dependent = weights * terms.is_dependent
+
+    def match_density(_: Array, offset: Array) -> Array:
+        mean = (jax.nn.sigmoid(linear + offset[:, None, None]) * free).sum((1, 2)) / free.sum()
+        mean = jnp.clip(mean, 1e-9, 1 - 1e-9)
+        return offset + jax.scipy.special.logit(density) - jax.scipy.special.logit(mean)
+
+    like_data = lax.fori_loop(0, 5, match_density, jnp.zeros(lanes))
+    empty, complete = pulls @ dependent.T
+    offsets = jnp.stack([like_data, empty, complete, 0.3 * like_data + 0.7 * complete])
+    log_totals = (jax.nn.softplus(linear + offsets[..., None, None]) * free).sum((2, 3))
+
+    def log_weight(statistics: Array, out_degrees: Array) -> Array:
+        """The energy less the log proposal. The dyadic terms cancel."""
+        ties = out_degrees.sum(1) / (1 if directed else 2)
+        return (dependent * statistics).sum(1) - jax.nn.logsumexp(offsets * ties - log_totals, 0)
+
+    def step(key: rng.Key, state: Networks) -> Networks:
+        component = rng.integers(rng.fold_in(key, 0), (lanes,), len(offsets))
+        logits = (linear + offsets[component, np.arange(lanes), None, None]).astype(jnp.float32)
+        luck = rng.uniform32(rng.fold_in(key, 1), logits.shape)
+        ties = (luck * (1 + jnp.exp(-logits)) < 1) & free
+        ties = (ties if directed else ties | ties.swapaxes(1, 2)).astype(jnp.float32)
+        statistics = jax.vmap(lambda one: terms.total(views.Dense(one, directed)))(ties)
+        old = log_weight(state.statistics, state.tables.reshape(lanes, nodes, -1)[..., 1])
+        gain = log_weight(statistics, ties.sum(2)) - old
+        accept = (rng.uniform(rng.fold_in(key, 2), (lanes,)) < jnp.exp(gain))[:, None]
+
+        def land() -> Networks:
+            tables = jax.vmap(neighbours.from_dense)(ties.astype(jnp.int32))
+            return jax.tree.map(
+                lambda *both: jnp.where(accept, *both), Networks(tables, statistics), state
+            )
+
+        return lax.cond(accept.any(), land, lambda: state)
+
+    return step

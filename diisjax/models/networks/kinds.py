@@ -1,0 +1,295 @@
+"""The kinds of statistic from which every term is made.
+
+Each has `size` statistics, gives their `total` on a whole network through a view, and their
+`change` when one tie is added. The dyadic kinds do both through `at`.
+"""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diisjax.models.networks.neighbours import BOTH, IN, OUT, Dyad, End, has, reverse
+from diisjax.runtime.scalar import get, loop
+from diisjax.runtime.staging import numpy_for
+
+
+class Kind(eqx.Module):
+    @property
+    @abc.abstractmethod
+    def size(self) -> int: ...
+
+    @abc.abstractmethod
+    def total(self, view: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def change(self, dyad: Dyad) -> Array: ...
+
+
+class Dyadic(Kind):
+    """A sum over the ties of what their two ends alone decide."""
+
+    @abc.abstractmethod
+    def at(self, tail: Any, head: Any) -> Any:
+        """[..., size]. In an undirected network the ends may come in either order."""
+
+    @abc.abstractmethod
+    def traits(self) -> Any:
+        """[nodes, any]: nodes with equal traits are alike to this term."""
+
+    def total(self, view: Any) -> Any:
+        return view.over_ties(self.at)
+
+    def change(self, dyad: Dyad) -> Array:
+        return self.at(dyad.tail.node, dyad.head.node)
+
+
+def _one_hot(index: Any, size: int) -> Any:
+    return (index[..., None] == np.arange(size, dtype=np.int32)) * 1.0
+
+
+class Additive(Dyadic):
+    of_tail: Any  # [nodes, size]
+    of_head: Any
+
+    @property
+    def size(self) -> int:
+        return self.of_tail.shape[-1]
+
+    def at(self, tail: Any, head: Any) -> Any:
+        return get(self.of_tail, tail) + get(self.of_head, head)
+
+    def traits(self) -> Any:
+        return np.column_stack([self.of_tail, self.of_head])
+
+
+class Matching(Dyadic):
+    level: Any  # [nodes]
+    statistic: Any  # [nodes]: which one a tie within the node's level counts for, or -1.
+    count: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    def at(self, tail: Any, head: Any) -> Any:
+        is_match = get(self.level, tail) == get(self.level, head)
+        return _one_hot(get(self.statistic, tail), self.count) * is_match[..., None]
+
+    def traits(self) -> Any:
+        return self.level[:, None]
+
+
+class Mixing(Dyadic):
+    level: Any  # [nodes]
+    statistic: Any  # [levels, levels]: which one a tie counts for, or -1.
+    count: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    def at(self, tail: Any, head: Any) -> Any:
+        cell = get(self.level, tail) * len(self.statistic) + get(self.level, head)
+        return _one_hot(get(self.statistic.ravel(), cell), self.count)
+
+    def traits(self) -> Any:
+        return self.level[:, None]
+
+
+class Difference(Dyadic):
+    """(tail's value - head's) ** power, after statnet's `sign.action`. Power 0 gives the sign."""
+
+    values: Any
+    power: float = eqx.field(static=True)
+    action: str = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def at(self, tail: Any, head: Any) -> Any:
+        gap = get(self.values, tail) - get(self.values, head)
+        kept = {
+            "identity": gap,
+            "abs": abs(gap),
+            "posonly": gap * (gap > 0),
+            "negonly": gap * (gap < 0),
+        }
+        gap, power = kept[self.action], self.power
+        if power == 0:
+            return numpy_for(gap).sign(gap)[..., None]
+        return (gap ** (int(power) if power.is_integer() else power))[..., None]
+
+    def traits(self) -> Any:
+        return self.values[:, None]
+
+
+class Matrix(Dyadic):
+    values: Any  # [nodes, nodes]
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def at(self, tail: Any, head: Any) -> Any:
+        return get(self.values.ravel(), tail * len(self.values) + head)[..., None]
+
+    def traits(self) -> Any:
+        return np.c_[: len(self.values)]
+
+
+class Reciprocity(Kind):
+    """A symmetric dyadic `weight`, summed over the pairs with both ties, or with just one."""
+
+    weight: Dyadic
+    is_mutual: bool = eqx.field(static=True, default=True)
+
+    @property
+    def size(self) -> int:
+        return self.weight.size
+
+    def total(self, view: Any) -> Any:
+        both = view.over_ties(self.weight.at, returned=True)
+        return both / 2 if self.is_mutual else self.weight.total(view) - both
+
+    def change(self, dyad: Dyad) -> Array:
+        gain = dyad.is_returned if self.is_mutual else 1 - 2 * dyad.is_returned
+        return gain * self.weight.change(dyad)
+
+
+class Degree(Kind):
+    """The sum over the nodes of a weight times a function of the degree.
+
+    `side` is OUT or IN, or BOTH for their sum. An undirected network has `side` 0.
+    """
+
+    values: Any  # [degrees, size]
+    weights: Any  # [nodes, size]
+    side: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[-1]
+
+    def _of(self, out_degree: Any, in_degree: Any) -> Any:
+        return {IN: in_degree, BOTH: out_degree + in_degree}.get(self.side, out_degree)
+
+    def total(self, view: Any) -> Any:
+        return (get(self.values, self._of(*view.degrees())) * self.weights).sum(0)
+
+    def change(self, dyad: Dyad) -> Array:
+        def at(end: End) -> Array:
+            degree = self._of(end.out_degree, end.in_degree)
+            step = get(self.values, degree + 1) - get(self.values, degree)
+            return step * get(self.weights, end.node)
+
+        if self.side in (OUT, IN):
+            return at(dyad.tail if self.side == OUT else dyad.head)
+        return at(dyad.tail) + at(dyad.head)
+
+
+class Partners(Kind):
+    """The sum over the pairs of a function of their number of shared partners.
+
+    A partner of (a, b) is a node to which a has the relation `first` and b the relation `second`.
+    The function differs by whether a has a tie to b.
+    """
+
+    tied: Any  # [partners, size]
+    untied: Any  # The same, or None for zeros.
+    among: Any  # bool [nodes]: whose pairs count. None: everyone's.
+    first: int = eqx.field(static=True, default=OUT)
+    second: int = eqx.field(static=True, default=IN)
+
+    @property
+    def size(self) -> int:
+        return self.tied.shape[-1]
+
+    def total(self, view: Any) -> Any:
+        untied = 0 * self.tied if self.untied is None else self.untied
+        return view.over_pairs(self.first, self.second, self.tied, untied, self.among)
+
+    def _shared(self, dyad: Dyad, end: End, other: Array, own: int, its: int, wanted: Any) -> Array:
+        def count(partner: Array, flags: Array, total: Array) -> Array:
+            return total + (has(flags, its) & has(end.link(partner), own))
+
+        return dyad.lists.fold(other, count, jnp.int32(0), wanted)
+
+    def _new_partner(self, dyad: Dyad, end: End, new: End, leads: bool, happens: Any) -> Array:
+        """The change in the pairs of `end` that gain `new` as a partner. `leads`: it is first."""
+        own, its = (self.first, self.second) if leads else (self.second, self.first)
+
+        def visit(other: Array, flags: Array, total: Array) -> Array:
+            is_tied = has(end.link(other), OUT if leads else IN)
+            counts = has(flags, reverse(its)) & (other != end.node)
+            counts &= is_tied | (self.untied is not None)
+            shared = self._shared(dyad, end, other, own, its, counts)
+            step = get(self.tied, shared + 1) - get(self.tied, shared)
+            if self.untied is not None:
+                step = jnp.where(
+                    is_tied, step, get(self.untied, shared + 1) - get(self.untied, shared)
+                )
+            return total + counts * step
+
+        if self.among is not None:
+            happens &= get(self.among, end.node)
+        return dyad.lists.fold(new.node, visit, jnp.zeros(self.size), happens)
+
+    def change(self, dyad: Dyad) -> Array:
+        if self.untied is not None:
+            return self._change(dyad)
+        # Most proposals join strangers, whose tie closes no triangle.
+        return loop(dyad.has_common, lambda *_: self._change(dyad), jnp.asarray(self.tied[0]))
+
+    def _change(self, dyad: Dyad) -> Array:
+        tail, head = dyad.tail, dyad.head
+        shared = self._shared(dyad, tail, head.node, self.first, self.second, dyad.has_common)
+        total = get(self.tied, shared) - (0 if self.untied is None else get(self.untied, shared))
+        for leads, relation in ((True, self.first), (False, self.second)):
+            happens = dyad.is_returned if relation == BOTH else True
+            if has(relation, OUT):
+                total += self._new_partner(dyad, tail, head, leads, happens)
+            if has(relation, IN):
+                total += self._new_partner(dyad, head, tail, leads, happens)
+        return total
+
+
+class Joined(Kind):
+    """The statistics of several kinds side by side, or their sum."""
+
+    parts: tuple[Kind, ...]
+    summed: bool = eqx.field(static=True, default=False)
+
+    @property
+    def size(self) -> int:
+        return self.parts[0].size if self.summed else sum(part.size for part in self.parts)
+
+    def _join(self, values: list[Any]) -> Any:
+        return sum(values) if self.summed else numpy_for(values).concatenate(values, -1)
+
+    def total(self, view: Any) -> Any:
+        return self._join([part.total(view) for part in self.parts])
+
+    def change(self, dyad: Dyad) -> Array:
+        return self._join([part.change(dyad) for part in self.parts])
+
+    @property
+    def is_dependent(self) -> np.ndarray:
+        """For each statistic, whether it makes ties depend on each other."""
+        sizes = [part.size for part in self.parts]
+        return np.repeat([not isinstance(part, Dyadic) for part in self.parts], sizes)
+
+    def at(self, tail: Any, head: Any) -> Any:
+        """The dyadic statistics of ties, and zeros for the others."""
+        return self._join(
+            [
+                part.at(tail, head)
+                if isinstance(part, Dyadic)
+                else np.zeros((*tail.shape, part.size))
+                for part in self.parts
+            ]
+        )

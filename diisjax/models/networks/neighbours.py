@@ -1,0 +1,117 @@
+"""Networks as lists of neighbours, for the simulator.
+
+A table is int32 [nodes * width]. A node's row holds its number of neighbours, its out-degree and
+its in-degree, and then an entry for each neighbour: 4 * neighbour + the flags OUT and IN. An
+undirected tie has both flags.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from diisjax.runtime.scalar import get, loop
+
+T = TypeVar("T")
+OUT, IN, BOTH = 1, 2, 3
+HEADER = 3
+
+
+def reverse(flags: Any) -> Any:
+    """The same link, as its other end sees it."""
+    return (flags & OUT) << 1 | flags >> 1
+
+
+def has(flags: Any, relation: int) -> Any:
+    return flags & relation == relation
+
+
+def from_sparse(ties: Any, width: int) -> np.ndarray:
+    links = sparse.csr_array(OUT * ties.astype(np.int32) + IN * ties.T.astype(np.int32))
+    links.eliminate_zeros()
+    counts = np.diff(links.indptr)
+    table, node = np.zeros((len(counts), width), np.int32), np.repeat(range(len(counts)), counts)
+    table[:, :HEADER] = np.transpose([counts, ties.sum(1), ties.sum(0)])
+    table[node.astype(int), HEADER + np.arange(links.nnz) - links.indptr[node.astype(int)]] = (
+        4 * links.indices + links.data
+    )
+    return table.ravel()
+
+
+def to_sparse(table: Any, nodes: int) -> sparse.csr_array:
+    rows = np.asarray(table).reshape(nodes, -1)
+    entries = rows[:, HEADER:]
+    is_tie = (np.arange(entries.shape[1]) < rows[:, :1]) & has(entries, OUT)
+    ends = (np.nonzero(is_tie)[0], entries[is_tie] >> 2)
+    return sparse.csr_array((np.ones(len(ends[0]), np.int8), ends), shape=(nodes, nodes))
+
+
+def from_dense(ties: Array) -> Array:
+    """A table with room for every tie."""
+    links = OUT * ties + IN * ties.T
+    slot = jnp.cumsum(links > 0, 1, dtype=jnp.int32) - 1
+    entries = (4 * np.arange(len(ties)) + links).astype(jnp.int32)
+    lists = jnp.zeros((len(ties), len(ties) - 1), jnp.int32)
+    lists = lists.at[np.c_[: len(ties)], jnp.where(links > 0, slot, len(ties))].set(
+        entries, mode="drop"
+    )
+    header = jnp.stack([slot[:, -1] + 1, ties.sum(1), ties.sum(0)], 1).astype(jnp.int32)
+    return jnp.concatenate([header, lists], 1).ravel()
+
+
+def to_dense(table: Array, nodes: int) -> Array:
+    rows = table.reshape(nodes, -1)
+    entries = rows[:, HEADER:]
+    is_tie = (np.arange(entries.shape[1]) < rows[:, :1]) & has(entries, OUT)
+    heads = jnp.where(is_tie, entries >> 2, nodes)
+    return jnp.zeros((nodes, nodes), jnp.int8).at[np.c_[:nodes], heads].set(1, mode="drop")
+
+
+class Lists(NamedTuple):
+    table: Array
+    width: int
+
+    def header(self, node: Array, column: int = 0) -> Array:
+        return get(self.table, node * self.width + column)
+
+    def entry(self, node: Array, slot: Array) -> Array:
+        return get(self.table, node * self.width + HEADER + slot)
+
+    def fold(
+        self, node: Array, visit: Callable[[Array, Array, T], T], start: T, only_if: Any = True
+    ) -> T:
+        """`visit(neighbour, flags, carried)` for each of the node's neighbours."""
+
+        def step(slot: Array, carried: T) -> T:
+            entry = self.entry(node, slot)
+            return visit(entry >> 2, entry & BOTH, carried)
+
+        return loop(self.header(node) * only_if, step, start)
+
+
+class End(NamedTuple):
+    """One end of the tie that is being toggled. All is as it would be without that tie."""
+
+    node: Array
+    marks: Array  # For each node, 4 * the move that last saw it as a neighbour + the flags.
+    move: Array
+    out_degree: Array
+    in_degree: Array
+
+    def link(self, other: Array) -> Array:
+        """The flags of this end's link to `other`."""
+        mark = get(self.marks, other)
+        return jnp.where(mark >> 2 == self.move, mark & BOTH, 0)
+
+
+class Dyad(NamedTuple):
+    """What a term may look at, to say how a tie from `tail` to `head` changes its statistics."""
+
+    lists: Lists
+    tail: End
+    head: End
+    is_returned: Array  # Whether the head has a tie to the tail, in a directed network.
+    has_common: Array  # Whether the two have a neighbour in common.

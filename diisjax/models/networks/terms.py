@@ -1,0 +1,456 @@
+"""statnet's terms. A term is a function whose arguments after `net` are statnet's own.
+
+It returns the labels of its statistics and their kind. Arguments that are keyword-only tell
+relatives apart, such as `idegree` and `odegree`; `catalogue.py` sets them.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import comb
+
+from diisjax.models import labels as naming
+from diisjax.models.networks import arguments as read
+from diisjax.models.networks import kinds
+from diisjax.models.networks.arguments import UNSET, Network, joined, pick
+from diisjax.models.networks.neighbours import BOTH, IN, OUT
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.syntax import as_tuple
+
+_CUTOFF = 30.0  # statnet's, for the counts that a curved term tells apart.
+_MOST_MIXED = 2000  # Levels. The table has a cell for each pair of them.
+_PARTNERS = {
+    "OTP": (OUT, IN),
+    "ITP": (IN, OUT),
+    "OSP": (OUT, OUT),
+    "ISP": (IN, IN),
+    "RTP": (BOTH, BOTH),
+}
+
+
+class Term(NamedTuple):
+    labels: list[str]
+    kind: kinds.Kind
+    has_units: bool = False  # Whether its default prior follows the spread of its values.
+    curve: tuple[str, float] | None = None  # The name and first guess of an estimated decay.
+
+
+class Who(NamedTuple):
+    """Whose ties a term counts: all, the outgoing or incoming ones, or those of one mode."""
+
+    prefix: str = ""
+    side: int = 0
+    mode: int | None = None
+
+
+ALL = Who()
+
+
+def _additive(values: np.ndarray, who: Who) -> kinds.Additive:
+    values = values.reshape(len(values), -1) * 1.0
+    return kinds.Additive(values * (who.side != IN), values * (who.side != OUT))
+
+
+def _each_tie(net: Network, value: float = 1.0) -> kinds.Additive:
+    return _additive(np.full(len(net.nodes), value / 2), ALL)
+
+
+def _stem(who: Who) -> str:
+    return who.prefix if who.mode is not None else f"node{who.prefix}"
+
+
+def edges(net: Network) -> Term:
+    return Term(["edges"], _each_tie(net))
+
+
+def density(net: Network) -> Term:
+    count = len(net.nodes)
+    pairs = count * (count - 1) / (1 if net.directed else 2)
+    pairs = pairs if net.modes is None else net.modes.sum() * (count - net.modes.sum())
+    return Term(["density"], _each_tie(net, 1 / pairs), True)
+
+
+def meandeg(net: Network) -> Term:
+    return Term(["meandeg"], _each_tie(net, (1 if net.directed else 2) / len(net.nodes)), True)
+
+
+def cov(net: Network, attr: Any, *, who: Who = ALL) -> Term:
+    values = np.column_stack([net.numbers(name, who.mode) for name in as_tuple(attr)])
+    return Term(
+        [f"{_stem(who)}cov.{name}" for name in as_tuple(attr)], _additive(values, who), True
+    )
+
+
+def factor(
+    net: Network, attr: Any, base: Any = UNSET, levels: Any = UNSET, *, who: Who = ALL
+) -> Term:
+    names, level = net.levels(attr, who.mode)
+    chosen = pick(names, levels, -1.0, base)
+    labels = [f"{_stem(who)}factor.{joined(attr)}.{names[k]}" for k in chosen]
+    return Term(labels, _additive(level[:, None] == chosen, who))
+
+
+def activity(net: Network, base: Any = UNSET, nodes: Any = UNSET, *, who: Who, name: str) -> Term:
+    members = np.flatnonzero(net.members(who.mode))
+    chosen = members[pick([naming.spelled(net.nodes[k]) for k in members], nodes, -1.0, base)]
+    return Term(
+        [f"{name}{k + 1}" for k in chosen], _additive(np.c_[: len(net.nodes)] == chosen, who)
+    )
+
+
+def _matching(
+    net: Network, stems: tuple[str, str], attr: Any, diff: Any, keep: Any, levels: Any
+) -> Term:
+    """`stems` begin the label of one statistic for all levels, and those of one for each."""
+    names, level = net.levels(attr)
+    statistic = np.full(len(names), -1, np.int32)
+    if read.flag("diff", diff):
+        chosen = pick(names, levels, keep=keep)
+        labels = [f"{stems[1]}.{joined(attr)}.{names[k]}" for k in chosen]
+        statistic[chosen] = range(len(chosen))
+    else:
+        is_all = levels is UNSET and keep is UNSET
+        labels = [f"{stems[0]}.{joined(attr)}"]
+        statistic[slice(None) if is_all else pick(names, levels, keep=keep)] = 0
+    return Term(labels, kinds.Matching(level, statistic[level], len(labels)))
+
+
+def nodematch(
+    net: Network, attr: Any, diff: Any = False, keep: Any = UNSET, levels: Any = UNSET
+) -> Term:
+    return _matching(net, ("nodematch",) * 2, attr, diff, keep, levels)
+
+
+def _table_for(levels: int) -> np.ndarray:
+    if levels > _MOST_MIXED:
+        raise InputError(f"It has {levels:,} levels; the most is {_MOST_MIXED:,}. Merge some.")
+    return np.full((levels, levels), -1, np.int32)
+
+
+def nodemix(
+    net: Network,
+    attr: Any,
+    base: Any = UNSET,
+    b1levels: Any = UNSET,
+    b2levels: Any = UNSET,
+    levels: Any = UNSET,
+    levels2: Any = UNSET,
+) -> Term:
+    if net.modes is None:
+        if b1levels is not UNSET or b2levels is not UNSET:
+            raise InputError("b1levels and b2levels are for two-mode networks. Use levels.")
+        names, level = net.levels(attr)
+        rows = columns = pick(names, levels)
+    else:
+        if levels is not UNSET:
+            raise InputError("In a two-mode network, use b1levels and b2levels, not levels.")
+        (firsts, first), (seconds, second) = (net.levels(attr, mode) for mode in (0, 1))
+        names, level = firsts + seconds, np.where(first < 0, second + len(firsts), first)
+        rows, columns = pick(firsts, b1levels), [k + len(firsts) for k in pick(seconds, b2levels)]
+    is_half = rows is columns and not net.directed
+    cells = [(a, b) for k, b in enumerate(columns) for a in (rows[: k + 1] if is_half else rows)]
+    cells = [
+        cells[k] for k in pick([f"{names[a]}.{names[b]}" for a, b in cells], levels2, -1.0, base)
+    ]
+    table = _table_for(len(names))
+    for statistic, (a, b) in enumerate(cells):
+        table[a, b] = table[(a, b) if net.directed else (b, a)] = statistic
+    labels = [f"mix.{joined(attr)}.{names[a]}.{names[b]}" for a, b in cells]
+    return Term(labels, kinds.Mixing(level, table, len(cells)))
+
+
+def absdiffcat(net: Network, attr: Any, base: Any = UNSET, levels: Any = UNSET) -> Term:
+    values, level = np.unique(net.numbers(attr), return_inverse=True)
+    table = _table_for(len(values))
+    gaps, gap = np.unique(np.abs(values - values[:, None]).round(10), return_inverse=True)
+    names = [f"{value:.10g}" for value in gaps[1:]]
+    chosen, statistic = pick(names, levels, base=base), np.full(len(gaps), -1)
+    statistic[np.add(chosen, 1)] = range(len(chosen))
+    table[:] = statistic[gap]
+    labels = [f"absdiff.{attr}.{names[k]}" for k in chosen]
+    return Term(labels, kinds.Mixing(level.astype(np.int32), table, len(chosen)))
+
+
+def absdiff(net: Network, attr: Any, pow: Any = 1.0) -> Term:
+    power = read.number("pow", pow, 1e-9, 10)
+    label = f"absdiff{'' if power == 1 else f'{power:g}'}.{attr}"
+    return Term([label], kinds.Difference(net.numbers(attr), power, "abs"), True)
+
+
+def diff(
+    net: Network, attr: Any, pow: Any = 1.0, dir: Any = "t-h", sign_action: Any = "identity"
+) -> Term:
+    power = read.number("pow", pow, 0, 10)
+    action = read.one_of("sign.action", sign_action, ("identity", "abs", "posonly", "negonly"))
+    way = read.one_of("dir", dir, ("t-h", "tail-head", "h-t", "head-tail"))
+    if not net.directed and action != "abs":
+        raise InputError("An undirected tie has no tail or head. Use absdiff.")
+    if not power.is_integer() and action in ("identity", "negonly"):
+        raise InputError("A difference that may be negative needs a whole number as pow.")
+    parts = [f"diff{'' if power == 1 else f'{power:g}'}", *[action] * (action != "identity")]
+    values = net.numbers(attr) * (1 if way[0] == "t" else -1)
+    label = ".".join([*parts, *[way] * (action != "abs"), attr])
+    return Term([label], kinds.Difference(values, power, action), True)
+
+
+def edgecov(net: Network, x: Any, *, name: str = "edgecov") -> Term:
+    return Term([f"{name}.{x}"], kinds.Matrix(net.matrix(x)), True)
+
+
+def mutual(
+    net: Network,
+    same: Any = None,
+    by: Any = None,
+    diff: Any = False,
+    keep: Any = UNSET,
+    levels: Any = UNSET,
+) -> Term:
+    term = Term(["mutual"], _each_tie(net))
+    if same is not None:
+        term = _matching(net, ("mutual", "mutual.same"), same, diff, keep, levels)
+    elif by is not None:
+        names, level = net.levels(by)
+        chosen = pick(names, levels, keep=keep)
+        labels = [f"mutual.by.{joined(by)}.{names[k]}" for k in chosen]
+        term = Term(labels, _additive(level[:, None] == chosen, ALL))
+    elif diff or keep is not UNSET or levels is not UNSET:
+        raise InputError("diff, keep and levels need an attribute. Give same= or by=.")
+    if same is not None and by is not None:
+        raise InputError("Give same= or by=, not both.")
+    return Term(term.labels, kinds.Reciprocity(term.kind))  # type: ignore[arg-type]
+
+
+def asymmetric(
+    net: Network, attr: Any = None, diff: Any = False, keep: Any = UNSET, levels: Any = UNSET
+) -> Term:
+    term = Term(["asymmetric"], _each_tie(net))
+    if attr is not None:
+        term = _matching(net, ("asymmetric",) * 2, attr, diff, keep, levels)
+    elif diff or keep is not UNSET or levels is not UNSET:
+        raise InputError("diff, keep and levels need an attribute. Give attr=.")
+    return Term(term.labels, kinds.Reciprocity(term.kind, False))  # type: ignore[arg-type]
+
+
+def _degrees(net: Network) -> np.ndarray:
+    """Every possible degree, and more: a column, to set against a row of arguments."""
+    return np.c_[: 2 * len(net.nodes) + 1]
+
+
+def _of_degree(
+    net: Network,
+    who: Who,
+    labels: list[str],
+    values: np.ndarray,
+    by: Any = None,
+    levels: Any = UNSET,
+    stems: list[str] | None = None,
+    dot: str = ".",
+) -> Term:
+    """With `by`, each statistic comes once for each level, under a label made from its stem."""
+    weights = net.members(who.mode)[:, None]
+    if by is not None:
+        names, level = net.levels(by, who.mode)
+        chosen = pick(names, levels)
+        read.check_count("The term", len(chosen) * len(labels))
+        weights = np.repeat(level[:, None] == chosen, len(labels), 1)
+        values = np.tile(values, len(chosen))
+        labels = [f"{stem}.{joined(by)}{dot}{names[k]}" for k in chosen for stem in stems or labels]
+    elif levels is not UNSET:
+        raise InputError("levels needs an attribute to pick from.")
+    return Term(labels, kinds.Degree(values * 1.0, weights * np.ones(len(labels)), who.side))
+
+
+def _no_homophily(homophily: Any) -> None:
+    if read.flag("homophily", homophily):
+        raise InputError("The argument homophily=TRUE is not supported.")
+
+
+def degree(
+    net: Network,
+    d: Any,
+    by: Any = None,
+    homophily: Any = False,
+    levels: Any = UNSET,
+    *,
+    who: Who = ALL,
+) -> Term:
+    _no_homophily(homophily)
+    counts = read.whole_numbers("d", d, 0)
+    labels, stems = ([f"{who.prefix}{word}{k}" for k in counts] for word in ("degree", "deg"))
+    return _of_degree(net, who, labels, _degrees(net) == counts, by, levels, stems)
+
+
+def degrange(
+    net: Network,
+    from_: Any,
+    to: Any = "Inf",
+    by: Any = None,
+    homophily: Any = False,
+    levels: Any = UNSET,
+    *,
+    who: Who = ALL,
+) -> Term:
+    _no_homophily(homophily)
+    lows = read.whole_numbers("from", from_, 0)
+    highs = [
+        math.inf if end == "Inf" else read.whole_numbers("to", end, 1)[0] for end in as_tuple(to)
+    ]
+    if len(lows) != len(highs) and 1 not in (len(lows), len(highs)):
+        raise InputError("from and to must have the same length, or one of them one value.")
+    low, high = np.broadcast_arrays(lows, highs)
+    labels = [
+        f"{who.prefix}deg{a}{'+' if b == math.inf else f'to{b:g}'}"
+        for a, b in zip(low, high, strict=True)
+    ]
+    values = (_degrees(net) >= low) & (_degrees(net) < high)
+    return _of_degree(net, who, labels, values, by, levels, dot="")
+
+
+def concurrent(net: Network, by: Any = None, levels: Any = UNSET, *, who: Who = ALL) -> Term:
+    return _of_degree(net, who, [f"{who.prefix}concurrent"], _degrees(net) > 1, by, levels, dot="")
+
+
+def isolates(net: Network) -> Term:
+    return _of_degree(net, Who(side=BOTH * net.directed), ["isolates"], _degrees(net) == 0)
+
+
+def popularity(net: Network, *, who: Who = ALL) -> Term:
+    return _of_degree(net, who, [f"{who.prefix}degree1.5"], _degrees(net) ** 1.5)
+
+
+def star(net: Network, k: Any, *, who: Who = ALL) -> Term:
+    sizes = read.whole_numbers("k", k, 1)
+    values = np.minimum(comb(_degrees(net), sizes), 1e100)
+    return _of_degree(net, who, [f"{who.prefix or 'k'}star{size}" for size in sizes], values)
+
+
+def altkstar(net: Network, lambda_: Any, fixed: Any = False) -> Term:
+    if not read.flag("fixed", fixed):
+        raise InputError("Only fixed=TRUE is supported. To estimate the weight, use gwdegree.")
+    weight, degrees = read.number("lambda", lambda_, 1, 1e6), _degrees(net)
+    values = weight**2 * ((1 - 1 / weight) ** degrees - 1) + weight * degrees
+    return _of_degree(net, ALL, [f"altkstar.{weight:g}"], values)
+
+
+def _curved(
+    counts: np.ndarray, decay: Any, cutoff: Any, name: str, make: Callable[[list[str], Any], Term]
+) -> Term:
+    """A statistic for each count up to the cutoff. The last one takes all greater counts too."""
+    last = min(read.whole_numbers("cutoff", cutoff, 1)[0], len(counts) - 1)
+    labels = [f"{name.removeprefix('gw')}#{k}" for k in range(1, last + 1)]
+    term = make(labels, np.minimum(counts, last) == np.arange(1, last + 1))
+    return term._replace(curve=(name, 0.5 if decay is None else read.decay_of(decay)))
+
+
+def gwdegree(
+    net: Network,
+    decay: Any = None,
+    fixed: Any = False,
+    attr: Any = None,
+    cutoff: Any = _CUTOFF,
+    levels: Any = UNSET,
+    *,
+    who: Who = ALL,
+) -> Term:
+    stem, degrees = f"gw{who.prefix}deg", _degrees(net)
+    if isinstance(attr, float):  # A number here has always been taken for the cutoff.
+        attr, cutoff = None, attr
+    if read.flag("fixed", fixed):
+        decay = read.decay_of(decay)
+        labels, values = [f"{stem}.fixed.{decay:g}"], read.geometric(decay, degrees)
+        return _of_degree(net, who, labels, values, attr, levels, [f"{stem}{decay:g}"])
+    if attr is not None or levels is not UNSET:
+        raise InputError("attr and levels need fixed=TRUE.")
+    cutoff = min(read.whole_numbers("cutoff", cutoff, 1)[0], len(net.nodes) - 1.0) * 1.0
+    return _curved(degrees, decay, cutoff, f"{stem}ree", lambda *made: _of_degree(net, who, *made))
+
+
+def _partners(net: Network) -> np.ndarray:
+    return np.c_[: len(net.nodes) + 1]
+
+
+def _of_partners(
+    net: Network, labels: list[str], values: Any, pairs: str, type: Any = "OTP", mode: Any = None
+) -> Term:
+    """`pairs` are "e", those with a tie; "n", those without; or "d", all."""
+    relations = _PARTNERS[read.one_of("type", type, list(_PARTNERS)) if net.directed else "OTP"]
+    tied, untied = values * float(pairs != "n"), None if pairs == "e" else values * 1.0
+    among = None if mode is None else net.members(mode)
+    return Term(labels, kinds.Partners(tied, untied, among, *relations))
+
+
+def _typed(net: Network, stem: str, type: Any) -> str:
+    return f"{stem}.{type}" if net.directed else stem
+
+
+def shared(net: Network, d: Any, type: Any = "OTP", *, pairs: str, who: Who = ALL) -> Term:
+    counts, stem = read.whole_numbers("d", d, 0), _typed(net, f"{who.prefix}{pairs}sp", type)
+    labels = [f"{stem}{count}" for count in counts]
+    return _of_partners(net, labels, _partners(net) == counts, pairs, type, who.mode)
+
+
+def gwshared(
+    net: Network,
+    decay: Any = None,
+    fixed: Any = False,
+    cutoff: Any = _CUTOFF,
+    type: Any = "OTP",
+    *,
+    pairs: str,
+    who: Who = ALL,
+) -> Term:
+    stem = _typed(net, f"gw{who.prefix}{pairs}sp", type)
+
+    def make(labels: list[str], values: Any) -> Term:
+        return _of_partners(net, labels, values, pairs, type, who.mode)
+
+    if not read.flag("fixed", fixed):
+        return _curved(
+            _partners(net)[:-2],
+            decay,
+            cutoff,
+            stem,
+            lambda labels, values: make(labels, np.pad(values, ((0, 2), (0, 0)), "edge")),
+        )
+    decay = read.decay_of(decay)
+    return make([f"{stem}.fixed.{decay:g}"], read.geometric(decay, _partners(net)))
+
+
+def triple(net: Network, *, name: str, type: str, share: float = 1.0) -> Term:
+    return _of_partners(net, [name], share * _partners(net), "e", type)
+
+
+def closed_ties(net: Network, *, name: str, type: str) -> Term:
+    return _of_partners(net, [name], _partners(net) > 0, "e", type)
+
+
+def triangle(net: Network) -> Term:
+    if not net.directed:
+        return triple(net, name="triangle", type="OTP", share=1 / 3)
+    both = (
+        triple(net, name="", type="OTP").kind,
+        triple(net, name="", type="ITP", share=1 / 3).kind,
+    )
+    return Term(["triangle"], kinds.Joined(both, summed=True))
+
+
+def twopath(net: Network, *, name: str = "twopath") -> Term:
+    if net.directed:
+        return _of_partners(net, [name], _partners(net), "d")
+    return _of_degree(net, ALL, [name], comb(_degrees(net), 2))
+
+
+def cycle(net: Network, k: Any) -> Term:
+    def of_length(length: int) -> kinds.Kind:
+        if length == 3:
+            return triple(net, name="", type="ITP", share=1 / 3).kind
+        if (length, net.directed) == (2, True):
+            return mutual(net).kind
+        if (length, net.directed) == (4, False):
+            return _of_partners(net, [""], comb(_partners(net), 2) / 2, "d").kind
+        raise InputError("The lengths supported are 3 and 4, or 2 and 3 in a directed network.")
+
+    lengths = read.whole_numbers("k", k, 2)
+    return Term([f"cycle{n}" for n in lengths], kinds.Joined(tuple(map(of_length, lengths))))

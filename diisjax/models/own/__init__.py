@@ -1,0 +1,1 @@
+"""Models that users write themselves, and one that shows how."""

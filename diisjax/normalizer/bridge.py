@@ -1,0 +1,127 @@
+"""log C in full, by integrating its simulated slope from a point where it is known."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diisjax.models.base import Model
+from diisjax.normalizer.simulation import BURN_IN, CHAINS, Chains, Schedule
+from diisjax.runtime import rng
+from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.linalg import TINY, take
+from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
+
+_NODES = 64  # Each with CHAINS chains, at places of their own.
+_SAMPLES = 16
+_AIM = 0.04  # The standard error, which keeps 3.5 of them within 0.15.
+_MOST_EFFORT = 256  # Times the steps of the first run.
+_MOST_DRIFT = 5.0  # Between the halves of the runs, or between starts, in standard errors.
+
+
+class Bridge(NamedTuple):
+    log_c: Any
+    error: Any
+    is_sound: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Slopes:
+    """Samples of the energy's derivative along the path, [samples, lanes]."""
+
+    def __call__(
+        self, block: Array, key: rng.Key, model: Model, ends: Array, places: Array, plan: Schedule
+    ) -> tuple[Array, Array]:
+        chain = block * model.lanes + jnp.arange(model.lanes)
+        theta = ends[0] + take(places, chain)[:, None] * (ends[1] - ends[0])
+        runs = Chains(_SAMPLES, model.is_linear).run(
+            rng.fold_in(key, block), model, theta, chain % CHAINS, plan
+        )
+
+        def slope(point: Array, statistics: Array) -> Array:
+            energy = lambda point: model.energy(model.natural(point), statistics)  # noqa: E731
+            return jax.jvp(energy, (point,), (ends[1] - ends[0],))[1]
+
+        return jax.vmap(jax.vmap(slope), (None, 0))(theta, runs.statistics), runs.full
+
+
+class _Path(NamedTuple):
+    places: Any  # From 0 to 1, rising, one for each chain.
+    effort: Any
+    runs: Any
+    result: Bridge
+
+
+@stage()
+def _integrate(places: Array, slopes: Array, full: Array) -> tuple[Bridge, Array]:
+    """The integral, and the places that would spread its noise evenly."""
+    slopes = slopes.swapaxes(1, 2).reshape(len(places), -1)
+    knots = jnp.concatenate([jnp.zeros(1), (places[1:] + places[:-1]) / 2, jnp.ones(1)])
+    widths, means = jnp.diff(knots), slopes.mean(1)
+    # What neighbouring chains do not predict is noise, or a jump that the rule cannot follow.
+    share = (places[1:-1] - places[:-2]) / (places[2:] - places[:-2])
+    surprise = means[1:-1] - (1 - share) * means[:-2] - share * means[2:]
+    variances = jnp.pad(surprise**2 / (1 + share**2 + (1 - share) ** 2), 1, "edge")
+    error = jnp.sqrt(widths**2 @ variances)
+    ends = [
+        (means[1] - means[0]) / (places[1] - places[0]),
+        (means[-1] - means[-2]) / (places[-1] - places[-2]),
+    ]
+    tips = (
+        ends[1] * (1 - places[-1]) ** 2 - ends[0] * places[0] ** 2
+    ) / 2  # Beyond the last places.
+    halves = widths * (slopes[:, : _SAMPLES // 2].mean(1) - slopes[:, _SAMPLES // 2 :].mean(1))
+    by_start = widths[1:-1] * surprise * np.resize([0, 1, -1, 0], len(surprise))
+    drifts = jnp.array([part.sum() ** 2 / ((part**2).sum() + TINY) for part in (halves, by_start)])
+    is_sound = (drifts.max() < _MOST_DRIFT**2) & (full.mean() < 1e-3 * _SAMPLES)
+
+    smooth = jnp.convolve(jnp.pad(variances, 8, "edge"), jnp.ones(17) / 17, "valid") ** 0.5
+    mass = jnp.cumsum(jnp.append(0, widths * (smooth + 0.1 * widths @ smooth + TINY)))
+    even = jnp.interp((np.arange(len(places)) + 0.5) / len(places), mass / mass[-1], knots)
+    return Bridge(widths @ means + tips, error, is_sound), even
+
+
+@stage()
+def _ends(model: Model, theta: Array) -> tuple[Array, Array]:
+    start, log_c = model.anchor(theta)
+    return jnp.stack([start, theta]), log_c
+
+
+def bridge(key: rng.Key, model: Model, theta: Array, thinning: Any, team: Team) -> Bridge:
+    """At one `theta`, where chains mix within `thinning` steps."""
+    (ends, known), count = on_host(_ends(model, theta)), _NODES * CHAINS
+
+    def run(path: _Path) -> _Path:
+        burn_in = BURN_IN * thinning + path.effort * thinning
+        plan = Schedule(burn_in, path.effort * thinning, np.int64(_SAMPLES), np.int64(1))
+        args = (rng.fold_in(key, path.runs), model, ends, path.places, plan)
+        result, even = on_host(
+            _integrate(
+                path.places, *map_blocks(_Slopes(), args, math.ceil(count / model.lanes), team)
+            )
+        )
+        xp = numpy_for(result, path)
+        # The first run's even spacing overstates the need, so it is taken with care.
+        growth = xp.nan_to_num((result.error / _AIM) ** 2 * (1.3 - 0.8 * (path.runs == 0)), nan=1.0)
+        effort = xp.clip(
+            xp.ceil(path.effort * xp.maximum(growth, 4 * ~result.is_sound)), 1, _MOST_EFFORT
+        )
+        is_done = (
+            ((result.error <= 1.25 * _AIM) & result.is_sound)
+            | (path.effort >= _MOST_EFFORT)
+            | (path.runs >= 3)
+        )
+        if not model.is_linear:  # Its samples are not averages, so a wider thinning adds nothing.
+            is_done |= path.runs >= 1
+        return _Path(
+            even, xp.where(team.agree(is_done), 0, effort).astype(np.int64), path.runs + 1, result
+        )
+
+    nothing = Bridge(np.float64(0), np.float64(0), np.False_)
+    first = _Path((np.arange(count) + 0.5) / count, np.int64(1), np.int64(0), nothing)
+    result = repeat(lambda path: path.effort > 0, run, first, key, model, theta).result
+    return result._replace(log_c=known + result.log_c)

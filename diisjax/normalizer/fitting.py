@@ -1,0 +1,59 @@
+"""What the ways of fitting a surrogate share."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from diisjax.normalizer.simulation import CHAINS, Batch
+from diisjax.runtime import linalg
+from diisjax.runtime.errors import InputError
+
+MARGIN = 1.3  # The wall stands this far beyond the design's furthest point.
+_LEAST_VARIANCE = 0.01  # Of a score in white coordinates: a frozen chain is not exact.
+Rates = tuple[float, ...] | None
+
+
+def join(batches: tuple[Batch, ...]) -> Batch:
+    """One batch, whose mixing is that of the first."""
+    joined = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts), *(b._replace(mixing=None) for b in batches)
+    )
+    covariance = sum(batch.covariance for batch in batches) / len(batches)
+    return joined._replace(covariance=covariance, mixing=batches[0].mixing)
+
+
+def start_rates(fixed: Rates, inputs: int, start: float) -> Array:
+    if fixed is not None and len(fixed) not in (1, inputs):
+        raise InputError(
+            f"length_scales has {len(fixed)} values, but the GP has {inputs} inputs. "
+            f"Give one value or {inputs}."
+        )
+    return jnp.broadcast_to(jnp.array(fixed or start), (inputs,))
+
+
+def reach_of(inputs: Array) -> Array:
+    return MARGIN * jnp.sqrt((inputs**2).sum(1).max())
+
+
+def whitening(eta: Array) -> tuple[Array, Array, Array]:
+    """The design's centre and Cholesky factor, and the map from offsets to white coordinates."""
+    spread = linalg.spread_of(eta)
+    return eta.mean(0), spread, linalg.invert_lower(spread).T
+
+
+def gradient_variances(batch: Batch, directions: Array) -> Array:
+    """Of the mean scores along `directions` [e, r].
+
+    A point's own four chains estimate this poorly, but they alone reveal one that straddles two
+    phases. So the pooled variance is the floor.
+    """
+    pooled = ((batch.covariance @ directions) * directions).sum(0) + _LEAST_VARIANCE
+    own = (batch.chain_means @ directions).var(1, ddof=1) / CHAINS
+    return pooled * batch.mixing.autocorrelation / batch.statistics.shape[1] + 0.25 * own
+
+
+def value_and_gradients(mean: Callable[[Array], Array], offsets: Array) -> tuple[Array, Array]:
+    values, pull_back = jax.vjp(mean, offsets)
+    return values, pull_back(jnp.ones_like(values))[0]

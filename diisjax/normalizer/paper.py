@@ -1,0 +1,155 @@
+"""The paper's ways to a surrogate: a fixed design, importance sampling, an interpolating GP."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diisjax.models.base import Model
+from diisjax.normalizer import fitting
+from diisjax.normalizer.fitting import Rates
+from diisjax.normalizer.gp import Observations, fit_gp
+from diisjax.normalizer.route import Emulated, Emulator, Job
+from diisjax.normalizer.simulation import Batch
+from diisjax.normalizer.surrogate import Surrogate
+from diisjax.runtime import rng
+from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import numpy_for, on_host, stage
+
+_NOMINAL_VARIANCE = 0.01  # Of an importance estimate. The real one has too heavy a tail.
+_NUGGET = 1e-6  # Just enough to factorize the GP's matrix.
+
+
+@stage("points", "size", "radius", "centre")
+def in_ball(
+    key: rng.Key, points: int, size: int, radius: float, centre: tuple[float, ...]
+) -> Array:
+    if len(centre) not in (1, size):
+        raise InputError(f"Ball.centre has {len(centre)} values. Give one, or {size}.")
+    direction = rng.normal(rng.fold_in(key, 0), (points, size))
+    length = radius * rng.uniform(rng.fold_in(key, 1), (points, 1)) ** (1 / size)
+    return np.array(centre) + length * direction / jnp.linalg.norm(direction, axis=1, keepdims=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Importance:
+    samples: int
+    points: int  # In a block. Work that does not depend on the point is done once for them all.
+
+    def __call__(self, block: Array, key: rng.Key, model: Model, z: Array) -> Array:
+        theta = model.prior.constrain(
+            lax.dynamic_slice_in_dim(z, block * self.points, self.points)
+        )[0]
+        # One key for all points makes the errors smooth. An interpolating GP magnifies any other.
+        return jax.vmap(lambda point: model.importance_estimate(key, point, self.samples))(theta)
+
+
+def importance_estimates(
+    key: rng.Key, model: Model, z: Array, samples: int, team: Team
+) -> tuple[Array, Array]:
+    """log C at the rows of `z`, and the variance of each value."""
+    work = _Importance(samples, math.gcd(len(z), 4))
+    log_c = on_host(map_blocks(work, (key, model, z), len(z) // work.points, team)).ravel()
+    return log_c, numpy_for(log_c).full(len(z), _NOMINAL_VARIANCE)
+
+
+@stage("rates")
+def emulate_values(
+    model: Model, z: Array, log_c: Array, variances: Array, rates: Rates
+) -> Surrogate:
+    """From noisy values alone, in whitened natural parameters."""
+    eta = jax.vmap(model.natural)(model.prior.constrain(z)[0])
+    centre, _, projection = fitting.whitening(eta)
+    inputs, size = (eta - centre) @ projection, len(centre)
+    data = Observations(inputs, log_c - log_c.mean(), variances + _NUGGET)
+    degree = 2 if (size + 1) * (size + 2) < len(z) else 1
+    start = fitting.start_rates(rates, size, 0.2 / size)
+    gp = fit_gp(data, inputs[:64], degree, start, fit_rates=rates is None)
+    return Surrogate(centre, jnp.zeros(size), None, projection, gp, fitting.reach_of(inputs))
+
+
+@stage("rates")
+def interpolate(z: Array, log_c: Array, rates: Rates) -> Surrogate:
+    """The paper's GP: a linear mean in `z`, through the values, with only a numerical nugget."""
+    centre, size = z.mean(0), z.shape[1]
+    data = Observations(z - centre, log_c - log_c.mean(), jnp.full(len(z), _NUGGET))
+    gp = fit_gp(
+        data,
+        data.inputs,
+        1,
+        fitting.start_rates(rates, size, 1.0),
+        fit_rates=rates is None,
+        amplitude=None if rates is None else 1.0,
+    )
+    reach = fitting.reach_of(data.inputs) / fitting.MARGIN
+    return Surrogate(centre, jnp.zeros(size), None, jnp.eye(size), gp, reach, plain=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Interpolating(Emulator):
+    """The paper's GP, through the values that the route takes from its simulations."""
+
+    def __call__(self, job: Job, batches: tuple[Batch, ...], gathered: Any) -> Emulated:
+        z, log_c = batches[0].z, on_host(job.route.values(batches, gathered))
+        return Emulated(interpolate(z, log_c[: len(z)], job.route.rates), z)
+
+
+@dataclasses.dataclass(frozen=True)
+class ByImportance(Emulator):
+    samples: int
+    interpolates: bool
+
+    def at(self, job: Job, z: Array) -> Emulated:
+        values = importance_estimates(rng.fold_in(job.key, 4), job.model, z, self.samples, job.team)
+        if self.interpolates:
+            return Emulated(interpolate(z, values[0], job.route.rates), z)
+        return Emulated(emulate_values(job.model, z, *values, job.route.rates), z)
+
+    def __call__(self, job: Job, batches: tuple[Batch, ...], gathered: Any) -> Emulated:
+        return self.at(job, batches[0].z)
+
+
+@dataclasses.dataclass(frozen=True)
+class _InBall(Emulator):
+    points: int
+    radius: float
+    centre: tuple[float, ...]
+    follows: ClassVar[bool] = False
+
+    def design(self, job: Job) -> Array:
+        key = rng.fold_in(job.key, 2)
+        return in_ball(key, self.points, job.model.prior.size, self.radius, self.centre)
+
+
+@dataclasses.dataclass(frozen=True)
+class SimulatedInBall(_InBall):
+    inner: Emulator
+
+    def __call__(self, job: Job, batches: tuple[Batch, ...], gathered: Any) -> Emulated:
+        """It keeps its random numbers in every round."""
+        own = (job.simulate(rng.fold_in(job.key, 5), self.design(job)),)
+        return self.inner(job, own, job.route.gather(job.model, own))
+
+
+@dataclasses.dataclass(frozen=True)
+class EstimatedInBall(_InBall):
+    inner: ByImportance
+
+    def begun(self, job: Job) -> Emulator:
+        return _Settled(self.inner.at(job, self.design(job)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Settled(Emulator):
+    """A surrogate that no round can change."""
+
+    result: Emulated
+    follows: ClassVar[bool] = False
+
+    def __call__(self, job: Job, batches: tuple[Batch, ...], gathered: Any) -> Emulated:
+        return self.result

@@ -1,0 +1,116 @@
+"""Few parameters: the samples are pooled by reweighting.
+
+That gives values of log C, and a mean function for the GP that follows its kinks.
+"""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from diisjax.models.base import Model
+from diisjax.normalizer import fitting, reweighting, validation
+from diisjax.normalizer.fitting import Rates
+from diisjax.normalizer.gp import Observations, fit_gp, monomials
+from diisjax.normalizer.means import compress
+from diisjax.normalizer.reweighting import Pool
+from diisjax.normalizer.route import Route
+from diisjax.normalizer.simulation import Batch
+from diisjax.normalizer.surrogate import Surrogate, observed_energy
+from diisjax.runtime.staging import stage
+
+MOST_PARAMETERS = 6  # With more, reweighting has too few effective samples,
+MOST_COARSE_PARAMETERS = 12  # unless the statistics take only a few values.
+_ATOMS = {1: 16, 2: 32, 3: 256, 4: 512}  # By dimension: where the error stopped falling.
+_MOST_ATOMS = 1024
+_SLACK = 0.03  # The misfit allowed for each unit that a point lies below the likelihood's bulk.
+
+
+@stage()
+def pool_batches(model: Model, batches: tuple[Batch, ...]) -> tuple[Pool, Array, Array]:
+    """The pool; and at the design points, log C and the variance of each value."""
+    batch = fitting.join(batches)
+    pool, log_c, sample_size = reweighting.pool(model, batch.eta, batch.statistics)
+    return pool, log_c, 1 / sample_size
+
+
+def _energy_weight(inputs: Array, energy: Array, log_c: Array, variances: Array) -> Array:
+    """How much of log C follows log f(data), beyond a quadratic.
+
+    Near 1, the GP in effect models the log likelihood, in which the two mostly cancel.
+    """
+    scale = (variances + variances.mean())[:, None] ** -0.5
+    basis = jax.vmap(lambda point: monomials(point, 2))(inputs) * scale
+    columns = jnp.column_stack([energy, log_c]) * scale
+    own, target = (columns - basis @ jnp.linalg.lstsq(basis, columns)[0]).T
+    weight = own @ target / (own @ own + 1)
+    explains_most = weight * (own @ target) > 0.5 * (target @ target)
+    return jnp.clip(weight, 0, 1) * explains_most
+
+
+@stage("rates")
+def emulate_pool(
+    model: Model, batches: tuple[Batch, ...], pooled: tuple[Pool, Array, Array], rates: Rates
+) -> Surrogate:
+    """From reweighted values and simulated gradients."""
+    batch, (pool, log_c, variances) = fitting.join(batches), pooled
+    centre, spread, projection = fitting.whitening(batch.eta)
+    offsets, size = batch.eta - centre, len(centre)
+    energy = observed_energy(model, batch.eta)
+    mean, weight, is_seen = None, None, model.is_complete
+    if model.is_exponential:
+        typical = model.observed if is_seen else jnp.median(batch.chain_means, (0, 1))
+        energy = batch.eta @ typical
+        mean = compress(pool, typical, centre, offsets, spread, _ATOMS.get(size, _MOST_ATOMS))
+        mean_values, mean_gradients = fitting.value_and_gradients(mean, offsets)
+    else:
+        weight = _energy_weight(offsets @ projection, energy, log_c, variances)
+        mean_values, mean_gradients = fitting.value_and_gradients(
+            lambda eta: weight * observed_energy(model, eta), batch.eta
+        )
+
+    # A misfit matters less the further a point lies below the likelihood's bulk.
+    fit = energy - log_c
+    slack = (_SLACK * jnp.maximum(jnp.median(fit) - fit - size, 0)) ** 2
+    residuals = log_c - mean_values
+    data = Observations(
+        offsets @ projection,
+        residuals - residuals.mean(),
+        0.05 * variances + slack,  # Reweighting errs smoothly, so little of its error is noise.
+        (batch.chain_means.mean(1) - mean_gradients) @ spread,
+        fitting.gradient_variances(batch, spread) + slack[:, None],
+    )
+    centres = data.inputs[: min(16 * size, 64, len(batches[0].z))]
+    gp = fit_gp(
+        data, centres, 2, fitting.start_rates(rates, size, 0.2 / size), fit_rates=rates is None
+    )
+    return Surrogate(
+        centre, jnp.zeros(size), mean, projection, gp, fitting.reach_of(data.inputs), weight
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Pooled(Route):
+    tolerance: ClassVar[float] = 0.08
+    aim: ClassVar[float] = 0.55
+    is_cheap: ClassVar[bool] = True
+
+    @staticmethod
+    def usual_points(size: int) -> int:
+        return 40 if size == 1 else 64 if size <= MOST_PARAMETERS else 128
+
+    def gather(self, model: Model, batches: tuple[Batch, ...]) -> Any:
+        return pool_batches(model, batches)
+
+    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Any) -> Surrogate:
+        return emulate_pool(model, batches, gathered, self.rates)
+
+    def values(self, batches: tuple[Batch, ...], gathered: Any) -> Array:
+        return gathered[1]
+
+    def check(
+        self, model: Model, pair: tuple[Surrogate, Surrogate], batch: Batch, gathered: Any, z: Array
+    ) -> validation.Validation:
+        return validation.by_reweighting(model, *pair, batch, gathered[0], z)

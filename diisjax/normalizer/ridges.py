@@ -1,0 +1,154 @@
+"""Some tens of parameters, or large data: a quadratic and soft hinges, fitted to gradients.
+
+Where a count is near its bound, log C is flat on one side and rises like an exponential on the
+other; at a cliff it has a kink. One hinge follows either. Hinges are added one at a time, at the
+worst misfit, for as long as they explain more than noise would.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve
+
+from diisjax.models.base import Model
+from diisjax.normalizer import fitting
+from diisjax.normalizer.means import Ridges
+from diisjax.normalizer.route import Route
+from diisjax.normalizer.simulation import Batch, scores
+from diisjax.normalizer.surrogate import Surrogate
+from diisjax.runtime import linalg
+from diisjax.runtime.staging import stage
+
+MOST_PARAMETERS = 32  # The fit's time grows with the fifth power.
+MOST_COSTLY_PARAMETERS = 48  # Beside costly simulations, a slow fit matters less.
+_FLOOR = 0.02  # A misfit in white coordinates that is not worth removing.
+_SLACK = 0.1  # And the share of its gradient that a point far down the likelihood may miss.
+_TAIL = 30.0  # Degrees of freedom: a point that no hinge explains must not bend the rest.
+_STEPS = 8  # Of Levenberg and Marquardt's method, after each new hinge.
+_WORTH = 2.5  # The fall in chi squared, for each of its numbers, that earns a hinge its place.
+_STRIKES = 3  # Hinges in a row that may fail to.
+
+
+class _Shape(NamedTuple):
+    slope: Array
+    curvature: Array  # The Hessian's upper triangle.
+    normals: Array  # [hinges, e]
+    biases: Array
+    heights: Array
+
+    @property
+    def hessian(self) -> Array:
+        size = len(self.slope)
+        place = np.zeros((size, size), int)
+        place[np.triu_indices(size)] = np.arange(len(self.curvature))
+        return self.curvature[np.maximum(place, place.T)]
+
+    def gradients(self, x: Array) -> Array:
+        active = jax.nn.sigmoid(x @ self.normals.T + self.biases)
+        return self.slope + x @ self.hessian + (active * self.heights) @ self.normals
+
+
+def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
+    size, room = x.shape[1], int(np.clip(x.shape[1], 12, 24))
+    none = _Shape(*map(jnp.zeros, (size, size * (size + 1) // 2, (room, size), room, room)))
+    unravel = ravel_pytree(none)[1]
+
+    def misfits(shape: _Shape) -> tuple[Array, Array]:
+        """Each point's scaled residuals, and what they add to the loss."""
+        residuals = (gradients - shape.gradients(x)) * precision
+        return residuals, (_TAIL + size) * jnp.log1p((residuals**2).sum(1) / _TAIL)
+
+    def step(_: Array, carry: tuple[_Shape, Array]) -> tuple[_Shape, Array]:
+        shape, damping = carry
+        (residuals, losses), flat = misfits(shape), ravel_pytree(shape)[0]
+        trust = jnp.exp(-losses / (2 * (_TAIL + size)))[:, None]
+        rows = jax.jacfwd(lambda flat: (unravel(flat).gradients(x) * precision * trust).ravel())(
+            flat
+        )
+        normal = rows.T @ rows
+        ridge = damping * jnp.diagonal(normal) + 1e-3
+        change = cho_solve(
+            (linalg.cholesky(normal + jnp.diag(ridge)), True), (residuals * trust).ravel() @ rows
+        )
+        # A hinge moves its knee and its height together, so shorter steps are tried too.
+        tries = jax.vmap(unravel)(flat + np.c_[[0, 0.1, 0.4, 1]] * jnp.nan_to_num(change))
+        tries = tries._replace(heights=jnp.maximum(tries.heights, 0))
+        best = jnp.nanargmin(jax.vmap(misfits)(tries)[1].sum(1))
+        return jax.tree.map(lambda part: part[best], tries), damping * jnp.array([30, 5, 1, 0.1])[
+            best
+        ]
+
+    def grow(carry: tuple) -> tuple:
+        shape, used, strikes, tried = carry
+        residuals, losses = misfits(shape)
+        pull = residuals / precision
+        worst = jnp.argmax(jnp.where(tried | ((pull * x).sum(1) < 0), -1, losses))
+        normal = 2 * pull[worst] / (jnp.linalg.norm(pull[worst]) + linalg.TINY) * (used >= 0)
+        grown = shape._replace(
+            normals=shape.normals.at[used].set(normal),
+            biases=shape.biases.at[used].set(-normal @ x[worst]),
+        )
+        grown = lax.fori_loop(0, _STEPS, step, (grown, jnp.array(1e-4)))[0]
+        gain = losses.sum() - misfits(grown)[1].sum()
+        is_kept = (used < 0) | (gain > _WORTH * (size + 2))
+        shape = jax.tree.map(lambda *both: jnp.where(is_kept, *both), grown, shape)
+        return shape, used + is_kept, (strikes + 1) * ~is_kept, tried.at[worst].set(~is_kept)
+
+    # The first pass has no hinge, and fits the quadratic.
+    first = (
+        none._replace(slope=jnp.median(gradients, 0)),
+        jnp.array(-1),
+        jnp.array(0),
+        jnp.zeros(len(x), bool),
+    )
+    return lax.while_loop(lambda carry: (carry[1] < room) & (carry[2] < _STRIKES), grow, first)[0]
+
+
+def _aligned_whitening(eta: Array) -> tuple[Array, Array]:
+    """As `fitting.whitening`, but each white axis stays near one parameter, as does the noise."""
+    factor = linalg.spread_of(eta)
+    scale = jnp.linalg.norm(factor, axis=1)[:, None]
+    axes, lengths, _ = jnp.linalg.svd(factor / scale)
+    return scale * (axes * lengths) @ axes.T, (axes / lengths) @ axes.T / scale
+
+
+@stage(light=False)
+def emulate(model: Model, batches: tuple[Batch, ...]) -> Surrogate:
+    batch = fitting.join(batches)
+    centre, (spread, projection) = batch.eta.mean(0), _aligned_whitening(batch.eta)
+    x, score = (
+        (batch.eta - centre) @ projection,
+        jax.vmap(lambda *point: scores(model, *point))(batch.eta, batch.statistics) @ spread,
+    )
+    gradients, own = score.mean(1), score.var(1).reshape(len(batches), -1, len(centre))
+    times = jnp.array([jnp.maximum(one.mixing.autocorrelation, 1) for one in batches])[
+        :, None, None
+    ]
+    noise = (
+        (0.8 * own + 0.2 * jnp.median(own, 1, keepdims=True)) * times / score.shape[1]
+    ).reshape(x.shape)
+    steepness = jnp.linalg.norm(gradients - jnp.median(gradients, 0), axis=1, keepdims=True)
+    slack = _SLACK * jnp.maximum(steepness - 2 * jnp.median(steepness), 0)
+    shape = _fit(x, gradients, lax.rsqrt(noise + _FLOOR**2 + slack**2))
+    mean = Ridges(
+        projection @ shape.hessian @ projection.T,
+        projection @ shape.normals.T,
+        shape.biases,
+        shape.heights,
+    )
+    return Surrogate(centre, projection @ shape.slope, mean, projection, None, fitting.reach_of(x))
+
+
+@dataclasses.dataclass(frozen=True)
+class Hinged(Route):
+    @staticmethod
+    def usual_points(size: int, is_costly: bool) -> int:
+        return max(32, 4 * size) if is_costly else 128
+
+    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Any) -> Surrogate:
+        return emulate(model, batches)

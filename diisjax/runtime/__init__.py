@@ -1,0 +1,1 @@
+"""Errors, staging, blocks, ranks, random numbers and progress. Nothing here knows statistics."""

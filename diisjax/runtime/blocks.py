@@ -1,0 +1,108 @@
+"""Work cut into numbered blocks, and shared out over threads or MPI ranks.
+
+A block's result depends on its number alone, and every worker runs the same compiled loop, so
+the outcome is the same, bit for bit, for any number of workers.
+"""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from diisjax.runtime.staging import is_eager, stage
+
+
+@dataclasses.dataclass(frozen=True)
+class Team:
+    """Who shares the work: this process alone, unless `ranks.Ranks` stands in."""
+
+    rank: int = 0
+    size: int = 1
+
+    def total(self, tree: Any) -> Any:
+        """The sum over the team, for each member. Called inside jitted stages."""
+        return tree
+
+    def agree(self, flag: Any) -> Any:
+        """One verdict for all, so that members never part ways in a loop."""
+        return flag
+
+    def check_same(self, key: Any, model: Any, static: Any) -> Any:
+        """`key`, once it is known that all members were given the same arguments."""
+        return key
+
+    def pool_audits(self, totals: Any, worst: Any) -> tuple[Any, Any]:
+        """The team's sum of `totals` and its largest `worst`."""
+        return totals, worst
+
+
+ALONE = Team()
+
+
+def _cores() -> int:
+    if os.environ.get("PJRT_NPROC", "").isdigit():
+        return max(1, int(os.environ["PJRT_NPROC"]))
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_cores(), thread_name_prefix="diisjax")
+
+
+@stage("work", "slots", "team", light=lambda work, *_: getattr(work, "is_light", False))
+def _share(
+    work: Callable[..., Any], slots: int, team: Team, args: Any, span: Any, turn: Any
+) -> Any:
+    """Do every `turn[1]`-th block from the `turn[0]`-th, and leave zeros for the others."""
+    first, count = span
+    block = jax.jit(work)  # Traced once, for the shapes and the loop alike.
+
+    def do(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        slot, results = carry
+        result = block(first + slot, *args)
+        store = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
+        return slot + turn[1], jax.tree.map(store, results, result)
+
+    shapes = block.eval_shape(first + turn[0], *args)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
+    return team.total(lax.while_loop(lambda carry: carry[0] < count, do, (turn[0], empty))[1])
+
+
+def map_blocks(
+    work: Callable[..., Any],
+    args: tuple[Any, ...],
+    slots: int,
+    team: Team = ALONE,
+    *,
+    first: Any = 0,
+    count: Any = None,
+) -> Any:
+    """Stack `work(block, *args)` for `count` blocks from `first` on, in `slots` rows.
+
+    `work` returns numbers, not booleans. Rows past `count` hold zeros. It is compiled as a
+    light stage if its attribute `is_light` says so.
+    """
+    count = slots if count is None else count
+    span = tuple(np.int64(x) if isinstance(x, int) else x for x in (first, count))
+
+    def share(worker: int, workers: int) -> Any:
+        return _share(work, slots, team, args, span, (np.int64(worker), np.int64(workers)))
+
+    if team != ALONE or not is_eager(args, span) or min(_cores(), int(count)) < 2:
+        return share(team.rank, team.size)
+    # XLA keeps a loop of small kernels on one core, so each core gets a share of its own.
+    workers = min(_cores(), int(count))
+    no_blocks = np.int64(0), np.int64(0)  # An empty run, or each thread would compile its own.
+    _share(work, slots, team, args, no_blocks, (np.int64(0), np.int64(1)))
+    shares = _threads().map(lambda worker: jax.device_get(share(worker, workers)), range(workers))
+    return jax.tree.map(lambda *parts: functools.reduce(np.add, parts), *shares)

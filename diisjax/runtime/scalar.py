@@ -1,0 +1,85 @@
+"""Scalar loops that XLA compiles to plain machine code.
+
+On a CPU, XLA runs each operation of a large loop as a kernel of its own, at about 0.1
+microseconds each. A call that is marked as small becomes one function instead, some 80 times as
+fast. Inside it, arrays may be read and written only by slices, as `get` and `put` do. A compiler
+that ignores the mark gives the same result, slowly.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from diisjax.runtime import rng
+from diisjax.runtime.linalg import take
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def native(function: F) -> F:
+    """Compile `function` as one piece. It must not close over traced values."""
+
+    @jax.jit(static_argnums=(0, 1))
+    def unmarked(structure: Any, blanks: tuple[Any, ...], *given: Array) -> Any:
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+            rest = iter(given)
+            leaves = [next(rest) if blank is None else jnp.zeros(*blank) for blank in blanks]
+            # XLA aborts on an argument that the call does not read, so each one is.
+            witnesses = [lax.slice(leaf.ravel(), (0,), (1,)) for leaf in given]
+            return function(*structure.unflatten(leaves)), witnesses
+
+    @jax.custom_batching.sequential_vmap  # Batching would turn the slices into scatters.
+    def marked(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
+        blanks = tuple(None if leaf.size else (leaf.shape, leaf.dtype) for leaf in leaves)
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            both = unmarked(structure, blanks, *(leaf for leaf in leaves if leaf.size))
+        return lax.optimization_barrier(both)[0]
+
+    return cast(F, functools.wraps(function)(lambda *args: marked(*args)))
+
+
+def get(array: Any, index: Any) -> Any:
+    """`array[index]`, for an index that is known to be in range."""
+    if not isinstance(index, jax.Array):
+        return array[index]
+    if index.ndim:
+        return take(array, index)
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Any, value: Any) -> Array:
+    value = jnp.asarray(value, array.dtype)
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def loop(count: Any, body: Callable[[Array, T], T], state: T) -> T:
+    """`body(index, state)`, `count` times. A count of True or False makes a branch."""
+    count = jnp.asarray(count, jnp.int32)
+    return lax.while_loop(
+        lambda carry: carry[0] < count,
+        lambda carry: (carry[0] + 1, body(*carry)),
+        (np.int32(0), state),
+    )[1]
+
+
+def below(share: Array, count: Any) -> Array:
+    """A whole number under `count`, from a `share` between 0 and 1."""
+    return (share * count).astype(jnp.int32)
+
+
+def shares(key: rng.Key, move: Array, count: int) -> list[Array]:
+    """`count` uniform numbers for one move, of 32 bits each."""
+    words = -(-count // 2)
+    halves = []
+    for index in range(words):
+        word = rng.bits(rng.skip(key, move.astype(jnp.uint64) * words + index), ())
+        halves += [word >> np.uint64(32), word & np.uint64(2**32 - 1)]
+    return [(half.astype(jnp.int64) + 0.5) * 2.0**-32 for half in halves[:count]]

@@ -1,0 +1,120 @@
+"""Transformation-based MCMC (Dutta and Bhattacharya, 2014): one step size moves all coordinates.
+
+Its output only places the design and shapes the proposals. The draws do not rest on its mixing.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diisjax.runtime import linalg, rng
+from diisjax.runtime.staging import stage
+from diisjax.samplers.population import LogDensity, Population, leap
+
+MOST_PARAMETERS = 6  # Beyond, moves that follow the gradient mix sooner.
+_EPOCHS = 4  # In each, the proposals' shape is fixed.
+_ACCEPTANCE = 0.35
+
+
+def move(
+    key: rng.Key,
+    log_density: LogDensity,
+    x: Array,
+    current: Array,
+    scale: Any,
+    multiplicative: float,
+    collective: Any,
+) -> tuple[Array, Array, Array]:
+    """One Metropolis step for each row of `x`: the new rows, their log density, and who moved.
+
+    Each coordinate gains or loses e, or with probability `multiplicative` is multiplied or
+    divided by exp(e). A `collective` move, the deterministic step, treats all coordinates alike.
+    """
+    luck = rng.uniform32(key, (len(x), 3 + x.shape[1])).astype(float)
+    size = scale * 2**0.5 * lax.erf_inv(luck[:, :1].astype(jnp.float32))
+    multiply = luck[:, 1:2] < multiplicative
+    shift = size * jnp.sign(jnp.where(collective, luck[:, 3:4], luck[:, 3:]) - 0.5)
+    proposal = jnp.where(multiply, x * jnp.exp(shift), x + shift)
+    proposed = log_density(proposal)
+    log_jacobian = (shift * multiply).sum(1)
+    accept = (luck[:, 2] < jnp.exp(proposed + log_jacobian - current)) | (current == -jnp.inf)
+    return jnp.where(accept[:, None], proposal, x), jnp.where(accept, proposed, current), accept
+
+
+@stage(light=lambda key, target, population: len(population.mean) <= 2)
+def explore(key: rng.Key, target: LogDensity, population: Population) -> Population:
+    """Move a population to `target`, adapting the proposals' shape and size as it goes."""
+    chains, size = population.z.shape
+    steps = 20 + 4 * size
+    # A covariance in many dimensions needs more samples than an epoch gives.
+    trust = chains / (chains + size**2 / 4)
+
+    def epoch(index: Array, population: Population) -> Population:
+        z, mean, covariance, _ = population
+        factor = linalg.cholesky(covariance)
+
+        def step(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, current, log_scale = carry
+            x, current, accept = move(
+                rng.fold_in(key, index, count),
+                lambda x: target(mean + x @ factor.T),
+                x,
+                current,
+                jnp.where(count == 0, 0, jnp.exp(log_scale)),  # The first only evaluates.
+                0.1,
+                count % 8 == 7,
+            )
+            return x, current, log_scale + (accept.mean() - _ACCEPTANCE) * (count > 0)
+
+        x = (z - mean) @ linalg.invert_lower(factor).T
+        start = (x, jnp.full(chains, -jnp.inf), jnp.log(2.4 / size**0.5))
+        x, current, _ = lax.fori_loop(0, steps, step, start)
+        lost = current < current.max() - 25 - 2 * size
+        z = mean + jnp.where(lost[:, None], x[jnp.argmax(current)], x) @ factor.T
+        z = leap(rng.fold_in(key, index, steps), target, z, 4 + 4 * size)
+        covariance += trust * (linalg.covariance(z) - covariance)
+        return Population(z, z.mean(0), covariance, population.steps)
+
+    return lax.fori_loop(0, _EPOCHS, epoch, population)
+
+
+@stage("multiplicative", light=False)
+def run_fixed(
+    key: rng.Key,
+    target: LogDensity,
+    start: Array,
+    scale: float,
+    schedule: tuple[int, int, int],
+    multiplicative: bool,
+) -> tuple[Array, Array]:
+    """The paper's run: one chain, each move followed by a deterministic step.
+
+    `schedule` is the burn-in, the number of draws and their thinning. Returns their mean and
+    covariance.
+    """
+    burn_in, draws, thinning = schedule
+
+    def advance(part: Array, chain: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(count: Array, chain: tuple[Array, Array]) -> tuple[Array, Array]:
+            step_key = rng.fold_in(key, part, count)
+            return move(step_key, target, *chain, scale, 0.5 * multiplicative, count % 2 == 1)[:2]
+
+        return lax.fori_loop(0, 2 * (thinning + burn_in * (part == 0)), step, chain)
+
+    def keep(part: Array, carry: tuple) -> tuple:
+        chain, total, squares = carry
+        chain = advance(part, chain)
+        offset = chain[0][0] - start
+        return chain, total + offset, squares + jnp.outer(offset, offset)
+
+    empty = ((start[None], target(start[None])), 0 * start, jnp.zeros((len(start), len(start))))
+    _, total, squares = lax.fori_loop(0, draws, keep, empty)
+    return start + total / draws, squares / draws - jnp.outer(total, total) / draws**2
+
+
+def explore_alone(
+    key: rng.Key, target: LogDensity, population: Population, team: Any
+) -> Population:
+    """`explore` is too little work to share: every rank does it for itself."""
+    return explore(key, target, population)
