@@ -19,6 +19,7 @@ lint: .venv/.tools
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+	"$(BIN)/lint-imports" --no-cache
 
 calibrate: .venv/.library
 	$(RUN) benchmarks.calibrate
@@ -50,7 +51,7 @@ notebooks: .venv/.tools
 	touch $@
 
 .venv/.tools: .venv/.library
-	$(PIP) --editable ".[plot]" --group test
+	$(PIP) --editable ".[plot,formats]" --group test
 	touch $@
 
 # mpi4jax builds from source. An empty CUDA_PATH keeps a stray nvcc out of it.

@@ -25,6 +25,7 @@ with _collector_paused():
     from diisjax.inference.sampling import sample
     from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
     from diisjax.runtime import ranks as _ranks
+    from diisjax.runtime.cache import use_cache
     from diisjax.runtime.errors import InputError, InputWarning, UntrustedWarning
 
 _ranks.abort_on_uncaught_errors()
@@ -59,6 +60,7 @@ __all__ = [
     "predict",
     "predictive_check",
     "sample",
+    "use_cache",
 ]
 
 

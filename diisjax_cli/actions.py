@@ -1,39 +1,28 @@
-"""What `sample` and `inspect` do. Each returns the exit status."""
+"""What the commands do. Each returns the exit status."""
 
 import contextlib
 import logging
-import os
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import click
 import jax
 
 import diisjax
-from diisjax.runtime.errors import InputError, require
-from diisjax.inference.plan import check_request
 from diisjax.files.readers.priors import parse_priors, parse_settings
-from diisjax_cli import output
-from diisjax_cli.families import Family
+from diisjax.inference.plan import check_request
+from diisjax.runtime.errors import InputError, require
+from diisjax.runtime.ranks import check_launch
+from diisjax_cli import builders, output
+from diisjax_cli.families import Request
 
 BAD_INPUT, NOT_OK = 2, 3
 
 
-class Request(NamedTuple):
-    family: Family
-    file: str
-    priors: tuple[str, ...]
-    reading: dict[str, Any]
-    options: dict[str, Any]
-
-    def model(self) -> Any:
-        return self.family.build(self.file, parse_priors(self.priors), self.reading, **self.options)
-
-    def inputs(self) -> list[str]:
-        files = [self.file, self.options.get("nodes"), self.options.get("graph")]
-        return [*filter(None, files), *(file for _, file in self.options.get("edge_covariate", ()))]
+def _model(request: Request) -> Any:
+    build = getattr(builders, request.family.builder)
+    return build(request.file, parse_priors(request.priors), request.reading, **request.options)
 
 
 def _tell(message: str) -> None:
@@ -60,20 +49,10 @@ def _notes(shown: bool) -> Iterator[None]:
         _tell(note)
 
 
-def _use_cache() -> None:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or home / "diisjax")
-    with contextlib.suppress(OSError):  # Without a cache the run is only slower.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def inspect(request: Request, as_json: bool) -> int:
     try:
         with _notes(True):
-            model = request.model()
+            model = _model(request)
     except InputError as error:
         _tell(f"error: {error}")
         return BAD_INPUT
@@ -81,21 +60,29 @@ def inspect(request: Request, as_json: bool) -> int:
     return 0
 
 
-def sample(
-    request: Request, *, draws: int, seed: int, out: str | None, plot: str | None, **how: Any
+def _run(
+    how: dict[str, Any],
+    prepare: Callable[[], Any],
+    work: Callable[..., Any],
+    show: Callable[[Any], bool],
 ) -> int:
-    comm, fault = None, None
+    """`prepare` reads, `work(key, prepared, settings, **options)` runs on every rank, and `show`,
+    on the first, says whether the result can be trusted."""
+    comm, fault, is_ok = None, None, True
     if how["cache"]:
-        _use_cache()
+        diisjax.use_cache()
     try:
         if how["mpi"]:
             comm = require("mpi4py.MPI", "mpi").COMM_WORLD
             require("mpi4jax", "mpi")
+            check_launch(comm.size)
         with _notes(comm is None or comm.rank == 0):
             if comm is None or comm.rank == 0:
-                output.check_targets(out, plot, request.inputs())
-            settings, model = parse_settings(how["settings"]), request.model()
-            check_request(model, settings)
+                output.check_targets(how, how["inputs"])
+            settings, prepared = parse_settings(how["settings"]), prepare()
+            for model in prepared.values():
+                if not isinstance(model, diisjax.Fit):
+                    check_request(model, settings)
     except (InputError, ImportError) as error:
         fault = str(error)
     leads = comm is None or comm.rank == 0
@@ -103,23 +90,73 @@ def sample(
 
     if fault is None:
         try:
-            with warnings.catch_warnings():
+            with _notes(leads):
                 warnings.simplefilter("ignore", diisjax.UntrustedWarning)  # The report is printed.
-                result = diisjax.sample(
-                    jax.random.key(seed),
-                    model,
-                    draws,
+                result = work(
+                    jax.random.key(how["seed"]),
+                    prepared,
                     settings,
                     comm=comm,
                     progress=how["progress"],
                 )
-            if leads:
-                output.write(result, out, plot, _tell)
-                output.print_draws(result, how["as_json"])
+            is_ok = not leads or show(result)
         except (InputError, OSError) as error:
             fault = str(error)
     if fault and leads:
         _tell(f"error: {fault}")
     if comm is not None:
+        is_ok = comm.bcast(is_ok)
         comm.Barrier()  # A launcher may end the job as soon as one rank exits with a status.
-    return BAD_INPUT if fault else 0 if result.report.ok else NOT_OK
+    return BAD_INPUT if fault else 0 if is_ok else NOT_OK
+
+
+def sample(request: Request, *, draws: int, **how: Any) -> int:
+    def work(key: Any, prepared: Any, settings: Any, **options: Any) -> Any:
+        model = prepared[request.file]
+        if not how["evidence"] and not how["save_fit"]:
+            return diisjax.sample(key, model, draws, settings, **options), None, None
+        fitted = diisjax.fit(key, model, settings, **options)
+        found = diisjax.evidence(key, fitted, **options) if how["evidence"] else None
+        return diisjax.sample(key, fitted, draws, **options), fitted, found
+
+    def show(result: Any) -> bool:
+        drawn, fitted, found = result
+        if how["save_fit"]:
+            fitted.save(how["save_fit"])
+        output.write(drawn, how["out"], how["plot"], _tell)
+        output.print_draws(drawn, how["as_json"], found)
+        return bool(drawn.report.ok and (found is None or found.ok))
+
+    return _run(
+        how | {"inputs": request.inputs()}, lambda: {request.file: _model(request)}, work, show
+    )
+
+
+def _compare(how: dict[str, Any], prepare: Callable[[], Any]) -> int:
+    def show(comparison: diisjax.Comparison) -> bool:
+        output.print_comparison(comparison, how["as_json"], how["plot"])
+        return comparison.ok
+
+    return _run(how, prepare, diisjax.compare, show)
+
+
+def compare(request: Request, **how: Any) -> int:
+    varied = str(request.family.varied)
+    label = "{}" if varied in ("formula", "interaction") else varied + " {:g}"
+    each = {
+        label.format(value): request._replace(options=request.options | {varied: value})
+        for value in request.options[varied]
+    }
+    return _compare(
+        how | {"inputs": request.inputs()},
+        lambda: {name: _model(one) for name, one in each.items()},
+    )
+
+
+def compare_fits(files: tuple[str, ...], **how: Any) -> int:
+    def load(file: str) -> diisjax.Fit:
+        if not isinstance(fitted := diisjax.load(file), diisjax.Fit):
+            raise InputError(f"{file} holds draws, not a fit. Write one with sample --save-fit.")
+        return fitted
+
+    return _compare(how | {"inputs": files}, lambda: {file: load(file) for file in files})

@@ -1,18 +1,29 @@
-"""For each built-in model: its command-line options, and how to build it from files."""
+"""For each built-in model: its command-line options."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import click
 
-Options = dict[str, Any]  # The readers' options.
-
 
 class Family(NamedTuple):
-    build: Callable[..., Any]
+    builder: str  # In builders.py, which is slow to import.
     about: str
     example: str
     options: tuple[click.Option, ...]
+    varied: str | None = None  # The option that `compare` takes several times.
+
+
+class Request(NamedTuple):
+    family: Family
+    file: str
+    priors: tuple[str, ...]
+    reading: dict[str, Any]
+    options: dict[str, Any]
+
+    def inputs(self) -> list[str]:
+        single = [self.options.get(name) for name in ("nodes", "graph", "mask", "polygon")]
+        named = [self.options.get(name, ()) for name in ("edge_covariate", "covariate", "factor")]
+        return [self.file, *filter(None, single), *(file for pairs in named for _, file in pairs)]
 
 
 def _names(_context: Any, _parameter: Any, text: str | None) -> list[str] | None:
@@ -26,122 +37,42 @@ def _columns(flag: str, about: str) -> click.Option:
 _PERIODIC = click.Option(["--periodic"], is_flag=True, help="Opposite edges are neighbours.")
 _COLUMN = click.Option(["--column"], help="The column to read, by name or number from 1.")
 _LAYOUT = click.Option(
-    ["--layout"], type=click.Choice(["edges", "matrix"]), help="How the network is written."
+    ["--layout"],
+    type=click.Choice(["edges", "matrix", "two-mode"]),
+    help="How the network is written.",
 )
 
 
-def _ising(path: str, prior: Any, reading: Options, periodic: bool) -> Any:
-    from diisjax import models
-    from diisjax import readers
-
-    return models.Ising(readers.read_lattice(path, **reading), prior, periodic)
-
-
-def _potts(path: str, prior: Any, reading: Options, colors: int | None, periodic: bool) -> Any:
-    import numpy as np
-
-    from diisjax import InputError
-    from diisjax import models
-    from diisjax import readers
-
-    found, labels = np.unique(readers.read_labels(path, **reading), return_inverse=True)
-    if colors is not None and len(found) > colors:
-        raise InputError(f"{path} has {len(found)} colours, but --colors is {colors}. Raise it.")
-    return models.Potts(labels, colors or max(len(found), 2), periodic, prior)
-
-
-def _strauss(
-    path: str, prior: Any, reading: Options, radius: float, window: Any, columns: Any
-) -> Any:
-    from diisjax import models
-    from diisjax import readers
-
-    points = readers.read_points(path, columns=columns, window=window, **reading)
-    return models.Strauss(points, radius, [window[:2], window[2:]], prior)
+_GRID = (
+    _PERIODIC,
+    click.Option(["--column"], help="The values, in a table with a row for each cell."),
+    click.Option(
+        ["--mask"],
+        metavar="FILE",
+        help="A two-valued grid: 1 where a cell is no part of the region.",
+    ),
+    click.Option(
+        ["--missing-is-outside", "outside"],
+        is_flag=True,
+        help="Cells with no value are no part of the region.",
+    ),
+)
+_WINDOW: dict[str, Any] = {
+    "type": float,
+    "nargs": 4,
+    "metavar": "X0 X1 Y0 Y1",
+    "help": "The rectangle that was surveyed.",
+}
 
 
-def _normal_gamma(path: str, prior: Any, reading: Options, column: Any, **hyper: float) -> Any:
-    from diisjax import InputError
-    from diisjax import models
-    from diisjax import readers
-
-    if prior:
-        raise InputError("This model's prior is set by --psi0, --alpha0 and --beta0, not --prior.")
-    return models.NormalGamma(readers.read_values(path, column=column, **reading), **hyper)
-
-
-def _chain(path: str, prior: Any, reading: Options, column: Any) -> Any:
-    from diisjax import models
-    from diisjax import readers
-
-    y = readers.read_values(path, column=column, two_valued=True, **reading)
-    return models.AutologisticChain(y, prior)
-
-
-def _ising_network(path: str, prior: Any, reading: Options, columns: Any) -> Any:
-    from diisjax import models
-    from diisjax import readers
-
-    answers, names = readers.read_answers(path, columns=columns, **reading)
-    return models.IsingNetwork(answers, prior, names=names)
-
-
-def _within(places: Any, distance: float, most_pairs: int) -> Any:
-    from scipy import sparse, spatial
-
-    from diisjax import InputError
-
-    tree, reach = spatial.KDTree(places), distance * (1 + 1e-9)
-    pairs = tree.count_neighbors(tree, reach) - len(places)
-    if not 0 < pairs <= most_pairs:
-        raise InputError(
-            f"{pairs // 2:,} pairs of sites lie within {distance:g} of each other. "
-            "Set --distance to the spacing of neighbours."
-        )
-    first, second = tree.query_pairs(reach, output_type="ndarray").T
-    ties = sparse.coo_array(([1] * len(first), (first, second)), shape=(len(places),) * 2)
-    return ties + ties.T
-
-
-def _autologistic(path: str, prior: Any, reading: Options, **chosen: Any) -> Any:
-    import numpy as np
-
-    from diisjax import InputError
-    from diisjax import models
-    from diisjax import readers
-
-    if (chosen["graph"] is None) == (chosen["coordinates"] is None):
-        raise InputError("Say who neighbours whom, with either --graph or --coordinates.")
-    y = readers.read_values(path, column=chosen["response"], two_valued=True, **reading)
-    if chosen["graph"]:
-        graph = readers.read_network(
-            chosen["graph"], nodes=path, directed=False, layout=chosen["layout"], **reading
-        )
-    else:
-        places = readers.read_columns(path, chosen["coordinates"], **reading)
-        graph = _within(places, chosen["distance"], readers.Options(**reading).max_cells)
-    names = chosen["covariates"] or []
-    table = readers.read_columns(path, names, **reading)
-    if chosen["intercept"]:
-        table, names = np.column_stack([np.ones(len(y)), table]), ["intercept", *names]
-    return models.Autologistic(y, graph, table, prior, names=names)
-
-
-def _ergm(
-    path: str, prior: Any, reading: Options, formula: str, edge_covariate: Any, **how: Any
-) -> Any:
-    from diisjax import models
-    from diisjax import readers
-
-    graph = readers.read_network(path, **how, **reading)
-    matrices = {name: readers.read_matrix(file, **reading) for name, file in edge_covariate}
-    return models.ERGM(graph, formula, prior, edge_covariates=matrices)
+def _named_files(flag: str, about: str) -> click.Option:
+    return click.Option([flag], nargs=2, multiple=True, metavar="NAME FILE", help=about)
 
 
 FAMILIES = {
-    "ising": Family(_ising, "A two-valued lattice or image.", "lattice.csv", (_PERIODIC,)),
+    "ising": Family("ising", "A two-valued lattice or image.", "lattice.csv", _GRID),
     "potts": Family(
-        _potts,
+        "potts",
         "A lattice or image of labels.",
         "labels.png --colors 4",
         (
@@ -150,29 +81,67 @@ FAMILIES = {
                 type=click.IntRange(2),
                 help="Possible colours. Default: those that occur.",
             ),
-            _PERIODIC,
+            *_GRID,
         ),
+        "colors",
+    ),
+    "hidden-potts": Family(
+        "hidden_potts",
+        "A noisy image, over labels that are not seen.",
+        "scan.tif --colors 3",
+        (
+            click.Option(
+                ["--colors"], type=click.IntRange(2), required=True, help="How many labels."
+            ),
+            *_GRID,
+        ),
+        "colors",
+    ),
+    "points": Family(
+        "points",
+        "A point pattern, with a trend, marks and an interaction.",
+        "trees.csv --polygon plot.geojson --covariate slope slope.tif --interaction 'Strauss(r=5)'",
+        (
+            click.Option(
+                ["--interaction"],
+                default="Poisson()",
+                help="Spelled as in spatstat. Default: Poisson().",
+            ),
+            click.Option(["--window"], **_WINDOW),
+            click.Option(
+                ["--polygon"],
+                metavar="FILE",
+                help="The window: GeoJSON, WKT or a table of corners.",
+            ),
+            _named_files("--covariate", "A raster of numbers."),
+            _named_files("--factor", "A raster of classes."),
+            click.Option(
+                ["--trend"],
+                type=click.Choice(["x", "y"]),
+                multiple=True,
+                help="A coordinate as a covariate.",
+            ),
+            click.Option(
+                ["--marks"], metavar="COLUMN", help="The column that holds each point's kind."
+            ),
+            _columns("--columns", "The columns of x and y."),
+        ),
+        "interaction",
     ),
     "strauss": Family(
-        _strauss,
+        "strauss",
         "A point pattern.",
         "pines.csv --radius 7 --window 0 96 0 100 --prior 'beta=Uniform(0,0.05)'",
         (
             click.Option(["--radius"], type=float, required=True, help="The interaction radius."),
-            click.Option(
-                ["--window"],
-                type=float,
-                nargs=4,
-                required=True,
-                metavar="X0 X1 Y0 Y1",
-                help="The rectangle that was surveyed.",
-            ),
+            click.Option(["--window"], required=True, **_WINDOW),
             _columns("--columns", "The columns of x and y."),
         ),
+        "radius",
     ),
     "ergm": Family(
-        _ergm,
-        "A network: an edge list, an adjacency matrix or GraphML.",
+        "ergm",
+        "A network: an edge list, an adjacency matrix, or a file from another package.",
         """ties.csv --nodes people.csv --formula "edges + nodematch('office')\"""",
         (
             click.Option(["--formula"], required=True, help="The terms, spelled as in statnet."),
@@ -182,18 +151,25 @@ FAMILIES = {
             click.Option(
                 ["--directed/--undirected"], default=None, help="Whether ties have a direction."
             ),
-            click.Option(
-                ["--edge-covariate"],
-                nargs=2,
-                multiple=True,
-                metavar="NAME FILE",
-                help="A matrix for edgecov('NAME'), in the nodes' order.",
+            _named_files(
+                "--edge-covariate",
+                "A matrix for edgecov('NAME'), matched by its names or else in the nodes' order.",
             ),
+            click.Option(
+                ["--bipartite"],
+                metavar="ATTRIBUTE",
+                help="The attribute that tells two modes apart.",
+            ),
+            _columns(
+                "--offset-coef", "The coefficients of offset() terms; -inf forbids their ties."
+            ),
+            click.Option(["--constraints"], help="Such as \"blockdiag('class')\"."),
             _LAYOUT,
         ),
+        "formula",
     ),
     "autologistic": Family(
-        _autologistic,
+        "autologistic",
         "Presence and absence at sites, one a row, with covariates.",
         "sites.csv --response present --covariates altitude,rain --coordinates x,y",
         (
@@ -219,16 +195,32 @@ FAMILIES = {
         ),
     ),
     "ising-network": Family(
-        _ising_network,
+        "ising_network",
         "Yes/no answers, one respondent a row.",
         "answers.xlsx",
         (_columns("--columns", "The questions. Default: every yes/no column."),),
     ),
+    "ordinal-network": Family(
+        "ordinal_network",
+        "Answers on rating scales, one respondent a row.",
+        "ratings.sav --missing -99",
+        (
+            _columns("--columns", "The questions. Default: every column of ratings."),
+            click.Option(
+                ["--lowest"], type=int, help="The scale's lowest value. Default: the least given."
+            ),
+            click.Option(
+                ["--categories"],
+                type=int,
+                help="The scale's length. Default: up to each item's highest answer.",
+            ),
+        ),
+    ),
     "autologistic-chain": Family(
-        _chain, "A two-valued series, with a coupling for each link.", "series.csv", (_COLUMN,)
+        "chain", "A two-valued series, with a coupling for each link.", "series.csv", (_COLUMN,)
     ),
     "normal-gamma": Family(
-        _normal_gamma,
+        "normal_gamma",
         "Normal data: the test case with a known answer.",
         "values.csv --psi0 10",
         (

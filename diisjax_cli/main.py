@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from diisjax_cli.families import FAMILIES, Family
+from diisjax_cli.families import FAMILIES, Family, Request
 
 _COUNT = click.IntRange(1)
 _PRIOR = click.Option(
@@ -23,20 +23,19 @@ _READING = (
     click.Option(["--delimiter"], help="The character between cells; 'tab' or 'space' for those."),
     click.Option(["--decimal"], type=click.Choice([".", ","]), help="The decimal mark."),
     click.Option(["--encoding"], help="Such as cp1250."),
-    click.Option(["--sheet"], help="The sheet of a workbook."),
+    click.Option(["--sheet"], help="The sheet of a workbook, or the table in an R workspace."),
+    click.Option(
+        ["--missing"],
+        metavar="CODE,...",
+        multiple=True,
+        help="Further codes for a missing value, such as -99.",
+    ),
     click.Option(["--max-bytes"], type=_COUNT, help="Limit on a file's size, also unpacked."),
     click.Option(["--max-cells"], type=_COUNT, help="Limit on cells or pixels."),
     click.Option(["--max-points"], type=_COUNT, help="Limit on points."),
     click.Option(["--max-nodes"], type=_COUNT, help="Limit on nodes."),
 )
-_SAMPLING = (
-    click.Option(
-        ["--draws"],
-        type=click.IntRange(1, 10**9),
-        default=10_000,
-        show_default=True,
-        help="How many.",
-    ),
+_RUNNING = (
     click.Option(
         ["--seed"],
         type=click.IntRange(0, 2**63 - 1),
@@ -44,10 +43,6 @@ _SAMPLING = (
         show_default=True,
         help="The same seed gives the same draws.",
     ),
-    click.Option(
-        ["--out"], metavar="FILE", help="Write the draws: .csv, or .npz for diisjax.load."
-    ),
-    click.Option(["--plot"], metavar="FILE", help="Draw the marginals: .png, .pdf or .svg."),
     click.Option(
         ["--set", "settings"],
         multiple=True,
@@ -64,6 +59,28 @@ _SAMPLING = (
         ["--progress/--no-progress"], default=True, help="Show progress on stderr (the default)."
     ),
 )
+_SAMPLING = (
+    click.Option(
+        ["--draws"],
+        type=click.IntRange(1, 10**9),
+        default=10_000,
+        show_default=True,
+        help="How many.",
+    ),
+    click.Option(
+        ["--out"], metavar="FILE", help="Write the draws: .csv, or .npz for diisjax.load."
+    ),
+    click.Option(["--plot"], metavar="FILE", help="Draw the marginals: .png, .pdf or .svg."),
+    click.Option(
+        ["--save-fit"], metavar="FILE", help="Write the fit as .npz, for compare or diisjax.load."
+    ),
+    click.Option(["--evidence"], is_flag=True, help="Also give the log evidence."),
+    *_RUNNING,
+)
+_COMPARING = (
+    click.Option(["--plot"], metavar="FILE", help="Draw the comparison: .png, .pdf or .svg."),
+    *_RUNNING,
+)
 _EXAMPLES = """\b
 Examples:
   diisjax sample ising lattice.csv --seed 1 --out draws.csv --plot posterior.png
@@ -71,28 +88,33 @@ Examples:
   diisjax sample ergm ties.csv --nodes people.csv --formula "edges + nodematch('office')"
   mpiexec -n 8 diisjax sample ising lattice.csv --mpi
   diisjax inspect strauss pines.csv --radius 7 --window 0 96 0 100
+  diisjax compare ergm ties.csv --formula edges --formula "edges + gwesp(0.5, fixed=TRUE)"
+  diisjax compare small.npz large.npz
 
 \b
 Exit status: 0 for success, 2 for bad input, 3 if the report is not ok."""
 
 
-def _run(action: str, family: Family, file: str, prior: tuple[str, ...], **values: Any) -> None:
+def _act(action: str, *arguments: Any, **values: Any) -> None:
     try:
         from diisjax_cli import actions
 
-        reading = {option.name: values.pop(option.name or "") for option in _READING}
-        reading["delimiter"] = {"tab": "\t", "\\t": "\t", "space": " "}.get(
-            reading["delimiter"], reading["delimiter"]
-        )
-        given = {str(name): value for name, value in reading.items() if value is not None}
-        own = {str(option.name): values.pop(option.name or "") for option in family.options}
-        status = getattr(actions, action)(
-            actions.Request(family, file, prior, given, own), **values
-        )
+        status = getattr(actions, action)(*arguments, **values)
     except KeyboardInterrupt:
         click.echo("\ndiisjax: interrupted.", err=True)
         status = 130
     sys.exit(status)
+
+
+def _run(action: str, family: Family, file: str, prior: tuple[str, ...], **values: Any) -> None:
+    reading = {str(option.name): values.pop(option.name or "") for option in _READING}
+    reading["delimiter"] = {"tab": "\t", "\\t": "\t", "space": " "}.get(
+        reading["delimiter"], reading["delimiter"]
+    )
+    reading["missing"] = [code.strip() for codes in reading["missing"] for code in codes.split(",")]
+    given = {name: value for name, value in reading.items() if value is not None}
+    own = {str(option.name): values.pop(option.name or "") for option in family.options}
+    _act(action, Request(family, file, prior, given, own), **values)
 
 
 class _Models(click.Group):
@@ -102,6 +124,60 @@ class _Models(click.Group):
         return next(
             (c for name, c in self.commands.items() if name.replace("-", "") == plain), None
         )
+
+
+class _ModelsOrFits(_Models):
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        """A first argument that names no model is a saved fit."""
+        return super().resolve_command(
+            ctx, args if self.get_command(ctx, args[0]) else ["fits", *args]
+        )
+
+
+def _comparing_group() -> click.Group:
+    def several(option: click.Option) -> click.Option:
+        return click.Option(
+            option.opts,
+            type=option.type,
+            multiple=True,
+            required=True,
+            help=f"{option.help} Once for each model.",
+        )
+
+    commands = [
+        click.Command(
+            name,
+            callback=functools.partial(_run, "compare", family),
+            params=[
+                click.Argument(["file"]),
+                *(several(o) if o.name == family.varied else o for o in family.options),
+                _PRIOR,
+                *_COMPARING,
+                _JSON,
+                *_READING,
+            ],
+            help=f"Models that differ in --{family.varied}.",
+        )
+        for name, family in FAMILIES.items()
+        if family.varied
+    ]
+    params = [click.Argument(["files"], nargs=-1, required=True), *_COMPARING, _JSON]
+    commands.append(
+        click.Command(
+            "fits",
+            callback=functools.partial(_act, "compare_fits"),
+            params=params,
+            help="Fits that --save-fit wrote.",
+        )
+    )
+    about = "Compare models of the same data by their evidence."
+    return _ModelsOrFits(
+        "compare",
+        commands,
+        help=about,
+        epilog=_EXAMPLES,
+        subcommand_metavar="MODEL FILE [OPTIONS] | FIT FIT...",
+    )
 
 
 def _group(action: str, about: str, options: tuple[click.Option, ...]) -> click.Group:
@@ -130,4 +206,5 @@ def main() -> None:
 
 
 main.add_command(_group("sample", "Draw from a model's posterior.", _SAMPLING))
+main.add_command(_comparing_group())
 main.add_command(_group("inspect", "Show what is read from the files: sizes and statistics.", ()))

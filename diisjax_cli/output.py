@@ -14,11 +14,12 @@ import click
 import numpy as np
 
 import diisjax
+from diisjax.models.answers.table import AnswerTable
 from diisjax.runtime.errors import InputError, require
-from diisjax.runtime.writing import check_writable, write_atomically
 from diisjax.runtime.tables import Table
+from diisjax.runtime.writing import check_writable, write_atomically
 
-_SUFFIXES = {"--out": (".csv", ".npz"), "--plot": (".png", ".pdf", ".svg")}
+_SUFFIXES = {"--out": (".csv", ".npz"), "--save-fit": (".npz",), "--plot": (".png", ".pdf", ".svg")}
 _ROWS_AT_ONCE = 10_000
 
 
@@ -27,16 +28,17 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
 
 
-def check_targets(out: str | None, plot: str | None, inputs: list[str]) -> None:
-    for flag, path in (("--out", out), ("--plot", plot)):
-        if path is None:
-            continue
+def check_targets(how: dict[str, Any], inputs: list[str]) -> None:
+    targets = {flag: path for flag in _SUFFIXES if (path := how.get(flag[2:].replace("-", "_")))}
+    if len(set(map(os.path.realpath, targets.values()))) < len(targets):
+        raise InputError("Two outputs have the same name. Give each its own.")
+    for flag, path in targets.items():
         check_writable(path)
         if Path(path).suffix.lower() not in _SUFFIXES[flag]:
             raise InputError(f"{flag} {path}: the name must end in {' or '.join(_SUFFIXES[flag])}.")
         if os.path.realpath(path) in map(os.path.realpath, inputs):
             raise InputError(f"{flag} {path} would overwrite the data. Choose another name.")
-    if plot is not None:
+    if "--plot" in targets:
         require("matplotlib", "plot").use("agg")
         require("arviz_plots", "plot")
 
@@ -65,11 +67,12 @@ def write(
     if plot is not None and draws.report.unfinished > 0:
         tell("no plot was made, as the draws hold NaN.")
     elif plot is not None:
-        from diisjax import plots
+        _save_figure(diisjax.plots.marginals(draws), plot)  # type: ignore[attr-defined]
 
-        figure = plots.marginals(draws)
-        with write_atomically(plot) as file:
-            figure.savefig(file, format=Path(plot).suffix[1:].lower(), dpi=130)
+
+def _save_figure(figure: Any, path: str) -> None:
+    with write_atomically(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
 
 
 def _finite(value: Any) -> Any:
@@ -83,25 +86,50 @@ def _print(as_json: bool, content: dict[str, Any], text: str) -> None:
     click.echo(json.dumps(_finite(content), indent=2) if as_json else printable(text))
 
 
-def print_draws(draws: diisjax.Draws, as_json: bool) -> None:
+def print_draws(draws: diisjax.Draws, as_json: bool, evidence: diisjax.Evidence | None) -> None:
     summary = draws.summary()
     content = {
         "draws": draws.shape[0],
         "summary": summary.to_dict(),
         "report": draws.report.to_dict(),
     }
-    _print(as_json, content, f"{summary}\n\n{draws.report}")
+    if evidence is not None:
+        content["evidence"] = {
+            "log": float(evidence.log),
+            "error": float(evidence.error),
+            "ok": evidence.ok,
+            "message": evidence.message,
+        }
+    _print(
+        as_json, content, "\n\n".join(map(repr, filter(None, [summary, draws.report, evidence])))
+    )
+
+
+def print_comparison(comparison: diisjax.Comparison, as_json: bool, plot: str | None) -> None:
+    table = comparison.summary()
+    if plot is not None:
+        _save_figure(diisjax.plots.comparison(comparison), plot)  # type: ignore[attr-defined]
+    _print(
+        as_json,
+        {"models": table.to_dict(), "ok": comparison.ok, "notes": table.caption},
+        repr(table),
+    )
 
 
 def print_model(model: Any, as_json: bool) -> None:
     """Column names are not data, so statistics go by position and the names go to stderr."""
     names = model.statistic_names
-    if isinstance(model, diisjax.models.IsingNetwork):
-        labels = model.prior.parameters[0].labels or ()
-        click.echo(printable(f"diisjax: the questions, from 0, are: {', '.join(labels)}"), err=True)
-        names = diisjax.models.IsingNetwork(model.responses).statistic_names
+    if isinstance(model, AnswerTable):
+        click.echo(
+            printable(f"diisjax: the questions, from 0, are: {', '.join(model.items)}"), err=True
+        )
+        names = type(model)(model.data, **model.scale).statistic_names
     values = [float(f"{value:.12g}") for value in np.asarray(model.observed)]
     kind, size = type(model).__name__, model.describe()
+    if gaps := model.gaps():
+        size += (
+            f"; {gaps[0]:,.0f} of {gaps[1]:,.0f} values are missing, and count as 0 or absent below"
+        )
     content = {"model": kind, "data": size, "statistics": dict(zip(names, values, strict=True))}
     table = Table(names, {"observed": [f"{value:.12g}" for value in values]})
     _print(as_json, content, f"{kind}: {size}\n{table}")

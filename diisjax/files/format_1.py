@@ -12,6 +12,7 @@ from diisjax.models.networks.arguments import Network, geometric
 from diisjax.models.networks.formula import Formula
 from diisjax.models.networks.neighbours import BOTH
 from diisjax.models.networks.space import Space
+from diisjax.models.points.cells import Grid
 from diisjax.samplers.perfect import usual_points
 
 Fields = dict[str, Any]
@@ -46,7 +47,6 @@ _UNCHANGED = (
     "Shells",
     "Annuli",
     "Sites",
-    "Strauss",
 )
 
 
@@ -72,6 +72,14 @@ def _answers(**fields: Any) -> Any:
     items = fields["prior"].parameters[0].labels
     added = {"sizes": (2,) * len(items), "items": items, "lowest": 0.0, "completions": None}
     return BY_NAME["ising network"].build(fields | added | _WHOLE)
+
+
+def _pattern(**fields: Any) -> Any:
+    low, high = fields["window"].T
+    grid = Grid.for_pattern(
+        fields["points"] - low, high - low, fields["radius"], fields["capacity"]
+    )
+    return BY_NAME["strauss"].build(fields | {"grid": grid})
 
 
 def _network(adjacency: np.ndarray, prior: Any, observed: Any, **rest: Any) -> ERGM:
@@ -102,6 +110,7 @@ _REBUILT: dict[str, Any] = {
     "Fit": _fit,
     "IsingNetwork": _answers,
     "ERGM": _network,
+    "Strauss": _pattern,
     "Statistics": dict,
     "Term": dict,
 }

@@ -20,6 +20,7 @@ from diisjax.models.networks.independent import Pairs
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.toggles import Networks
 from diisjax.models.points import interactions
+from diisjax.models.points.cells import Grid
 from diisjax.models.points.covariates import Quadrature
 from diisjax.models.points.region import Region
 from diisjax.models.prior import Prior
@@ -93,14 +94,15 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "ising network": (models.IsingNetwork, _ANSWERS),
     "ordinal network": (models.OrdinalNetwork, _ANSWERS),
     "rows with gaps": (Gaps, "rows items repeats"),
-    "strauss": (models.Strauss, "points radius window observed prior capacity"),
+    "strauss": (models.Strauss, "points radius window observed prior capacity grid"),
     "point process": (
         models.PointProcess,
-        "points marks region interaction quadrature observed prior kinds capacity",
+        "points marks region interaction quadrature observed prior kinds capacity grid",
     ),
-    "region": (Region, "origin sides area status touched edges values"),
+    "grid": (Grid, "columns rows depth"),
+    "region": (Region, "origin sides area status insides edges values"),
     "quadrature": (Quadrature, "nodes areas"),
-    "pairwise": (interactions.Pairwise, "inner outer kind core"),
+    "pairwise": (interactions.Pairwise, "outer is_banded kind core"),
     "geyer": (interactions.Geyer, "radius saturation"),
     "area interaction": (interactions.AreaInter, "radius"),
     "ergm": (

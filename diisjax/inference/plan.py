@@ -82,7 +82,7 @@ def _route(model: Model, settings: Settings) -> Route:
         kind, points = rows.Rows, rows.POINTS
     elif size <= most_hinged and not needs_gp:
         kind, points = ridges.Hinged, ridges.Hinged.usual_points(size, is_costly)
-        samples = max(samples // 2, 2)  # Each is an average, and worth about two.
+        samples = max(samples // (4 if is_costly else 2), 2)  # Each averages many steps.
     else:
         kind, points, averages = moments.Moments, moments.Moments.usual_points(size), False
     points = _rounded_up(settings.design_points or points, POINTS_STEP)

@@ -243,6 +243,10 @@ class RowModel(Model):
     @abc.abstractmethod
     def n_rows(self) -> Any: ...
 
+    @property
+    @abc.abstractmethod
+    def kinds_of_row(self) -> int: ...
+
     @abc.abstractmethod
     def row_statistics(self, rows: Array) -> Array:
         """float32 [rows, statistics], for rows as `realize` gives them."""

@@ -63,7 +63,10 @@ def order(what: str, given: Names, wanted: Names) -> np.ndarray | None:
     spare = [name for name in places if name not in needed]
     if not absent and not spare and len(have) == len(need) == len(needed):
         return np.array([places[name] for name in need])
-    if _counts_from_zero(have):  # Numbers that pandas made up name nothing.
+    is_made_up = _counts_from_zero(have) or (
+        _counts_from_zero(need) and _counts_from_zero(["0", *have])
+    )
+    if is_made_up:  # Numbers that pandas or R made up name nothing.
         return None
     if len(absent) == len(need):
         if not _counts_from_zero(need):

@@ -1,7 +1,7 @@
 """Many parameters: a quadratic from the scores' mean and covariance, and a GP where it misfits."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -61,6 +61,8 @@ def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> S
 
 @dataclasses.dataclass(frozen=True)
 class Moments(Route):
+    by_direction: ClassVar[bool] = False
+
     @staticmethod
     def usual_points(size: int) -> int:
         return max(256, 2 * size)

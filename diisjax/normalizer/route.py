@@ -37,6 +37,7 @@ class Route(abc.ABC):
 
     tolerance: ClassVar[float] = 0.25
     aim: ClassVar[float] = 0.8  # Rounds go on until the error is this share of the tolerance.
+    by_direction: ClassVar[bool] = True  # Or else, the errors in all directions together.
     is_cheap: ClassVar[bool] = False  # If so, rounds go on even when the error has stalled.
 
     def chains(self, model: Model) -> Chains:
@@ -56,7 +57,7 @@ class Route(abc.ABC):
     def check(
         self, model: Model, pair: tuple[Surrogate, Surrogate], batch: Batch, gathered: Any, z: Array
     ) -> validation.Validation:
-        return validation.by_gradients(model, *pair, batch, z)
+        return validation.by_gradients(model, *pair, batch, z, by_direction=self.by_direction)
 
 
 class Job(NamedTuple):

@@ -17,7 +17,7 @@ from diisjax.runtime.staging import stage
 CHAINS = 4  # At each design point: two from the data, and one from each extreme.
 POINTS_STEP = MANY_LANES // CHAINS  # A design is a multiple of this, so that its blocks are whole.
 BURN_IN = 10  # In samples. At the slowest mixing accepted, a start is forgotten by e^-7.
-_AVERAGED_BURN_IN = 7  # Averages look slower than they are, so their thinning is wider.
+_AVERAGED_BURN_IN = 3  # Averages are taken over wider spans. Extreme starts get twice as many.
 
 
 class Schedule(NamedTuple):
@@ -67,7 +67,8 @@ class Chains:
 
     def run(self, key: rng.Key, model: Model, theta: Array, start: Array, plan: Schedule) -> Runs:
         step, state = model.kernel(theta), model.initial(rng.fold_in(key, 0), start)
-        settling = plan.burn_in + model.settling_steps() * plan.spread_starts
+        is_far = jnp.any(start > 1)
+        settling = plan.burn_in * (1 + (is_far & self.averages)) + model.settling_steps() * is_far
         nothing = jnp.zeros((model.lanes, len(model.observed)))
 
         def record(index: Array, carry: tuple[Any, Runs]) -> tuple[Any, Runs]:

@@ -21,6 +21,7 @@ _LEAST_SAMPLE_SIZE = 10  # Effective samples, below which a reweighted value mea
 _REWEIGHTED_POINTS = 128  # Each costs a pass over the whole pool.
 _SHIFT_WEIGHT = 4  # A shift of one parameter's mean counts this much more than a diffuse error.
 _LOST = 4.0  # The most that one draw's squared misfit counts: 1 in 64 such draws fails the check.
+_DRAWS_AN_AXIS = 4  # With fewer, the principal axes are noise.
 _FITTING = 0.25  # A scout with a smaller squared misfit helps to measure the shift.
 _MOST_MOVED = 0.55  # In sd, beyond the noise of the design's mean.
 
@@ -39,10 +40,10 @@ def _distance(log_ratio: Array) -> Array:
     return 1.25 * jnp.abs(jax.nn.softmax(log_ratio, -1) - 1 / log_ratio.shape[-1]).sum(-1)
 
 
-def _sampling_error(batch: Batch, eta: Array, by_parameter: bool = False) -> Array:
+def _sampling_error(batch: Batch, eta: Array, by_direction: bool = False) -> Array:
     """What two such batches allow at best. Without this floor, lucky agreement could pass."""
     informed = jnp.minimum(jnp.sum(linalg.covariance(eta) * batch.covariance), eta.shape[1])
-    informed /= eta.shape[1] if by_parameter else 1
+    informed /= eta.shape[1] if by_direction else 1
     samples = 2 * batch.statistics.shape[0] * batch.statistics.shape[1]
     return 1.5 * jnp.sqrt(informed * jnp.maximum(batch.mixing.autocorrelation, 1) / samples)
 
@@ -79,20 +80,21 @@ def by_reweighting(
     )
 
 
-@stage("by_parameter", light=lambda model, *_, **__: model.prior.size <= 32)
+@stage("by_direction", light=lambda model, *_, **__: model.prior.size <= 32)
 def by_gradients(
     model: Model,
     before: Surrogate,
     after: Surrogate,
     batch: Batch,
     z: Array,
-    by_parameter: bool = False,
+    by_direction: bool = False,
 ) -> Validation:
     """Compare gradients of log C at the batch's points, in posterior sd.
 
     Their root mean square bounds the sd of the error in log C (Poincare's inequality, for a normal
-    posterior), and their mean gives the shift of the posterior mean. `by_parameter` takes the
-    root mean square for the worst parameter, which bounds the error in its marginal alone.
+    posterior), and their mean gives the shift of the posterior mean. `by_direction` takes the
+    root mean square along the worst parameter or principal axis, which bounds the error in that
+    marginal alone.
     """
     theta = model.prior.constrain(batch.z)[0]
     draws = model.prior.constrain(z)[0]
@@ -107,26 +109,32 @@ def by_gradients(
     covariance = linalg.covariance(cloud)
 
     sd = jnp.sqrt(jnp.diagonal(covariance)) + linalg.TINY
+    to_shifts = covariance / sd
+    if by_direction and len(cloud) >= _DRAWS_AN_AXIS * len(sd):
+        values, axes = jnp.linalg.eigh(covariance / sd / sd[:, None])
+        to_shifts = jnp.column_stack(
+            [to_shifts, sd[:, None] * axes * jnp.sqrt(jnp.maximum(values, 0))]
+        )
     is_draw = jnp.arange(len(inputs)) % 2 == 0
 
     def check(surrogate: Surrogate) -> tuple[Array, Array]:
         residuals = simulated - jax.grad(lambda x: surrogate(model, x).sum())(inputs)[:, None]
-        shifts = residuals @ covariance / sd
-        duals = shifts if by_parameter else residuals * sd
+        shifts = residuals @ to_shifts
+        duals = shifts if by_direction else residuals * sd
         # Products of different chains are free of their noise.
         products = shifts.sum(1) * duals.sum(1) - (shifts * duals).sum(1)
         products /= CHAINS * (CHAINS - 1)
-        squares = products.mean(1) if by_parameter else products.sum(1)
+        squares = products.mean(1) if by_direction else products.sum(1)
         # A draw beyond a cliff counts as lost, however steep the cliff. Scouts may misfit.
         weights = 1 / jnp.maximum(jnp.abs(squares) / _LOST, 1)
         size = (weights[:, None] * products)[::2].mean(0)
-        size = jnp.sqrt(jnp.maximum(size.max() if by_parameter else size.sum(), 0))
+        size = jnp.sqrt(jnp.maximum(size.max() if by_direction else size.sum(), 0))
         weights *= is_draw | (jnp.abs(squares) < _FITTING)
         shift = weights @ shifts.mean(1) / weights.sum()
         return jnp.maximum(size, _SHIFT_WEIGHT * jnp.abs(shift).max()), squares
 
     errors, squares = lax.map(check, _both(before, after))
-    noise = _sampling_error(batch, eta, by_parameter)
+    noise = _sampling_error(batch, eta, by_direction)
     # The checks speak for the posterior only if it has not moved away from the batch's points.
     moved = (eta.mean(0) - batch.eta.mean(0)) / (
         batch.eta.std(0) + 1e-9 * jnp.abs(eta[0]) + linalg.TINY

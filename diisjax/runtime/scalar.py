@@ -20,6 +20,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.linalg import take
 
 T = TypeVar("T")
+U = TypeVar("U")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -83,3 +84,18 @@ def shares(key: rng.Key, move: Array, count: int) -> list[Array]:
         word = rng.bits(rng.skip(key, move.astype(jnp.uint64) * words + index), ())
         halves += [word >> np.uint64(32), word & np.uint64(2**32 - 1)]
     return [(half.astype(jnp.int64) + 0.5) * 2.0**-32 for half in halves[:count]]
+
+
+def deferred(
+    count: Any,
+    decide: Callable[[Array, T], tuple[T, U]],
+    write: Callable[[T, U], T],
+    state: T,
+    idle: U,
+) -> T:
+    """A loop whose every pass reads `state` to `decide`, and then has to `write` to it.
+
+    XLA would repeat the reads inside the writes, and copy whole arrays to keep the two apart. So
+    each decision is carried over, and written as the next pass begins. `idle` changes nothing.
+    """
+    return write(*loop(count, lambda index, carry: decide(index, write(*carry)), (state, idle)))

@@ -7,6 +7,7 @@ the stages that it needs. Under a trace the same code becomes `lax` control flow
 import contextlib
 import functools
 import gc
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -14,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from diisjax.runtime import cache
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -100,7 +103,7 @@ def stage(
 
     def decorate(function: F) -> F:
         jit = functools.partial(jax.jit, function, static_argnames=static)
-        inner = jit()
+        inner, kept, signature = jit(), cache.Stages(function), inspect.signature(function)
         outermost = functools.cache(
             lambda light: jit(donate_argnames=donate, compiler_options=_compiler_options(light))
         )
@@ -109,7 +112,15 @@ def stage(
         def call(*args: Any, **kwargs: Any) -> Any:
             if not is_eager(args, kwargs):
                 return inner(*args, **kwargs)
-            return outermost(light(*args, **kwargs) if callable(light) else light)(*args, **kwargs)
+            is_light = light(*args, **kwargs) if callable(light) else light
+            if cache.is_on():
+                bound = signature.bind(*args, **kwargs)
+                bound.apply_defaults()
+                fixed = {name: bound.arguments.pop(name) for name in static}
+                result = kept.call(fixed, bound.arguments, donate, _compiler_options(is_light))
+                if result is not NotImplemented:
+                    return result
+            return outermost(is_light)(*args, **kwargs)
 
         return cast(F, call)
 

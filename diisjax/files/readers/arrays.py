@@ -1,4 +1,4 @@
-"""Readers that give arrays: lattices, label images, point patterns, answers and plain columns."""
+"""Readers that give tables: point patterns, answers, matrices and plain columns."""
 
 import itertools
 import re
@@ -7,139 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from diisjax.files.readers import binary, cells
+from diisjax.files.readers import cells, codes, text
+from diisjax.files.readers.columns import coordinate_columns, keep, require_rows, value_columns
+from diisjax.files.readers.columns import two_valued as as_two_valued
 from diisjax.files.readers.source import Source, option
 from diisjax.files.readers.table import Table, read_table
 from diisjax.runtime.writing import PathLike
 
-_AXES = (
-    re.compile(r"x|x[\W_].*|.*[\W_]x|xcoord.*|lon|lng|long|longitude|easting", re.IGNORECASE),
-    re.compile(r"y|y[\W_].*|.*[\W_]y|ycoord.*|lat|latitude|northing", re.IGNORECASE),
-)
-
-
-def _require_rows(table: Table) -> None:
-    if not table.rows:
-        raise table.source.error("it has a header but no rows: there is no data to fit.")
-
-
-def _keep(table: Table, columns: list[int], reason: str) -> list[int]:
-    if not columns:
-        raise table.source.error(f"no column can be used: they are all {reason}.")
-    if left_out := [table.label(k) for k in range(table.width) if k not in columns]:
-        table.source.assume(f"left out, as {reason}: {', '.join(left_out[:10])}.")
-    return columns
-
-
-def value_columns(table: Table, least: int = 1) -> list[int]:
-    """All but text and, if more than `least` remain, a leading count of the rows."""
-    columns = [k for k in range(table.width) if table.is_of_values(k)]
-    if table.names:  # Under a name, a column of nothing is an unused one, not a gap.
-        columns = [k for k in columns if any(table.column(k)) or not table.rows]
-
-    def numbers_the_rows(first: int, others: list[int]) -> bool:
-        if (
-            len(table.rows) < 3
-            or table.source.kind == "npy"
-            or not cells.counts_up(table.column(first))
-        ):
-            return False
-        # In a few rows of labels or distances, 0, 1, 2 may be data.
-        is_short = len(table.rows) < 10 and not table.names
-        return not (is_short and any(table.rows[-1][first] in table.column(k) for k in others))
-
-    while len(columns) > least and numbers_the_rows(columns[0], columns[1:]):
-        columns.pop(0)
-    return _keep(table, columns, "text or row numbers")
-
-
-def _two_valued(table: Table, columns: list[int]) -> np.ndarray:
-    """True for the upper value. The commoner of -1 and 0 is taken for the lower."""
-    values = table.numbers(columns, words=True)
-    lower = -1 if np.sum(values == -1) > np.sum(values == 0) else 0
-    for row, column in np.argwhere((values != 1) & (values != lower))[:1]:
-        raise table.error(
-            row,
-            columns[column],
-            f"holds {table.rows[row][columns[column]]!r}, a third value beside {lower} and 1. "
-            "Two-valued data is -1/+1, 0/1, TRUE/FALSE or yes/no.",
-        )
-    return np.asarray(values == 1)
-
-
-def _is_question(column: list[str]) -> bool:
-    """A column that is mostly yes/no counts, so that its stray values are reported."""
-    given = [cell for cell in column if not cells.is_missing(cell)]
-    values = [
-        cells.word_value(cell)
-        if cell.isalpha()
-        else cells.number(cell, ",") or cells.number(cell, ".")
-        for cell in given
-    ]
-    fitting = [value for value in values if value in (-1, 0, 1)]
-    return len(fitting) >= (0.5 if len(set(fitting)) > 1 else 0.8) * len(given)
-
-
-def _grid_columns(table: Table) -> list[int]:
-    _require_rows(table)
-    return value_columns(table)
-
-
-def read_lattice(path: PathLike, **options: Any) -> np.ndarray:
-    """A two-valued grid, as -1/+1. In an image, the brighter colour is +1."""
-    source = Source(path, options)
-    if source.kind != "png":
-        table = read_table(source)
-        return np.where(_two_valued(table, _grid_columns(table)), 1, -1)
-    labels, brightness = binary.read_image(source)
-    if len(brightness) > 2:
-        raise source.error(
-            f"the image has {len(brightness)} colours, a third value among them. Save it in two "
-            "colours, without smoothing, or use the Potts model."
-        )
-    source.note("the brighter colour is +1.")
-    return np.where(labels > 0 if len(brightness) == 2 else brightness[labels] > 0.5, 1, -1)
-
-
-def read_labels(path: PathLike, **options: Any) -> np.ndarray:
-    """A grid of whole numbers. An image's colours are numbered from 0, darkest first."""
-    source = Source(path, options)
-    if source.kind == "png":
-        return binary.read_image(source)[0]
-    table = read_table(source)
-    columns = _grid_columns(table)
-    values = table.numbers(columns, words=True)
-    for row, column in np.argwhere((values % 1 != 0) | (np.abs(values) > 2**53))[:1]:
-        raise table.error(
-            row, columns[column], f"holds {values[row, column]:g}. Labels are whole numbers."
-        )
-    return values.astype(int)
-
-
-def read_matrix(path: PathLike, **options: Any) -> np.ndarray:
-    """A square grid of numbers."""
-    table = read_table(Source(path, options))
-    _require_rows(table)
-    return table.numbers(value_columns(table, least=len(table.rows)), words=True)
-
-
-def _coordinate_columns(table: Table) -> list[int]:
-    names = table.names or []
-    named = [[k for k, name in enumerate(names) if axis.fullmatch(name)] for axis in _AXES]
-    # R's read.csv turns row names into a column X, so an exact match comes first.
-    named = [
-        [k for k in found if names[k] == exact] or found
-        for found, exact in zip(named, "xy", strict=True)
-    ]
-    if all(len(found) == 1 for found in named) and named[0] != named[1]:
-        return [found[0] for found in named]
-    columns = value_columns(table, least=2)
-    if len(columns) != 2:
-        raise table.source.error(
-            f"points need two columns of numbers, but there are {len(columns)} and none named x "
-            f"and y. Choose with {option('columns')}."
-        )
-    return columns
+_WIDEST_SCALE = 11  # From 0 to 10.
+_NOT_ASKED = re.compile(r"id|.*[\W_]id|age|sex|gender|year|wave|group|weights?", re.IGNORECASE)
 
 
 def read_points(
@@ -149,11 +25,17 @@ def read_points(
 
     With `window`, [[x0, x1], [y0, y1]], a point outside it is reported with its line.
     """
-    table = read_table(Source(path, options))
+    source = Source(path, options)
+    if (
+        source.kind == "text"
+        and (lines := text.check_size(source)) > 2 * source.options.max_points + 1000
+    ):
+        source.limit("max_points", lines, "points")
+    table = read_table(source)
     table.source.limit("max_points", len(table.rows), "points")
     if columns is not None and len(columns) != 2:
         raise table.source.error(f"{option('columns')} must name two columns, x and y.")
-    chosen = _coordinate_columns(table) if columns is None else list(map(table.find, columns))
+    chosen = coordinate_columns(table) if columns is None else list(map(table.find, columns))
     table.source.note(f"x is {table.label(chosen[0])} and y is {table.label(chosen[1])}.")
     points = table.numbers(chosen)
     if window is not None:
@@ -169,31 +51,88 @@ def read_points(
     return points
 
 
+def _share_fitting(column: list[str], allowed: Any) -> tuple[float, set[Any]]:
+    given = [cell for cell in column if not cells.is_missing(cell)]
+    values = [
+        cells.word_value(c) if c.isalpha() else cells.number(c, ",") or cells.number(c, ".")
+        for c in given
+    ]
+    fitting = [value for value in values if value in allowed]
+    return len(fitting) / max(len(given), 1), set(fitting)
+
+
+def _yes_no_columns(table: Table, columns: list[int]) -> list[int]:
+    """A column that is mostly yes/no counts, so that its stray values are reported."""
+    ones_and_twos = [k for k in columns if _share_fitting(table.column(k), (1, 2))[0] >= 0.8]
+    found = [(k, *_share_fitting(table.column(k), (-1, 0, 1))) for k in columns]
+    plain = [k for k, share, values in found if share >= (0.5 if len(values) > 1 else 0.8)]
+    has_lower = sum(bool(values - {1}) for k, _, values in found if k in plain)
+    has_two = sum(2 in _share_fitting(table.column(k), (2,))[1] for k in ones_and_twos)
+    return ones_and_twos if has_two > has_lower else plain
+
+
+def _rated_columns(table: Table, columns: list[int]) -> list[int]:
+    scale, names = range(-5, _WIDEST_SCALE), table.names or []
+    return [
+        k
+        for k in columns
+        if _share_fitting(table.column(k), scale)[0] >= 0.5 and not _NOT_ASKED.fullmatch(names[k])
+    ]
+
+
+def _questions(
+    path: PathLike, columns: Sequence[str] | None, options: Any, choose: Any, reason: str
+) -> tuple[Table, list[int], list[str]]:
+    table = read_table(Source(path, options))
+    require_rows(table)
+    if columns is None:
+        chosen = value_columns(table)
+        answered = choose(table, chosen) if table.names else chosen
+        chosen = keep(table, answered, reason, chosen) if answered else chosen
+    else:
+        chosen = list(map(table.find, columns))
+    return (
+        table,
+        chosen,
+        [(table.names and table.names[k]) or str(place) for place, k in enumerate(chosen)],
+    )
+
+
+def _whole(values: np.ndarray) -> np.ndarray:
+    return values if np.isnan(values).any() else values.astype(int)
+
+
 def read_answers(
     path: PathLike, *, columns: Sequence[str] | None = None, **options: Any
 ) -> tuple[np.ndarray, list[str]]:
-    """0/1 [respondents, questions] and the questions' names, from `columns` or all yes/no ones."""
-    table = read_table(Source(path, options))
-    _require_rows(table)
-    if columns is None:
-        chosen = value_columns(table)
-        if table.names:
-            answered = [k for k in chosen if _is_question(table.column(k))]
-            chosen = (
-                _keep(table, answered, "not yes/no") if answered and answered != chosen else chosen
-            )
-    else:
-        chosen = list(map(table.find, columns))
-    names = [(table.names and table.names[k]) or str(place) for place, k in enumerate(chosen)]
-    return _two_valued(table, chosen).astype(int), names
+    """0/1 and NaN [respondents, questions], and the questions' names: `columns` or all yes/no ones."""
+    table, chosen, names = _questions(path, columns, options, _yes_no_columns, "not yes/no")
+    answers = (as_two_valued(table, chosen) + 1) / 2
+    codes.count_gaps(table.source, answers, "answers")
+    return _whole(answers), names
+
+
+def read_ratings(
+    path: PathLike, *, columns: Sequence[str] | None = None, **options: Any
+) -> tuple[np.ndarray, list[str]]:
+    """As `read_answers`, for whole numbers on a scale."""
+    table, chosen, names = _questions(path, columns, options, _rated_columns, "not ratings")
+    ratings = table.numbers(chosen, words=True, gaps=True)
+    for row, column in np.argwhere((ratings % 1 > 0) | (np.abs(ratings) > 2**53))[:1]:
+        raise table.error(
+            row, chosen[column], f"holds {ratings[row, column]:g}. Ratings are whole numbers."
+        )
+    codes.refuse_undeclared(table.source, ratings, codes.among_ratings(ratings))
+    codes.count_gaps(table.source, ratings, "answers")
+    return _whole(ratings), names
 
 
 def read_values(
     path: PathLike, *, column: str | None = None, two_valued: bool = False, **options: Any
 ) -> np.ndarray:
-    """One series, from `column` or the only column or row. `two_valued` data comes as -1/+1."""
+    """One series, from `column` or the only column or row. `two_valued` data is -1/+1 or NaN."""
     table = read_table(Source(path, options), one_column=column is None)
-    _require_rows(table)
+    require_rows(table)
     chosen = value_columns(table) if column is None else [table.find(column)]
     lines = [table.header_line or table.lines[0], *table.lines]
     gaps = [before + 1 for before, after in itertools.pairwise(lines) if after > before + 1]
@@ -204,13 +143,31 @@ def read_values(
             f"there are {len(chosen)} columns of values. Choose one with {option('column')}; or, "
             f"if the commas are decimal marks, set {option('decimal')}."
         )
-    return (
-        np.where(_two_valued(table, chosen), 1, -1) if two_valued else table.numbers(chosen)
-    ).ravel()
+    if not two_valued:
+        return table.numbers(chosen).ravel()
+    values = as_two_valued(table, chosen).ravel()
+    codes.count_gaps(table.source, values, "values")
+    return _whole(values)
 
 
 def read_columns(path: PathLike, columns: Sequence[str], **options: Any) -> np.ndarray:
     """[rows, columns] of numbers, by name or by number from 1."""
     table = read_table(Source(path, options))
-    _require_rows(table)
-    return table.numbers(list(map(table.find, columns)), words=True)
+    require_rows(table)
+    values = table.numbers(list(map(table.find, columns)), words=True)
+    for place, column in enumerate(values.T):
+        codes.refuse_undeclared(
+            table.source,
+            values[:, : place + 1],
+            codes.among_measurements(column, negative_only=True),
+        )
+    return values
+
+
+def read_marks(path: PathLike, column: str, **options: Any) -> list[str]:
+    """A column of a table of points, as text."""
+    table = read_table(Source(path, options))
+    marks = list(map(cells.identifier, table.column(found := table.find(column))))
+    for row in [row for row, mark in enumerate(marks) if cells.is_missing(mark)][:1]:
+        raise table.error(row, found, "has a missing value. Fill it in, or remove the row.")
+    return marks

@@ -1,7 +1,8 @@
-"""Workbooks, NumPy arrays and images. Each is measured before it is unpacked."""
+"""Workbooks and NumPy arrays. Each is measured before it is unpacked."""
 
 import io
 import math
+import re
 import warnings
 import zipfile
 from typing import Any
@@ -13,24 +14,40 @@ from diisjax.files.readers.source import Source, option
 from diisjax.files.readers.text import Row
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+def spelled_cell(source: Source, value: Any) -> str:
+    """A number is spelled with the decimal mark by which the text cells will be read."""
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    if value.is_integer() and abs(value) < 1e15:
         return str(int(value))
-    return "" if value is None else str(value)
+    return str(value).replace(".", source.options.decimal or ".")
 
 
 def _sheet_rows(source: Source, sheet: Any) -> list[Row]:
-    source.limit("max_cells", (sheet.max_row or 0) * (sheet.max_column or 0), "cells")
-    sheet.reset_dimensions()  # What the file declares may be false.
+    sheet.reset_dimensions()  # What the file declares may be false, or count mere formatting.
     rows, total = [], 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         total += max(len(values), 1)
         source.limit("max_cells", total, "cells")
-        if any(value is not None for value in values):
-            rows.append((number, [_cell(value) for value in values]))
+        if filled := [k for k, value in enumerate(values) if value is not None]:
+            rows.append(
+                (number, [spelled_cell(source, value) for value in values[: filled[-1] + 1]])
+            )
     width = max((len(cells) for _, cells in rows), default=0)
-    source.limit("max_cells", width * len(rows), "cells")
+    source.limit("max_cells", width * (rows[-1][0] if rows else 0), "cells")
     return [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+
+
+def _check_formulas(source: Source, archive: zipfile.ZipFile, sheet: Any) -> None:
+    content = archive.read(sheet._worksheet_path)
+    if found := re.search(
+        rb'<c r="(\w+)"(?: s="\d+")?(?: t="n")?><f\b[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>',
+        content,
+    ):
+        raise source.error(
+            f"cell {found[1].decode()} holds a formula that was never computed. Open the workbook "
+            "in a spreadsheet program and save it again."
+        )
 
 
 def _is_prose(rows: list[Row]) -> bool:
@@ -42,13 +59,19 @@ def read_workbook(source: Source) -> list[Row]:
 
     with source.parsed_as(".xlsx workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
-        with zipfile.ZipFile(io.BytesIO(source.content)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
+        archive = zipfile.ZipFile(io.BytesIO(source.content))
+        unpacked = sum(member.file_size for member in archive.infolist())
         source.limit("max_bytes", unpacked, "bytes when unpacked")
+        if not any(name.startswith("xl/") for name in archive.namelist()):
+            raise source.error(
+                "this is a zip archive or an .npz file. Unpack the one file to read."
+            )
         book = openpyxl.load_workbook(io.BytesIO(source.content), read_only=True, data_only=True)
         sheets, wanted = {sheet.title: sheet for sheet in book.worksheets}, source.options.sheet
         if wanted is not None and wanted not in sheets:
             raise source.error(f"there is no sheet {wanted!r}, only {', '.join(sheets)}.")
+        for name in [wanted] if wanted else sheets:
+            _check_formulas(source, archive, sheets[name])
         found = {
             name: _sheet_rows(source, sheets[name]) for name in ([wanted] if wanted else sheets)
         }
@@ -82,27 +105,7 @@ def read_npy(source: Source) -> list[Row]:
             )
         array = np.load(io.BytesIO(source.content), allow_pickle=False)
     rows = (array[:, None] if array.ndim == 1 else array).tolist()
-    return [(number, [_cell(value) for value in row]) for number, row in enumerate(rows, 1)]
-
-
-def read_image(source: Source) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's colour, numbered from the darkest, and the colours' brightness from 0 to 1."""
-    from PIL import PngImagePlugin
-
-    with source.parsed_as("PNG image"):
-        image = PngImagePlugin.PngImageFile(io.BytesIO(source.content))
-        source.limit("max_cells", image.width * image.height, "pixels")
-        if image.mode.startswith("I"):  # 16-bit grey, which a conversion to RGBA would clip.
-            codes = np.asarray(image).astype(np.int64)
-            distinct = np.unique(codes)
-            brightness = distinct / 65535
-        else:
-            pixels = np.asarray(image.convert("RGBA"))
-            if (pixels[..., 3] < 255).any():
-                row, column = np.argwhere(pixels[..., 3] < 255)[0] + 1
-                raise source.error(f"pixel {column} is transparent: a missing value. Fill it.", row)
-            codes = pixels[..., :3] @ np.array([65536, 256, 1])
-            distinct = np.unique(codes)
-            brightness = (distinct[:, None] >> [16, 8, 0] & 255) @ [0.299, 0.587, 0.114] / 255
-    order = np.argsort(brightness, kind="stable")
-    return np.argsort(order)[np.searchsorted(distinct, codes)], brightness[order]
+    return [
+        (number, [spelled_cell(source, value) for value in row])
+        for number, row in enumerate(rows, 1)
+    ]

@@ -1,9 +1,13 @@
 """A file being read: its options, its limits, and messages that name it."""
 
+import bz2
 import contextlib
 import dataclasses
+import gzip
 import io
 import logging
+import lzma
+import re
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -12,12 +16,35 @@ from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.writing import PathLike
 
 _LOG = logging.getLogger("diisjax.readers")
-_SIGNATURES = {b"\x89PNG": "png", b"PK\x03\x04": "xlsx", b"\x93NUMPY": "npy"}
+IMAGES = ("PNG", "TIFF")
+_KINDS = {
+    rb"\x89PNG": "PNG",
+    rb"II[*+]\0|MM\0[*+]": "TIFF",
+    rb"PK\x03\x04": "xlsx",
+    rb"\x93NUMPY": "npy",
+    rb"PAR1": "Parquet",
+    rb"\$FL[23]": "SPSS",
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0": "Stata",
+    rb"RD[XA][23]\n|X\n\0\0\0": "R data",
+}
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as .xlsx or CSV",
-    b"\x1f\x8b": "compressed, or an R data file. Unpack it, or export it as CSV",
-    b"\xff\xd8\xff": "a JPEG image, whose compression blurs labels. Use PNG",
-    b"%PDF": "a PDF. Export the table as CSV",
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as .xlsx or CSV",
+    rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis": "an OpenDocument file. Save it as .xlsx or CSV",
+    rb"\xff\xd8\xff": "a JPEG image, whose compression blurs labels. Use PNG or TIFF",
+    rb"GIF8[79]a|BM.{4}\0{4}|RIFF.{4}WEBP": "a GIF, BMP or WebP image. Save it as PNG",
+    rb"%PDF": "a PDF. Export the table as CSV",
+    rb"\0\0\x27\x0a": "a shapefile. Convert it with ogr2ogr, to GeoJSON for a window or CSV for points",
+    rb"SQLite format": "a GeoPackage or SQLite file. Export a layer with ogr2ogr, as GeoJSON or CSV",
+    rb"\x89HDF|CDF[\x01\x02\x05]": "a NetCDF or HDF5 file. Open it with xarray and pass the array in Python",
+    rb"MATLAB \d": "a MATLAB file. Use writematrix there, or scipy.io.loadmat in Python",
+    rb"ARROW1|FEA1": "a Feather file. Save it as Parquet",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*": "a SAS file. Export it as CSV",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!": "packed with zstd, 7z or RAR. Unpack it first",
+    rb"\x80[\x02-\x05]": "a pickle, which can run code. Load it yourself, and pass the data in Python",
+    rb"\s*\d+\s*\n[^\n\d]+\n\s*(?:[-+.\d]+[ \t]+){4}[-+.\d]+\s*\n\s*[-+.\d]+[ \t]+[-+.\d]+\s*\n": (
+        "in the ppdata format of R's package spatial. There, write the x and y of ppinit() as CSV"
+    ),
 }
 
 
@@ -30,7 +57,8 @@ class Options:
         delimiter: one character; " " stands for any run of spaces.
         decimal: "." or ",".
         encoding: such as "cp1250".
-        sheet: the name of a workbook's sheet.
+        sheet: the name of a workbook's sheet, or of a table in an R workspace.
+        missing: further codes for a missing value, such as -99.
         max_bytes: the largest file, also after unpacking.
         max_cells: the most cells of a table, or pixels of an image.
         max_points: the most points of a pattern.
@@ -42,6 +70,7 @@ class Options:
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    missing: Any = ()
     max_bytes: int = 200_000_000
     max_cells: int = 10_000_000
     max_points: int = 100_000
@@ -50,6 +79,8 @@ class Options:
     def __post_init__(self) -> None:
         for name in ("max_bytes", "max_cells", "max_points", "max_nodes"):
             whole_number(name, getattr(self, name))
+        codes = self.missing if isinstance(self.missing, list | tuple | set) else [self.missing]
+        object.__setattr__(self, "missing", tuple(map(str, codes)))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
@@ -75,11 +106,25 @@ class Source:
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
         self.limit("max_bytes", len(self.content), "bytes")
-        for signature, what in _UNREADABLE.items():
+        self.has_header: bool | None = None  # If the format itself says.
+        self.remarks: list[str] = []  # The comments and titles above a table.
+        for signature, library in _PACKED.items():
             if self.content.startswith(signature):
+                with (
+                    self.parsed_as("compressed file"),
+                    library.open(io.BytesIO(self.content)) as file,
+                ):
+                    self.content = file.read(self.options.max_bytes + 1)
+                self.limit("max_bytes", len(self.content), "bytes when unpacked")
+        start = self.content[:400]
+        for signature, what in _UNREADABLE.items():
+            if re.match(signature, start, re.DOTALL):
                 raise self.error(f"this is {what}.")
-        kinds = (kind for start, kind in _SIGNATURES.items() if self.content.startswith(start))
-        self.kind = next(kinds, self.kind)
+        if str(path).lower().endswith((".##h", ".##d")):
+            raise self.error("this is one of UCINET's own files. There, export it as DL or CSV.")
+        self.kind = next(
+            (kind for mark, kind in _KINDS.items() if re.match(mark, start)), self.kind
+        )
 
     def error(self, message: str, line: int | None = None) -> InputError:
         unit = "line" if self.kind == "text" else "row"

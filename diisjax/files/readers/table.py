@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from diisjax.files.readers import binary, cells, text
-from diisjax.files.readers.source import Source, option
+from diisjax.files.readers import binary, cells, frames, text
+from diisjax.files.readers.source import IMAGES, Source, option
 from diisjax.files.readers.text import Row
 from diisjax.runtime.errors import InputError
 
@@ -27,6 +27,7 @@ class Table:
     names: list[str] | None = None
     row_names: list[str] | None = None
     header_line: int | None = None
+    blank_lines: Sequence[int] = ()  # Between the rows, with nothing but delimiters.
 
     @property
     def width(self) -> int:
@@ -62,7 +63,7 @@ class Table:
 
     def _decimal_mark(self, columns: Sequence[int]) -> str:
         """From the cells that only one mark makes a number."""
-        if self.source.options.decimal or self.source.kind == "npy":
+        if self.source.options.decimal or self.source.kind not in ("text", "xlsx"):
             return self.source.options.decimal or "."
         proof: dict[str, tuple[int, int]] = {}
         doubt = None
@@ -104,11 +105,9 @@ class Table:
             if found is not None and math.isfinite(found):
                 return found
             if not cells.is_missing(cell):
-                hint = (
-                    f"Is this row a header? {HEADER_HINT}"
-                    if index == 0 and not self.names
-                    else "Mend it."
-                )
+                hint = f"Mend it, or declare it with {option('missing')}."
+                if index == 0 and not self.names:
+                    hint = f"Is this row a header? {HEADER_HINT}"
                 raise self.error(
                     index,
                     column,
@@ -123,6 +122,12 @@ class Table:
         found = [[value(index, column) for column in columns] for index in range(len(self.rows))]
         return np.array(found, dtype=float).reshape(len(self.rows), len(columns))
 
+    def mention_blank_rows(self) -> None:
+        for line in self.blank_lines[:1]:
+            self.source.assume(
+                f"line {line} is empty, and is skipped. If its cells are missing, write NA in them."
+            )
+
     def take_header(self) -> None:
         self.header_line, self.names = self.lines.pop(0), self.rows.pop(0)
         self.source.note(f"line {self.header_line} is the header.")
@@ -134,10 +139,12 @@ class Table:
 
 
 def _rows(source: Source, one_column: bool) -> tuple[list[Row], str | None]:
-    if source.kind == "png":
+    if source.kind in IMAGES:
         raise source.error("an image can hold a lattice, but not this kind of data. Use a table.")
     if source.kind == "text":
         return text.read_text(source, one_column)
+    if source.kind in frames.READERS:
+        return frames.read_frame(source), None
     return (binary.read_workbook if source.kind == "xlsx" else binary.read_npy)(source), None
 
 
@@ -147,14 +154,14 @@ def _without_margins(source: Source, rows: list[Row]) -> list[Row]:
     rows = [(line, row) for line, row in rows if any(row)]
     if not rows:
         raise source.error("it is empty: there is no data to fit.")
-    if source.kind == "npy":
+    if source.kind not in ("text", "xlsx"):
         return rows
     filled = [sum(map(bool, row)) for _, row in rows]
     usual = sorted(filled)[len(filled) // 2]
 
     def is_remark(index: int) -> bool:
         row = rows[index][1]
-        if re.match(r"#\s|##|% ", row[0]) or row == ["#"]:
+        if re.match(r"#\s|##|%(\s|$)", row[0]) or row == ["#"]:
             return True
         words = [cell for cell in row if cell]
         is_text = not cells.is_value(words[0]) and not cells.is_missing(words[0])
@@ -177,10 +184,25 @@ def _without_margins(source: Source, rows: list[Row]) -> list[Row]:
     return [(line, row[left:right]) for line, row in rows]
 
 
+def _without_qualtrics(source: Source, rows: list[Row]) -> list[Row]:
+    """Qualtrics puts two more rows under the names, and its own columns before the questions."""
+    marks = next((k for k, (_, row) in enumerate(rows[:3]) if k and '"ImportId"' in row[0]), None)
+    if marks is None or len({len(row) for _, row in rows}) > 1:
+        return rows
+    asked = [k for k, cell in enumerate(rows[marks][1]) if '"QID' in cell]
+    source.note("this is a Qualtrics export: only its questions are read.")
+    source.has_header = True
+    return [
+        (line, [row[k] for k in asked or range(len(row))])
+        for line, row in rows[:1] + rows[marks + 1 :]
+    ]
+
+
 def read_rows(source: Source, one_column: bool = False) -> Table:
     """A rectangle, whose first rows may yet turn out to be a header."""
     found, delimiter = _rows(source, one_column)
-    found = _without_margins(source, found)
+    blank = [line for line, row in found if len(row) > 1 and not any(map(cells.tidy, row))]
+    found = _without_qualtrics(source, _without_margins(source, found))
     widths = collections.Counter(len(row) for _, row in found[1:] + found[:1])
     width = widths.most_common(1)[0][0]
     is_text = lambda row: not any(cells.is_number(cell) for cell in row)  # noqa: E731
@@ -206,7 +228,10 @@ def read_rows(source: Source, one_column: bool = False) -> Table:
                 f"or set {option('delimiter')}.",
                 line,
             )
-    return Table(source, delimiter, [line for line, _ in found], [row for _, row in found])
+    blank = [line for line in blank if found[0][0] < line < found[-1][0]]
+    return Table(
+        source, delimiter, [line for line, _ in found], [row for _, row in found], blank_lines=blank
+    )
 
 
 def _is_numbered_header(table: Table) -> bool:
@@ -262,7 +287,7 @@ def has_header(table: Table) -> bool:
 def settle_header(table: Table, detect: Callable[[Table], bool] = has_header) -> Table:
     source = table.source
     wanted = (
-        source.kind != "npy" and detect(table)
+        source.kind != "npy" and (detect(table) if source.has_header is None else source.has_header)
         if source.options.header is None
         else source.options.header
     )
@@ -270,6 +295,11 @@ def settle_header(table: Table, detect: Callable[[Table], bool] = has_header) ->
         table.take_header()
     if table.names and table.width > 1 and _ROW_NAME_HEADERS.fullmatch(table.names[0]):
         table.take_row_names()
+    if declared := {cells.identifier(code).casefold() for code in source.options.missing}:
+        for row in table.rows:
+            row[:] = [
+                "NA" if cells.identifier(cell).casefold() in declared else cell for cell in row
+            ]
     return table
 
 

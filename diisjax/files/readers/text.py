@@ -70,14 +70,50 @@ def _is_one_column(lines: list[str]) -> bool:
     return is_name and len(body) > len(head) and not numbered
 
 
+def _mixes_tabs_and_spaces(lines: list[str]) -> bool:
+    """Whether the rows are alike if split at any blank, but not if split at tabs alone."""
+    by_tabs = {line.count("\t") for line in lines}
+    widths = {len(line.split()) for line in lines}
+    return len(by_tabs) > 1 and len(widths) == 1 and not re.search("[,;|]", "".join(lines))
+
+
+def check_size(source: Source) -> int:
+    """A first count on the bytes, so that a huge file is refused at once. Returns its lines."""
+    content, start = source.content, source.content[:20_000].replace(b"\0", b"").splitlines()[1:-1]
+    lines = max(content.count(b"\n"), content.count(b"\r"))
+    if lines < _SAMPLE or not start:
+        return lines
+    filled = [line for line in start if line.strip()]
+    lines = lines * len(filled) // len(start)
+    width = min(
+        (
+            len(re.split(rb"[ \t]+|[,;|]", line.strip()))
+            for line in filled
+            if not re.search(rb"[A-Za-z]", line)
+        ),
+        default=1,
+    )
+    # Decimal commas may have doubled the width.
+    source.limit(
+        "max_cells",
+        lines * max(width // 2 if b";" in start[-1] or b"\t" in start[-1] else width, 1),
+        "cells",
+    )
+    return lines
+
+
 def _detect_delimiter(source: Source, text: str, one_column: bool) -> str:
-    filled = (line.strip(" \n") for line in io.StringIO(text) if line.strip() and line[0] != "#")
+    filled = (
+        line.strip(" \n") for line in io.StringIO(text) if line.strip() and line[0] not in "#%"
+    )
     lines = list(itertools.islice(filled, _SAMPLE))
     spaced = [line for line in lines if _SPACED_DECIMAL_COMMAS.fullmatch(line)]
     if 2 * len(spaced) > len(lines):
         return " "
     if one_column and _is_one_column(lines):
         return ";"
+    if _mixes_tabs_and_spaces(lines):
+        return " "
     for delimiter in _DELIMITERS:
         if delimiter != source.options.decimal:
             widths = [len(cells) for _, cells in _split(lines, delimiter)]
@@ -91,9 +127,11 @@ def _detect_delimiter(source: Source, text: str, one_column: bool) -> str:
 
 def read_text(source: Source, one_column: bool) -> tuple[list[Row], str]:
     """The rows and the delimiter. `one_column` says that a single column is to be expected."""
+    check_size(source)
     text, delimiter = decode(source), source.options.delimiter
     if declared := re.match(r'"?sep=([^"\n])"?\n', text):  # Excel's hint.
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    source.remarks = re.findall(r"(?m)^[#%].*", text[:4000])
     rows: list[Row] = []
     try:
         delimiter = delimiter or _detect_delimiter(source, text, one_column)

@@ -93,6 +93,10 @@ class OrdinalNetwork(AnswerTable):
         self.prior = Prior.build(parameters, defaults, prior)
 
     @property
+    def scale(self) -> dict[str, Any]:
+        return {"lowest": self.lowest, "categories": self.sizes}
+
+    @property
     def statistic_names(self) -> tuple[str, ...]:
         counts, products = (parameter.labels or () for parameter in self.prior.parameters)
         return (*(f"count of {k}" for k in counts), *(f"product {pair}" for pair in products))

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from diisjax.models import checks
 from diisjax.models.answers import sums
@@ -17,6 +17,7 @@ from diisjax.models.laws import Parameter
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.scalar import deferred, get, put
 from diisjax.runtime.staging import numpy_for
 
 _MOST_ITEMS = 64  # The simulator's code grows with their number.
@@ -38,12 +39,15 @@ def interactions_of(items: Sequence[str]) -> Parameter:
 
 
 def _totals(sizes: sums.Sizes, rows: Any) -> Any:
-    """The statistics of tables [..., rows, items], without forming each row's products."""
+    """The statistics of tables [..., items, rows], without forming each row's products."""
     xp = numpy_for(rows)
-    products = (xp.swapaxes(rows, -1, -2) @ rows)[..., *np.triu_indices(len(sizes), 1)]
-    counts = xp.stack([(rows == k).sum(-2, dtype=rows.dtype) for k in range(1, max(sizes))], -1)
-    exists = np.arange(1, max(sizes)) < np.c_[list(sizes)]
-    return xp.concatenate([counts[..., exists], products], -1)
+    products = rows @ xp.swapaxes(rows, -1, -2)
+    if max(sizes) == 2:
+        counts = xp.diagonal(products, 0, -2, -1)
+    else:
+        counts = xp.stack([(rows == k).sum(-1, dtype=rows.dtype) for k in range(1, max(sizes))], -1)
+        counts = counts[..., np.arange(1, max(sizes)) < np.c_[list(sizes)]]
+    return xp.concatenate([counts, products[..., *np.triu_indices(len(sizes), 1)]], -1)
 
 
 class AnswerTable(RowModel):
@@ -64,7 +68,7 @@ class AnswerTable(RowModel):
         if self.unseen is not None:
             self.responses = np.where(self.unseen, 0.0, categories)
             self.completions = sums.group_gaps(self.sizes, self.responses, self.unseen)
-        self.observed = checks.spoiled(_totals(self.sizes, self.responses), values)
+        self.observed = checks.spoiled(_totals(self.sizes, self.responses.T), values)
 
     @property
     def _answered(self) -> Any:
@@ -78,6 +82,15 @@ class AnswerTable(RowModel):
     @property
     def has_like_rows(self) -> bool:
         return not self.is_held
+
+    @property
+    def scale(self) -> dict[str, Any]:
+        """The constructor's arguments that fix the categories."""
+        return {}
+
+    @property
+    def kinds_of_row(self) -> int:
+        return math.prod(self.sizes)
 
     @property
     def lanes(self) -> int:
@@ -162,22 +175,24 @@ class AnswerTable(RowModel):
             held = jnp.where(self.unseen, -1, self.responses).T.astype(jnp.int8)
 
         def step(key: rng.Key, state: Array) -> Array:
-            def heat_bath(item: Array, state: Array) -> Array:
-                links = interactions[item]
+            def heat_bath(item: Array, state: Array) -> tuple[Array, tuple[Array, Array]]:
+                links = get(interactions, item)
                 pull = sum(links[other] * state[other] for other in range(len(self.sizes)))
                 luck = rng.uniform32(rng.fold_in(key, item), state.shape[1:])
-                fresh = _pick_category(thresholds[item], pull, luck)
+                fresh = _pick_category(get(thresholds, item), pull, luck)
                 if held is not None:
-                    fresh = jnp.where(held[item] < 0, fresh, held[item])
-                # The scatter keeps the arithmetic out of the update in place, where it is slow.
-                return state.at[item[None]].set(fresh[None], mode="promise_in_bounds")
+                    fresh = jnp.where(get(held, item) < 0, fresh, get(held, item))
+                return state, (item, fresh)
 
-            return lax.fori_loop(0, len(self.sizes), heat_bath, state)
+            idle = (jnp.int32(0), state[0])
+            return deferred(
+                len(self.sizes), heat_bath, lambda state, row: put(state, *row), state, idle
+            )
 
         return step
 
     def statistics(self, state: Array) -> Array:
-        rows = jnp.moveaxis(state, 0, -1) * self._answered[:, None]
+        rows = (state * self._answered).swapaxes(0, 1)
         return _totals(self.sizes, rows.astype(jnp.float32)).astype(float)  # Exact below 2^24.
 
     def realize(self, state: Array) -> Array:

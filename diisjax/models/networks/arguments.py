@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from diisjax.models import checks, graphs, labels
-from diisjax.models.base import MOST_PARAMETERS
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.syntax import Literal, as_tuple
 
 UNSET: Any = object()  # NULL is a value in statnet: it picks every level.
 _MOST_DECAY = 20
+_MOST_LEVELS = 500  # In one term. More are nearly always a number that was taken for a factor.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +90,9 @@ class Network:
     def _from_two_modes(self, what: str, table: Any) -> Any:
         """A table with a row for each node of the first mode, and a column for the second's."""
         sides = [np.flatnonzero(self.members(mode)) for mode in (0, 1)]
-        if np.shape(table) != tuple(map(len, sides)):
+        if getattr(table, "shape", np.shape(table) if isinstance(table, list) else None) != tuple(
+            map(len, sides)
+        ):
             return table
         for axis, side in enumerate(sides):
             wanted = self.names and [self.names[node] for node in side]
@@ -113,12 +115,12 @@ def whole_numbers(name: str, value: Any, least: int) -> list[int]:
     return [int(v) for v in values]
 
 
-def check_count(what: str, count: int) -> None:
+def check_count(what: str, count: int, most: int = _MOST_LEVELS) -> None:
     """Called before the tables are made, which could take gigabytes."""
-    if count > MOST_PARAMETERS:
+    if count > most:
         raise InputError(
-            f"{what} would give {count:,} parameters, one for each of its levels; the most is "
-            f"{MOST_PARAMETERS:,}. Pick some with levels=, or use nodecov for a number."
+            f"{what} would give {count:,} parameters; the most is {most:,}. Pick some levels with "
+            "levels=, or use nodecov for a number."
         )
 
 

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks
+from diisjax.models.base import MOST_PARAMETERS
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.networks import catalogue, kinds
 from diisjax.models.networks.arguments import Network, check_count
@@ -98,7 +99,7 @@ def read_formula(
     if not found or any(term.curve for term in fixed):
         raise InputError("A formula needs a term that is no offset, and offsets a fixed decay.")
     names = [name for term in found for name in (term.curve[:1] if term.curve else term.labels)]
-    check_count("The formula", len(names))
+    check_count("The formula", len(names), 4 * MOST_PARAMETERS)
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(
             f"The formula has {twice[0]} twice, and the two are collinear. Remove one."

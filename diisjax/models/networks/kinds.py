@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.models.networks.neighbours import BOTH, IN, OUT, Dyad, End, has, reverse
+from diisjax.models.networks.neighbours import BOTH, IN, OUT, has, reverse
+from diisjax.models.networks.surroundings import Dyad, End
 from diisjax.runtime.scalar import get, loop
 from diisjax.runtime.staging import numpy_for
 
@@ -183,7 +184,7 @@ class Degree(Kind):
 
     def change(self, dyad: Dyad) -> Array:
         def at(end: End) -> Array:
-            degree = self._of(end.out_degree, end.in_degree)
+            degree = self._of(*dyad.degrees(end))
             step = get(self.values, degree + 1) - get(self.values, degree)
             return step * get(self.weights, end.node)
 
@@ -213,48 +214,44 @@ class Partners(Kind):
         untied = 0 * self.tied if self.untied is None else self.untied
         return view.over_pairs(self.first, self.second, self.tied, untied, self.among)
 
-    def _shared(self, dyad: Dyad, end: End, other: Array, own: int, its: int, wanted: Any) -> Array:
-        def count(partner: Array, flags: Array, total: Array) -> Array:
-            return total + (has(flags, its) & has(end.link(partner), own))
-
-        return dyad.lists.fold(other, count, jnp.int32(0), wanted)
-
-    def _new_partner(self, dyad: Dyad, end: End, new: End, leads: bool, happens: Any) -> Array:
+    def _new_partner(self, end: Any, new: Any, leads: bool, happens: Any) -> Array:
         """The change in the pairs of `end` that gain `new` as a partner. `leads`: it is first."""
         own, its = (self.first, self.second) if leads else (self.second, self.first)
+        tie = OUT if leads else IN
 
-        def visit(other: Array, flags: Array, total: Array) -> Array:
-            is_tied = has(end.link(other), OUT if leads else IN)
-            counts = has(flags, reverse(its)) & (other != end.node)
-            counts &= is_tied | (self.untied is not None)
-            shared = self._shared(dyad, end, other, own, its, counts)
-            step = get(self.tied, shared + 1) - get(self.tied, shared)
-            if self.untied is not None:
-                step = jnp.where(
-                    is_tied, step, get(self.untied, shared + 1) - get(self.untied, shared)
-                )
-            return total + counts * step
+        def step(other: Array, wanted: Any) -> Array:
+            shared = end.shared(other, own, its, wanted)
+            tied = get(self.tied, shared + 1) - get(self.tied, shared)
+            if self.untied is None:
+                return tied
+            return jnp.where(
+                has(end.link(other), tie),
+                tied,
+                get(self.untied, shared + 1) - get(self.untied, shared),
+            )
 
         if self.among is not None:
             happens &= get(self.among, end.node)
-        return dyad.lists.fold(new.node, visit, jnp.zeros(self.size), happens)
+        return end.total_over(
+            new, reverse(its), tie * (self.untied is None), step, jnp.zeros(self.size), happens
+        )
 
     def change(self, dyad: Dyad) -> Array:
         if self.untied is not None:
             return self._change(dyad)
         # Most proposals join strangers, whose tie closes no triangle.
-        return loop(dyad.has_common, lambda *_: self._change(dyad), jnp.asarray(self.tied[0]))
+        return loop(dyad.walks > 0, lambda *_: self._change(dyad), jnp.asarray(self.tied[0]))
 
     def _change(self, dyad: Dyad) -> Array:
         tail, head = dyad.tail, dyad.head
-        shared = self._shared(dyad, tail, head.node, self.first, self.second, dyad.has_common)
+        shared = tail.shared(head.node, self.first, self.second)
         total = get(self.tied, shared) - (0 if self.untied is None else get(self.untied, shared))
         for leads, relation in ((True, self.first), (False, self.second)):
             happens = dyad.is_returned if relation == BOTH else True
             if has(relation, OUT):
-                total += self._new_partner(dyad, tail, head, leads, happens)
+                total += self._new_partner(tail, head, leads, happens)
             if has(relation, IN):
-                total += self._new_partner(dyad, head, tail, leads, happens)
+                total += self._new_partner(head, tail, leads, happens)
         return total
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from diisjax.runtime.scalar import get, loop
+from diisjax.runtime.scalar import get, loop, put
 
 T = TypeVar("T")
 OUT, IN, BOTH = 1, 2, 3
@@ -91,27 +91,37 @@ class Lists(NamedTuple):
 
         return loop(self.header(node) * only_if, step, start)
 
+    def place_of(self, node: Array, other: Array) -> "Place":
+        def find(slot: Array, found: Place) -> Place:
+            entry, header = self.entry(node, slot), [self.header(node, k) for k in range(HEADER)]
+            return Place(jnp.where(entry >> 2 == other, slot, found.slot), entry, header)
 
-class End(NamedTuple):
-    """One end of the tie that is being toggled. All is as it would be without that tie."""
+        # The header is read in the loop too, as XLA would copy the table for a read beside a write.
+        zero = jnp.int32(0)
+        return loop(self.header(node), find, Place(zero, zero, [zero] * HEADER))
 
-    node: Array
-    marks: Array  # For each node, 4 * the move that last saw it as a neighbour + the flags.
-    move: Array
-    out_degree: Array
-    in_degree: Array
+    def relinked(
+        self, node: Array, other: Array, place: "Place", old: Array, new: Array
+    ) -> "Lists":
+        """With the flags `new` on the node's link to `other`. With none, its last entry moves up."""
+        count, out, into = place.header
+        entry = jnp.where(new > 0, 4 * other + new, place.last)
+        table = put(
+            self.table, node * self.width + HEADER + jnp.where(old > 0, place.slot, count), entry
+        )
+        header = (
+            count + (new > 0) - (old > 0),
+            out + (new & OUT) - (old & OUT),
+            into + (new >> 1) - (old >> 1),
+        )
+        for column, value in enumerate(header):
+            table = put(table, node * self.width + column, value)
+        return Lists(table, self.width)
 
-    def link(self, other: Array) -> Array:
-        """The flags of this end's link to `other`."""
-        mark = get(self.marks, other)
-        return jnp.where(mark >> 2 == self.move, mark & BOTH, 0)
 
+class Place(NamedTuple):
+    """Where a link stands in a node's row."""
 
-class Dyad(NamedTuple):
-    """What a term may look at, to say how a tie from `tail` to `head` changes its statistics."""
-
-    lists: Lists
-    tail: End
-    head: End
-    is_returned: Array  # Whether the head has a tie to the tail, in a directed network.
-    has_common: Array  # Whether the two have a neighbour in common.
+    slot: Array
+    last: Array  # The row's last entry.
+    header: list[Array]

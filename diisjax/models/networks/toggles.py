@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.models.networks import kinds
-from diisjax.models.networks.neighbours import BOTH, HEADER, IN, OUT, Dyad, End, Lists, has, reverse
+from diisjax.models.networks import kinds, surroundings
+from diisjax.models.networks.neighbours import BOTH, HEADER, OUT, Lists, reverse
 from diisjax.models.networks.space import Space
+from diisjax.models.networks.surroundings import Bits, Marks
 from diisjax.runtime import rng
-from diisjax.runtime.scalar import below, get, loop, native, put, shares
+from diisjax.runtime.scalar import below, get, loop, native, shares
 
 # A node picks a stranger, a neighbour, or a neighbour's neighbour, with these chances. Without
 # the last, a triangle in a large sparse network would seldom be proposed.
@@ -26,43 +27,15 @@ class Networks(NamedTuple):
 class _Chain(NamedTuple):
     table: Array
     statistics: Array
-    marks: tuple[Array, Array]
+    index: Marks | Bits
 
 
-class _Scan(NamedTuple):
-    """What a pass over one end's neighbours finds."""
-
-    marks: Array
-    slot: Array  # Of the other end, or the first free one.
-    flags: Array  # Of the link to the other end.
-    last: Array  # The last entry.
-    walks: Array  # The sum over the common neighbours of 1 / their number of neighbours.
-
-
-def _scan(lists: Lists, node: Array, other: Array, marks: Array, move: Array, kept: int, seen: Any) -> _Scan:
-    """Of the link to `other`, only the flags `kept` are marked. `seen` is the other end's marks."""
-
-    def visit(slot: Array, scan: _Scan) -> _Scan:
-        entry = lists.entry(node, slot)
-        neighbour, walks = entry >> 2, scan.walks
-        if seen is not None:
-            is_common = get(seen, neighbour) >> 2 == move
-            walks += is_common / lists.header(neighbour).astype(jnp.float32)
-        return _Scan(
-            put(scan.marks, neighbour, 4 * move + (entry & jnp.where(neighbour == other, np.int32(kept), BOTH))),
-            jnp.where(neighbour == other, slot, scan.slot),
-            jnp.where(neighbour == other, entry & BOTH, scan.flags),
-            entry,
-            walks,
-        )
-
-    count, zero = lists.header(node), jnp.int32(0)
-    return loop(count, visit, _Scan(marks, count, zero, zero, jnp.float32(0)))
+def _has_partners(terms: kinds.Joined) -> bool:
+    return any(isinstance(part, kinds.Partners | kinds.Joined) for part in terms.parts)
 
 
 def _chances(terms: kinds.Joined, space: Space) -> tuple[float, float, float]:
-    closes = any(isinstance(part, kinds.Partners | kinds.Joined) for part in terms.parts)
-    return _WITH_WALKS if closes and not space.is_two_mode else _WITHOUT_WALKS
+    return _WITH_WALKS if _has_partners(terms) and not space.is_two_mode else _WITHOUT_WALKS
 
 
 def _propose(lists: Lists, space: Space, chances: Any, luck: list[Array]) -> tuple[Array, Array]:
@@ -83,42 +56,6 @@ def _propose(lists: Lists, space: Space, chances: Any, luck: list[Array]) -> tup
     return node, jnp.where(has_choice, jnp.where(is_stranger, stranger, picked), node)
 
 
-def _examine(
-    chain: _Chain, width: int, directed: bool, tail: Array, head: Array, move: Array
-) -> tuple[Dyad, Array, tuple[_Scan, _Scan]]:
-    """The tie's surroundings, whether it is present, and the scans of its two ends."""
-    lists = Lists(chain.table, width)
-    first = _scan(lists, tail, head, chain.marks[0], move, IN * directed, None)
-    second = _scan(lists, head, tail, chain.marks[1], move, OUT * directed, first.marks)
-    is_present = has(first.flags, OUT)
-
-    def end(node: Array, scan: _Scan, lost: tuple[bool, bool]) -> End:
-        degrees = (lists.header(node, 1 + k) - (is_present & lost[k]) for k in range(2))
-        return End(node, scan.marks, move, *degrees)
-
-    ends = end(tail, first, (True, not directed)), end(head, second, (not directed, True))
-    is_returned = has(first.flags, IN) & directed
-    return Dyad(lists, *ends, is_returned, second.walks > 0), is_present, (first, second)
-
-
-def _rewrite(
-    table: Array,
-    width: int,
-    end: End,
-    other: Array,
-    scan: _Scan,
-    count: Array,
-    flags: Array,
-    gained: tuple[Any, Any],
-) -> Array:
-    """Give `end` a link with these `flags` to `other`. With none, the last entry takes its slot."""
-    row = end.node * width
-    table = put(table, row + HEADER + scan.slot, jnp.where(flags > 0, 4 * other + flags, scan.last))
-    table = put(table, row, count + (flags > 0) - (scan.flags > 0).astype(jnp.int32))
-    table = put(table, row + 1, end.out_degree + gained[0])
-    return put(table, row + 2, end.in_degree + gained[1])
-
-
 def _toggle(
     chain: _Chain,
     terms: kinds.Joined,
@@ -132,31 +69,34 @@ def _toggle(
     """`pair` is the node that picked, and the tie's tail and head."""
     (picker, tail, head), directed = pair, space.directed
     width = len(chain.table) // space.nodes
-    dyad, is_present, scans = _examine(chain, width, directed, tail, head, move)
-    change, counts = terms.change(dyad), [dyad.lists.header(node) for node in (tail, head)]
+    lists = Lists(chain.table, width)
+    index, dyad = chain.index.examine(lists, tail, head, move, directed, _has_partners(terms))
+    change, counts = terms.change(dyad), [lists.header(node) for node in (tail, head)]
     odds = jnp.exp((weights * change).sum().astype(jnp.float32))
-    is_linked = scans[0].flags > 0
+    is_linked, is_present = dyad.flags > 0, dyad.is_present
     if is_aimed:
         stranger, neighbour, walk = map(np.float32, _chances(terms, space))
         others = (jnp.where(picker == tail, *counts) - is_linked).astype(jnp.float32)
-        far, near = stranger / get(space.count, picker).astype(jnp.float32), walk * scans[1].walks
+        far, near = stranger / get(space.count, picker).astype(jnp.float32), walk * dyad.walks
         apart, linked = far + near / jnp.maximum(others, 1), far + (neighbour + near) / (others + 1)
         odds *= jnp.where(dyad.is_returned, 1, linked / apart)
     has_room = is_linked | (jnp.maximum(*counts) < width - HEADER)
-    accept = has_room & jnp.where(is_present, luck * odds < 1, luck < odds)
+    accept = (tail != head) & has_room & jnp.where(is_present, luck * odds < 1, luck < odds)
 
-    def apply(_: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, statistics = carried
-        flags, added = scans[0].flags ^ (OUT if directed else BOTH), ~is_present
-        gained = (added, added & (not directed))
-        table = _rewrite(table, width, dyad.tail, head, scans[0], counts[0], flags, gained)
-        table = _rewrite(
-            table, width, dyad.head, tail, scans[1], counts[1], reverse(flags), gained[::-1]
-        )
-        return table, statistics + jnp.where(is_present, -change, change)
+    def apply(_: Array, old: _Chain) -> _Chain:
+        lists, flags = Lists(old.table, width), dyad.flags ^ (OUT if directed else BOTH)
+        places = lists.place_of(tail, head), lists.place_of(head, tail)
 
-    table, statistics = loop(accept, apply, (chain.table, chain.statistics))
-    return _Chain(table, statistics, (dyad.tail.marks, dyad.head.marks))
+        def write(_: Array, table: Array) -> Array:
+            lists = Lists(table, width).relinked(tail, head, places[0], dyad.flags, flags)
+            return lists.relinked(head, tail, places[1], reverse(dyad.flags), reverse(flags)).table
+
+        # The test always passes. Without a branch of their own, the writes would copy the table.
+        table = loop(places[0].slot + places[1].slot >= 0, write, old.table)
+        statistics = old.statistics + jnp.where(is_present, -change, change)
+        return _Chain(table, statistics, old.index.toggled(tail, head, directed))
+
+    return loop(accept, apply, chain._replace(index=index))
 
 
 @native
@@ -172,8 +112,8 @@ def toggle(
     """`moves` proposals in each lane, at `weights[lane]`. With `only` [pairs, 2], at those alone."""
 
     def run(lane: tuple[Array, ...]) -> Networks:
-        index, table, statistics, own_weights = lane
-        lane_key = rng.fold_in(key, index)
+        number, table, statistics, own_weights = lane
+        lane_key = rng.fold_in(key, number)
 
         def move(count: Array, chain: _Chain) -> _Chain:
             luck = shares(lane_key, count, 6)
@@ -198,10 +138,10 @@ def toggle(
                 luck[5],
                 only is None,
             )
-            return loop(tail != head, lambda _, chain: _toggle(chain, *facts), chain)
+            return _toggle(chain, *facts)
 
-        # They differ, or XLA would keep one array and copy it at every move.
-        marks = jnp.full(space.nodes, 0, jnp.int32), jnp.full(space.nodes, 1, jnp.int32)
-        return Networks(*loop(moves, move, _Chain(table, statistics, marks))[:2])
+        lists = Lists(table, len(table) // space.nodes)
+        index = surroundings.for_size(space.nodes).of_lists(lists, space.nodes, space.directed)
+        return Networks(*loop(moves, move, _Chain(table, statistics, index))[:2])
 
     return lax.map(run, (jnp.arange(len(weights)), *state, weights))

@@ -1,124 +1,300 @@
-"""Births and deaths, at a cost that follows a point's neighbours."""
+"""Births and deaths, at a cost that follows a point's neighbours.
 
-import math
+A sweep gives every free slot a candidate in its cell, and then proposes each slot's birth or death
+in turn. All lanes visit the same slot, so they share the bookkeeping. Coordinates are float32, and
+count from the window's corner.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from diisjax.models.points import cells
-from diisjax.models.points.cells import NOBODY, Grid, Pattern
-from diisjax.models.points.interactions import Interaction, Place
+from diisjax.models.points.cells import Grid
+from diisjax.models.points.interactions import Interaction, Near, tally
 from diisjax.models.points.region import Region
 from diisjax.runtime import rng
-from diisjax.runtime.scalar import below, get, loop, native, shares
+from diisjax.runtime.scalar import deferred, get, native
 
-_NEAR = 0.5  # Where points attract, this share of births is proposed beside another point.
+_FAR = np.float32(1e18)  # The x of a free slot. Its square is finite.
+_SPARE = 8  # Slots past the last, which keep the rows aligned.
+_BESIDE = 0.5  # Where points attract, this share of the candidates is placed beside another point.
 
 
 class Patterns(NamedTuple):
-    pattern: Pattern  # With a leading axis over the lanes.
-    statistics: Array  # The marks' counts, the covariates' sums, then the interaction's.
+    """The first five are [lanes, slots]."""
+
+    x: Array
+    y: Array
+    mark: Array
+    neighbours: Array  # How many are in reach, for an interaction that asks.
+    is_given: Array  # A point of the data, which the next sweep lays out in place of any move.
+    pairs: Array  # [lanes, statistics] of the interaction, kept up to date move by move.
+    vacant: Array  # [lanes]: the free slots of the bucket that is being visited.
+
+    @property
+    def is_point(self) -> Array:
+        return (self.x < _FAR) & ~self.is_given
 
 
-def _cell_room(capacity: int) -> int:
-    return 2 * capacity + 16
-
-
-def empty(lanes: int, capacity: int, statistics: int) -> Patterns:
-    places = jnp.zeros((lanes, capacity))
-    links = (jnp.full((lanes, size + 1), NOBODY) for size in (capacity, _cell_room(capacity)))
-    pattern = Pattern(places, places, places.astype(jnp.int32), *links, jnp.zeros(lanes, jnp.int32))  # type: ignore[call-arg]
-    return Patterns(pattern, jnp.zeros((lanes, statistics)))
-
-
-def _grid(region: Region, interaction: Interaction, capacity: int) -> Grid:
-    return Grid.over(region.sides, interaction.reach, _cell_room(capacity))
-
-
-def _change(place: Place, region: Region, interaction: Interaction, size: int) -> Array:
-    rest = jnp.concatenate([region.covariates(place.x, place.y), interaction.change(place)])
-    return jnp.concatenate([place.mark == jnp.arange(size - len(rest), dtype=jnp.int32), rest])
-
-
-@native
-def lay_out(
-    state: Patterns,
-    region: Region,
-    interaction: Interaction,
-    points: Array,
-    marks: Array,
-    counts: Array,
+def from_data(
+    grid: Grid, region: Region, points: Array, marks: Array, wanted: Array, statistics: int
 ) -> Patterns:
-    """Add the first `counts[lane]` of the points."""
-    grid = _grid(region, interaction, state.pattern.x.shape[1])
-
-    def add(index: Array, one: Patterns) -> Patterns:
-        (x, y), mark = get(points, index), get(marks, index)
-        change = _change(
-            Place(one.pattern, grid, x, y, mark, NOBODY), region, interaction, len(one.statistics)
+    """The data in the lanes that are `wanted`, and no point in the others."""
+    local = jnp.asarray(points - region.origin)
+    slot = jnp.arange(len(local))
+    if grid.cells > 1:
+        cell = grid.cell_of(local, region.sides)
+        order = jnp.argsort(cell)
+        rank = slot - jnp.searchsorted(cell[order], cell[order])
+        slot = slot.at[order].set(
+            jnp.where(rank < grid.depth, cell[order] * grid.depth + rank, grid.slots)
         )
-        # The test makes the write wait for the reads.
-        pattern = cells.add(one.pattern, grid, x, y, mark, jnp.isfinite(change.sum()))
-        return Patterns(pattern, one.statistics + change)
 
-    return lax.map(lambda lane: loop(lane[1], add, lane[0]), (state, counts))
+    def field(values: Array, blank: np.generic) -> Array:
+        row = jnp.full(grid.slots, blank).at[slot].set(values.astype(blank.dtype), mode="drop")
+        return jnp.where(wanted[:, None], row, blank)
+
+    x, y, mark = (
+        field(local[:, 0], _FAR),
+        field(local[:, 1], np.float32(0)),
+        field(marks, np.int32(0)),
+    )
+    return Patterns(
+        x, y, mark, 0 * mark, x < _FAR, jnp.zeros((len(wanted), statistics)), 0 * mark[:, 0]
+    )
 
 
-def _move(
-    one: Patterns,
+class _Offers(NamedTuple):
+    """[slots, lanes]: each slot's point or candidate, and what does not depend on the others."""
+
+    x: Array
+    y: Array
+    mark: Array
+    threshold: Array  # The odds above which the slot is to hold a point.
+    is_point: Array
+    vacant: Array  # [cells, lanes]: the free slots before the visits.
+
+
+class _Decision(NamedTuple):
+    slot: Array
+    next: Array  # The slot to empty, so that its point is not its own neighbour.
+    x: Array
+    neighbours: Array
+    starts: list[Array]  # Of the runs around the slot,
+    gains: list[Array]  # and what their counts of neighbours gain.
+
+
+def _put(array: Array, start: Array, columns: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, columns, start, 1, allow_negative_indices=False)
+
+
+def _write(state: Patterns, decision: _Decision) -> Patterns:
+    neighbours = state.neighbours
+    for start, gain in zip(decision.starts, decision.gains, strict=True):
+        run = lax.dynamic_slice_in_dim(
+            neighbours, start, gain.shape[1], 1, allow_negative_indices=False
+        )
+        neighbours = _put(neighbours, start, run + gain)
+    if decision.starts:
+        neighbours = _put(neighbours, decision.slot, decision.neighbours[:, None])
+    x = _put(state.x, decision.slot, decision.x[:, None])
+    return state._replace(
+        x=_put(x, decision.next, jnp.full((len(x), 1), _FAR)), neighbours=neighbours
+    )
+
+
+def _decide(
+    slot: Array,
+    state: Patterns,
+    grid: Grid,
+    interaction: Interaction,
+    offers: _Offers,
+    weights: Array,
+    lean: Array,
+) -> tuple[Patterns, _Decision]:
+    x, y, mark, threshold, was_point = (
+        lax.dynamic_index_in_dim(part, slot, keepdims=False, allow_negative_indices=False)
+        for part in offers[:5]
+    )
+    bucket, around = grid.around(slot)
+    xs, ys = around.of(state.x), around.of(state.y)
+    squared = [
+        (across - x[:, None]) ** 2 + (along - y[:, None]) ** 2
+        for across, along in zip(xs, ys, strict=True)
+    ]
+    neighbours = [run - was_point[:, None] for run in around.of(state.neighbours)]
+    near = Near(squared, xs, ys, around.of(state.mark), neighbours, (x, y, mark))
+    change, in_reach = interaction.change(near), near.within(interaction.reach)
+    # Spreading n points over a bucket's slots at random divides by a binomial coefficient.
+    # Buckets are visited from their first slot on, so a running count serves.
+    is_first = slot - bucket.starts[0] < 1 + interaction.may_attract
+    vacant = jnp.where(
+        is_first, get(offers.vacant, lax.div(slot, jnp.int32(grid.depth))), state.vacant
+    )
+    room = (vacant + was_point).astype(jnp.float32)
+    if interaction.may_attract:
+        first = bucket.starts[0]
+        could_bear = [
+            (slots >= first) & (slots < first + grid.depth) & ((slots ^ slot) & 1 == 1)
+            for slots in around.slots()
+        ]
+        room *= (
+            1
+            - _BESIDE
+            + lean
+            * tally(run & parent for run, parent in zip(in_reach, could_bear, strict=True)).astype(
+                jnp.float32
+            )
+        )
+    energy = sum((weights[:, k] * change[:, k] for k in range(change.shape[1])), jnp.zeros(len(x)))
+    is_point = (jnp.exp(energy.astype(jnp.float32)) > threshold * room) | (threshold == 0)
+    gain, counted = is_point.astype(jnp.int32) - was_point, interaction.counts_neighbours
+    gains = [gain[:, None] * run for run in in_reach] * counted
+    decision = _Decision(
+        slot,
+        jnp.minimum(slot + 1 + interaction.may_attract, grid.slots),
+        jnp.where(is_point, x, _FAR),
+        tally(in_reach) if counted else gain,
+        around.starts * counted,
+        gains,
+    )
+    return state._replace(
+        pairs=state.pairs + gain[:, None] * change, vacant=vacant - gain
+    ), decision
+
+
+@functools.cache
+def _visit(grid: Grid, stride: int) -> Callable[..., Patterns]:
+    @native
+    def visit(
+        state: Patterns,
+        interaction: Interaction,
+        offers: _Offers,
+        weights: Array,
+        lean: Array,
+        first: Array,
+    ) -> Patterns:
+        around = grid.around(jnp.int32(0))[1]
+        starts = around.starts * interaction.counts_neighbours
+        idle = _Decision(
+            jnp.int32(0),
+            first,
+            state.x[:, 0],
+            state.neighbours[:, 0],
+            starts,
+            [0 * run for run in around.of(state.neighbours)][: len(starts)],
+        )
+        facts = (grid, interaction, offers, weights, lean)
+        state = state._replace(x=jnp.pad(state.x, ((0, 0), (0, _SPARE))))
+        state = deferred(
+            grid.slots // stride,
+            lambda k, state: _decide(first + stride * k, state, *facts),
+            _write,
+            state,
+            idle,
+        )
+        return state._replace(x=state.x[:, : grid.slots])
+
+    return visit
+
+
+def _candidates(
+    key: rng.Key, state: Patterns, grid: Grid, region: Region, reach: Array | None
+) -> tuple[Array, Array, Array]:
+    """A place for each slot, and whether it may be taken. Given a `reach`, some lie beside a point
+    of the same bucket, in a slot of the other parity."""
+    luck = rng.uniform32(key, (4, *state.x.shape))
+    sides = (region.sides / np.array([grid.columns, grid.rows])).astype(jnp.float32)
+    corners = [
+        corner.astype(jnp.float32) * side
+        for corner, side in zip(grid.corners(), sides, strict=True)
+    ]
+    x, y = (corners[k] + luck[k] * sides[k] for k in range(2))
+    if reach is None:
+        return x, y, region.contains(x, y)
+    slot, reach = jnp.arange(grid.slots, dtype=jnp.int32), reach.astype(jnp.float32)
+    parent = (
+        slot
+        - slot % grid.depth
+        + 2 * (luck[2] * (grid.depth // 2)).astype(jnp.int32)
+        + 1
+        - slot % 2
+    )
+    steps, is_beside = 2 * luck[:2] - 1, luck[3] < _BESIDE
+    x, y = (
+        jnp.where(
+            is_beside,
+            jnp.take_along_axis(old, parent, 1, mode="promise_in_bounds") + reach * step,
+            new,
+        )
+        for old, step, new in zip(state[:2], steps, (x, y), strict=True)
+    )
+    in_cell = (
+        (x >= corners[0])
+        & (x <= corners[0] + sides[0])
+        & (y >= corners[1])
+        & (y <= corners[1] + sides[1])
+    )
+    return x, y, in_cell & (~is_beside | ((steps**2).sum(0) <= 1)) & region.contains(x, y)
+
+
+def sweep(
+    key: rng.Key,
+    state: Patterns,
     grid: Grid,
     region: Region,
     interaction: Interaction,
-    marks: Array,
+    kinds: int,
     weights: Array,
-    luck: list[Array],
 ) -> Patterns:
-    pattern, is_birth = one.pattern, luck[0] < 0.5
-    point = below(luck[1], pattern.count)
-    old = [get(field, point) for field in pattern[:3]]
-    x, y = region.propose(luck[2:5])
-    near = _NEAR * interaction.may_attract
-    if near:
-        distance, angle = interaction.reach * jnp.sqrt(luck[2]), 2 * math.pi * luck[3]
-        is_near = luck[0] < 0.5 * near
-        x = jnp.where(
-            is_near, jnp.where(pattern.count > 0, old[0] + distance * jnp.cos(angle), -1), x
+    """`weights` [lanes, statistics] are for the kinds of mark, the covariates and the interaction."""
+    stride, area = 1 + interaction.may_attract, region.sides.prod() / grid.cells
+    trend, own = jnp.split(weights, [weights.shape[1] - state.pairs.shape[1]], 1)
+    lean = jnp.float32(_BESIDE * area / (grid.depth // 2 * 4 * interaction.reach**2 + 1e-300))
+    is_laying_out = state.is_given.any(1, keepdims=True)
+
+    def visit_all(parity: Array, state: Patterns) -> Patterns:
+        *place, is_open = _candidates(
+            rng.fold_in(key, parity, 0),
+            state,
+            grid,
+            region,
+            interaction.reach if stride > 1 else None,
         )
-        y = jnp.where(is_near, old[1] + distance * jnp.sin(angle), y)
-    is_born = is_birth & region.contains(x, y) & (pattern.count < len(pattern.x))
-    new = (x, y, below(luck[5], marks))
-    x, y, mark = (jnp.where(is_born, *both) for both in zip(new, old, strict=True))
-    place = Place(pattern, grid, x, y, mark, jnp.where(is_birth, NOBODY, point))
+        luck, is_taken = (
+            rng.uniform32(rng.fold_in(key, parity, 1), (2, *state.x.shape)),
+            state.x < _FAR,
+        )
+        fresh = (*place, (luck[0] * kinds).astype(jnp.int32))
+        x, y, mark = (jnp.where(is_taken, old, new) for old, new in zip(state, fresh, strict=False))
+        log_rate = region.trend(x, y, trend[:, kinds:]) + jnp.log(kinds * area)
+        log_rate += (
+            trend[:, :1]
+            if kinds == 1
+            else jnp.take_along_axis(trend, mark, 1, mode="promise_in_bounds")
+        )
+        # A death is accepted if luck * odds < 1, and a birth if luck < odds.
+        threshold = jnp.where(is_taken, 1 / luck[1], luck[1]) * jnp.exp(
+            -log_rate.astype(jnp.float32)
+        )
+        threshold = jnp.where(is_taken | (is_open & ~is_laying_out), threshold + 1e-37, np.inf)
+        is_due = (np.arange(grid.slots) % stride == parity) & state.is_given
+        vacant = (~state.is_point).reshape(len(x), grid.cells, -1).sum(2, dtype=jnp.int32)
+        offers = _Offers(
+            x.T,
+            y.T,
+            mark.T,
+            jnp.where(is_laying_out & is_taken, 0, threshold).T,
+            state.is_point.T,
+            vacant.T,
+        )
+        waiting = jnp.where(state.is_given & ~is_due, state.x, _FAR)
+        ready = state._replace(x=jnp.where(state.is_given, _FAR, state.x), y=y, mark=mark)
+        done = _visit(grid, stride)(ready, interaction, offers, own, lean, jnp.int32(parity))
+        return done._replace(x=jnp.minimum(done.x, waiting), is_given=state.is_given & ~is_due)
 
-    change, others = _change(place, region, interaction, len(weights)), pattern.count - ~is_birth
-    density = (1 - near) / region.proposal_area
-    if near:
-        disc = math.pi * interaction.reach**2
-        density += near * place.count_within(interaction.reach) / (jnp.maximum(others, 1) * disc)
-    odds = jnp.exp((weights * change).sum()) * marks / (density * (others + 1))
-    is_born &= luck[6] < odds
-    dies = ~is_birth & (pattern.count > 0) & (luck[6] * odds < 1)
-    pattern = cells.remove(cells.add(pattern, grid, x, y, mark, is_born), grid, point, dies)
-    return Patterns(pattern, one.statistics + (1.0 * is_born - dies) * change)
-
-
-@native
-def births_and_deaths(
-    key: rng.Key,
-    state: Patterns,
-    region: Region,
-    interaction: Interaction,
-    marks: Array,
-    weights: Array,
-    moves: Array,
-) -> Patterns:
-    """`moves` proposals in each lane, at `weights[lane]`, with `marks` kinds of point."""
-    grid = _grid(region, interaction, state.pattern.x.shape[1])
-
-    def run(lane: tuple[Array, Patterns, Array]) -> Patterns:
-        index, start, own_weights = lane
-        lane_key, facts = rng.fold_in(key, index), (grid, region, interaction, marks, own_weights)
-        return loop(moves, lambda count, one: _move(one, *facts, shares(lane_key, count, 7)), start)
-
-    return lax.map(run, (jnp.arange(len(weights)), state, weights))
+    return lax.fori_loop(0, stride, visit_all, state)

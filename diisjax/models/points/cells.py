@@ -1,117 +1,106 @@
-"""Point patterns as lists by grid cell, for the simulator.
+"""Slots for points, in a bucket for each cell of a grid.
 
-A cell is at least twice the interaction's reach wide, so all that is near a place lies in the
-four cells around it. Coordinates count from the window's corner.
+A cell is at least the interaction's reach wide, so all that is near it lies in three stretches of
+slots, which vector instructions search at once. A small pattern has a single bucket.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.runtime.scalar import get, loop, put
+from diisjax.runtime.staging import is_traced
 
-T = TypeVar("T")
-NOBODY = np.int32(-1)
+_RUN = 32  # Runs are added up element by element, which vectorizes, and only then summed.
+_MOST_RUNS = 16  # In a stretch. Each is written out in the compiled code.
+_USUAL_OCCUPANCY = 8  # With fewer points a cell, the room for chance would dwarf them.
+
+
+class Runs(NamedTuple):
+    """Stretches of slots, all of one width."""
+
+    starts: list[Array]
+    width: int
+
+    @classmethod
+    def over(cls, first: Array, length: int) -> "Runs":
+        width = _RUN if length <= _MOST_RUNS * _RUN else length
+        return cls([first + offset for offset in range(0, length, width)], width)
+
+    def of(self, array: Array) -> list[Array]:
+        """[lanes, width] each."""
+        return [
+            lax.dynamic_slice_in_dim(array, start, self.width, 1, allow_negative_indices=False)
+            for start in self.starts
+        ]
+
+    def slots(self) -> list[Array]:
+        return [start + np.arange(self.width, dtype=np.int32) for start in self.starts]
 
 
 class Grid(NamedTuple):
-    scale: Array  # [2]: cells a unit of length.
-    columns: Array  # With an empty one on each side.
+    """All three are shapes."""
+
+    columns: int
+    rows: int
+    depth: int  # Slots in a bucket.
 
     @classmethod
-    def over(cls, sides: Array, reach: Array, cells: int) -> "Grid":
-        """The finest grid that has at most `cells` cells, its empty border included."""
-        finest = jnp.maximum(2 * reach * (1 + 1e-9), 1.5 * jnp.sqrt(sides.prod() / cells))
-        counts = jnp.clip(jnp.floor(sides / finest), 1, cells // 3 - 2)
-        rows = jnp.minimum(counts[1], cells // (counts[0] + 2) - 2)
-        return cls(
-            jnp.array([counts[0], rows]) / sides * (1 - 1e-12), counts[0].astype(jnp.int32) + 2
+    def for_pattern(cls, points: Any, sides: Any, reach: Any, capacity: int) -> "Grid":
+        """The one with the least work in a sweep. `points` count from the window's corner."""
+        single = cls(1, 1, capacity)
+        if capacity <= _MOST_RUNS * _RUN or is_traced(points, sides, reach) or not len(points):
+            return single
+        grids, side = (
+            [single],
+            max(1.001 * reach, math.sqrt(_USUAL_OCCUPANCY * sides.prod() / len(points))),
+        )
+        for factor in (0.5, 0.7, 1.0, 1.4):
+            counts = np.maximum(sides // max(factor * side, 1.001 * reach), 1).astype(int)
+            cell = cls(*counts.tolist(), 1).cell_of(points, sides)
+            occupancy = np.bincount(cell)[cell]  # As a point finds it.
+            busy = np.quantile(occupancy, 0.75)
+            depth = max(1.3 * occupancy.max(), busy + 5 * math.sqrt(busy)) + 4
+            grids.append(cls(*counts.tolist(), _RUN * math.ceil(depth / _RUN)))
+        return min(
+            grids,
+            key=lambda grid: grid.slots * min(grid.columns, 3) * min(grid.rows, 3) * grid.depth,
         )
 
-    def cell(self, x: Any, y: Any, shift: float = 1.0) -> Array:
-        column, row = ((v * self.scale[k] + shift).astype(jnp.int32) for k, v in enumerate((x, y)))
-        return row * self.columns + column
+    def deepened(self, capacity: int) -> "Grid":
+        return self._replace(depth=capacity if self.cells == 1 else 2 * self.depth)
 
+    @property
+    def cells(self) -> int:
+        return self.columns * self.rows
 
-class Pattern(NamedTuple):
-    x: Array  # [capacity]; the first `count` are points.
-    y: Array
-    mark: Array
-    following: Array  # The next point of the same cell.
-    first: Array  # [cells]
-    count: Array
+    @property
+    def slots(self) -> int:
+        return self.cells * self.depth
 
-    def fold(
-        self, grid: Grid, x: Array, y: Array, visit: Callable[[Array, Array, T], T], start: T
-    ) -> T:
-        """`visit(point, squared distance, carried)` for all points in reach, and some beyond."""
-        corner = grid.cell(x, y, 0.5)
+    def cell_of(self, points: Any, sides: Any) -> Any:
+        counts = np.array([self.columns, self.rows])
+        return (points / sides * counts).clip(0, counts - 1).astype(int) @ np.array(
+            [1, self.columns]
+        )
 
-        def step(carry: tuple[Array, T]) -> tuple[Array, T]:
-            point, carried = carry
-            squared = (get(self.x, point) - x) ** 2 + (get(self.y, point) - y) ** 2
-            return get(self.following, point), visit(point, squared, carried)
+    def corners(self) -> tuple[Array, Array]:
+        """Each slot's column and row."""
+        cell = jnp.arange(self.slots, dtype=jnp.int32) // self.depth
+        return cell % self.columns, cell // self.columns
 
-        def one_cell(index: Array, carried: T) -> T:
-            head = get(self.first, corner + (index & 1) + (index >> 1) * grid.columns)
-            return lax.while_loop(lambda carry: carry[0] >= 0, step, (head, carried))[1]
-
-        return loop(4, one_cell, start)
-
-
-def _relink(pattern: Pattern, cell: Array, point: Array, successor: Array) -> Pattern:
-    """Make whatever leads to `point` lead to `successor`."""
-    before, _ = lax.while_loop(
-        lambda pair: pair[1] != point,
-        lambda pair: (pair[1], get(pattern.following, pair[1])),
-        (NOBODY, get(pattern.first, cell)),
-    )
-    # Both lists have a spare last entry, which takes the write that is not wanted.
-    is_first = before < 0
-    return pattern._replace(
-        first=put(pattern.first, jnp.where(is_first, cell, len(pattern.first) - 1), successor),
-        following=put(pattern.following, jnp.where(is_first, len(pattern.x), before), successor),
-    )
-
-
-def _write(
-    pattern: Pattern, slot: Array, x: Array, y: Array, mark: Array, following: Array
-) -> Pattern:
-    fields = (
-        put(field, slot, value)
-        for field, value in zip(pattern, (x, y, mark, following), strict=False)
-    )
-    return Pattern(*fields, pattern.first, pattern.count)  # type: ignore[call-arg]
-
-
-def add(pattern: Pattern, grid: Grid, x: Array, y: Array, mark: Array, wanted: Array) -> Pattern:
-    cell, slot = grid.cell(x, y), pattern.count
-    # Reads come before the branch. Inside, XLA would copy a whole array to keep them in order.
-    head = get(pattern.first, cell)
-
-    def write(_: Array, pattern: Pattern) -> Pattern:
-        pattern = _write(pattern, slot, x, y, mark, head)
-        return pattern._replace(first=put(pattern.first, cell, slot), count=slot + 1)
-
-    return loop(wanted, write, pattern)
-
-
-def remove(pattern: Pattern, grid: Grid, point: Array, wanted: Array) -> Pattern:
-    """The last point takes the freed slot."""
-    cell, after = (
-        grid.cell(get(pattern.x, point), get(pattern.y, point)),
-        get(pattern.following, point),
-    )
-    last = jnp.maximum(pattern.count - 1, 0)
-    pattern = loop(
-        wanted, lambda _, p: _relink(p, cell, point, after)._replace(count=last), pattern
-    )
-    moved = [get(field, last) for field in pattern[:4]]
-
-    def fill(_: Array, pattern: Pattern) -> Pattern:
-        return _write(_relink(pattern, grid.cell(*moved[:2]), last, point), point, *moved)
-
-    return loop(wanted & (point != last), fill, pattern)
+    def around(self, slot: Array) -> tuple[Runs, Runs]:
+        """A slot's own bucket, and all the slots near it."""
+        cell = lax.div(slot, jnp.int32(self.depth)) * (self.cells > 1)
+        row = lax.div(cell, jnp.int32(self.columns))
+        across, down = min(self.columns, 3), min(self.rows, 3)
+        left = jnp.clip(cell - row * self.columns - 1, 0, self.columns - across)
+        top = jnp.clip(row - 1, 0, self.rows - down)
+        stretches = [
+            Runs.over(((top + k) * self.columns + left) * self.depth, across * self.depth)
+            for k in range(down)
+        ]
+        starts = [start for runs in stretches for start in runs.starts]
+        return Runs.over(cell * self.depth, self.depth), Runs(starts, stretches[0].width)

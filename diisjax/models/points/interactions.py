@@ -2,54 +2,52 @@
 point is added."""
 
 import abc
+import functools
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.models.points.cells import NOBODY, Grid, Pattern
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.scalar import get, loop
 from diisjax.runtime.staging import is_traced, numpy_for
 from diisjax.runtime.syntax import as_tuple, bind, parse_calls
 
-T = TypeVar("T")
 TIE = 1 + 1e-9  # Pairs exactly at a radius lie at it, in whatever units they were rounded.
 _ROWS = 32  # Across a disc, whose area is counted on a lattice: a row of it is one word.
 _DISC = 15.5  # Its radius there.
 
 
-class Place(NamedTuple):
-    """Where a point is added or taken away, and the pattern without it."""
+class Near(NamedTuple):
+    """The slots near a place at which a point is added or taken away, as lists of runs
+    [lanes, width].
 
-    pattern: Pattern
-    grid: Grid
-    x: Array
-    y: Array
-    mark: Array
-    own: Array  # The point's slot, or NOBODY if it is new.
+    A free slot, and the point's own, are endlessly far.
+    """
 
-    def fold(self, visit: Callable[[Array, Array, T], T], start: T, around: Any = None) -> T:
-        """As `Pattern.fold`, here or `around` another point. Neither centre is its own neighbour."""
-        x, y = (
-            (self.x, self.y)
-            if around is None
-            else (get(self.pattern.x, around), get(self.pattern.y, around))
-        )
+    squared: list[Array]  # Distances.
+    x: list[Array]
+    y: list[Array]
+    marks: list[Array]
+    neighbours: list[Array]  # Without the point.
+    own: tuple[Array, Array, Array]  # Its x, y and mark.
 
-        def unless_own(point: Array, squared: Array, carried: T) -> T:
-            is_centre = (point == self.own) | (point == (NOBODY if around is None else around))
-            return visit(point, jnp.where(is_centre, np.inf, squared), carried)
+    def within(self, radius: Any) -> list[Array]:
+        return [squared <= _square(radius * TIE) for squared in self.squared]
 
-        return self.pattern.fold(self.grid, x, y, unless_own, start)
 
-    def count_within(self, radius: Any, around: Any = None) -> Array:
-        limit = (radius * TIE) ** 2
-        return self.fold(lambda _, squared, count: count + (squared <= limit), jnp.int32(0), around)
+def _square(radius: Any) -> Array:
+    return jnp.float32(radius**2)
+
+
+def tally(runs: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, (run.astype(jnp.int32) for run in runs)).sum(
+        -1, dtype=jnp.int32
+    )
 
 
 def close_pairs(points: Any, reach: Any) -> tuple[Any, Any, Any]:
@@ -67,6 +65,7 @@ class Interaction(eqx.Module):
     """Its statistics are one for each `gamma`, and last, with a hard core, the pairs inside it."""
 
     may_attract: ClassVar[bool] = False  # Whether a process exists with gamma above 1.
+    counts_neighbours: ClassVar[bool] = False  # Whether it asks how many each point has.
 
     @property
     @abc.abstractmethod
@@ -80,14 +79,14 @@ class Interaction(eqx.Module):
     def total(self, points: Any, marks: Any) -> Any: ...
 
     @abc.abstractmethod
-    def change(self, place: Place) -> Array: ...
+    def change(self, near: Near) -> Array: ...
 
 
 class Pairwise(Interaction):
     """Each statistic counts the pairs in a band of distances, and perhaps of one pair of marks."""
 
-    inner: Any  # [statistics]: a pair counts beyond this distance,
-    outer: Any  # and up to this.
+    outer: Any  # [statistics]: a pair counts up to this distance.
+    is_banded: bool = eqx.field(static=True)  # If so, only beyond the last one's.
     kind: Any = None  # [marks, marks]: the one statistic that a pair may count for.
     core: bool = eqx.field(static=True, default=False)
 
@@ -99,30 +98,41 @@ class Pairwise(Interaction):
     def has_core(self) -> bool:
         return self.core
 
-    def _counts(self, squared: Any, marks: tuple[Any, Any]) -> Any:
-        squared = squared[..., None]
-        inside = (squared > self.inner * abs(self.inner)) & (squared <= self.outer**2)
-        if self.kind is None:
-            return inside
-        kind = get(self.kind.ravel(), marks[0] * len(self.kind) + marks[1])
-        return inside & (kind[..., None] == np.arange(len(self.outer), dtype=np.int32))
-
     def total(self, points: Any, marks: Any) -> Any:
         first, second, squared = close_pairs(points, self.reach)
-        return self._counts(squared, (marks[first], marks[second])).sum(0) * 1.0
+        inside = squared[:, None] <= self.outer**2
+        if self.kind is not None:
+            inside &= self.kind[marks[first], marks[second], None] == np.arange(len(self.outer))
+        counts = inside.sum(0) * 1.0
+        return np.diff(counts, prepend=0) if self.is_banded else counts
 
-    def change(self, place: Place) -> Array:
-        def visit(point: Array, squared: Array, total: Array) -> Array:
-            return total + self._counts(squared, (place.mark, get(place.pattern.mark, point)))
+    def change(self, near: Near) -> Array:
+        def band(outer: Any, mark: Any = None) -> Array:
+            runs = [run <= _square(outer) for run in near.squared]
+            if mark is not None:
+                runs = [run & (marks == mark) for run, marks in zip(runs, near.marks, strict=True)]
+            return tally(runs) * 1.0
 
-        none = jnp.zeros(len(self.outer))
-        return place.fold(visit, none) if len(none) else none
+        def by_own_mark(values: Array) -> Array:
+            return sum(value * (near.own[2][:, None] == mark) for mark, value in enumerate(values))  # type: ignore[return-value]
+
+        if self.kind is None:
+            counts = jnp.concatenate(
+                [jnp.zeros((len(near.own[0]), 1)), *(band(end)[:, None] for end in self.outer)], 1
+            )
+            return jnp.diff(counts) if self.is_banded else counts[:, 1:]
+        total = jnp.zeros((len(near.own[0]), len(self.outer)))
+        for mark, kinds in enumerate(self.kind):
+            reach = by_own_mark(jnp.array([get(self.outer, kind) for kind in kinds]))
+            total += band(reach, mark)[:, None] * (by_own_mark(kinds) == np.arange(len(self.outer)))
+        return total
 
 
 class Geyer(Interaction):
     radius: Any
     saturation: Any
     may_attract: ClassVar[bool] = True
+    counts_neighbours: ClassVar[bool] = True
 
     @property
     def reach(self) -> Any:
@@ -133,16 +143,13 @@ class Geyer(Interaction):
         ends = np.array([first, second])[:, squared <= (self.radius * TIE) ** 2]
         return np.minimum(np.bincount(ends.ravel()), self.saturation).sum(keepdims=True)
 
-    def change(self, place: Place) -> Array:
-        def visit(point: Array, squared: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            def neighbour(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-                room = self.saturation - place.count_within(self.radius, point)
-                return found[0] + 1, found[1] + jnp.clip(room, 0, 1)
-
-            return loop(squared <= (self.radius * TIE) ** 2, neighbour, found)
-
-        count, gains = place.fold(visit, (jnp.zeros(()), jnp.zeros(())))
-        return (jnp.minimum(count, self.saturation) + gains)[None]
+    def change(self, near: Near) -> Array:
+        close, whole = near.within(self.radius), jnp.floor(self.saturation).astype(jnp.int32)
+        runs = list(zip(close, near.neighbours, strict=True))
+        gains = tally(is_close & (count < whole) for is_close, count in runs)
+        partial = tally(is_close & (count == whole) for is_close, count in runs)
+        own = jnp.minimum(tally(close), self.saturation)
+        return (own + gains + partial * (self.saturation - whole))[:, None]
 
 
 class AreaInter(Interaction):
@@ -174,27 +181,38 @@ class AreaInter(Interaction):
         twice = np.maximum(np.minimum(covered, stop[1:]) - start[1:], 0).sum()
         return np.array([twice / (math.pi * _DISC**2)])
 
-    def change(self, place: Place) -> Array:
-        left, rows = self._corner(place.x), self._corner(place.y) + np.arange(_ROWS)
+    def change(self, near: Near) -> Array:
+        own_x, own_y = (value.astype(float)[:, None] for value in near.own[:2])
+        left, rows = self._corner(own_x), self._corner(own_y) + np.arange(_ROWS)
 
         def disc(x: Array, y: Array) -> Array:
             ends = (jnp.clip(end - left, 0, _ROWS).astype(int) for end in self._spans(x, y, rows))
             start, stop = (jnp.left_shift(1, end) for end in ends)
             return stop - start
 
-        def visit(point: Array, squared: Array, covered: Array) -> Array:
-            x, y = get(place.pattern.x, point), get(place.pattern.y, point)
-            return loop(squared < self.reach**2, lambda _, covered: covered | disc(x, y), covered)
+        is_close, xs, ys = (
+            jnp.concatenate(runs, 1) for runs in (near.within(self.reach), near.x, near.y)
+        )
+        slots = np.arange(is_close.shape[1], dtype=np.int32)
 
-        twice = place.fold(visit, jnp.zeros(_ROWS, int)) & disc(place.x, place.y)
-        return lax.population_count(twice).sum(keepdims=True) / (math.pi * _DISC**2)
+        def add_next(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            slot = jnp.where(is_close & (slots > carry[0]), slots, len(slots)).min(1, keepdims=True)
+            x, y = (
+                jnp.where(slots == slot, run, 0).sum(1, keepdims=True).astype(float)
+                for run in (xs, ys)
+            )
+            return slot, carry[1] | jnp.where(slot < len(slots), disc(x, y), 0)
+
+        none = (jnp.full(left.shape, -1, jnp.int32), jnp.zeros(rows.shape, int))
+        twice = loop(tally([is_close]).max(), add_next, none)[1] & disc(own_x, own_y)
+        return lax.population_count(twice).sum(1, keepdims=True) / (math.pi * _DISC**2)
 
 
 Found = tuple[Interaction, list[str]]  # With a label for each gamma.
 
 
 def within(radii: Any, kind: Any = None, core: bool = False) -> Pairwise:
-    return Pairwise(-numpy_for(radii).ones_like(radii), radii * TIE, kind, core)
+    return Pairwise(radii * TIE, False, kind, core)
 
 
 def _poisson(marks: list[str]) -> Found:
@@ -223,7 +241,7 @@ def _pair_piece(marks: list[str], r: Any) -> Found:
     if np.any(np.diff(r) <= 0):
         raise InputError("The radii of PairPiece must increase.")
     labels = [f"{low:g} to {high:g}" for low, high in zip([0, *r], r, strict=False)]
-    return Pairwise(np.append(-1, r[:-1] / TIE), r / TIE), labels
+    return Pairwise(r / TIE, True), labels
 
 
 def _multi_strauss(marks: list[str], r: Any) -> Found:

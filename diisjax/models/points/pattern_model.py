@@ -5,6 +5,7 @@ import math
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from diisjax.models import checks
 from diisjax.models.base import FEW_LANES, MANY_LANES, Model, Step
 from diisjax.models.points import births, summaries
 from diisjax.models.points.births import Patterns
+from diisjax.models.points.cells import Grid
 from diisjax.models.points.interactions import Interaction
 from diisjax.models.points.region import Region
 from diisjax.runtime import rng
@@ -21,20 +23,20 @@ from diisjax.runtime.linalg import tidy
 
 _MOST_POINTS = 100_000
 _MOST_SLOTS = 2**18
-_SMALL, _COSTLY = 256, 1024  # Slots up to which chains go by 32, and by 4.
+_COSTLY = 1024  # Points. Beyond, log C is smooth, and few simulations are needed.
 _IN_CORE = -1e4  # The weight of a pair inside a hard core: its exponential is 0.
 
 
 def capacity_for(count: int, given: int | None) -> int:
-    """In steps of a quarter, so that patterns of about one size share compiled code."""
+    """In steps of an eighth, so that patterns of about one size share compiled code."""
     if count > _MOST_POINTS:
         raise InputError(
             f"There are {count:,} points; the most is {_MOST_POINTS:,}. Fit a smaller window."
         )
-    wanted = count + 8 * math.sqrt(2 * count) + 16
+    wanted = count + 6 * math.sqrt(2 * count) + 12
     step = 32
     if given is None:
-        step = max(step, 2 ** int(math.log2(wanted) - 2))
+        step = max(step, 2 ** int(math.log2(wanted) - 3))
     elif (wanted := checks.whole_number("capacity", given)) > _MOST_SLOTS:
         raise InputError(f"capacity is {given:,}; the most is {_MOST_SLOTS:,}.")
     return step * math.ceil(wanted / step)
@@ -54,6 +56,7 @@ def coordinates(points: Any) -> Any:
 class PatternModel(Model):
     points: eqx.AbstractVar[Any]
     capacity: eqx.AbstractVar[int]
+    grid: eqx.AbstractVar[Grid]
     region: eqx.AbstractVar[Region]
     interaction: eqx.AbstractVar[Interaction]
     marks: eqx.AbstractVar[Any]  # int32 [points]
@@ -63,6 +66,10 @@ class PatternModel(Model):
     @property
     @abc.abstractmethod
     def mark_kinds(self) -> int: ...
+
+    @property
+    def trend_size(self) -> int:
+        return self.mark_kinds + (0 if self.region.values is None else self.region.values.shape[-1])
 
     @property
     def data(self) -> Any:
@@ -81,57 +88,44 @@ class PatternModel(Model):
 
     @property
     def lanes(self) -> int:
-        return 1 if self.is_costly else MANY_LANES if self.capacity <= _SMALL else FEW_LANES
+        return FEW_LANES if self.is_costly else MANY_LANES
 
     def initial(self, key: rng.Key, start: Array) -> Patterns:
-        size, count = (
-            len(self.observed) + self.interaction.has_core,
-            min(len(self.points), self.capacity),
+        size = len(self.observed) - self.trend_size + self.interaction.has_core
+        return births.from_data(
+            self.grid, self.region, self.points, self.marks, jnp.asarray(start) != 2, size
         )
-        state = births.empty(self.lanes, self.capacity, size)
-        if not count:
-            return state
-        points = jnp.asarray(self.points - self.region.origin)
-        counts = jnp.where(jnp.asarray(start) == 2, 0, count)
-        return births.lay_out(state, self.region, self.interaction, points, self.marks, counts)
 
     def kernel(self, theta: Array) -> Step:
-        weights = jnp.pad(
-            jnp.vectorize(self.natural, signature="(d)->(d)")(theta),
-            ((0, 0), (0, int(self.interaction.has_core))),
-            constant_values=_IN_CORE,
+        core = ((0, 0), (0, int(self.interaction.has_core)))
+        weights = jnp.maximum(
+            jnp.pad(jax.vmap(self.natural)(theta), core, constant_values=_IN_CORE), _IN_CORE
         )
-        moves = np.int32(2 * len(self.points) + 16)
-        facts = (
-            self.region,
-            self.interaction,
-            np.int32(self.mark_kinds),
-            jnp.maximum(weights, _IN_CORE),
-            moves,
-        )
-        return lambda key, state: births.births_and_deaths(key, state, *facts)
+        facts = (self.grid, self.region, self.interaction, self.mark_kinds, weights)
+        return lambda key, state: births.sweep(key, state, *facts)
 
     def statistics(self, state: Patterns) -> Array:
-        return tidy(state.statistics[:, : len(self.observed)])
+        kinds = state.mark[..., None] == np.arange(self.mark_kinds)
+        each = jnp.concatenate([kinds, self.region.covariates(state.x, state.y)], 2)
+        trend = jnp.where(state.is_point[..., None], each, 0).sum(1)
+        return jnp.concatenate([trend, tidy(state.pairs)], 1)[:, : len(self.observed)]
 
     def realize(self, state: Patterns) -> Array:
         """[lanes, capacity, 2], or 3 with marks, and NaN in the rows past the last point."""
-        x, y, mark, *_, count = state.pattern
-        columns = [
-            x + self.region.origin[0],
-            y + self.region.origin[1],
-            *[mark] * (self.mark_kinds > 1),
-        ]
-        is_point = np.arange(self.capacity) < count[:, None]
-        return jnp.where(is_point[..., None], jnp.stack(columns, -1), jnp.nan)
+        places = jnp.minimum(jnp.stack(state[:2], -1), self.region.sides) + self.region.origin
+        rows = jnp.concatenate([places, *[state.mark[..., None]] * (self.mark_kinds > 1)], -1)
+        order = jnp.argsort(~state.is_point, axis=1)[:, : self.capacity, None]
+        return jnp.take_along_axis(jnp.where(state.is_point[..., None], rows, jnp.nan), order, 1)
 
     def is_full(self, state: Patterns) -> Array:
-        return state.pattern.count >= self.capacity - 1
+        counts = state.is_point.reshape(self.lanes, self.grid.cells, -1).sum(2)
+        return (counts.max(1) >= self.grid.depth - 1) | (counts.sum(1) >= self.capacity)
 
     def enlarged(self) -> "PatternModel":
         if self.capacity >= min(_MOST_SLOTS, max(8192, 8 * len(self.points))):
             return self
-        return self.replaced(capacity=min(2 * self.capacity, _MOST_SLOTS))
+        capacity = min(2 * self.capacity, _MOST_SLOTS)
+        return self.replaced(capacity=capacity, grid=self.grid.deepened(capacity))
 
     def curves(self, data: Any) -> dict[str, tuple[Any, Any]]:
         points = np.asarray(data)[:, :2]

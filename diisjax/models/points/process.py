@@ -14,6 +14,7 @@ from diisjax.models import labels
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.points import covariates as trend
 from diisjax.models.points import windows
+from diisjax.models.points.cells import Grid
 from diisjax.models.points.interactions import Interaction, close_pairs, read_interaction
 from diisjax.models.points.pattern_model import PatternModel, capacity_for, coordinates
 from diisjax.models.points.region import Region
@@ -82,6 +83,7 @@ class PointProcess(PatternModel):
     prior: Prior
     kinds: int = eqx.field(static=True)
     capacity: int = eqx.field(static=True)
+    grid: Grid = eqx.field(static=True)
 
     def __init__(
         self,
@@ -109,11 +111,13 @@ class PointProcess(PatternModel):
         values, at_points = values[: len(places)], values[len(places) :]
         if names:
             table = np.zeros((region.status.size, len(names)))
-            table[region.touched] = values
+            table[region.status.ravel() > 0] = values
             region = dataclasses.replace(region, values=table)
         self.region, self.quadrature = region, trend.quadrature(values, areas)
         counts = np.bincount(self.marks, minlength=self.kinds)
-        pairs = self.interaction.total(self.points - region.origin, self.marks)
+        local = self.points - region.origin
+        self.grid = Grid.for_pattern(local, region.sides, self.interaction.reach, self.capacity)
+        pairs = self.interaction.total(local, self.marks)
         if self.interaction.has_core and pairs[-1]:
             first, second, squared = close_pairs(self.points, self.interaction.reach)
             k = squared.argmin()
@@ -139,10 +143,6 @@ class PointProcess(PatternModel):
         return self.kinds
 
     @property
-    def _trend_size(self) -> int:
-        return self.prior.parameters[0].size
-
-    @property
     def statistic_names(self) -> tuple[str, ...]:
         own, *rest = (parameter.labels or () for parameter in self.prior.parameters)
         counts = (
@@ -157,22 +157,22 @@ class PointProcess(PatternModel):
         )
 
     def natural(self, theta: Array) -> Array:
-        return jnp.append(theta[: self._trend_size], jnp.log(theta[self._trend_size :]))
+        return jnp.append(theta[: self.trend_size], jnp.log(theta[self.trend_size :]))
 
     def guess(self) -> Array:
         rates = jnp.log((self.observed[: self.kinds] + 0.5) / self.region.area)
         gammas = jnp.full(
-            len(self.observed) - self._trend_size, 1.0 if self.interaction.may_attract else 0.7
+            len(self.observed) - self.trend_size, 1.0 if self.interaction.may_attract else 0.7
         )
-        return jnp.concatenate([rates, jnp.zeros(self._trend_size - self.kinds), gammas])
+        return jnp.concatenate([rates, jnp.zeros(self.trend_size - self.kinds), gammas])
 
     @property
     def can_sum(self) -> bool:
-        return len(self.observed) == self._trend_size and not self.interaction.has_core
+        return len(self.observed) == self.trend_size and not self.interaction.has_core
 
     def _expected(self, theta: Array) -> Array:
         """The number of points without any interaction, at each row of `theta`."""
-        log_integral = self.quadrature.log_integral(theta[:, self.kinds : self._trend_size])
+        log_integral = self.quadrature.log_integral(theta[:, self.kinds : self.trend_size])
         return jnp.exp(theta[:, : self.kinds] + log_integral[:, None]).sum(1)
 
     def log_normalizer(self, theta: Array) -> Array:
@@ -182,5 +182,5 @@ class PointProcess(PatternModel):
         """A Poisson process with the data's number of points, or almost none for a hard core."""
         count = _RARE if self.interaction.has_core else len(self.points) + 0.5
         shift = jnp.log(count / self._expected(theta[None])[0])
-        start = theta.at[: self.kinds].add(shift).at[self._trend_size :].set(1)
+        start = theta.at[: self.kinds].add(shift).at[self.trend_size :].set(1)
         return start, count - self.kinds * self.region.area

@@ -4,11 +4,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from diisjax.runtime.scalar import below, get, loop
+from diisjax.runtime.linalg import take
 
-OUTSIDE, INSIDE, ON_EDGE = 0, 1, 2
+OUTSIDE, INSIDE = 0, 1
 
 
 class Region(eqx.Module):
@@ -20,46 +20,51 @@ class Region(eqx.Module):
     origin: Any
     sides: Any
     area: Any
-    status: Any = None  # int8 [rows, columns]
-    touched: Any = None  # The pixels that are not outside.
-    edges: Any = None  # [edges, 4]: both ends of each stretch of the boundary.
+    # [rows, columns]: OUTSIDE, INSIDE, or a further number for each pixel that the boundary cuts.
+    status: Any = None
+    insides: Any = None  # [statuses, 2]: a place in the pixel that is inside the window.
+    edges: Any = None  # [most edges, statuses, 4]: both ends of the boundary's stretches there.
     values: Any = None  # [pixels, covariates]
 
-    @property
-    def proposal_area(self) -> Any:
-        if self.status is None:
-            return self.area
-        return self.sides.prod() * len(self.touched) / self.status.size
-
-    def propose(self, luck: list[Array]) -> tuple[Array, Array]:
-        """A place, uniform over `proposal_area`."""
-        if self.status is None:
-            return luck[0] * self.sides[0], luck[1] * self.sides[1]
-        rows, columns = self.status.shape
-        pixel = get(self.touched, below(luck[2], len(self.touched)))
-        x, y = (pixel % columns + luck[0]) / columns, (pixel // columns + luck[1]) / rows
-        return x * self.sides[0], y * self.sides[1]
-
-    def pixel(self, x: Array, y: Array) -> Array:
+    def _pixel(self, x: Array, y: Array) -> Array:
         rows, columns = self.status.shape
         column, row = (
-            jnp.clip((value / self.sides[k] * count).astype(jnp.int32), 0, count - 1)
+            jnp.clip(value * jnp.float32(count / self.sides[k]), 0, count - 1).astype(jnp.int32)
             for k, (value, count) in enumerate(((x, columns), (y, rows)))
         )
         return row * columns + column
 
     def contains(self, x: Array, y: Array) -> Array:
-        in_frame = (x >= 0) & (x <= self.sides[0]) & (y >= 0) & (y <= self.sides[1])
+        """For places in the window's frame: whether the way to a place inside crosses the boundary
+        an even number of times."""
         if self.status is None:
-            return in_frame
+            return jnp.ones(x.shape, bool)
+        status = take(self.status.ravel(), self._pixel(x, y))
+        if not len(self.edges):
+            return status != OUTSIDE
+        there = jnp.moveaxis(take(self.insides, status), -1, 0)
 
-        def cross(index: Array, is_inside: Array) -> Array:
-            x0, y0, x1, y1 = get(self.edges, index)
-            is_left = ((x - x0) * (y1 - y0) < (x1 - x0) * (y - y0)) == (y1 > y0)
-            return is_inside ^ (((y0 > y) != (y1 > y)) & is_left)
+        def is_left(start: Any, end: Any, place: Any) -> Array:
+            return (end[0] - start[0]) * (place[1] - start[1]) > (end[1] - start[1]) * (
+                place[0] - start[0]
+            )
 
-        status = get(self.status.ravel(), self.pixel(x, y))
-        return in_frame & loop(len(self.edges) * (status == ON_EDGE), cross, status == INSIDE)
+        def cross(is_inside: Array, edges: Array) -> tuple[Array, None]:
+            first, second = jnp.split(jnp.moveaxis(take(edges, status), -1, 0), 2)
+            parts_them = is_left(first, second, (x, y)) != is_left(first, second, there)
+            return is_inside ^ (
+                parts_them & (is_left((x, y), there, first) != is_left((x, y), there, second))
+            ), None
+
+        return lax.scan(cross, status != OUTSIDE, self.edges)[0]
 
     def covariates(self, x: Array, y: Array) -> Array:
-        return jnp.zeros(0) if self.values is None else get(self.values, self.pixel(x, y))
+        """[lanes, slots, covariates]"""
+        return (
+            jnp.zeros((*x.shape, 0))
+            if self.values is None
+            else take(self.values, self._pixel(x, y))
+        )
+
+    def trend(self, x: Array, y: Array, slopes: Array) -> Array:
+        return (self.covariates(x, y) * slopes[:, None]).sum(2)

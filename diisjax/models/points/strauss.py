@@ -13,6 +13,7 @@ from jax import Array, lax
 from diisjax.models import checks
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.points import interactions, windows
+from diisjax.models.points.cells import Grid
 from diisjax.models.points.pattern_model import PatternModel, capacity_for, coordinates
 from diisjax.models.points.region import Region
 from diisjax.models.prior import Prior
@@ -39,6 +40,7 @@ class Strauss(PatternModel):
     observed: Any
     prior: Prior
     capacity: int = eqx.field(static=True)
+    grid: Grid = eqx.field(static=True)
 
     def __init__(
         self,
@@ -55,6 +57,8 @@ class Strauss(PatternModel):
         self.capacity = capacity_for(count, capacity)
         if not is_traced(self.points, self.window):
             windows.check_rectangle(self.points, self.window)
+        local = self.points - self.region.origin
+        self.grid = Grid.for_pattern(local, self.region.sides, self.radius, self.capacity)
         xp = numpy_for(self.points, self.radius, self.window)
         self.observed = xp.append(count, self.interaction.total(self.points, self.marks))
         parameters = [Parameter("beta", lowest=0), Parameter("gamma", lowest=0, highest=1)]

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from diisjax.models import checks
-from diisjax.models.points.region import INSIDE, ON_EDGE, Region
+from diisjax.models.points.region import INSIDE, OUTSIDE, Region
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
 
 _PIXELS = 2**18  # Covariates are constant on each: a 500th of the window's side.
 _LEAST_FILLED = 1e-3  # Of the window, by the points' own frame. Even a tight cluster fills more.
+_FINEST = 1e-3  # In pixels. Finer wiggles of a boundary would only cost time.
 _FEW = 5  # Points, which may lie together by chance.
 
 
@@ -115,7 +116,7 @@ def rasterize(shape: Any, is_fine: bool) -> tuple[Region, np.ndarray, np.ndarray
     counts = np.clip(np.rint(sides * (pixels / sides.prod()) ** 0.5), 1, pixels).astype(int)
     step, (row, column) = sides / counts, np.indices(counts[::-1]).reshape(2, -1)
     places = (np.column_stack([column, row]) + 0.5) * step
-    status = shapely.contains_xy(local, *places.T) * np.int8(INSIDE)
+    status = shapely.contains_xy(local, *places.T) * np.int32(INSIDE)
     areas = status * step.prod()
 
     # The boundary passes only through pixels beside those that hold its finely spaced points.
@@ -126,14 +127,26 @@ def rasterize(shape: Any, is_fine: bool) -> tuple[Region, np.ndarray, np.ndarray
     shapely.prepare(local)
     is_cut = shapely.intersects(local, boxes) & ~shapely.covers(local, boxes)
     pieces = shapely.intersection(boxes[is_cut], local)
-    cut, is_kept = near[is_cut], shapely.area(pieces) > 1e-9 * step.prod()
-    areas[cut], status[cut] = shapely.area(pieces), ON_EDGE * is_kept
-    places[cut[is_kept]] = shapely.get_coordinates(shapely.point_on_surface(pieces[is_kept]))
-
-    rings = map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(local)))
-    edges = np.concatenate([np.column_stack([ring[:-1], ring[1:]]) for ring in rings])
-    touched = np.flatnonzero(status).astype(np.int32)
+    is_kept = shapely.area(pieces) > 1e-9 * step.prod()
+    status[near[is_cut]], cut = OUTSIDE, near[is_cut][is_kept]
+    areas[cut], status[cut] = shapely.area(pieces[is_kept]), INSIDE + 1 + np.arange(len(cut))
+    places[cut] = shapely.get_coordinates(shapely.point_on_surface(pieces[is_kept]))
+    insides = np.pad(places[cut], ((INSIDE + 1, 0), (0, 0))).astype(np.float32)
+    edges = _edges_in(boxes[is_cut][is_kept], local.simplify(_FINEST * step.min()))
     region = Region(
-        origin, sides, np.float64(shape.area), status.reshape(counts[::-1]), touched, edges
+        origin, sides, np.float64(shape.area), status.reshape(counts[::-1]), insides, edges
     )
-    return region, places[touched] + origin, areas[touched]
+    return region, places[status > 0] + origin, areas[status > 0]
+
+
+def _edges_in(boxes: np.ndarray, shape: Any) -> np.ndarray:
+    """As `Region.edges`. The padding has no length, so nothing crosses it."""
+    import shapely
+
+    rings = map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(shape)))
+    ends = np.concatenate([np.stack([ring[:-1], ring[1:]], 1) for ring in rings])
+    box, edge = shapely.STRtree(shapely.linestrings(ends)).query(boxes, "intersects")
+    rank = np.arange(len(box)) - np.searchsorted(box, box)
+    edges = np.zeros((rank.max(initial=-1) + 1, INSIDE + 1 + len(boxes), 4), np.float32)
+    edges[rank, INSIDE + 1 + box] = ends[edge].reshape(-1, 4)
+    return edges

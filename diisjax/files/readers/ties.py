@@ -1,0 +1,72 @@
+"""What every reader of a network gives, and builds it with."""
+
+import unicodedata
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from diisjax.files.readers import cells
+from diisjax.files.readers.source import Source
+
+MODE = "bipartite"  # The attribute that holds a node's mode, and the graph's note that it does.
+
+
+class Ties(NamedTuple):
+    graph: Any
+    lines: dict[str, int] | None  # Where each node is first named; None if nodes are only numbered.
+    lists_every_node: bool
+    numbers: list[str] | None = None  # Those that a file gave nodes which it did not name.
+
+
+def node_name(cell: str) -> str:
+    return unicodedata.normalize("NFC", cells.identifier(cell))
+
+
+def listed(graph: Any) -> Ties:
+    return Ties(graph, dict.fromkeys(graph, 0), True)
+
+
+def with_modes(graph: Any, second: Iterable[Any]) -> Any:
+    nx.set_node_attributes(graph, dict.fromkeys(graph, 0) | dict.fromkeys(second, 1), MODE)
+    graph.graph[MODE] = MODE
+    return graph
+
+
+def add_ties(
+    source: Source, graph: Any, ties: Iterable[tuple[Any, Any, float, int | None]]
+) -> None:
+    """Each is two ends, a weight and a line. Weight 0 is no tie, and NaN one that was not seen."""
+    zeros = gaps = 0
+    for tail, head, weight, line in ties:
+        if weight < 0:
+            raise source.error(
+                f"the tie between {tail!r} and {head!r} has a negative weight. Keep one sign of "
+                "tie, with positive weights.",
+                line,
+            )
+        zeros, gaps = zeros + (weight == 0), gaps + bool(np.isnan(weight))
+        if weight != 0:
+            graph.add_edge(tail, head, **({"na": True} if np.isnan(weight) else {"weight": weight}))
+    if zeros:
+        source.note(f"{zeros:,} pairs have the value 0, and are no ties.")
+    if gaps:
+        source.note(f"{gaps:,} ties are missing.")
+
+
+def from_matrix(
+    source: Source, matrix: np.ndarray, names: list[str], directed: bool, lines: Any = None
+) -> Any:
+    """A matrix with fewer columns than there are `names` is of two modes: its rows, then them."""
+    graph, offset = (nx.DiGraph if directed else nx.Graph)(), len(names) - matrix.shape[1]
+    graph.add_nodes_from(names)
+    if len(graph) < len(names):
+        raise source.error("two nodes have the same name. Give each its own.")
+    pairs = np.argwhere(matrix != 0).tolist()
+    add_ties(
+        source,
+        graph,
+        ((names[a], names[offset + b], matrix[a, b], lines and lines[a]) for a, b in pairs),
+    )
+    return with_modes(graph, names[offset:]) if offset else graph

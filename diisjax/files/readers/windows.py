@@ -1,0 +1,72 @@
+"""The window of a point pattern, from GeoJSON, WKT or a table of corners."""
+
+import functools
+import json
+import re
+from typing import Any
+
+import numpy as np
+
+from diisjax.files.readers import text
+from diisjax.files.readers.columns import coordinate_columns
+from diisjax.files.readers.source import Source
+from diisjax.files.readers.table import read_table
+from diisjax.models.points.windows import polygon
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.writing import PathLike
+
+_RING = re.compile(r"ring|part|piece|polygon|group|id|l[123]", re.IGNORECASE)
+
+
+def _from_corners(source: Source) -> Any:
+    """A ring inside another is a hole in it."""
+    import shapely
+
+    table = read_table(source)
+    names = table.names or []
+    by = [
+        k
+        for k, name in enumerate(names)
+        if _RING.fullmatch(name) and len(set(table.column(k))) < len(table.rows)
+    ]
+    corners = table.numbers(coordinate_columns(table))
+    keys = [tuple(row[k] for k in by) for row in table.rows]
+    rings = [corners[[own == key for own in keys]] for key in dict.fromkeys(keys)]
+    if not rings or min(len(np.unique(ring, axis=0)) for ring in rings) < 3:
+        raise source.error("a ring of the window needs at least three corners.")
+    shapes = [_checked(source, shapely.Polygon(ring)) for ring in rings]
+    tree = shapely.STRtree(shapes)
+    if tree.query(shapes, "overlaps").size:
+        raise source.error("two rings cross each other. A hole must lie wholly inside its polygon.")
+    return functools.reduce(shapely.symmetric_difference, shapes)
+
+
+def _checked(source: Source, shape: Any) -> Any:
+    try:
+        return polygon(shape)
+    except InputError as error:
+        raise source.error(str(error)) from error
+
+
+def read_window(path: PathLike, **options: Any) -> Any:
+    """A Shapely polygon. A table has columns x and y, and `ring` if there are several."""
+    import shapely
+
+    source = Source(path, options)
+    start = source.content[:200].replace(b"\0", b"") if source.kind == "text" else b""
+    if re.match(rb"[^\w{]*\{", start):
+        with source.parsed_as("GeoJSON file"):
+            shape = shapely.from_geojson(json.dumps(json.loads(text.decode(source))))
+    elif re.match(
+        rb"\W*(SRID=\d+;)?\s*((MULTI)?(POLYGON|POINT|LINESTRING)|GEOMETRYCOLLECTION)\s*[ZM]*\s*\(",
+        start,
+        re.I,
+    ):
+        with source.parsed_as("WKT file"):
+            shape = shapely.from_wkt(
+                re.sub(r"(?i)SRID=\d+;", "", text.decode(source)).strip().strip('"')
+            )
+    else:
+        return _checked(source, _from_corners(source))
+    parts = [_checked(source, part) for part in shapely.get_parts(shapely.force_2d(shape))]
+    return _checked(source, shapely.union_all(parts))

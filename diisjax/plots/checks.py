@@ -1,0 +1,147 @@
+"""Pictures of a fit's inner workings, and of predictive checks."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from diisjax.inference.fitting import Fit
+from diisjax.inference.predictive import PredictiveCheck
+from diisjax.inference.sampling import sample
+from diisjax.plots.canvas import MOST_PANELS, OBSERVED, SIMULATED, panels, plain
+from diisjax.runtime.errors import InputError
+from diisjax.samplers.chains import OwnChains
+from diisjax.samplers.choice import Either
+
+
+def _columns(fitted: Fit) -> list[str]:
+    return [plain(name) for parameter in fitted.model.prior.free for name in parameter.columns]
+
+
+def surrogate(fitted: Fit) -> Any:
+    """The surrogate log likelihood with its design, and its errors at the validation points.
+
+    The first two parameters are shown. The others follow them along the posterior's ridge.
+    """
+    prior, names = fitted.model.prior, _columns(fitted)
+    z, validation = fitted.design, fitted.validation
+    if z is None or validation is None:
+        if not hasattr(fitted.model, "data"):
+            raise InputError("This fit has no surrogate: its density has no unknown normalizer.")
+        # An exact sum has no design and no error. Draws show where the posterior lies.
+        theta = jax.vmap(prior.pack)(sample(jax.random.key(0), fitted, 128).params)
+        z, validation = prior.unconstrain(theta), (theta, np.zeros(len(theta)))  # type: ignore[assignment]
+    shown = min(len(names), 2)
+    design, (checked, misfit) = (
+        np.asarray(prior.constrain(z)[0]),
+        map(np.asarray, validation[:2]),
+    )
+    cloud = np.asarray(prior.unconstrain(checked))
+    both = np.concatenate([z, cloud])
+    lines = [np.linspace(both[:, k].min(), both[:, k].max(), 80) for k in range(shown)]
+    plane = np.stack(np.meshgrid(*lines), -1).reshape(-1, shown)
+    centre = cloud.mean(0)
+    ridge = np.linalg.lstsq((cloud - centre)[:, :shown], cloud - centre)[0]
+    theta = prior.constrain(centre + (plane - centre[:shown]) @ ridge)[0]
+    grid, height = np.asarray(theta), np.asarray(fitted.target.log_likelihood(theta))
+    height = height - height.max()
+    is_free = np.repeat(
+        [p in prior.free for p in prior.parameters], [p.size for p in prior.parameters]
+    )
+    grid, design, checked = grid[:, is_free], design[:, is_free], checked[:, is_free]
+
+    figure, (left, right) = panels(2)
+    figure.set_figwidth(10)
+    if shown == 1:
+        left.plot(grid[:, 0], height)
+        left.plot(design[:, 0], np.interp(design[:, 0], grid[:, 0], height), "k.", label="design")
+        right.plot(checked[:, 0], misfit, ".")
+        labels = ["log likelihood", "error in log C"]
+    else:
+        x, y, level = (part.reshape(80, 80) for part in (grid[:, 0], grid[:, 1], height))
+        filled = left.contourf(x, y, level, np.linspace(-12, 0, 13), cmap="Blues")
+        figure.colorbar(filled, label="log likelihood")
+        left.plot(*design[:, :2].T, ".", color=OBSERVED, label="design")
+        reach = np.quantile(np.abs(misfit), 0.99)
+        dots = right.scatter(
+            *checked[:, :2].T, c=misfit, s=14, cmap="coolwarm", vmin=-reach, vmax=reach
+        )
+        figure.colorbar(dots, label="error")
+        labels = [names[1]] * 2
+    left.legend()
+    error = "Validation: error {surrogate_error:.3g}, tolerance {tolerance:g}".format(
+        **fitted.report.to_dict()
+    )
+    for axis, label, title in zip(
+        (left, right), labels, ("Surrogate and design", error), strict=True
+    ):
+        axis.set(xlabel=names[0], ylabel=label, title=title)
+    return figure
+
+
+def annuli(fitted: Fit) -> Any:
+    """Each annulus's share of the posterior, and the moves that a draw in it costs.
+
+    For a fit that gives each draw a chain, how its coupled pairs approached each other.
+    """
+    sampler: Any = fitted.sampler.chosen() if isinstance(fitted.sampler, Either) else fitted.sampler
+    if isinstance(sampler, OwnChains):
+        figure, (axis,) = panels(1)
+        axis.semilogy(
+            np.arange(1, sampler.moves + 1), np.asarray(sampler.distances)[: sampler.moves], ".-"
+        )
+        axis.set(xlabel="moves", ylabel="distance in sd", title="Coupled chains")
+        return figure
+    count = int(sampler.annuli.count)
+    log_mass, log_lower, log_upper = (np.asarray(part)[:count] for part in sampler.annuli[1:4])
+    share = np.exp(log_mass - np.logaddexp.reduce(log_mass))
+    matters = share > 1e-8
+    radius = np.asarray(sampler.shells.radii)[1 : count + 1][matters]
+    figure, (left, right) = panels(2)
+    left.semilogy(radius, share[matters], ".-")
+    left.set(xlabel="outer radius", ylabel="share of the posterior", title="Masses")
+    for name, floor in (("rejection", log_mass), ("split chain", log_lower)):
+        moves = (log_upper - floor)[matters] / math.log(10)
+        right.plot(radius, np.where(moves < 15, moves, np.nan), ".-", label=name)
+    title = f"Cost: {float(fitted.report.cost):.3g} moves a draw"
+    right.set(xlabel="outer radius", ylabel="log10 of moves a draw", title=title)
+    right.legend()
+    return figure
+
+
+def predictive(check: PredictiveCheck) -> Any:
+    """Simulated statistics (the first 12), histograms and envelopes, with the observed ones in orange."""
+    names = list(check.observed)[:MOST_PANELS]
+    figure, axes = panels(len(names) + len(check.histograms) + len(check.curves))
+    for axis, name in zip(axes, names, strict=False):
+        values = check.simulated[name]
+        step = np.gcd.reduce((values - values.min()).astype(int)) if np.all(values % 1 == 0) else 0
+        bins: Any = 20
+        if step:  # Bins of whole steps, or the bars would alternate in height.
+            width = step * math.ceil((np.ptp(values) / step + 1) / 20)
+            bins = np.arange(values.min() - step / 2, values.max() + width, width)
+        axis.hist(values, bins, color=SIMULATED, label="simulated")
+        axis.axvline(check.observed[name], color=OBSERVED, label="observed")
+        axis.set(xlabel=plain(name), yticks=[])
+    for axis, (name, (observed, simulated)) in zip(
+        axes[len(names) :], check.histograms.items(), strict=False
+    ):
+        low, middle, high = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
+        value = np.arange(np.flatnonzero(observed + high).max(initial=0) + 1)
+        axis.fill_between(value, low[value], high[value], color=SIMULATED)
+        axis.plot(value, middle[value])
+        axis.plot(value, observed[value], "o-", color=OBSERVED, markersize=4)
+        axis.set(xlabel=name, ylabel="count")
+        axis.locator_params(axis="x", integer=True)
+    for axis, (name, curve) in zip(
+        axes[len(axes) - len(check.curves) :], check.curves.items(), strict=True
+    ):
+        distances, observed, simulated = curve
+        axis.fill_between(
+            distances, *np.quantile(simulated, [0.025, 0.975], axis=0), color=SIMULATED
+        )
+        axis.plot(distances, observed, color=OBSERVED)
+        axis.set(xlabel="r", ylabel=name)
+    axes[0].legend()
+    return figure
