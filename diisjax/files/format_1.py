@@ -28,7 +28,7 @@ _RENAMED: dict[str, tuple[str, Fields]] = {
     "TMCMC": ("long run", {}),
     "GP": ("gaussian process", {}),
     "VaryingQuadratic": ("varying quadratic", {}),
-    "Validation": ("validation", {"noise": _ZERO}),
+    "Validation": ("validation", {"noise": _ZERO, "doubtful": np.zeros(0, bool)}),
     "Prior": ("prior", {"stretched": (), "defaulted": ()}),
     "Parameter": ("parameter", {"rising": False}),
     "NormalGamma": ("normal gamma", {}),

@@ -68,7 +68,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "quadratic": (means.Quadratic, "hessian"),
     "varying quadratic": (means.VaryingQuadratic, "hessians axes steps"),
     "ridges": (means.Ridges, "hessian normals biases heights"),
-    "validation": (Validation, "theta misfit error noise uncovered outside_design"),
+    "validation": (Validation, "theta misfit error noise uncovered outside_design doubtful"),
     # Samplers.
     "rejection": (Rejection, "transport shells annuli"),
     "split chain": (Split, "transport shells annuli points margin"),

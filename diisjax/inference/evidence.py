@@ -140,7 +140,7 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
     variance, is_sound = error**2 + on_host(draws.report.surrogate_error) ** 2, np.True_
     if isinstance(model, Model):
         call.progress.show("bridging from a point where the normalizer is known")
-        total += on_host(_log_constants(model))
+        total = total + on_host(_log_constants(model))
         for sign, part, normalizer in (
             (-1, model.free(), fitted.whole),
             (1, model.held(), fitted.seen),

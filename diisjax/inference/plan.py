@@ -70,7 +70,7 @@ def _rounded_up(count: int, step: int) -> int:
 
 
 def _route(model: Model, settings: Settings) -> Route:
-    size = len(jax.eval_shape(model.natural, np.zeros(sum(p.size for p in model.prior.parameters))))
+    size = len(jax.eval_shape(model.natural, np.zeros(model.prior.width)))
     kind: type[Route]
     samples, averages, is_costly = settings.samples, model.is_linear, model.is_costly
     needs_gp = _changed(settings, _OF_SIMULATION)

@@ -18,17 +18,21 @@ from diisjax.normalizer import design, locate, mixing
 from diisjax.normalizer.route import Emulator, Job, Route
 from diisjax.normalizer.simulation import BURN_IN, Batch
 from diisjax.normalizer.surrogate import Surrogate
-from diisjax.normalizer.target import ExactSum, Target
+from diisjax.normalizer.target import ExactSum, InOwnUnits, Target
 from diisjax.normalizer.validation import Validation
-from diisjax.runtime import rng
+from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import choose, is_traced, numpy_for, on_host, repeat, stage, when
+from diisjax.samplers import tmcmc
 from diisjax.samplers.population import Population, scatter
 
 _KNOWN_EXPLORATIONS = 2  # One finds the posterior from its mode, and one settles its shape.
 _ROUGH_AUTOCORRELATION = 4.0  # In steps: assumed where the search did not simulate.
 _MOST_EFFORT = 16  # Times the steps that mixing alone needs.
+_USUAL_ROUNDS = 2  # A fit that needs more gets wider searches, which take time to compile.
+_LATE = 5  # Rounds.
+_LOST = 0.9  # With this much of the posterior outside the design, it may be far away.
 _MOST_FULL = 0.01  # Of the samples. With more, further rounds are in vain.
 
 
@@ -135,10 +139,22 @@ def _first_design(
 
 
 @stage("points")
-def _next_design(model: Model, population: Population, points: int) -> tuple[Array, Array]:
+def _next_design(model: Model, population: Population, doubtful: tuple[Array, ...], points: int) -> tuple[Array, Array]:
     """Also the share of the population that is degenerate."""
     degenerate = jnp.mean(model.is_degenerate(model.prior.constrain(population.z)[0]), dtype=float)
-    return design.around(population.z, points, not model.prior.is_plain), degenerate
+    z = design.around(population.z, points, not model.prior.is_plain)
+    return design.including(z, population.z, sum(doubtful)), degenerate
+
+
+@stage()
+def _explore_in_own_units(key: rng.Key, target: Target, population: Population) -> Population:
+    """A thin ridge that is straight in `theta` is curved in `z`, where chains only crawl along it."""
+    prior = target.model.prior
+    theta = prior.constrain(population.z)[0]
+    own = population._replace(z=theta, mean=theta.mean(0), covariance=linalg.covariance(theta))
+    z = prior.unconstrain(tmcmc.explore(key, InOwnUnits(target), own).z)
+    z = jnp.where(jnp.isfinite(z).all(1, keepdims=True), z, population.z)
+    return population._replace(z=z, mean=z.mean(0), covariance=linalg.covariance(z))
 
 
 class _Rounds:
@@ -179,15 +195,24 @@ class _Rounds:
             *(next(surrogates) if isinstance(way, Way) else way for way in self.plan.ways),
         )
 
+    def locate(self, key: rng.Key, thinnings: list[Any], start: Array | None = None) -> locate.Search:
+        parts = [(job.model, job.route.chains(job.model), own) for job, own in zip(self.jobs, thinnings, strict=True)]
+        return locate.locate(key, self.model, parts, self.points, self.team, start)
+
+    def relocated(self, state: _State) -> _State:
+        """The wall lets a round move the design only by its own width."""
+        self.progress.show("locating the posterior again")
+        key = rng.fold_in(self.key, 7, state.count)
+        search = self.locate(key, [part.thinning for part in state.parts], state.population.mean)
+        population, points = _first_design(key, search, self.points, self.plan.exploring.chains)
+        return state._replace(population=population, points=points)
+
     def start(self) -> _State:
         if self.plan.starts_roughly:
             search = locate.locate_mode(self.model, _rough_log_likelihood, self.team)
             search = search._replace(autocorrelation=np.full(2, _ROUGH_AUTOCORRELATION))
         else:
-            chains = [(job.model, job.route.chains(job.model)) for job in self.jobs]
-            search = locate.locate(
-                rng.fold_in(self.key, 0), self.model, chains, self.points, self.team
-            )
+            search = self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.jobs))
         population, points = _first_design(
             rng.fold_in(self.key, 1), search, self.points, self.plan.exploring.chains
         )
@@ -249,6 +274,9 @@ class _Rounds:
         population = self.plan.exploring.explore(
             rng.fold_in(key, 1), target, state.population, self.team
         )
+        if self.model.prior.size <= tmcmc.MOST_PARAMETERS and self.model.prior.is_bounded.any():
+            along = lambda population: _explore_in_own_units(rng.fold_in(key, 4), target, population)  # noqa: E731
+            population = when(state.count >= _USUAL_ROUNDS, along, population, key, target)
         checks = [
             job.route.check(
                 job.model,
@@ -259,9 +287,9 @@ class _Rounds:
             )
             for job, old, new, own in zip(self.jobs, state.parts, parts, gathered, strict=True)
         ]
-        points, degenerate = _next_design(self.model, population, self.points)
+        points, degenerate = _next_design(self.model, population, tuple(check.doubtful for check in checks), self.points)
         # Under a plain prior, only rounds that go on for long can be held back by a wall.
-        looks = ((state.count >= 2) | target.may_leap) & self.follows & self.model.prior.is_proper
+        looks = ((state.count >= _USUAL_ROUNDS) | target.may_leap) & self.follows & self.model.prior.is_proper
         look = lambda _: design.look_behind_walls(
             rng.fold_in(key, 3), target, batches, population.z, points
         )  # noqa: E731
@@ -276,9 +304,11 @@ class _Rounds:
         parts = tuple(
             self.paced(*each, has_earlier) for each in zip(self.jobs, parts, checks, strict=True)
         )
-        return _State(
-            report.rounds, parts, population, points, unfinished, (designs[0], checks[0], report)
-        )
+        state = _State(report.rounds, parts, population, points, unfinished, (designs[0], checks[0], report))
+        if self.plan.starts_roughly or not self.follows:
+            return state
+        is_lost = self.team.agree(unfinished & (report.outside_design > _LOST))
+        return when(is_lost, self.relocated, state, key)
 
     def report(self, rounds: Any, found: Any) -> NormalizerReport:
         parts, checks, hidden, degenerate = found
@@ -320,7 +350,7 @@ class _Rounds:
     ) -> Any:
         sound, most_rounds = report.mixed & has_earlier, self.plan.max_rounds
         # Late in the budget, what passes is enough.
-        aim = self.lead.aim + (1 - self.lead.aim) * (2 * report.rounds > most_rounds)
+        aim = self.lead.aim + (1 - self.lead.aim) * (report.rounds > min(most_rounds // 2, _LATE))
         good = (report.surrogate_error <= aim * self.tolerance) & (
             report.uncovered <= MOST_UNCOVERED
         )

@@ -20,6 +20,8 @@ from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import numpy_for, on_host, stage
 from diisjax.samplers.base import Findings, Order
 
+_COMPARED = 256  # Draws.
+_MOST_STRAYS = 0.3  # By chance alone, 40 points leave so many outside once in 100,000 times.
 _FEW_VALUES = 100_000  # Stored sooner by unoptimized code than the optimizer could run.
 
 
@@ -45,6 +47,18 @@ def _store(
     return stored, jnp.sum(jnp.isnan(z[:, 0]) & (place < count))
 
 
+def _strays(prior: Prior, params: dict[str, Array], checked: Array) -> Any:
+    """The share of draws beyond all the points at which the surrogate was checked, if it is large.
+
+    Those points came from Markov chains, which may lag behind the posterior that the sampler finds.
+    """
+    params, checked = on_host((params, checked))
+    xp = numpy_for(params, checked)
+    theta = xp.column_stack([params[parameter.name][:_COMPARED] for parameter in prior.parameters])
+    share = ((theta < checked.min(0)) | (theta > checked.max(0))).mean(0, dtype=float).max()
+    return share * (share > _MOST_STRAYS)
+
+
 def draw_from(
     key: rng.Key,
     fitted: Fit,
@@ -67,10 +81,14 @@ def draw_from(
     )
     found = on_host(Findings._make(getattr(fitted.report, name) for name in Findings._fields))
     params, found = fitted.sampler.draw(key, fitted.target, order, found)
+    report = dataclasses.replace(fitted.report, **found._asdict())
+    if fitted.validation is not None and gather and n >= _COMPARED:
+        strays = _strays(prior, params, fitted.validation.theta)
+        report = dataclasses.replace(report, uncovered=numpy_for(strays, report).maximum(report.uncovered, strays))
     gaps = fitted.model.gaps()
     missing = None if gaps is None else numpy_for(gaps).array(gaps, float)
     return Draws(
-        params, dataclasses.replace(fitted.report, **found._asdict()), prior.parameters, missing
+        params, report, prior.parameters, missing
     )
 
 

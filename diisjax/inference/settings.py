@@ -121,7 +121,7 @@ class Settings:
 
     design_points: int | None = None
     samples: int = 40
-    max_rounds: int = 10
+    max_rounds: int = 16
     max_thinning: int | None = None
     tolerance: float | None = None
     max_parameters: int = MOST_PARAMETERS

@@ -74,6 +74,11 @@ class Prior(eqx.Module):
         return sum(parameter.size for parameter in self.free)
 
     @property
+    def width(self) -> int:
+        """The length of `theta`."""
+        return sum(parameter.size for parameter in self.parameters)
+
+    @property
     def is_plain(self) -> bool:
         return all(map(laws.is_plain, self.distributions.values()))
 

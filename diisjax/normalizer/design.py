@@ -1,5 +1,7 @@
 """Where to simulate."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +33,13 @@ def around(particles: Array, points: int, bridges: bool = False) -> Array:
         stretch[3::8] = np.linspace(0.1, 0.8, len(stretch[3::8]))
     centre = particles.mean(0)
     return centre + stretch[:, None] * (particles[:points] - centre)
+
+
+def including(design: Array, particles: Array, wanted: Any) -> Array:
+    """With up to an eighth of the scouts giving way to the particles that are `wanted`."""
+    own = design[7::16]
+    chosen = jnp.nonzero(wanted, size=len(own), fill_value=-1)[0]
+    return design.at[7::16].set(jnp.where(chosen[:, None] < 0, own, particles[chosen]))
 
 
 @stage()

@@ -1,7 +1,8 @@
 """Find the posterior: damped Newton steps on simulated gradients, from the model's guess.
 
 Short chains restart from the data at every step. That makes the end point a contrastive-divergence
-estimate: near the mode, and immune to far phases, which the rounds that follow look for.
+estimate: near the mode, and immune to far phases, which the rounds that follow look for. If
+they find the posterior elsewhere, the search is made again with chains that are long enough.
 """
 
 import dataclasses
@@ -24,6 +25,8 @@ from diisjax.runtime.staging import on_host, repeat, stage
 SAMPLES = 10  # From each chain at each step: enough for a rough covariance.
 _BURN_IN = 5
 _MOST_STEPS = 60
+_FAR = 1.5  # In sd, from the simulated statistics to the observed.
+_FAR_RIDGE = 0.02
 _COLUMNS = 4  # Of an exact Hessian, in a block.
 _MISSING_SHARE = 0.8  # Of the held chains' variance that is subtracted: all of it might overshoot.
 
@@ -42,8 +45,8 @@ class Search(NamedTuple):
 
 
 @stage("points")
-def _begin(model: Posterior, points: int) -> Search:
-    z = model.prior.starting_point(model.guess())
+def _begin(model: Posterior, points: int, start: Array | None = None) -> Search:
+    z = model.prior.starting_point(model.guess()) if start is None else start
     trial = jnp.broadcast_to(z, (points, len(z)))
     one = jnp.ones(())
     return Search(
@@ -102,6 +105,11 @@ def _expansion(
     rows = score.reshape(-1, len(eta))
     mean, information, typical = rows.mean(0), linalg.covariance(rows), statistics.mean((0, 1, 2))
 
+    # Far from the data the chains only drift, and the thin axes of their cloud point nowhere.
+    gaps = (scores(model, eta, model.observed) - mean) ** 2 / (jnp.diagonal(information) + linalg.TINY)
+    is_far = jnp.clip(gaps.max() / _FAR**2 - 1, 0, 1) * (model.is_complete and not is_seen)
+    information += _FAR_RIDGE * is_far * jnp.diag(jnp.diagonal(information))
+
     def log_c(other: Array) -> Array:
         offset = model.natural(other) - eta
         if is_seen:
@@ -135,16 +143,23 @@ def _advance_by_simulation(
     return _advance(model, search, lambda other: seen(other) - whole(other), 1 + noise, usable)
 
 
+def _chains(model: Model) -> int:
+    """Enough for a rough covariance of the scores."""
+    size = len(jax.eval_shape(model.natural, np.zeros(model.prior.width)))
+    return max((16 if model.is_costly else 32) * (2 - model.is_costly + size // 6), model.lanes)
+
+
 def locate(
-    key: rng.Key, model: Model, parts: Sequence[tuple[Model, Chains]], points: int, team: Team
+    key: rng.Key, model: Model, parts: Sequence[tuple[Model, Chains, Any]], points: int, team: Team, start: Array | None = None
 ) -> Search:
-    """`parts` are the free model and perhaps the held one. Their chains and `points` are those of
-    the later rounds, so that each simulator compiles once."""
-    chains = min(points * CHAINS, 32 * (2 + model.prior.size // 6))
-    blocks, plan = (
-        tuple(chains // part.lanes for part, _ in parts),
-        Schedule(*np.array([_BURN_IN, 1, SAMPLES, 0])),
-    )
+    """`parts` are the free model and perhaps the held one, each with its chains and thinning.
+
+    Those chains and `points` are the later rounds' too, so that each simulator compiles once.
+    """
+    blocks = tuple(min(points * CHAINS, _chains(part)) // part.lanes for part, *_ in parts)
+
+    def plan(thinning: Any) -> Schedule:
+        return Schedule(_BURN_IN * thinning, thinning, np.int64(SAMPLES), np.int64(0))
 
     def iterate(search: Search) -> Search:
         runs = tuple(
@@ -152,17 +167,15 @@ def locate(
                 rng.fold_in(key, search.steps, *[1] * k),
                 part,
                 work,
-                search.trial,
-                plan,
-                team,
+                search.trial, plan(thinning), team,
                 blocks[k],
             )
-            for k, (part, work) in enumerate(parts)
+            for k, (part, work, thinning) in enumerate(parts)
         )
         search = _advance_by_simulation(model, search, runs, blocks)
         return search._replace(unfinished=team.agree(search.unfinished))
 
-    return repeat(lambda search: search.unfinished, iterate, _begin(model, points), key, model)
+    return repeat(lambda search: search.unfinished, iterate, _begin(model, points, start), key, model)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -193,7 +206,7 @@ def locate_mode(
     model: Posterior, log_likelihood: Callable[[Any, Array], Array], team: Team
 ) -> Search:
     """The same search, where `log_likelihood(model, theta)` needs no simulation."""
-    size = sum(parameter.size for parameter in model.prior.parameters)
+    size = model.prior.width
     work = _Curvature(log_likelihood, size <= 32)
 
     def iterate(search: Search) -> Search:

@@ -48,7 +48,7 @@ def measure_mixing(runs: Array, stuck: Array) -> Mixing:
     size = jnp.abs(contrasts.mean(0))
     significant = size**2 * points > 25 * contrasts.var(0, ddof=1)
     bias = jnp.where(significant & (size > _LEAST_BIAS), size, 0).max()
-    return Mixing(time, bias, (time <= min(3, 1 + samples / 6)) & (bias == 0))
+    return Mixing(time, bias, (time <= min(3, 1 + samples / 5)) & (bias == 0))
 
 
 def thinning_for(time: Any, thinning: Any, most: int) -> Any:

@@ -20,6 +20,9 @@ class Pool(NamedTuple):
 
     statistics: Array  # [N, s]
     log_weights: Array  # [N]
+    eta: Array  # [K, e]: where they were drawn,
+    log_c: Array  # log C there,
+    is_apart: Array  # and whether no chain of overlaps ties that value to the others.
 
 
 def energies(model: Model, eta: Array, statistics: Array) -> Array:
@@ -41,6 +44,17 @@ def integrate(mean_energies: Array) -> Array:
     gap = jnp.abs(lower + lower.T)
     links = 1 / (1 + gap**3)
     return _solve_laplacian(links, (links * (lower - lower.T)).sum(1) / 2, 1e-12)
+
+
+def _is_apart(shared: Array, sample_size: Array) -> Array:
+    """Whether a point is out of reach of the best supported one, by links of a shared sample."""
+    linked = (shared >= 1).astype(jnp.float32)
+
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = carry[0] | (linked @ carry[0].astype(jnp.float32) > 0)
+        return reached, jnp.any(reached != carry[0])
+
+    return ~lax.while_loop(lambda carry: carry[1], spread, (sample_size == sample_size.max(), np.True_))[0]
 
 
 def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Array]:
@@ -67,7 +81,7 @@ def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Arra
         return logits, peak + jnp.log(jnp.exp(logits - peak).sum(0))
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        log_c, _, _, count = carry
+        log_c, _, _, count, _ = carry
 
         def add_part(overlap: Array, part: Array) -> tuple[Array, None]:
             # Shares lie between 0 and 1, where float32 is enough and takes half the time.
@@ -82,12 +96,13 @@ def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Arra
         stride = jnp.abs(step).max()
         unfinished = (stride > _LAST_STEP) & (jnp.abs(claimed - 1).max() > 2e-3) & (count < 25)
         sample_size = each * claimed**2 / jnp.diagonal(overlap)
-        return log_c + step / jnp.maximum(1, stride / 3), sample_size, unfinished, count + 1
+        return log_c + step / jnp.maximum(1, stride / 3), sample_size, unfinished, count + 1, overlap
 
-    first: Any = (start, np.zeros(points), np.True_, np.int64(1))
-    log_c, sample_size, *_ = lax.while_loop(lambda carry: carry[2], iterate, first)
+    first: Any = (start, np.zeros(points), np.True_, np.int64(1), np.zeros((points, points)))
+    log_c, sample_size, _, _, overlap = lax.while_loop(lambda carry: carry[2], iterate, first)
     log_mixture = lax.map(lambda part: log_claims(part, log_c)[1], parts).ravel()
-    return Pool(statistics.reshape(-1, size), -log_mixture - math.log(each)), log_c, sample_size
+    log_weights, is_apart = -log_mixture - math.log(each), _is_apart(each * overlap, sample_size)
+    return Pool(statistics.reshape(-1, size), log_weights, eta, log_c, is_apart), log_c, sample_size
 
 
 def reweight(model: Model, samples: Pool, eta: Array) -> tuple[Array, Array]:

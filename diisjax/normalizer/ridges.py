@@ -148,7 +148,7 @@ def emulate(model: Model, batches: tuple[Batch, ...]) -> Surrogate:
 class Hinged(Route):
     @staticmethod
     def usual_points(size: int, is_costly: bool) -> int:
-        return min(10 * size, 128) if is_costly else 128
+        return min(max(10 * size, 32), 128) if is_costly else 128
 
     def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Any) -> Surrogate:
         return emulate(model, batches)

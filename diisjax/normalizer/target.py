@@ -65,3 +65,14 @@ class Target(eqx.Module):
             return jax.vmap(prior.log_prob)(theta) + log_jacobian
 
         return moved, log_prior(z) - log_prior(moved)
+
+
+class InOwnUnits(eqx.Module):
+    """The same posterior as a density of `theta`."""
+
+    target: Target
+
+    def __call__(self, theta: Array) -> Array:
+        model = self.target.model
+        total = jax.vmap(model.log_prior)(theta) + self.target.log_likelihood(theta)
+        return jnp.where(jnp.isfinite(total) & ~jax.vmap(model.prior.excludes)(theta), total, -jnp.inf)

@@ -22,6 +22,8 @@ _REWEIGHTED_POINTS = 128  # Each costs a pass over the whole pool.
 _SHIFT_WEIGHT = 4  # A shift of one parameter's mean counts this much more than a diffuse error.
 _LOST = 4.0  # The most that one draw's squared misfit counts: 1 in 64 such draws fails the check.
 _DRAWS_AN_AXIS = 4  # With fewer, the principal axes are noise.
+_NEAR_ENOUGH = 2.0  # A phase whose log weight gains only this much would have shown at the point.
+_KNEE = 0.5  # Beyond, as in Huber's loss, a misfit counts by its size: so much it moves a mean.
 _FITTING = 0.25  # A scout with a smaller squared misfit helps to measure the shift.
 _MOST_MOVED = 0.55  # In sd, beyond the noise of the design's mean.
 
@@ -33,6 +35,7 @@ class Validation(NamedTuple):
     noise: Array  # The part of the error that more simulation would remove.
     uncovered: Array  # The share of the posterior that the simulations do not reach.
     outside_design: Array
+    doubtful: Array  # [draws]: those at which the next round should simulate.
 
 
 def _distance(log_ratio: Array) -> Array:
@@ -59,6 +62,22 @@ def _both(before: Surrogate, after: Surrogate) -> Surrogate:
     return jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
 
 
+def _exposed(model: Model, surrogate: Surrogate, pool: Pool, z: Array) -> Array:
+    """The draws that may lie beyond a cliff, as they are nearer to it than any simulation was.
+
+    Reweighting cannot tell how much another phase weighs, only that it does not take over at the
+    points on this side. Its log C is about linear, with its mean statistics as the slope.
+    """
+    if not model.is_exponential or surrogate.plain:
+        return jnp.zeros(len(z), bool)
+    eta = jax.vmap(model.natural)(model.prior.constrain(z)[0])
+    slopes = pool.statistics.reshape(len(pool.eta), -1, eta.shape[1]).mean(1)
+    both = jnp.concatenate([pool.eta, eta])
+    lead, draws_lead = jnp.split(slopes @ both.T - surrogate.unwalled(model, both), [len(pool.eta)], 1)
+    limit = jnp.where(pool.is_apart, -jnp.inf, lead).max(1, keepdims=True)
+    return jnp.any(pool.is_apart[:, None] & (draws_lead > limit + _NEAR_ENOUGH), 0)
+
+
 @stage()
 def by_reweighting(
     model: Model, before: Surrogate, after: Surrogate, batch: Batch, pool: Pool, z: Array
@@ -70,13 +89,16 @@ def by_reweighting(
     misfits = jax.vmap(lambda surrogate: surrogate(model, inputs))(_both(before, after)) - log_c
     # Each row reweights the draws to the other posterior of its pair.
     error = _distance(misfits * jnp.array([[-1], [1]])).max()
-    noise = _sampling_error(batch, eta)
+    noise, exposed = _sampling_error(batch, eta), _exposed(model, after, pool, z)
+    uncovered, outside = _coverage(sample_size < _LEAST_SAMPLE_SIZE, after.excess(inputs) > 0)
     return Validation(
         theta,
         misfits[1] - misfits[1].mean(),
         jnp.maximum(error, noise),
         noise,
-        *_coverage(sample_size < _LEAST_SAMPLE_SIZE, after.excess(inputs) > 0),
+        jnp.maximum(uncovered, exposed.mean(dtype=float)),
+        outside,
+        exposed,
     )
 
 
@@ -124,9 +146,11 @@ def by_gradients(
         # Products of different chains are free of their noise.
         products = shifts.sum(1) * duals.sum(1) - (shifts * duals).sum(1)
         products /= CHAINS * (CHAINS - 1)
-        squares = products.mean(1) if by_direction else products.sum(1)
+        squares = jnp.abs(products).max(1) if by_direction else products.sum(1)
         # A draw beyond a cliff counts as lost, however steep the cliff. Scouts may misfit.
-        weights = 1 / jnp.maximum(jnp.abs(squares) / _LOST, 1)
+        size = jnp.sqrt(jnp.abs(squares)) + 1e-30
+        knee = _KNEE if by_direction else jnp.inf
+        weights = jnp.minimum(jnp.where(size > knee, knee * (2 * size - knee), size**2), _LOST) / size**2
         size = (weights[:, None] * products)[::2].mean(0)
         size = jnp.sqrt(jnp.maximum(size.max() if by_direction else size.sum(), 0))
         weights *= is_draw | (jnp.abs(squares) < _FITTING)
@@ -148,4 +172,5 @@ def by_gradients(
             jnp.abs(moved) > _MOST_MOVED + len(inputs) ** -0.5,
             after.excess(after.inputs(model, draws)) > 0,
         ),
+        jnp.zeros(len(z), bool),
     )

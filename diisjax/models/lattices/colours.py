@@ -1,5 +1,6 @@
 """Markov chains on the colours of a Potts lattice."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,8 +17,11 @@ from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
 
 BLANK = -1
+COSTLY_SITES = 4096  # In an image. Beyond, its posterior is narrow enough for few simulations.
 _MOST_COLORS = 64  # So that the sum of two colours fits an int8.
+_FEW_COLORS = 8  # Up to here, weighing them all at once repays its cost.
 _CLUSTERS_FROM = 0.7  # The share of the critical coupling from which cluster moves repay.
+_NEARLY = 0.92  # The same, in a vast lattice.
 Update = Callable[[rng.Key, Array, Array], Array]  # As `Sites.sweep` takes.
 
 
@@ -49,8 +53,7 @@ def _between_two(sites: Sites, n_colors: int, coupling: Array) -> Update:
     """A heat bath between the present colour and one other: the same cost for any number."""
 
     def update(key: rng.Key, state: Array, start: Array) -> Array:
-        # A gather: a slice would fuse with the update in place, which XLA does not vectorize.
-        old = take(state, sites.part(np.arange(sites.slots, dtype=np.int32), start))
+        old = sites.part(state, start)
         new = _another(rng.fold_in(key, 0), n_colors, old, old.shape)
         loss = sites.around(
             state, start, lambda other: (other == old).astype(jnp.int8) - (other == new)
@@ -63,7 +66,7 @@ def _between_two(sites: Sites, n_colors: int, coupling: Array) -> Update:
 
 
 def among_all(
-    sites: Sites, n_colors: int, coupling: Array, pull: Callable[[int, Array], Any]
+    sites: Sites, n_colors: int, coupling: Array, pull: Callable[[int, Array], Any] = lambda k, start: 0
 ) -> Update:
     """A heat bath over every colour. `pull(colour, start)` is a chunk's own log weight for it."""
 
@@ -72,7 +75,7 @@ def among_all(
             coupling * sites.around(state, start, lambda other, k=k: other == k) + pull(k, start)  # type: ignore[misc]
             for k in range(n_colors)
         ]
-        peak, running = jnp.stack(logits).max(0), [jnp.zeros((), jnp.float32)]
+        peak, running = functools.reduce(jnp.maximum, logits), [jnp.zeros((), jnp.float32)]
         for logit in logits:
             running.append(running[-1] + jnp.exp(logit - peak))
         luck = rng.uniform32(key, peak.shape) * running[-1]
@@ -85,9 +88,10 @@ def among_all(
 def sweeps_and_clusters(sites: Sites, n_colors: int, coupling: Array, held: Array | None) -> Step:
     """`held` is a state of one lane, whose colours stay as they are unless they are negative."""
     coupling = coupling.astype(jnp.float32)
-    use_clusters = jnp.mean(coupling) > _CLUSTERS_FROM * critical_coupling(n_colors)
+    use_clusters = jnp.mean(coupling) > (_NEARLY if sites.is_vast else _CLUSTERS_FROM) * critical_coupling(n_colors)
     bond_probability = -jnp.expm1(-coupling)
-    heat_bath = _between_two(sites, n_colors, coupling)
+    is_few = 2 < n_colors <= _FEW_COLORS
+    heat_bath = among_all(sites, n_colors, coupling) if is_few else _between_two(sites, n_colors, coupling)
 
     def update(key: rng.Key, state: Array, start: Array) -> Array:
         fresh = heat_bath(key, state, start)

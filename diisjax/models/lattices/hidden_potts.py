@@ -75,6 +75,10 @@ class _Image(SitedModel):
     def data(self) -> Any:
         return self.image
 
+    @property
+    def is_costly(self) -> bool:
+        return self.sites.slots > colours.COSTLY_SITES
+
     def guess(self) -> Array:
         return jnp.asarray(self.first_guess)
 

@@ -1,7 +1,7 @@
 """The Potts model on a rectangular lattice."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -59,6 +59,7 @@ class Potts(SitedModel):
     unseen: Any = None
     is_held: bool = eqx.field(static=True, default=False)
     is_latent: bool = eqx.field(static=True, default=False)  # If so, the labels are only a start.
+    max_thinning: ClassVar[int] = 256  # With many colours, a phase takes long to form.
 
     def __init__(
         self,
@@ -83,6 +84,10 @@ class Potts(SitedModel):
     @property
     def is_complete(self) -> bool:
         return self.unseen is None and not self.is_latent
+
+    @property
+    def is_costly(self) -> bool:
+        return self.is_latent and self.sites.slots > colours.COSTLY_SITES
 
     @property
     def _critical(self) -> float:
@@ -120,8 +125,9 @@ class Potts(SitedModel):
 
     def initial(self, key: rng.Key, start: Array) -> Array:
         seen = self._colours()
-        noise = rng.integers(key, (len(seen), self.lanes), self.n_colors) * (start != 2)
-        keep = ((start < 2) | self.is_held) & (seen >= 0)
+        noise = rng.integers(key, (len(seen), self.lanes), self.n_colors) * ((start == 3) if self.is_latent else (start != 2))
+        # Patches that are only a guess would take far longer to merge than one colour to melt.
+        keep = ((start < 2) | self.is_held) & (seen >= 0) & (not self.is_latent)
         return self.sites.lay_out(jnp.where(keep, seen, noise), colours.BLANK)
 
     def kernel(self, theta: Array) -> Step:

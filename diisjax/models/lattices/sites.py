@@ -17,9 +17,13 @@ from diisjax.models.base import FEW_LANES, MANY_LANES
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
+from diisjax.runtime.scalar import deferred
 
 _MOST_LINKS = 2**24
 _MOST_SMALL = 2**15  # Sites. Beyond, 32 chains no longer fit the processor's cache.
+_CLUSTERS_REPAY = 0.85  # Correlations spread without end from about 1 on.
+_NEARLY_CRITICAL = 1.15  # On a square lattice, whose critical point is at 1.24.
+_ORDERED = 1.25  # Here sweeps alone never turn the whole lattice over.
 _MOST_UNROLLED = 8  # Neighbours up to which a sum is written out, which XLA fuses better.
 
 
@@ -174,18 +178,24 @@ class Sites(eqx.Module):
     def sweep(self, key: rng.Key, state: Array, update: Callable[..., Array]) -> Array:
         """Replace each chunk in turn by `update(key, state, start)`."""
 
-        def visit(index: Array, state: Array) -> Array:
+        def decide(index: Array, state: Array) -> tuple[Array, tuple[Array, Array]]:
             start = index * self.chunk
-            fresh = update(rng.fold_in(key, index), state, start)
-            return lax.dynamic_update_slice_in_dim(
-                state, fresh, start, 0, allow_negative_indices=False
-            )
+            return state, (start, update(rng.fold_in(key, index), state, start))
 
-        return lax.fori_loop(0, self.slots // self.chunk, visit, state)
+        def write(state: Array, chunk: tuple[Array, Array]) -> Array:
+            return lax.dynamic_update_slice_in_dim(state, chunk[1], chunk[0], 0, allow_negative_indices=False)
+
+        return deferred(self.slots // self.chunk, decide, write, state, (jnp.int32(0), state[: self.chunk]))
+
+    @property
+    def is_vast(self) -> bool:
+        """Whether one cluster is a mere speck, short of the critical point."""
+        return self.lattice is not None and self.slots > _MOST_SMALL
 
     def favours_clusters(self, coupling: Array) -> Array:
         """Whether correlations reach far enough, at this Ising coupling, to repay cluster moves."""
-        return jnp.mean(jnp.tanh(jnp.abs(coupling))) * self.branching > 0.85
+        reach = jnp.tanh(jnp.abs(coupling)).reshape(-1, coupling.shape[-1]).mean(0) * self.branching
+        return (reach.mean() > (_NEARLY_CRITICAL if self.is_vast else _CLUSTERS_REPAY)) | (reach.max() > _ORDERED)
 
     def cluster(self, key: rng.Key, bond_probability: Callable[[Any], Array]) -> Array:
         """Wolff's cluster around a random site, as bool [slots + 1, lanes].

@@ -271,16 +271,21 @@ class ERGM(Model):
 
     def kernel(self, theta: Array) -> Step:
         terms, weights = self.formula.kinds, jax.vmap(self.formula.all_weights)(theta)
-        facts = (terms, self.space, weights, self._moves(), self.unseen if self.is_held else None)
+
+        def toggles(key: rng.Key, state: Networks) -> Networks:
+            # A network that has exploded is reported as such. To go on would take very long.
+            moves = self._moves() * ~self.is_full(state)
+            return toggle(key, state, terms, self.space, weights, moves, self.unseen if self.is_held else None)
+
         if self.is_held or self.pulls is None:
-            return lambda key, state: toggle(key, state, *facts)
+            return toggles
         space = jax.tree.map(jnp.asarray, self.space)
         jump = jumps.jumps(terms, space, weights, self._density, self.pulls)
 
         def step(key: rng.Key, state: Networks) -> Networks:
             is_due = rng.uniform(rng.fold_in(key, 0)) < _JUMP_SHARE
             state = lax.cond(is_due, jump, lambda _, state: state, rng.fold_in(key, 1), state)
-            return toggle(rng.fold_in(key, 2), state, *facts)
+            return toggles(rng.fold_in(key, 2), state)
 
         return step
 

@@ -109,10 +109,10 @@ def toggle(
     moves: Array,
     only: Array | None,
 ) -> Networks:
-    """`moves` proposals in each lane, at `weights[lane]`. With `only` [pairs, 2], at those alone."""
+    """`moves[lane]` proposals in each lane, at `weights[lane]`. With `only` [pairs, 2], at those alone."""
 
     def run(lane: tuple[Array, ...]) -> Networks:
-        number, table, statistics, own_weights = lane
+        number, table, statistics, own_weights, own_moves = lane
         lane_key = rng.fold_in(key, number)
 
         def move(count: Array, chain: _Chain) -> _Chain:
@@ -142,6 +142,6 @@ def toggle(
 
         lists = Lists(table, len(table) // space.nodes)
         index = surroundings.for_size(space.nodes).of_lists(lists, space.nodes, space.directed)
-        return Networks(*loop(moves, move, _Chain(table, statistics, index))[:2])
+        return Networks(*loop(own_moves, move, _Chain(table, statistics, index))[:2])
 
-    return lax.map(run, (jnp.arange(len(weights)), *state, weights))
+    return lax.map(run, (jnp.arange(len(weights)), *state, weights, moves))
