@@ -6,9 +6,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import diisjax
+from diisjax.normalizer.simulation import simulate
+from examples import exact
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
@@ -50,3 +52,38 @@ def run(*command, cwd=ROOT, timeout=600, **environment):
         timeout=timeout,
         stdin=subprocess.DEVNULL,
     )
+
+
+def assert_simulates(model, theta, statistics, log_counts=0.0, eta=None, thinning=4):
+    """65,536 samples, so a bias of 0.03 sd fails. `statistics` lists every state's."""
+    z = np.tile(model.prior.unconstrain(np.array(theta, float)), (64, 1))
+    batch = simulate(np.uint64(1), model, z, np.int64(thinning), 256)
+    found = np.asarray(batch.statistics).reshape(-1, statistics.shape[1])
+    weights = special.softmax(statistics @ (theta if eta is None else eta) + log_counts)
+    mean = weights @ statistics
+    sd = np.sqrt(weights @ (statistics - mean) ** 2)
+    assert batch.mixing.ok
+    np.testing.assert_allclose((found.mean(0) - mean) / sd, 0, atol=0.02)
+    np.testing.assert_allclose(found.std(0), sd, rtol=0.03)
+
+
+def on_grid(model, statistics, log_prior, *grids):
+    """The exact marginals, from every state's statistics."""
+    eta = np.stack(np.meshgrid(*grids, indexing="ij"), -1)
+    log_posterior = eta @ np.asarray(model.observed) - exact.enumerated_log_c(statistics, eta)
+    names = [name for parameter in model.prior.parameters for name in parameter.columns]
+    return dict(zip(names, exact.marginals(log_posterior + log_prior(eta), *grids), strict=True))
+
+
+def assert_follows(draws, log_density, limit=0.022, count=300_000):
+    """Against importance sampling of an exact density. The draws only shape its proposal."""
+    table = draws.to_dataframe()
+    proposal = stats.multivariate_t(table.mean(), 1.1 * table.cov(), df=8, seed=0)
+    theta = proposal.rvs(count).reshape(count, -1)
+    values = np.concatenate([log_density(part) for part in np.array_split(theta, 30)])
+    weights = special.softmax(values - proposal.logpdf(theta))
+    assert 1 / (weights @ weights) > 10_000
+    orders = zip(table, theta.T, np.argsort(theta, 0).T, strict=True)
+    laws = {name: exact.Marginal(own[order], weights[order]) for name, own, order in orders}
+    assert_matches(draws, laws, limit)
+    return special.logsumexp(values - proposal.logpdf(theta)) - np.log(count)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from PIL import Image
+from scipy import stats
 
 import diisjax
 from diisjax_cli.main import main
@@ -22,6 +23,10 @@ FILES = {
     "sites.csv": "id,x,y,rain,seen\na,0,0,10,yes\nb,0,1,20,yes\nc,1,1,40,no\n",
     "answers.csv": "sad,tense\n1,0\n1,1\n0,0\n",
     "labels.csv": "5,5,7\n5,9,7\n",
+    "ratings.csv": "id,calm,tense\n7,1,3\n8,2,\n9,-99,2\n",
+    "plot.wkt": "POLYGON ((0 0, 100 0, 0 110, 0 0))",
+    "slope.csv": "1,2\n3,4\n",
+    "twice.csv": "x,y,seen\n0,0,1\n0,1,0\n0,0,1\n",
     "series.csv": "y\n1\n1\n0\n",
 }
 FLAT = "--prior field=Uniform(-1,1) --prior coupling=Uniform(0,1) --no-cache"
@@ -52,6 +57,12 @@ def command(tmp_path, monkeypatch, lattice):
         ("autologistic sites.csv --response seen --graph ties.csv", [1, -1]),
         ("IsingNetwork answers.csv", [2, 1, 1]),
         ("potts labels.csv", [3]),
+        ("potts labels.csv --missing 7 --missing-is-outside", [2]),
+        ("ordinal-network ratings.csv --missing -99", [1, 1, 1, 0]),
+        (
+            "points pines.csv --polygon plot.wkt --covariate slope slope.csv --interaction Strauss(7)",
+            [3, 10, 1],
+        ),
         ("autologistic-chain series.csv", [1, 1, -1]),
         ("normal-gamma sites.csv --column y", [2 / 3, 2 / 3]),
     ],
@@ -88,6 +99,37 @@ def test_sample_writes_the_draws_and_a_plot(command, lattice, solver):
     assert json.loads(result.stdout)["summary"]["field"]["mean"] == draws["field"].mean()
 
 
+def test_sites_that_share_coordinates_are_pointed_out(command):
+    assert (
+        "share their coordinates"
+        in command("inspect autologistic twice.csv --response seen --coordinates x,y").stderr
+    )
+
+
+def test_evidence_and_comparisons(command):
+    network, formulas = (
+        "ergm ties.csv --nodes people.csv --no-cache --json",
+        ["edges", "edges+nodematch('office')"],
+    )
+    logs = [
+        json.loads(
+            command(f"sample {network} --formula {formula} --evidence --save-fit {k}.npz").stdout
+        )["evidence"]["log"]
+        for k, formula in enumerate(formulas)
+    ]
+    grid = np.linspace(-9, 9, 2001)
+    assert logs[0] == pytest.approx(
+        np.log(np.trapezoid(stats.norm(0, 10).pdf(grid) / (2 + 2 * np.cosh(grid)) ** 3, grid)),
+        abs=0.03,
+    )
+    for line, names in (
+        ("0.npz 1.npz --no-cache --json", ["0.npz", "1.npz"]),
+        (f"{network} --formula {formulas[0]} --formula {formulas[1]} --plot models.png", formulas),
+    ):
+        table = json.loads(command(f"compare {line}").stdout)["models"]
+        assert [table[name]["log evidence"] for name in names] == pytest.approx(logs, abs=0.1)
+
+
 def test_a_report_that_is_not_ok_gives_status_3(command):
     result = command(f"sample ising lattice.csv {FLAT} --set bound_margin=0.5 --out draws.npz")
     assert result.exit_code == 3
@@ -109,7 +151,10 @@ def test_a_report_that_is_not_ok_gives_status_3(command):
         ("ising lattice.csv --set speed=11", "Unknown setting"),
         ("strauss pines.csv --radius 7 --window 0 10 0 10", "line 4"),
         ("strauss pines.csv --radius nan --window 0 96 0 100", "radius has NaN"),
-        ("ergm ties.csv --formula edges+stars", "known terms"),
+        ("ergm ties.csv --formula edges+stars", "Unknown term"),
+        ("ordinal-network ratings.csv", "--missing"),
+        ("points pines.csv", "--window or --polygon"),
+        ("hidden-potts labels.csv --colors 4", "too few distinct levels"),
         ("potts labels.csv --colors 2", "3 colours"),
     ],
 )

@@ -139,7 +139,9 @@ def _first_design(
 
 
 @stage("points")
-def _next_design(model: Model, population: Population, doubtful: tuple[Array, ...], points: int) -> tuple[Array, Array]:
+def _next_design(
+    model: Model, population: Population, doubtful: tuple[Array, ...], points: int
+) -> tuple[Array, Array]:
     """Also the share of the population that is degenerate."""
     degenerate = jnp.mean(model.is_degenerate(model.prior.constrain(population.z)[0]), dtype=float)
     z = design.around(population.z, points, not model.prior.is_plain)
@@ -195,8 +197,13 @@ class _Rounds:
             *(next(surrogates) if isinstance(way, Way) else way for way in self.plan.ways),
         )
 
-    def locate(self, key: rng.Key, thinnings: list[Any], start: Array | None = None) -> locate.Search:
-        parts = [(job.model, job.route.chains(job.model), own) for job, own in zip(self.jobs, thinnings, strict=True)]
+    def locate(
+        self, key: rng.Key, thinnings: list[Any], start: Array | None = None
+    ) -> locate.Search:
+        parts = [
+            (job.model, job.route.chains(job.model), own)
+            for job, own in zip(self.jobs, thinnings, strict=True)
+        ]
         return locate.locate(key, self.model, parts, self.points, self.team, start)
 
     def relocated(self, state: _State) -> _State:
@@ -275,7 +282,9 @@ class _Rounds:
             rng.fold_in(key, 1), target, state.population, self.team
         )
         if self.model.prior.size <= tmcmc.MOST_PARAMETERS and self.model.prior.is_bounded.any():
-            along = lambda population: _explore_in_own_units(rng.fold_in(key, 4), target, population)  # noqa: E731
+            along = lambda population: _explore_in_own_units(
+                rng.fold_in(key, 4), target, population
+            )  # noqa: E731
             population = when(state.count >= _USUAL_ROUNDS, along, population, key, target)
         checks = [
             job.route.check(
@@ -287,9 +296,15 @@ class _Rounds:
             )
             for job, old, new, own in zip(self.jobs, state.parts, parts, gathered, strict=True)
         ]
-        points, degenerate = _next_design(self.model, population, tuple(check.doubtful for check in checks), self.points)
+        points, degenerate = _next_design(
+            self.model, population, tuple(check.doubtful for check in checks), self.points
+        )
         # Under a plain prior, only rounds that go on for long can be held back by a wall.
-        looks = ((state.count >= _USUAL_ROUNDS) | target.may_leap) & self.follows & self.model.prior.is_proper
+        looks = (
+            ((state.count >= _USUAL_ROUNDS) | target.may_leap)
+            & self.follows
+            & self.model.prior.is_proper
+        )
         look = lambda _: design.look_behind_walls(
             rng.fold_in(key, 3), target, batches, population.z, points
         )  # noqa: E731
@@ -304,7 +319,9 @@ class _Rounds:
         parts = tuple(
             self.paced(*each, has_earlier) for each in zip(self.jobs, parts, checks, strict=True)
         )
-        state = _State(report.rounds, parts, population, points, unfinished, (designs[0], checks[0], report))
+        state = _State(
+            report.rounds, parts, population, points, unfinished, (designs[0], checks[0], report)
+        )
         if self.plan.starts_roughly or not self.follows:
             return state
         is_lost = self.team.agree(unfinished & (report.outside_design > _LOST))

@@ -84,12 +84,12 @@ def draw_from(
     report = dataclasses.replace(fitted.report, **found._asdict())
     if fitted.validation is not None and gather and n >= _COMPARED:
         strays = _strays(prior, params, fitted.validation.theta)
-        report = dataclasses.replace(report, uncovered=numpy_for(strays, report).maximum(report.uncovered, strays))
+        report = dataclasses.replace(
+            report, uncovered=numpy_for(strays, report).maximum(report.uncovered, strays)
+        )
     gaps = fitted.model.gaps()
     missing = None if gaps is None else numpy_for(gaps).array(gaps, float)
-    return Draws(
-        params, report, prior.parameters, missing
-    )
+    return Draws(params, report, prior.parameters, missing)
 
 
 def sample(

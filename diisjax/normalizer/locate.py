@@ -106,7 +106,9 @@ def _expansion(
     mean, information, typical = rows.mean(0), linalg.covariance(rows), statistics.mean((0, 1, 2))
 
     # Far from the data the chains only drift, and the thin axes of their cloud point nowhere.
-    gaps = (scores(model, eta, model.observed) - mean) ** 2 / (jnp.diagonal(information) + linalg.TINY)
+    gaps = (scores(model, eta, model.observed) - mean) ** 2 / (
+        jnp.diagonal(information) + linalg.TINY
+    )
     is_far = jnp.clip(gaps.max() / _FAR**2 - 1, 0, 1) * (model.is_complete and not is_seen)
     information += _FAR_RIDGE * is_far * jnp.diag(jnp.diagonal(information))
 
@@ -150,7 +152,12 @@ def _chains(model: Model) -> int:
 
 
 def locate(
-    key: rng.Key, model: Model, parts: Sequence[tuple[Model, Chains, Any]], points: int, team: Team, start: Array | None = None
+    key: rng.Key,
+    model: Model,
+    parts: Sequence[tuple[Model, Chains, Any]],
+    points: int,
+    team: Team,
+    start: Array | None = None,
 ) -> Search:
     """`parts` are the free model and perhaps the held one, each with its chains and thinning.
 
@@ -167,7 +174,9 @@ def locate(
                 rng.fold_in(key, search.steps, *[1] * k),
                 part,
                 work,
-                search.trial, plan(thinning), team,
+                search.trial,
+                plan(thinning),
+                team,
                 blocks[k],
             )
             for k, (part, work, thinning) in enumerate(parts)
@@ -175,7 +184,9 @@ def locate(
         search = _advance_by_simulation(model, search, runs, blocks)
         return search._replace(unfinished=team.agree(search.unfinished))
 
-    return repeat(lambda search: search.unfinished, iterate, _begin(model, points, start), key, model)
+    return repeat(
+        lambda search: search.unfinished, iterate, _begin(model, points, start), key, model
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -54,7 +54,9 @@ def _is_apart(shared: Array, sample_size: Array) -> Array:
         reached = carry[0] | (linked @ carry[0].astype(jnp.float32) > 0)
         return reached, jnp.any(reached != carry[0])
 
-    return ~lax.while_loop(lambda carry: carry[1], spread, (sample_size == sample_size.max(), np.True_))[0]
+    return ~lax.while_loop(
+        lambda carry: carry[1], spread, (sample_size == sample_size.max(), np.True_)
+    )[0]
 
 
 def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Array]:
@@ -96,7 +98,13 @@ def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Arra
         stride = jnp.abs(step).max()
         unfinished = (stride > _LAST_STEP) & (jnp.abs(claimed - 1).max() > 2e-3) & (count < 25)
         sample_size = each * claimed**2 / jnp.diagonal(overlap)
-        return log_c + step / jnp.maximum(1, stride / 3), sample_size, unfinished, count + 1, overlap
+        return (
+            log_c + step / jnp.maximum(1, stride / 3),
+            sample_size,
+            unfinished,
+            count + 1,
+            overlap,
+        )
 
     first: Any = (start, np.zeros(points), np.True_, np.int64(1), np.zeros((points, points)))
     log_c, sample_size, _, _, overlap = lax.while_loop(lambda carry: carry[2], iterate, first)

@@ -75,4 +75,6 @@ class InOwnUnits(eqx.Module):
     def __call__(self, theta: Array) -> Array:
         model = self.target.model
         total = jax.vmap(model.log_prior)(theta) + self.target.log_likelihood(theta)
-        return jnp.where(jnp.isfinite(total) & ~jax.vmap(model.prior.excludes)(theta), total, -jnp.inf)
+        return jnp.where(
+            jnp.isfinite(total) & ~jax.vmap(model.prior.excludes)(theta), total, -jnp.inf
+        )

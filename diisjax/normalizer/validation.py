@@ -73,7 +73,9 @@ def _exposed(model: Model, surrogate: Surrogate, pool: Pool, z: Array) -> Array:
     eta = jax.vmap(model.natural)(model.prior.constrain(z)[0])
     slopes = pool.statistics.reshape(len(pool.eta), -1, eta.shape[1]).mean(1)
     both = jnp.concatenate([pool.eta, eta])
-    lead, draws_lead = jnp.split(slopes @ both.T - surrogate.unwalled(model, both), [len(pool.eta)], 1)
+    lead, draws_lead = jnp.split(
+        slopes @ both.T - surrogate.unwalled(model, both), [len(pool.eta)], 1
+    )
     limit = jnp.where(pool.is_apart, -jnp.inf, lead).max(1, keepdims=True)
     return jnp.any(pool.is_apart[:, None] & (draws_lead > limit + _NEAR_ENOUGH), 0)
 
@@ -150,7 +152,9 @@ def by_gradients(
         # A draw beyond a cliff counts as lost, however steep the cliff. Scouts may misfit.
         size = jnp.sqrt(jnp.abs(squares)) + 1e-30
         knee = _KNEE if by_direction else jnp.inf
-        weights = jnp.minimum(jnp.where(size > knee, knee * (2 * size - knee), size**2), _LOST) / size**2
+        weights = (
+            jnp.minimum(jnp.where(size > knee, knee * (2 * size - knee), size**2), _LOST) / size**2
+        )
         size = (weights[:, None] * products)[::2].mean(0)
         size = jnp.sqrt(jnp.maximum(size.max() if by_direction else size.sum(), 0))
         weights *= is_draw | (jnp.abs(squares) < _FITTING)

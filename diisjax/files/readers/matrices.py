@@ -47,7 +47,13 @@ def is_matrix(table: Table) -> bool:
         or any(re.match(r"%\s*(a?sym|bip)\b", r) for r in table.source.remarks)
     ):
         return False
-    if rows[0][0] == "" and width > 3 and not ends and all(map(cells.is_value, rows[-1][1:])) and not cells.is_value(rows[-1][0]):
+    if (
+        rows[0][0] == ""
+        and width > 3
+        and not ends
+        and all(map(cells.is_value, rows[-1][1:]))
+        and not cells.is_value(rows[-1][0])
+    ):
         return True  # Names along both sides.
     corner = [cell for row in rows[-min(width - 1, len(rows)) :] for cell in row[1:]]
     is_binary = all(

@@ -66,7 +66,10 @@ def _between_two(sites: Sites, n_colors: int, coupling: Array) -> Update:
 
 
 def among_all(
-    sites: Sites, n_colors: int, coupling: Array, pull: Callable[[int, Array], Any] = lambda k, start: 0
+    sites: Sites,
+    n_colors: int,
+    coupling: Array,
+    pull: Callable[[int, Array], Any] = lambda k, start: 0,
 ) -> Update:
     """A heat bath over every colour. `pull(colour, start)` is a chunk's own log weight for it."""
 
@@ -88,10 +91,14 @@ def among_all(
 def sweeps_and_clusters(sites: Sites, n_colors: int, coupling: Array, held: Array | None) -> Step:
     """`held` is a state of one lane, whose colours stay as they are unless they are negative."""
     coupling = coupling.astype(jnp.float32)
-    use_clusters = jnp.mean(coupling) > (_NEARLY if sites.is_vast else _CLUSTERS_FROM) * critical_coupling(n_colors)
+    use_clusters = jnp.mean(coupling) > (
+        _NEARLY if sites.is_vast else _CLUSTERS_FROM
+    ) * critical_coupling(n_colors)
     bond_probability = -jnp.expm1(-coupling)
     is_few = 2 < n_colors <= _FEW_COLORS
-    heat_bath = among_all(sites, n_colors, coupling) if is_few else _between_two(sites, n_colors, coupling)
+    heat_bath = (
+        among_all(sites, n_colors, coupling) if is_few else _between_two(sites, n_colors, coupling)
+    )
 
     def update(key: rng.Key, state: Array, start: Array) -> Array:
         fresh = heat_bath(key, state, start)

@@ -125,7 +125,9 @@ class Potts(SitedModel):
 
     def initial(self, key: rng.Key, start: Array) -> Array:
         seen = self._colours()
-        noise = rng.integers(key, (len(seen), self.lanes), self.n_colors) * ((start == 3) if self.is_latent else (start != 2))
+        noise = rng.integers(key, (len(seen), self.lanes), self.n_colors) * (
+            (start == 3) if self.is_latent else (start != 2)
+        )
         # Patches that are only a guess would take far longer to merge than one colour to melt.
         keep = ((start < 2) | self.is_held) & (seen >= 0) & (not self.is_latent)
         return self.sites.lay_out(jnp.where(keep, seen, noise), colours.BLANK)

@@ -183,9 +183,13 @@ class Sites(eqx.Module):
             return state, (start, update(rng.fold_in(key, index), state, start))
 
         def write(state: Array, chunk: tuple[Array, Array]) -> Array:
-            return lax.dynamic_update_slice_in_dim(state, chunk[1], chunk[0], 0, allow_negative_indices=False)
+            return lax.dynamic_update_slice_in_dim(
+                state, chunk[1], chunk[0], 0, allow_negative_indices=False
+            )
 
-        return deferred(self.slots // self.chunk, decide, write, state, (jnp.int32(0), state[: self.chunk]))
+        return deferred(
+            self.slots // self.chunk, decide, write, state, (jnp.int32(0), state[: self.chunk])
+        )
 
     @property
     def is_vast(self) -> bool:
@@ -195,7 +199,9 @@ class Sites(eqx.Module):
     def favours_clusters(self, coupling: Array) -> Array:
         """Whether correlations reach far enough, at this Ising coupling, to repay cluster moves."""
         reach = jnp.tanh(jnp.abs(coupling)).reshape(-1, coupling.shape[-1]).mean(0) * self.branching
-        return (reach.mean() > (_NEARLY_CRITICAL if self.is_vast else _CLUSTERS_REPAY)) | (reach.max() > _ORDERED)
+        return (reach.mean() > (_NEARLY_CRITICAL if self.is_vast else _CLUSTERS_REPAY)) | (
+            reach.max() > _ORDERED
+        )
 
     def cluster(self, key: rng.Key, bond_probability: Callable[[Any], Array]) -> Array:
         """Wolff's cluster around a random site, as bool [slots + 1, lanes].

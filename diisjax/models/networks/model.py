@@ -275,7 +275,9 @@ class ERGM(Model):
         def toggles(key: rng.Key, state: Networks) -> Networks:
             # A network that has exploded is reported as such. To go on would take very long.
             moves = self._moves() * ~self.is_full(state)
-            return toggle(key, state, terms, self.space, weights, moves, self.unseen if self.is_held else None)
+            return toggle(
+                key, state, terms, self.space, weights, moves, self.unseen if self.is_held else None
+            )
 
         if self.is_held or self.pulls is None:
             return toggles

@@ -12,9 +12,7 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from diisjax import InputError
-from diisjax import InputWarning
-from diisjax import readers
+from diisjax import InputError, InputWarning, readers
 
 pytestmark = pytest.mark.filterwarnings("ignore::diisjax.InputWarning")
 
@@ -64,15 +62,6 @@ SPELLINGS = {
     "xlsx": lambda t: workbook(t, index=False),
     "xlsx with margins": lambda t: workbook(t, startrow=2, startcol=1),
 }
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="data"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
 
 
 def ties(graph):
@@ -240,9 +229,6 @@ def test_direction(saved):
         (readers.read_lattice, "1,0,1\n1,2,1\n", "line 2.*third value"),
         (readers.read_lattice, "1,-1,-1\n1,1,0\n", "line 2.*'0', a third value"),
         (readers.read_lattice, "1,0\n1,0,1\n1,1,1\n", "line 1.*2 cells"),
-        (readers.read_lattice, "1,0,\n1,0,1\n1,1,1\n", "line 1.*missing"),
-        (readers.read_lattice, ",0,1\n1,0,1\n0,1,1\n", "line 1.*missing"),
-        (readers.read_lattice, "NA,NA,NA\n1,0,1\n1,1,1\n", "line 1.*missing"),
         (readers.read_lattice, "\n\n", "empty"),
         (readers.read_lattice, png(np.arange(3, dtype=np.uint8)[None]), "3 colours"),
         (readers.read_lattice, png(np.ones((2, 2), np.uint8))[:-30], "not a readable PNG"),
@@ -263,6 +249,15 @@ def test_direction(saved):
 def test_faults_are_named(saved, reader, text, fault):
     with pytest.raises(InputError, match=fault):
         reader(saved(text))
+
+
+@pytest.mark.parametrize(
+    ("first", "values"),
+    [("1,0,", [1, -1, np.nan]), (",0,1", [np.nan, -1, 1]), ("NA,NA,NA", [np.nan] * 3)],
+)
+def test_gaps_in_a_first_row(saved, first, values):
+    found = readers.read_lattice(saved(f"{first}\n1,0,1\n0,1,1\n"))
+    np.testing.assert_array_equal(found, [values, [1, -1, 1], [-1, 1, 1]])
 
 
 def test_faults_that_need_a_second_input(saved):

@@ -1,6 +1,7 @@
 """The paper's settings: right where they can be, and reported where they are not."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import numpyro.distributions as dist
@@ -60,6 +61,24 @@ def test_the_papers_pipeline_is_right_on_easy_data():
         diisjax.sample(KEY, model, 10_000, settings),
         dict(zip(("field", "coupling"), laws, strict=True)),
     )
+
+
+def test_algorithm_1_as_written(values):
+    """M stays at 100 unless a draw picks the last annulus, and the work is known beforehand."""
+    model = models.NormalGamma(values)
+    fitted = diisjax.fit(KEY, model, shortened(model))
+    assert fitted.report.annuli == 100
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", diisjax.UntrustedWarning)  # 100 annuli leave mass outside.
+        few, many = (diisjax.sample(KEY, fitted, n) for n in (10, 100_000))
+    assert (few.report.annuli, many.report.annuli >= 200) == (100, True)
+    assert many.report.moves > 1e9
+    assert_matches(many, exact.normal_gamma(values), limit=0.01)
+
+    poor = dataclasses.replace(fitted, report=dataclasses.replace(fitted.report, max_cost=1.0))
+    refused = untrusted(poor)
+    assert "moves in all" in refused.report.message
+    assert np.isnan(refused["psi"]).all()
 
 
 def test_the_papers_ising_result_is_not_ok(ising):

@@ -9,7 +9,8 @@ from scipy import stats
 
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import ALONE
-from diisjax.samplers import annuli, chains, tmcmc, transport
+from diisjax.samplers import annuli, kernels, tmcmc, transport
+from diisjax.samplers.population import scatter
 
 KEY = np.uint64(7)
 COVARIANCE = np.array([[4.0, 1.9], [1.9, 1.0]])
@@ -32,12 +33,46 @@ def frequencies(sampler, *tables, n=200_000):
     return np.bincount(np.asarray(draws[:, 0], int), minlength=6) / n, audit
 
 
+def split_draws(log_bounds, n=200_000):
+    luck = np.random.default_rng(0).random((2, n))
+    annulus = (luck[0] > TARGET[0].sum()).astype(int)
+    time = kernels.regeneration_times(luck[1], (log_bounds[0] - log_bounds[1])[annulus])
+    arguments = (annulus, time, log_bounds, np.full((n, 1), np.nan), 10**6)
+    draws, audit = jax.jit(kernels.split, static_argnums=1)(KEY, propose_state, *arguments)
+    return np.asarray(draws[:, 0], int), audit, annulus, np.asarray(time)
+
+
+BOUNDS = np.log(3 * TARGET.min(1)) - 1e-12, np.log(3 * TARGET.max(1)) + 1e-12
+
+
+def test_the_split_chain_gives_the_draws_of_all_its_moves():
+    """The plain chain, from time -(T - 1) to 0, on the same random numbers."""
+    bounds = BOUNDS[0] - 2, BOUNDS[1]
+    draws, _, annulus, time = split_draws(bounds, 300)
+    p, state = np.exp(bounds[0] - bounds[1])[annulus], np.zeros(300, int)
+    assert time.max() > 100
+    for before in reversed(range(int(time.max()))):
+        luck = np.asarray(rng.uniform(rng.fold_in(KEY, before, 0), (2, 300)))
+        new = 3 * annulus + (3 * luck[0]).astype(int)
+        alpha = np.minimum(TARGET.ravel()[new] / TARGET.ravel()[state], 1)
+        is_accepted = (before < time - 1) & (luck[1] < (alpha - p) / (1 - p))
+        state = np.where((before == time - 1) | is_accepted, new, state)
+    np.testing.assert_array_equal(draws, state)
+
+
+def test_a_chain_of_any_length_takes_few_steps():
+    draws, audit, _, time = split_draws((BOUNDS[0] - 60, BOUNDS[1]))
+    assert np.median(time) > 1e25
+    assert audit.moves < 3 * len(draws)
+    np.testing.assert_allclose(np.bincount(draws) / len(draws), TARGET.ravel(), atol=0.004)
+
+
 def test_split_chain_on_a_finite_space():
     """With T moves in place of T - 1, the first state's share would be 0.35."""
     minorization = TARGET.min(1) / TARGET.max(1)
-    found, audit = frequencies(chains.split, np.log(TARGET.sum(1)), np.log(minorization) - 1e-12)
-    np.testing.assert_allclose(found, TARGET.ravel(), atol=0.004)
-    assert audit.moves / audit.draws == pytest.approx(TARGET.sum(1) @ (1 / minorization), rel=0.01)
+    draws, audit, _, time = split_draws(BOUNDS)
+    np.testing.assert_allclose(np.bincount(draws) / len(draws), TARGET.ravel(), atol=0.004)
+    assert time.mean() == pytest.approx(TARGET.sum(1) @ (1 / minorization), rel=0.01)
     assert audit.violations == 0
 
     row, p = TARGET[0] / TARGET[0].sum(), minorization[0]
@@ -48,19 +83,19 @@ def test_split_chain_on_a_finite_space():
 
 
 def test_rejection_on_a_finite_space():
-    found, audit = frequencies(chains.rejection, np.log(3 * TARGET.max(1) * [1.01, 2.0]))
+    found, audit = frequencies(kernels.rejection, np.log(3 * TARGET.max(1) * [1.01, 2.0]))
     np.testing.assert_allclose(found, TARGET.ravel(), atol=0.004)
     assert audit.violations == 0
 
 
 def test_the_audit_measures_the_mass_above_a_low_bound():
-    _, audit = frequencies(chains.rejection, np.log(3 * np.array([0.2, 0.31])))
+    _, audit = frequencies(kernels.rejection, np.log(3 * np.array([0.2, 0.31])))
     assert audit.misplaced / audit.draws == pytest.approx(0.1, abs=0.003)
     assert audit.worst == pytest.approx(1.5)
 
 
-def test_the_audit_sees_a_minorization_that_is_too_high():
-    _, audit = frequencies(chains.split, np.log(TARGET.sum(1)), np.log([0.6, 0.6]))
+def test_the_audit_sees_a_bound_that_is_too_low_for_the_split_chain():
+    audit = split_draws((BOUNDS[0], BOUNDS[1] - 0.5))[1]
     assert audit.misplaced / audit.draws > 0.02
 
 
@@ -79,9 +114,9 @@ def test_each_tmcmc_move_keeps_the_target(multiplicative, collective):
 
 
 def test_tmcmc_gives_mean_and_covariance():
-    population = tmcmc.explore(KEY, TILTED, tmcmc.scatter(KEY, np.zeros(2), np.eye(2), 8192))
+    population = tmcmc.explore(KEY, TILTED, scatter(KEY, np.zeros(2), np.eye(2), 8192))
     for mean, covariance in (
-        population[1:],
+        population[1:3],
         tmcmc.run_fixed(KEY, TILTED, np.zeros(2), 0.7, (1000, 10_000, 30), True),
     ):
         np.testing.assert_allclose(mean, 3, atol=0.1)

@@ -8,11 +8,10 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from diisjax import InputError
-from diisjax import readers
-from diisjax.models.networks.terms import Network, read_formula
+from diisjax import InputError, models, readers
 from diisjax.files.readers.priors import parse_priors, parse_settings
-from tests.test_readers import EDGES, LATTICE, POINTS, npy, plain, png, workbook
+from tests.files.test_formats import NETWORKS, RASTER, WINDOWS
+from tests.files.test_readers import EDGES, LATTICE, POINTS, npy, plain, png, workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::diisjax.InputWarning")
 seeded = settings(
@@ -31,6 +30,9 @@ READERS = [
     readers.read_values,
     readers.read_matrix,
     readers.read_network,
+    readers.read_ratings,
+    readers.read_raster,
+    readers.read_window,
 ]
 CELLS = [
     "0",
@@ -66,6 +68,7 @@ SAMPLES = [
     npy(np.eye(3)),
     png(np.eye(3) > 0),
     "".join(nx.generate_graphml(nx.path_graph(3))).encode(),
+    *(text.encode() for text in (*NETWORKS.values(), *WINDOWS.values(), RASTER)),
 ]
 
 
@@ -106,7 +109,7 @@ def test_readers(tmp_path, content, people, header):
         with contextlib.suppress(InputError):
             found = reader(path, header=header)
             found = found[0] if isinstance(found, tuple) else found
-            assert isinstance(found, nx.Graph) or np.isfinite(found).all()
+            assert not isinstance(found, np.ndarray) or not np.isinf(found).any()
 
 
 @seeded
@@ -155,6 +158,14 @@ TERMS = [
     "gwesp(",
     "gwdegree(",
     "nodefactor(",
+    "nodefactor(a, levels=",
+    "nodemix(a, levels2=",
+    "degrange(",
+    "diff(a,",
+    "esp(",
+    "cycle(",
+    "offset(",
+    "altkstar(",
 ]
 
 
@@ -162,19 +173,32 @@ TERMS = [
 @given(
     st.one_of(
         st.text(),
-        st.tuples(st.sampled_from(TERMS), soup(*ARGUMENTS, "fixed=T", "diff"), st.just(")")).map(
-            "".join
-        ),
+        st.tuples(
+            st.sampled_from(TERMS),
+            soup(*ARGUMENTS, "fixed=T", "diff", "-", "I(", "NULL", "a"),
+            st.just(")"),
+        ).map("".join),
     )
 )
 def test_formulas(text):
     with contextlib.suppress(InputError):
-        terms, matrices, tables = read_formula(
-            text, Network(range(3), False, {"a": [1, 2, 2]}, {"a": np.ones((3, 3))})
+        model = models.ERGM(
+            nx.path_graph(3), text, nodes={"a": [1, 2, 2]}, edge_covariates={"a": np.ones((3, 3))}
         )
-        assert terms
-        assert np.isfinite(matrices).all()
-        assert np.isfinite(tables).all()
+        assert np.isfinite(model.observed).all()
+
+
+@seeded
+@given(
+    st.sampled_from(["Strauss(", "Geyer(1,", "PairPiece(", "MultiStrauss(", "StraussHard(r="]),
+    soup(*ARGUMENTS),
+)
+def test_interactions(name, arguments):
+    with contextlib.suppress(InputError):
+        model = models.PointProcess(
+            np.eye(2), [[0, 1], [0, 1]], f"{name}{arguments})", marks=[0, 1]
+        )
+        assert np.isfinite(model.observed).all()
 
 
 @settings(seeded, max_examples=2000)

@@ -61,6 +61,15 @@ FAMILIES = {
     "ERGM": lambda: models.ERGM(nx.wheel_graph(6), "edges + gwesp(0.5, fixed=TRUE)"),
     "Potts": lambda: models.Potts(np.kron(np.eye(2), np.ones((3, 3))), 3),
     "Autologistic": lambda: models.Autologistic(ANSWERS[:, 0], nx.cycle_graph(40)),
+    "OrdinalNetwork": lambda: models.OrdinalNetwork(
+        np.where(ANSWERS[:, 3:], np.nan, ANSWERS[:, :2] + ANSWERS[:, 1:3] * 1)
+    ),
+    "PointProcess": lambda: models.PointProcess(
+        np.random.default_rng(0).random((30, 2)), UNIT_SQUARE, "Geyer(0.05, 1)"
+    ),
+    "HiddenPotts": lambda: models.HiddenPotts(
+        np.kron(np.eye(2), np.ones((5, 5))) + np.random.default_rng(0).normal(0, 0.2, (10, 10)), 2
+    ),
     "Custom": lambda: own_models.truncated_t(np.arange(1.0, 5, 0.2)),
     "Density": lambda: models.Density(lambda params: -(params["x"] ** 4), {"x": 0.5}),
 }

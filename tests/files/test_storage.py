@@ -4,15 +4,18 @@ import json
 import sys
 
 import jax
+import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import shapely
+from scipy import stats
 
 import diisjax
-from diisjax import InputError
-from diisjax import models
+from diisjax import InputError, models
 from tests.helpers import KEY, ROOT, UNIT_SQUARE, run
+from tests.models.test_networks import with_every_term
 
 DATA = ROOT / "tests" / "data"
 
@@ -54,6 +57,18 @@ MODELS = {
         "edges + kstar(2)",
         {"coef": dist.MultivariateNormal(np.zeros(2), np.eye(2))},
     ),
+    "gaps": lambda: models.Ising([[1, np.nan, 1]], mask=[[0, 0, 1]]),
+    "OrdinalNetwork": lambda: models.OrdinalNetwork([[1, np.nan], [3, 2]]),
+    "HiddenPotts": lambda: models.HiddenPotts([[0.1, 0.2, 0.9]], 2),
+    "PointProcess": lambda: models.PointProcess(
+        [[0.2, 0.3]], shapely.Point(0, 0).buffer(1), "Geyer(0.1, 2)", {"x": lambda x, y: x}
+    ),
+    "area": lambda: models.PointProcess([[0.2, 0.3]], UNIT_SQUARE, "AreaInter(0.1)"),
+    "marks": lambda: models.PointProcess(
+        np.eye(2), UNIT_SQUARE, "MultiStrauss(c(1, 2, 1))", marks=["a", "b"]
+    ),
+    "every term": lambda: with_every_term("directed", 12),
+    "fixed": with_prior(lambda: dist.Delta(0.5)),
     "truncated": with_prior(lambda: dist.TruncatedNormal(0.0, 1.0, low=-1.0, high=2.0)),
     "beta": with_prior(lambda: dist.Beta(2, 3)),
     "student": with_prior(lambda: dist.StudentT(3, 0, 2)),
@@ -105,7 +120,7 @@ def flip_a_byte(good):
         (lambda good: b"field,coupling\n", "not a diisjax file"),
         (lambda good: archive(x=np.ones(3)), "not a diisjax file"),
         (lambda good: archive(header=np.array([print], dtype=object)), "damaged"),
-        (lambda good: header(diisjax=2), "format 2.*Upgrade"),
+        (lambda good: header(diisjax=3), "format 3.*Upgrade"),
         (lambda good: header(diisjax=1, content={"kind": "system", "fields": {}}), "damaged"),
         (lambda good: header(diisjax=1, content=3), "damaged"),
     ],
@@ -129,12 +144,63 @@ def test_an_interrupted_save_leaves_the_older_file(draws, tmp_path, monkeypatch)
     assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("draws", b"older")]
 
 
-def test_format_1_opens():
+def test_the_schema_names_every_field():
+    for kind in schema.BY_NAME.values():
+        own = getattr(kind.type, "_fields", None) or [f.name for f in dataclasses.fields(kind.type)]
+        assert sorted(kind.attributes.values()) == sorted(own), kind.name
+
+
+def test_a_fit_with_exact_sums_and_chains_comes_back(tmp_path):
+    fitted = diisjax.fit(KEY, MODELS["OrdinalNetwork"](), diisjax.Settings(sampler="chains"))
+    fitted.save(tmp_path / "fit")
+    assert_equal(
+        *(diisjax.sample(KEY, one, 100) for one in (fitted, diisjax.load(tmp_path / "fit")))
+    )
+
+
+WITH_CODE = {
+    "custom": lambda: models.Custom(
+        np.array([3, 1, 4, 1, 5]),
+        {"rate": dist.Gamma(1, 1)},
+        lambda key, params, y: jax.random.poisson(key, params["rate"], y.shape),
+        statistics=jnp.sum,
+        natural=lambda params: jnp.log(params["rate"]),
+    ),
+    "density": lambda: models.Density(lambda params: -(params["x"] ** 4), {"x": 0.5}),
+}
+SAVED = sorted(path.name.removesuffix("_fit.npz") for path in DATA.glob("format_1/*_fit.npz"))
+
+
+def written(path):
+    """The fields of a file as its own release wrote them, read without the library."""
+    archive = np.load(path)
+    fields = json.loads(archive["header"].tobytes())["content"]["fields"]
+    value = lambda node: archive[f"array_{node['array']}"] if isinstance(node, dict) else node  # noqa: E731
+    return fields, lambda group: {name: value(node) for name, node in group["fields"].items()}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_format_1_opens(name, tmp_path):
     """These files stay as they are: every release must open them. Compilers round float32 apart."""
-    saved, fitted = (
-        diisjax.load(DATA / f"format_1/triangle_{kind}.npz") for kind in ("draws", "fit")
+    saved = diisjax.load(path := DATA / "format_1" / f"{name}_draws.npz")
+    fields, values = written(path)
+    np.testing.assert_equal(saved.params, values(fields["params"]))
+    assert (
+        saved.report.to_dict().items()
+        >= {k: np.asarray(v).tolist() for k, v in values(fields["report"]).items()}.items()
     )
     assert saved.report.ok
-    assert saved.labels == {"coef": ("edges", "triangle")}
-    assert fitted.model.observed.tolist() == [10, 5]
-    np.testing.assert_allclose(diisjax.sample(KEY, fitted, 100)["coef"], saved["coef"], atol=1e-5)
+    labels = {p["fields"]["name"]: p["fields"]["labels"] for p in fields["parameters"]}
+    assert saved.labels == {name: tuple(own) for name, own in labels.items() if own}
+
+    model = WITH_CODE.get(name, lambda: None)()
+    diisjax.load(DATA / "format_1" / f"{name}_fit.npz", model).save(tmp_path / "again")
+    fitted = diisjax.load(tmp_path / "again", model)
+    fresh = diisjax.sample(KEY, fitted, saved.shape[0] if name != "split" else 10_000)
+    for old, new in zip(saved.columns().values(), fresh.columns().values(), strict=True):
+        if name == "split":  # Its random numbers are laid out anew.
+            assert stats.ks_2samp(old, new).pvalue > 0.01
+        else:
+            np.testing.assert_allclose(new, old, atol=1e-5, rtol=1e-5)
+    if name in ("ergm", "directed", "triangle"):  # Their terms are rebuilt.
+        np.testing.assert_allclose(fitted.model.starts.statistics[0], fitted.model.observed)

@@ -24,7 +24,9 @@ def mpiexec():
 
 
 def job(mpiexec, ranks, scenario, folder, **extra):
-    return mpiexec(ranks, sys.executable, ROOT / "tests" / "mpi_job.py", scenario, folder, **extra)
+    return mpiexec(
+        ranks, sys.executable, ROOT / "tests" / "runtime" / "mpi_job.py", scenario, folder, **extra
+    )
 
 
 def coupling(folder, name, ranks, rank):
@@ -48,13 +50,26 @@ def test_the_draws_do_not_depend_on_the_ranks(mpiexec, tmp_path):
             np.testing.assert_array_equal(np.concatenate(shares), whole[:n])
 
 
-@pytest.mark.slow
-def test_a_model_with_a_tally(mpiexec, tmp_path):
+@pytest.mark.parametrize(
+    "scenario", ["answers", *(pytest.param(s, marks=pytest.mark.slow) for s in ("rows", "network"))]
+)
+def test_other_routes_and_evidence_do_not_depend_on_the_ranks(mpiexec, tmp_path, scenario):
     for ranks in (1, 2):
-        result = job(mpiexec, ranks, "answers", tmp_path)
+        result = job(mpiexec, ranks, scenario, tmp_path)
         assert result.returncode == 0, result.stderr
-    one, two = (diisjax.load(tmp_path / f"all-{ranks}-0.npz") for ranks in (1, 2))
-    np.testing.assert_array_equal(one["interaction"], two["interaction"])
+    one, two = (np.load(tmp_path / f"{scenario}-{ranks}.npy") for ranks in (1, 2))
+    assert np.isfinite(one).all()
+    np.testing.assert_array_equal(one, two)
+
+
+def test_tasks_that_mpi_does_not_join_are_refused(mpiexec, tmp_path):
+    """As srun starts them with the wrong plugin: each is a job of one rank."""
+    (tmp_path / "y.csv").write_text("1,0,1\n1,1,0\n")
+    command = ["diisjax", "sample", "ising", "y.csv", "--mpi", "--no-cache", "--out", "draws.csv"]
+    result = run(*command, cwd=tmp_path, SLURM_STEP_NUM_TASKS=8, **ENVIRONMENT)
+    assert result.returncode == 2
+    assert "8 tasks" in result.stderr
+    assert not (tmp_path / "draws.csv").exists()
 
 
 @pytest.mark.slow
@@ -71,7 +86,7 @@ def test_under_jit(mpiexec, tmp_path):
         ("keys", "different keys"),
         ("data", "different data"),
         ("data under jit", "different keys, data or settings"),
-        ("before", "lattice has NaN"),
+        ("before", "no observed value"),
         ("inside", "ZeroDivisionError"),
         ("leaves", "DIISJAX_MPI_TIMEOUT"),
     ],

@@ -2,19 +2,20 @@
 
 import jax
 import jax.numpy as jnp
+import networkx as nx
 import numpy as np
 import pytest
 import tinygp
 from scipy import special
 
 from diisjax import models
-from diisjax.runtime.blocks import ALONE
-from diisjax.normalizer import emulation, mixing
-from diisjax.normalizer.design import importance_estimates
+from diisjax.normalizer import mixing, pooled, ridges
 from diisjax.normalizer.gp import Observations, fit_gp
 from diisjax.normalizer.locate import locate
 from diisjax.normalizer.means import VaryingQuadratic
-from diisjax.normalizer.simulation import simulate
+from diisjax.normalizer.paper import importance_estimates
+from diisjax.normalizer.simulation import Chains, simulate
+from diisjax.runtime.blocks import ALONE
 from examples import exact
 from tests.helpers import UNIT_SQUARE
 
@@ -74,7 +75,9 @@ def test_length_scales_are_learned():
 
 
 def test_locate_finds_the_posterior(ising, lattice, solver):
-    theta = ising.prior.constrain(locate(np.uint64(0), ising, 64, 40, ALONE).trial[0])[0]
+    theta = ising.prior.constrain(
+        locate(np.uint64(0), ising, [(ising, Chains(40), np.int64(1))], 64, ALONE).trial[0]
+    )[0]
     for value, law in zip(theta, solver.posterior(lattice).values(), strict=True):
         assert abs(value - law.mean) < law.sd
 
@@ -83,13 +86,27 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
     """The design crosses the kink at field 0, in the ordered phase."""
     theta = GENERATOR(3).uniform([-0.08, 0.3], [0.08, 0.6], (2, 64, 2))
     z = ising.prior.unconstrain(theta)
-    batches = tuple(simulate(np.uint64(k), ising, z[k], np.int64(4), 32, 32) for k in range(2))
-    pooled = emulation.pool_batches(ising, batches)
+    batches = tuple(simulate(np.uint64(k), ising, z[k], np.int64(4), 32) for k in range(2))
+    gathered = pooled.pool_batches(ising, batches)
     theta = theta.reshape(-1, 2)
     truth = np.diagonal(solver.log_c(*theta.T))
     assert truth.std() > 5
-    assert np.std(pooled[1] - truth) < 0.03
-    assert np.std(emulation.emulate_pool(ising, batches, pooled, None)(ising, theta) - truth) < 0.03
+    assert np.std(gathered[1] - truth) < 0.03
+    assert np.std(pooled.emulate_pool(ising, batches, gathered, None)(ising, theta) - truth) < 0.03
+
+
+def test_hinges_follow_counts_that_vanish():
+    """Independent ties, of which two kinds are rare, so that log C is known and far from quadratic."""
+    kinds = {"kind": np.repeat(range(4), [3, 3, 8, 8])}
+    model = models.ERGM(nx.path_graph(22), "edges + nodematch('kind', diff=TRUE)", nodes=kinds)
+    z = GENERATOR(7).normal([-1.5, -3, -3, 0, 0], [0.15, 2, 2, 0.4, 0.4], (3, 128, 5))
+    batches = tuple(
+        simulate(np.uint64(k), model, z[k], np.int64(2), 20, Chains(20, True)) for k in range(2)
+    )
+    truth = np.asarray(model.log_normalizer(z[2]))
+    quadratic = np.array([np.outer(*[np.append(1, point)] * 2).ravel() for point in z[2]])
+    assert np.std(quadratic @ np.linalg.lstsq(quadratic, truth)[0] - truth) > 0.3
+    assert np.std(ridges.emulate(model, batches)(model, z[2]) - truth) < 0.06
 
 
 def test_varying_quadratic_holds_every_cubic_term_with_an_axis():

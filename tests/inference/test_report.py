@@ -9,8 +9,7 @@ import numpyro.distributions as dist
 import pytest
 
 import diisjax
-from diisjax import Settings
-from diisjax import models
+from diisjax import Settings, models
 from tests.helpers import KEY, UNIT_SQUARE, untrusted
 
 
@@ -82,9 +81,21 @@ def test_a_capacity_that_cannot_grow_under_jit():
     assert "capacity=" in jax.jit(diisjax.fit)(KEY, model).report.message
 
 
+def test_draws_far_from_where_the_surrogate_was_checked(fitted):
+    checked = fitted.validation._replace(theta=fitted.validation.theta + 0.3)
+    assert "design:" in untrusted(dataclasses.replace(fitted, validation=checked)).report.message
+
+
 def test_nan_is_never_ok(draws):
     assert draws.report.message == "ok"
-    for name in ("surrogate_error", "mass_outside", "cost", "misplaced_mass", "uncovered"):
+    for name in (
+        "distance",
+        "surrogate_error",
+        "mass_outside",
+        "cost",
+        "misplaced_mass",
+        "uncovered",
+    ):
         assert not dataclasses.replace(draws.report, **{name: np.nan}).ok
 
 

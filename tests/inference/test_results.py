@@ -95,6 +95,19 @@ def test_simulated_data_is_valid_input_with_the_reported_statistics(name, draws)
     diisjax.plots.plt.close("all")
 
 
+def test_the_plots_of_networks_of_items_and_of_trends(draws):
+    model = models.OrdinalNetwork([[1, 2, 3], [2, 1, 1]], names=list("abc"))
+    theta = np.random.default_rng(0).normal([0] * 4 + [2, -0.1, -1], 0.3, (500, 7))
+    rated = diisjax.Draws(model.prior.unpack(theta), draws.report, model.prior.parameters)
+    (axis,) = diisjax.plots.network(rated).axes
+    assert [text.get_text() for text in axis.texts] == list("abc")
+    assert [round(line.get_linewidth()) for line in axis.lines] == [7, pytest.approx(3.5, abs=0.5)]
+
+    model = models.PointProcess([[0.5, 0.5]], UNIT_SQUARE, covariates={"x": lambda x, y: x})
+    image = diisjax.plots.trend(model, fixed_draws(model, [1, 2], draws.report)).axes[0].images[0]
+    assert image.get_array().max() == pytest.approx(np.exp(3), rel=0.01)
+
+
 def test_network_histograms():
     graph = nx.Graph([(0, 1), (1, 2), (0, 2), (2, 3)])
     graph.add_node(4)

@@ -11,20 +11,13 @@ from scipy import special, stats
 import diisjax
 from diisjax import models
 from examples import exact, own_models
-from tests.helpers import KEY, UNIT_SQUARE, assert_matches
-from tests.test_simulators import every_graph
+from tests.helpers import KEY, UNIT_SQUARE, assert_follows, assert_matches, on_grid
+from tests.models.test_networks import every_graph
+from tests.models.test_sums import every_row
 
 
 def sample(model, settings=None):
     return diisjax.sample(KEY, model, 10_000, settings)
-
-
-def on_grid(model, statistics, log_prior, *grids):
-    """The exact marginals, from every state's statistics."""
-    eta = np.stack(np.meshgrid(*grids, indexing="ij"), -1)
-    log_posterior = eta @ np.asarray(model.observed) - exact.enumerated_log_c(statistics, eta)
-    names = [name for parameter in model.prior.parameters for name in parameter.columns]
-    return dict(zip(names, exact.marginals(log_posterior + log_prior(eta), *grids), strict=True))
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(0, 1), (1e6, 1), (0, 1e5), (0, 1e-6), (1, 0)])
@@ -163,35 +156,92 @@ def test_potts_with_a_colour_that_never_occurs(labels):
     )
 
 
-@pytest.mark.parametrize("yes", [30, 1, 0])
-def test_ising_network_with_a_question_that_few_affirm(yes):
+@pytest.mark.parametrize(
+    ("yes", "exact_sums"), [(30, True), (0, True), (30, False), (1, False), (0, False)]
+)
+def test_ising_network_with_a_question_that_few_affirm(yes, exact_sums):
     generator = np.random.default_rng(0)
     answers = generator.random((80, 4)) < 0.25 + 0.5 * (generator.random((80, 1)) < 0.4)
     answers[:, 0] = np.arange(80) < yes
-    model = models.IsingNetwork(answers)
-    draws = sample(model)
-
-    # Importance sampling with the exact normalizer. The draws only shape its proposal.
-    x = exact.all_states(4, (0, 1))
-    statistics = np.column_stack(
-        [x, *(x[:, i] * x[:, j] for i, j in np.transpose(np.triu_indices(4, 1)))]
-    )
-    table = draws.to_dataframe()
-    proposal = stats.multivariate_t(table.mean(), 1.1 * table.cov(), df=8, seed=0)
-    eta = proposal.rvs(400_000)
-    log_posterior = (
-        eta @ model.observed - 80 * exact.enumerated_log_c(statistics, eta) - (eta**2).sum(1) / 12.5
-    )
-    weights = special.softmax(log_posterior - proposal.logpdf(eta))
-    assert 1 / (weights @ weights) > 30_000
-    orders = np.argsort(eta, 0).T
-    assert_matches(
+    model, statistics = models.IsingNetwork(answers), every_row((2,) * 4)[1]
+    draws = sample(model, diisjax.Settings(exact_sums=exact_sums))
+    assert (draws.report.surrogate_error == 0) == exact_sums
+    assert_follows(
         draws,
-        {
-            name: exact.Marginal(eta[order, k], weights[order])
-            for k, (name, order) in enumerate(zip(table, orders, strict=True))
-        },
+        lambda eta: (
+            eta @ model.observed
+            - 80 * exact.enumerated_log_c(statistics, eta)
+            - (eta**2).sum(1) / 12.5
+        ),
     )
+
+
+def test_eight_parameters_with_a_rare_covariate():
+    generator = np.random.default_rng(0)
+    x = np.column_stack([np.ones(12), np.arange(12) < 2, generator.normal(size=(12, 5))])
+    graph, y = nx.grid_2d_graph(3, 4), exact.all_states(12).astype(float)
+    statistics = np.column_stack([y @ x, ((y @ nx.to_numpy_array(graph)) * y).sum(1) / 2])
+    prior = {"coef": dist.Normal(0, 0.5), "coupling": dist.Normal(0, 0.5)}
+    model = models.Autologistic(y[1234], graph, x, prior)
+    assert_follows(
+        sample(model),
+        lambda eta: (
+            eta @ model.observed - special.logsumexp(eta @ statistics.T, 1) - 2 * (eta**2).sum(1)
+        ),
+        count=60_000,
+    )
+
+
+def graphs_on_five_nodes():
+    ties = exact.all_states(10, (0, 1))
+    adjacency = np.zeros((len(ties), 5, 5))
+    adjacency[:, *np.triu_indices(5, 1)] = ties
+    adjacency += adjacency.swapaxes(1, 2)
+    return ties, (adjacency @ adjacency)[:, *np.triu_indices(5, 1)]
+
+
+def test_an_estimated_decay_beside_an_offset():
+    ties, shared = graphs_on_five_nodes()
+    graph = nx.house_x_graph()
+    prior = {"coef": dist.Normal(0, 1), "decay": dist.Uniform(0, 3)}
+    model = models.ERGM(graph, "offset(edges) + gwesp", prior, offset_coef=[-0.7])
+    coef, decay = exact.cells(-5, 5, 200), exact.cells(0, 3, 100)[:, None, None]
+    gwesp = (np.exp(decay) * (1 - (1 - np.exp(-decay)) ** shared) * ties).sum(2)
+    energy = coef[:, None, None] * gwesp - 0.7 * ties.sum(1)
+    seen = (ties == nx.to_numpy_array(graph)[np.triu_indices(5, 1)]).all(1).argmax()
+    log_posterior = special.log_softmax(energy, 2)[..., seen] + stats.norm.logpdf(coef)[:, None]
+    fitted = diisjax.fit(KEY, model)
+    laws = exact.marginals(log_posterior, coef, decay.ravel())
+    assert_matches(sample(fitted), dict(zip(["coef[gwesp]", "decay[gwesp]"], laws, strict=True)))
+    log_evidence = special.logsumexp(log_posterior) + np.log(0.05 / 100)
+    assert diisjax.evidence(KEY, fitted).log == pytest.approx(log_evidence, abs=0.1)
+
+
+def test_pairs_that_cannot_have_a_tie():
+    """Two classrooms, by a constraint and by an offset."""
+    graph = nx.disjoint_union(nx.house_graph(), nx.path_graph(5))
+    room, (ties, shared) = np.arange(10) // 5, graphs_on_five_nodes()
+    statistics = np.column_stack([ties.sum(1), (ties * shared).sum(1) / 3])
+    grid, prior = exact.cells(-8, 8, 200), {"coef": dist.Normal(0, 2)}
+    eta = np.stack(np.meshgrid(grid, grid, indexing="ij"), -1)
+    log_posterior = (
+        eta @ [10, 1] - 2 * exact.enumerated_log_c(statistics, eta) - (eta**2).sum(-1) / 8
+    )
+    laws = dict(
+        zip(
+            ["coef[edges]", "coef[triangle]"],
+            exact.marginals(log_posterior, grid, grid),
+            strict=True,
+        )
+    )
+    for formula, how in (
+        ("", {"nodes": {"room": room}, "constraints": "blockdiag('room')"}),
+        (
+            " + offset(edgecov(x))",
+            {"edge_covariates": {"x": room != room[:, None]}, "offset_coef": [-np.inf]},
+        ),
+    ):
+        assert_matches(sample(models.ERGM(graph, "edges + triangle" + formula, prior, **how)), laws)
 
 
 def test_com_poisson_regression_where_the_series_overflows():
