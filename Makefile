@@ -4,7 +4,7 @@ export PATH := $(BIN):$(PATH)
 PIP := "$(BIN)/python" -m pip install --quiet
 RUN := "$(BIN)/python" -m
 
-.PHONY: demo test test-slow lint calibrate bench bench-scaling bench-ranks two-hosts paper notebooks
+.PHONY: demo test test-slow lint calibrate bench bench-scaling bench-ranks two-hosts paper notebooks docs
 
 demo: .venv/.library
 	$(RUN) examples.demo
@@ -23,6 +23,7 @@ lint: .venv/.tools
 
 calibrate: .venv/.library
 	$(RUN) benchmarks.calibrate
+	$(RUN) benchmarks.coverage
 
 # CASES lists case folders. Without it, the data is simulated and the scaling runs follow.
 bench: .venv/.tools
@@ -43,6 +44,9 @@ paper: .venv/.library
 
 notebooks: .venv/.tools
 	$(RUN) examples.run_notebooks notebooks/*.ipynb
+
+docs: .venv/.tools
+	$(RUN) examples.reference docs/reference.md
 
 .venv/.library: pyproject.toml
 	test -x "$(BIN)/python" || $(PYTHON) -m venv .venv

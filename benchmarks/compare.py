@@ -8,77 +8,66 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import cases
 from benchmarks.processes import measure
-from benchmarks.run_peer import LENGTHS
+
+_DRAWS = 10_000
+_OURS, _THEIRS = "benchmarks.run_diisjax", "benchmarks.run_peer"
+_COMPILING_MATTERS = 15  # Below so many seconds, new processes are timed apart, and with the cache.
 
 
 def _reference(folder: Path, ours: dict[str, Any]) -> dict[str, Any]:
-    """The case's own means and sds if it has them; else those of 100,000 draws from diisjax."""
+    """The case's own means and sds if it has them; else those of the draws from diisjax."""
     mean, covariance = np.array(ours["mean"]), np.array(ours["covariance"])
     if (folder / "reference.json").exists():
         known = json.loads((folder / "reference.json").read_text())
         mean, sd = (np.array(known[name][: len(mean)]) for name in ("mean", "sd"))
         ratio = sd / np.sqrt(np.diagonal(covariance))
         covariance = covariance * np.outer(ratio, ratio)
-    return {"mean": mean.tolist(), "covariance": covariance.tolist()}
+    return {"names": ours["names"], "mean": mean.tolist(), "covariance": covariance.tolist()}
 
 
-def _median_cold(first: dict[str, Any], module: str, *arguments: Any) -> float:
-    return float(
-        np.median([first["cold"], *(measure(module, *arguments)["cold"] for _ in range(2))])
-    )
-
-
-def compare(folder: Path, budget: float) -> None:
-    ours = measure("benchmarks.run_diisjax", folder, 10_000, "--warm")
-    print(f"\n{folder.name}: report ok: {ours['ok']}, peak {ours['peak_gib']:.2f} GiB")
-    print(
-        "  stages (ms):", ", ".join(f"{name} {1e3 * t:.0f}" for name, t in ours["stages"].items())
-    )
-    if ours["cold"] < 30:
-        ours["cold"] = _median_cold(ours, "benchmarks.run_diisjax", folder, 10_000)
+def compare(folder: Path, scratch: Path, budget: float, evidence: bool) -> None:
+    ours = measure(_OURS, folder, _DRAWS, "--warm", *["--evidence"] * evidence)
+    print(f"\n{folder.name}: ok {ours['ok']}, {ours['sampler']}, peak {ours['peak_gib']:.2f} GiB")
+    if ours["cold"] < _COMPILING_MATTERS:
+        ours["cold"] = measure(_OURS, folder, _DRAWS)["cold"]
+        for _ in range(2):  # The first fills the cache.
+            ours["cached"] = measure(_OURS, folder, _DRAWS, "--cache", scratch / "cache")["cold"]
+    request = scratch / "request.json"
+    request.write_text(json.dumps(_reference(folder, ours) | {"budget": budget}))
+    peer = measure(_THEIRS, folder, request)
+    print(f"  peer: {peer['about']}")
     rows = {
-        "new process": ours["cold"],
-        "new fit and draws": ours["warm"],
-        "further draws": ours["further"],
+        "cold": ("new process", peer["cold"]),
+        "cached": ("with the cache", peer["cold"]),
+        "warm": ("new fit and draws", 0),
+        "further": ("further draws", 0),
     }
-    if cases.read(folder).kind not in LENGTHS:
-        print(
-            "  no peer; seconds:",
-            ", ".join(f"{name} {t:.3g}" for name, t in rows.items()),
-            flush=True,
-        )
-        return
-    reference = _reference(folder, ours)
-    peer = measure("benchmarks.run_peer", folder, json.dumps(reference | {"budget": budget}))
-    peer["cold"] = _median_cold(peer, "benchmarks.run_peer", folder, json.dumps(reference))
-    print(
-        f"  peer: auxiliary length {peer['length']}, matches: {peer['matches']} "
-        f"(mean {peer['errors'][0]:.3f}, sd {peer['errors'][1]:.3f}, "
-        f"from {peer['effective']:.0f} effective draws)"
-    )
-    for name, taken in rows.items():
-        theirs = peer["seconds"] + peer["cold"] * (name == "new process")
-        print(
-            f"  {name:18} {taken:8.3g} s, peer {theirs:8.4g} s: "
-            f"{theirs / taken:8.4g} times its speed"
-        )
-    if ours["updates"]:
-        print(
-            f"  million spin updates a second: {ours['updates'] / 1e6:.0f}, "
-            f"peer {peer['updates'] / 1e6:.0f}"
-        )
+    for name, (title, start_up) in rows.items():
+        if name in ours:
+            theirs = peer.get("seconds", np.nan) + start_up * peer.get("starts_up", True)
+            ratio = f"{theirs / ours[name]:8.4g} times its speed"
+            print(f"  {title:18} {ours[name]:8.3g} s, peer {theirs:8.4g} s: {ratio}")
+    if "updates" in ours:
+        rates = ours["updates"] / 1e6, peer.get("updates", np.nan) / 1e6
+        print("  million updates a second: {:.3g}, peer {:.3g}".format(*rates))
+    if evidence:
+        print(f"  evidence takes {ours['evidence']:.2f} times the fit, both with compilation")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="*", type=Path, help="cases; by default, simulated ones")
     parser.add_argument("--budget", type=float, default=30, help="seconds for each run of the peer")
-    arguments = parser.parse_args()
+    parser.add_argument("--evidence", action=argparse.BooleanOptionalAction, default=True)
+    given = parser.parse_args()
     with tempfile.TemporaryDirectory() as root:
-        for folder in arguments.folders or cases.standard(Path(root)):
-            compare(folder, arguments.budget)
+        if not given.folders:
+            from benchmarks import simulated
+
+            given.folders = simulated.standard(Path(root))
+        for folder in given.folders:
+            compare(folder, Path(root), given.budget, given.evidence)
 
 
 if __name__ == "__main__":

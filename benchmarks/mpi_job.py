@@ -1,38 +1,86 @@
-"""One MPI job on a lattice: `python -m benchmarks.mpi_job SIDE DESIGN_POINTS DRAWS REPEATS`."""
+"""One MPI job: `python -m benchmarks.mpi_job CASE DRAWS [CORES]`. CASE is a folder, or "small".
+
+With CORES, the one rank does in turn the share that each of so many would do, and times it.
+"""
 
 import hashlib
 import socket
 import sys
+import time
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from mpi4py import MPI
 
 import diisjax
+from benchmarks import cases
 from benchmarks.processes import report
-from benchmarks.run_diisjax import seconds, time_stages
+from benchmarks.run_diisjax import seconds
+from diisjax.runtime import blocks
 
-SHARED_STAGES = ("locate", "simulate", "annuli", "draw")
+
+class Clock:
+    """Seconds spent on tracing and compiling, and on blocks."""
+
+    def __init__(self) -> None:
+        self.spans: list[tuple[float, float]] = []
+        self.acting = self.alone = self.together = 0.0
+        jax.monitoring.register_event_time_span_listener(self._note)
+
+    def _note(self, event: str, start_time: float, end_time: float, **_: Any) -> None:
+        self.spans += [(start_time, end_time)] * ("/compile/" in event)
+
+    @property
+    def compiling(self) -> float:
+        total = reached = 0.0
+        for start, end in sorted(self.spans):  # They may be nested.
+            total, reached = total + max(0, end - max(start, reached)), max(reached, end)
+        return total
+
+    def act_as(self, cores: int) -> None:
+        share = blocks._share
+
+        def in_turn(work: Any, slots: int, team: Any, args: Any, span: Any, turn: Any) -> Any:
+            if not blocks.is_eager(args, span):
+                return share(work, slots, team, args, span, turn)
+
+            def timed(rank: int) -> tuple[float, Any]:
+                return seconds(share, work, slots, team, args, span, (*np.array([rank, cores]),))
+
+            idle = int(span[1])
+            total = jax.device_get(timed(idle)[1])  # Compiles, and does no block.
+            start = time.perf_counter()
+            overhead, times = min(timed(idle)[0] for _ in range(3)), [0.0]
+            for rank in range(min(cores, idle)):
+                taken, part = timed(rank)
+                total = jax.tree.map(np.add, total, jax.device_get(part))
+                times.append(taken - overhead)
+            self.acting += time.perf_counter() - start + overhead
+            self.alone += overhead + sum(times)
+            self.together += overhead + max(times)
+            return total
+
+        blocks._share = in_turn  # type: ignore[assignment]
 
 
-def main(side: int, points: int, n: int, repeats: int) -> None:
-    comm, totals, times = MPI.COMM_WORLD, time_stages(), []
-    patches = np.random.default_rng(0).random((side, side)) < 0.5
-    model = diisjax.models.Ising(patches | np.roll(patches, 1, 0))
-    settings = diisjax.Settings(design_points=points)
-    for _ in range(repeats):
-        totals.clear()
-        taken, draws = seconds(
-            lambda: diisjax.sample(jax.random.key(0), model, n, settings, comm=comm)
-        )
-        times.append(taken)
+def main(case: str, n: str, cores: str = "") -> None:
+    comm, clock = MPI.COMM_WORLD, Clock()
+    patches = np.random.default_rng(0).random((10, 10)) < 0.5
+    small = diisjax.models.Ising(patches | np.roll(patches, 1, 0))
+    model = small if case == "small" else cases.read(Path(case)).model()
+    if cores:
+        clock.act_as(int(cores))
+    clock.spans.clear()
+    taken, draws = seconds(lambda: diisjax.sample(jax.random.key(0), model, int(n), comm=comm))
     digest = hashlib.sha256(np.column_stack([*draws.columns().values()]).tobytes()).hexdigest()[:16]
-    everyone = comm.gather((digest, socket.gethostname()))
-    if everyone:
+    if everyone := comm.gather((digest, socket.gethostname())):
         digests, hosts = (sorted(set(column)) for column in zip(*everyone, strict=True))
-        shared = {name: totals[name] for name in SHARED_STAGES}
-        report(times=times, digests=digests, hosts=hosts, ok=draws.report.ok, shared=shared)
+        rest = taken - clock.compiling - clock.acting
+        times = {"seconds": rest + clock.alone, "projected": rest + clock.together, "serial": rest}
+        report(digests=digests, hosts=hosts, ok=draws.report.ok, compiling=clock.compiling, **times)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

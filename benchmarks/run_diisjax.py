@@ -1,9 +1,7 @@
-"""Time diisjax on one case: `python -m benchmarks.run_diisjax FOLDER DRAWS [--warm]`."""
+"""Time diisjax on one case: `python -m benchmarks.run_diisjax FOLDER DRAWS [options]`."""
 
-import collections
-import functools
+import argparse
 import statistics
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -15,22 +13,9 @@ import numpy as np
 import diisjax
 from benchmarks import cases
 from benchmarks.processes import report
-from diisjax.inference import rounds
-from diisjax.inference import sampling
-from diisjax.normalizer import emulation, locate, simulation, validation
-from diisjax.samplers import preparation, tmcmc, transport
+from diisjax.normalizer import simulation
 
-STAGES = {
-    "locate": [(locate, "locate")],
-    "simulate": [(rounds, "simulate")],
-    "reweight": [(emulation, "pool_batches")],
-    "GP": [(emulation, "emulate_pool"), (emulation, "emulate_moments")],
-    "TMCMC": [(tmcmc, "explore")],
-    "validate": [(validation, "by_reweighting"), (validation, "by_gradients")],
-    "transport": [(transport, "learn")],
-    "annuli": [(preparation, "survey")],
-    "draw": [(sampling, "draw_from")],
-}
+_REPEATED_BELOW = 30  # Seconds. A longer call is nearly all work, and is not timed again.
 
 
 def seconds(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
@@ -39,64 +24,74 @@ def seconds(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def time_stages() -> dict[str, float]:
-    """From now on, add each stage's seconds to the dict that is returned."""
-    totals: dict[str, float] = collections.defaultdict(float)
-
-    def timed(name: str, function: Callable[..., Any], *args: Any) -> Any:
-        taken, result = seconds(function, *args)
-        totals[name] += taken
-        return result
-
-    for name, places in STAGES.items():
-        for module, attribute in places:
-            setattr(module, attribute, functools.partial(timed, name, getattr(module, attribute)))
-    return totals
-
-
-def spin_updates_a_second(fitted: Any) -> float:
-    """With the statistics and any cluster moves that go with them."""
-    thinning = 8
-    taken, _ = seconds(
-        simulation.simulate, np.uint64(0), fitted.model, fitted.design, np.int64(thinning), 40, 40
-    )
-    sweeps = len(fitted.design) * simulation.CHAINS * (simulation.BURN_IN + 40) * thinning
-    return float(sweeps * fitted.model.data.size / taken)
+def _updates_a_second(model: Any, z: Any) -> float:
+    """Spins, toggles, or births and deaths; with the statistics and any other moves of a step."""
+    if isinstance(model, diisjax.models.ERGM):
+        each = int(model._moves())
+    else:
+        each = model.grid.slots if hasattr(model, "points") else np.size(model.data)
+    thinning, taken = 0, 0.0
+    while taken < 0.3:
+        plan = simulation.Schedule(*map(np.int64, (0, thinning, 2, 0)))
+        arguments = (np.uint64(0), model, simulation.Chains(2), z[: simulation.POINTS_STEP], plan)
+        taken = seconds(simulation.run_chains, *arguments)[0] * (thinning > 0)
+        thinning = 4 * thinning or 4
+    return float(simulation.MANY_LANES * 2 * plan.thinning * each / taken)
 
 
-def main(folder: str, count: str, warm: str = "") -> None:
-    n, case = int(count), cases.read(Path(folder))
-    model = case.model()
+def _once_compiled(model: Any, fitted: Any, n: int, is_quick: bool) -> dict[str, Any]:
+    key, times = jax.random.key(0), list[float]()
+    figures: dict[str, Any] = {}
+    if is_quick or fitted.report.sampler == "perfect":
+        diisjax.sample(key, fitted, n)  # Drawing from a fit is compiled apart.
+        further = [seconds(diisjax.sample, key, fitted, n)[0] for _ in range(5 if is_quick else 1)]
+        figures["further"] = statistics.median(further)
+    while is_quick and len(times) < 5 and sum(times) < 3:
+        key = jax.random.key(1 + len(times))
+        times.append(seconds(lambda k=key: diisjax.sample(k, diisjax.fit(k, model), n))[0])
+        figures["warm"] = statistics.median(times)
+    if fitted.design is not None and not isinstance(model, diisjax.models.HiddenPotts):
+        figures["updates"] = _updates_a_second(fitted.model, fitted.design)
+    return figures
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("draws", type=int)
+    parser.add_argument("--cache", help="a folder for compiled code")
+    parser.add_argument("--warm", action="store_true", help="go on to time compiled calls")
+    parser.add_argument("--evidence", action="store_true", help="and the evidence")
+    given = parser.parse_args()
+    if given.cache:
+        diisjax.use_cache(given.cache)
+    key, n = jax.random.key(0), given.draws
     try:
-        draws = jax.block_until_ready(diisjax.sample(jax.random.key(0), model, n))
+        model = cases.read(given.folder).model()
+        first, fitted = seconds(diisjax.fit, key, model) if given.warm else (0.0, model)
+        draws = jax.block_until_ready(diisjax.sample(key, fitted, n))
     except diisjax.InputError as error:
         return report(refused=str(error))
     report(ok=draws.report.ok, result_gib=n * model.prior.size * 8 / 2**30)
-    if not warm:
-        return None
-
-    key = jax.random.key(0)
-    diisjax.sample(key, diisjax.fit(key, model), n)  # Drawing from a fit is compiled apart.
-    totals, times, further = time_stages(), list[float](), list[float]()
-    stages: dict[str, float] = collections.defaultdict(float)
-    while len(times) < 5 and sum(times) < 10:
-        key = jax.random.key(1 + len(times))
-        totals.clear()
-        fitting, fitted = seconds(diisjax.fit, key, model)
-        times.append(fitting + seconds(diisjax.sample, key, fitted, n)[0])
-        stages.update({name: stages[name] + taken for name, taken in totals.items()})
-        further += [seconds(diisjax.sample, key, fitted, n)[0] for _ in range(3)]
-    table = np.column_stack([*diisjax.sample(key, fitted, 10 * n).columns().values()])
-    report(
-        warm=statistics.median(times),
-        further=statistics.median(further),
-        stages={name: taken / len(times) for name, taken in stages.items()},
-        updates=spin_updates_a_second(fitted) if case.kind == "Ising" else None,
-        mean=table.mean(0).tolist(),
-        covariance=np.atleast_2d(np.cov(table.T)).tolist(),
-    )
+    table = np.column_stack([*draws.columns().values()])
+    if (given.folder / "truth.csv").exists():
+        truth, (low, high) = (
+            np.loadtxt(given.folder / "truth.csv"),
+            np.quantile(table, [0.05, 0.95], 0),
+        )
+        report(covered=np.mean((low < truth) & (truth < high)))
+    if given.warm:
+        report(
+            names=[name.split("[")[0] for name in draws.columns()],
+            mean=table.mean(0).tolist(),
+            covariance=np.atleast_2d(np.cov(table.T)).tolist(),
+            sampler=draws.report.sampler,
+            **_once_compiled(model, fitted, n, first < _REPEATED_BELOW),
+        )
+    if given.warm and given.evidence:
+        report(evidence=seconds(diisjax.evidence, key, fitted)[0] / first)
     return None
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

@@ -1,4 +1,4 @@
-"""Tune and time a peer on one case: `python -m benchmarks.run_peer FOLDER REQUEST_AS_JSON`.
+"""Tune and time a peer on one case: `python -m benchmarks.run_peer FOLDER REQUEST.json`.
 
 The peer starts at the posterior mean and knows the posterior covariance, free of charge.
 """
@@ -20,67 +20,14 @@ LIMITS = np.array([0.07, 0.06])  # On errors of the mean and the sd, in posterio
 LENGTHS = {
     "Ising": (1, 2, 3, 5, 10, 20, 30, 50, 70, 100, 200, 400),
     "Strauss": (200, 300, 500, 700, 1000, 2000, 4000, 10_000),
+    "Autologistic": (2, 5, 10, 20, 50, 100),
+    "PointProcess": (1000, 2000, 5000, 10_000, 20_000, 50_000),
+    "HiddenPotts": (5, 10, 20, 50, 100),
     "Potts": (5, 10, 15, 20, 30, 50),
     "ERGM": (1000, 2000, 3000, 5000, 10_000, 20_000),
 }
+_MOST_BERGM_NODES = 100  # Beyond, the peer is a point estimate.
 Sampler = Callable[[float, int, int], np.ndarray]  # (scale, length, iterations) to chains.
-
-
-def _problem(case: cases.Case) -> Any:
-    from benchmarks import exchange
-
-    low, high = np.array([law[1:] for law in case.prior.values()], float).T
-    if case.kind == "Ising":
-        y = np.pad(np.where(case.data > 0, 1, -1), 1).astype(np.int8)
-        observed = [y.sum(), (y[1:] * y[:-1]).sum() + (y[:, 1:] * y[:, :-1]).sum()]
-        return exchange.Problem(exchange.ising_sweeps, y, np.array(observed, float), low, high)
-    if case.kind == "Potts":
-        index = np.arange(case.data.size, dtype=np.uint32).reshape(case.data.shape)
-        down, right = np.roll(index, -1, 0), np.roll(index, -1, 1)
-        if not case.options.get("periodic"):  # A site that is its own neighbour has none.
-            down[-1], right[:, -1] = index[-1], index[:, -1]
-        y, forward = (
-            case.data.astype(np.int8).ravel(),
-            np.column_stack([down.ravel(), right.ravel()]),
-        )
-        equal = np.sum((y[:, None] == y[forward]) & (forward != index.reshape(-1, 1)))
-        data = (y, forward, case.options["n_colors"])
-        return exchange.Problem(exchange.potts_sweeps, data, np.array([equal], float), low, high)
-    radius, window = case.options["radius"], np.array(case.options["window"], float)
-    sides, gaps = window[:, 1] - window[:, 0], case.data[:, None] - case.data
-    pairs = int(np.triu((gaps**2).sum(-1) <= radius**2, 1).sum())
-    pattern = ((case.data - window[:, 0]) / radius, sides / radius, sides.prod(), pairs)
-    observed = [len(case.data), pairs]
-    return exchange.Problem(
-        exchange.strauss_moves, pattern, np.array(observed, float), low, high, True
-    )
-
-
-def _sampler(case: cases.Case, mean: np.ndarray, covariance: np.ndarray) -> Sampler:
-    if case.kind != "ERGM":
-        from benchmarks import exchange
-
-        problem = _problem(case)
-        return lambda scale, length, n: exchange.run(
-            problem, length, mean, scale * covariance, length, n
-        )[None]
-
-    import ergmx
-
-    graph, (_, centre, sd) = case.graph(), case.prior["coef"]
-    fixed = {
-        "prior_mean": np.full(len(mean), centre),
-        "prior_sigma": sd**2,
-        "start": mean,
-        "seed": 0,
-    }
-    chains = max(4, 2 * len(mean))
-
-    def bergm(scale: float, length: int, n: int) -> np.ndarray:
-        steps = {"main_iters": n // chains, "aux_iters": length, "gamma": (scale / 2) ** 0.5}
-        return np.asarray(ergmx.bergm(graph, case.options["formula"], **fixed, **steps).chains)
-
-    return bergm
 
 
 def effective_size(chains: np.ndarray) -> float:
@@ -113,7 +60,7 @@ def tune(
     scale = 3 / len(mean)
     sampler(scale, 1, 100)
     for length in LENGTHS[case.kind]:
-        pace = _timed(sampler, scale, length, 400)[0] / 400
+        pace = _timed(sampler, scale, length, 200)[0] / 200
         n = int(min(16 * EFFECTIVE, budget / pace))
         taken, chains = _timed(sampler, scale, length, n)
         size, z = effective_size(chains), (chains.reshape(-1, len(mean)) - mean) @ probes
@@ -126,25 +73,63 @@ def tune(
         runs[other] = (taken / effective_size(chains), n // 2 / effective_size(chains))
     scale = min(runs, key=runs.__getitem__)
     seconds, iterations = EFFECTIVE * np.array(runs[scale])
-    found = {"scale": scale, "length": length, "matches": matches, "errors": errors.tolist()}
-    return found | {"seconds": seconds, "iterations": iterations, "effective": size}
+    about = (
+        f"exchange, auxiliary length {length}, {iterations:.2g} iterations; matches: {matches} "
+        f"(mean {errors[0]:.3f}, sd {errors[1]:.3f}, from {size:.0f} effective draws)"
+    )
+    return {"seconds": seconds, "about": about}
+
+
+def _nuts(case: cases.Case, mean: np.ndarray, covariance: np.ndarray, budget: float) -> None:
+    from benchmarks.peers import nuts
+
+    run, n, taken = nuts.sampler((case.data > 0) * 1.0, mean, covariance), 1, 0.0
+    run(0)
+    report()  # Imported and compiled.
+    while taken < budget / 3:
+        n, start = 3 * n, time.perf_counter()
+        run(n)
+        taken = time.perf_counter() - start
+    report(seconds=taken / n * EFFECTIVE, about=f"NUTS, from {n} draws, all counted as effective")
+
+
+def _network(case: cases.Case, mean: np.ndarray, covariance: np.ndarray, budget: float) -> None:
+    from benchmarks.peers import networks
+
+    if len(case.graph()) <= _MOST_BERGM_NODES:
+        sampler = networks.bergm(case, mean)
+        sampler(1.0, 1, 100)
+        report()
+        report(**tune(case, sampler, mean, covariance, budget))
+    elif seconds := networks.statnet_seconds(case):
+        report(seconds=seconds, starts_up=False, about="statnet's ergm, for a point estimate")
+    else:
+        report(about="none, as R's ergm did not run")
+    report(updates=networks.toggles_a_second(case, mean))
 
 
 def main(folder: str, request: str) -> None:
-    case, asked = cases.read(Path(folder)), json.loads(request)
+    case, asked = cases.read(Path(folder)), json.loads(Path(request).read_text())
     mean, covariance = np.array(asked["mean"]), np.array(asked["covariance"])
-    sampler = _sampler(case, mean, covariance)
+    if own := {"IsingNetwork": _nuts, "ERGM": _network}.get(case.kind):
+        return own(case, mean, covariance, asked["budget"])
+    if case.kind not in LENGTHS:
+        return report(about="none")
+
+    from benchmarks.peers import problems
+
+    sampler = problems.sampler(case, asked["names"], mean, covariance)
     sampler(1.0, 1, 100)
-    report()  # Imported and compiled.
-    if "budget" not in asked:
-        return
-    found = tune(case, sampler, mean, covariance, asked["budget"])
-    if case.kind == "Ising":
-        problem, sweeps = _problem(case), 10**8 // case.data.size
-        start = time.perf_counter()
-        problem.simulate(np.uint64(0), mean, problem.data, sweeps)
-        found["updates"] = sweeps * case.data.size / (time.perf_counter() - start)
-    report(**found)
+    report()
+    report(**tune(case, sampler, mean, covariance, asked["budget"]))
+    if case.kind != "HiddenPotts":
+        problem = problems.problem(case, asked["names"])
+        sizes = {"Ising": case.data.size, "Potts": case.data.size, "Autologistic": len(case.data)}
+        each, start = sizes.get(case.kind, 1), time.perf_counter()
+        eta, count = np.log(mean, mean.copy(), where=problem.is_logged), 10**7 // each
+        problem.simulate(np.uint64(0), eta, problem.data, count)
+        report(updates=count * each / (time.perf_counter() - start))
+    return None
 
 
 if __name__ == "__main__":

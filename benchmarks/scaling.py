@@ -1,51 +1,41 @@
-"""How time and peak memory grow with draws, sites, points, parameters and nodes."""
+"""How time and peak memory grow with draws, sites, points, parameters, nodes and items."""
 
 import argparse
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import cases
+from benchmarks import simulated
 from benchmarks.processes import measure
 
-SERIES = ("draws", "sites", "points", "parameters", "nodes", "cores")
-
-
-def _runs(series: str, root: Path) -> Iterator[tuple[Path, int, int]]:
-    """Each run's case, draws and cores."""
-    cores = len(os.sched_getaffinity(0))
-    if series == "draws":
-        folder = cases.lattice(root, (10, 10), 0.05, 0.3)
-        yield from ((folder, 10**power, cores) for power in range(4, 8))
-    elif series == "cores":
-        folder = cases.lattice(root, (316, 316), 0.05, 0.3)
-        yield from ((folder, 10**4, count) for count in sorted({1, cores}))
-    else:
-        make, sizes = {
-            "sites": (
-                lambda root, side: cases.lattice(root, (side, side), 0.05, 0.3),
-                (10, 32, 100, 316),
-            ),
-            "points": (cases.pattern, (80, 250, 800)),
-            "parameters": (cases.chain, (100, 1000)),
-            "nodes": (cases.network, (36, 360)),
-        }[series]
-        yield from ((make(root, size), 10**4, cores) for size in sizes)
+_SERIES: dict[str, tuple[Callable[[Path, int], Path], tuple[int, ...]]] = {
+    "draws": (lambda root, _: simulated.lattice(root, (10, 10)), (10**4, 10**6, 10**7)),
+    "sites": (lambda root, side: simulated.lattice(root, (side, side)), (100, 316)),
+    "points": (simulated.pattern, (1000, 10_000)),
+    "parameters": (simulated.chain, (100, 1000)),
+    "nodes": (simulated.network, (1000, 10_000)),
+    "items": (lambda root, items: simulated.answers(root, items, 2000), (40,)),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("series", nargs="*", help=f"some of: {', '.join(SERIES)}")
-    print(f"{'case':16}{'draws':>12}{'cores':>6}  seconds  peak GiB  result GiB  report")
-    for series in parser.parse_args().series or SERIES:
-        with tempfile.TemporaryDirectory() as root:
-            for folder, n, cores in _runs(series, Path(root)):
+    parser.add_argument("runs", nargs="*", help=f"SERIES or SERIES=SIZE, of: {', '.join(_SERIES)}")
+    cores = len(os.sched_getaffinity(0))
+    print(f"{'case':16}{'draws':>12}{'cores':>6}  seconds  peak GiB  report", flush=True)
+    for run in parser.parse_args().runs or _SERIES:
+        series, *asked = run.split("=")
+        make, sizes = _SERIES[series]
+        for size in [*map(int, asked)] or sizes:
+            with tempfile.TemporaryDirectory() as root:
+                folder, n = make(Path(root), size), size if series == "draws" else 10_000
                 found = measure("benchmarks.run_diisjax", folder, n, cores=cores)
-                verdict = found.get("refused") or ("ok" if found["ok"] else "NOT ok")
-                figures = f"{found['cold']:9.1f}{found['peak_gib']:10.2f}"
-                figures += f"{found.get('result_gib', 0):12.3f}"
-                print(f"{folder.name:16}{n:12,}{cores:6}{figures}  {verdict}", flush=True)
+            verdict = found.get("refused") or ("ok" if found["ok"] else "NOT ok")
+            if "covered" in found:
+                verdict += f"; 90% intervals hold {found['covered']:.1%} of the true values"
+            figures = f"{n:12,}{cores:6}{found['cold']:9.1f}{found['peak_gib']:10.2f}"
+            print(f"{folder.name:16}{figures}  {verdict}", flush=True)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ export UCX_TLS=self,tcp UCX_NET_DEVICES=wire MPIR_CVAR_NOLOCAL=1
 export PJRT_NPROC=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 launch() {
   timeout 600 ip netns exec "$prefix-1" mpiexec -launcher ssh -launcher-exec "$folder/enter" \
-    -iface wire -hosts 10.77.0.1,10.77.0.2 -n "$1" python -m benchmarks.mpi_job 10 64 200000 1
+    -iface wire -hosts 10.77.0.1,10.77.0.2 -n "$1" python -m benchmarks.mpi_job small 200000
 }
 one=$(launch 1)
 two=$(launch 2)
@@ -38,6 +38,6 @@ import json, sys
 
 one, two = map(json.loads, sys.argv[1:])
 for job in (one, two):
-    print(f"hosts {job['hosts']}: draws {job['digests']}, {job['times'][0]:.1f} s")
+    print(f"hosts {job['hosts']}: draws {job['digests']}, {job['seconds']:.1f} s")
 sys.exit(one["digests"] != two["digests"] or len(two["hosts"]) != 2)
 PYTHON

@@ -128,6 +128,15 @@ class Ising:
         found = marginals(energy - self.log_c(fields, couplings), fields, couplings)
         return dict(zip(("field", "coupling"), found, strict=True))
 
+    def log_evidence(
+        self, y: np.ndarray, field: Range = (-1, 1), coupling: Range = (0, 1)
+    ) -> float:
+        """Under uniform priors on the two ranges."""
+        fields, couplings = cells(*field, 2000), cells(*coupling, 500)
+        total, agreement = ising_statistics(y)
+        likelihood = total * fields[:, None] + agreement * couplings - self.log_c(fields, couplings)
+        return float(special.logsumexp(likelihood) - np.log(likelihood.size))
+
 
 def draw_lattice(
     generator: np.random.Generator, shape: tuple[int, int], field: float, coupling: float

@@ -60,7 +60,8 @@ def command(tmp_path, monkeypatch, lattice):
         ("potts labels.csv --missing 7 --missing-is-outside", [2]),
         ("ordinal-network ratings.csv --missing -99", [1, 1, 1, 0]),
         (
-            "points pines.csv --polygon plot.wkt --covariate slope slope.csv --interaction Strauss(7)",
+            "points pines.csv --polygon plot.wkt --covariate slope slope.csv "
+            "--interaction Strauss(7)",
             [3, 10, 1],
         ),
         ("autologistic-chain series.csv", [1, 1, -1]),

@@ -55,7 +55,7 @@ class Comparison:
             [[self.evidence[n].log, self.evidence[n].error] for n in names], float
         ).T
         notes = [
-            f"{names[k]} and {names[k + 1]} are closer than twice their errors: their order is open."
+            f"{names[k]} and {names[k + 1]} are closer than twice their errors; the order is open."
             for k in range(len(names) - 1)
             if logs[k] - logs[k + 1] < 2 * math.hypot(errors[k], errors[k + 1])
         ]
@@ -79,11 +79,14 @@ def _check_same_data(models: dict[str, Posterior]) -> None:
     with_data = [(name, model) for name, model in models.items() if isinstance(model, Model)]
     for (name, one), (other_name, other) in itertools.pairwise(with_data):
         pairs = list(zip(one.identity(), other.identity(), strict=False))
-        dense = lambda part: (
-            np.r_[part.tocoo().coords + (part.tocoo().data,)]
-            if sparse.issparse(part)
-            else np.asarray(part, float)
-        )  # noqa: E731
+
+        def dense(part: Any) -> np.ndarray:
+            return (
+                np.r_[(*part.tocoo().coords, part.tocoo().data)]
+                if sparse.issparse(part)
+                else np.asarray(part, float)
+            )
+
         if len(one.identity()) != len(other.identity()) or not all(
             dense(a).shape == dense(b).shape and np.allclose(dense(a), dense(b), 1e-12, 0, True)
             for a, b in pairs

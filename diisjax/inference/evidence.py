@@ -78,7 +78,7 @@ def _evaluate(block: Array, target: Target, z: Array) -> Array:
 def _integrate(
     prior: Prior, z: Array, values: Array, log_normal: Array
 ) -> tuple[Array, Array, Array]:
-    """Meng and Wong's bridge: the log integral and its error. Also a draw in the posterior's bulk."""
+    """Meng and Wong's bridge: the log integral and its error. Also a typical draw."""
     ratios = (values.ravel() - log_normal).reshape(2, -1)
 
     def shares(log_total: Array) -> Array:
@@ -108,7 +108,8 @@ def _log_constants(model: Model) -> Array:
         if law.event_shape:
             total -= jnp.log(jnp.mean(jnp.all(jnp.diff(drawn) > 0, 1)))
             continue
-        edges = jnp.linspace(*jnp.quantile(drawn, np.array([1e-4, 1 - 1e-4])), _GRID + 1)
+        low, high = jnp.quantile(drawn, np.array([1e-4, 1 - 1e-4]))
+        edges = jnp.linspace(low, high, _GRID + 1)
         cells = jnp.broadcast_to((edges[1:, None] + edges[:-1, None]) / 2, (_GRID, parameter.size))
         below = jnp.ones(_GRID)
         for masses in jax.nn.softmax(law.log_prob(cells), 0).T:
@@ -123,7 +124,7 @@ def _check(fitted: Fit) -> None:
     if isinstance(fitted.model, Model):
         if not fitted.model.prior.is_proper:
             raise InputError(
-                "Evidence needs a proper prior. Replace ImproperUniform by one that integrates to 1."
+                "Evidence needs a proper prior. Replace ImproperUniform by a Normal, say."
             )
         if isinstance(fitted.whole, Surrogate):  # A model with no anchor says so before any work.
             jax.eval_shape(lambda model: model.free().anchor(model.guess()), fitted.model)

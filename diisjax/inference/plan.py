@@ -113,7 +113,8 @@ def _emulator(settings: Settings) -> Emulator:
 
 
 def _perfect(model: Posterior, settings: Settings) -> perfect.Perfect:
-    size, radii = model.prior.size, settings.radii and dataclasses.astuple(settings.radii)
+    size, given = model.prior.size, settings.radii
+    radii = None if given is None else (given.first, given.step, given.count)
     shells = annuli.Shells.build(
         size, radii, settings.proposal == "tilted", settings.diffeomorphism
     )
@@ -183,10 +184,8 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
     normalizing: rounds.Known | rounds.Simulated = rounds.Known(tuple(ways), exploring)  # type: ignore[arg-type]
     if points:
         starts_roughly = (
-            isinstance(model, RowModel)
-            and size > tmcmc.MOST_PARAMETERS
-            or isinstance(ways[0], ExactSum)
-        )
+            isinstance(model, RowModel) and size > tmcmc.MOST_PARAMETERS
+        ) or isinstance(ways[0], ExactSum)
         normalizing = rounds.Simulated(
             tuple(ways), exploring, settings.max_rounds, settings.tolerance, starts_roughly
         )

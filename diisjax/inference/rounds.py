@@ -150,7 +150,7 @@ def _next_design(
 
 @stage()
 def _explore_in_own_units(key: rng.Key, target: Target, population: Population) -> Population:
-    """A thin ridge that is straight in `theta` is curved in `z`, where chains only crawl along it."""
+    """A thin ridge that is straight in `theta` is curved in `z`, where chains only crawl."""
     prior = target.model.prior
     theta = prior.constrain(population.z)[0]
     own = population._replace(z=theta, mean=theta.mean(0), covariance=linalg.covariance(theta))
@@ -217,7 +217,8 @@ class _Rounds:
     def start(self) -> _State:
         if self.plan.starts_roughly:
             search = locate.locate_mode(self.model, _rough_log_likelihood, self.team)
-            search = search._replace(autocorrelation=np.full(2, _ROUGH_AUTOCORRELATION))
+            assumed: Any = np.full(2, _ROUGH_AUTOCORRELATION)
+            search = search._replace(autocorrelation=assumed)
         else:
             search = self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.jobs))
         population, points = _first_design(
@@ -282,9 +283,10 @@ class _Rounds:
             rng.fold_in(key, 1), target, state.population, self.team
         )
         if self.model.prior.size <= tmcmc.MOST_PARAMETERS and self.model.prior.is_bounded.any():
-            along = lambda population: _explore_in_own_units(
-                rng.fold_in(key, 4), target, population
-            )  # noqa: E731
+
+            def along(population: Population) -> Population:
+                return _explore_in_own_units(rng.fold_in(key, 4), target, population)
+
             population = when(state.count >= _USUAL_ROUNDS, along, population, key, target)
         checks = [
             job.route.check(
@@ -305,13 +307,16 @@ class _Rounds:
             & self.follows
             & self.model.prior.is_proper
         )
-        look = lambda _: design.look_behind_walls(
-            rng.fold_in(key, 3), target, batches, population.z, points
-        )  # noqa: E731
+
+        def look(_: Any) -> Any:
+            return design.look_behind_walls(
+                rng.fold_in(key, 3), target, batches, population.z, points
+            )
+
         points, hidden = when(looks, look, (points, np.float64(0)), key, target)
 
         report = self.report(state.count + 1, on_host((parts, checks, hidden, degenerate)))
-        has_earlier = np.True_
+        has_earlier: Any = np.True_
         for part in state.parts:
             has_earlier &= part.batch is not None and on_host(part.batch.mixing.ok)
         last = state.last and state.last[2]

@@ -89,9 +89,8 @@ def rows_by_name(what: str, table: Any, wanted: Names) -> Any:
     """A Series, frame, labelled array or dict, with its rows in the order of `wanted`."""
     places = order(what, along(table, 0), wanted)
     if isinstance(table, Mapping):
-        if places is None and wanted is not None:
-            if not set(map(spelled, table)) >= set(map(spelled, wanted)):
-                raise InputError(f"{what} has the keys {_few(table)}, not {_few(wanted)}.")
+        if places is None and wanted and not set(map(spelled, table)) >= set(map(spelled, wanted)):
+            raise InputError(f"{what} has the keys {_few(table)}, not {_few(wanted)}.")
         values = list(table.values())
         return values if places is None else [values[place] for place in places]
     if places is None:

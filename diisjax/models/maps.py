@@ -23,7 +23,8 @@ class Line(NamedTuple):
     def inverse(self, theta: Array) -> Array:
         return theta
 
-    near = inverse
+    def near(self, theta: Array) -> Array:
+        return self.inverse(theta)
 
     def excludes(self, theta: Array) -> Any:
         return False
@@ -38,7 +39,8 @@ class Fixed(NamedTuple):
     def inverse(self, theta: Array) -> Array:
         return theta[..., :0]
 
-    near = inverse
+    def near(self, theta: Array) -> Array:
+        return self.inverse(theta)
 
     def excludes(self, theta: Array) -> Any:
         return theta != self.value
@@ -56,7 +58,8 @@ class Stretched(NamedTuple):
     def inverse(self, theta: Array) -> Array:
         return jnp.arcsinh((theta - self.centre) / self.scale)
 
-    near = inverse
+    def near(self, theta: Array) -> Array:
+        return self.inverse(theta)
 
     def excludes(self, theta: Array) -> Any:
         return False

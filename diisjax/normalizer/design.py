@@ -82,7 +82,7 @@ def look_behind_walls(
         if target.seen is None:
             slopes -= jax.vmap(lambda point, part=part: scores(part, point, part.observed))(start)
         planes = planes + sign * (eta @ slopes.T - (start * slopes).sum(1))
-    current = jnp.resize(target.log_likelihood(model.prior.constrain(particles)[0]), _LEAPS)
+    current = jnp.resize(target.log_likelihood(model.prior.constrain(particles)[0]), (_LEAPS,))
     accepted = jnp.log(rng.uniform(rng.fold_in(key, 1), (_LEAPS,))) < planes.min(1) - current
     escapes = accepted & (excess > _BEHIND_WALL)
 

@@ -55,7 +55,7 @@ def _is_apart(shared: Array, sample_size: Array) -> Array:
         return reached, jnp.any(reached != carry[0])
 
     return ~lax.while_loop(
-        lambda carry: carry[1], spread, (sample_size == sample_size.max(), np.True_)
+        lambda carry: carry[1], spread, (sample_size == sample_size.max(), jnp.array(True))
     )[0]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax.models.base import MANY_LANES, Model
-from diisjax.normalizer.mixing import Mixing, measure_mixing
+from diisjax.normalizer.mixing import measure_mixing
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import ALONE, Team, map_blocks
 from diisjax.runtime.staging import stage
@@ -47,7 +47,7 @@ class Batch(NamedTuple):
     covariance: Array  # [e, e], averaged over the points.
     rows: Array | None  # [K, rows, items]
     full: Array  # [K]: the share of samples at which a capacity was in the way.
-    mixing: Mixing
+    mixing: Any  # A `Mixing`; None once batches are joined.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from diisjax.inference.fitting import Fit
@@ -25,19 +26,20 @@ def surrogate(fitted: Fit) -> Any:
     The first two parameters are shown. The others follow them along the posterior's ridge.
     """
     prior, names = fitted.model.prior, _columns(fitted)
-    z, validation = fitted.design, fitted.validation
+    z = fitted.design
+    validation: Any = fitted.validation
     if z is None or validation is None:
         if not hasattr(fitted.model, "data"):
             raise InputError("This fit has no surrogate: its density has no unknown normalizer.")
         # An exact sum has no design and no error. Draws show where the posterior lies.
         theta = jax.vmap(prior.pack)(sample(jax.random.key(0), fitted, 128).params)
-        z, validation = prior.unconstrain(theta), (theta, np.zeros(len(theta)))  # type: ignore[assignment]
+        z, validation = prior.unconstrain(theta), (theta, np.zeros(len(theta)))
     shown = min(len(names), 2)
     design, (checked, misfit) = (
         np.asarray(prior.constrain(z)[0]),
         map(np.asarray, validation[:2]),
     )
-    cloud = np.asarray(prior.unconstrain(checked))
+    cloud = np.asarray(prior.unconstrain(jnp.asarray(checked)))
     both = np.concatenate([z, cloud])
     lines = [np.linspace(both[:, k].min(), both[:, k].max(), 80) for k in range(shown)]
     plane = np.stack(np.meshgrid(*lines), -1).reshape(-1, shown)
@@ -111,7 +113,7 @@ def annuli(fitted: Fit) -> Any:
 
 
 def predictive(check: PredictiveCheck) -> Any:
-    """Simulated statistics (the first 12), histograms and envelopes, with the observed ones in orange."""
+    """Simulated statistics (the first 12), histograms and envelopes. The data's are orange."""
     names = list(check.observed)[:MOST_PANELS]
     figure, axes = panels(len(names) + len(check.histograms) + len(check.curves))
     for axis, name in zip(axes, names, strict=False):

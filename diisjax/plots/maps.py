@@ -136,7 +136,7 @@ def trend(model: Any, draws: Draws) -> Any:
 
 
 def labels(images: Any) -> Any:
-    """From the label images that `impute` gives: each pixel's likeliest label, and how sure it is."""
+    """From `impute`'s label images: each pixel's likeliest label, and how sure it is."""
     images = np.asarray(images, float)
     if images.ndim != 3:
         raise InputError("Pass the images that diisjax.impute gives for a lattice.")

@@ -108,7 +108,7 @@ def _named(value: Any) -> Any:
 
 
 def _fields_of(node: Any) -> list[str]:
-    """Those of a NumPyro object that its pytree holds. It keeps others only as they are asked for."""
+    """Those of a NumPyro object that its pytree holds. It makes others on demand."""
     if not hasattr(node, "gather_pytree_data_fields"):
         return sorted(vars(node))
     return sorted(
@@ -117,7 +117,7 @@ def _fields_of(node: Any) -> list[str]:
 
 
 def _structure(tree: Any) -> Any:
-    """As `_named`, with shapes for arrays. A treedef would not do: NumPyro's follow the hash seed."""
+    """As `_named`, with shapes for arrays. NumPyro's treedefs follow the hash seed."""
     if type(tree).__module__.startswith("numpyro.distributions"):
         return _named(type(tree)), {name: _structure(vars(tree)[name]) for name in _fields_of(tree)}
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
@@ -215,7 +215,7 @@ class Stages:
 
         def flat(*leaves: Any) -> list[Any]:
             outputs, result_structure = jax.tree.flatten(
-                function(**static, **structure.unflatten(leaves))
+                function(**static, **jax.tree.unflatten(structure, leaves))
             )
             results.append(result_structure)
             return outputs
@@ -234,5 +234,5 @@ class Stages:
 
 @functools.cache
 def _load_kernels() -> None:
-    """JAX finds LAPACK's routines only as it lowers a call to one, and loaded code calls them too."""
+    """JAX finds LAPACK's routines only as it lowers a call, and loaded code needs them."""
     jax.jit(lambda matrix: jax.lax.linalg.cholesky(matrix)).lower(np.eye(2))

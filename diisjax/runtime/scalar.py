@@ -40,8 +40,10 @@ def native(function: F) -> F:
     def marked(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
         blanks = tuple(None if leaf.size else (leaf.shape, leaf.dtype) for leaf in leaves)
+        # A constant would be moved into the call, and leave its argument unread.
+        given = lax.optimization_barrier([leaf for leaf in leaves if leaf.size])
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            both = unmarked(structure, blanks, *(leaf for leaf in leaves if leaf.size))
+            both = unmarked(structure, blanks, *given)
         return lax.optimization_barrier(both)[0]
 
     return cast(F, functools.wraps(function)(lambda *args: marked(*args)))
@@ -67,7 +69,7 @@ def loop(count: Any, body: Callable[[Array, T], T], state: T) -> T:
     return lax.while_loop(
         lambda carry: carry[0] < count,
         lambda carry: (carry[0] + 1, body(*carry)),
-        (np.int32(0), state),
+        (cast(Array, np.int32(0)), state),
     )[1]
 
 

@@ -57,7 +57,7 @@ class Order(NamedTuple):
 
     start: int
     stop: int
-    count: int
+    total: int
     team: Team  # Who shares these draws,
     others: Team  # and who makes the rest of the `count`.
     progress: Progress
@@ -130,5 +130,5 @@ def fill(
         bound_exceeded=violations / (moves + 1e-9),
         worst_excess=worst,
         misplaced_mass=misplaced / (weight + 1e-9),
-        unfinished=unfinished / order.count,
+        unfinished=unfinished / order.total,
     )

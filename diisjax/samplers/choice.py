@@ -54,7 +54,10 @@ class Either(Sampler):
         result = (order.blank(), found)
         for sampler, is_due in ((self.first, ~self.uses_second), (self.second, self.uses_second)):
             result = when(
-                is_due, lambda _, own=sampler: own.draw(key, target, order, found), result, key
+                is_due,
+                lambda _: sampler.draw(key, target, order, found),
+                result,
+                key,
             )  # type: ignore[misc]
         return result
 

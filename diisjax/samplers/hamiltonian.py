@@ -128,7 +128,7 @@ def _adapt(frame: Frame, history: tuple[Moved, ...]) -> Population:
     accepted = sum(moved.accepted for moved in history)
     size, last = len(frame.mean), history[-1]
     # A chain that never moved is stuck far out. It takes the place of the next one that did.
-    is_live = (accepted > 0) | (accepted.max() == 0)
+    is_live = (accepted > 0) | (jnp.max(accepted) == 0)
     index = jnp.arange(len(is_live))
     donor = lax.cummin(jnp.where(is_live, index, len(index)), reverse=True)
     donor = jnp.where(donor < len(index), donor, donor[0])

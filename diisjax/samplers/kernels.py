@@ -1,4 +1,4 @@
-"""The two perfect kernels on the annuli, in lanes that advance together. Each call fills one block."""
+"""The perfect kernels on the annuli, in lanes that advance together. A call fills a block."""
 
 import math
 from collections.abc import Callable
@@ -130,7 +130,7 @@ def split(
         accept = (before == start) | ((before < start) & (least < jnp.exp(log_weight - chain[1])))
         return jnp.where(accept[:, None], z, chain[0]), jnp.where(accept, log_weight, chain[1])
 
-    first = (jnp.array(0), jnp.full(len(annulus), -1), jnp.zeros((5, len(annulus))))
+    first: Any = (jnp.array(0), jnp.full(len(annulus), -1), jnp.zeros((5, len(annulus))))
     depth, start, ledger = lax.while_loop(
         lambda c: jnp.any(c[1] < 0) & (c[0] < most_steps), scan_back, first
     )

@@ -72,7 +72,7 @@ class Rejection(_OnAnnuli):
             self.annuli.log_upper,
             most_steps,
         )
-        is_light = order.is_once and order.count * len(self.centre) ** 2 <= _FEW_VALUES
+        is_light = order.is_once and order.total * len(self.centre) ** 2 <= _FEW_VALUES
         return fill(_RejectionBlock(is_light), args, _REJECTION_BLOCK, order, found)
 
 
@@ -122,7 +122,7 @@ class Split(_OnAnnuli):
         )
 
         def workload(annuli: Annuli) -> tuple[Any, ...]:
-            return on_host(_workload(rng.fold_in(key, 0), annuli, order.count))
+            return on_host(_workload(rng.fold_in(key, 0), annuli, order.total))
 
         def may_double(annuli: Annuli) -> Any:
             survey_cost = annuli.count * self.points / NOMINAL_DRAWS
@@ -147,7 +147,7 @@ class Split(_OnAnnuli):
         order.progress.show(
             "the chains have {:,} moves in all, of which about {:,} must be made",
             moves,
-            cost * order.count,
+            cost * order.total,
         )
         most_steps = (cost <= found.max_cost) * (_SPLIT_PATIENCE * found.max_cost + 100)
         found = _noted(annuli, found)._replace(cost=cost, moves=moves)

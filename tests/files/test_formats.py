@@ -26,7 +26,8 @@ NETWORKS = {
     "GML": "\n".join(nx.generate_gml(STAR)),
     "GEXF": "\n".join(nx.generate_gexf(STAR)),
     "Matrix Market": "%%MatrixMarket matrix coordinate pattern symmetric\n4 4 3\n2 1\n3 2\n4 2\n",
-    "DL": "DL N=4\nFORMAT = FULLMATRIX\nLABELS:\n2,1,3,4\nDATA:\n0 1 1 1\n1 0 0 0\n1 0 0 0\n1 0 0 0\n",
+    "DL": "DL N=4\nFORMAT = FULLMATRIX\nLABELS:\n2,1,3,4\nDATA:\n"
+    "0 1 1 1\n1 0 0 0\n1 0 0 0\n1 0 0 0\n",
     "DL lists": "dl n = 4, format = nodelist1\nlabels embedded\ndata:\n2 1 3 4\n1 2\n3 2\n4 2\n",
     "GAL": "0 4 map POLY_ID\n1 1\n2\n2 3\n1 3 4\n3 1\n2\n4 1\n2\n",
     "KONECT": "% sym positive\n% 3 4 4\n1 2 5 1300\n2 3 1 1301\n2 4 2 1302\n",
@@ -172,8 +173,10 @@ def test_rasters(saved):
 
 WINDOWS = {
     "WKT": "POLYGON ((0 0, 4 0, 4 4, 0 4, 0 0), (1 1, 2 1, 2 2, 1 1))",
-    "GeoJSON": '{"type": "FeatureCollection", "features": [{"type": "Feature", "properties": {}, "geometry": '
-    '{"type": "Polygon", "coordinates": [[[0, 0], [4, 0], [4, 4], [0, 4], [0, 0]], [[1, 1], [2, 1], [2, 2], [1, 1]]]}}]}',
+    "GeoJSON": '{"type": "FeatureCollection", "features": '
+    '[{"type": "Feature", "properties": {}, "geometry": '
+    '{"type": "Polygon", "coordinates": [[[0, 0], [4, 0], [4, 4], [0, 4], [0, 0]], '
+    "[[1, 1], [2, 1], [2, 2], [1, 1]]]}}]}",
     "corners": "ring,x,y\n1,0,0\n1,4,0\n1,4,4\n1,0,4\n2,1,1\n2,2,1\n2,2,2\n",
 }
 
@@ -184,9 +187,11 @@ def test_windows(saved, name):
 
 
 def deep_colour():
-    chunk = lambda kind, body: (
-        struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
-    )  # noqa: E731
+    def chunk(kind, body):
+        return (
+            struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+        )
+
     head = chunk(b"IHDR", struct.pack(">IIBBBBB", 1, 1, 16, 2, 0, 0, 0))
     return (
         b"\x89PNG\r\n\x1a\n" + head + chunk(b"IDAT", zlib.compress(bytes(7))) + chunk(b"IEND", b"")

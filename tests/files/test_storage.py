@@ -14,6 +14,7 @@ from scipy import stats
 
 import diisjax
 from diisjax import InputError, models
+from diisjax.files import schema
 from tests.helpers import KEY, ROOT, UNIT_SQUARE, run
 from tests.models.test_networks import with_every_term
 

@@ -96,7 +96,7 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
 
 
 def test_hinges_follow_counts_that_vanish():
-    """Independent ties, of which two kinds are rare, so that log C is known and far from quadratic."""
+    """Independent ties, two kinds of them rare, so that log C is known and far from quadratic."""
     kinds = {"kind": np.repeat(range(4), [3, 3, 8, 8])}
     model = models.ERGM(nx.path_graph(22), "edges + nodematch('kind', diff=TRUE)", nodes=kinds)
     z = GENERATOR(7).normal([-1.5, -3, -3, 0, 0], [0.15, 2, 2, 0.4, 0.4], (3, 128, 5))

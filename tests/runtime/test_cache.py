@@ -17,7 +17,8 @@ import sys, jax, numpy as np, diisjax
 diisjax.use_cache(sys.argv[1])
 jax.config.update("jax_log_compiles", True)
 lattice = np.random.default_rng(int(sys.argv[2])).random((5, 5)) < 0.6
-print(np.asarray(diisjax.sample(jax.random.key(0), diisjax.models.Ising(lattice), 100)["field"]).sum())
+draws = diisjax.sample(jax.random.key(0), diisjax.models.Ising(lattice), 100)
+print(np.asarray(draws["field"]).sum())
 """
 
 

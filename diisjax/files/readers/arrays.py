@@ -105,7 +105,7 @@ def _whole(values: np.ndarray) -> np.ndarray:
 def read_answers(
     path: PathLike, *, columns: Sequence[str] | None = None, **options: Any
 ) -> tuple[np.ndarray, list[str]]:
-    """0/1 and NaN [respondents, questions], and the questions' names: `columns` or all yes/no ones."""
+    """0/1 and NaN [respondents, questions], and the names: `columns`, or all yes/no ones."""
     table, chosen, names = _questions(path, columns, options, _yes_no_columns, "not yes/no")
     answers = (as_two_valued(table, chosen) + 1) / 2
     codes.count_gaps(table.source, answers, "answers")

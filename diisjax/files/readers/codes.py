@@ -56,5 +56,6 @@ def refuse_undeclared(source: Source, values: np.ndarray, suspects: np.ndarray) 
         row, column = np.argwhere(values == code)[0] + 1
         raise source.error(
             f"the value {code:g}, first in row {row} and column {column} of the data, looks like a "
-            f"code for a missing one. If it is, declare it with {option('missing')}; if not, recode it."
+            f"code for a missing one. If it is, declare it with {option('missing')}; "
+            "if not, recode it."
         )

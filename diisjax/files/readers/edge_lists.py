@@ -180,12 +180,16 @@ def read_edges(table: Table, directed: bool | None, known: set[str], is_two_mode
     add_ties(
         source,
         graph,
-        ((*pair, *rest) for pair, *rest in zip(pairs, weights, table.lines, strict=True)),
-    )  # type: ignore[misc]
+        (
+            (one, other, weight, line)
+            for (one, other), weight, line in zip(pairs, weights, table.lines, strict=True)
+        ),
+    )
     listed = len({tuple(pair) for pair, weight in zip(pairs, weights, strict=True) if weight})
     if directed is None and graph.number_of_edges() < listed < 2 * graph.number_of_edges():
         source.assume(
-            "read as undirected, though only some ties are listed both ways. See directed= (--directed)."
+            "read as undirected, though only some ties are listed both ways. "
+            "See directed= (--directed)."
         )
     return Ties(
         with_modes(graph, [pair[1] for pair in pairs]) if is_two_mode else graph, lines, False

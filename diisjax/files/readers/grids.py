@@ -124,7 +124,8 @@ def _long_columns(table: Table, column: str | None) -> list[int] | None:
             others = [k for k in value_columns(table, least=3) if k not in places]
             if len(others) != 1:
                 raise table.source.error(
-                    f"it has x and y, and {len(others)} columns of values. Choose one with {option('column')}."
+                    f"it has x and y, and {len(others)} columns of values. "
+                    f"Choose one with {option('column')}."
                 )
             return [*places, *others]
     if column is not None:
@@ -206,7 +207,8 @@ def read_lattice(path: PathLike, *, column: str | None = None, **options: Any) -
     if len(levels) > 2:
         raise source.error(
             f"the image has {len(levels)} colours, a third value among them. Save it in two "
-            f"colours, without smoothing, or use the Potts model. A code for no data needs {option('missing')}."
+            f"colours, without smoothing, or use the Potts model. "
+            f"A code for no data needs {option('missing')}."
         )
     if grid.white is not None or not set(levels) <= {-1, 0, 1}:
         source.note("the brighter colour, or the greater value, is +1.")

@@ -164,7 +164,8 @@ def read_adjacency(table: Table, directed: bool | None, layout: str | None) -> T
     ):
         if are_apart and layout is None:
             raise source.error(
-                f"its rows and columns have different names. Say with {option('layout')} whether it is of two modes."
+                f"its rows and columns have different names. "
+                f"Say with {option('layout')} whether it is of two modes."
             )
         places = None if are_apart else labels.order(f"the columns of {source.path}", heads, names)
         matrix = matrix if places is None else matrix[:, places]

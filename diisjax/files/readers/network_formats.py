@@ -35,11 +35,14 @@ def _checked(source: Source, graph: Any) -> Any:
     source.limit("max_nodes", len(graph), "nodes")
     simple = (nx.DiGraph if graph.is_directed() else nx.Graph)(**graph.graph)
     simple.add_nodes_from(graph.nodes(data=True))
-    weight = lambda data: (
-        np.nan
-        if str(data.get("na")).lower() in ("true", "1")
-        else float(data.get("weight", data.get("value", 1)))
-    )  # noqa: E731
+
+    def weight(data: Any) -> float:
+        return (
+            np.nan
+            if str(data.get("na")).lower() in ("true", "1")
+            else float(data.get("weight", data.get("value", 1)))
+        )
+
     edges = list(graph.edges(data=True))
     add_ties(source, simple, ((tail, head, weight(data), None) for tail, head, data in edges))
     for tail, head, data in edges:
@@ -123,19 +126,22 @@ def _pajek(source: Source, content: str) -> Ties:
                 source.limit("max_nodes", int(words[1]), "nodes")
                 names, first_mode = (
                     {k: str(k) for k in range(1, int(words[1]) + 1)},
-                    int([*words, 0][2]),
+                    int([*words, "0"][2]),
                 )
-            elif section not in (
-                "*edges",
-                "*arcs",
-                "*edgeslist",
-                "*arcslist",
-                "*matrix",
-            ) or line.count(":"):
-                if section != "*network" or names:
-                    raise source.error(
-                        f"{words[0]} begins more than one plain network. Export that alone.", number
-                    )
+            elif (
+                section
+                not in (
+                    "*edges",
+                    "*arcs",
+                    "*edgeslist",
+                    "*arcslist",
+                    "*matrix",
+                )
+                or line.count(":")
+            ) and (section != "*network" or names):
+                raise source.error(
+                    f"{words[0]} begins more than one plain network. Export that alone.", number
+                )
         elif section == "*vertices":
             names[int(words[0])] = node_name(words[1]) if words[1:] else names[int(words[0])]
         else:

@@ -30,18 +30,18 @@ _KINDS = {
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _UNREADABLE = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as .xlsx or CSV",
-    rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis": "an OpenDocument file. Save it as .xlsx or CSV",
+    rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis": "an OpenDocument file. Save it as .xlsx",
     rb"\xff\xd8\xff": "a JPEG image, whose compression blurs labels. Use PNG or TIFF",
     rb"GIF8[79]a|BM.{4}\0{4}|RIFF.{4}WEBP": "a GIF, BMP or WebP image. Save it as PNG",
     rb"%PDF": "a PDF. Export the table as CSV",
-    rb"\0\0\x27\x0a": "a shapefile. Convert it with ogr2ogr, to GeoJSON for a window or CSV for points",
-    rb"SQLite format": "a GeoPackage or SQLite file. Export a layer with ogr2ogr, as GeoJSON or CSV",
-    rb"\x89HDF|CDF[\x01\x02\x05]": "a NetCDF or HDF5 file. Open it with xarray and pass the array in Python",
+    rb"\0\0\x27\x0a": "a shapefile. Convert it with ogr2ogr: a window to GeoJSON, points to CSV",
+    rb"SQLite format": "a GeoPackage or SQLite file. Export a layer as GeoJSON or CSV (ogr2ogr)",
+    rb"\x89HDF|CDF[\x01\x02\x05]": "a NetCDF or HDF5 file. Open it with xarray, in Python",
     rb"MATLAB \d": "a MATLAB file. Use writematrix there, or scipy.io.loadmat in Python",
     rb"ARROW1|FEA1": "a Feather file. Save it as Parquet",
     rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*": "a SAS file. Export it as CSV",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!": "packed with zstd, 7z or RAR. Unpack it first",
-    rb"\x80[\x02-\x05]": "a pickle, which can run code. Load it yourself, and pass the data in Python",
+    rb"\x80[\x02-\x05]": "a pickle, which can run code. Load it yourself, in Python",
     rb"\s*\d+\s*\n[^\n\d]+\n\s*(?:[-+.\d]+[ \t]+){4}[-+.\d]+\s*\n\s*[-+.\d]+[ \t]+[-+.\d]+\s*\n": (
         "in the ppdata format of R's package spatial. There, write the x and y of ppinit() as CSV"
     ),

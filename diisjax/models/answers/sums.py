@@ -87,17 +87,14 @@ def log_row_sum(sizes: Sizes, theta: Array) -> Array:
         return jax.nn.logsumexp(features(sizes, every_row(sizes).astype(float)) @ theta.T, 0)
     one = functools.partial(_by_tables, sizes)
     # Point by point, with each gradient at once, the tables stay in the processor's cache.
-    values, slopes = _values(one), lambda theta: lax.map(jax.value_and_grad(one), theta)
-    values.defjvp(lambda primals, tangents: _along(*slopes(primals[0]), tangents[0]))
+    values: Any = jax.custom_jvp(lambda theta: lax.map(one, theta))
+
+    @values.defjvp
+    def along(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        found, slopes = lax.map(jax.value_and_grad(one), primals[0])
+        return found, (slopes * tangents[0]).sum(1)
+
     return values(theta)
-
-
-def _values(one: Any) -> Any:
-    return jax.custom_jvp(lambda theta: lax.map(one, theta))
-
-
-def _along(values: Array, slopes: Array, tangent: Array) -> tuple[Array, Array]:
-    return values, (slopes * tangent).sum(1)
 
 
 class Gaps(NamedTuple):

@@ -35,7 +35,7 @@ def item_names(responses: Any, count: int, names: Sequence[str] | None) -> tuple
 
 def interactions_of(items: Sequence[str]) -> Parameter:
     pairs = zip(*np.triu_indices(len(items), 1), strict=True)
-    return Parameter("interaction", tuple(f"{items[i]}:{items[j]}" for i, j in pairs))
+    return Parameter("interaction", tuple(f"{items[int(i)]}:{items[int(j)]}" for i, j in pairs))
 
 
 def _totals(sizes: sums.Sizes, rows: Any) -> Any:

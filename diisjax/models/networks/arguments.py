@@ -43,13 +43,13 @@ class Network:
         for node in np.flatnonzero(among):
             if labels.is_missing(values[node]) or not str(values[node]).strip():
                 raise InputError(
-                    f"Node {self.nodes[node]!r} has a missing value for {name!r}. Fill it in, or "
-                    "drop the node."
+                    f"Node {self.nodes[int(node)]!r} has a missing value for {name!r}. "
+                    "Fill it in, or drop the node."
                 )
         return [values[node] for node in np.flatnonzero(among)]
 
     def members(self, mode: int | None) -> np.ndarray:
-        return np.ones(len(self.nodes), bool) if mode is None else self.modes == mode
+        return np.ones(len(self.nodes), bool) if mode is None else np.asarray(self.modes == mode)
 
     def numbers(self, name: Any, mode: int | None = None) -> np.ndarray:
         """0 for the nodes of the other mode, which need not have the attribute."""
@@ -74,7 +74,8 @@ class Network:
     def matrix(self, name: Any) -> np.ndarray:
         if name not in self.matrices:
             raise InputError(
-                f"edgecov needs a matrix named {name!r}. Pass edge_covariates={{{name!r}: matrix}}, "
+                f"edgecov needs a matrix named {name!r}. "
+                f"Pass edge_covariates={{{name!r}: matrix}}, "
                 f"or store it as graph.graph[{name!r}]."
             )
         what, table, count = f"The matrix {name!r}", self.matrices[name], len(self.nodes)
@@ -95,7 +96,7 @@ class Network:
         ):
             return table
         for axis, side in enumerate(sides):
-            wanted = self.names and [self.names[node] for node in side]
+            wanted = self.names and [self.names[node] for node in side.tolist()]
             places = labels.order(what.lower(), labels.along(table, axis), wanted)
             sides[axis] = side if places is None else side[np.argsort(places)]
         matrix = np.zeros((len(self.nodes),) * 2)

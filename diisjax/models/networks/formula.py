@@ -35,7 +35,7 @@ class Formula(eqx.Module):
 
     @property
     def coefficient_of(self) -> np.ndarray:
-        """For each statistic, the place of its coefficient. A curved term's statistics share one."""
+        """The place of each statistic's coefficient. Those of a curved term share one."""
         opens = np.ones(len(self.labels), int)
         for start, stop in self.curves:
             opens[start + 1 : stop] = 0

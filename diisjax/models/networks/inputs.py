@@ -26,7 +26,7 @@ def _spoken_names(nodes: Any, matrices: Mapping[Any, Any]) -> list[labels.Names]
         spoken.append(
             list(column) if labels.ID_COLUMN.fullmatch(str(name)) else labels.along(column, 0)
         )
-    return spoken
+    return list(spoken)
 
 
 def _modes(net: Network, attribute: Any) -> np.ndarray:

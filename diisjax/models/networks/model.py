@@ -1,7 +1,7 @@
 """The ERGM behind the model interface."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -125,12 +125,15 @@ class ERGM(Model):
             )
         width = _width(nodes, (ties + ties.T) > 0)
         tables = np.array([neighbours.from_sparse(one, width) for one in networks])
-        starts = Networks(tables, np.array([total(one) for one in networks]))
+        totals: Any = np.array([total(one) for one in networks])
+        starts = Networks(cast(Array, tables), totals)
 
         def summed(terms: kinds.Joined) -> tuple[Pairs | None, Pairs | None]:
             if terms.is_dependent.any():
                 return None, None
-            missing = independent.listed(terms, *unseen.T, 1.0) if len(unseen) else None
+            missing = (
+                independent.listed(terms, unseen[:, 0], unseen[:, 1], 1.0) if len(unseen) else None
+            )
             return independent.every_pair(terms, space), missing
 
         sizes = np.cumsum([part.size for part in terms.parts])
@@ -314,7 +317,8 @@ class ERGM(Model):
         ties = self.present(self.starts.tables[:1])[0]
         if self.unseen is None:
             return ties
-        gaps = _matrix(self.space.nodes, *np.asarray(self.unseen).T, self.space.directed) * np.nan
+        tails, heads = np.asarray(self.unseen).T
+        gaps = _matrix(self.space.nodes, tails, heads, self.space.directed) * np.nan
         return ties + gaps
 
     def features(self, data: Any) -> dict[str, Any]:

@@ -103,7 +103,7 @@ class Lists(NamedTuple):
     def relinked(
         self, node: Array, other: Array, place: "Place", old: Array, new: Array
     ) -> "Lists":
-        """With the flags `new` on the node's link to `other`. With none, its last entry moves up."""
+        """With flags `new` on the node's link to `other`. With none, its last entry moves up."""
         count, out, into = place.header
         entry = jnp.where(new > 0, 4 * other + new, place.last)
         table = put(

@@ -27,7 +27,8 @@ class Space(eqx.Module):
         members, wanted = np.argsort(group, kind="stable"), group ^ (modes is not None)
         first, stop = (np.searchsorted(group[members], wanted, side) for side in ("left", "right"))
         arrays = (group, members, first, stop - first - (modes is None))
-        group, members, first, count = (array.astype(np.int32) for array in arrays)
+        narrow: list[Any] = [array.astype(np.int32) for array in arrays]
+        group, members, first, count = narrow
         return cls(group, members, first, count, directed, modes is not None)
 
     @property

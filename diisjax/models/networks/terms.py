@@ -94,7 +94,7 @@ def factor(
 
 def activity(net: Network, base: Any = UNSET, nodes: Any = UNSET, *, who: Who, name: str) -> Term:
     members = np.flatnonzero(net.members(who.mode))
-    chosen = members[pick([naming.spelled(net.nodes[k]) for k in members], nodes, -1.0, base)]
+    chosen = members[pick([naming.spelled(net.nodes[int(k)]) for k in members], nodes, -1.0, base)]
     return Term(
         [f"{name}{k + 1}" for k in chosen], _additive(np.c_[: len(net.nodes)] == chosen, who)
     )

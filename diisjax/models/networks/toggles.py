@@ -27,7 +27,7 @@ class Networks(NamedTuple):
 class _Chain(NamedTuple):
     table: Array
     statistics: Array
-    index: Marks | Bits
+    lookup: Marks | Bits
 
 
 def _has_partners(terms: kinds.Joined) -> bool:
@@ -70,13 +70,13 @@ def _toggle(
     (picker, tail, head), directed = pair, space.directed
     width = len(chain.table) // space.nodes
     lists = Lists(chain.table, width)
-    index, dyad = chain.index.examine(lists, tail, head, move, directed, _has_partners(terms))
+    index, dyad = chain.lookup.examine(lists, tail, head, move, directed, _has_partners(terms))
     change, counts = terms.change(dyad), [lists.header(node) for node in (tail, head)]
     odds = jnp.exp((weights * change).sum().astype(jnp.float32))
     is_linked, is_present = dyad.flags > 0, dyad.is_present
     if is_aimed:
         stranger, neighbour, walk = map(np.float32, _chances(terms, space))
-        others = (jnp.where(picker == tail, *counts) - is_linked).astype(jnp.float32)
+        others = (jnp.where(picker == tail, counts[0], counts[1]) - is_linked).astype(jnp.float32)
         far, near = stranger / get(space.count, picker).astype(jnp.float32), walk * dyad.walks
         apart, linked = far + near / jnp.maximum(others, 1), far + (neighbour + near) / (others + 1)
         odds *= jnp.where(dyad.is_returned, 1, linked / apart)
@@ -94,9 +94,9 @@ def _toggle(
         # The test always passes. Without a branch of their own, the writes would copy the table.
         table = loop(places[0].slot + places[1].slot >= 0, write, old.table)
         statistics = old.statistics + jnp.where(is_present, -change, change)
-        return _Chain(table, statistics, old.index.toggled(tail, head, directed))
+        return _Chain(table, statistics, old.lookup.toggled(tail, head, directed))
 
-    return loop(accept, apply, chain._replace(index=index))
+    return loop(accept, apply, chain._replace(lookup=index))
 
 
 @native
@@ -109,7 +109,7 @@ def toggle(
     moves: Array,
     only: Array | None,
 ) -> Networks:
-    """`moves[lane]` proposals in each lane, at `weights[lane]`. With `only` [pairs, 2], at those alone."""
+    """`moves[lane]` proposals at `weights[lane]`. With `only` [pairs, 2], at those alone."""
 
     def run(lane: tuple[Array, ...]) -> Networks:
         number, table, statistics, own_weights, own_moves = lane

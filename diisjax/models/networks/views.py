@@ -75,7 +75,7 @@ class Dense(NamedTuple):
         counts = 1 - np.eye(len(shared))
         counts = counts if among is None else counts * among * among[:, None]
         place = shared + len(tied) * self.ties.astype(jnp.int32)
-        return self._sum(counts, take(jnp.concatenate([untied, tied]), place))
+        return self._sum(jnp.asarray(counts), take(jnp.concatenate([untied, tied]), place))
 
 
 class Complete(NamedTuple):

@@ -7,7 +7,7 @@ count from the window's corner.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +54,7 @@ def from_data(
             jnp.where(rank < grid.depth, cell[order] * grid.depth + rank, grid.slots)
         )
 
-    def field(values: Array, blank: np.generic) -> Array:
+    def field(values: Array, blank: Any) -> Array:
         row = jnp.full(grid.slots, blank).at[slot].set(values.astype(blank.dtype), mode="drop")
         return jnp.where(wanted[:, None], row, blank)
 
@@ -251,7 +251,7 @@ def sweep(
     kinds: int,
     weights: Array,
 ) -> Patterns:
-    """`weights` [lanes, statistics] are for the kinds of mark, the covariates and the interaction."""
+    """`weights` [lanes, statistics] are for the marks, the covariates and the interaction."""
     stride, area = 1 + interaction.may_attract, region.sides.prod() / grid.cells
     trend, own = jnp.split(weights, [weights.shape[1] - state.pairs.shape[1]], 1)
     lean = jnp.float32(_BESIDE * area / (grid.depth // 2 * 4 * interaction.reach**2 + 1e-300))

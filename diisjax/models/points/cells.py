@@ -59,11 +59,12 @@ class Grid(NamedTuple):
         )
         for factor in (0.5, 0.7, 1.0, 1.4):
             counts = np.maximum(sides // max(factor * side, 1.001 * reach), 1).astype(int)
-            cell = cls(*counts.tolist(), 1).cell_of(points, sides)
+            across, down = counts.tolist()
+            cell = cls(across, down, 1).cell_of(points, sides)
             occupancy = np.bincount(cell)[cell]  # As a point finds it.
             busy = np.quantile(occupancy, 0.75)
             depth = max(1.3 * occupancy.max(), busy + 5 * math.sqrt(busy)) + 4
-            grids.append(cls(*counts.tolist(), _RUN * math.ceil(depth / _RUN)))
+            grids.append(cls(across, down, _RUN * math.ceil(depth / _RUN)))
         return min(
             grids,
             key=lambda grid: grid.slots * min(grid.columns, 3) * min(grid.rows, 3) * grid.depth,

@@ -49,7 +49,7 @@ def _default_coef(counts: np.ndarray, values: np.ndarray, areas: np.ndarray) -> 
     root[:kinds, kinds:] = -_PRIOR_SD * mean / unit
     if not len(mean):
         return dist.Normal(centre, _PRIOR_SD)
-    lower = np.linalg.qr(root.T, "r").T  # Forming the covariance would lose a far origin's digits.
+    lower = np.transpose(np.linalg.qr(root.T, "r"))  # The covariance would lose digits.
     return dist.MultivariateNormal(centre, scale_tril=lower * np.sign(np.diagonal(lower)))
 
 

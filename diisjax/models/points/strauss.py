@@ -68,15 +68,15 @@ class Strauss(PatternModel):
         }
         self.prior = Prior.build(parameters, defaults, prior)
 
-    @property
+    @property  # type: ignore[misc]
     def region(self) -> Region:  # type: ignore[override]
         return windows.rectangle(self.window)
 
-    @property
+    @property  # type: ignore[misc]
     def interaction(self) -> interactions.Interaction:  # type: ignore[override]
         return interactions.within(self.radius[None])
 
-    @property
+    @property  # type: ignore[misc]
     def marks(self) -> np.ndarray:  # type: ignore[override]
         return np.zeros(len(self.points), np.int32)
 

@@ -42,7 +42,7 @@ def check_inside(points: np.ndarray, is_outside: np.ndarray, where: str) -> None
 
 def check_rectangle(points: np.ndarray, window: np.ndarray) -> None:
     outside = ((points < window[:, 0]) | (points > window[:, 1])).any(1)
-    check_inside(points, outside, f"outside the window {window.tolist()}")
+    check_inside(points, np.asarray(outside), f"outside the window {window.tolist()}")
     check_filled(points, np.diff(window).prod())
 
 

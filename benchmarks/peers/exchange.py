@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-_U = np.uint64
-_SCALE = 2.0**32
+U = np.uint64
+SCALE = 2.0**32
 
 
 @njit(inline="always")
-def _bits(seed: Any) -> Any:
+def bits(seed: Any) -> Any:
     """SplitMix64: the next seed, and 64 bits."""
-    seed += _U(0x9E3779B97F4A7C15)
-    word = (seed ^ (seed >> _U(30))) * _U(0xBF58476D1CE4E5B9)
-    word = (word ^ (word >> _U(27))) * _U(0x94D049BB133111EB)
-    return seed, word ^ (word >> _U(31))
+    seed += U(0x9E3779B97F4A7C15)
+    word = (seed ^ (seed >> U(30))) * U(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> U(27))) * U(0x94D049BB133111EB)
+    return seed, word ^ (word >> U(31))
 
 
 @njit(nogil=True)
@@ -30,18 +30,18 @@ def ising_sweeps(seed: Any, eta: Any, padded: Any, sweeps: int) -> Any:
     y, limit = padded.copy().ravel(), np.empty(9, np.uint64)
     rows, width = padded.shape
     for total in range(9):
-        limit[total] = _SCALE / (1 + math.exp(-2 * (eta[0] + eta[1] * (total - 4))))
-    across, one = _U(width), _U(1)  # Unsigned indices skip Numba's test for negative ones.
+        limit[total] = SCALE / (1 + math.exp(-2 * (eta[0] + eta[1] * (total - 4))))
+    across, one = U(width), U(1)  # Unsigned indices skip Numba's test for negative ones.
     for half in range(2 * sweeps):
         for row in range(1, rows - 1):
             for site in range(row * width + 1 + (row + half) % 2, (row + 1) * width - 1, 2):
-                k = _U(site)
-                seed, word = _bits(seed)
+                k = U(site)
+                seed, word = bits(seed)
                 total = y[k - one] + y[k + one] + y[k - across] + y[k + across]
-                y[k] = 2 * ((word >> _U(32)) < limit[_U(total + 4)]) - 1
+                y[k] = 2 * ((word >> U(32)) < limit[U(total + 4)]) - 1
     spins = pairs = 0
     for site in range(width, (rows - 1) * width):
-        k = _U(site)
+        k = U(site)
         spins += y[k]
         pairs += y[k] * (y[k + one] + y[k + across])
     return spins, pairs
@@ -60,20 +60,20 @@ def potts_sweeps(seed: Any, eta: Any, data: Any, sweeps: int) -> Any:
     """Swendsen-Wang sweeps. `data` is the labels, each site's two forward neighbours, and q."""
     labels, forward, colours = data
     y, parent = labels.copy(), np.empty(len(labels), np.uint32)
-    limit = _U(_SCALE * -math.expm1(-eta[0]))
+    limit = U(SCALE * -math.expm1(-eta[0]))
     for _ in range(sweeps):
         for site in range(len(y)):
             parent[site] = site
         for site in range(len(y)):
-            seed, word = _bits(seed)
+            seed, word = bits(seed)
             for side in range(2):
                 other = forward[site, side]
-                if (y[site] == y[other]) & ((word >> _U(32 * side)) & _U(2**32 - 1) < limit):
+                if (y[site] == y[other]) & ((word >> U(32 * side)) & U(2**32 - 1) < limit):
                     one, two = _root(parent, np.uint32(site)), _root(parent, other)
                     parent[max(one, two)] = min(one, two)
         for site in range(len(y)):  # A parent has a lower index, so its colour is already new.
-            seed, word = _bits(seed)
-            fresh = (word >> _U(32)) * _U(colours) >> _U(32)
+            seed, word = bits(seed)
+            fresh = (word >> U(32)) * U(colours) >> U(32)
             y[site] = np.int8(fresh) if parent[site] == site else y[parent[site]]
     equal = 0
     for site in range(len(y)):
@@ -93,10 +93,10 @@ def strauss_moves(seed: Any, eta: Any, data: Any, moves: int) -> Any:
     owner, count = np.empty((strips, room), np.int64), 0
     rate = area * math.exp(eta[0]) * math.exp(eta[1]) ** np.arange(room)
     for move in range(-len(points), moves):  # The negative moves lay out the data.
-        seed, word = _bits(seed)
-        first, second = (word >> _U(32)) / _SCALE, (word & _U(2**32 - 1)) / _SCALE
-        seed, word = _bits(seed)
-        is_birth, luck = move < 0 or word & _U(1) == 1, (word >> _U(32)) / _SCALE
+        seed, word = bits(seed)
+        first, second = (word >> U(32)) / SCALE, (word & U(2**32 - 1)) / SCALE
+        seed, word = bits(seed)
+        is_birth, luck = move < 0 or word & U(1) == 1, (word >> U(32)) / SCALE
         chosen = int(first * count)
         if move < 0:
             x, y = points[move]
@@ -128,14 +128,13 @@ def strauss_moves(seed: Any, eta: Any, data: Any, moves: int) -> Any:
 
 
 class Problem(NamedTuple):
-    """An exponential family with a uniform prior on a box."""
+    """An exponential family. Its prior is flat or normal in the natural parameters, on a box."""
 
     simulate: Callable[..., Any]
     data: Any
     observed: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    is_logged: bool = False  # Whether the natural parameters are the parameters' logs.
+    prior: np.ndarray  # Rows: lower and upper ends, centres, and sds, which are infinite if flat.
+    is_logged: np.ndarray  # Whether each natural parameter is the parameter's log.
 
 
 @njit(nogil=True)
@@ -143,8 +142,8 @@ def _walk(
     simulate: Any,
     data: Any,
     observed: Any,
-    box: Any,
-    is_logged: bool,
+    prior: Any,
+    is_logged: Any,
     start: Any,
     steps: Any,
     luck: Any,
@@ -156,15 +155,17 @@ def _walk(
         inside = True
         for k in range(len(theta)):
             proposal[k] = theta[k] + steps[index, k]
-            inside &= box[0, k] < proposal[k] < box[1, k]
+            inside &= prior[0, k] < proposal[k] < prior[1, k]
         if inside:
             for k in range(len(theta)):
-                eta[k] = math.log(proposal[k]) if is_logged else proposal[k]
-                change[k] = eta[k] - (math.log(theta[k]) if is_logged else theta[k])
-            simulated = simulate(_U(luck[index, 0] * 2.0**64), eta, data, length)
+                eta[k] = math.log(proposal[k]) if is_logged[k] else proposal[k]
+                change[k] = eta[k] - (math.log(theta[k]) if is_logged[k] else theta[k])
+            simulated = simulate(U(luck[index, 0] * 2.0**64), eta, data, length)
             log_ratio = 0.0
             for k in range(len(theta)):
-                log_ratio += change[k] * (observed[k] - simulated[k])
+                pull = (eta[k] - change[k] / 2 - prior[2, k]) / prior[3, k] ** 2
+                pull += is_logged[k] and prior[3, k] < np.inf  # A log-normal's Jacobian.
+                log_ratio += change[k] * (observed[k] - simulated[k] - pull)
             if math.log(luck[index, 1]) < log_ratio:
                 theta, proposal = proposal, theta
         for k in range(len(theta)):
@@ -183,5 +184,5 @@ def run(
     """A random walk with that proposal `covariance`, and auxiliary chains of that `length`."""
     generator = np.random.default_rng(seed)
     steps = generator.multivariate_normal(np.zeros(len(start)), covariance, iterations)
-    luck, box = generator.random((iterations, 2)), np.array([problem.low, problem.high])
-    return np.asarray(_walk(*problem[:3], box, problem.is_logged, start, steps, luck, length))
+    luck = generator.random((iterations, 2))
+    return np.asarray(_walk(*problem, start, steps, luck, length))
