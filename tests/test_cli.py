@@ -62,7 +62,7 @@ def command(tmp_path, monkeypatch, lattice):
         (
             "points pines.csv --polygon plot.wkt --covariate slope slope.csv "
             "--interaction Strauss(7)",
-            [3, 10, 1],
+            [3, 3 + 3 + 3, 1],
         ),
         ("autologistic-chain series.csv", [1, 1, -1]),
         ("normal-gamma sites.csv --column y", [2 / 3, 2 / 3]),
@@ -148,7 +148,7 @@ def test_a_report_that_is_not_ok_gives_status_3(command):
         ("ising lattice.csv --out lattice.csv", "overwrite the data"),
         ("ising lattice.csv --plot picture.doc", ".png"),
         ("ising lattice.csv --prior feild=Normal(0,1)", "unknown parameter"),
-        ("ising lattice.csv --prior field=__import__('os')", "Unknown prior"),
+        ("ising lattice.csv --prior field=__import__('os')", "Cannot read the prior"),
         ("ising lattice.csv --set speed=11", "Unknown setting"),
         ("strauss pines.csv --radius 7 --window 0 10 0 10", "line 4"),
         ("strauss pines.csv --radius nan --window 0 96 0 100", "radius has NaN"),

@@ -71,7 +71,8 @@ def _cloud(key: rng.Key, prior: Prior, params: dict[str, Array]) -> tuple[Array,
 
 
 def _evaluate(block: Array, target: Target, z: Array) -> Array:
-    return jnp.maximum(target(lax.dynamic_slice_in_dim(z, block * _BLOCK, _BLOCK)), -1e300)
+    values = target(lax.dynamic_slice_in_dim(z, block * _BLOCK, _BLOCK))
+    return jnp.maximum(values + target.model.prior.jacobian_constant(), -1e300)
 
 
 @stage()

@@ -24,6 +24,7 @@ from diisjax.samplers.base import Method
 
 _POPULATION = 256  # At least; and twice the parameters, so that it spans them.
 _LIGHT_BLOCK, _HEAVY_BLOCK = 64, 4  # Chains that move together, by the cost of one evaluation.
+_BETWEEN_MODES = 4  # Times the samples: the error in log C adds up along the way between modes.
 _OF_ANNULI = (
     "tmcmc",
     "transport",
@@ -78,6 +79,7 @@ def _route(model: Model, settings: Settings) -> Route:
     most_hinged = ridges.MOST_COSTLY_PARAMETERS if is_costly else ridges.MOST_PARAMETERS
     if size <= most_pooled and (needs_gp or not is_costly):
         kind, points, averages = pooled.Pooled, pooled.Pooled.usual_points(size), False
+        samples *= 1 if model.prior.is_plain else _BETWEEN_MODES
     elif isinstance(model, RowModel) and model.has_like_rows and not needs_gp:
         kind, points = rows.Rows, rows.POINTS
     elif size <= most_hinged and not needs_gp:

@@ -71,7 +71,7 @@ class HalfLine(NamedTuple):
     rate: Any
 
     def forward(self, z: Array) -> tuple[Array, Array]:
-        return self.end + self.side * jnp.exp(self.rate * z), self.rate * z + jnp.log(self.rate)
+        return self.end + self.side * jnp.exp(self.rate * z), self.rate * z
 
     def inverse(self, theta: Array) -> Array:
         return jnp.log(self.side * (theta - self.end)) / self.rate
@@ -89,7 +89,7 @@ class Probit(NamedTuple):
     high: Any
 
     def squash(self, z: Array) -> tuple[Array, Array]:
-        return 0.5 * jax.lax.erfc(-z * math.sqrt(0.5)), -0.5 * (z**2 + math.log(2 * math.pi))
+        return 0.5 * jax.lax.erfc(-z * math.sqrt(0.5)), -0.5 * z**2
 
     def unsquash(self, share: Array) -> Array:
         return special.ndtri(share)
@@ -128,6 +128,13 @@ class Logistic(Probit):
 
 
 Map = Line | Fixed | Stretched | HalfLine | Probit
+
+
+def omitted(to_support: Map) -> Any:
+    """What `forward` leaves out of each log slope. The bounds in saved fits rest on that."""
+    if isinstance(to_support, HalfLine):
+        return jnp.log(to_support.rate)
+    return -0.5 * math.log(2 * math.pi) * (type(to_support) is Probit)
 
 
 def join(parts: Sequence[Any], sizes: Sequence[int]) -> Map:

@@ -147,8 +147,11 @@ class Prior(eqx.Module):
         curved = [p.rising or not isinstance(self._map_of(p), maps.Line) for p in self.free]
         return np.repeat(curved, [parameter.size for parameter in self.free])
 
+    def jacobian_constant(self) -> Any:
+        return sum(p.size * maps.omitted(self._map_of(p)) for p in self.free)
+
     def constrain(self, z: Array) -> tuple[Array, Array]:
-        """`theta` and the log Jacobian."""
+        """`theta` and the log Jacobian, less `jacobian_constant`."""
         values, log_jacobian = [], jnp.zeros(z.shape[:-1])
         for piece, to_support, rising in self._pieces(z, is_z=True):
             if rising:

@@ -30,7 +30,7 @@ def around(particles: Array, points: int, bridges: bool = False) -> Array:
     """
     stretch = np.tile([1, 1 + min(_MOST_STRETCH, 2 / particles.shape[1])], points // 2)
     if bridges:
-        stretch[3::8] = np.linspace(0.1, 0.8, len(stretch[3::8]))
+        stretch[3::4] = np.linspace(0.05, 0.85, len(stretch[3::4]))
     centre = particles.mean(0)
     return centre + stretch[:, None] * (particles[:points] - centre)
 
@@ -93,5 +93,5 @@ def look_behind_walls(
     scouts = jnp.where(
         chosen[:, None] < 0, design[1::4], origin[chosen] + way * (landing - origin)[chosen]
     )
-    flow = _ESCAPE_WEIGHT * escapes.mean() * (model.prior.units[-1] + 1)
+    flow = _ESCAPE_WEIGHT * escapes.mean(dtype=float) * (model.prior.units[-1] + 1)
     return design.at[1::4].set(scouts), jnp.minimum(flow, 1)

@@ -18,13 +18,14 @@ from diisjax.normalizer.means import compress
 from diisjax.normalizer.reweighting import Pool
 from diisjax.normalizer.route import Route
 from diisjax.normalizer.simulation import Batch
-from diisjax.normalizer.surrogate import Surrogate, observed_energy
+from diisjax.normalizer.surrogate import Surrogate, linear_weights, observed_energy
 from diisjax.runtime.staging import stage
 
 MOST_PARAMETERS = 6  # With more, reweighting has too few effective samples,
 MOST_COARSE_PARAMETERS = 12  # unless the statistics take only a few values.
 _ATOMS = {1: 16, 2: 32, 3: 256, 4: 512}  # By dimension: where the error stopped falling.
 _MOST_ATOMS = 1024
+_CURVED = 2  # Further directions in which the atoms of a curved family are told apart.
 _SLACK = 0.03  # The misfit allowed for each unit that a point lies below the likelihood's bulk.
 
 
@@ -65,6 +66,18 @@ def emulate_pool(
         energy = batch.eta @ typical
         mean = compress(pool, typical, centre, offsets, spread, _ATOMS.get(size, _MOST_ATOMS))
         mean_values, mean_gradients = fitting.value_and_gradients(mean, offsets)
+    elif model.is_linear:  # A curved family is an exponential one, in more dimensions.
+        origin = linear_weights(model, centre[None])
+        lifted = linear_weights(model, batch.eta) - origin
+        _, lengths, axes = jnp.linalg.svd(lifted / len(lifted) ** 0.5, full_matrices=False)
+        main, typical = (axes.T * lengths)[:, : size + _CURVED], pool.statistics.mean(0)
+        mean = atoms = compress(
+            pool, typical, origin[0], lifted, main, _ATOMS.get(size + 1, _MOST_ATOMS)
+        )
+        energy = energy if is_seen else lifted @ typical
+        mean_values, mean_gradients = fitting.value_and_gradients(
+            lambda eta: atoms(linear_weights(model, eta) - origin), batch.eta
+        )
     else:
         weight = _energy_weight(offsets @ projection, energy, log_c, variances)
         mean_values, mean_gradients = fitting.value_and_gradients(

@@ -9,11 +9,16 @@ from jax import Array
 
 from diisjax.models.base import Model
 from diisjax.normalizer.gp import GP
-from diisjax.normalizer.means import Mean
+from diisjax.normalizer.means import Atoms, Mean
 
 
 def observed_energy(model: Model, eta: Array) -> Array:
     return jax.vmap(model.energy, (0, None))(eta, model.observed)
+
+
+def linear_weights(model: Model, eta: Array) -> Array:
+    """For a curved family, whose energy is these [points, statistics] times S."""
+    return jax.vmap(jax.grad(model.energy, 1), (0, None))(eta, jnp.asarray(model.observed, float))
 
 
 class Surrogate(eqx.Module):
@@ -53,7 +58,11 @@ class Surrogate(eqx.Module):
         total = offsets @ self.slope
         if self.gp is not None:
             total += self.gp(offsets @ self.projection)
-        if self.mean is not None:
+        if isinstance(self.mean, Atoms) and not model.is_exponential:
+            total += self.mean(
+                linear_weights(model, inputs) - linear_weights(model, self.centre[None])
+            )
+        elif self.mean is not None:
             total += self.mean(offsets)
         if self.energy_weight is not None:
             total += self.energy_weight * observed_energy(model, inputs)

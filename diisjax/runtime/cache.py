@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import hashlib
 import importlib.metadata
+import io
 import os
 import pickle
 import platform
@@ -19,6 +20,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -135,6 +137,26 @@ def _structure(tree: Any) -> Any:
     return _named(tree)
 
 
+def _sentinels() -> list[Any]:
+    """Equinox marks a module's structure with objects that it knows only by their identity."""
+    data: Any = jax.tree.structure(eqx.Module()).node_data()
+    return [item for item in data[1] if type(item).__module__.startswith("equinox")]
+
+
+class _Pickler(pickle.Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.places = {id(item): place for place, item in enumerate(_sentinels())}
+
+    def persistent_id(self, value: Any) -> int | None:
+        return self.places.get(id(value))
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, place: int) -> Any:
+        return _sentinels()[place]
+
+
 def _read(path: Path) -> Any:
     from jax.experimental import serialize_executable
 
@@ -147,7 +169,8 @@ def _read(path: Path) -> Any:
         or hashlib.sha256(path.name.encode() + content[_DIGEST:]).digest() != content[:_DIGEST]
     ):
         raise ValueError("The entry is damaged, or not this user's.")
-    payload, inputs, outputs, structure = pickle.loads(content[_DIGEST:])
+    payload, inputs, outputs, structure = _Unpickler(io.BytesIO(content[_DIGEST:])).load()
+    structure.unflatten([None] * outputs)  # If that fails, it is now that it should.
     trees = (jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs))
     with contextlib.suppress(OSError):
         os.utime(path)
@@ -159,9 +182,9 @@ def _read(path: Path) -> Any:
 def _write(path: Path, compiled: Any, inputs: int, structure: Any) -> None:
     from jax.experimental import serialize_executable
 
-    content = pickle.dumps(
-        (serialize_executable.serialize(compiled)[0], inputs, structure.num_leaves, structure)
-    )
+    payload, buffer = serialize_executable.serialize(compiled)[0], io.BytesIO()
+    _Pickler(buffer).dump((payload, inputs, structure.num_leaves, structure))
+    content = buffer.getvalue()
     with write_atomically(path) as file:
         os.chmod(file.fileno() if os.chmod in os.supports_fd else file.name, 0o600)
         file.write(hashlib.sha256(path.name.encode() + content).digest() + content)

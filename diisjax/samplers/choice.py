@@ -55,7 +55,7 @@ class Either(Sampler):
         for sampler, is_due in ((self.first, ~self.uses_second), (self.second, self.uses_second)):
             result = when(
                 is_due,
-                lambda _: sampler.draw(key, target, order, found),
+                lambda _: sampler.draw(key, target, order, found),  # noqa: B023
                 result,
                 key,
             )  # type: ignore[misc]

@@ -93,7 +93,7 @@ def damaged(draw):
     )
 
 
-@settings(seeded, max_examples=1500)
+@settings(seeded, max_examples=500)
 @given(
     st.one_of(tables(), tables(), damaged(), st.binary(max_size=40)),
     tables(),

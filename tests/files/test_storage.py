@@ -147,7 +147,8 @@ def test_an_interrupted_save_leaves_the_older_file(draws, tmp_path, monkeypatch)
 
 def test_the_schema_names_every_field():
     for kind in schema.BY_NAME.values():
-        own = getattr(kind.type, "_fields", None) or [f.name for f in dataclasses.fields(kind.type)]
+        is_tuple = issubclass(kind.type, tuple)
+        own = kind.type._fields if is_tuple else [f.name for f in dataclasses.fields(kind.type)]
         assert sorted(kind.attributes.values()) == sorted(own), kind.name
 
 

@@ -191,11 +191,8 @@ def test_a_noisy_strip_against_its_transfer_matrix():
     assert diisjax.evidence(KEY, fitted).log == pytest.approx(log_evidence, abs=0.15)
     labels = diisjax.impute(KEY, fitted, draws)
     assert np.mean((labels.mean(0) > 0.5) == truth) > 0.9
-    assert (
-        0.05
-        < diisjax.predictive_check(KEY, fitted, draws).summary()["p"]["sd of the pixels"]
-        < 0.95
-    )
+    check = diisjax.predictive_check(KEY, fitted, draws)
+    assert 0.05 < check.summary()["p"]["sd of the pixels"] < 0.95
     assert len(diisjax.plots.labels(labels).axes) == 4
 
 

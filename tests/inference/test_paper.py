@@ -66,10 +66,10 @@ def test_the_papers_pipeline_is_right_on_easy_data():
 def test_algorithm_1_as_written(values):
     """M stays at 100 unless a draw picks the last annulus, and the work is known beforehand."""
     model = models.NormalGamma(values)
-    fitted = diisjax.fit(KEY, model, shortened(model))
-    assert fitted.report.annuli == 100
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", diisjax.UntrustedWarning)  # 100 annuli leave mass outside.
+        fitted = diisjax.fit(KEY, model, shortened(model))
+        assert fitted.report.annuli == 100
         few, many = (diisjax.sample(KEY, fitted, n) for n in (10, 100_000))
     assert (few.report.annuli, many.report.annuli >= 200) == (100, True)
     assert many.report.moves > 1e9

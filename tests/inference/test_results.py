@@ -3,6 +3,7 @@
 import dataclasses
 
 import matplotlib
+import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 import pytest
@@ -92,7 +93,7 @@ def test_simulated_data_is_valid_input_with_the_reported_statistics(name, draws)
     np.testing.assert_allclose([build(one).observed for one in simulated], statistics)
     assert diisjax.plots.predictive(check).axes[0].get_xlabel() == model.statistic_names[0]
     assert name in diisjax.plots.data(model).axes[0].get_title()
-    diisjax.plots.plt.close("all")
+    plt.close("all")
 
 
 def test_the_plots_of_networks_of_items_and_of_trends(draws):

@@ -21,7 +21,7 @@ def test_jit_on_a_raw_model_gives_the_eager_draws(ising):
 
 
 def test_sampling_a_model_is_fitting_and_then_sampling(ising, fitted):
-    direct, later = (diisjax.sample(KEY, source, 40_001) for source in (ising, fitted))
+    direct, later = (diisjax.sample(KEY, source, 50_001) for source in (ising, fitted))
     np.testing.assert_array_equal(direct["coupling"], later["coupling"])
 
 
@@ -99,9 +99,9 @@ def test_vmap_over_keys_on_a_fit(fitted):
 
 
 def test_a_longer_run_begins_with_the_shorter(fitted, draws):
-    longer = diisjax.sample(jax.random.key(1), fitted, 40_001)["field"]
+    longer = diisjax.sample(jax.random.key(1), fitted, 50_001)["field"]
     np.testing.assert_allclose(longer[:10_000], draws["field"], atol=1e-14)
-    assert len(np.unique(longer)) == 40_001
+    assert len(np.unique(longer)) == 50_001
 
 
 def test_raw_keys_work_too(fitted, draws):

@@ -117,9 +117,9 @@ def test_a_large_pattern_in_cells_is_poisson_at_gamma_one(name):
     )
     assert model.grid.cells > 9
     z = np.tile(model.prior.unconstrain(np.array([np.log(750), 1.0])), (8, 1))
-    count, pairs = np.reshape(
-        simulate(np.uint64(0), model, z, np.int64(3), 40).statistics, (-1, 2)
-    ).T
+    count, pairs = (
+        np.array(simulate(np.uint64(0), model, z, np.int64(3), 40).statistics).reshape(-1, 2).T
+    )
     close = np.pi * 0.02**2 * 2 - 4 / 3 * 0.02**3 * 3 + 0.02**4 / 2
     assert count.mean() == pytest.approx(1500, abs=0.13 * count.std())
     assert count.var() == pytest.approx(1500, rel=0.15)

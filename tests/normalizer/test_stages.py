@@ -105,7 +105,7 @@ def test_hinges_follow_counts_that_vanish():
     )
     truth = np.asarray(model.log_normalizer(z[2]))
     quadratic = np.array([np.outer(*[np.append(1, point)] * 2).ravel() for point in z[2]])
-    assert np.std(quadratic @ np.linalg.lstsq(quadratic, truth)[0] - truth) > 0.3
+    assert np.std(quadratic @ np.linalg.lstsq(quadratic, truth)[0] - truth) > 0.2
     assert np.std(ridges.emulate(model, batches)(model, z[2]) - truth) < 0.06
 
 

@@ -30,7 +30,9 @@ def sample(folder, seed=0, **environment):
 
 def test_later_processes_neither_trace_nor_compile_and_damage_does_no_harm(tmp_path):
     command = [sys.executable, "-c", SCRIPT, tmp_path, "0"]
-    rival = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    rival = subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, cwd=tmp_path
+    )
     first, _ = sample(tmp_path, PYTHONHASHSEED=1)
     assert float(rival.communicate()[0]) == first
     assert sample(tmp_path, PYTHONHASHSEED=2) == (first, 0)

@@ -34,6 +34,8 @@ def among_labels(values: np.ndarray) -> np.ndarray:
 def among_ratings(values: np.ndarray) -> np.ndarray:
     """A scale may run through a suspect, as one from 0 to 10 does; a code stands apart."""
     found = np.unique(values[~np.isnan(values)])
+    if not len(found):
+        return found
     steps = np.diff(found)
     breaks = (steps >= _APART) | ((found[:-1] < 0) & (found[1:] > 0) & (found[0] != -found[-1]))
     scales = np.split(found, np.flatnonzero(breaks) + 1)

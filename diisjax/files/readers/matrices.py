@@ -77,8 +77,13 @@ def _numbers_of(names: list[str] | None) -> list[str] | None:
 
 def _cells(table: Table, gaps: bool) -> Labelled:
     """The diagonal of a square matrix may hold anything."""
+    # Any symmetric matrix has its first row down its side too.
+    is_plain = cells.is_value(table.rows[0][0]) and any(
+        cells.number(cell, ".") not in (0, 1) for row in table.rows[1:] for cell in row[1:]
+    )
     is_labelled = (
         table.width > 2
+        and not is_plain
         and table.rows[0][1:] == table.column(0)[1:]
         and len(set(table.rows[0][1:])) == table.width - 1 > 2
     )

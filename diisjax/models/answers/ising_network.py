@@ -31,7 +31,7 @@ class IsingNetwork(AnswerTable):
         self._take_answers(values, 1.0 * (checks.two_valued("responses", values) > 0))
         parameters = [Parameter("threshold", self.items), interactions_of(self.items)]
         defaults = dict.fromkeys(("threshold", "interaction"), dist.Normal(0.0, 2.5))
-        self.prior = Prior.build(parameters, defaults, prior)
+        self.prior, self.lowest = Prior.build(parameters, defaults, prior), 0.0
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

@@ -56,15 +56,15 @@ class AnswerTable(RowModel):
     prior: Prior
     sizes: sums.Sizes = eqx.field(static=True)
     items: tuple[str, ...] = eqx.field(static=True)
-    lowest: float = eqx.field(static=True, default=0.0)  # The answer that category 0 stands for.
-    unseen: Any = None
-    completions: tuple[sums.Gaps, ...] | None = None
-    is_held: bool = eqx.field(static=True, default=False)
+    lowest: float = eqx.field(static=True)  # The answer that category 0 stands for.
+    unseen: Any
+    completions: tuple[sums.Gaps, ...] | None
+    is_held: bool = eqx.field(static=True)
 
     def _take_answers(self, values: Any, categories: Any) -> None:
         """`values` is the table as it was given, and `categories` the same counted from 0."""
         self.unseen = checks.gaps_in("responses", values)
-        self.responses = categories
+        self.responses, self.completions, self.is_held = categories, None, False
         if self.unseen is not None:
             self.responses = np.where(self.unseen, 0.0, categories)
             self.completions = sums.group_gaps(self.sizes, self.responses, self.unseen)

@@ -63,8 +63,8 @@ class Autologistic(SpinModel):
     sites: Sites
     observed: Any
     prior: Prior
-    unseen: Any = None
-    is_held: bool = eqx.field(static=True, default=False)
+    unseen: Any
+    is_held: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -112,6 +112,7 @@ class Autologistic(SpinModel):
             "coupling": dist.Normal(0.0, 1.0),
         }
         self.prior = Prior.build(parameters, defaults, prior)
+        self.is_held = False
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

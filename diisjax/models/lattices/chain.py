@@ -34,8 +34,8 @@ class AutologisticChain(SpinModel):
     sites: Sites
     observed: Any
     prior: Prior
-    unseen: Any = None
-    is_held: bool = eqx.field(static=True, default=False)
+    unseen: Any
+    is_held: bool = eqx.field(static=True)
 
     def __init__(self, y: Any, prior: Priors | None = None) -> None:
         self.spins = checks.two_valued("y", values := checks.numeric("y", y, 1))
@@ -46,6 +46,7 @@ class AutologisticChain(SpinModel):
         parameters = [Parameter("field"), Parameter("coupling", numbered(len(self.spins) - 1))]
         defaults = {"field": dist.Uniform(-1.0, 1.0), "coupling": dist.Uniform(0.0, 1.0)}
         self.prior = Prior.build(parameters, defaults, prior)
+        self.unseen, self.is_held = None, False
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

@@ -68,8 +68,8 @@ class _Image(SitedModel):
     observed: Any
     prior: Prior
     n_colors: int = eqx.field(static=True)
-    unseen: Any = None
-    is_held: bool = eqx.field(static=True, default=False)
+    unseen: Any
+    is_held: bool = eqx.field(static=True)
 
     @property
     def data(self) -> Any:

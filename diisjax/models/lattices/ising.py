@@ -31,8 +31,8 @@ class Ising(SpinModel):
     sites: Sites
     observed: Any
     prior: Prior
-    unseen: Any = None
-    is_held: bool = eqx.field(static=True, default=False)
+    unseen: Any
+    is_held: bool = eqx.field(static=True)
 
     def __init__(
         self, lattice: Any, prior: Priors | None = None, periodic: bool = False, *, mask: Any = None
@@ -43,6 +43,7 @@ class Ising(SpinModel):
         self.observed = checks.spoiled(numpy_for(totals).stack(totals), values)
         defaults = {"field": dist.Normal(0.0, 2.0), "coupling": dist.Normal(0.0, 1.0)}
         self.prior = Prior.build([Parameter("field"), Parameter("coupling")], defaults, prior)
+        self.is_held = False
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

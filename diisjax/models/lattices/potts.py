@@ -56,9 +56,9 @@ class Potts(SitedModel):
     observed: Any
     prior: Prior
     n_colors: int = eqx.field(static=True)
-    unseen: Any = None
-    is_held: bool = eqx.field(static=True, default=False)
-    is_latent: bool = eqx.field(static=True, default=False)  # If so, the labels are only a start.
+    unseen: Any
+    is_held: bool = eqx.field(static=True)
+    is_latent: bool = eqx.field(static=True)  # If so, the labels are only a start.
     max_thinning: ClassVar[int] = 256  # With many colours, a phase takes long to form.
 
     def __init__(
@@ -80,6 +80,7 @@ class Potts(SitedModel):
         self.observed = checks.spoiled(xp.array([((own == other) & real).sum() / 2]), labels)
         defaults = {"coupling": dist.HalfNormal(2 * self._critical)}
         self.prior = Prior.build([Parameter("coupling")], defaults, prior)
+        self.is_held = self.is_latent = False
 
     @property
     def is_complete(self) -> bool:

@@ -28,10 +28,9 @@ def read_lattice(name: str, values: Any, periodic: bool, mask: Any) -> tuple[Any
 
 
 class SitedModel(Model):
-    """Subclasses have a static field `is_held`: whether chains hold the seen values still."""
-
     sites: eqx.AbstractVar[Sites]
     unseen: eqx.AbstractVar[Any]  # bool, in the data's shape. None if all were seen.
+    is_held: eqx.AbstractVar[bool]  # Whether chains hold the seen values still.
 
     @property
     def lanes(self) -> int:

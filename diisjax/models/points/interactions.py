@@ -195,12 +195,15 @@ class AreaInter(Interaction):
         )
         slots = np.arange(is_close.shape[1], dtype=np.int32)
 
+        def picked(run: Array, slot: Array) -> Array:
+            """As bits: XLA hands a sum of floats to a library, which a native loop cannot call."""
+            bits = jnp.where(slots == slot, lax.bitcast_convert_type(run, jnp.int32), 0)
+            total = bits.sum(1, keepdims=True, dtype=jnp.int32)
+            return lax.bitcast_convert_type(total, jnp.float32).astype(float)
+
         def add_next(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             slot = jnp.where(is_close & (slots > carry[0]), slots, len(slots)).min(1, keepdims=True)
-            x, y = (
-                jnp.where(slots == slot, run, 0).sum(1, keepdims=True).astype(float)
-                for run in (xs, ys)
-            )
+            x, y = (picked(run, slot) for run in (xs, ys))
             return slot, carry[1] | jnp.where(slot < len(slots), disc(x, y), 0)
 
         none = (jnp.full(left.shape, -1, jnp.int32), jnp.zeros(rows.shape, int))

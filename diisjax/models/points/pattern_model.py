@@ -98,9 +98,9 @@ class PatternModel(Model):
 
     def kernel(self, theta: Array) -> Step:
         core = ((0, 0), (0, int(self.interaction.has_core)))
-        weights = jnp.maximum(
-            jnp.pad(jax.vmap(self.natural)(theta), core, constant_values=_IN_CORE), _IN_CORE
-        )
+        weights = jnp.pad(jax.vmap(self.natural)(theta), core, constant_values=_IN_CORE)
+        # A gamma of 0 acts as a hard core. An intercept may be far lower, against a UTM covariate.
+        weights = weights.at[:, self.trend_size :].max(_IN_CORE)
         facts = (self.grid, self.region, self.interaction, self.mark_kinds, weights)
         return lambda key, state: births.sweep(key, state, *facts)
 
