@@ -45,6 +45,7 @@ def test_a_new_environment_installs_from_a_git_url(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_quick_start_notebook_runs():
     assert "ran" in succeed(
         sys.executable, "-m", "examples.run_notebooks", "notebooks/quick_start.ipynb"

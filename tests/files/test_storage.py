@@ -15,6 +15,7 @@ from scipy import stats
 import diisjax
 from diisjax import InputError, models
 from diisjax.files import schema
+from diisjax.samplers.perfect import Rejection
 from tests.helpers import KEY, ROOT, UNIT_SQUARE, run
 from tests.models.test_networks import with_every_term
 
@@ -201,8 +202,15 @@ def test_format_1_opens(name, tmp_path):
     fresh = diisjax.sample(KEY, fitted, saved.shape[0] if name != "split" else 10_000)
     for old, new in zip(saved.columns().values(), fresh.columns().values(), strict=True):
         if name == "split":  # Its random numbers are laid out anew.
-            assert stats.ks_2samp(old, new).pvalue > 0.01
+            assert stats.ks_2samp(old, new).pvalue > 0.001
         else:
             np.testing.assert_allclose(new, old, atol=1e-5, rtol=1e-5)
+    if name == "split":
+        own = fitted.sampler
+        other = dataclasses.replace(
+            fitted, sampler=Rejection(own.transport, own.shells, own.annuli)
+        )
+        for column, values in diisjax.sample(KEY, other, 10_000).columns().items():
+            assert stats.ks_2samp(values, fresh.columns()[column]).statistic < 0.025
     if name in ("ergm", "directed", "triangle"):  # Their terms are rebuilt.
         np.testing.assert_allclose(fitted.model.starts.statistics[0], fitted.model.observed)

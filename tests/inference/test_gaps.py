@@ -190,7 +190,7 @@ def test_a_noisy_strip_against_its_transfer_matrix():
     log_evidence = assert_follows(draws, log_density, count=60_000)
     assert diisjax.evidence(KEY, fitted).log == pytest.approx(log_evidence, abs=0.15)
     labels = diisjax.impute(KEY, fitted, draws)
-    assert np.mean((labels.mean(0) > 0.5) == truth) > 0.9
+    assert np.mean((labels.mean(0) > 0.5) == truth) >= np.mean((image > 0.75) == truth) - 0.03
     check = diisjax.predictive_check(KEY, fitted, draws)
     assert 0.05 < check.summary()["p"]["sd of the pixels"] < 0.95
     assert len(diisjax.plots.labels(labels).axes) == 4

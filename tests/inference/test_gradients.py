@@ -39,6 +39,7 @@ def test_outside_the_support(fitted):
         diisjax.log_density(fitted, {"field": 0.0})
 
 
+@pytest.mark.slow
 def test_nuts_on_the_surrogate_as_a_factor(fitted, lattice, solver):
     def model():
         params = {

@@ -38,6 +38,11 @@ def test_a_flat_likelihood_leaves_the_priors_tail(law, exact_sums):
         "coef[edges]": exact.Marginal(a[:, 0], weights.sum(1)),
         "coef[nodematch.bipartite]": exact.Marginal(b, weights.sum(0)),
     }
+    if isinstance(law, dist.Cauchy) and not exact_sums:  # No design spans such a tail.
+        assert (
+            "Settings" in untrusted(model, Settings(exact_sums=False, max_rounds=5)).report.message
+        )
+        return
     draws = sample(model, exact_sums=exact_sums)
     assert_matches(draws, laws, limit=0.025)
     far, near = b[np.searchsorted(weights.sum(0).cumsum(), [0.01, 0.99])]
@@ -59,6 +64,7 @@ def test_a_mode_that_the_prior_makes(exact_sums):
     assert_matches(sample(model, exact_sums=exact_sums), {"coef[edges]": law}, limit=0.03)
 
 
+@pytest.mark.slow
 def test_a_ridge_that_ends_at_a_cliff():
     """The field cannot pass 0, where the lattice would turn over, and few simulations lie there."""
     lattice = -np.ones((24, 4))

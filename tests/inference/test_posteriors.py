@@ -59,6 +59,7 @@ def test_split_chain(ising, lattice, solver):
     assert_matches(sample(ising, settings), solver.posterior(lattice))
 
 
+@pytest.mark.slow
 def test_chain():
     generator = np.random.default_rng(0)
     y = exact.draw_chain(generator, -0.3, generator.random(19))
@@ -176,6 +177,7 @@ def test_ising_network_with_a_question_that_few_affirm(yes, exact_sums):
     )
 
 
+@pytest.mark.slow
 def test_eight_parameters_with_a_rare_covariate():
     generator = np.random.default_rng(0)
     x = np.column_stack([np.ones(12), np.arange(12) < 2, generator.normal(size=(12, 5))])
@@ -217,6 +219,7 @@ def test_an_estimated_decay_beside_an_offset():
     assert diisjax.evidence(KEY, fitted).log == pytest.approx(log_evidence, abs=0.1)
 
 
+@pytest.mark.slow
 def test_pairs_that_cannot_have_a_tie():
     """Two classrooms, by a constraint and by an offset."""
     graph = nx.disjoint_union(nx.house_graph(), nx.path_graph(5))
@@ -250,6 +253,7 @@ def test_com_poisson_regression_where_the_series_overflows():
     assert_matches(sample(own_models.com_poisson(y, x)), own_models.com_poisson_posterior(y, x))
 
 
+@pytest.mark.slow
 def test_truncated_student_t():
     y = own_models.truncated_t_data(np.random.default_rng(0))
     assert_matches(sample(own_models.truncated_t(y)), own_models.truncated_t_posterior(y))

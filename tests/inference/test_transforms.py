@@ -31,6 +31,7 @@ def test_few_draws_from_a_raw_model_differ_from_a_fit_by_rounding_alone(ising, f
     np.testing.assert_allclose(direct["coupling"], later["coupling"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_vmap_over_keys_and_data_sets(flat_prior, solver):
     """The models are built under the trace."""
     generator = np.random.default_rng(3)

@@ -107,6 +107,7 @@ def test_the_georgii_nguyen_zessin_identity(name, draws):
     np.testing.assert_allclose(running, np.array(totals)[:, : len(GAMMAS[name])], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Strauss(0.02)", "Geyer(0.02, 100)"])
 def test_a_large_pattern_in_cells_is_poisson_at_gamma_one(name):
     model = models.PointProcess(

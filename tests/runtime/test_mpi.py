@@ -99,6 +99,7 @@ def test_a_fault_on_one_rank_ends_the_job(mpiexec, tmp_path, scenario, message):
     assert message in result.stderr
 
 
+@pytest.mark.slow
 def test_the_command(mpiexec, tmp_path):
     (tmp_path / "y.csv").write_text("1,0,1\n1,1,0\n")
     command = ["diisjax", "sample", "ising", "y.csv", "--mpi", "--no-cache", "--json", "--out"]

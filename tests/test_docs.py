@@ -1,0 +1,85 @@
+"""The manual: its code runs, its links lead somewhere, and its reference is current."""
+
+import re
+import shlex
+import shutil
+import sys
+
+import numpy as np
+import pytest
+
+from diisjax.models.networks.catalogue import TERMS
+from examples import reference
+from tests.helpers import ROOT, run
+
+PAGES = sorted((ROOT / "docs").glob("*.md"))
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def with_code(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=[page.stem for page in pages])
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """With the files that the examples name."""
+    generator = np.random.default_rng(0)
+    np.savetxt(tmp_path / "lattice.csv", generator.random((8, 8)) < 0.6, "%d", ",")
+    np.savetxt(tmp_path / "pines.csv", generator.uniform(0, 96, (50, 2)), "%.2f", ",")
+    (tmp_path / "ties.csv").write_text("from,to\na,b\nb,c\na,c\nd,e\nc,d\n")
+    (tmp_path / "people.csv").write_text("id,office\na,x\nb,x\nc,x\nd,y\ne,y\nf,y\n")
+    return tmp_path
+
+
+def succeed(*command, cwd):
+    result = run(*command, cwd=cwd, MPLBACKEND="agg", XDG_CACHE_HOME=cwd, UCX_TLS="self,sm")
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+@pytest.mark.slow
+@with_code("python")
+def test_python_blocks_run_in_order(page, folder):
+    errors = succeed(sys.executable, "-c", "\n".join(blocks(page, "python")), cwd=folder).stderr
+    assert "UntrustedWarning" not in errors or page.stem == "paper"
+
+
+@pytest.mark.slow
+@with_code("sh")
+def test_shell_blocks(page, folder):
+    """Those that install or need a cluster are only parsed."""
+    for block in blocks(page, "sh"):
+        succeed("bash", "-n", "-c", block, cwd=folder)
+        for line in re.findall(r"^diisjax .*", block, re.MULTILINE):
+            succeed(*shlex.split(line), cwd=folder)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+@with_code("r")
+def test_r_blocks_whose_package_is_installed(page, folder):
+    for block in blocks(page, "r"):
+        package = re.match(r"library\((.*?)\)", block)[1]
+        succeed("Rscript", "-e", f"if (require({package})) {{\n{block}}}", cwd=folder)
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.stem)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def test_the_reference_is_current():
+    assert (ROOT / "docs" / "reference.md").read_text() == reference.page(), "Run make docs."
+
+
+def test_every_term_is_listed():
+    assert set(TERMS) <= set(re.findall(r"`([\w.]+)", (ROOT / "docs" / "networks.md").read_text()))
