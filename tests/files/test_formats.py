@@ -86,6 +86,13 @@ def test_unseen_ties(saved):
         ).gaps() == (1, 3)
 
 
+@pytest.mark.parametrize("diagonal", ["0", "NA"])
+@pytest.mark.parametrize("fence", ["", "```\n"])
+def test_a_symmetric_matrix_keeps_its_first_row(saved, diagonal, fence):
+    text = "d,2,5,7\n2,d,3,4\n5,3,d,9\n7,4,9,d\n".replace("d", diagonal)
+    assert readers.read_matrix(saved(fence + text + fence))[0].tolist() == [0, 2, 5, 7]
+
+
 def test_a_matrix_and_a_table_meet_by_their_names(saved):
     ties, ages = (
         saved(",1,2,3\n1,0,1,1\n2,1,0,0\n3,1,0,0\n"),

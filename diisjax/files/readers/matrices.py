@@ -75,18 +75,22 @@ def _numbers_of(names: list[str] | None) -> list[str] | None:
     return numbers if numbers and cells.counts_up(numbers) else None
 
 
+def _has_names_on_both_sides(table: Table) -> bool:
+    """Any symmetric matrix has its first row down its side too, so that alone does not tell."""
+    (corner, *heads), *rows = table.rows
+    if heads != table.column(0)[1:] or not len(set(heads)) == len(heads) > 2:
+        return False
+    if not all(map(cells.is_value, heads)):
+        return True
+    if not all(head.strip().isdigit() for head in heads):
+        return False
+    is_binary = all(cells.number(cell, ".") in (0, 1, None) for row in rows for cell in row[1:])
+    return is_binary or (corner != rows[0][1] and not cells.is_value(corner))
+
+
 def _cells(table: Table, gaps: bool) -> Labelled:
     """The diagonal of a square matrix may hold anything."""
-    # Any symmetric matrix has its first row down its side too.
-    is_plain = cells.is_value(table.rows[0][0]) and any(
-        cells.number(cell, ".") not in (0, 1) for row in table.rows[1:] for cell in row[1:]
-    )
-    is_labelled = (
-        table.width > 2
-        and not is_plain
-        and table.rows[0][1:] == table.column(0)[1:]
-        and len(set(table.rows[0][1:])) == table.width - 1 > 2
-    )
+    is_labelled = _has_names_on_both_sides(table)
     settle_header(table, lambda table: is_labelled or has_header(table))
     require_rows(table)
     is_distinct = len(set(table.column(0))) == len(table.rows)

@@ -48,7 +48,9 @@ def decode(source: Source) -> str:
         )
     if "\0" in text:
         raise source.error("this is a binary file of unknown kind. Save the data as CSV or .xlsx.")
-    return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+    text = re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+    # The fences around pasted Markdown become empty lines, so that the others keep their numbers.
+    return re.sub(r"(?m)^```\w*$", "", text) if text.lstrip().startswith("```") else text
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
