@@ -15,6 +15,7 @@ from diisjax.models.answers.sums import Gaps
 from diisjax.models.lattices.sites import Sites
 from diisjax.models.laws import Parameter
 from diisjax.models.networks import kinds
+from diisjax.models.networks.census import Census
 from diisjax.models.networks.formula import Formula
 from diisjax.models.networks.independent import Pairs
 from diisjax.models.networks.space import Space
@@ -105,9 +106,10 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "pairwise": (interactions.Pairwise, "outer is_banded kind core"),
     "geyer": (interactions.Geyer, "radius saturation"),
     "area interaction": (interactions.AreaInter, "radius"),
+    "census": (Census, "statistics counts"),
     "ergm": (
         models.ERGM,
-        "formula space starts pulls densest unseen sums bases observed prior is_held",
+        "formula space starts pulls densest unseen sums bases census observed prior is_held",
     ),
     "formula": (Formula, "terms:kinds offsets first_decays labels curves"),
     "dyad space": (Space, "group members first count directed is_two_mode"),

@@ -47,7 +47,9 @@ def test_a_nested_pair_by_both_routes():
         "triangle": special.logsumexp(log_joint + stats.norm.logpdf(grid) + np.log(12 / 301)),
     }
     prior = {"coef": dist.Normal()}
-    larger = diisjax.fit(KEY, models.ERGM(graph, "edges + triangle", prior))
+    larger = diisjax.fit(
+        KEY, models.ERGM(graph, "edges + triangle", prior), diisjax.Settings(exact_sums=False)
+    )
     found = diisjax.compare(KEY, {"edges": models.ERGM(graph, "edges", prior), "triangle": larger})
     for name, value in truth.items():
         assert_close(found.evidence[name], value)

@@ -16,6 +16,9 @@ from tests.models.test_networks import every_graph
 from tests.models.test_sums import every_row
 
 
+SIMULATED = diisjax.Settings(exact_sums=False)
+
+
 def sample(model, settings=None):
     return diisjax.sample(KEY, model, 10_000, settings)
 
@@ -108,7 +111,10 @@ def test_ergm_edges_and_triangle(graph):
     model = models.ERGM(graph, "edges + triangle")
     grid = exact.cells(-45, 45, 900)
     laws = on_grid(model, statistics, lambda eta: -(eta**2).sum(-1) / 200, grid, grid)
-    assert_matches(sample(model), laws)
+    for settings in (None, SIMULATED):
+        draws = sample(model, settings)
+        assert (draws.report.surrogate_error == 0) == (settings is None)
+        assert_matches(draws, laws)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +134,8 @@ def test_ergm_without_an_mle(formula, directed):
     grid = exact.cells(-45, 45, 900)
     statistics = every_graph(4, directed, formula)
     assert_matches(
-        sample(model), on_grid(model, statistics, lambda eta: -(eta**2).sum(-1) / 200, grid, grid)
+        sample(model, SIMULATED),
+        on_grid(model, statistics, lambda eta: -(eta**2).sum(-1) / 200, grid, grid),
     )
 
 
@@ -202,7 +209,8 @@ def graphs_on_five_nodes():
     return ties, (adjacency @ adjacency)[:, *np.triu_indices(5, 1)]
 
 
-def test_an_estimated_decay_beside_an_offset():
+@pytest.mark.parametrize("settings", [None, SIMULATED], ids=["summed", "simulated"])
+def test_an_estimated_decay_beside_an_offset(settings):
     ties, shared = graphs_on_five_nodes()
     graph = nx.house_x_graph()
     prior = {"coef": dist.Normal(0, 1), "decay": dist.Uniform(0, 3)}
@@ -212,7 +220,7 @@ def test_an_estimated_decay_beside_an_offset():
     energy = coef[:, None, None] * gwesp - 0.7 * ties.sum(1)
     seen = (ties == nx.to_numpy_array(graph)[np.triu_indices(5, 1)]).all(1).argmax()
     log_posterior = special.log_softmax(energy, 2)[..., seen] + stats.norm.logpdf(coef)[:, None]
-    fitted = diisjax.fit(KEY, model)
+    fitted = diisjax.fit(KEY, model, settings)
     laws = exact.marginals(log_posterior, coef, decay.ravel())
     assert_matches(sample(fitted), dict(zip(["coef[gwesp]", "decay[gwesp]"], laws, strict=True)))
     log_evidence = special.logsumexp(log_posterior) + np.log(0.05 / 100)

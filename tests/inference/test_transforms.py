@@ -59,7 +59,8 @@ def test_vmap_over_stacked_models_without_jit():
 ANSWERS = np.random.default_rng(0).random((40, 4)) < 0.5
 FAMILIES = {
     "IsingNetwork": lambda: models.IsingNetwork(ANSWERS),
-    "ERGM": lambda: models.ERGM(nx.wheel_graph(6), "edges + gwesp(0.5, fixed=TRUE)"),
+    "ERGM": lambda: models.ERGM(nx.wheel_graph(7), "edges + gwesp(0.5, fixed=TRUE)"),
+    "tiny ERGM": lambda: models.ERGM(nx.house_graph(), "edges + triangle"),
     "Potts": lambda: models.Potts(np.kron(np.eye(2), np.ones((3, 3))), 3),
     "Autologistic": lambda: models.Autologistic(ANSWERS[:, 0], nx.cycle_graph(40)),
     "OrdinalNetwork": lambda: models.OrdinalNetwork(

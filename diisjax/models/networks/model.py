@@ -14,6 +14,7 @@ from diisjax.models import graphs
 from diisjax.models.base import FEW_LANES, MANY_LANES, Model, Step
 from diisjax.models.laws import Priors
 from diisjax.models.networks import goodness, independent, inputs, jumps, kinds, neighbours, views
+from diisjax.models.networks.census import Census, is_affordable, take_census
 from diisjax.models.networks.formula import FORBIDDEN, Formula, read_formula
 from diisjax.models.networks.independent import Pairs
 from diisjax.models.networks.neighbours import HEADER
@@ -69,6 +70,7 @@ class ERGM(Model):
     unseen: Any  # [pairs, 2], or None.
     sums: tuple[Pairs | None, Pairs | None]  # All pairs and the unseen, if ties are independent.
     bases: tuple[Pairs | None, Pairs | None]  # The same for the offsets alone, at the anchor.
+    census: Census | None  # Of a tiny network, once it is being fitted.
     observed: Any
     prior: Prior
     is_held: bool = eqx.field(static=True, default=False)
@@ -148,6 +150,7 @@ class ERGM(Model):
             "unseen": unseen.astype(np.int32) if len(unseen) else None,
             "sums": summed(terms),
             "bases": summed(kinds.Joined((each_tie, *offsets))),
+            "census": None,
             "observed": starts.statistics[0, :own],
             "is_held": False,
         }
@@ -209,13 +212,24 @@ class ERGM(Model):
 
     @property
     def can_sum(self) -> bool:
-        return self.sums[self.is_held] is not None
+        return self.sums[self.is_held] is not None or self._needs_census
+
+    @property
+    def _needs_census(self) -> bool:
+        return self.sums[0] is None and self.unseen is None and is_affordable(self.space)
+
+    def prepared(self, key: rng.Key) -> "ERGM":
+        if not self._needs_census:
+            return self
+        return self.replaced(census=take_census(self.formula.kinds, self.space))
 
     def _log_sum(self, pairs: Any, weights: Array, seen: Any) -> Array:
         return pairs.log_sum(weights) + (weights @ seen if self.is_held else 0)
 
     def log_normalizer(self, theta: Array) -> Array:
         weights = jax.vmap(self.formula.all_weights)(theta)
+        if self.census is not None:
+            return self.census.log_sum(weights)
         return self._log_sum(self.sums[self.is_held], weights, self.starts.statistics[0])
 
     def anchor(self, theta: Array) -> tuple[Array, Array]:
