@@ -20,6 +20,7 @@ class Case(NamedTuple):
     options: dict[str, Any]
     prior: dict[str, list[Any]]
     directed: bool
+    axes: list[int]  # The coordinates that are covariates of a `PointProcess`.
 
     @property
     def data(self) -> np.ndarray:
@@ -78,11 +79,15 @@ class Case(NamedTuple):
             return models.Autologistic(*self.sites(), **options)
         if self.kind == "PointProcess":
             points = self.data[:, :2]
-            return models.PointProcess(points, self.window(), marks=self.marks(), **options)
+            trend = {"xy"[axis]: lambda *xy, axis=axis: xy[axis] for axis in self.axes}
+            options |= {"covariates": trend, "marks": self.marks()}
+            return models.PointProcess(points, self.window(), **options)
         data = self.graph() if self.kind == "ERGM" else self.data
         return getattr(models, self.kind)(data, **options)
 
 
 def read(folder: Path) -> Case:
     case = json.loads((folder / "case.json").read_text())
-    return Case(folder, case["model"], case["options"], case["prior"], case.get("directed", False))
+    axes = [["x", "y"].index(name) for name in case.get("covariates", [])]
+    model = case["model"], case["options"], case["prior"]
+    return Case(folder, *model, case.get("directed", False), axes)

@@ -65,7 +65,7 @@ def tune(
         taken, chains = _timed(sampler, scale, length, n)
         size, z = effective_size(chains), (chains.reshape(-1, len(mean)) - mean) @ probes
         errors = np.array([np.abs(z.mean(0)).max(), np.abs(z.std(0) - 1).max()])
-        if matches := bool(np.all(errors <= LIMITS + max(0, size**-0.5 - 0.01))):
+        if matches := bool(size > 10 and np.all(errors <= LIMITS + max(0, size**-0.5 - 0.01))):
             break
     runs = {scale: (taken / size, n / size)}
     for other in (scale / 2, scale * 2):

@@ -21,7 +21,7 @@ def _uniforms(seed: Any) -> Any:
 @njit(nogil=True, fastmath=True)
 def moves(seed: Any, eta: Any, data: Any, count: int) -> Any:
     """`saturation` is 0 for Strauss. `inside` is the window, as pixels of its bounding box."""
-    points, marks, sides, inside, squared, pair_of, saturation = data
+    points, marks, sides, inside, squared, pair_of, saturation, axes, origin = data
     kinds, room = len(squared), 4 * len(points) + 200
     x, y = np.empty((kinds, room), np.float32), np.empty((kinds, room), np.float32)
     size, near = np.zeros(kinds, np.int64), np.zeros(room, np.int32)
@@ -44,6 +44,8 @@ def moves(seed: Any, eta: Any, data: Any, count: int) -> Any:
         own = np.int32(1 - is_birth)  # A dying point finds itself among its neighbours.
         change[:] = 0
         change[kind], close = 1, np.int32(0)
+        for k, axis in enumerate(axes):
+            change[kinds + k] = origin[axis] + (v if axis else u)
         for other in range(kinds):
             xs, ys, reach, close = x[other], y[other], squared[kind, other], np.int32(0)
             for k in range(size[other]):
@@ -55,7 +57,7 @@ def moves(seed: Any, eta: Any, data: Any, count: int) -> Any:
             for k in range(size[0]):
                 is_near = (xs[k] - u) * (xs[k] - u) + (ys[k] - v) * (ys[k] - v) <= reach
                 gain += np.int32(is_near & (near[k] - own < saturation))
-            change[1] = min(close, saturation) + gain - own * (close - 1 < saturation)
+            change[-1] = min(close, saturation) + gain - own * (close - 1 < saturation)
         energy = 0.0
         for k in range(len(eta)):
             energy += eta[k] * change[k]

@@ -63,7 +63,9 @@ def _point_process(case: Case) -> tuple[Any, Any]:
     pair_of[np.triu_indices(len(kinds))] = np.arange(len(numbers))
     pair_of = np.maximum(pair_of, pair_of.T)
     squared = np.square(numbers, dtype=np.float32)[pair_of]
-    return points.moves, (xy, marks, high - low, inside, squared, len(kinds) + pair_of, saturation)
+    pair_of += len(kinds) + len(case.axes)
+    trend = (np.array(case.axes, int), low)
+    return points.moves, (xy, marks, high - low, inside, squared, pair_of, saturation, *trend)
 
 
 _SIMULATORS: dict[str, Callable[[Case], tuple[Any, Any]]] = {
