@@ -69,7 +69,7 @@ def main() -> None:
     try:
         model = cases.read(given.folder).model()
         first, fitted = seconds(diisjax.fit, key, model) if given.warm else (0.0, model)
-        draws = jax.block_until_ready(diisjax.sample(key, fitted, n))
+        drawing, draws = seconds(diisjax.sample, key, fitted, n)
     except diisjax.InputError as error:
         return report(refused=str(error))
     report(ok=draws.report.ok, result_gib=n * model.prior.size * 8 / 2**30)
@@ -86,7 +86,7 @@ def main() -> None:
             mean=table.mean(0).tolist(),
             covariance=np.atleast_2d(np.cov(table.T)).tolist(),
             sampler=draws.report.sampler,
-            **_once_compiled(model, fitted, n, first < _REPEATED_BELOW),
+            **_once_compiled(model, fitted, n, first + drawing < _REPEATED_BELOW),
         )
     if given.warm and given.evidence:
         report(evidence=seconds(diisjax.evidence, key, fitted)[0] / first)
