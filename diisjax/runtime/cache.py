@@ -139,8 +139,8 @@ def _structure(tree: Any) -> Any:
 
 def _sentinels() -> list[Any]:
     """Equinox marks a module's structure with objects that it knows only by their identity."""
-    data: Any = jax.tree.structure(eqx.Module()).node_data()
-    return [item for item in data[1] if type(item).__module__.startswith("equinox")]
+    empty: Any = jax.tree.structure(eqx.Module())
+    return [item for item in empty.node_data()[1] if type(item).__module__.startswith("equinox")]
 
 
 class _Pickler(pickle.Pickler):
