@@ -76,7 +76,7 @@ def test_inclusion_at_the_end_of_a_support_and_far_from_all_draws(fitted, draws)
 
 
 def test_models_closer_than_their_errors_are_pointed_out(fitted):
-    assert "their order is open" in repr(diisjax.compare(KEY, {"one": fitted, "same": fitted}))
+    assert "the order is open" in repr(diisjax.compare(KEY, {"one": fitted, "same": fitted}))
 
 
 def test_models_of_different_data_are_refused(ising, lattice):

@@ -32,7 +32,7 @@ def brute_force(name, points, marks):
     if name == "Geyer(0.1, 1.5)":
         return [np.minimum((spatial.distance.squareform(gaps) <= 0.1).sum(1) - 1, 1.5).sum()]
     if name == "AreaInter(0.05)":
-        union = shapely.union_all(shapely.buffer(shapely.points(points), 0.05, 64))
+        union = shapely.union_all(shapely.buffer(shapely.points(points), 0.05, quad_segs=64))
         return [len(points) - union.area / (np.pi * 0.05**2)]
     first, second = np.triu_indices(len(points), 1)
     kind = marks[first] + marks[second]
