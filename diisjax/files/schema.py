@@ -66,8 +66,10 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "gaussian process": (GP, "centres rates weights trend"),
     "atoms": (means.Atoms, "statistics log_weights power"),
     "row atoms": (means.RowAtoms, "statistics log_weights power"),
+    "corrected atoms": (means.Corrected, "atoms hessian scales"),
     "quadratic": (means.Quadratic, "hessian"),
     "varying quadratic": (means.VaryingQuadratic, "hessians axes steps"),
+    "bent": (means.Bent, "base scales bends"),
     "ridges": (means.Ridges, "hessian normals biases heights"),
     "validation": (Validation, "theta misfit error noise uncovered outside_design doubtful"),
     # Samplers.

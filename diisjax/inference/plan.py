@@ -82,11 +82,14 @@ def _route(model: Model, settings: Settings) -> Route:
         samples *= 1 if model.prior.is_plain else _BETWEEN_MODES
     elif isinstance(model, RowModel) and model.has_like_rows and not needs_gp:
         kind, points = rows.Rows, rows.POINTS
+        samples = max(samples // 4, 2)  # Each averages many steps.
     elif size <= most_hinged and not needs_gp:
         kind, points = ridges.Hinged, ridges.Hinged.usual_points(size, is_costly)
         samples = max(samples // (4 if is_costly else 2), 2)  # Each averages many steps.
     else:
         kind, points, averages = moments.Moments, moments.Moments.usual_points(size), False
+        # Many points need fewer samples each, and all of them are kept in memory.
+        samples = max(samples * moments.LEAST_POINTS // points, samples // 4, 2)
     points = _rounded_up(settings.design_points or points, POINTS_STEP)
     return kind(
         points,

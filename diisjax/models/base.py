@@ -192,6 +192,10 @@ class Model(Posterior):
         """The exact log C at each row of `theta`."""
         raise NotImplementedError
 
+    def quick_log_normalizer(self, theta: Array) -> Array:
+        """For samplers, which do not feel a rounding error of 0.01."""
+        return self.log_normalizer(theta)
+
     @property
     def is_costly(self) -> bool:
         """Whether data sets are so large that few can be afforded, and log C is smooth."""

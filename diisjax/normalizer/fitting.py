@@ -43,6 +43,18 @@ def whitening(eta: Array) -> tuple[Array, Array, Array]:
     return eta.mean(0), spread, linalg.invert_lower(spread).T
 
 
+def aligned_whitening(eta: Array, play: float = 0.0) -> tuple[Array, Array]:
+    """As `whitening`, but each white axis stays near one parameter, as does the noise.
+
+    Axes whose length is within `play` of 1, among standardized parameters, are left as they are.
+    """
+    factor = linalg.spread_of(eta)
+    scale = jnp.linalg.norm(factor, axis=1)[:, None]
+    axes, lengths, _ = jnp.linalg.svd(factor / scale)
+    lengths = jnp.where(jnp.abs(lengths - 1) < play, 1, lengths)
+    return scale * (axes * lengths) @ axes.T, (axes / lengths) @ axes.T / scale
+
+
 def gradient_variances(batch: Batch, directions: Array) -> Array:
     """Of the mean scores along `directions` [e, r].
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diisjax.normalizer.reweighting import Pool
+from diisjax.runtime.linalg import log_total
 
 
 class Quadratic(eqx.Module):
@@ -23,21 +24,6 @@ class VaryingQuadratic(eqx.Module):
     hessians: Array  # [1 + axes, e, e]: the mean, then its change along each axis.
     axes: Array  # [e, axes]: from offsets to positions along the axes.
     steps: Array  # [e, axes]: and back.
-
-    @classmethod
-    def fit(
-        cls, statistics: Array, offsets: Array, axes: Array, steps: Array
-    ) -> "VaryingQuadratic":
-        """Regress each point's covariance of `statistics` [K, n, e] on its white position."""
-        centred = statistics - statistics.mean(1, keepdims=True)
-        rows = centred.reshape(-1, centred.shape[-1])
-
-        def average(weights: Array) -> Array:
-            weighted = (centred * weights[:, None, None]).reshape(rows.shape)
-            return weighted.T @ rows / (len(rows) - len(centred))
-
-        weights = jnp.column_stack([jnp.ones(len(offsets)), offsets @ axes])
-        return cls(lax.map(average, weights.T), axes, steps)
 
     def __call__(self, offsets: Array) -> Array:
         position = offsets @ self.axes
@@ -56,6 +42,22 @@ class VaryingQuadratic(eqx.Module):
         return Quadratic(self.hessians[0])(offsets) + 0.5 * (
             4 * jnp.tanh(position / 4) * bends
         ).sum(1)
+
+
+class Bent(eqx.Module):
+    """A mean function, and a bend of its own in each coordinate, which levels off far away."""
+
+    base: Quadratic | VaryingQuadratic
+    scales: Array  # The design's sd in each coordinate.
+    bends: Array  # [3, e]: the coefficients of the second, third and fourth power.
+
+    def own(self, offsets: Array) -> Array:
+        bounded = 4 * jnp.tanh(offsets / (4 * self.scales))
+        second, third, fourth = self.bends
+        return (bounded**2 * (second + bounded * (third + bounded * fourth))).sum(1)
+
+    def __call__(self, offsets: Array) -> Array:
+        return self.base(offsets) + self.own(offsets)
 
 
 class Atoms(eqx.Module):
@@ -97,12 +99,44 @@ class RowAtoms(eqx.Module):
     power: Any
 
     def __call__(self, offsets: Array) -> Array:
-        logits = offsets.astype(jnp.float32) @ self.statistics.T + self.log_weights
-        peak = lax.stop_gradient(logits.max(1))
-        return self.power * (peak + jnp.log(jnp.exp(logits - peak[:, None]).sum(1).astype(float)))
+        return self.power * _log_sum(self.statistics, self.log_weights, offsets)
 
 
-Mean = Atoms | Quadratic | VaryingQuadratic | Ridges | RowAtoms
+def _log_sum_and_slopes(statistics: Array, log_weights: Array, offsets: Array) -> tuple[Array, Array]:
+    logits = statistics @ offsets.T.astype(jnp.float32) + log_weights[:, None]
+    peak = lax.stop_gradient(logits.max(0))
+    weights = jnp.exp(logits - peak)
+    total, sums = weights.sum(0), weights.T @ statistics
+    return log_total(total + 0 * sums[:, 0], peak, logits), sums.astype(float) / total[:, None]
+
+
+@jax.custom_jvp
+def _log_sum(statistics: Array, log_weights: Array, offsets: Array) -> Array:
+    """It has a derivative in `offsets` alone, which takes one further product and nothing else."""
+    logits = statistics @ offsets.T.astype(jnp.float32) + log_weights[:, None]
+    peak = logits.max(0)
+    return log_total(jnp.exp(logits - peak).sum(0), peak, logits)
+
+
+@_log_sum.defjvp
+def _along(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    values, slopes = _log_sum_and_slopes(*primals)
+    return values, (slopes * tangents[2]).sum(1)
+
+
+class Corrected(eqx.Module):
+    """Atoms, and a small quadratic that mends their curvature. It levels off beyond the design."""
+
+    atoms: RowAtoms
+    hessian: Array
+    scales: Array  # The design's sd in each coordinate.
+
+    def __call__(self, offsets: Array) -> Array:
+        damping = jnp.maximum(((offsets / (2 * self.scales)) ** 2).mean(1), 1)
+        return self.atoms(offsets) + Quadratic(self.hessian)(offsets) / damping
+
+
+Mean = Atoms | Quadratic | VaryingQuadratic | Ridges | RowAtoms | Corrected | Bent
 
 
 def _cells(positions: Array, count: int) -> Array:

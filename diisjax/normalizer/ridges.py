@@ -109,18 +109,10 @@ def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
     return lax.while_loop(lambda carry: (carry[1] < room) & (carry[2] < _STRIKES), grow, first)[0]
 
 
-def _aligned_whitening(eta: Array) -> tuple[Array, Array]:
-    """As `fitting.whitening`, but each white axis stays near one parameter, as does the noise."""
-    factor = linalg.spread_of(eta)
-    scale = jnp.linalg.norm(factor, axis=1)[:, None]
-    axes, lengths, _ = jnp.linalg.svd(factor / scale)
-    return scale * (axes * lengths) @ axes.T, (axes / lengths) @ axes.T / scale
-
-
 @stage(light=False)
 def emulate(model: Model, batches: tuple[Batch, ...]) -> Surrogate:
     batch = fitting.join(batches)
-    centre, (spread, projection) = batch.eta.mean(0), _aligned_whitening(batch.eta)
+    centre, (spread, projection) = batch.eta.mean(0), fitting.aligned_whitening(batch.eta)
     x, score = (
         (batch.eta - centre) @ projection,
         jax.vmap(lambda *point: scores(model, *point))(batch.eta, batch.statistics) @ spread,

@@ -2,7 +2,8 @@
 
 The sample's own error is multiplied by the number of rows. Its linear part, which would shift the
 posterior, is removed with the statistics of all the rows that were simulated, thousands of times
-as many. The rest is spread over so many directions that no marginal feels it.
+as many, and its quadratic part with the covariance of the rows that it was chosen from. The rest
+is spread over so many directions that no marginal feels it.
 """
 
 import dataclasses
@@ -16,7 +17,7 @@ from jax import Array, lax
 
 from diisjax.models.base import Model, RowModel
 from diisjax.normalizer import fitting, locate
-from diisjax.normalizer.means import RowAtoms
+from diisjax.normalizer.means import Corrected, RowAtoms
 from diisjax.normalizer.route import Route
 from diisjax.normalizer.simulation import CHAINS, Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
@@ -24,11 +25,14 @@ from diisjax.runtime import rng
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import stage
 
-POINTS = 64
+POINTS = 128  # The atoms' error at each is noise in the linear part.
 _ATOMS_A_PARAMETER = 100  # A parameter's gradient then errs by about 0.1 sd.
-_LEAST_ATOMS, _MOST_ATOMS = 2**12, 2**16
+_LEAST_ATOMS, _MOST_ATOMS = 2**12, 2**15
 _ROWS_AN_ATOM = 16  # Simulated, from which the atoms are chosen.
+_USUAL_SAMPLES = 10
 _LEAST_ROWS = 2**18
+_EVEN = 0.3  # Of the mean sway, added to each, as the design gives it only roughly.
+_MOST_SWAY = 6.0  # A row this telling is always chosen.
 _PART = 2048  # Rows whose statistics are formed at once.
 _ITERATIONS = 20  # Of the reweighting. For one row all design points overlap well.
 
@@ -43,22 +47,35 @@ def _merged(rows: Array) -> tuple[Array, Array]:
     return rows[order], (stops - index) * starts
 
 
-def _thinned(model: RowModel, rows: Array, offsets: Array, count: int) -> tuple[Array, Array]:
-    """`count` distinct rows and their multiplicities, by priority sampling (Duffield, Lund and
-    Thorup, 2007). A row's chance follows how much its weight varies over the design."""
-    rows, counts = _merged(rows)
-    typical = model.row_statistics(rows[:: max(len(rows) // _PART, 1)]).mean(0)
-    sway = lambda part: (((model.row_statistics(part) - typical) @ offsets.T) ** 2).mean(1)  # noqa: E731
-    sways = lax.map(sway, rows.reshape(-1, math.gcd(len(rows), _PART), rows.shape[1])).ravel()
-    sizes = counts * (sways + 0.2 * sways.mean() + 1e-9).astype(float)
-    priorities, chosen = lax.top_k(
-        (sizes / rng.uniform(rng.fold_in(np.uint64(0), counts @ counts), sizes.shape)).astype(
-            jnp.float32
-        ),
-        count + 1,
-    )
+def _survey(
+    model: RowModel, rows: Array, counts: Array, offsets: Array
+) -> tuple[Array, Array, Array]:
+    """The statistics' mean and covariance, and the variance of each row's energy over the design."""
+    step = max(len(rows) // _PART, 1)
+    near_mean = model.row_statistics(rows[::step]).mean(0)  # So that float32 loses nothing.
+
+    def add_part(sums: tuple[Array, Array], part: tuple[Array, Array]) -> tuple[Any, Array]:
+        centred = model.row_statistics(part[0]) - near_mean
+        weighted = centred * part[1][:, None].astype(jnp.float32)
+        sways = ((centred @ offsets.T) ** 2).mean(1)
+        return (sums[0] + weighted.sum(0), sums[1] + weighted.T @ centred), sways
+
+    each, size = math.gcd(len(rows), _PART), len(near_mean)
+    parts = rows.reshape(-1, each, rows.shape[1]), counts.reshape(-1, each)
+    sums, sways = lax.scan(add_part, (jnp.zeros(size), jnp.zeros((size, size))), parts)
+    first, second = (total / counts.sum() for total in sums)
+    return near_mean + first, second - jnp.outer(first, first), sways.ravel().astype(float)
+
+
+def _thinned(counts: Array, sways: Array, count: int) -> tuple[Array, Array]:
+    """`count` rows and their multiplicities, by priority sampling (Duffield, Lund and Thorup,
+    2007). A row's chance follows what it adds to the gradient beyond a quadratic."""
+    sways = jnp.minimum(sways + _EVEN * sways.mean() + 1e-9, _MOST_SWAY)
+    sizes = counts * jnp.sqrt(sways * (jnp.expm1(sways) - sways) + TINY)
+    luck = rng.uniform(rng.fold_in(np.uint64(0), counts @ counts), sizes.shape)
+    priorities, chosen = lax.top_k((sizes / luck).astype(jnp.float32), count + 1)
     chosen, threshold = chosen[:-1], priorities[-1]
-    return rows[chosen], counts[chosen] * jnp.maximum(threshold / (sizes[chosen] + TINY), 1)
+    return chosen, counts[chosen] * jnp.maximum(threshold / (sizes[chosen] + TINY), 1)
 
 
 @stage("count", light=False)
@@ -67,9 +84,14 @@ def emulate(model: RowModel, batches: tuple[Batch, ...], count: int) -> Surrogat
     assert latest.rows is not None
     centre = latest.eta.mean(0)
     offsets = (latest.eta - centre).astype(jnp.float32)
-    rows, counts = _thinned(model, latest.rows.reshape(-1, latest.rows.shape[-1]), offsets, count)
-    statistics, log_counts = model.row_statistics(rows), jnp.log(counts + 1e-30).astype(jnp.float32)
-    statistics -= jax.nn.softmax(log_counts) @ statistics
+    rows, counts = _merged(latest.rows.reshape(-1, latest.rows.shape[-1]))
+    typical, covariance, sways = _survey(model, rows, counts, offsets)
+    chosen, counts = _thinned(counts, sways, count)
+    statistics = model.row_statistics(rows[chosen]) - typical.astype(jnp.float32)
+    log_counts = jnp.log(counts + 1e-30).astype(jnp.float32)
+    shares = jax.nn.softmax(log_counts)
+    statistics -= shares @ statistics
+    lacking = covariance - (statistics * shares[:, None]).T @ statistics
     energies = offsets @ statistics.T
 
     def iterate(_: Array, log_weights: Array) -> Array:
@@ -77,7 +99,8 @@ def emulate(model: RowModel, batches: tuple[Batch, ...], count: int) -> Surrogat
         return jax.nn.log_softmax(log_counts - jax.nn.logsumexp(energies - log_normalizers, 0))
 
     log_weights = lax.fori_loop(0, _ITERATIONS, iterate, log_counts)
-    mean = RowAtoms(statistics, log_weights, model.n_rows * 1.0)
+    atoms = RowAtoms(statistics, log_weights, model.n_rows * 1.0)
+    mean = Corrected(atoms, model.n_rows * lacking, latest.eta.std(0) + 1e-9)
     misfits = batch.chain_means.mean(1) - fitting.value_and_gradients(mean, batch.eta - centre)[1]
     # An earlier design that lay elsewhere says nothing about the error here.
     gaps = (
@@ -94,7 +117,7 @@ class Rows(Route):
     def _atoms(self, model: Any) -> int:
         """A user who asks for more samples gets more atoms too."""
         wanted = min(max(_ATOMS_A_PARAMETER * model.prior.size, _LEAST_ATOMS), _MOST_ATOMS)
-        return min(wanted * max(self.samples, 40) // 40, model.kinds_of_row)
+        return min(wanted * max(self.samples, _USUAL_SAMPLES) // _USUAL_SAMPLES, model.kinds_of_row)
 
     def chains(self, model: Model) -> Chains:
         rows = math.ceil(

@@ -18,6 +18,11 @@ class ExactSum(eqx.Module):
         return model.log_normalizer(theta), 0.0, jax.vmap(model.natural)(theta)
 
 
+class _QuickSum(ExactSum):
+    def log_c(self, model: Model, theta: Array) -> tuple[Array, Any, Array]:
+        return model.quick_log_normalizer(theta), 0.0, jax.vmap(model.natural)(theta)
+
+
 Normalizer = ExactSum | Surrogate
 
 
@@ -41,7 +46,9 @@ class Target(eqx.Module):
 
     def __call__(self, z: Array) -> Array:
         theta, log_jacobian = self.model.prior.constrain(z)
-        total = jax.vmap(self.model.log_prior)(theta) + log_jacobian + self.log_likelihood(theta)
+        whole = _QuickSum() if isinstance(self.whole, ExactSum) else self.whole
+        total = Target(self.model, whole, self.seen).log_likelihood(theta)
+        total += jax.vmap(self.model.log_prior)(theta) + log_jacobian
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
     @property

@@ -19,7 +19,7 @@ from diisjax.runtime.linalg import TINY, take
 from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
 from diisjax.samplers import hamiltonian
 from diisjax.samplers.base import MOST_DISTANCE, Audit, Findings, Method, Order, Sampler, fill
-from diisjax.samplers.hamiltonian import Frame
+from diisjax.samplers.hamiltonian import Frame, Moved, unmoved
 from diisjax.samplers.population import LogDensity, Population
 
 _BLOCK = 128  # Draws. 10,000 of them make a block for each of 80 ranks.
@@ -34,10 +34,8 @@ def _draw_block(
 ) -> tuple[Array, Audit]:
     key = rng.fold_in(key, block)
     x = take(starts, rng.integers(rng.fold_in(key, 0), (_BLOCK,), len(starts)))
-    z = (
-        frame.mean
-        + hamiltonian.advance(rng.fold_in(key, 1), target, frame, x, moves).x @ frame.factor.T
-    )
+    x = hamiltonian.advance(rng.fold_in(key, 1), target, frame, unmoved(x), moves).x
+    z = frame.mean + x @ frame.factor.T
     return jnp.where(moves > 0, z, jnp.nan), Audit(*jnp.zeros(5))
 
 
@@ -62,8 +60,8 @@ class OwnChains(Sampler):
 
 
 class _Pairs(NamedTuple):
-    behind: Array
-    ahead: Array
+    behind: Moved
+    ahead: Moved
     moves: Any
     distances: Any
     bound: Any
@@ -81,6 +79,7 @@ def _distance(frame: Frame, behind: Array, ahead: Array) -> Array:
 class Coupled(Method):
     explore: hamiltonian.Explore
     is_explored: bool  # Whether the population was tuned for these moves already.
+    pairs: int = 256  # Their mean gap is then known to 5% or so.
     room: int = 256  # For moves.
 
     def prepare(
@@ -90,14 +89,14 @@ class Coupled(Method):
             population = self.explore(rng.fold_in(key, 0), target, population, team)
         frame, starts = on_host(hamiltonian.whiten(population))
 
-        def advance(key: rng.Key, x: Array, moves: int) -> hamiltonian.Moved:
+        def advance(key: rng.Key, old: Moved, moves: int) -> Moved:
             return hamiltonian.advance_all(
-                key, target, frame, x, np.int64(moves), self.explore.block, team
+                key, target, frame, old, np.int64(moves), self.explore.block, team
             )
 
         def couple(pairs: _Pairs) -> _Pairs:
-            behind, ahead = (advance(rng.fold_in(key, 2, pairs.moves), x, 1).x for x in pairs[:2])
-            distance, moves = on_host(_distance(frame, behind, ahead)), pairs.moves + 1
+            behind, ahead = (advance(rng.fold_in(key, 2, pairs.moves), old, 1) for old in pairs[:2])
+            distance, moves = on_host(_distance(frame, behind.x, ahead.x)), pairs.moves + 1
             xp = numpy_for(distance, pairs)
             distances = xp.where(np.arange(self.room) == pairs.moves, distance, pairs.distances)
             # The terms after the first fall as the later half of the moves so far did.
@@ -115,10 +114,10 @@ class Coupled(Method):
             return _Pairs(behind, ahead, moves, distances, bound, team.agree(~is_done))
 
         # Members far apart in the list never come from one another.
-        lead = on_host(
-            advance(rng.fold_in(key, 1), numpy_for(starts).roll(starts, len(starts) // 2, 0), _LEAD)
-        )
-        first = _Pairs(starts, lead.x, np.int64(0), np.zeros(self.room), np.float64(1), np.True_)
+        others = numpy_for(starts).roll(starts, len(starts) // 2, 0)
+        behind, ahead = (unmoved(x[: self.pairs]) for x in (starts, others))
+        lead = advance(rng.fold_in(key, 1), ahead, _LEAD)
+        first = _Pairs(behind, lead, np.int64(0), np.zeros(self.room), np.float64(1), np.True_)
         pairs = repeat(lambda pairs: pairs.unfinished, couple, first, key, target)
         sampler = OwnChains(frame, starts, pairs.moves, pairs.distances, lead.residual.std())
         return sampler, Findings(max_cost, 1.0 * pairs.moves * frame.steps, np.True_, pairs.bound)

@@ -15,13 +15,15 @@ from jax import Array, lax
 
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team, map_blocks
-from diisjax.runtime.staging import repeat, stage
+from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
 from diisjax.samplers.population import LogDensity, Population, leap
 
 _REJECTION = 0.1  # Aimed at. A rejection stops a pair of chains from approaching each other.
 _MOST_STEPS = 48
 _MOVES = 3  # In an epoch, during which the shape and the steps are fixed.
 _EPOCHS = 3
+_SETTLED = 0.02  # The mean square change of a frame, below which a further epoch adds little.
+_FEW = 32  # Parameters up to which epochs cost too little to skip.
 
 
 class Frame(NamedTuple):
@@ -39,7 +41,15 @@ class Moved(NamedTuple):
     accepted: Array
 
 
-def advance(key: rng.Key, target: LogDensity, frame: Frame, x: Array, moves: Any) -> Moved:
+def unmoved(x: Array) -> Moved:
+    """Chains at which the density has yet to be evaluated. `accepted` of -1 says so."""
+    zeros = numpy_for(x).zeros
+    return Moved(x, zeros(len(x)), zeros(x.shape), zeros(len(x)) - 1)
+
+
+def advance(key: rng.Key, target: LogDensity, frame: Frame, start: Moved, moves: Any) -> Moved:
+    x = start.x
+
     def residual(x: Array) -> tuple[Array, Array]:
         value, pull_back = jax.vjp(
             lambda x: target(frame.mean + x @ frame.factor.T) + (x**2).sum(1) / 2, x
@@ -87,11 +97,11 @@ def advance(key: rng.Key, target: LogDensity, frame: Frame, x: Array, moves: Any
             0, 2, lambda k, state: move(jnp.where(k == 0, -1, index), state), old._replace(x=white)
         )
 
-    zeros = jnp.zeros(len(x))
-    start = Moved(x, zeros, 0 * x, zeros)
+    first = jnp.minimum(start.accepted[0], 0).astype(int)
+    start = start._replace(accepted=jnp.maximum(start.accepted, 0))
     if getattr(target, "may_leap", False):
         return lax.fori_loop(0, moves, leap_and_move, start)
-    return lax.fori_loop(-1, moves, move, start)
+    return lax.fori_loop(first, moves, move, start)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,21 +109,23 @@ class _Advance:
     chains: int  # In a block.
 
     def __call__(
-        self, block: Array, key: rng.Key, target: LogDensity, frame: Frame, x: Array, moves: Array
+        self, block: Array, key: rng.Key, target: LogDensity, frame: Frame, old: Moved, moves: Array
     ) -> Moved:
-        own = lax.dynamic_slice_in_dim(x, block * self.chains, self.chains)
+        first = block * self.chains
+        own = jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, first, self.chains), old)
         return advance(rng.fold_in(key, block), target, frame, own, moves)
 
 
 def advance_all(
-    key: rng.Key, target: LogDensity, frame: Frame, x: Array, moves: Any, block: int, team: Team
+    key: rng.Key, target: LogDensity, frame: Frame, old: Moved, moves: Any, block: int, team: Team
 ) -> Moved:
-    moved = map_blocks(_Advance(block), (key, target, frame, x, moves), len(x) // block, team)
-    return jax.tree.map(lambda part: part.reshape(len(x), *part.shape[2:]), moved)
+    args = (key, target, frame, old, moves)
+    moved = on_host(map_blocks(_Advance(block), args, len(old.x) // block, team))
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), moved)
 
 
 def _is_small(population: Population, *_: Any) -> bool:
-    return len(population.mean) <= 32
+    return len(population.mean) <= _FEW
 
 
 @stage(light=_is_small)
@@ -123,10 +135,13 @@ def whiten(population: Population) -> tuple[Frame, Array]:
 
 
 @stage(light=_is_small)
-def _adapt(frame: Frame, history: tuple[Moved, ...]) -> Population:
-    """The gradient makes a control variate, which near a normal removes nearly all the noise."""
-    accepted = sum(moved.accepted for moved in history)
+def _adapt(frame: Frame, history: tuple[Moved, ...]) -> tuple[Population, Array]:
+    """The population in its new frame, and whether the old one had suited it already.
+
+    The gradient makes a control variate, which near a normal removes nearly all the noise.
+    """
     size, last = len(frame.mean), history[-1]
+    accepted = last.accepted
     # A chain that never moved is stuck far out. It takes the place of the next one that did.
     is_live = (accepted > 0) | (jnp.max(accepted) == 0)
     index = jnp.arange(len(is_live))
@@ -148,12 +163,15 @@ def _adapt(frame: Frame, history: tuple[Moved, ...]) -> Population:
     root = frame.factor @ axes * jnp.sqrt(values)
     rejection = 1 - jnp.mean(accepted, where=is_live) / len(history)
     steps = jnp.ceil(frame.steps * jnp.clip((rejection / _REJECTION) ** 0.5, 0.5, 2) - 0.25)
-    return Population(
+    shift = x.mean(0) + gain * slope.mean(0)
+    change = jnp.mean(shift**2 + jnp.log(values) ** 2 / 2)
+    population = Population(
         frame.mean + last.x[donor] @ frame.factor.T,
-        frame.mean + frame.factor @ (x.mean(0) + gain * slope.mean(0)),
+        frame.mean + frame.factor @ shift,
         root @ root.T,
         jnp.clip(steps, 1, _MOST_STEPS).astype(int),
     )
+    return population, (change < _SETTLED) & (steps == frame.steps) & (size > _FEW)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,22 +184,14 @@ class Explore:
         self, key: rng.Key, target: LogDensity, population: Population, team: Team
     ) -> Population:
         def epoch(state: tuple[Any, Population]) -> tuple[Any, Population]:
-            (frame, x), history = whiten(state[1]), []
+            (count, old), block = state, self.block
+            frame, x = on_host(whiten(old))
+            history = [unmoved(x)]
             for index in range(_MOVES):
-                history.append(
-                    advance_all(
-                        rng.fold_in(key, state[0], index),
-                        target,
-                        frame,
-                        x,
-                        np.int64(1),
-                        self.block,
-                        team,
-                    )
-                )
-                x = history[-1].x
-            return state[0] + 1, _adapt(frame, tuple(history))
+                own = rng.fold_in(key, count, index)
+                history += [advance_all(own, target, frame, history[-1], np.int64(1), block, team)]
+            new, is_settled = _adapt(frame, tuple(history[1:]))
+            return count + 1 + _EPOCHS * team.agree(on_host(is_settled)), new
 
-        return repeat(
-            lambda state: state[0] < _EPOCHS, epoch, (np.int64(0), population), key, target
-        )[1]
+        start = (np.int64(0), population)
+        return repeat(lambda state: state[0] < _EPOCHS, epoch, start, key, target)[1]

@@ -18,7 +18,7 @@ LOG_GAMMA = Partial(lambda z: (2 * z - jnp.exp(z)).sum(1))
 def test_a_move_keeps_the_target_however_coarse_its_steps():
     x = np.log(np.random.default_rng(0).gamma(2, size=(100_000, 3)))
     frame = hamiltonian.Frame(np.zeros(3), np.eye(3), 1)
-    moved = jax.jit(hamiltonian.advance)(np.uint64(0), LOG_GAMMA, frame, x, 10)
+    moved = jax.jit(hamiltonian.advance)(np.uint64(0), LOG_GAMMA, frame, hamiltonian.unmoved(x), 10)
     assert 0.1 < moved.accepted.mean() / 10 < 0.8
     assert stats.kstest(np.ravel(moved.x), stats.loggamma(2).cdf).statistic < 0.004
 

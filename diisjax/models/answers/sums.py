@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.runtime.linalg import take
+from diisjax.runtime.linalg import log_total, take
 
 MOST_KINDS = 2**24  # Of row. One sum then takes a few milliseconds.
 MOST_LISTED = 2**10  # Kinds up to which a plain list beats the three tables.
 _MOST_COMPLETIONS = 2**19  # Of all rows with gaps together: about as costly as MOST_KINDS.
+_IN_CACHE = 2**21  # Kinds of row, of all the points whose tables are made together.
 _NEVER = -1e30  # The threshold of a category that an item lacks.
-_UNDERFLOW = 1e-250
+_HEADROOM = 1e15  # Above underflow. The terms that are lost then add under 1e-7 of a sum.
 Sizes = tuple[int, ...]
 
 
@@ -26,7 +27,7 @@ def every_row(sizes: Sizes) -> np.ndarray:
 def tables(sizes: Sizes, theta: Array) -> tuple[Array, Array]:
     """One point's thresholds [items, categories], and its symmetric interactions."""
     items, count = len(sizes), sum(sizes) - len(sizes)
-    padded = jnp.append(theta, np.array([0.0, _NEVER]))
+    padded = jnp.append(theta, np.array([0.0, _NEVER], theta.dtype))
     zero, category = len(theta), np.arange(max(sizes))
     place = np.cumsum([0, *np.subtract(sizes[:-1], 1)])[:, None] + category - 1
     place = np.where(category == 0, zero, np.where(category < np.c_[list(sizes)], place, zero + 1))
@@ -54,47 +55,105 @@ def _three_groups(sizes: Sizes) -> list[np.ndarray]:
     return [np.array(group, int) for group in groups]
 
 
-def _by_tables(sizes: Sizes, theta: Array) -> Array:
-    """With the items in groups A, B and C, the sum is that of (E_AB @ E_BC) * E_AC."""
+def _three_tables(sizes: Sizes, theta: Array) -> list[Array]:
+    """The energies for the pairs of groups AB, BC and AC. Each has half of its groups' own."""
     thresholds, interactions = tables(sizes, theta)
     groups = _three_groups(sizes)
-    rows = [every_row(tuple(sizes[k] for k in group)) for group in groups]
+    rows = [every_row(tuple(sizes[k] for k in group)).astype(theta.dtype) for group in groups]
 
     def own(g: int) -> Array:
         chosen = (rows[g][..., None] == np.arange(max(sizes))).reshape(len(rows[g]), -1)
         inside = (rows[g] @ interactions[np.ix_(groups[g], groups[g])] * rows[g]).sum(1) / 2
-        return chosen.astype(float) @ thresholds[groups[g]].ravel() + inside
+        return chosen.astype(theta.dtype) @ thresholds[groups[g]].ravel() + inside
+
+    halves = [own(g) / 2 for g in range(3)]
 
     def between(g: int, h: int) -> Array:
-        return rows[g] @ interactions[np.ix_(groups[g], groups[h])] @ rows[h].T
+        """As one product, whose gradient is far cheaper than that of a broadcast sum."""
+        pull = rows[g] @ interactions[np.ix_(groups[g], groups[h])]
+        left = jnp.column_stack([pull, halves[g], jnp.ones_like(halves[g])])
+        return left @ jnp.vstack([rows[h].T, jnp.ones_like(halves[h]), halves[h]])
 
-    ab, bc, ac = own(0)[:, None] + own(1) + between(0, 1), own(2) + between(1, 2), between(0, 2)
-    peaks = [lax.stop_gradient(table.max()) for table in (ab, bc, ac)]
-    total = (jnp.exp(ab - peaks[0]) @ jnp.exp(bc - peaks[1]) * jnp.exp(ac - peaks[2])).sum()
-
-    def in_logs() -> Array:
-        """Far out, the tables peak at different rows, and their product underflows."""
-        one = jax.checkpoint(lambda row: jax.nn.logsumexp(row[0][:, None] + bc + row[1]))
-        return jax.nn.logsumexp(lax.map(one, (ab, ac)))
-
-    quick = sum(peaks) + jnp.log(jnp.maximum(total, _UNDERFLOW))
-    return lax.cond(total > _UNDERFLOW, lambda: quick, jax.checkpoint(in_logs))
+    return [between(0, 1), between(1, 2), between(0, 2)]
 
 
-def log_row_sum(sizes: Sizes, theta: Array) -> Array:
-    """log C of one row, at each point of `theta`."""
-    if math.prod(sizes) <= MOST_LISTED:
-        return jax.nn.logsumexp(features(sizes, every_row(sizes).astype(float)) @ theta.T, 0)
+def _in_logs(sizes: Sizes, theta: Array) -> Array:
+    ab, bc, ac = _three_tables(sizes, theta)
+    one = jax.checkpoint(lambda row: jax.nn.logsumexp(row[0][:, None] + bc + row[1]))
+    return jax.nn.logsumexp(lax.map(one, (ab, ac)))
+
+
+def _by_tables(sizes: Sizes, theta: Array) -> tuple[Array, Array, Array]:
+    """The log of the sum of (E_AB @ E_BC) * E_AC, its gradient, and whether it is in range.
+
+    Far out, the tables peak at different rows, and their product underflows.
+    """
+    energies, pull_back = jax.vjp(functools.partial(_three_tables, sizes), theta)
+    peaks = [lax.stop_gradient(table.max()) for table in energies]
+    ab, bc, ac = (jnp.exp(table - peak) for table, peak in zip(energies, peaks, strict=True))
+    # XLA's quickest products take neither factor transposed.
+    cb, ba = lax.optimization_barrier((bc.T, ab.T))
+    margins = [ac @ cb * ab, ba @ ac * bc, ab @ bc * ac]
+    total, floor = margins[2].sum(1).astype(float).sum(), np.finfo(theta.dtype).tiny * _HEADROOM
+    slopes, corners = pull_back(margins)[0], jnp.stack([table[0, 0] for table in energies])
+    kept = jnp.maximum(total, floor)
+    value = log_total(kept + 0 * slopes[0], jnp.stack(peaks).astype(float).sum(), corners.sum())
+    return value, slopes / kept, total > floor
+
+
+def _each_by_tables(sizes: Sizes, theta: Array) -> tuple[Array, Array, Array]:
+    together = math.gcd(len(theta), 2 ** int(math.log2(max(_IN_CACHE / math.prod(sizes), 1))))
     one = functools.partial(_by_tables, sizes)
-    # Point by point, with each gradient at once, the tables stay in the processor's cache.
-    values: Any = jax.custom_jvp(lambda theta: lax.map(one, theta))
+    return lax.map(one, theta, batch_size=together if together > 1 else None)
 
-    @values.defjvp
-    def along(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        found, slopes = lax.map(jax.value_and_grad(one), primals[0])
-        return found, (slopes * tangents[0]).sum(1)
 
-    return values(theta)
+def _by_list(sizes: Sizes, theta: Array) -> tuple[Array, Array]:
+    listed = features(sizes, every_row(sizes).astype(theta.dtype))
+    energies = theta @ listed.T
+    peak = lax.stop_gradient(energies.max(1))
+    sums = jnp.exp(energies - peak[:, None]) @ np.insert(listed, 0, 1, 1)
+    return log_total(sums[:, 0], peak, energies), sums[:, 1:].astype(float) / sums[:, :1]
+
+
+def _exactly(sizes: Sizes, theta: Array) -> tuple[Array, Array]:
+    if math.prod(sizes) <= MOST_LISTED:
+        return _by_list(sizes, theta)
+
+    def mended(found: tuple[Array, ...]) -> tuple[Array, Array]:
+        point, value, slopes, is_in_range = found
+        far_out = jax.value_and_grad(functools.partial(_in_logs, sizes))
+        return lax.cond(is_in_range, lambda _: (value, slopes), far_out, point)
+
+    return lax.map(mended, (theta, *_each_by_tables(sizes, theta)))
+
+
+def _quickly(sizes: Sizes, most: Any, theta: Array) -> tuple[Array, Array]:
+    is_sound, rounded = jnp.abs(theta).max() < most, theta.astype(jnp.float32)
+    if math.prod(sizes) <= MOST_LISTED:
+        found = _by_list(sizes, rounded)
+    else:
+        values, slopes, is_in_range = _each_by_tables(sizes, rounded)
+        found, is_sound = (values, slopes), is_sound & is_in_range.all()
+    return lax.cond(is_sound, lambda: found, lambda: _exactly(sizes, theta))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_row_sum(sizes: Sizes, theta: Array, rounds_below: Any = None) -> Array:
+    """log C of one row, at each point of `theta`.
+
+    It is taken in float32 while no parameter is larger than `rounds_below`.
+    """
+    return _with_slopes(sizes, theta, rounds_below)[0]
+
+
+def _with_slopes(sizes: Sizes, theta: Array, rounds_below: Any) -> tuple[Array, Array]:
+    return _exactly(sizes, theta) if rounds_below is None else _quickly(sizes, rounds_below, theta)
+
+
+@log_row_sum.defjvp
+def _along(sizes: Sizes, primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    values, slopes = _with_slopes(sizes, *primals)
+    return values, (slopes * tangents[0]).sum(1)
 
 
 class Gaps(NamedTuple):

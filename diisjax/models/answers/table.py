@@ -21,6 +21,7 @@ from diisjax.runtime.scalar import deferred, get, put
 from diisjax.runtime.staging import numpy_for
 
 _MOST_ITEMS = 64  # The simulator's code grows with their number.
+_MOST_ROUNDED = 5e4  # Rows times the largest parameter: float32 then errs by about 0.01 in log C.
 _FEW_ROWS = 64  # With more, the rows alone fill the vector registers.
 
 
@@ -151,6 +152,11 @@ class AnswerTable(RowModel):
         groups = self.completions or ()
         added = jax.vmap(lambda point: sums.log_gap_sum(self.sizes, groups, point))(theta)
         return theta @ self.observed + added
+
+    def quick_log_normalizer(self, theta: Array) -> Array:
+        if self.is_held:
+            return self.log_normalizer(theta)
+        return self.n_rows * sums.log_row_sum(self.sizes, theta, _MOST_ROUNDED / self.n_rows)
 
     def anchor(self, theta: Array) -> tuple[Array, Array]:
         start = self.guess()
