@@ -81,11 +81,11 @@ def _route(model: Model, settings: Settings) -> Route:
         kind, points, averages = pooled.Pooled, pooled.Pooled.usual_points(size), False
         samples *= 1 if model.prior.is_plain else _BETWEEN_MODES
     elif isinstance(model, RowModel) and model.has_like_rows and not needs_gp:
-        kind, points = rows.Rows, rows.POINTS
+        kind, points = rows.Rows, rows.Rows.usual_points(size)
         samples = max(samples // 4, 2)  # Each averages many steps.
     elif size <= most_hinged and not needs_gp:
         kind, points = ridges.Hinged, ridges.Hinged.usual_points(size, is_costly)
-        samples = max(samples // (4 if is_costly else 2), 2)  # Each averages many steps.
+        samples = max(samples // 4, 2)  # Each averages many steps.
     else:
         kind, points, averages = moments.Moments, moments.Moments.usual_points(size), False
         # Many points need fewer samples each, and all of them are kept in memory.

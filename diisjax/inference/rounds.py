@@ -5,6 +5,7 @@ surrogate is good enough.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ from diisjax.samplers.population import Population, scatter
 _KNOWN_EXPLORATIONS = 2  # One finds the posterior from its mode, and one settles its shape.
 _ROUGH_AUTOCORRELATION = 4.0  # In steps: assumed where the search did not simulate.
 _MOST_EFFORT = 16  # Times the steps that mixing alone needs.
+_NOISE_SPREAD = 10  # The error is the worst of many directions, and weighs a shift fourfold.
 _USUAL_ROUNDS = 2  # A fit that needs more gets wider searches, which take time to compile.
 _LATE = 5  # Rounds.
 _LOST = 0.9  # With this much of the posterior outside the design, it may be far away.
@@ -226,7 +228,7 @@ class _Rounds:
         )
         parts = tuple(
             _Part(
-                mixing.thinning_for(on_host(search.autocorrelation)[k], 1, job.route.most_thinning),
+                job.route.within_limits(mixing.thinning_for(on_host(search.autocorrelation)[k], 1)),
                 np.int64(1),
                 None,
                 None,
@@ -356,10 +358,11 @@ class _Rounds:
         assert part.batch is not None
         found, error, noise = on_host((part.batch.mixing, check.error, check.noise))
         xp = numpy_for(found, part.thinning, error)
-        thinning = mixing.next_thinning(found, part.thinning, job.route.most_thinning)
+        thinning = job.route.within_limits(mixing.next_thinning(found, part.thinning))
         thinning = xp.where((part.effort > 1) & found.ok, part.thinning, thinning)
         wanted = (error / (0.8 * job.route.aim * self.tolerance / len(self.jobs) ** 0.5)) ** 2
-        helps = job.route.averages & found.ok & has_earlier & (error < 12 * noise)
+        by_chance = _NOISE_SPREAD * noise * math.sqrt(math.log(2 * self.model.prior.size))
+        helps = job.route.averages & found.ok & has_earlier & (error < by_chance)
         effort = xp.where(
             helps, xp.ceil(part.effort * xp.clip(xp.nan_to_num(wanted), 1, 3) - 0.2), part.effort
         )

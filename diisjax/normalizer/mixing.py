@@ -51,16 +51,16 @@ def measure_mixing(runs: Array, stuck: Array) -> Mixing:
     return Mixing(time, bias, (time <= min(3, 1 + samples / 5)) & (bias == 0))
 
 
-def thinning_for(time: Any, thinning: Any, most: int) -> Any:
+def thinning_for(time: Any, thinning: Any) -> Any:
     """The thinning that brings an autocorrelation `time`, seen at `thinning`, down to the aim."""
     xp = numpy_for(time, thinning)
     wanted = xp.ceil(thinning * xp.nan_to_num(time, nan=1.0) / _AIM - 0.3)
-    return xp.clip(wanted, 1, most).astype(np.int64)
+    return xp.maximum(wanted, 1).astype(np.int64)
 
 
-def next_thinning(mixing: Mixing, thinning: Array, most: int) -> Array:
+def next_thinning(mixing: Mixing, thinning: Array) -> Array:
     """The estimate is noisy, so thinning stays as it is within a band around the aim."""
     xp = numpy_for(mixing, thinning)
     time = xp.where(mixing.ok, mixing.autocorrelation, xp.maximum(mixing.autocorrelation, 3))
     fits = (time > 1.1) & (time < 2.2)
-    return xp.where(fits, thinning, thinning_for(time, thinning, most))
+    return xp.where(fits, thinning, thinning_for(time, thinning))

@@ -2,7 +2,8 @@
 
 Where a count is near its bound, log C is flat on one side and rises like an exponential on the
 other; at a cliff it has a kink. One hinge follows either. Hinges are added one at a time, at the
-worst misfit, for as long as they explain more than noise would.
+worst misfit, for as long as they explain more than noise would. A misfit that is left over in all
+directions, as with little data, takes many gentle hinges, which Adam fits together.
 """
 
 import dataclasses
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
@@ -32,6 +34,12 @@ _TAIL = 30.0  # Degrees of freedom: a point that no hinge explains must not bend
 _STEPS = 8  # Of Levenberg and Marquardt's method, after each new hinge.
 _WORTH = 2.5  # The fall in chi squared, for each of its numbers, that earns a hinge its place.
 _STRIKES = 3  # Hinges in a row that may fail to.
+_MOST_GREEDY = 256  # Points, for the hinges that are added one at a time.
+_CLIFF = 8.0  # A step in the gradient that gentle hinges could not make.
+_ROUGH = 1.2  # The loss for each number, from which gentle hinges help.
+_GENTLE = 64
+_ADAM_STEPS = 1000
+_PRICE = 3.0  # In chi squared, of a gentle hinge's curvature: it keeps noise from being fitted.
 
 
 class _Shape(NamedTuple):
@@ -53,15 +61,19 @@ class _Shape(NamedTuple):
         return self.slope + x @ self.hessian + (active * self.heights) @ self.normals
 
 
+def _losses(residuals: Array) -> Array:
+    """What each point's scaled residuals add to the loss."""
+    return (_TAIL + residuals.shape[1]) * jnp.log1p((residuals**2).sum(1) / _TAIL)
+
+
 def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
     size, room = x.shape[1], int(np.clip(x.shape[1], 12, 24))
     none = _Shape(*map(jnp.zeros, (size, size * (size + 1) // 2, (room, size), room, room)))
     unravel = ravel_pytree(none)[1]
 
     def misfits(shape: _Shape) -> tuple[Array, Array]:
-        """Each point's scaled residuals, and what they add to the loss."""
         residuals = (gradients - shape.gradients(x)) * precision
-        return residuals, (_TAIL + size) * jnp.log1p((residuals**2).sum(1) / _TAIL)
+        return residuals, _losses(residuals)
 
     def step(_: Array, carry: tuple[_Shape, Array]) -> tuple[_Shape, Array]:
         shape, damping = carry
@@ -70,7 +82,7 @@ def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
         rows = jax.jacfwd(lambda flat: (unravel(flat).gradients(x) * precision * trust).ravel())(
             flat
         )
-        normal = rows.T @ rows
+        normal = (rows.T.astype(jnp.float32) @ rows.astype(jnp.float32)).astype(float)
         ridge = damping * jnp.diagonal(normal) + 1e-3
         change = cho_solve(
             (linalg.cholesky(normal + jnp.diag(ridge)), True), (residuals * trust).ravel() @ rows
@@ -109,6 +121,42 @@ def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
     return lax.while_loop(lambda carry: (carry[1] < room) & (carry[2] < _STRIKES), grow, first)[0]
 
 
+def _refined(shape: _Shape, x: Array, gradients: Array, precision: Array) -> _Shape:
+    """With gentle hinges too. Their heights are 0 unless they are needed, and help."""
+    pull = jnp.resize(gradients - shape.gradients(x), (_GENTLE, x.shape[1]))
+    normals = pull / (jnp.linalg.norm(pull, axis=1, keepdims=True) + linalg.TINY)
+    biases = np.linspace(-2, 2, _GENTLE)
+    old = (shape.normals, shape.biases, shape.heights)
+    wider = _Shape(*shape[:2], *map(jnp.append, old, (normals, biases, 0 * biases), [0] * 3))
+    is_gentle = np.arange(len(wider.heights)) >= len(shape.heights)
+    near = [part.astype(jnp.float32) for part in (x, gradients - shape.slope, precision)]
+
+    def loss(roots: _Shape) -> Array:
+        """The slope counts from the old one, and the heights are squared to stay positive."""
+        own = roots._replace(heights=roots.heights**2)
+        curvature = own.heights * (1 + (own.normals**2).sum(1))
+        price = _PRICE * jnp.sum(curvature, where=is_gentle)
+        return _losses((near[1] - own.gradients(near[0])) * near[2]).sum() + price
+
+    def rounded(tree: Any) -> Any:
+        return jax.tree.map(lambda part: part.astype(jnp.float32), tree)
+
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.15, _ADAM_STEPS), b2=0.99)
+
+    def improve(_: Array, carry: tuple[_Shape, Any]) -> tuple[_Shape, Any]:
+        update, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1])
+        return rounded(optax.apply_updates(carry[0], update)), state
+
+    before = rounded(wider._replace(slope=0 * shape.slope, heights=jnp.sqrt(wider.heights)))
+    is_cliff = wider.heights * jnp.linalg.norm(wider.normals, axis=1) > _CLIFF
+    start = before._replace(heights=before.heights * is_cliff + np.float32(0.1) * is_gentle)
+    steps = _ADAM_STEPS * (loss(before) > _ROUGH * x.size)
+    roots = lax.fori_loop(0, steps, improve, (start, optimizer.init(start)))[0]
+    new = roots._replace(slope=shape.slope + roots.slope, heights=roots.heights**2)
+    helps = (steps > 0) & (loss(roots) < loss(before))
+    return jax.tree.map(lambda *both: jnp.where(helps, *both), new, wider)
+
+
 @stage(light=False)
 def emulate(model: Model, batches: tuple[Batch, ...]) -> Surrogate:
     batch = fitting.join(batches)
@@ -126,7 +174,9 @@ def emulate(model: Model, batches: tuple[Batch, ...]) -> Surrogate:
     ).reshape(x.shape)
     steepness = jnp.linalg.norm(gradients - jnp.median(gradients, 0), axis=1, keepdims=True)
     slack = _SLACK * jnp.maximum(steepness - 2 * jnp.median(steepness), 0)
-    shape = _fit(x, gradients, lax.rsqrt(noise + _FLOOR**2 + slack**2))
+    data = x, gradients, lax.rsqrt(noise + _FLOOR**2 + slack**2)
+    is_used = np.arange(len(x)) % len(batches[0].z) < _MOST_GREEDY // len(batches)
+    shape = _refined(_fit(*(part[is_used] for part in data)), *data)
     mean = Ridges(
         projection @ shape.hessian @ projection.T,
         projection @ shape.normals.T,
@@ -140,7 +190,7 @@ def emulate(model: Model, batches: tuple[Batch, ...]) -> Surrogate:
 class Hinged(Route):
     @staticmethod
     def usual_points(size: int, is_costly: bool) -> int:
-        return min(max(10 * size, 32), 128) if is_costly else 128
+        return min(max(10 * size, 32), 128) if is_costly else 256
 
     def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Any) -> Surrogate:
         return emulate(model, batches)

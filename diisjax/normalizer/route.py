@@ -16,7 +16,7 @@ from diisjax.normalizer.simulation import Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
-from diisjax.runtime.staging import stage
+from diisjax.runtime.staging import numpy_for, stage
 
 
 @stage()
@@ -35,10 +35,15 @@ class Route(abc.ABC):
     rates: fitting.Rates = None
     averages: bool = False  # Whether a sample is the mean over its steps, which the fit must allow.
 
+    least_thinning: ClassVar[int] = 1
     tolerance: ClassVar[float] = 0.25
     aim: ClassVar[float] = 0.8  # Rounds go on until the error is this share of the tolerance.
     by_direction: ClassVar[bool] = True  # Or else, the errors in all directions together.
     is_cheap: ClassVar[bool] = False  # If so, rounds go on even when the error has stalled.
+
+    def within_limits(self, thinning: Any) -> Any:
+        xp = numpy_for(thinning)
+        return xp.minimum(xp.maximum(thinning, self.least_thinning), self.most_thinning)
 
     def chains(self, model: Model) -> Chains:
         return Chains(max(self.samples, locate.SAMPLES), self.averages)

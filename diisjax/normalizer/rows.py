@@ -8,7 +8,7 @@ is spread over so many directions that no marginal feels it.
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import stage
 
-POINTS = 128  # The atoms' error at each is noise in the linear part.
+_MANY_PARAMETERS = 400
 _ATOMS_A_PARAMETER = 100  # A parameter's gradient then errs by about 0.1 sd.
 _LEAST_ATOMS, _MOST_ATOMS = 2**12, 2**15
 _ROWS_AN_ATOM = 16  # Simulated, from which the atoms are chosen.
@@ -114,6 +114,13 @@ def emulate(model: RowModel, batches: tuple[Batch, ...], count: int) -> Surrogat
 
 @dataclasses.dataclass(frozen=True)
 class Rows(Route):
+    least_thinning: ClassVar[int] = 6  # Beside the atoms, longer averages cost little.
+
+    @staticmethod
+    def usual_points(size: int) -> int:
+        """The atoms' error at each is noise in the linear part, whose worst direction counts."""
+        return 128 if size <= _MANY_PARAMETERS else 256
+
     def _atoms(self, model: Any) -> int:
         """A user who asks for more samples gets more atoms too."""
         wanted = min(max(_ATOMS_A_PARAMETER * model.prior.size, _LEAST_ATOMS), _MOST_ATOMS)

@@ -11,6 +11,8 @@ from diisjax.models.lattices.sites import Sites
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
 
+_COARSE_SITES = 16  # They have no more states than a pool has samples.
+
 
 def read_lattice(name: str, values: Any, periodic: bool, mask: Any) -> tuple[Any, Any, Sites]:
     """The values, with NaN wherever there is none; where they are missing; and the sites."""
@@ -35,6 +37,10 @@ class SitedModel(Model):
     @property
     def lanes(self) -> int:
         return self.sites.lanes
+
+    @property
+    def is_coarse(self) -> bool:
+        return len(self.sites.slot_of_site) <= _COARSE_SITES
 
     def gaps(self) -> tuple[int, int] | None:
         if self.unseen is None:
