@@ -78,19 +78,19 @@ def _route(model: Model, settings: Settings) -> Route:
     most_pooled = pooled.MOST_COARSE_PARAMETERS if model.is_coarse else pooled.MOST_PARAMETERS
     most_hinged = ridges.MOST_COSTLY_PARAMETERS if is_costly else ridges.MOST_PARAMETERS
     if size <= most_pooled and (needs_gp or not is_costly):
-        kind, points, averages = pooled.Pooled, pooled.Pooled.usual_points(size), False
+        kind, averages = pooled.Pooled, False
         samples *= 1 if model.prior.is_plain else _BETWEEN_MODES
     elif isinstance(model, RowModel) and model.has_like_rows and not needs_gp:
-        kind, points = rows.Rows, rows.Rows.usual_points(size)
+        kind = rows.Rows
         samples = max(samples // 4, 2)  # Each averages many steps.
     elif size <= most_hinged and not needs_gp:
-        kind, points = ridges.Hinged, ridges.Hinged.usual_points(size, is_costly)
+        kind = ridges.CostlyHinged if is_costly else ridges.Hinged
         samples = max(samples // 4, 2)  # Each averages many steps.
     else:
-        kind, points, averages = moments.Moments, moments.Moments.usual_points(size), False
+        kind, averages = moments.Moments, False
         # Many points need fewer samples each, and all of them are kept in memory.
-        samples = max(samples * moments.LEAST_POINTS // points, samples // 4, 2)
-    points = _rounded_up(settings.design_points or points, POINTS_STEP)
+        samples = max(samples * moments.LEAST_POINTS // kind.usual_points(size), samples // 4, 2)
+    points = _rounded_up(settings.design_points or kind.usual_points(size), POINTS_STEP)
     return kind(
         points,
         samples,

@@ -11,6 +11,7 @@ from diisjax.runtime.staging import numpy_for
 
 _AIM = 1.4  # Autocorrelation time, in samples, beyond which thinning is cheaper than pooling.
 _LEAST_BIAS = 0.1  # In sd of a statistic. One chain in four has each extreme start.
+_MOST_SHARE = 0.7  # Of its run. A longer time may as well be that of chains that never meet.
 _ROUNDING = 1e-3**2  # In white units: what is left of a statistic that others determine.
 
 
@@ -58,9 +59,12 @@ def thinning_for(time: Any, thinning: Any) -> Any:
     return xp.maximum(wanted, 1).astype(np.int64)
 
 
-def next_thinning(mixing: Mixing, thinning: Array) -> Array:
+def next_thinning(mixing: Mixing, thinning: Array, samples: int) -> Array:
     """The estimate is noisy, so thinning stays as it is within a band around the aim."""
     xp = numpy_for(mixing, thinning)
-    time = xp.where(mixing.ok, mixing.autocorrelation, xp.maximum(mixing.autocorrelation, 3))
+    # A time that is not short beside the run is understated. This undoes that for an AR(1) series.
+    share = xp.minimum(mixing.autocorrelation / samples, _MOST_SHARE)
+    slow = xp.maximum(mixing.autocorrelation * (1 - share / 2) / (1 - share), 3)
+    time = xp.where(mixing.ok, mixing.autocorrelation, slow)
     fits = (time > 1.1) & (time < 2.2)
     return xp.where(fits, thinning, thinning_for(time, thinning))

@@ -7,7 +7,7 @@ directions, as with little data, takes many gentle hinges, which Adam fits toget
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -131,12 +131,16 @@ def _refined(shape: _Shape, x: Array, gradients: Array, precision: Array) -> _Sh
     is_gentle = np.arange(len(wider.heights)) >= len(shape.heights)
     near = [part.astype(jnp.float32) for part in (x, gradients - shape.slope, precision)]
 
-    def loss(roots: _Shape) -> Array:
+    is_judge = np.arange(len(x)) % 16 >= 14  # Left out of the fit, to tell whether it helps.
+
+    def losses(roots: _Shape) -> Array:
         """The slope counts from the old one, and the heights are squared to stay positive."""
         own = roots._replace(heights=roots.heights**2)
-        curvature = own.heights * (1 + (own.normals**2).sum(1))
-        price = _PRICE * jnp.sum(curvature, where=is_gentle)
-        return _losses((near[1] - own.gradients(near[0])) * near[2]).sum() + price
+        return _losses((near[1] - own.gradients(near[0])) * near[2])
+
+    def loss(roots: _Shape) -> Array:
+        curvature = roots.heights**2 * (1 + (roots.normals**2).sum(1))
+        return losses(roots).sum(where=~is_judge) + _PRICE * curvature.sum(where=is_gentle)
 
     def rounded(tree: Any) -> Any:
         return jax.tree.map(lambda part: part.astype(jnp.float32), tree)
@@ -150,10 +154,10 @@ def _refined(shape: _Shape, x: Array, gradients: Array, precision: Array) -> _Sh
     before = rounded(wider._replace(slope=0 * shape.slope, heights=jnp.sqrt(wider.heights)))
     is_cliff = wider.heights * jnp.linalg.norm(wider.normals, axis=1) > _CLIFF
     start = before._replace(heights=before.heights * is_cliff + np.float32(0.1) * is_gentle)
-    steps = _ADAM_STEPS * (loss(before) > _ROUGH * x.size)
+    steps = _ADAM_STEPS * (losses(before).sum() > _ROUGH * x.size)
     roots = lax.fori_loop(0, steps, improve, (start, optimizer.init(start)))[0]
     new = roots._replace(slope=shape.slope + roots.slope, heights=roots.heights**2)
-    helps = (steps > 0) & (loss(roots) < loss(before))
+    helps = (steps > 0) & ((losses(roots) - losses(before)) @ is_judge < 0)
     return jax.tree.map(lambda *both: jnp.where(helps, *both), new, wider)
 
 
@@ -188,9 +192,19 @@ def emulate(model: Model, batches: tuple[Batch, ...]) -> Surrogate:
 
 @dataclasses.dataclass(frozen=True)
 class Hinged(Route):
+    """For models that are quick to simulate."""
+
     @staticmethod
-    def usual_points(size: int, is_costly: bool) -> int:
-        return min(max(10 * size, 32), 128) if is_costly else 256
+    def usual_points(size: int) -> int:
+        return 256
 
     def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Any) -> Surrogate:
         return emulate(model, batches)
+
+
+class CostlyHinged(Hinged):
+    aim: ClassVar[float] = 1.0  # A round takes too long to make one that the tolerance does not ask.
+
+    @staticmethod
+    def usual_points(size: int) -> int:
+        return min(max(10 * size, 32), 128)

@@ -41,6 +41,11 @@ class Route(abc.ABC):
     by_direction: ClassVar[bool] = True  # Or else, the errors in all directions together.
     is_cheap: ClassVar[bool] = False  # If so, rounds go on even when the error has stalled.
 
+    @staticmethod
+    @abc.abstractmethod
+    def usual_points(size: int) -> int:
+        """In the design, for so many natural parameters."""
+
     def within_limits(self, thinning: Any) -> Any:
         xp = numpy_for(thinning)
         return xp.minimum(xp.maximum(thinning, self.least_thinning), self.most_thinning)

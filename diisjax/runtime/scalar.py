@@ -73,19 +73,28 @@ def loop(count: Any, body: Callable[[Array, T], T], state: T) -> T:
     )[1]
 
 
-def below(share: Array, count: Any) -> Array:
-    """A whole number under `count`, from a `share` between 0 and 1."""
-    return (share * count).astype(jnp.int32)
+def below(luck: Array, count: Any) -> Array:
+    """A whole number under `count`, from 32 random bits."""
+    return (luck.astype(jnp.uint64) * jnp.asarray(count, jnp.uint64) >> np.uint64(32)).astype(jnp.int32)
 
 
-def shares(key: rng.Key, move: Array, count: int) -> list[Array]:
-    """`count` uniform numbers for one move, of 32 bits each."""
-    words = -(-count // 2)
-    halves = []
-    for index in range(words):
-        word = rng.bits(rng.skip(key, move.astype(jnp.uint64) * words + index), ())
-        halves += [word >> np.uint64(32), word & np.uint64(2**32 - 1)]
-    return [(half.astype(jnp.int64) + 0.5) * 2.0**-32 for half in halves[:count]]
+def happens(luck: Array, chance: float) -> Array:
+    return luck < np.uint32(chance * 2**32)
+
+
+def lucky_loop(key: rng.Key, count: Any, body: Callable[[Array, Array, T], T], state: T) -> T:
+    """`body(index, luck, state)`, where `luck` is six times 32 random bits.
+
+    They are made a pass ahead, or XLA would make them anew for each use.
+    """
+
+    def luck(index: Any) -> Array:
+        return lax.bitcast_convert_type(rng.bits(rng.skip(key, 3 * index), (3,)), jnp.uint32)
+
+    def step(index: Array, carry: tuple[Array, T]) -> tuple[Array, T]:
+        return luck(index + 1), body(index, carry[0].ravel(), carry[1])
+
+    return loop(count, step, (luck(0), state))[1]
 
 
 def deferred(

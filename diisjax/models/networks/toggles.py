@@ -11,7 +11,7 @@ from diisjax.models.networks.neighbours import BOTH, HEADER, OUT, Lists, reverse
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.surroundings import Bits, Marks
 from diisjax.runtime import rng
-from diisjax.runtime.scalar import below, get, loop, native, shares
+from diisjax.runtime.scalar import below, get, happens, loop, lucky_loop, native
 
 # A node picks a stranger, a neighbour, or a neighbour's neighbour, with these chances. Without
 # the last, a triangle in a large sparse network would seldom be proposed.
@@ -38,7 +38,7 @@ def _chances(terms: kinds.Joined, space: Space) -> tuple[float, float, float]:
     return _WITH_WALKS if _has_partners(terms) and not space.is_two_mode else _WITHOUT_WALKS
 
 
-def _propose(lists: Lists, space: Space, chances: Any, luck: list[Array]) -> tuple[Array, Array]:
+def _propose(lists: Lists, space: Space, chances: Any, luck: Array) -> tuple[Array, Array]:
     """A node, and the one that it picks. It picks itself when it has no one to pick."""
     node = below(luck[0], space.nodes)
     choices = get(space.count, node)
@@ -50,8 +50,8 @@ def _propose(lists: Lists, space: Space, chances: Any, luck: list[Array]) -> tup
     picked = lists.entry(node, below(luck[2], count)) >> 2
     if chances[2]:
         further = lists.entry(picked, below(luck[3], lists.header(picked))) >> 2
-        picked = jnp.where(luck[1] < chances[2], further, picked)
-    is_stranger = luck[1] > 1 - chances[0]
+        picked = jnp.where(happens(luck[1], chances[2]), further, picked)
+    is_stranger = ~happens(luck[1], 1 - chances[0])
     has_choice = jnp.where(is_stranger, choices, count) > 0
     return node, jnp.where(has_choice, jnp.where(is_stranger, stranger, picked), node)
 
@@ -113,14 +113,12 @@ def toggle(
 
     def run(lane: tuple[Array, ...]) -> Networks:
         number, table, statistics, own_weights, own_moves = lane
-        lane_key = rng.fold_in(key, number)
 
-        def move(count: Array, chain: _Chain) -> _Chain:
-            luck = shares(lane_key, count, 6)
+        def move(count: Array, luck: Array, chain: _Chain) -> _Chain:
             if only is None:
                 lists = Lists(chain.table, len(table) // space.nodes)
                 picker, other = _propose(lists, space, _chances(terms, space), luck)
-                is_turned = space.directed & (luck[4] < 0.5)
+                is_turned = space.directed & happens(luck[4], 0.5)
                 tail, head = (
                     jnp.where(is_turned, other, picker),
                     jnp.where(is_turned, picker, other),
@@ -128,20 +126,21 @@ def toggle(
             else:
                 picker, head = get(only, below(luck[0], len(only)))
                 # Where every toggle is accepted, the ties would keep their parity if none idled.
-                tail, head = picker, jnp.where(luck[1] < 0.05, picker, head)
+                tail, head = picker, jnp.where(happens(luck[1], 0.05), picker, head)
             facts = (
                 terms,
                 space,
                 own_weights,
                 (picker, tail, head),
                 count + 1,
-                luck[5],
+                ((luck[5] >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * np.float32(2.0**-31),
                 only is None,
             )
             return _toggle(chain, *facts)
 
         lists = Lists(table, len(table) // space.nodes)
         index = surroundings.for_size(space.nodes).of_lists(lists, space.nodes, space.directed)
-        return Networks(*loop(own_moves, move, _Chain(table, statistics, index))[:2])
+        first = _Chain(table, statistics, index)
+        return Networks(*lucky_loop(rng.fold_in(key, number), own_moves, move, first)[:2])
 
     return lax.map(run, (jnp.arange(len(weights)), *state, weights, moves))
