@@ -207,4 +207,4 @@ class CostlyHinged(Hinged):
 
     @staticmethod
     def usual_points(size: int) -> int:
-        return min(max(10 * size, 32), 128)
+        return min(max(10 * size, min(16 + 16 * size, 64)), 128)

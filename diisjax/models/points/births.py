@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax.models.points.cells import Grid
-from diisjax.models.points.interactions import Interaction, Near, tally
+from diisjax.models.points.interactions import Interaction, Near, tallies
 from diisjax.models.points.region import Region
 from diisjax.runtime import rng
 from diisjax.runtime.scalar import deferred, get, native
@@ -85,7 +85,7 @@ class _Decision(NamedTuple):
     x: Array
     neighbours: Array
     starts: list[Array]  # Of the runs around the slot,
-    gains: list[Array]  # and what their counts of neighbours gain.
+    counts: list[Array]  # and their new counts of neighbours. XLA would add to them one by one.
 
 
 def _put(array: Array, start: Array, columns: Array) -> Array:
@@ -94,11 +94,8 @@ def _put(array: Array, start: Array, columns: Array) -> Array:
 
 def _write(state: Patterns, decision: _Decision) -> Patterns:
     neighbours = state.neighbours
-    for start, gain in zip(decision.starts, decision.gains, strict=True):
-        run = lax.dynamic_slice_in_dim(
-            neighbours, start, gain.shape[1], 1, allow_negative_indices=False
-        )
-        neighbours = _put(neighbours, start, run + gain)
+    for start, counts in zip(decision.starts, decision.counts, strict=True):
+        neighbours = _put(neighbours, start, counts)
     if decision.starts:
         neighbours = _put(neighbours, decision.slot, decision.neighbours[:, None])
     x = _put(state.x, decision.slot, decision.x[:, None])
@@ -136,31 +133,27 @@ def _decide(
         is_first, get(offers.vacant, lax.div(slot, jnp.int32(grid.depth))), state.vacant
     )
     room = (vacant + was_point).astype(jnp.float32)
+    close = jnp.zeros_like(vacant)
     if interaction.may_attract:
         first = bucket.starts[0]
         could_bear = [
             (slots >= first) & (slots < first + grid.depth) & ((slots ^ slot) & 1 == 1)
             for slots in around.slots()
         ]
-        room *= (
-            1
-            - _BESIDE
-            + lean
-            * tally(run & parent for run, parent in zip(in_reach, could_bear, strict=True)).astype(
-                jnp.float32
-            )
-        )
+        close, parents = tallies(in_reach, [*map(jnp.logical_and, in_reach, could_bear)])
+        room *= 1 - _BESIDE + lean * parents.astype(jnp.float32)
     energy = sum((weights[:, k] * change[:, k] for k in range(change.shape[1])), jnp.zeros(len(x)))
     is_point = (jnp.exp(energy.astype(jnp.float32)) > threshold * room) | (threshold == 0)
     gain, counted = is_point.astype(jnp.int32) - was_point, interaction.counts_neighbours
-    gains = [gain[:, None] * run for run in in_reach] * counted
+    runs = zip(around.of(state.neighbours), in_reach, strict=True)
+    counts = [old + gain[:, None] * is_close for old, is_close in runs] * counted
     decision = _Decision(
         slot,
         jnp.minimum(slot + 1 + interaction.may_attract, grid.slots),
         jnp.where(is_point, x, _FAR),
-        tally(in_reach) if counted else gain,
+        close,
         around.starts * counted,
-        gains,
+        counts,
     )
     return state._replace(
         pairs=state.pairs + gain[:, None] * change, vacant=vacant - gain
@@ -186,7 +179,7 @@ def _visit(grid: Grid, stride: int) -> Callable[..., Patterns]:
             state.x[:, 0],
             state.neighbours[:, 0],
             starts,
-            [0 * run for run in around.of(state.neighbours)][: len(starts)],
+            around.of(state.neighbours)[: len(starts)],
         )
         facts = (grid, interaction, offers, weights, lean)
         state = state._replace(x=jnp.pad(state.x, ((0, 0), (0, _SPARE))))

@@ -4,7 +4,7 @@ point is added."""
 import abc
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -44,10 +44,17 @@ def _square(radius: Any) -> Array:
     return jnp.float32(radius**2)
 
 
-def tally(runs: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.add, (run.astype(jnp.int32) for run in runs)).sum(
-        -1, dtype=jnp.int32
-    )
+def tallies(*kinds: list[Array]) -> list[Array]:
+    """How many slots are True in each list of runs. Several counts share the bits of one sum, so
+    that the distances behind them are worked out once."""
+    bits = sum(run.shape[-1] for run in kinds[0]).bit_length()
+    found = []
+    for first in range(0, len(kinds), 31 // bits):
+        group = kinds[first : first + 31 // bits]
+        words = [run * np.int32(1 << bits * k) for k, runs in enumerate(group) for run in runs]
+        total = functools.reduce(jnp.add, words).sum(-1, dtype=jnp.int32)
+        found += [total >> bits * k & (1 << bits) - 1 for k in range(len(group))]
+    return found
 
 
 def close_pairs(points: Any, reach: Any) -> tuple[Any, Any, Any]:
@@ -107,24 +114,25 @@ class Pairwise(Interaction):
         return np.diff(counts, prepend=0) if self.is_banded else counts
 
     def change(self, near: Near) -> Array:
-        def band(outer: Any, mark: Any = None) -> Array:
-            runs = [run <= _square(outer) for run in near.squared]
-            if mark is not None:
-                runs = [run & (marks == mark) for run, marks in zip(runs, near.marks, strict=True)]
-            return tally(runs) * 1.0
+        if not len(self.outer):
+            return jnp.zeros((len(near.own[0]), 0))
+
+        def band(outer: Any) -> list[Array]:
+            return [run <= _square(outer) for run in near.squared]
 
         def by_own_mark(values: Array) -> Array:
             return sum(value * (near.own[2][:, None] == mark) for mark, value in enumerate(values))  # type: ignore[return-value]
 
         if self.kind is None:
-            counts = jnp.concatenate(
-                [jnp.zeros((len(near.own[0]), 1)), *(band(end)[:, None] for end in self.outer)], 1
-            )
-            return jnp.diff(counts) if self.is_banded else counts[:, 1:]
-        total = jnp.zeros((len(near.own[0]), len(self.outer)))
+            counts = jnp.column_stack(tallies(*map(band, self.outer))).astype(float)
+            return jnp.diff(counts, prepend=0.0) if self.is_banded else counts
+        bands = []
         for mark, kinds in enumerate(self.kind):
             reach = by_own_mark(jnp.array([get(self.outer, kind) for kind in kinds]))
-            total += band(reach, mark)[:, None] * (by_own_mark(kinds) == np.arange(len(self.outer)))
+            bands += [[a & (b == mark) for a, b in zip(band(reach), near.marks, strict=True)]]
+        total = jnp.zeros((len(near.own[0]), len(self.outer)))
+        for count, kinds in zip(tallies(*bands), self.kind, strict=True):
+            total += count[:, None] * (by_own_mark(kinds) == np.arange(len(self.outer)))
         return total
 
 
@@ -146,9 +154,12 @@ class Geyer(Interaction):
     def change(self, near: Near) -> Array:
         close, whole = near.within(self.radius), jnp.floor(self.saturation).astype(jnp.int32)
         runs = list(zip(close, near.neighbours, strict=True))
-        gains = tally(is_close & (count < whole) for is_close, count in runs)
-        partial = tally(is_close & (count == whole) for is_close, count in runs)
-        own = jnp.minimum(tally(close), self.saturation)
+        count, gains, partial = tallies(
+            close,
+            [is_close & (others < whole) for is_close, others in runs],
+            [is_close & (others == whole) for is_close, others in runs],
+        )
+        own = jnp.minimum(count, self.saturation)
         return (own + gains + partial * (self.saturation - whole))[:, None]
 
 
@@ -207,7 +218,7 @@ class AreaInter(Interaction):
             return slot, carry[1] | jnp.where(slot < len(slots), disc(x, y), 0)
 
         none = (jnp.full(left.shape, -1, jnp.int32), jnp.zeros(rows.shape, int))
-        twice = loop(tally([is_close]).max(), add_next, none)[1] & disc(own_x, own_y)
+        twice = loop(tallies([is_close])[0].max(), add_next, none)[1] & disc(own_x, own_y)
         return lax.population_count(twice).sum(1, keepdims=True) / (math.pi * _DISC**2)
 
 

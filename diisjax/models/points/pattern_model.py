@@ -24,6 +24,7 @@ from diisjax.runtime.linalg import tidy
 _MOST_POINTS = 100_000
 _MOST_SLOTS = 2**18
 _COSTLY = 1024  # Points. Beyond, log C is smooth, and few simulations are needed.
+_COSTLY_CLUSTERS = 128  # The same where points attract, which takes many more sweeps.
 _IN_CORE = -1e4  # The weight of a pair inside a hard core: its exponential is 0.
 
 
@@ -84,7 +85,7 @@ class PatternModel(Model):
 
     @property
     def is_costly(self) -> bool:
-        return self.capacity > _COSTLY
+        return self.capacity > (_COSTLY_CLUSTERS if self.interaction.may_attract else _COSTLY)
 
     @property
     def lanes(self) -> int:
