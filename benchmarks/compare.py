@@ -1,6 +1,7 @@
 """diisjax beside its peer, for 10,000 draws, each in a new process on the same single core."""
 
 import argparse
+import compileall
 import json
 import tempfile
 from pathlib import Path
@@ -61,6 +62,8 @@ def main() -> None:
     parser.add_argument("--budget", type=float, default=30, help="seconds for each run of the peer")
     parser.add_argument("--evidence", action=argparse.BooleanOptionalAction, default=True)
     given = parser.parse_args()
+    # As pip does for both sides. An editable install may lack it.
+    compileall.compile_dir(Path(__file__).parent.parent / "diisjax", quiet=1)
     with tempfile.TemporaryDirectory() as root:
         if not given.folders:
             from benchmarks import simulated

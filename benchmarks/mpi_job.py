@@ -20,6 +20,8 @@ from benchmarks.processes import report
 from benchmarks.run_diisjax import seconds
 from diisjax.runtime import blocks
 
+_RETIMED = 8
+
 
 class Clock:
     """Seconds spent on tracing and compiling, and on blocks."""
@@ -52,14 +54,17 @@ class Clock:
             idle = int(span[1])
             total = jax.device_get(timed(idle)[1])  # Compiles, and does no block.
             start = time.perf_counter()
-            overhead, times = min(timed(idle)[0] for _ in range(3)), [0.0]
+            overhead, times = min(timed(idle)[0] for _ in range(3)), list[float]()
             for rank in range(min(cores, idle)):
                 taken, part = timed(rank)
                 total = jax.tree.map(np.add, total, jax.device_get(part))
                 times.append(taken - overhead)
+            # A share that was merely interrupted must not count as the slowest.
+            for rank in np.argsort(times)[-_RETIMED:] if len(times) > _RETIMED else ():
+                times[rank] = min(times[rank], timed(rank)[0] - overhead)
             self.acting += time.perf_counter() - start + overhead
             self.alone += overhead + sum(times)
-            self.together += overhead + max(times)
+            self.together += overhead + max(times, default=0)
             return total
 
         blocks._share = in_turn  # type: ignore[assignment]

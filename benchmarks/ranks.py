@@ -22,9 +22,9 @@ ENVIRONMENT = {
 }
 _CORES = 80
 _JOBS: dict[str, Callable[[Path], Path]] = {
-    "lattice": lambda root: simulated.lattice(root, (800, 800)),
+    "lattice": lambda root: simulated.lattice(root, (500, 500)),
     "network": lambda root: simulated.network(root, 1000),
-    "questionnaire": lambda root: simulated.answers(root, 20, 1000),
+    "questionnaire": lambda root: simulated.answers(root, 22, 1000),
 }
 
 

@@ -5,13 +5,13 @@ Importing the package turns on float64 in JAX.
 
 import importlib
 
-import jax
-
-from diisjax.runtime.staging import collector_paused as _collector_paused
-
-jax.config.update("jax_enable_x64", True)
+from diisjax.runtime.collector import collector_paused as _collector_paused
 
 with _collector_paused():
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+
     from diisjax import models
     from diisjax.files.storage import load
     from diisjax.inference.comparison import Comparison, compare, inclusion

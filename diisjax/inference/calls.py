@@ -10,10 +10,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import ALONE, Team
+from diisjax.runtime.collector import collector_paused
 from diisjax.runtime.errors import InputError, UntrustedWarning
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.ranks import Ranks
-from diisjax.runtime.staging import collector_paused, is_eager, is_traced
+from diisjax.runtime.staging import is_eager, is_traced
 
 _NO_DERIVATIVE = (
     "Draws and fits have no derivative: accept-reject steps are not differentiable. For the "

@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import laws
 from diisjax.normalizer.target import Target
+from diisjax.runtime import linalg
 from diisjax.runtime.errors import notice
 from diisjax.runtime.staging import stage
 from diisjax.samplers.population import Population
@@ -17,30 +19,28 @@ _AGAINST = 3.5  # Standard errors between the posterior and where the data alone
 _MOST_PARAMETERS = 64  # Beyond, the Hessian is costly, and shrinking is what a prior is for.
 
 
-def _is_suspect(target: Target, population: Population) -> np.ndarray:
-    """On the host, so that the usual fit compiles nothing for this."""
-    prior, (z, *_), flags = target.model.prior, jax.device_get(population), []
+def _in_prior_units(target: Target, population: Population) -> np.ndarray:
+    """[chains, d]: the distance from a default prior's centre, in its sd, and 0 for other priors.
+
+    On the host, so that the usual fit compiles nothing for this.
+    """
+    prior, z, columns = target.model.prior, np.asarray(population.z), []
     for parameter in prior.free:
-        own, z = z[:, : parameter.size], z[:, parameter.size :]
-        law = laws.core(prior.distributions[parameter.name])
-        is_checked = parameter.name in prior.defaulted and not (parameter.rising or prior.logit)
-        kind = type(law).__name__
-        if is_checked and kind in ("Normal", "LogNormal", "HalfNormal", "MultivariateNormal"):
-            own = np.exp(own) if kind == "HalfNormal" else own
-            scale = (
-                np.linalg.norm(law.scale_tril, axis=1) if law.event_shape else np.asarray(law.scale)
-            )
-            distance = np.abs(own.mean(0) - np.asarray(getattr(law, "loc", 0))) / scale
-            flags.append((own.std(0) > _MATTERS * scale) | (distance > _FAR))
+        own, z = np.split(z, [parameter.size], 1)
+        law = prior.distributions[parameter.name]
+        found = laws.centre_and_scale(law) if parameter.name in prior.defaulted else None
+        if found is None or parameter.rising or prior.logit:
+            columns.append(0 * own)
         else:
-            flags.append(np.zeros(parameter.size, bool))
-    return np.concatenate(flags)
+            values = np.exp(own) if isinstance(laws.core(law), dist.HalfNormal) else own
+            columns.append((values - found[0]) / found[1])
+    return np.concatenate(columns, 1)
 
 
 @stage()
 def _pull(target: Target, population: Population) -> Array:
     """For each parameter, a Newton step on the likelihood alone, in its standard errors."""
-    factor = jnp.linalg.cholesky(population.covariance)
+    factor = linalg.cholesky(population.covariance)
 
     def log_likelihood(x: Array) -> Array:
         return target.log_likelihood(
@@ -57,25 +57,14 @@ def _pull(target: Target, population: Population) -> Array:
 
 
 def warn_of_default_priors(target: Target, population: Population) -> None:
-    suspects = _is_suspect(target, population)
-    if not suspects.any():
-        return
-    prior, z = target.model.prior, np.asarray(population.z)
-    if prior.size <= _MOST_PARAMETERS:
+    prior, scaled = target.model.prior, _in_prior_units(target, population)
+    pull = np.abs(scaled.mean(0))  # A posterior far out in its prior is being held back.
+    suspects = (scaled.std(0) > _MATTERS) | (pull > _FAR)
+    if suspects.any() and prior.size <= _MOST_PARAMETERS:
         pull = np.asarray(_pull(target, population)) * suspects
-    else:  # A posterior far out in its prior is being held back.
-        scales = np.concatenate(
-            [
-                np.broadcast_to(
-                    getattr(laws.core(prior.distributions[p.name]), "scale", np.inf), p.size
-                )
-                for p in prior.free
-            ]
-        )
-        pull = np.abs(z.mean(0)) / scales * suspects
     if pull.max() > _AGAINST:
         column = [name for parameter in prior.free for name in parameter.columns][pull.argmax()]
         notice(
             f"The default prior pulls {column} against the data, by {pull.max():.1f} standard "
-            "errors. Pass a prior= that suits the data's units, or centre and scale the data."
+            "errors. Choose a prior that suits the data's units, or centre and scale the data."
         )

@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from diisjax.inference.calls import Call
 from diisjax.inference.fitting import Fit, check_fit
-from diisjax.inference.report import Report
+from diisjax.inference.report import Report, all_hold
 from diisjax.inference.sampling import draw_from
 from diisjax.models.base import Model
 from diisjax.models.prior import Prior
 from diisjax.normalizer.bridge import Bridge, bridge
+from diisjax.normalizer.fitting import whitening
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import Target
 from diisjax.runtime import linalg, rng
@@ -38,14 +39,17 @@ class Evidence(eqx.Module):
     report: Report
 
     @property
+    def _is_sound(self) -> Any:
+        return self.is_bridged & (self.error <= _MOST_ERROR)
+
+    @property
     def ok(self) -> Any:
-        verdict = self.report.ok & self.is_bridged & (self.error <= _MOST_ERROR)
-        return verdict if is_traced(verdict) or np.ndim(verdict) else bool(verdict)
+        return all_hold(self.report.ok, self._is_sound)
 
     @property
     def message(self) -> str:
         faults = [] if np.all(self.report.ok) else [self.report.message]
-        if not np.all(self.is_bridged & (self.error <= _MOST_ERROR)):
+        if not np.all(self._is_sound):
             faults.append(
                 f"evidence: its error is {np.max(self.error):.2g}, or the chains on the way from "
                 "the point where C is known remember their start. The way may cross an abrupt "
@@ -64,8 +68,8 @@ class Evidence(eqx.Module):
 def _cloud(key: rng.Key, prior: Prior, params: dict[str, Array]) -> tuple[Array, Array]:
     """Draws, then as many points from a normal that others shaped; and its log density at each."""
     shaping, z = jnp.split(prior.unconstrain(jax.vmap(prior.pack)(params)), 2)
-    mean, factor = shaping.mean(0), linalg.cholesky(linalg.covariance(shaping))
-    x = jnp.concatenate([(z - mean) @ linalg.invert_lower(factor).T, rng.normal(key, z.shape)])
+    mean, factor, to_white = whitening(shaping)
+    x = jnp.concatenate([(z - mean) @ to_white, rng.normal(key, z.shape)])
     log_normal = -0.5 * (x**2 + np.log(2 * np.pi)).sum(1) - jnp.log(jnp.diagonal(factor)).sum()
     return mean + x @ factor.T, log_normal
 
@@ -121,7 +125,6 @@ def _log_constants(model: Model) -> Array:
 
 
 def _check(fitted: Fit) -> None:
-    check_fit(fitted)
     if isinstance(fitted.model, Model):
         if not fitted.model.prior.is_proper:
             raise InputError(
@@ -134,7 +137,7 @@ def _check(fitted: Fit) -> None:
 def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
     _check(fitted)
     model, team = fitted.model, call.team
-    count = 2 * _BLOCK * -(-max(_DRAWS, _DRAWS_A_PARAMETER * model.prior.size) // (2 * _BLOCK))
+    count = linalg.rounded_up(max(_DRAWS, _DRAWS_A_PARAMETER * model.prior.size), 2 * _BLOCK)
     draws = draw_from(rng.fold_in(key, 0), fitted, count, team, call.progress)
     z, log_normal = _cloud(rng.fold_in(key, 1), model.prior, draws.params)
     values = map_blocks(_evaluate, (fitted.target, z), count // _BLOCK, team)

@@ -19,6 +19,7 @@ from diisjax.normalizer.route import Emulator, Route
 from diisjax.normalizer.simulation import POINTS_STEP
 from diisjax.normalizer.target import ExactSum
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.linalg import rounded_up
 from diisjax.samplers import annuli, chains, choice, hamiltonian, perfect, tmcmc
 from diisjax.samplers.base import Method
 
@@ -66,10 +67,6 @@ def _changed(settings: Settings, names: tuple[str, ...]) -> bool:
     return any(getattr(settings, name) != getattr(Settings, name) for name in names)
 
 
-def _rounded_up(count: int, step: int) -> int:
-    return step * math.ceil(count / step)
-
-
 def _route(model: Model, settings: Settings) -> Route:
     size = len(jax.eval_shape(model.natural, np.zeros(model.prior.width)))
     kind: type[Route]
@@ -90,7 +87,7 @@ def _route(model: Model, settings: Settings) -> Route:
         kind, averages = moments.Moments, False
         # Many points need fewer samples each, and all of them are kept in memory.
         samples = max(samples * moments.LEAST_POINTS // kind.usual_points(size), samples // 4, 2)
-    points = _rounded_up(settings.design_points or kind.usual_points(size), POINTS_STEP)
+    points = rounded_up(settings.design_points or kind.usual_points(size), POINTS_STEP)
     return kind(
         points,
         samples,
@@ -113,7 +110,7 @@ def _emulator(settings: Settings) -> Emulator:
     if ball is None:
         return own
     return paper.SimulatedInBall(
-        _rounded_up(ball.points, POINTS_STEP), ball.radius, ball.centre, own
+        rounded_up(ball.points, POINTS_STEP), ball.radius, ball.centre, own
     )
 
 
@@ -176,7 +173,9 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
         prior=dataclasses.replace(model.prior, logit=settings.coordinates == "logit")
     )
     ways = _ways(model, settings) if isinstance(model, Model) else []
-    is_heavy = isinstance(model, Model) and isinstance(ways[0], ExactSum) and model.sum_is_costly
+    is_heavy = False
+    if isinstance(model, Model) and isinstance(ways[0], ExactSum):
+        model, is_heavy = model.ready_to_sum(), model.sum_is_costly
     by_gradient = hamiltonian.Explore(_HEAVY_BLOCK if is_heavy else _LIGHT_BLOCK)
     size, points = (
         model.prior.size,
@@ -184,7 +183,7 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
     )
     exploring = rounds.Exploring(
         tmcmc.explore_alone if size <= tmcmc.MOST_PARAMETERS else by_gradient,
-        _rounded_up(max(_POPULATION, 2 * size, *points), _LIGHT_BLOCK),
+        rounded_up(max(_POPULATION, 2 * size, *points), _LIGHT_BLOCK),
     )
     normalizing: rounds.Known | rounds.Simulated = rounds.Known(tuple(ways), exploring)  # type: ignore[arg-type]
     if points:

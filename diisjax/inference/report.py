@@ -80,6 +80,11 @@ _FAULTS = {
 }
 
 
+def all_hold(*tests: Any) -> Any:
+    verdict = functools.reduce(operator.and_, tests)
+    return verdict if is_traced(verdict) or np.ndim(verdict) else bool(verdict)
+
+
 class NormalizerReport(NamedTuple):
     """What the rounds measured. The defaults stand for a density with no normalizer."""
 
@@ -159,8 +164,7 @@ class Report(eqx.Module):
     @property
     def ok(self) -> Any:
         """A bool; an array under `jit` and after `vmap`."""
-        verdict = functools.reduce(operator.and_, (test for test, _ in on_host(self)._checks()))
-        return verdict if is_traced(verdict) or np.ndim(verdict) else bool(verdict)
+        return all_hold(*(test for test, _ in on_host(self)._checks()))
 
     def _figures(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

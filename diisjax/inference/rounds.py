@@ -358,7 +358,9 @@ class _Rounds:
         assert part.batch is not None
         found, error, noise = on_host((part.batch.mixing, check.error, check.noise))
         xp = numpy_for(found, part.thinning, error)
-        thinning = job.route.within_limits(mixing.next_thinning(found, part.thinning, job.route.samples))
+        thinning = job.route.within_limits(
+            mixing.next_thinning(found, part.thinning, job.route.samples)
+        )
         thinning = xp.where((part.effort > 1) & found.ok, part.thinning, thinning)
         wanted = (error / (0.8 * job.route.aim * self.tolerance / len(self.jobs) ** 0.5)) ** 2
         by_chance = _NOISE_SPREAD * noise * math.sqrt(math.log(2 * self.model.prior.size))

@@ -183,6 +183,10 @@ class Model(Posterior):
         """Whether `log_normalizer` is affordable."""
         return False
 
+    def ready_to_sum(self) -> Self:
+        """With any table that `log_normalizer` needs, and that is too costly to make in vain."""
+        return self
+
     @property
     def sum_is_costly(self) -> bool:
         """Whether one such sum is work enough for a processor, with no others beside it."""

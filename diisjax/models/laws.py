@@ -69,6 +69,16 @@ def has_heavy_tails(distribution: Distribution) -> bool:
     return isinstance(core(distribution), dist.Cauchy | dist.StudentT)
 
 
+def centre_and_scale(distribution: Distribution) -> tuple[Any, Any] | None:
+    """Of a normal law, a half of one or its exponential, on the host. None for any other."""
+    law = core(distribution)
+    if isinstance(law, dist.MultivariateNormal):
+        return np.asarray(law.loc), np.linalg.norm(law.scale_tril, axis=1)
+    if isinstance(law, dist.Normal | dist.LogNormal | dist.HalfNormal):
+        return np.asarray(getattr(law, "loc", 0)), np.asarray(law.scale)
+    return None
+
+
 def _support(distribution: Distribution) -> Any:
     support = distribution.support
     while isinstance(support, constraints.independent):

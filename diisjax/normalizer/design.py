@@ -58,24 +58,19 @@ def look_behind_walls(
     model, origin = target.model, jnp.resize(particles, (_LEAPS, particles.shape[1]))
     assert isinstance(model, Model)
     landing = target.leap(rng.fold_in(key, 0), origin)[0]
-    theta, joined = model.prior.constrain(landing)[0], [fitting.join(part) for part in batches]
-    count = min(len(batch.z) for batch, *_ in batches)
-    joined = (
-        [jax.tree.map(lambda x: x[:count], own[0]._replace(mixing=None)) for own in batches]
-        if len(batches) > 1
-        else joined
-    )
-    planes = target.log_likelihood(model.prior.constrain(joined[0].z)[0])
+    # Two normalizers have only the start of their latest designs in common.
+    joined = [fitting.join(own) if len(batches) == 1 else own[0] for own in batches]
+    count = min(len(batch.z) for batch in joined)
+    theta, touching = (model.prior.constrain(z)[0] for z in (landing, joined[0].z[:count]))
+    planes = target.log_likelihood(touching)
     parts = [(model.free(), target.whole, -1), (model.held(), target.seen, 1)]
     simulated, excess = iter(joined), jnp.zeros(_LEAPS)
     for part, normalizer, sign in parts:
         if part is None:
             continue
-        eta, start = (
-            jax.vmap(part.natural)(x) for x in (theta, model.prior.constrain(joined[0].z)[0])
-        )
+        eta, start = (jax.vmap(part.natural)(x) for x in (theta, touching))
         if isinstance(normalizer, Surrogate):
-            slopes = next(simulated).chain_means.mean(1)
+            slopes = next(simulated).chain_means[:count].mean(1)
             excess = jnp.maximum(excess, normalizer.excess(normalizer.inputs(part, theta)))
         else:  # An exact sum is offered only by exponential families in theta.
             slopes = jax.grad(lambda x, part=part: part.log_normalizer(x).sum())(start)

@@ -102,7 +102,9 @@ class RowAtoms(eqx.Module):
         return self.power * _log_sum(self.statistics, self.log_weights, offsets)
 
 
-def _log_sum_and_slopes(statistics: Array, log_weights: Array, offsets: Array) -> tuple[Array, Array]:
+def _log_sum_and_slopes(
+    statistics: Array, log_weights: Array, offsets: Array
+) -> tuple[Array, Array]:
     logits = statistics @ offsets.T.astype(jnp.float32) + log_weights[:, None]
     peak = lax.stop_gradient(logits.max(0))
     weights = jnp.exp(logits - peak)

@@ -203,7 +203,9 @@ class Hinged(Route):
 
 
 class CostlyHinged(Hinged):
-    aim: ClassVar[float] = 1.0  # A round takes too long to make one that the tolerance does not ask.
+    aim: ClassVar[float] = (
+        1.0  # Rounds are too long to make more than the tolerance asks.
+    )
 
     @staticmethod
     def usual_points(size: int) -> int:

@@ -50,7 +50,7 @@ def _merged(rows: Array) -> tuple[Array, Array]:
 def _survey(
     model: RowModel, rows: Array, counts: Array, offsets: Array
 ) -> tuple[Array, Array, Array]:
-    """The statistics' mean and covariance, and the variance of each row's energy over the design."""
+    """The statistics' mean and covariance, and each row's sway: the variance of its energy."""
     step = max(len(rows) // _PART, 1)
     near_mean = model.row_statistics(rows[::step]).mean(0)  # So that float32 loses nothing.
 

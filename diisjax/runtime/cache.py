@@ -208,7 +208,7 @@ class Stages:
         key = (*static.values(), structure, *map(jax.typeof, leaves), *options.items())
         if key not in self._known:
             try:
-                self._known[key] = self._find(static, dynamic, donated, options)
+                self._known[key] = self._find(static, dynamic, leaves, structure, donated, options)
             except _Unnamable:
                 self._known[key] = None
         if self._known[key] is None:
@@ -220,10 +220,12 @@ class Stages:
         self,
         static: dict[str, Any],
         dynamic: dict[str, Any],
+        leaves: list[Any],
+        structure: Any,
         donated: tuple[str, ...],
         options: dict[str, Any],
     ) -> Any:
-        (leaves, structure), function = jax.tree.flatten(dynamic), self._function
+        function = self._function
         text = repr(
             (_named(function), _named(static), _structure(dynamic), options, _jax_settings())
         )

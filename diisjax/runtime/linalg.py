@@ -1,5 +1,6 @@
 """Small array helpers. The factorizations stay accurate when coordinates differ widely in units."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +13,10 @@ TINY = 1e-300
 def take(rows: Any, index: Any) -> Array:
     """`rows[index]`, without the tests for indices that are negative or out of range."""
     return jnp.asarray(rows).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def rounded_up(count: int, step: int) -> int:
+    return step * math.ceil(count / step)
 
 
 def tidy(running: Array) -> Array:

@@ -75,7 +75,9 @@ def loop(count: Any, body: Callable[[Array, T], T], state: T) -> T:
 
 def below(luck: Array, count: Any) -> Array:
     """A whole number under `count`, from 32 random bits."""
-    return (luck.astype(jnp.uint64) * jnp.asarray(count, jnp.uint64) >> np.uint64(32)).astype(jnp.int32)
+    return (luck.astype(jnp.uint64) * jnp.asarray(count, jnp.uint64) >> np.uint64(32)).astype(
+        jnp.int32
+    )
 
 
 def happens(luck: Array, chance: float) -> Array:

@@ -4,11 +4,9 @@ Eagerly, a driver is a Python loop over jitted stages, so it can show progress a
 the stages that it needs. Under a trace the same code becomes `lax` control flow.
 """
 
-import contextlib
 import functools
-import gc
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -78,18 +76,6 @@ def _known_options() -> dict[str, Any]:
 
 def _compiler_options(light: bool) -> dict[str, Any]:
     return {name: value for name, value in _known_options().items() if light or name in _OPTIONS}
-
-
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """Imports and tracing make so many objects that the cycle collector slows them by a fifth."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def stage(

@@ -151,7 +151,9 @@ def _with_slopes(sizes: Sizes, theta: Array, rounds_below: Any) -> tuple[Array, 
 
 
 @log_row_sum.defjvp
-def _along(sizes: Sizes, primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _along(
+    sizes: Sizes, primals: tuple[Any, Any], tangents: tuple[Any, Any]
+) -> tuple[Array, Array]:
     values, slopes = _with_slopes(sizes, *primals)
     return values, (slopes * tangents[0]).sum(1)
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -60,11 +59,8 @@ class Autologistic(SpinModel):
 
     spins: Any
     covariates: Any
-    sites: Sites
     observed: Any
     prior: Prior
-    unseen: Any
-    is_held: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -112,7 +108,6 @@ class Autologistic(SpinModel):
             "coupling": dist.Normal(0.0, 1.0),
         }
         self.prior = Prior.build(parameters, defaults, prior)
-        self.is_held = False
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

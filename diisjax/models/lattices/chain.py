@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -31,11 +30,8 @@ class AutologisticChain(SpinModel):
     """
 
     spins: Any
-    sites: Sites
     observed: Any
     prior: Prior
-    unseen: Any
-    is_held: bool = eqx.field(static=True)
 
     def __init__(self, y: Any, prior: Priors | None = None) -> None:
         self.spins = checks.two_valued("y", values := checks.numeric("y", y, 1))
@@ -46,7 +42,7 @@ class AutologisticChain(SpinModel):
         parameters = [Parameter("field"), Parameter("coupling", numbered(len(self.spins) - 1))]
         defaults = {"field": dist.Uniform(-1.0, 1.0), "coupling": dist.Uniform(0.0, 1.0)}
         self.prior = Prior.build(parameters, defaults, prior)
-        self.unseen, self.is_held = None, False
+        self.unseen = None
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

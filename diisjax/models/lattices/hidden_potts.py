@@ -62,14 +62,11 @@ def _summaries(sites: Sites, images: Any, is_seen: Any) -> Array:
 
 class _Image(SitedModel):
     image: Any  # With NaN where there is no pixel.
-    sites: Sites
     start: Any  # Labels from thresholds on the pixels, and 0 where there is none.
     first_guess: Any
     observed: Any
     prior: Prior
     n_colors: int = eqx.field(static=True)
-    unseen: Any
-    is_held: bool = eqx.field(static=True)
 
     @property
     def data(self) -> Any:
@@ -217,7 +214,7 @@ class HiddenPotts(_Image):
             raise InputError("An image cannot be traced. Build the model outside jax.jit.")
         self.n_colors = colours.checked_count(n_colors)
         self.image, _, self.sites = read_lattice("image", image, periodic, mask)
-        self.unseen, self.is_held = None, False
+        self.unseen = None
         is_seen = ~np.isnan(self.image)
         pixels = self.image[is_seen]
         labels = np.searchsorted(_best_cuts(pixels, n_colors), pixels, "right")

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks
 from diisjax.models.lattices.sited import read_lattice
-from diisjax.models.lattices.sites import Sites, total
+from diisjax.models.lattices.sites import total
 from diisjax.models.lattices.spins import SpinModel, mean_field, pair_sum
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.prior import Prior
@@ -28,11 +27,8 @@ class Ising(SpinModel):
     """
 
     spins: Any
-    sites: Sites
     observed: Any
     prior: Prior
-    unseen: Any
-    is_held: bool = eqx.field(static=True)
 
     def __init__(
         self, lattice: Any, prior: Priors | None = None, periodic: bool = False, *, mask: Any = None
@@ -43,7 +39,6 @@ class Ising(SpinModel):
         self.observed = checks.spoiled(numpy_for(totals).stack(totals), values)
         defaults = {"field": dist.Normal(0.0, 2.0), "coupling": dist.Normal(0.0, 1.0)}
         self.prior = Prior.build([Parameter("field"), Parameter("coupling")], defaults, prior)
-        self.is_held = False
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

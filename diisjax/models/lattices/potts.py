@@ -13,7 +13,6 @@ from diisjax.models import checks
 from diisjax.models.base import Step
 from diisjax.models.lattices import colours
 from diisjax.models.lattices.sited import SitedModel, read_lattice
-from diisjax.models.lattices.sites import Sites
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
@@ -52,12 +51,9 @@ class Potts(SitedModel):
 
     labels: Any  # Negative where there is none.
     first_label: Any
-    sites: Sites
     observed: Any
     prior: Prior
     n_colors: int = eqx.field(static=True)
-    unseen: Any
-    is_held: bool = eqx.field(static=True)
     is_latent: bool = eqx.field(static=True)  # If so, the labels are only a start.
     max_thinning: ClassVar[int] = 256  # With many colours, a phase takes long to form.
 
@@ -80,7 +76,7 @@ class Potts(SitedModel):
         self.observed = checks.spoiled(xp.array([((own == other) & real).sum() / 2]), labels)
         defaults = {"coupling": dist.HalfNormal(2 * self._critical)}
         self.prior = Prior.build([Parameter("coupling")], defaults, prior)
-        self.is_held = self.is_latent = False
+        self.is_latent = False
 
     @property
     def is_complete(self) -> bool:

@@ -30,9 +30,10 @@ def read_lattice(name: str, values: Any, periodic: bool, mask: Any) -> tuple[Any
 
 
 class SitedModel(Model):
-    sites: eqx.AbstractVar[Sites]
-    unseen: eqx.AbstractVar[Any]  # bool, in the data's shape. None if all were seen.
-    is_held: eqx.AbstractVar[bool]  # Whether chains hold the seen values still.
+    sites: Sites
+    unseen: Any  # bool, in the data's shape. None if all were seen.
+    # Whether chains hold the seen values still.
+    is_held: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def lanes(self) -> int:

@@ -24,7 +24,7 @@ class Census(NamedTuple):
 
 
 def is_affordable(space: Space) -> bool:
-    return space.nodes * (space.nodes - 1) <= _MOST_PAIRS * (1 if space.directed else 2)
+    return space.most_pairs <= _MOST_PAIRS
 
 
 @stage()

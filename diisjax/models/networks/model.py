@@ -218,7 +218,7 @@ class ERGM(Model):
     def _needs_census(self) -> bool:
         return self.sums[0] is None and self.unseen is None and is_affordable(self.space)
 
-    def prepared(self, key: rng.Key) -> "ERGM":
+    def ready_to_sum(self) -> "ERGM":
         if not self._needs_census:
             return self
         return self.replaced(census=take_census(self.formula.kinds, self.space))
@@ -261,8 +261,7 @@ class ERGM(Model):
 
     @property
     def is_coarse(self) -> bool:
-        nodes = self.space.nodes
-        return nodes * (nodes - 1) <= _COARSE_PAIRS * (1 if self.space.directed else 2)
+        return self.space.most_pairs <= _COARSE_PAIRS
 
     @property
     def lanes(self) -> int:

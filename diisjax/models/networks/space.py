@@ -39,6 +39,11 @@ class Space(eqx.Module):
     def pairs(self) -> Any:
         return self.count.sum(dtype=int) / (1 if self.directed else 2)
 
+    @property
+    def most_pairs(self) -> int:
+        """As `pairs`, were there no blocks or modes. It is known under a trace too."""
+        return self.nodes * (self.nodes - 1) // (1 if self.directed else 2)
+
     def allows(self, tail: Any, head: Any) -> Any:
         return (self.group[tail] == self.group[head] ^ self.is_two_mode) & (tail != head)
 

@@ -13,7 +13,7 @@ from diisjax.models.base import Model, Step
 from diisjax.models.laws import Parameter
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
-from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.staging import is_traced, numpy_for
 
 
 def _statistics(y: Any) -> Any:
@@ -41,7 +41,9 @@ class NormalGamma(Model):
             "psi": dist.Normal(checks.numeric("psi0", psi0, 0), 1.0),  # Its law at tau = 1.
             "tau": dist.Gamma(checks.positive("alpha0", alpha0), checks.positive("beta0", beta0)),
         }
-        self.prior = Prior.build([Parameter("psi"), Parameter("tau")], distributions, None)
+        is_default = not is_traced(psi0, alpha0, beta0) and (psi0, alpha0, beta0) == (0, 1, 1)
+        given = None if is_default else distributions
+        self.prior = Prior.build([Parameter("psi"), Parameter("tau")], distributions, given)
 
     @property
     def is_exponential(self) -> bool:
