@@ -22,14 +22,16 @@ _SERIES: dict[str, tuple[Callable[[Path, int], Path], tuple[int, ...]]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("runs", nargs="*", help=f"SERIES or SERIES=SIZE, of: {', '.join(_SERIES)}")
+    parser.add_argument("--draws", type=int, default=10_000)
+    given = parser.parse_args()
     cores = len(os.sched_getaffinity(0))
     print(f"{'case':16}{'draws':>12}{'cores':>6}  seconds  peak GiB  report", flush=True)
-    for run in parser.parse_args().runs or _SERIES:
+    for run in given.runs or _SERIES:
         series, *asked = run.split("=")
         make, sizes = _SERIES[series]
         for size in [*map(int, asked)] or sizes:
             with tempfile.TemporaryDirectory() as root:
-                folder, n = make(Path(root), size), size if series == "draws" else 10_000
+                folder, n = make(Path(root), size), size if series == "draws" else given.draws
                 found = measure("benchmarks.run_diisjax", folder, n, cores=cores)
             verdict = found.get("refused") or ("ok" if found["ok"] else "NOT ok")
             if "covered" in found:

@@ -32,16 +32,20 @@ def write(folder: Path, kind: str, data: Any, prior: dict[str, Any], **options: 
     return folder
 
 
-def draw(model: Any, theta: Any, steps: int = 300) -> Any:
+def draws(model: Any, theta: Any, count: int, steps: int) -> list[Any]:
     @jax.jit
-    def run(model: Any) -> Any:
+    def run(key: rng.Key, model: Any) -> Any:
         step = model.kernel(jax.numpy.tile(np.array(theta), (model.lanes, 1)))
-        start = model.initial(np.uint64(0), jax.numpy.zeros(model.lanes, int))
-        advance = lambda k, state: step(rng.fold_in(np.uint64(1), k), state)  # noqa: E731
-        return model.realize(jax.lax.fori_loop(0, steps, advance, start))[:1]
+        start = model.initial(rng.fold_in(key, 0), jax.numpy.zeros(model.lanes, int))
+        advance = lambda k, state: step(rng.fold_in(key, k + 1), state)  # noqa: E731
+        return model.realize(jax.lax.fori_loop(0, steps, advance, start))
 
-    first = model.present(jax.device_get(run(model)))[0]
-    return first if sparse.issparse(first) else np.asarray(first)
+    blocks = (jax.device_get(run(np.uint64(k), model)) for k in range(0, count, model.lanes))
+    return [one for block in blocks for one in model.present(block[:count])][:count]
+
+
+def draw(model: Any, theta: Any, steps: int = 300) -> Any:
+    return draws(model, theta, 1, steps)[0]
 
 
 def lattice(root: Path, shape: tuple[int, int], field: float = 0.05, coupling: float = 0.3) -> Path:

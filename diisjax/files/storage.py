@@ -132,6 +132,7 @@ def _with_model(fitted: Fit, saved: dict[str, Any], model: Any, path: PathLike) 
             f"The fit in {path} was made with your own functions or distributions, and code is "
             "never saved. Build the model again and call load(path, model=model)."
         )
+    model = model.with_choices(saved["choices"])
     given = _fingerprint(model)
     is_same = (given["parameters"], len(given["values"])) == (
         saved["parameters"],
@@ -140,9 +141,7 @@ def _with_model(fitted: Fit, saved: dict[str, Any], model: Any, path: PathLike) 
     if not is_same or not np.allclose(given["values"], saved["values"], 1e-9, 0, equal_nan=True):
         raise InputError(f"{path} was fitted to other data, or another prior, than this model's.")
     prior = dataclasses.replace(model.prior, logit=fitted.settings.coordinates == "logit")
-    return dataclasses.replace(
-        fitted, model=model.replaced(prior=prior).with_choices(saved["choices"])
-    )
+    return dataclasses.replace(fitted, model=model.replaced(prior=prior))
 
 
 def _read(path: PathLike) -> tuple[Any, dict[str, Any]]:

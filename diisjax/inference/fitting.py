@@ -20,7 +20,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
-from diisjax.runtime.staging import is_traced, on_host
+from diisjax.runtime.staging import is_traced, numpy_for, on_host
 from diisjax.samplers.base import Sampler
 
 _UNTRUSTED_SHARE = 0.1  # Of max_cost. Draws from a wrong surrogate are worth a look, not a wait.
@@ -61,9 +61,12 @@ def fit_with(
 ) -> Fit:
     settings = Settings() if settings is None else settings
     plan = make_plan(model, settings)
-    model = plan.model.prepared(rng.fold_in(key, 3))
+    model, elsewhere = plan.model.prepared(rng.fold_in(key, 3)).at_best_mode(team)
     target, population, design, validation, found = plan.normalizing(
         rng.fold_in(key, 0), model, team, progress
+    )
+    found = found._replace(
+        uncovered=numpy_for(found, elsewhere).maximum(found.uncovered, elsewhere)
     )
     progress.show("preparing the sampler")
     max_cost = np.float64(plan.max_cost) * (1 - (1 - _UNTRUSTED_SHARE) * ~found.is_accurate)

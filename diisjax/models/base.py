@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from diisjax.models.prior import Prior
+from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.rng import Key
 
@@ -37,6 +38,11 @@ class Posterior(eqx.Module):
     def prepared(self, key: Key) -> Self:
         """The model as it is to be fitted, after any check that needs random numbers."""
         return self
+
+    def at_best_mode(self, team: Team) -> tuple[Self, Any]:
+        """The model whose guess is in the best of its separate modes, if it knows how to search
+        for them; and the share of the posterior that the others may have."""
+        return self, 0.0
 
     def choices(self) -> dict[str, Any]:
         """What a fit rests on, beyond the arguments. It is saved even if the model cannot be."""

@@ -203,9 +203,7 @@ class Hinged(Route):
 
 
 class CostlyHinged(Hinged):
-    aim: ClassVar[float] = (
-        1.0  # Rounds are too long to make more than the tolerance asks.
-    )
+    aim: ClassVar[float] = 1.0  # Rounds are too long to make more than the tolerance asks.
 
     @staticmethod
     def usual_points(size: int) -> int:

@@ -13,15 +13,18 @@ from jax import Array
 from diisjax.models.base import Model, Step
 from diisjax.models.lattices import colours
 from diisjax.models.lattices.potts import Potts
+from diisjax.models.lattices.segmentations import best_mode
 from diisjax.models.lattices.sited import SitedModel, read_lattice
 from diisjax.models.lattices.sites import Sites
 from diisjax.models.laws import Parameter, Priors, numbered
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
+from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import is_traced
 
+_SEPARATE_MODES = 1000  # Pixels. With fewer, the posterior is wide enough to join its modes.
 _CLUSTERING_BINS = 256  # Fine enough for a start, and small enough for an exact search.
 
 
@@ -79,7 +82,7 @@ class _Image(SitedModel):
     def guess(self) -> Array:
         return jnp.asarray(self.first_guess)
 
-    def _parts(self, theta: Array) -> tuple[Array, Array, Array]:
+    def parts(self, theta: Array) -> tuple[Array, Array, Array]:
         return theta[..., 0], theta[..., 1 : 1 + self.n_colors], theta[..., 1 + self.n_colors :]
 
     def _fields(self) -> dict[str, Any]:
@@ -129,8 +132,8 @@ class _LabelsGivenImage(_Image):
         return jnp.append(theta[: 1 + self.n_colors], jnp.log(theta[1 + self.n_colors :]))
 
     def energy(self, eta: Array, statistics: Array) -> Array:
-        coupling, mean, log_sd = self._parts(eta)
-        shift = mean - self._parts(self.first_guess)[1]
+        coupling, mean, log_sd = self.parts(eta)
+        shift = mean - self.parts(self.first_guess)[1]
         count, sums, squares = statistics[1:].reshape(3, -1)
         misfit = (squares - 2 * shift * sums + count * shift**2) * jnp.exp(-2 * log_sd)
         noise = count * (log_sd + 0.5 * math.log(2 * math.pi)) + misfit / 2
@@ -149,7 +152,7 @@ class _LabelsGivenImage(_Image):
 
     def kernel(self, theta: Array) -> Step:
         sites, (pixels, is_seen) = self.sites, self._pixels()
-        coupling, mean, sd = self._parts(theta)
+        coupling, mean, sd = self.parts(theta)
         centre = self.first_guess[1]  # Taken off first, as float32 cannot hold a far origin.
         coupling, mean, precision, log_sd, pixels, weight = (
             part.astype(jnp.float32)
@@ -166,7 +169,7 @@ class _LabelsGivenImage(_Image):
 
     def statistics(self, state: Array) -> Array:
         pixels, is_seen = self._pixels()
-        _, centres, scales = self._parts(self.first_guess)
+        _, centres, scales = self.parts(self.first_guess)
         gaps = ((pixels - centres[:, None]) / scales[:, None])[:, None]
         powers = jnp.concatenate([jnp.ones_like(gaps), gaps, gaps**2], 1) * is_seen
         has = state[:-1] == np.arange(self.n_colors, dtype=np.int8)[:, None, None]
@@ -179,7 +182,7 @@ class _LabelsGivenImage(_Image):
         return self.sites.read_out(state)
 
     def anchor(self, theta: Array) -> tuple[Array, Array]:
-        (pixels, is_seen), (_, mean, sd) = self._pixels(), self._parts(theta)
+        (pixels, is_seen), (_, mean, sd) = self._pixels(), self.parts(theta)
         own = dist.Normal(mean, sd).log_prob(pixels[:, None]) * is_seen[:, None]
         return theta.at[0].set(0), jax.nn.logsumexp(own, 1) @ self.sites.is_site[:-1, 0]
 
@@ -245,6 +248,15 @@ class HiddenPotts(_Image):
     def describe(self) -> str:
         return "{} x {} image, {} labels".format(*self.image.shape[-2:], self.n_colors)
 
+    def at_best_mode(self, team: Team) -> tuple["HiddenPotts", Any]:
+        if self.sites.slots < _SEPARATE_MODES:
+            return self, 0.0
+        theta, labels, elsewhere = best_mode(self.held(), team)
+        return self.replaced(first_guess=theta, start=labels.clip(0).astype(float)), elsewhere
+
+    def choices(self) -> dict[str, Any]:
+        return super().choices() | {"first_guess": self.first_guess, "start": self.start}
+
     def held(self) -> Model:
         observed = jnp.zeros(1 + 3 * self.n_colors)  # No one has seen these statistics.
         return _LabelsGivenImage.from_fields(**self._fields() | {"observed": observed})
@@ -253,7 +265,7 @@ class HiddenPotts(_Image):
         return self.free().initial(key, start), jnp.zeros((self.lanes, *self.image.shape))
 
     def kernel(self, theta: Array) -> Step:
-        relabel, (_, mean, sd) = self.free().kernel(theta), self._parts(theta)
+        relabel, (_, mean, sd) = self.free().kernel(theta), self.parts(theta)
 
         def step(key: rng.Key, state: tuple[Array, Array]) -> tuple[Array, Array]:
             labels = relabel(rng.fold_in(key, 0), state[0])

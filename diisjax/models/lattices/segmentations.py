@@ -1,0 +1,134 @@
+"""The best of an image's many local modes, which differ in the grey levels that a label stands for.
+
+Stochastic EM climbs from many starts. Annealing from no coupling, where the likelihood is known,
+then weighs the ends against each other, and the best two once more, with half the chains each.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diisjax.models.base import MANY_LANES
+from diisjax.models.lattices import colours
+from diisjax.runtime import rng
+from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.staging import on_host, stage
+
+_STARTS = MANY_LANES
+_SWEEPS = 250
+_APART = 1.0  # Means so many of a label's sd apart belong to different modes.
+_LEAST_PIXELS = 30  # With fewer, a label's mean is too loose to tell modes apart.
+
+
+class Climbed(NamedTuple):
+    theta: Array  # [starts, parameters]
+    counts: Array  # Of each label.
+    score: Array  # After annealing: the log posterior, up to a function of the coupling.
+    labels: Array
+
+
+def _refitted(held: Any, theta: Array, statistics: Array) -> Array:
+    """The estimate from one labelling. An empty label stays where it was."""
+    count, sums, squares = statistics[1:].reshape(3, -1)
+    _, centres, scales = held.parts(held.first_guess)
+    _, mean, sd = held.parts(theta)
+    shift = (sums + mean - centres) / (count + 1)
+    variance = (squares - 2 * shift * sums + count * shift**2 + sd**2) / (count + 1)
+    odds = (statistics[0] + 0.5) / (held.sites.pair_count - statistics[0] + 0.5)
+    coupling = jnp.log(odds * (held.n_colors - 1))  # Exact on a tree.
+    critical = colours.critical_coupling(held.n_colors)
+    # A label must not shrink to a single grey level, where the likelihood has no bound.
+    sd = jnp.maximum(jnp.sqrt(jnp.abs(variance)), 0.2 * scales.min())
+    return jnp.concatenate([jnp.clip(coupling, 0, critical)[None], centres + shift, sd])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Climb:
+    """Chains that refit their parameters after each sweep, or else raise their coupling from 0."""
+
+    def __call__(
+        self, block: Array, key: rng.Key, held: Any, start: Array, anneals: Any
+    ) -> Climbed:
+        first = lax.dynamic_slice_in_dim(start, block * held.lanes, held.lanes)
+
+        def sweep(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            theta, state, _, pairs = carry
+            share = jnp.where(anneals, (index + 0.5) / _SWEEPS, index > 0)
+            state = held.kernel(theta.at[:, 0].mul(share))(rng.fold_in(key, block, index), state)
+            statistics = held.statistics(state)
+            fitted = jax.vmap(_refitted, (None, 0, 0))(held, theta, statistics)
+            return jnp.where(anneals, theta, fitted), state, statistics, pairs + statistics[:, 0]
+
+        state, zeros = held.initial(key, jnp.zeros(held.lanes, int)), jnp.zeros(held.lanes)
+        nothing = jnp.zeros((held.lanes, len(held.observed)))
+        theta, state, last, pairs = lax.fori_loop(0, _SWEEPS, sweep, (first, state, nothing, zeros))
+        score = lax.map(lambda point: held.anchor(point)[1] + held.log_prior(point), theta)
+        score += theta[:, 0] * pairs / _SWEEPS
+        return Climbed(theta, last[:, 1 : 1 + held.n_colors], score, held.realize(state))
+
+
+@stage()
+def _starts(key: rng.Key, held: Any) -> Array:
+    """The model's own guess; then means at random quantiles, spread over the range, or both."""
+    pixels = jnp.sort(jnp.resize(jnp.ravel(held.image)[:: held.image.size // 4096 + 1], 4096))
+    shape, seen = (_STARTS, held.n_colors), jnp.sum(~jnp.isnan(pixels))
+    shares = (np.arange(held.n_colors) + rng.uniform(key, shape)) / held.n_colors
+    by_rank, (low, high) = pixels[(shares * seen).astype(int)], (pixels[0], pixels[seen - 1])
+    mix = np.linspace(0, 1, _STARTS)[:, None]
+    means = mix * by_rank + (1 - mix) * (low + shares * (high - low))
+    sds = jnp.full(shape, (high - low) / (3 * held.n_colors))
+    return jnp.column_stack([jnp.zeros(_STARTS), means, sds]).at[0].set(held.first_guess)
+
+
+@stage()
+def _comparable(held: Any, theta: Array) -> Array:
+    """With rising means, one coupling for all, and inside the prior's support."""
+    coupling, mean, sd = held.parts(theta)
+    order = jnp.argsort(mean, 1)
+    mean, sd = (jnp.take_along_axis(part, order, 1) for part in (mean, sd))
+    theta = jnp.column_stack([jnp.full(len(theta), jnp.median(coupling)), mean, sd])
+    allowed = held.prior.constrain(jax.vmap(held.prior.starting_point)(theta))[0]
+    return jnp.where(jax.vmap(held.prior.excludes)(theta)[:, None], allowed, theta)
+
+
+@stage()
+def _finalists(held: Any, found: Climbed) -> tuple[Array, Array]:
+    """The best and its best rival, in turns, and whether there is a rival."""
+    score = jnp.nan_to_num(found.score, nan=-jnp.inf)
+    best, (_, mean, sd) = jnp.argmax(score), held.parts(found.theta)
+    is_telling = jnp.minimum(found.counts, found.counts[best]) >= _LEAST_PIXELS
+    is_rival = (is_telling & (jnp.abs(mean - mean[best]) > _APART * jnp.minimum(sd, sd[best]))).any(
+        1
+    )
+    rival = jnp.where(is_rival.any(), jnp.argmax(jnp.where(is_rival, score, -jnp.inf)), best)
+    return found.theta[jnp.where(np.arange(_STARTS) % 2, rival, best)], is_rival.any()
+
+
+@stage()
+def _verdict(found: Climbed, has_rival: Array) -> tuple[Array, Array, Array]:
+    scores = found.score.reshape(-1, 2)
+    gap, error = jnp.diff(scores.mean(0))[0], jnp.sqrt(scores.var(0, ddof=1).sum() / len(scores))
+    winner = (gap > 0).astype(int)
+    share = jax.nn.sigmoid(error - jnp.abs(gap)) * has_rival
+    return found.theta[winner], found.labels[winner], share
+
+
+def best_mode(held: Any, team: Team) -> tuple[Array, Array, Array]:
+    """Its parameters and labels, and the share of the posterior that a rival mode may have.
+
+    `held` is the model of the labels given the image. No key of the user's is used, so that all
+    keys search alike.
+    """
+
+    def climb(stream: int, start: Array, anneals: bool) -> Climbed:
+        args = (np.uint64(stream), held, start, np.bool_(anneals))
+        found = on_host(map_blocks(_Climb(), args, _STARTS // held.lanes, team))
+        return jax.tree.map(lambda part: part.reshape(_STARTS, *part.shape[2:]), found)
+
+    ends = climb(1, _starts(np.uint64(0), held), False).theta
+    finalists, has_rival = _finalists(held, climb(2, _comparable(held, ends), True))
+    return on_host(_verdict(climb(3, finalists, True), has_rival))
