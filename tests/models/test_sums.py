@@ -11,6 +11,7 @@ from diisjax.models.answers import sums
 from tests.helpers import assert_simulates
 
 GENERATOR = np.random.default_rng
+_quick_sum = jax.jit(sums.log_row_sum, static_argnums=0)
 
 
 def every_row(sizes):
@@ -35,6 +36,16 @@ def test_the_sum_over_rows_and_its_gradient(sizes, scale):
     np.testing.assert_allclose(
         slopes, special.softmax(theta @ statistics.T, 1) @ statistics, atol=1e-8
     )
+
+
+@pytest.mark.parametrize(("items", "scale"), [(4, 0.5), (4, 300), (11, 0.5), (11, 20)])
+def test_the_quick_sum_gives_way_where_float32_would_err(items, scale):
+    """At a scale of 20 the tables underflow, and at 300 the rounding is too coarse."""
+    statistics = every_row((2,) * items)[1]
+    theta = GENERATOR(0).normal(0, scale, (4, statistics.shape[1]))
+    values = _quick_sum((2,) * items, theta, 100.0)
+    errors = np.abs(values - special.logsumexp(theta @ statistics.T, 1))
+    assert 1e-10 < errors.max() < 2e-6 if scale < 1 else errors.max() < 1e-10
 
 
 def test_the_sum_over_gaps():

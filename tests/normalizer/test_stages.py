@@ -9,15 +9,16 @@ import tinygp
 from scipy import special
 
 from diisjax import models
-from diisjax.normalizer import mixing, pooled, ridges
+from diisjax.normalizer import mixing, moments, pooled, ridges, rows
 from diisjax.normalizer.gp import Observations, fit_gp
 from diisjax.normalizer.locate import locate
-from diisjax.normalizer.means import VaryingQuadratic
+from diisjax.normalizer.means import Quadratic, VaryingQuadratic
 from diisjax.normalizer.paper import importance_estimates
 from diisjax.normalizer.simulation import Chains, simulate
 from diisjax.runtime.blocks import ALONE
 from examples import exact
 from tests.helpers import UNIT_SQUARE
+from tests.models.test_sums import every_row
 
 GENERATOR = np.random.default_rng
 fit = jax.jit(fit_gp, static_argnames=("degree", "fit_rates", "amplitude"))
@@ -107,6 +108,57 @@ def test_hinges_follow_counts_that_vanish():
     quadratic = np.array([np.outer(*[np.append(1, point)] * 2).ravel() for point in z[2]])
     assert np.std(quadratic @ np.linalg.lstsq(quadratic, truth)[0] - truth) > 0.2
     assert np.std(ridges.emulate(model, batches)(model, z[2]) - truth) < 0.06
+
+
+def test_gentle_hinges_take_up_a_misfit_in_all_directions_but_no_noise():
+    generator = GENERATOR(8)
+    (x, new), normals = generator.normal(size=(2, 512, 6)), generator.normal(0, 0.6, (40, 6))
+    noise, precision = generator.normal(0, 0.05, x.shape), np.full(x.shape, 20.0)
+
+    @jax.jit
+    def errors(height, x):
+        truth = lambda x: x + height * jax.nn.sigmoid(x @ normals.T - 1) @ normals  # noqa: E731
+        few = ridges._fit(x[:256], truth(x[:256]) + noise[:256], precision[:256])
+        many = ridges._refined(few, x, truth(x) + noise, precision)
+        return [jnp.std(shape.gradients(new) - truth(new)) for shape in (few, many)]
+
+    few, many = errors(1.0, x)
+    assert many < 0.5 * few
+    few, many = errors(0.0, x)
+    assert many == pytest.approx(few, rel=1e-6)
+
+
+def test_the_rows_covariance_mends_that_of_their_atoms():
+    generator = GENERATOR(9)
+    model = models.IsingNetwork(generator.random((600, 13)) < 0.5)
+    spread = np.linalg.cholesky(np.linalg.inv(600 * np.cov(every_row((2,) * 13)[1].T)))
+    z = generator.normal(size=(2, 64, 91)) @ spread.T
+    batch = simulate(np.uint64(0), model, z[0], np.int64(1), 10, Chains(10, True, 50))
+    mean = rows.emulate(model, (batch, batch), 1000).mean
+    exactly = jax.jit(jax.grad(lambda x: model.log_normalizer(x).sum()))(z[1])
+    offsets = z[1] - z[0].mean(0)
+    mended, bare = (
+        ((jax.grad(lambda x, f=f: f(x).sum())(offsets) - exactly) @ spread).std(0).mean()
+        for f in (mean, mean.atoms)
+    )
+    assert mended < 0.4 * bare
+
+
+def test_each_coordinate_gets_its_own_bend_unless_that_is_noise():
+    offsets, noise = GENERATOR(10).uniform(-1, 1, (2, 512, 30))
+    bent, flat = jax.jit(moments._bent), Quadratic(np.zeros((30, 30)))
+    slopes = np.exp(offsets) - np.exp(offsets).mean(0)
+    mean = bent(flat, offsets, slopes + 0.1 * noise, np.eye(30))
+    misfits = jax.jit(jax.grad(lambda x: mean(x).sum()))(offsets) - slopes
+    assert misfits.std(0).mean() < 0.02 * slopes.std()
+    assert np.std(bent(flat, offsets, 0.1 * noise, np.eye(30))(offsets)) < 0.002
+
+
+def test_noise_is_shrunk_from_a_sparse_hessian_but_not_from_a_dense_one():
+    generator = GENERATOR(11)
+    noise = generator.normal(0, 0.01, (2, 60, 60))
+    for truth, most in ((np.eye(60), 0.002), (generator.normal(0, 0.02, (60, 60)), 0.0072)):
+        assert np.std(moments._denoised(*(truth + noise)) - truth) < most
 
 
 def test_varying_quadratic_holds_every_cubic_term_with_an_axis():

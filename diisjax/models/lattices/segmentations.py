@@ -20,6 +20,7 @@ from diisjax.runtime.staging import on_host, stage
 
 _STARTS = MANY_LANES
 _SWEEPS = 250
+_SAMPLED = 4096  # Pixels, from which the starts take their quantiles.
 _APART = 1.0  # Means so many of a label's sd apart belong to different modes.
 _LEAST_PIXELS = 30  # With fewer, a label's mean is too loose to tell modes apart.
 
@@ -74,7 +75,9 @@ class _Climb:
 @stage()
 def _starts(key: rng.Key, held: Any) -> Array:
     """The model's own guess; then means at random quantiles, spread over the range, or both."""
-    pixels = jnp.sort(jnp.resize(jnp.ravel(held.image)[:: held.image.size // 4096 + 1], 4096))
+    pixels = jnp.sort(
+        jnp.resize(jnp.ravel(held.image)[:: held.image.size // _SAMPLED + 1], (_SAMPLED,))
+    )
     shape, seen = (_STARTS, held.n_colors), jnp.sum(~jnp.isnan(pixels))
     shares = (np.arange(held.n_colors) + rng.uniform(key, shape)) / held.n_colors
     by_rank, (low, high) = pixels[(shares * seen).astype(int)], (pixels[0], pixels[seen - 1])
