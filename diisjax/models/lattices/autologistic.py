@@ -108,6 +108,7 @@ class Autologistic(SpinModel):
             "coupling": dist.Normal(0.0, 1.0),
         }
         self.prior = Prior.build(parameters, defaults, prior)
+        self.is_held = False
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

@@ -42,7 +42,7 @@ class AutologisticChain(SpinModel):
         parameters = [Parameter("field"), Parameter("coupling", numbered(len(self.spins) - 1))]
         defaults = {"field": dist.Uniform(-1.0, 1.0), "coupling": dist.Uniform(0.0, 1.0)}
         self.prior = Prior.build(parameters, defaults, prior)
-        self.unseen = None
+        self.unseen, self.is_held = None, False
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

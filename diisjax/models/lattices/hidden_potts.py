@@ -217,7 +217,7 @@ class HiddenPotts(_Image):
             raise InputError("An image cannot be traced. Build the model outside jax.jit.")
         self.n_colors = colours.checked_count(n_colors)
         self.image, _, self.sites = read_lattice("image", image, periodic, mask)
-        self.unseen = None
+        self.unseen, self.is_held = None, False
         is_seen = ~np.isnan(self.image)
         pixels = self.image[is_seen]
         labels = np.searchsorted(_best_cuts(pixels, n_colors), pixels, "right")

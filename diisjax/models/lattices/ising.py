@@ -39,6 +39,7 @@ class Ising(SpinModel):
         self.observed = checks.spoiled(numpy_for(totals).stack(totals), values)
         defaults = {"field": dist.Normal(0.0, 2.0), "coupling": dist.Normal(0.0, 1.0)}
         self.prior = Prior.build([Parameter("field"), Parameter("coupling")], defaults, prior)
+        self.is_held = False
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

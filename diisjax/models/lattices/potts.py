@@ -76,7 +76,7 @@ class Potts(SitedModel):
         self.observed = checks.spoiled(xp.array([((own == other) & real).sum() / 2]), labels)
         defaults = {"coupling": dist.HalfNormal(2 * self._critical)}
         self.prior = Prior.build([Parameter("coupling")], defaults, prior)
-        self.is_latent = False
+        self.is_held = self.is_latent = False
 
     @property
     def is_complete(self) -> bool:

@@ -32,8 +32,7 @@ def read_lattice(name: str, values: Any, periodic: bool, mask: Any) -> tuple[Any
 class SitedModel(Model):
     sites: Sites
     unseen: Any  # bool, in the data's shape. None if all were seen.
-    # Whether chains hold the seen values still.
-    is_held: bool = eqx.field(static=True, default=False, kw_only=True)
+    is_held: bool = eqx.field(static=True)  # Whether chains hold the seen values still.
 
     @property
     def lanes(self) -> int:
