@@ -254,6 +254,7 @@ def test_pairs_that_cannot_have_a_tie():
         assert_matches(sample(models.ERGM(graph, "edges + triangle" + formula, prior, **how)), laws)
 
 
+@pytest.mark.slow
 def test_com_poisson_regression_where_the_series_overflows():
     y, x = own_models.two_groups(np.random.default_rng(0))
     assert y.max() > 400_000

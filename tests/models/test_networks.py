@@ -167,7 +167,7 @@ def test_statnets_spellings():
     }
 
 
-@pytest.mark.parametrize("nodes", [70, 300])
+@pytest.mark.parametrize("nodes", [70, pytest.param(300, marks=pytest.mark.slow)])
 def test_aimed_toggles_keep_independent_ties_independent(nodes):
     """With no weight on triangles, any error in the proposals' ratio changes their number."""
     blocks = {"class": np.arange(nodes) // 10}

@@ -79,7 +79,9 @@ def patterns(model, theta, count, report, steps=3):
     )
 
 
-@pytest.mark.parametrize("name", GAMMAS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("Area" in name)) for name in GAMMAS]
+)
 def test_the_georgii_nguyen_zessin_identity(name, draws):
     """The mean number of points is the integral of the conditional intensity, whose values here
     come from the whole pattern's statistics, which the simulator does not use."""

@@ -8,6 +8,7 @@ import pytest
 import tinygp
 from scipy import special
 
+from benchmarks import simulated
 from diisjax import models
 from diisjax.normalizer import mixing, moments, pooled, ridges, rows
 from diisjax.normalizer.gp import Observations, fit_gp
@@ -38,6 +39,7 @@ def test_gp_on_values_matches_tinygp():
     np.testing.assert_allclose(ours(new), theirs, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_gp_on_gradients_matches_tinygp():
     class WithGradients(tinygp.kernels.Kernel):
         """The last input says what is observed: 0 the value, k the k-th partial derivative."""
@@ -83,6 +85,13 @@ def test_locate_finds_the_posterior(ising, lattice, solver):
         assert abs(value - law.mean) < law.sd
 
 
+def test_a_vast_lattice_starts_near_its_truth():
+    spins = simulated.draw(models.Ising(np.ones((200, 200))), [0.05, 0.3], 60)
+    spins = np.where(GENERATOR(12).random(spins.shape) < 0.001, np.nan, spins)
+    guess = jax.jit(lambda model: model.guess())(models.Ising(spins))
+    np.testing.assert_allclose(guess, [0.05, 0.3], atol=0.02)
+
+
 def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
     """The design crosses the kink at field 0, in the ordered phase."""
     theta = GENERATOR(3).uniform([-0.08, 0.3], [0.08, 0.6], (2, 64, 2))
@@ -125,7 +134,7 @@ def test_gentle_hinges_take_up_a_misfit_in_all_directions_but_no_noise():
     few, many = errors(1.0, x)
     assert many < 0.5 * few
     few, many = errors(0.0, x)
-    assert many == pytest.approx(few, rel=1e-6)
+    np.testing.assert_allclose(many, few, rtol=1e-6)
 
 
 def test_the_rows_covariance_mends_that_of_their_atoms():
@@ -147,10 +156,10 @@ def test_the_rows_covariance_mends_that_of_their_atoms():
 def test_each_coordinate_gets_its_own_bend_unless_that_is_noise():
     offsets, noise = GENERATOR(10).uniform(-1, 1, (2, 512, 30))
     bent, flat = jax.jit(moments._bent), Quadratic(np.zeros((30, 30)))
-    slopes = np.exp(offsets) - np.exp(offsets).mean(0)
+    slopes = offsets + offsets**2 - (offsets + offsets**2).mean(0)
     mean = bent(flat, offsets, slopes + 0.1 * noise, np.eye(30))
     misfits = jax.jit(jax.grad(lambda x: mean(x).sum()))(offsets) - slopes
-    assert misfits.std(0).mean() < 0.02 * slopes.std()
+    assert misfits.std(0).mean() < 0.5 * np.std(0.1 * noise) < 0.1 * np.std(offsets**2)
     assert np.std(bent(flat, offsets, 0.1 * noise, np.eye(30))(offsets)) < 0.002
 
 

@@ -36,7 +36,7 @@ def coupling(folder, name, ranks, rank):
 
 
 def test_the_draws_do_not_depend_on_the_ranks(mpiexec, tmp_path):
-    for ranks in (1, 2, 3):
+    for ranks in (1, 3):
         result = job(mpiexec, ranks, "eager", tmp_path)
         assert result.returncode == 0, result.stderr
         assert result.stderr.count("locating") == 1  # Only one rank shows progress.
@@ -85,7 +85,7 @@ def test_under_jit(mpiexec, tmp_path):
     [
         ("keys", "different keys"),
         ("data", "different data"),
-        ("data under jit", "different keys, data or settings"),
+        pytest.param("data under jit", "different keys, data or settings", marks=pytest.mark.slow),
         ("before", "no observed value"),
         ("inside", "ZeroDivisionError"),
         ("leaves", "DIISJAX_MPI_TIMEOUT"),

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -49,7 +50,16 @@ class Ising(SpinModel):
         return "{} x {} lattice".format(*self.spins.shape[-2:])
 
     def guess(self) -> Array:
-        return jnp.array([0.5 * mean_field(self.spins), 0.15])
+        """In a vast lattice it is fitted to the odds of a spin given its neighbours. From afar,
+        Newton's method would overshoot into the ordered phase, where a step is very slow."""
+        if not self.sites.is_vast:
+            return jnp.array([0.5 * mean_field(self.spins), 0.15])
+        state, sums = self.sites.lay_out(jnp.reshape(self.spins, (-1, 1)), 0), np.arange(-4, 5)
+        kinds = 3 * (self.sites.around(state) + 4) + state[:-1] + 1
+        down, _, up = jnp.bincount(kinds.ravel(), length=3 * len(sums)).reshape(-1, 3).T + 0.5
+        basis = np.array([np.ones(len(sums)), sums])
+        weighted = basis / (1 / up + 1 / down)
+        return jnp.linalg.solve(weighted @ basis.T, weighted @ jnp.log(up / down) / 2)
 
     def uncoupled(self, theta: Array) -> Array:
         return theta.at[1].set(0)
