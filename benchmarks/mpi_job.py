@@ -19,6 +19,7 @@ from benchmarks import cases
 from benchmarks.processes import report
 from benchmarks.run_diisjax import seconds
 from diisjax.runtime import blocks
+from diisjax.samplers import base
 
 _RETIMED = 8
 
@@ -43,6 +44,7 @@ class Clock:
 
     def act_as(self, cores: int) -> None:
         share = blocks._share
+        base._BATCH = cores  # As a real team would take its blocks of draws.
 
         def in_turn(work: Any, slots: int, team: Any, args: Any, span: Any, turn: Any) -> Any:
             if not blocks.is_eager(args, span):
