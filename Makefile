@@ -28,6 +28,7 @@ calibrate: .venv/.library
 # CASES lists case folders. Without it, the data is simulated and the scaling runs follow.
 bench: .venv/.tools
 	$(RUN) benchmarks.compare $(CASES)
+	$(if $(CASES),,$(RUN) benchmarks.loops)
 	$(if $(CASES),,$(RUN) benchmarks.scaling)
 
 bench-scaling: .venv/.tools

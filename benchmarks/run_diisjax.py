@@ -24,7 +24,7 @@ def seconds(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def _updates_a_second(model: Any, z: Any) -> float:
+def updates_a_second(model: Any, z: Any) -> float:
     """Spins, toggles, or births and deaths; with the statistics and any other moves of a step."""
     if isinstance(model, diisjax.models.ERGM):
         each = int(model._moves())
@@ -51,7 +51,7 @@ def _once_compiled(model: Any, fitted: Any, n: int, is_quick: bool) -> dict[str,
         times.append(seconds(lambda k=key: diisjax.sample(k, diisjax.fit(k, model), n))[0])
         figures["warm"] = statistics.median(times)
     if fitted.design is not None and not isinstance(model, diisjax.models.HiddenPotts):
-        figures["updates"] = _updates_a_second(fitted.model, fitted.design)
+        figures["updates"] = updates_a_second(fitted.model, fitted.design)
     return figures
 
 

@@ -137,6 +137,9 @@ class Model(Posterior):
         Chains that still differ by their start reveal a simulator that does not mix.
         """
 
+    def is_extreme(self, start: Array) -> Array:
+        return start > 1
+
     def settling_steps(self) -> Any:
         """The steps that a chain needs just to travel from an extreme, however well it mixes."""
         return 0

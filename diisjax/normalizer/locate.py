@@ -27,6 +27,7 @@ _BURN_IN = 5
 _MOST_STEPS = 60
 _FAR = 1.5  # In sd, from the simulated statistics to the observed.
 _FAR_RIDGE = 0.02
+_UNDIMINISHED = 0.8  # Of the slope, after a step that should have brought it to 0.
 _COLUMNS = 4  # Of an exact Hessian, in a block.
 _MISSING_SHARE = 0.8  # Of the held chains' variance that is subtracted: all of it might overshoot.
 
@@ -76,8 +77,12 @@ def _advance(
     # Frozen chains show no curvature, so a step may promise only a little more than the last.
     allowed = jnp.where(search.steps == 0, decrement / 2, 3 * search.gain) + 10
     stride = jnp.abs(newton * model.prior.is_bounded).max()
-    damping = 1 / jnp.maximum(1, jnp.maximum(decrement / allowed, stride))
-    overshot = gradient @ search.step < -0.8 * search.gain - 2 * noise
+    # Chains that drift at full speed overstate the curvature. Then the slope stays, and steps grow.
+    slope = gradient @ search.step
+    is_short = (slope > _UNDIMINISHED * search.gain) & (decrement > 2 * noise)
+    wanted = jnp.where(is_short, jnp.maximum(2 * search.gain / decrement, 1), 1)
+    damping = 1 / jnp.maximum(1 / wanted, jnp.maximum(decrement / allowed, stride))
+    overshot = slope < -0.8 * search.gain - 2 * noise
     retreat = overshot | ~jnp.isfinite(decrement) | ~usable
     z, step, gain, covariance = (
         jnp.where(retreat, back, forward)

@@ -67,7 +67,7 @@ class Chains:
 
     def run(self, key: rng.Key, model: Model, theta: Array, start: Array, plan: Schedule) -> Runs:
         step, state = model.kernel(theta), model.initial(rng.fold_in(key, 0), start)
-        is_far = jnp.any(start > 1)
+        is_far = jnp.any(model.is_extreme(start))
         settling = plan.burn_in * (1 + (is_far & self.averages)) + model.settling_steps() * is_far
         nothing = jnp.zeros((model.lanes, len(model.observed)))
 

@@ -271,6 +271,10 @@ class ERGM(Model):
         which = jnp.maximum(start - 1, 0) * (not self.is_held)
         return jax.tree.map(lambda part: jnp.asarray(part)[which], self.starts)
 
+    def is_extreme(self, start: Array) -> Array:
+        """A large network's last start is the data, as the complete one is out of reach."""
+        return start == 2 if self.pulls is None else super().is_extreme(start)
+
     def _moves(self) -> Array:
         """Toggles in a step."""
         fewer = jnp.minimum(self._density, 1 - self._density) * self.space.pairs
