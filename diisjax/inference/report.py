@@ -42,8 +42,8 @@ _FAULTS = {
         "design: the simulations are not where the posterior is; {outside_design:.0%} of it lies "
         "outside the design, and {uncovered:.0%} is beyond the reach of validation. Leave "
         "Settings.design at None, or raise Settings.max_rounds. A narrower prior helps where the "
-        "data says little, and a Custom model far from its prior's mean needs guess=. For an image, "
-        "other means may fit about as well: use fewer labels, or a prior on mean."
+        "data says little, and a Custom model far from its prior's mean needs guess=. For an "
+        "image, other means may fit about as well: use fewer labels, or a prior on mean."
     ),
     "surrogate": (
         "surrogate: against fresh simulations, the error in log C is {surrogate_error:.3g}, above"
