@@ -109,6 +109,7 @@ def _log_sum_and_slopes(
     peak = lax.stop_gradient(logits.max(0))
     weights = jnp.exp(logits - peak)
     total, sums = weights.sum(0), weights.T @ statistics
+    # Reading `sums` keeps the logits alive past the product too: see `log_total`.
     return log_total(total + 0 * sums[:, 0], peak, logits), sums.astype(float) / total[:, None]
 
 

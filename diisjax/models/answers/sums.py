@@ -97,6 +97,7 @@ def _by_tables(sizes: Sizes, theta: Array) -> tuple[Array, Array, Array]:
     total, floor = margins[2].sum(1).astype(float).sum(), np.finfo(theta.dtype).tiny * _HEADROOM
     slopes, corners = pull_back(margins)[0], jnp.stack([table[0, 0] for table in energies])
     kept = jnp.maximum(total, floor)
+    # Reading `slopes` keeps the energies alive past the products too: see `log_total`.
     value = log_total(kept + 0 * slopes[0], jnp.stack(peaks).astype(float).sum(), corners.sum())
     return value, slopes / kept, total > floor
 
