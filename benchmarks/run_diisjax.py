@@ -48,7 +48,9 @@ def _once_compiled(model: Any, fitted: Any, n: int, is_quick: bool) -> dict[str,
         figures["further"] = statistics.median(further)
     while is_quick and len(times) < 5 and sum(times) < 3:
         key = jax.random.key(1 + len(times))
-        times.append(seconds(lambda k=key: diisjax.sample(k, diisjax.fit(k, model), n))[0])
+        anew = lambda key: diisjax.sample(key, diisjax.fit(key, model), n)  # noqa: E731
+        seconds(anew, key)  # Another key may lead through stages that are not compiled yet.
+        times.append(seconds(anew, key)[0])
         figures["warm"] = statistics.median(times)
     if fitted.design is not None and not isinstance(model, diisjax.models.HiddenPotts):
         figures["updates"] = updates_a_second(fitted.model, fitted.design)

@@ -60,6 +60,32 @@ class _Shape(NamedTuple):
         active = jax.nn.sigmoid(x @ self.normals.T + self.biases)
         return self.slope + x @ self.hessian + (active * self.heights) @ self.normals
 
+    def jacobian(self, x: Array) -> Array:
+        """Of `gradients(x).T`: [all the shape's numbers, e * points], in float32.
+
+        Forward differentiation gives the same, at several times the cost of the rest of a step.
+        """
+        active = jax.nn.sigmoid(self.normals @ x.T + self.biases[:, None])
+        rise = self.heights[:, None] * active
+        x, normals, active, rise, bend = lax.optimization_barrier(
+            _rounded((x.T, self.normals[..., None], active, rise, rise * (1 - active)))
+        )
+        eye = np.eye(len(x), dtype=np.float32)[..., None]
+        row, column = np.triu_indices(len(x))
+        by_bias = normals * bend[:, None]
+        parts = (
+            eye * jnp.ones_like(x),
+            eye[row] * x[column, None] + eye[column] * (row < column)[:, None, None] * x[row, None],
+            eye * rise[:, None, None] + by_bias[:, None] * x[:, None],
+            by_bias,
+            normals * active[:, None],
+        )
+        return jnp.concatenate([part.reshape(-1, x.size) for part in parts])
+
+
+def _rounded(tree: Any) -> Any:
+    return jax.tree.map(lambda part: part.astype(jnp.float32), tree)
+
 
 def _losses(residuals: Array) -> Array:
     """What each point's scaled residuals add to the loss."""
@@ -79,14 +105,11 @@ def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
         shape, damping = carry
         (residuals, losses), flat = misfits(shape), ravel_pytree(shape)[0]
         trust = jnp.exp(-losses / (2 * (_TAIL + size)))[:, None]
-        rows = jax.jacfwd(lambda flat: (unravel(flat).gradients(x) * precision * trust).ravel())(
-            flat
-        )
-        normal = (rows.T.astype(jnp.float32) @ rows.astype(jnp.float32)).astype(float)
+        weights, targets = _rounded(((precision * trust).T.ravel(), (residuals * trust).T.ravel()))
+        rows = shape.jacobian(x) * weights
+        normal, pull = (rows @ rows.T).astype(float), (rows @ targets).astype(float)
         ridge = damping * jnp.diagonal(normal) + 1e-3
-        change = cho_solve(
-            (linalg.cholesky(normal + jnp.diag(ridge)), True), (residuals * trust).ravel() @ rows
-        )
+        change = cho_solve((linalg.cholesky(normal + jnp.diag(ridge)), True), pull)
         # A hinge moves its knee and its height together, so shorter steps are tried too.
         tries = jax.vmap(unravel)(flat + np.c_[[0, 0.1, 0.4, 1]] * jnp.nan_to_num(change))
         tries = tries._replace(heights=jnp.maximum(tries.heights, 0))
@@ -129,7 +152,7 @@ def _refined(shape: _Shape, x: Array, gradients: Array, precision: Array) -> _Sh
     old = (shape.normals, shape.biases, shape.heights)
     wider = _Shape(*shape[:2], *map(jnp.append, old, (normals, biases, 0 * biases), [0] * 3))
     is_gentle = np.arange(len(wider.heights)) >= len(shape.heights)
-    near = [part.astype(jnp.float32) for part in (x, gradients - shape.slope, precision)]
+    near = _rounded((x, gradients - shape.slope, precision))
 
     is_judge = np.arange(len(x)) % 16 >= 14  # Left out of the fit, to tell whether it helps.
 
@@ -142,16 +165,13 @@ def _refined(shape: _Shape, x: Array, gradients: Array, precision: Array) -> _Sh
         curvature = roots.heights**2 * (1 + (roots.normals**2).sum(1))
         return losses(roots).sum(where=~is_judge) + _PRICE * curvature.sum(where=is_gentle)
 
-    def rounded(tree: Any) -> Any:
-        return jax.tree.map(lambda part: part.astype(jnp.float32), tree)
-
     optimizer = optax.adam(optax.cosine_decay_schedule(0.15, _ADAM_STEPS), b2=0.99)
 
     def improve(_: Array, carry: tuple[_Shape, Any]) -> tuple[_Shape, Any]:
         update, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1])
-        return rounded(optax.apply_updates(carry[0], update)), state
+        return _rounded(optax.apply_updates(carry[0], update)), state
 
-    before = rounded(wider._replace(slope=0 * shape.slope, heights=jnp.sqrt(wider.heights)))
+    before = _rounded(wider._replace(slope=0 * shape.slope, heights=jnp.sqrt(wider.heights)))
     is_cliff = wider.heights * jnp.linalg.norm(wider.normals, axis=1) > _CLIFF
     start = before._replace(heights=before.heights * is_cliff + np.float32(0.1) * is_gentle)
     steps = _ADAM_STEPS * (losses(before).sum() > _ROUGH * x.size)

@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import tinygp
+from jax.flatten_util import ravel_pytree
 from scipy import special
 
 from benchmarks import simulated
@@ -117,6 +118,14 @@ def test_hinges_follow_counts_that_vanish():
     quadratic = np.array([np.outer(*[np.append(1, point)] * 2).ravel() for point in z[2]])
     assert np.std(quadratic @ np.linalg.lstsq(quadratic, truth)[0] - truth) > 0.2
     assert np.std(ridges.emulate(model, batches)(model, z[2]) - truth) < 0.06
+
+
+def test_the_hinges_jacobian_is_the_derivative_of_their_gradients():
+    generator = GENERATOR(9)
+    shape = ridges._Shape(*(generator.normal(size=size) for size in (3, 6, (4, 3), 4, 4)))
+    x, (flat, unravel) = generator.normal(size=(5, 3)), ravel_pytree(shape)
+    forward = jax.jit(jax.jacfwd(lambda flat: unravel(flat).gradients(x).T.ravel()))(flat)
+    np.testing.assert_allclose(jax.jit(ridges._Shape.jacobian)(shape, x), forward.T, atol=1e-5)
 
 
 def test_gentle_hinges_take_up_a_misfit_in_all_directions_but_no_noise():
