@@ -21,7 +21,8 @@ COSTLY_SITES = 4096  # In an image. Beyond, its posterior is narrow enough for f
 _MOST_COLORS = 64  # So that the sum of two colours fits an int8.
 _FEW_COLORS = 8  # Up to here, weighing them all at once repays its cost.
 _CLUSTERS_FROM = 0.7  # The share of the critical coupling from which cluster moves repay.
-_NEARLY = 0.92  # The same, in a vast lattice.
+_NEARLY = 0.92  # The same, in a large lattice, where a cluster is otherwise a speck.
+_LARGE = 2**13  # Sites. In 10,000, sweeps alone are 2.5 times as efficient at 0.91.
 Update = Callable[[rng.Key, Array, Array], Array]  # As `Sites.sweep` takes.
 
 
@@ -91,9 +92,8 @@ def among_all(
 def sweeps_and_clusters(sites: Sites, n_colors: int, coupling: Array, held: Array | None) -> Step:
     """`held` is a state of one lane, whose colours stay as they are unless they are negative."""
     coupling = coupling.astype(jnp.float32)
-    use_clusters = jnp.mean(coupling) > (
-        _NEARLY if sites.is_vast else _CLUSTERS_FROM
-    ) * critical_coupling(n_colors)
+    share = _NEARLY if sites.slots > _LARGE else _CLUSTERS_FROM
+    use_clusters = jnp.mean(coupling) > share * critical_coupling(n_colors)
     bond_probability = -jnp.expm1(-coupling)
     is_few = 2 < n_colors <= _FEW_COLORS
     heat_bath = (
