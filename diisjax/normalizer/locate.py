@@ -20,7 +20,7 @@ from diisjax.normalizer import mixing
 from diisjax.normalizer.simulation import CHAINS, Chains, Runs, Schedule, run_chains, scores
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team, map_blocks
-from diisjax.runtime.staging import on_host, repeat, stage
+from diisjax.runtime.staging import LIGHT_PARAMETERS, on_host, repeat, stage
 
 SAMPLES = 10  # From each chain at each step: enough for a rough covariance.
 _BURN_IN = 5
@@ -48,6 +48,7 @@ class Search(NamedTuple):
 @stage("points")
 def _begin(model: Posterior, points: int, start: Array | None = None) -> Search:
     z = model.prior.starting_point(model.guess()) if start is None else start
+    z = z.astype(jnp.float64)  # A weak type would have the next stages compiled twice.
     trial = jnp.broadcast_to(z, (points, len(z)))
     one = jnp.ones(())
     return Search(
@@ -210,7 +211,7 @@ class _Curvature:
         return slope, lax.map(times_hessian, axes)
 
 
-@stage(light=lambda model, *_: model.prior.size <= 32)
+@stage(light=lambda model, *_: model.prior.size <= LIGHT_PARAMETERS)
 def _advance_exactly(model: Posterior, search: Search, slopes: Array, columns: Array) -> Search:
     here = model.prior.constrain(search.trial[0])[0]
     hessian = columns.reshape(-1, len(here))[: len(here)]
@@ -223,7 +224,7 @@ def locate_mode(
 ) -> Search:
     """The same search, where `log_likelihood(model, theta)` needs no simulation."""
     size = model.prior.width
-    work = _Curvature(log_likelihood, size <= 32)
+    work = _Curvature(log_likelihood, size <= LIGHT_PARAMETERS)
 
     def iterate(search: Search) -> Search:
         found = map_blocks(work, (model, search.trial), math.ceil(size / _COLUMNS), team)

@@ -12,7 +12,7 @@ from diisjax.models.base import MANY_LANES, Model
 from diisjax.normalizer.mixing import measure_mixing
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import ALONE, Team, map_blocks
-from diisjax.runtime.staging import stage
+from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
 
 CHAINS = 4  # At each design point: two from the data, and one from each extreme.
 POINTS_STEP = MANY_LANES // CHAINS  # A design is a multiple of this, so that its blocks are whole.
@@ -128,7 +128,7 @@ def scores(model: Model, eta: Array, statistics: Array) -> Array:
     return jnp.vectorize(lambda one: score(eta, one), signature="(s)->(e)")(statistics)
 
 
-@stage("samples", light=lambda model, *_: model.prior.size <= 32)
+@stage("samples", light=lambda model, *_: model.prior.size <= LIGHT_PARAMETERS)
 def _summarize(model: Model, z: Array, runs: Runs, samples: int) -> Batch:
     eta = jax.vmap(model.natural)(model.prior.constrain(z)[0])
     by_point = lambda raw, *shape: raw[:, :samples].swapaxes(1, 2).reshape(len(z), *shape)  # noqa: E731

@@ -15,7 +15,7 @@ from diisjax.normalizer.reweighting import Pool, reweight
 from diisjax.normalizer.simulation import CHAINS, Batch
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import linalg
-from diisjax.runtime.staging import stage
+from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
 
 _LEAST_SAMPLE_SIZE = 10  # Effective samples, below which a reweighted value means little.
 _REWEIGHTED_POINTS = 128  # Each costs a pass over the whole pool.
@@ -104,7 +104,7 @@ def by_reweighting(
     )
 
 
-@stage("by_direction", light=lambda model, *_, **__: model.prior.size <= 32)
+@stage("by_direction", light=lambda model, *_, **__: model.prior.size <= LIGHT_PARAMETERS)
 def by_gradients(
     model: Model,
     before: Surrogate,

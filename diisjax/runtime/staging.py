@@ -19,7 +19,10 @@ from diisjax.runtime import cache
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
+LIGHT_PARAMETERS = 64  # Up to so many, a stage's matrices are too small to repay the optimizer.
 _OPTIONS = {
+    "xla_backend_optimization_level": 1,  # Higher levels compile slower, and run no faster.
+    "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,  # The older emitters take half the time.
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,
@@ -64,18 +67,19 @@ def _is_known(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
+def _known_options() -> frozenset[str]:
     """Those that this version of the compiler accepts."""
     if jax.default_backend() != "cpu":
-        return {}
+        return frozenset()
     options = _OPTIONS | _LIGHT_OPTIONS
     if _is_known(options):
-        return options
-    return {name: value for name, value in options.items() if _is_known({name: value})}
+        return frozenset(options)
+    return frozenset(name for name, value in options.items() if _is_known({name: value}))
 
 
 def _compiler_options(light: bool) -> dict[str, Any]:
-    return {name: value for name, value in _known_options().items() if light or name in _OPTIONS}
+    wanted = _OPTIONS | _LIGHT_OPTIONS if light else _OPTIONS
+    return {name: value for name, value in wanted.items() if name in _known_options()}
 
 
 def stage(

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team, map_blocks
-from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
+from diisjax.runtime.staging import LIGHT_PARAMETERS, numpy_for, on_host, repeat, stage
 from diisjax.samplers.population import LogDensity, Population, leap
 
 _REJECTION = 0.1  # Aimed at. A rejection stops a pair of chains from approaching each other.
@@ -125,7 +125,7 @@ def advance_all(
 
 
 def _is_small(population: Population, *_: Any) -> bool:
-    return len(population.mean) <= _FEW
+    return len(population.mean) <= LIGHT_PARAMETERS
 
 
 @stage(light=_is_small)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diisjax.runtime import linalg, rng
-from diisjax.runtime.staging import stage
+from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
 
 LogDensity = Callable[[Array], Array]  # A pytree, from [points, d] to [points].
 _FIRST_STEPS = 6  # Leapfrog steps in a Hamiltonian move, before any are tuned.
@@ -20,7 +20,7 @@ class Population(NamedTuple):
     steps: Any
 
 
-@stage("chains", light=lambda key, mean, *_: len(mean) <= 32)
+@stage("chains", light=lambda key, mean, *_: len(mean) <= LIGHT_PARAMETERS)
 def scatter(key: rng.Key, mean: Array, covariance: Array, chains: int) -> Population:
     z = mean + rng.normal(key, (chains, len(mean))) @ linalg.cholesky(covariance).T
     return Population(z, mean, covariance, jnp.array(_FIRST_STEPS, int))

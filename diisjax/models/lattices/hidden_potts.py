@@ -22,7 +22,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
-from diisjax.runtime.staging import is_traced
+from diisjax.runtime.staging import is_traced, stage
 
 _SEPARATE_MODES = 1000  # Pixels. With fewer, the posterior is wide enough to join its modes.
 _CLUSTERING_BINS = 256  # Fine enough for a start, and small enough for an exact search.
@@ -50,6 +50,7 @@ def _best_cuts(values: np.ndarray, count: int) -> np.ndarray:
     return edges[cuts[:0:-1]]
 
 
+@stage()
 def _summaries(sites: Sites, images: Any, is_seen: Any) -> Array:
     """For images [lanes, rows, columns]: what labels and noise together should reproduce."""
     images, is_seen = jnp.reshape(images, (len(images), -1)), jnp.ravel(is_seen)
@@ -61,6 +62,12 @@ def _summaries(sites: Sites, images: Any, is_seen: Any) -> Array:
     steps = ((centred[:, None, own] - centred[:, other]) ** 2 * real).sum((1, 2))
     spread = (centred**2).sum(1) / is_seen.sum()
     return jnp.stack([mean, spread**0.5, (steps / jnp.maximum(real.sum(), 1)) ** 0.5], 1)
+
+
+@stage()
+def _equal_pairs(sites: Sites, labels: Any) -> Array:
+    state = sites.lay_out(jnp.reshape(labels, (-1, 1)), colours.BLANK)
+    return colours.equal_pairs(sites, state)
 
 
 class _Image(SitedModel):
@@ -93,17 +100,13 @@ class _Image(SitedModel):
             labels=self.start,
             first_label=np.float64(0),
             sites=self.sites,
-            observed=jnp.zeros(1) + self._start_pairs(),
+            observed=_equal_pairs(self.sites, self.start),
             prior=self.prior,
             n_colors=self.n_colors,
             unseen=None,
             is_held=False,
             is_latent=True,
         )
-
-    def _start_pairs(self) -> Array:
-        state = self.sites.lay_out(jnp.reshape(self.start, (-1, 1)), colours.BLANK)
-        return colours.equal_pairs(self.sites, state)[0]
 
 
 class _LabelsGivenImage(_Image):
@@ -227,7 +230,7 @@ class HiddenPotts(_Image):
         spreads = [max(group.std(), 0.01 * extent / n_colors) for group in groups]
         critical = colours.critical_coupling(n_colors)
         self.first_guess = np.array([0.6 * critical, *map(np.mean, groups), *spreads])
-        self.observed = np.asarray(jax.jit(_summaries)(self.sites, self.image[None], is_seen))[0]
+        self.observed = np.asarray(_summaries(self.sites, self.image[None], is_seen))[0]
         each = numbered(n_colors)
         parameters = [
             Parameter("coupling"),
@@ -258,7 +261,7 @@ class HiddenPotts(_Image):
         return super().choices() | {"first_guess": self.first_guess, "start": self.start}
 
     def held(self) -> Model:
-        observed = jnp.zeros(1 + 3 * self.n_colors)  # No one has seen these statistics.
+        observed = np.zeros(1 + 3 * self.n_colors)  # No one has seen these statistics.
         return _LabelsGivenImage.from_fields(**self._fields() | {"observed": observed})
 
     def initial(self, key: rng.Key, start: Array) -> tuple[Array, Array]:
