@@ -71,6 +71,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "varying quadratic": (means.VaryingQuadratic, "hessians axes steps"),
     "bent": (means.Bent, "base scales bends"),
     "ridges": (means.Ridges, "hessian normals biases heights"),
+    "straightened ridges": (means.StraightenedRidges, "hessian normals biases heights ends"),
     "validation": (Validation, "theta misfit error noise uncovered outside_design doubtful"),
     # Samplers.
     "rejection": (Rejection, "transport shells annuli"),

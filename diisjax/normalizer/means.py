@@ -86,9 +86,25 @@ class Ridges(eqx.Module):
     biases: Array
     heights: Array
 
+    def hinges(self, past_knees: Array) -> Array:
+        return jax.nn.softplus(past_knees)
+
     def __call__(self, offsets: Array) -> Array:
-        hinges = jax.nn.softplus(offsets @ self.normals + self.biases)
+        hinges = self.hinges(offsets @ self.normals + self.biases)
         return Quadratic(self.hessian)(offsets) + hinges @ self.heights
+
+
+class StraightenedRidges(Ridges):
+    """Each hinge goes straight on from the furthest point that was simulated.
+
+    In a likelihood's numerator, one that turned further up would invent a mode.
+    """
+
+    ends: Array
+
+    def hinges(self, past_knees: Array) -> Array:
+        within = jnp.minimum(past_knees, self.ends)
+        return jax.nn.softplus(within) + jax.nn.sigmoid(self.ends) * (past_knees - within)
 
 
 class RowAtoms(eqx.Module):

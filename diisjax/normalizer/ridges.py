@@ -19,7 +19,7 @@ from jax.scipy.linalg import cho_solve
 
 from diisjax.models.base import Model
 from diisjax.normalizer import fitting
-from diisjax.normalizer.means import Ridges
+from diisjax.normalizer.means import Ridges, StraightenedRidges
 from diisjax.normalizer.route import Route
 from diisjax.normalizer.simulation import Batch, scores
 from diisjax.normalizer.surrogate import Surrogate
@@ -207,6 +207,8 @@ def emulate(model: Model, batches: tuple[Batch, ...]) -> Surrogate:
         shape.biases,
         shape.heights,
     )
+    if getattr(model, "is_held", False):
+        mean = StraightenedRidges(**vars(mean), ends=(x @ shape.normals.T + shape.biases).max(0))
     return Surrogate(centre, projection @ shape.slope, mean, projection, None, fitting.reach_of(x))
 
 

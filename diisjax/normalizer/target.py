@@ -17,6 +17,9 @@ class ExactSum(eqx.Module):
         """As `Surrogate.log_c`."""
         return model.log_normalizer(theta), 0.0, jax.vmap(model.natural)(theta)
 
+    def continued(self, model: Model, theta: Array) -> tuple[Array, Any]:
+        return self.log_c(model, theta)[:2]
+
 
 class _QuickSum(ExactSum):
     def log_c(self, model: Model, theta: Array) -> tuple[Array, Any, Array]:
@@ -37,11 +40,14 @@ class Target(eqx.Module):
         model = self.model
         if self.whole is None or not isinstance(model, Model):
             return jnp.zeros(len(theta))
-        log_c, wall, eta = self.whole.log_c(model.free(), theta)
-        held = model.held()
+        free, held = model.free(), model.held()
         if self.seen is None or held is None:
+            log_c, wall, eta = self.whole.log_c(free, theta)
             return observed_energy(model, eta) - (log_c + wall)
-        log_seen, second_wall, _ = self.seen.log_c(held, theta)
+        # A convex log C may go on bending in the denominator, where it only removes mass.
+        below = self.whole.log_c if free.is_exponential else self.whole.continued
+        log_c, wall = below(free, theta)[:2]
+        log_seen, second_wall = self.seen.continued(held, theta)
         return log_seen - log_c - wall - second_wall
 
     def __call__(self, z: Array) -> Array:
