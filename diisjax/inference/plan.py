@@ -67,7 +67,7 @@ def _changed(settings: Settings, names: tuple[str, ...]) -> bool:
     return any(getattr(settings, name) != getattr(Settings, name) for name in names)
 
 
-def _route(model: Model, settings: Settings) -> Route:
+def _route(model: Model, settings: Settings, is_numerator: bool = False) -> Route:
     size = len(jax.eval_shape(model.natural, np.zeros(model.prior.width)))
     kind: type[Route]
     samples, averages, is_costly = settings.samples, model.is_linear, model.is_costly
@@ -82,7 +82,8 @@ def _route(model: Model, settings: Settings) -> Route:
         samples = max(samples // 4, 2)  # Each averages many steps.
     elif size <= most_hinged and not needs_gp:
         kind = ridges.CostlyHinged if is_costly else ridges.Hinged
-        samples = max(samples // 4, 2)  # Each averages many steps.
+        if is_costly or not is_numerator:  # There, what is hidden adds noise and no information.
+            samples = max(samples // 4, 2)  # Each averages many steps.
     else:
         kind, averages = moments.Moments, False
         # Many points need fewer samples each, and all of them are kept in memory.
@@ -94,6 +95,7 @@ def _route(model: Model, settings: Settings) -> Route:
         settings.max_thinning or model.max_thinning,
         settings.length_scales,
         averages,
+        is_numerator,
     )
 
 
@@ -162,7 +164,9 @@ def _ways(model: Model, settings: Settings) -> list[rounds.Way | ExactSum]:
     ]
     if held is not None:  # A sum over the gaps alone is not the C that the setting speaks of.
         ways.append(
-            ExactSum() if held.can_sum else rounds.Way(_route(held, settings), _emulator(settings))
+            ExactSum()
+            if held.can_sum
+            else rounds.Way(_route(held, settings, True), _emulator(settings))
         )
     return ways  # type: ignore[return-value]
 

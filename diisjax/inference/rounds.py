@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diisjax.inference import lobes
 from diisjax.inference.report import MOST_UNCOVERED, NormalizerReport
 from diisjax.models.base import Model, Posterior, RowModel
 from diisjax.normalizer import design, locate, mixing
@@ -316,6 +317,12 @@ class _Rounds:
             )
 
         points, hidden = when(looks, look, (points, np.float64(0)), key, target)
+        if self.jobs[-1].route.may_grow_lobes and self.follows:
+            simulated = tuple(batch.z for batch in batches[-1])
+            points, far = lobes.scout(
+                rng.fold_in(key, 5), target, population, simulated, points, self.team
+            )
+            hidden = numpy_for(hidden, far).maximum(hidden, far)
 
         report = self.report(state.count + 1, on_host((parts, checks, hidden, degenerate)))
         has_earlier: Any = np.True_

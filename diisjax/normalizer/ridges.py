@@ -181,8 +181,8 @@ def _refined(shape: _Shape, x: Array, gradients: Array, precision: Array) -> _Sh
     return jax.tree.map(lambda *both: jnp.where(helps, *both), new, wider)
 
 
-@stage(light=False)
-def emulate(model: Model, batches: tuple[Batch, ...]) -> Surrogate:
+@stage("is_numerator", light=False)
+def emulate(model: Model, batches: tuple[Batch, ...], is_numerator: bool = False) -> Surrogate:
     batch = fitting.join(batches)
     centre, (spread, projection) = batch.eta.mean(0), fitting.aligned_whitening(batch.eta)
     x, score = (
@@ -207,7 +207,7 @@ def emulate(model: Model, batches: tuple[Batch, ...]) -> Surrogate:
         shape.biases,
         shape.heights,
     )
-    if getattr(model, "is_held", False):
+    if is_numerator:
         mean = StraightenedRidges(**vars(mean), ends=(x @ shape.normals.T + shape.biases).max(0))
     return Surrogate(centre, projection @ shape.slope, mean, projection, None, fitting.reach_of(x))
 
@@ -220,8 +220,12 @@ class Hinged(Route):
     def usual_points(size: int) -> int:
         return 256
 
+    @property
+    def may_grow_lobes(self) -> bool:
+        return self.is_numerator
+
     def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Any) -> Surrogate:
-        return emulate(model, batches)
+        return emulate(model, batches, self.is_numerator)
 
 
 class CostlyHinged(Hinged):

@@ -34,6 +34,7 @@ class Route(abc.ABC):
     most_thinning: int
     rates: fitting.Rates = None
     averages: bool = False  # Whether a sample is the mean over its steps, which the fit must allow.
+    is_numerator: bool = False
 
     least_thinning: ClassVar[int] = 1
     tolerance: ClassVar[float] = 0.25
@@ -45,6 +46,11 @@ class Route(abc.ABC):
     @abc.abstractmethod
     def usual_points(size: int) -> int:
         """In the design, for so many natural parameters."""
+
+    @property
+    def may_grow_lobes(self) -> bool:
+        """Whether its surrogate may claim mass where nothing was simulated."""
+        return False
 
     def within_limits(self, thinning: Any) -> Any:
         xp = numpy_for(thinning)

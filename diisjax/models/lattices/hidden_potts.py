@@ -262,8 +262,7 @@ class HiddenPotts(_Image):
 
     def held(self) -> Model:
         observed = np.zeros(1 + 3 * self.n_colors)  # No one has seen these statistics.
-        own = {"observed": observed, "is_held": True}
-        return _LabelsGivenImage.from_fields(**self._fields() | own)
+        return _LabelsGivenImage.from_fields(**self._fields() | {"observed": observed})
 
     def initial(self, key: rng.Key, start: Array) -> tuple[Array, Array]:
         return self.free().initial(key, start), jnp.zeros((self.lanes, *self.image.shape))
