@@ -157,6 +157,9 @@ def _ways(model: Model, settings: Settings) -> list[rounds.Way | ExactSum]:
     """To the free model's normalizer, and to the held one's if there are gaps."""
     free, held = model.free(), model.held()
     may_sum = settings.exact_sums and not _changed(settings, _OF_SIMULATION)
+    is_cheap = not model.is_costly and model.prior.size <= ridges.MOST_PARAMETERS
+    if held is not None and not held.can_sum and is_cheap:  # The noise of the two adds up.
+        settings = dataclasses.replace(settings, samples=2 * settings.samples)
     ways = [
         ExactSum()
         if may_sum and free.can_sum

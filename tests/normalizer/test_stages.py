@@ -13,7 +13,7 @@ from benchmarks import simulated
 from diisjax import models
 from diisjax.normalizer import mixing, moments, pooled, ridges, rows
 from diisjax.normalizer.gp import Observations, fit_gp
-from diisjax.normalizer.locate import locate
+from diisjax.normalizer.locate import _begin, locate
 from diisjax.normalizer.means import Quadratic, VaryingQuadratic
 from diisjax.normalizer.paper import importance_estimates
 from diisjax.normalizer.simulation import Chains, simulate
@@ -104,6 +104,12 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
     assert truth.std() > 5
     assert np.std(gathered[1] - truth) < 0.03
     assert np.std(pooled.emulate_pool(ising, batches, gathered, None)(ising, theta) - truth) < 0.03
+
+
+def test_a_search_begins_with_the_types_that_it_keeps():
+    """Or else its stages would be compiled twice."""
+    model = models.IsingNetwork(GENERATOR(0).random((30, 3)) < 0.5)
+    assert not any(leaf.weak_type for leaf in _begin(model, 1))
 
 
 def test_hinges_follow_counts_that_vanish():

@@ -1,0 +1,101 @@
+"""A ratio of two surrogates must claim no mass where nothing was simulated."""
+
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import diisjax
+from diisjax import models
+from diisjax.inference import lobes
+from diisjax.normalizer.means import Ridges, StraightenedRidges
+from diisjax.normalizer.surrogate import Surrogate
+from diisjax.normalizer.target import Target
+from diisjax.runtime.blocks import ALONE
+from diisjax.samplers.population import Population
+from tests.helpers import assert_follows
+
+SIZE = 7
+LOBE = np.array([6.0, -6, 0, 0, 0, 0, 0])
+
+
+class Lobed(eqx.Module):
+    log_share: float
+
+    def __call__(self, z):
+        return jnp.logaddexp(-(z**2).sum(1) / 2, self.log_share - ((z - LOBE) ** 2).sum(1) / 2)
+
+
+def test_two_steep_normalizers_cancel_beyond_their_designs():
+    model = models.HiddenPotts(np.random.default_rng(0).normal(size=(6, 6)), 2)
+    centre = np.array([1.0, -1, 1, 0, 0])
+    whole, seen = (
+        Surrogate(centre[:n], 500 * np.eye(n)[0], None, 20 * np.eye(n), None, np.float64(5))
+        for n in (1, 5)
+    )
+    couplings = np.array([0.5, 0.7, 1, 1.3, 1.5])
+    theta = np.column_stack([couplings, np.tile([-1.0, 1, 1, 1], (5, 1))])
+    found = jax.jit(Target.log_likelihood)(Target(model, whole, seen), theta)
+    np.testing.assert_allclose(found, -2 * whole.wall(couplings[:, None]), atol=1e-9)
+
+
+def test_a_straightened_hinge_keeps_the_slope_at_its_end():
+    parts = np.zeros((1, 1)), np.array([[2.0]]), np.array([-3.0]), np.array([50.0])
+    plain, straight = Ridges(*parts), StraightenedRidges(*parts, np.array([-1.0]))
+    within, beyond = np.linspace(-3, 1, 5)[:, None], np.array([[2.0], [6.0]])
+    np.testing.assert_allclose(straight(within), plain(within))
+    slope = jax.grad(lambda x: plain(x).sum())(within)[-1]
+    np.testing.assert_allclose(straight(beyond), plain(within)[-1] + slope * (beyond[:, 0] - 1))
+
+
+def test_scouts_go_to_a_lobe_until_it_has_been_simulated():
+    z = np.random.default_rng(0).normal(size=(256, SIZE))
+    population = Population(z, np.zeros(SIZE), np.eye(SIZE), np.int64(2))
+
+    def scout(share, *simulated):
+        target = Lobed(np.log(share))
+        return lobes.scout(np.uint64(0), target, population, simulated, z, ALONE)
+
+    assert scout(1e-30, z, z)[1] == 0
+    design, unreached = scout(0.05, z, z)
+    assert unreached > 0.02
+    assert np.sum(np.linalg.norm(design - LOBE, axis=1) < 5) >= 8
+    np.testing.assert_array_equal(design[::2], z[::2])
+    assert scout(0.05, z, design)[1] <= 0.02
+
+
+@pytest.mark.slow
+def test_three_hidden_labels_against_their_transfer_matrix(tmp_path):
+    generator = np.random.default_rng(0)
+    truth = np.repeat(generator.integers(0, 3, (100, 1)), 3, 0).repeat(2, 1)
+    truth = np.where(generator.random(truth.shape) < 0.3, np.roll(truth, 7), truth)
+    image = truth + generator.normal(0, 0.35, truth.shape)
+    model = models.HiddenPotts(image, 3)
+    rows = np.array(list(itertools.product(range(3), repeat=2)))
+    pairs = (rows[:, None] == rows).sum(2)
+
+    def log_sum(coupling, energies):
+        def step(vector, energy):
+            vector = vector @ jnp.exp(coupling * pairs) * jnp.exp(energy - energy.max())
+            return vector / vector.sum(), jnp.log(vector.sum()) + energy.max()
+
+        # The first row's links to the uniform start add the same to both sums.
+        own = energies + coupling * (rows[:, 0] == rows[:, 1])
+        return jax.lax.scan(step, jnp.ones(len(rows)), own)[1].sum()
+
+    def at_point(theta):
+        noise = jax.scipy.stats.norm.logpdf(image[..., None], theta[1:4], theta[4:])
+        seen = noise[:, np.arange(2), rows].sum(2)
+        total = log_sum(theta[0], seen) - log_sum(theta[0], 0 * seen) + model.log_prior(theta)
+        return jnp.where(model.prior.excludes(theta), -jnp.inf, total)
+
+    def log_density(theta):
+        return np.asarray(jax.lax.map(at_point, theta, batch_size=500))
+
+    for seed, fit in enumerate([diisjax.fit] * 5 + [jax.jit(diisjax.fit)]):
+        fit(jax.random.key(seed), model).save(tmp_path / "fit")
+        draws = diisjax.sample(jax.random.key(seed), diisjax.load(tmp_path / "fit"), 10_000)
+        assert_follows(draws, log_density, count=60_000)
