@@ -21,7 +21,7 @@ from diisjax.samplers.population import LogDensity, Population
 _BLOCK = 64  # Chains.
 _STRETCHES = (2.0, -3.0, 3.0, -4.0)  # From the population's members to the chains' starts.
 _MOVES, _STEPS = 6, 6
-_FAR = 3.0  # Beyond a normal's usual radius, in sd: one draw in 50,000 gets there.
+_FAR = 3.0  # Beyond a normal's usual radius, in sd: under one draw in 10,000 gets there.
 _NEGLIGIBLE = 6.0  # Below the usual log density.
 _WEIGHT = 1 / 80  # Of a chain in a lobe. One alone may be passing through; two fail the check.
 

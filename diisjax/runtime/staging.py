@@ -20,9 +20,8 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 LIGHT_PARAMETERS = 64  # Up to so many, a stage's matrices are too small to repay the optimizer.
+# The level stays at its highest: one lower, rating scales are simulated 3.5 times as slowly.
 _OPTIONS = {
-    "xla_backend_optimization_level": 1,  # Higher levels compile slower, and run no faster.
-    "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,  # The older emitters take half the time.
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,
@@ -67,19 +66,18 @@ def _is_known(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def _known_options() -> frozenset[str]:
+def _known_options() -> dict[str, Any]:
     """Those that this version of the compiler accepts."""
     if jax.default_backend() != "cpu":
-        return frozenset()
+        return {}
     options = _OPTIONS | _LIGHT_OPTIONS
     if _is_known(options):
-        return frozenset(options)
-    return frozenset(name for name, value in options.items() if _is_known({name: value}))
+        return options
+    return {name: value for name, value in options.items() if _is_known({name: value})}
 
 
 def _compiler_options(light: bool) -> dict[str, Any]:
-    wanted = _OPTIONS | _LIGHT_OPTIONS if light else _OPTIONS
-    return {name: value for name, value in wanted.items() if name in _known_options()}
+    return {name: value for name, value in _known_options().items() if light or name in _OPTIONS}
 
 
 def stage(
