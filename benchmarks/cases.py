@@ -1,17 +1,20 @@
 """Benchmark cases. A case is a folder with case.json and data.csv, and perhaps reference.json.
 
-A network may have ties.csv in place of data.csv, and nodes.csv. A `PointProcess` has window.csv.
+A network may have ties.csv in place of data.csv, and nodes.csv. A `PointProcess` has window.csv,
+and NAME.csv for each covariate but x and y: a grid whose cell (i, j) is centred at (j, i) * pixel.
 Imports are local, so that neither side of a comparison pays for the other's.
 """
 
 import csv
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 WITHOUT_HEADER = ("Ising", "Potts", "HiddenPotts", "ERGM")
+_AXES = ("x", "y")
 
 
 class Case(NamedTuple):
@@ -20,7 +23,19 @@ class Case(NamedTuple):
     options: dict[str, Any]
     prior: dict[str, list[Any]]
     directed: bool
-    axes: list[int]  # The coordinates that are covariates of a `PointProcess`.
+    covariates: list[str]  # Of a `PointProcess`.
+    pixel: float
+
+    @property
+    def axes(self) -> list[int]:
+        """The coordinates that are covariates."""
+        return [_AXES.index(name) for name in self.covariates if name in _AXES]
+
+    def covariate(self, name: str) -> Callable[..., Any]:
+        if name in _AXES:
+            return lambda *xy: xy[_AXES.index(name)]
+        grid = np.loadtxt(self.folder / f"{name}.csv", delimiter=",")
+        return lambda x, y: grid[tuple(np.rint(np.divide([y, x], self.pixel)).astype(int))]
 
     @property
     def data(self) -> np.ndarray:
@@ -79,7 +94,7 @@ class Case(NamedTuple):
             return models.Autologistic(*self.sites(), **options)
         if self.kind == "PointProcess":
             points = self.data[:, :2]
-            trend = {"xy"[axis]: lambda *xy, axis=axis: xy[axis] for axis in self.axes}
+            trend = {name: self.covariate(name) for name in self.covariates}
             options |= {"covariates": trend, "marks": self.marks()}
             return models.PointProcess(points, self.window(), **options)
         data = self.graph() if self.kind == "ERGM" else self.data
@@ -88,6 +103,6 @@ class Case(NamedTuple):
 
 def read(folder: Path) -> Case:
     case = json.loads((folder / "case.json").read_text())
-    axes = [["x", "y"].index(name) for name in case.get("covariates", [])]
     model = case["model"], case["options"], case["prior"]
-    return Case(folder, *model, case.get("directed", False), axes)
+    extras = case.get("directed", False), case.get("covariates", []), case.get("pixel", 1.0)
+    return Case(folder, *model, *extras)

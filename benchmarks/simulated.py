@@ -26,7 +26,8 @@ def _save(path: Path, table: Any, header: str) -> None:
 def write(folder: Path, kind: str, data: Any, prior: dict[str, Any], **options: Any) -> Path:
     folder.mkdir()
     if data is not None:
-        _save(folder / "data.csv", data, "" if kind in WITHOUT_HEADER else "data")
+        header = ",".join(f"column_{k}" for k in range(np.size(data[0])))
+        _save(folder / "data.csv", data, "" if kind in WITHOUT_HEADER else header)
     case = {"model": kind, "options": options, "prior": prior}
     (folder / "case.json").write_text(json.dumps(case))
     return folder
