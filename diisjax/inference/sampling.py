@@ -81,12 +81,11 @@ def draw_from(
     )
     found = on_host(Findings._make(getattr(fitted.report, name) for name in Findings._fields))
     params, found = fitted.sampler.draw(key, fitted.target, order, found)
-    report = dataclasses.replace(fitted.report, **found._asdict())
+    figures = found._asdict()
     if fitted.validation is not None and gather and n >= _COMPARED:
-        strays = _strays(prior, params, fitted.validation.theta)
-        report = dataclasses.replace(
-            report, uncovered=numpy_for(strays, report).maximum(report.uncovered, strays)
-        )
+        both = fitted.report.uncovered, _strays(prior, params, fitted.validation.theta)
+        figures["uncovered"] = numpy_for(both).maximum(*both)
+    report = dataclasses.replace(fitted.report, **figures)
     gaps = fitted.model.gaps()
     missing = None if gaps is None else numpy_for(gaps).array(gaps, float)
     return Draws(params, report, prior.parameters, missing)

@@ -163,9 +163,17 @@ class Laws(dict[str, Distribution]):
     MPI ranks seem to differ.
     """
 
-    def tree_flatten(self) -> tuple[list[Any], Any]:
+    @functools.cached_property
+    def _flat(self) -> tuple[tuple[Any, ...], Any]:
+        """Kept, as every stage asks for it and NumPyro is slow to answer."""
         leaves, structure = jax.tree.flatten(dict(self))
-        return [leaves[index] for index in _stable_order(structure)], structure
+        return tuple(leaves[index] for index in _stable_order(structure)), structure
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Laws, (dict(self),)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        return self._flat
 
     @classmethod
     def tree_unflatten(cls, structure: Any, leaves: Any) -> "Laws":

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from diisjax.runtime import linalg
+from diisjax.runtime.elementary import after_reading, decay
 
 _JITTER = 1e-8
 _TREND_PRECISION = 1e-9  # As good as flat.
@@ -30,9 +31,13 @@ class Observations(NamedTuple):
     gradient_variances: Array | None = None
 
 
-def _correlation(a: Array, b: Array, rates: Array) -> Array:
+def _log_correlation(a: Array, b: Array, rates: Array) -> Array:
     left = jnp.column_stack([2 * a * rates, -(a**2) @ rates, -jnp.ones(len(a))])
-    return jnp.exp(left @ jnp.vstack([b.T, jnp.ones(len(b)), b**2 @ rates]))
+    return left @ jnp.vstack([b.T, jnp.ones(len(b)), b**2 @ rates])
+
+
+def _correlation(a: Array, b: Array, rates: Array) -> Array:
+    return jnp.exp(_log_correlation(a, b, rates))
 
 
 def monomials(point: Array, degree: int) -> Array:
@@ -52,9 +57,8 @@ class GP(eqx.Module):
         padded = jnp.pad(inputs, ((0, 0), (1, 0)), constant_values=1)
         trend = padded @ self.trend
         trend = trend if self.trend.ndim == 1 else (trend * padded).sum(1)
-        # As a matrix product, XLA would take exp in place, which it does not vectorize.
-        near = _correlation(self.centres, inputs, self.rates)
-        return trend + (self.weights[:, None] * near).sum(0)
+        logs = _log_correlation(self.centres, inputs, self.rates)
+        return after_reading(trend + self.weights @ decay(logs), logs)
 
 
 class _Problem(NamedTuple):

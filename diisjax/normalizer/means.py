@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diisjax.normalizer.reweighting import Pool
-from diisjax.runtime.linalg import log_total
+from diisjax.runtime.elementary import after_reading, decay, log_total, softplus
 
 
 class Quadratic(eqx.Module):
@@ -75,7 +75,7 @@ class Atoms(eqx.Module):
         planes = jnp.column_stack([self.statistics, self.log_weights])
         logits = planes @ jnp.vstack([offsets.T, jnp.ones(len(offsets))])
         peak = lax.stop_gradient(logits.max(0))
-        return self.power * (peak + jnp.log(jnp.exp(logits - peak).sum(0)))
+        return self.power * log_total(jnp.ones(len(logits)) @ decay(logits - peak), peak, logits)
 
 
 class Ridges(eqx.Module):
@@ -87,11 +87,12 @@ class Ridges(eqx.Module):
     heights: Array
 
     def hinges(self, past_knees: Array) -> Array:
-        return jax.nn.softplus(past_knees)
+        return softplus(past_knees)
 
     def __call__(self, offsets: Array) -> Array:
-        hinges = self.hinges(offsets @ self.normals + self.biases)
-        return Quadratic(self.hessian)(offsets) + hinges @ self.heights
+        along = offsets @ self.normals
+        hinges = self.hinges(along + self.biases) @ self.heights
+        return after_reading(Quadratic(self.hessian)(offsets) + hinges, along)
 
 
 class StraightenedRidges(Ridges):
@@ -104,7 +105,7 @@ class StraightenedRidges(Ridges):
 
     def hinges(self, past_knees: Array) -> Array:
         within = jnp.minimum(past_knees, self.ends)
-        return jax.nn.softplus(within) + jax.nn.sigmoid(self.ends) * (past_knees - within)
+        return softplus(within) + jax.nn.sigmoid(self.ends) * (past_knees - within)
 
 
 class RowAtoms(eqx.Module):

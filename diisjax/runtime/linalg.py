@@ -24,14 +24,6 @@ def tidy(running: Array) -> Array:
     return jnp.round(running * 2**24) / 2**24
 
 
-def log_total(total: Array, peak: Array, logits: Array) -> Array:
-    """peak + log(total), where `total` is a sum of exp(logits - peak).
-
-    It reads `logits` once more, or XLA would take their exp in place, which it does not vectorize.
-    """
-    return peak.astype(float) + jnp.log(total.astype(float)) + 0 * jnp.sign(logits.ravel()[0])
-
-
 def covariance(rows: Array) -> Array:
     centred = rows - rows.mean(0)
     return centred.T @ centred / len(rows)

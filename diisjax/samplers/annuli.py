@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.runtime import rng
+from diisjax.runtime import elementary, rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import on_host, repeat, stage
@@ -68,15 +68,16 @@ class Proposer(eqx.Module):
         """A point `z` in each given annulus, and log(pi / q) there. `quantile` sets the radius."""
         size = len(self.transport.shift)
         shells = self.shells
-        outer, power, span = (
-            take(part, annulus) for part in (shells.radii[1:], shells.power, shells.span)
+        outer, power, span = shells.radii[1:], shells.power, shells.span
+        log_at_rim = jnp.log(power / span) - size * jnp.log(outer)
+        outer, power, span, log_at_rim = (
+            take(part, annulus) for part in (outer, power, span, log_at_rim)
         )
-        log_inward = jnp.log(1 - quantile * span) / power
-        log_radius = jnp.log(outer) + log_inward
-        log_proposal = power * log_inward - size * log_radius + jnp.log(power / span)
+        log_inward = elementary.log(1 - quantile * span) / power
+        log_proposal = (power - size) * log_inward + log_at_rim
 
         direction = rng.normal(key, (len(quantile), size))
-        length = jnp.exp(log_radius) * lax.rsqrt((direction**2).sum(1))
+        length = outer * jnp.exp(log_inward) * lax.rsqrt(direction**2 @ jnp.ones(size))
         z, log_jacobian = self.transport(direction * length[:, None])
         if self.shells.diffeomorphism is None:
             return z, self.target(z) + log_jacobian - log_proposal

@@ -36,13 +36,14 @@ def cumulate(log_weights: Array) -> Array:
 
 def pick(cumulative: Array, luck: Array) -> Array:
     """As `searchsorted`, in a quarter of the kernels."""
-    last, depth = len(cumulative) - 1, (len(cumulative) - 1).bit_length()
+    last = jnp.sum(cumulative < 1, dtype=jnp.int32)  # Most entries are room for doublings.
+    depth = 32 - lax.clz(last)
 
     def halve(level: Array, index: Array) -> Array:
         stride = 1 << depth - 1 - level
         return index + stride * (take(cumulative, jnp.minimum(index + stride - 1, last)) < luck)
 
-    return lax.fori_loop(0, depth, halve, jnp.zeros(len(luck), int))
+    return lax.fori_loop(np.int32(0), depth, halve, jnp.zeros(len(luck), jnp.int32))
 
 
 def _running_count(flags: Array) -> Array:

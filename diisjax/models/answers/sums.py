@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.runtime.linalg import log_total, take
+from diisjax.runtime.elementary import log_total
+from diisjax.runtime.linalg import take
 
 MOST_KINDS = 2**24  # Of row. One sum then takes a few milliseconds.
 MOST_LISTED = 2**10  # Kinds up to which a plain list beats the three tables.
