@@ -48,6 +48,17 @@ def test_the_quick_sum_gives_way_where_float32_would_err(items, scale):
     assert 1e-10 < errors.max() < 2e-6 if scale < 1 else errors.max() < 1e-10
 
 
+@pytest.mark.parametrize("sizes", [(2, 2), (2,) * 9, (5, 2, 4, 3, 5)])
+def test_the_quick_sum_of_few_rows_and_its_gradient(sizes):
+    statistics = every_row(sizes)[1]
+    near = GENERATOR(0).normal(0, 0.3, (3, statistics.shape[1]))
+    total = jax.jit(jax.value_and_grad(lambda t: sums.log_row_sum(sizes, t, 1e9).sum()))
+    for theta in (near, 300 * near):  # Far out, the tables underflow.
+        (value, slopes), energies = total(theta), theta @ statistics.T
+        np.testing.assert_allclose(value, special.logsumexp(energies, 1).sum(), rtol=1e-6)
+        np.testing.assert_allclose(slopes, special.softmax(energies, 1) @ statistics, atol=1e-5)
+
+
 def test_the_sum_over_gaps():
     sizes, generator = (3, 2, 4, 3), GENERATOR(1)
     (rows, statistics), table = every_row(sizes), generator.integers(sizes, size=(30, 4)) * 1.0

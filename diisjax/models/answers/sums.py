@@ -13,7 +13,7 @@ from diisjax.runtime.elementary import log_total
 from diisjax.runtime.linalg import take
 
 MOST_KINDS = 2**24  # Of row. One sum then takes a few milliseconds.
-MOST_LISTED = 2**10  # Kinds up to which a plain list beats the three tables.
+MOST_LISTED = 2**10  # Kinds up to which the rows' statistics are listed.
 _MOST_COMPLETIONS = 2**19  # Of all rows with gaps together: about as costly as MOST_KINDS.
 _IN_CACHE = 2**21  # Kinds of row, of all the points whose tables are made together.
 _NEVER = -1e30  # The threshold of a category that an item lacks.
@@ -117,6 +117,43 @@ def _by_list(sizes: Sizes, theta: Array) -> tuple[Array, Array]:
     return log_total(sums[:, 0], peak, energies), sums[:, 1:].astype(float) / sums[:, :1]
 
 
+@functools.cache
+def _listed_pairs(sizes: Sizes) -> list[np.ndarray]:
+    """For AB, BC and CA, the statistics [first, second, :] that are not the first group's alone."""
+    groups = _three_groups(sizes)
+
+    def listed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        items = np.append(first, second)
+        rows = every_row(tuple(sizes[k] for k in items)) @ np.eye(len(sizes))[items]
+        both = features(sizes, rows.reshape(math.prod(sizes[k] for k in first), -1, len(sizes)))
+        return both - both[:, :1]
+
+    return [listed(groups[g - 1], groups[g]) for g in (1, 2, 0)]
+
+
+def _by_small_tables(sizes: Sizes, theta: Array) -> tuple[Array, Array, Array]:
+    """As `_each_by_tables`, with the points side by side: such tables fill no vector register."""
+    pairs = _listed_pairs(sizes)
+    lengths = [math.prod(pair.shape[:2]) for pair in pairs]
+    listed = np.concatenate([pair.reshape(-1, theta.shape[1]) for pair in pairs], dtype=theta.dtype)
+    energies = listed @ theta.T
+    parts = jnp.split(energies, np.cumsum(lengths[:2]))
+    peaks = [lax.stop_gradient(part.max(0)) for part in parts]
+    ab, bc, ca = (
+        jnp.exp(part - peak).reshape(*pair.shape[:2], -1)
+        for part, peak, pair in zip(parts, peaks, pairs, strict=True)
+    )
+    margins = [
+        (xy * sum(yz[:, k] * zx[k, :, None] for k in range(len(zx)))).reshape(-1, len(theta))
+        for xy, yz, zx in ((ab, bc, ca), (bc, ca, ab), (ca, ab, bc))
+    ]
+    sums = np.insert(listed, 0, np.arange(len(listed)) < lengths[0], 1).T @ jnp.concatenate(margins)
+    floor = np.finfo(theta.dtype).tiny * _HEADROOM
+    kept = jnp.maximum(sums[0], floor)
+    value = log_total(kept, jnp.stack(peaks).astype(float).sum(0), energies)
+    return value, (sums[1:] / kept).T.astype(float), sums[0] > floor
+
+
 def _exactly(sizes: Sizes, theta: Array) -> tuple[Array, Array]:
     if math.prod(sizes) <= MOST_LISTED:
         return _by_list(sizes, theta)
@@ -130,13 +167,10 @@ def _exactly(sizes: Sizes, theta: Array) -> tuple[Array, Array]:
 
 
 def _quickly(sizes: Sizes, most: Any, theta: Array) -> tuple[Array, Array]:
-    is_sound, rounded = jnp.abs(theta).max() < most, theta.astype(jnp.float32)
-    if math.prod(sizes) <= MOST_LISTED:
-        found = _by_list(sizes, rounded)
-    else:
-        values, slopes, is_in_range = _each_by_tables(sizes, rounded)
-        found, is_sound = (values, slopes), is_sound & is_in_range.all()
-    return lax.cond(is_sound, lambda: found, lambda: _exactly(sizes, theta))
+    by_tables = _by_small_tables if math.prod(sizes) <= MOST_LISTED else _each_by_tables
+    values, slopes, is_in_range = by_tables(sizes, theta.astype(jnp.float32))
+    is_sound = (jnp.abs(theta).max() < most) & is_in_range.all()
+    return lax.cond(is_sound, lambda: (values, slopes), lambda: _exactly(sizes, theta))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
