@@ -59,7 +59,7 @@ def on_host(tree: T) -> T:
         return tree
     # As `jax.device_get`, in a third of the time.
     fetched = (np.asarray(leaf) if hasattr(leaf, "__array__") else leaf for leaf in leaves)
-    return cast(T, structure.unflatten(fetched))
+    return cast(T, jax.tree.unflatten(structure, fetched))
 
 
 def _is_known(options: dict[str, Any]) -> bool:
