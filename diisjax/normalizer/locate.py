@@ -101,6 +101,17 @@ def _advance(
     )
 
 
+def _growth(rows: Array, gap: Array) -> Array:
+    """The share by which a count's variance rises, on average, on its way up to the data's count.
+
+    Like a Poisson count, it grows exponentially in its parameter. A step that took it to be linear
+    would overshoot into dense data sets, which are slow to simulate and tell nothing.
+    """
+    is_rising_count = (rows.min(0) >= 0) & (rows.max(0) > 0) & (gap > 0)
+    rise = jnp.where(is_rising_count, gap / (rows.mean(0) + linalg.TINY), 1)
+    return is_rising_count * (rise / jnp.log1p(rise) - 1)
+
+
 def _expansion(
     model: Model, theta: Array, runs: Runs, blocks: int, is_seen: bool
 ) -> tuple[Any, ...]:
@@ -112,11 +123,10 @@ def _expansion(
     mean, information, typical = rows.mean(0), linalg.covariance(rows), statistics.mean((0, 1, 2))
 
     # Far from the data the chains only drift, and the thin axes of their cloud point nowhere.
-    gaps = (scores(model, eta, model.observed) - mean) ** 2 / (
-        jnp.diagonal(information) + linalg.TINY
-    )
-    is_far = jnp.clip(gaps.max() / _FAR**2 - 1, 0, 1) * (model.is_complete and not is_seen)
-    information += _FAR_RIDGE * is_far * jnp.diag(jnp.diagonal(information))
+    gap, variance = scores(model, eta, model.observed) - mean, jnp.diagonal(information)
+    is_far = jnp.clip((gap**2 / (variance + linalg.TINY)).max() / _FAR**2 - 1, 0, 1)
+    ridge = _FAR_RIDGE + (_growth(rows, gap) if model.is_costly else 0)
+    information += jnp.diag(ridge * is_far * (model.is_complete and not is_seen) * variance)
 
     def log_c(other: Array) -> Array:
         offset = model.natural(other) - eta

@@ -13,7 +13,7 @@ from benchmarks import simulated
 from diisjax import models
 from diisjax.normalizer import mixing, moments, pooled, ridges, rows
 from diisjax.normalizer.gp import Observations, fit_gp
-from diisjax.normalizer.locate import _begin, locate
+from diisjax.normalizer.locate import _begin, _growth, locate
 from diisjax.normalizer.means import Quadratic, VaryingQuadratic
 from diisjax.normalizer.paper import importance_estimates
 from diisjax.normalizer.simulation import Chains, simulate
@@ -84,6 +84,17 @@ def test_locate_finds_the_posterior(ising, lattice, solver):
     )[0]
     for value, law in zip(theta, solver.posterior(lattice).values(), strict=True):
         assert abs(value - law.mean) < law.sd
+
+
+def test_a_step_towards_a_far_count_does_not_overshoot():
+    """A Poisson count's parameter is the log of its mean."""
+    means, counts = np.array([3.0, 40, 40]), np.array([300, 60, 10])
+    simulated = GENERATOR(0).poisson(means, (100_000, 3))
+    gap = counts - simulated.mean(0)
+    growth = _growth(simulated.astype(float), gap)
+    step = gap / (simulated.var(0) * (1 + growth))
+    np.testing.assert_allclose(step[:2], np.log(counts / means)[:2], rtol=0.02)
+    assert growth[2] == 0  # A fall is understated already.
 
 
 def test_a_vast_lattice_starts_near_its_truth():
