@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diisjax.normalizer.design import towards_lobes
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.staging import on_host, stage
@@ -18,7 +19,6 @@ from diisjax.samplers import hamiltonian
 from diisjax.samplers.hamiltonian import Frame, Moved
 from diisjax.samplers.population import LogDensity, Population
 
-_BLOCK = 64  # Chains.
 _STRETCHES = (2.0, -3.0, 3.0, -4.0)  # From the population's members to the chains' starts.
 _MOVES, _STEPS = 6, 6
 _FAR = 3.0  # Beyond a normal's usual radius, in sd: under one draw in 10,000 gets there.
@@ -36,8 +36,7 @@ def _judge(
     matters = log_density > jnp.median(log_density) - _NEGLIGIBLE
     known = (jnp.concatenate(simulated) - frame.mean) @ linalg.invert_lower(frame.factor).T
     is_new = squares > jnp.maximum((x @ known.T).max(1), (math.sqrt(x.shape[1]) + _FAR) ** 2)
-    furthest = jnp.argsort(-squares * matters)[: len(design[3::8])]
-    design = design.at[3::8].set(frame.mean + x[furthest] @ frame.factor.T)
+    design = towards_lobes(design, frame.mean + x[jnp.argsort(-squares * matters)] @ frame.factor.T)
     return design, jnp.minimum(_WEIGHT * jnp.sum(matters & is_new), 1)
 
 
@@ -47,6 +46,7 @@ def scout(
     population: Population,
     simulated: tuple[Array, ...],
     design: Array,
+    block: int,
     team: Team,
 ) -> tuple[Array, Any]:
     """The design with scouts at the furthest mass, and a measure of what no simulation reached."""
@@ -56,6 +56,6 @@ def scout(
     def fall(k: int) -> Moved:
         """In the population's own shape, for which the moves are compiled already."""
         own, starts = rng.fold_in(key, k), hamiltonian.unmoved(_STRETCHES[k] * x)
-        return hamiltonian.advance_all(own, target, frame, starts, np.int64(_MOVES), _BLOCK, team)
+        return hamiltonian.advance_all(own, target, frame, starts, np.int64(_MOVES), block, team)
 
     return _judge(frame, tuple(map(fall, range(len(_STRETCHES)))), simulated, design)

@@ -82,8 +82,8 @@ def _route(model: Model, settings: Settings, is_numerator: bool = False) -> Rout
         samples = max(samples // 4, 2)  # Each averages many steps.
     elif size <= most_hinged and not needs_gp:
         kind = ridges.CostlyHinged if is_costly else ridges.Hinged
-        if is_costly or not is_numerator:  # There, what is hidden adds noise and no information.
-            samples = max(samples // 4, 2)  # Each averages many steps.
+        # Each averages many steps. A cheap numerator keeps all, for the noise of what is hidden.
+        samples = samples if is_numerator and not is_costly else max(samples // 4, 2)
     else:
         kind, averages = moments.Moments, False
         # Many points need fewer samples each, and all of them are kept in memory.
@@ -191,6 +191,7 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
     exploring = rounds.Exploring(
         tmcmc.explore_alone if size <= tmcmc.MOST_PARAMETERS else by_gradient,
         rounded_up(max(_POPULATION, 2 * size, *points), _LIGHT_BLOCK),
+        by_gradient.block,
     )
     normalizing: rounds.Known | rounds.Simulated = rounds.Known(tuple(ways), exploring)  # type: ignore[arg-type]
     if points:

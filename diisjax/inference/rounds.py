@@ -49,6 +49,7 @@ class Way(NamedTuple):
 class Exploring(NamedTuple):
     explore: Callable[[rng.Key, Target, Population, Team], Population]
     chains: int
+    block: int  # Of them, that make Hamiltonian moves together.
 
 
 class Outcome(NamedTuple):
@@ -304,6 +305,12 @@ class _Rounds:
         points, degenerate = _next_design(
             self.model, population, tuple(check.doubtful for check in checks), self.points
         )
+        far = np.float64(0)
+        if self.jobs[-1].route.may_grow_lobes and self.follows:
+            simulated, block = tuple(batch.z for batch in batches[-1]), self.plan.exploring.block
+            points, far = lobes.scout(
+                rng.fold_in(key, 5), target, population, simulated, points, block, self.team
+            )
         # Under a plain prior, only rounds that go on for long can be held back by a wall.
         looks = (
             ((state.count >= _USUAL_ROUNDS) | target.may_leap)
@@ -316,15 +323,9 @@ class _Rounds:
                 rng.fold_in(key, 3), target, batches, population.z, points
             )
 
-        points, hidden = when(looks, look, (points, np.float64(0)), key, target)
-        if self.jobs[-1].route.may_grow_lobes and self.follows:
-            simulated = tuple(batch.z for batch in batches[-1])
-            points, far = lobes.scout(
-                rng.fold_in(key, 5), target, population, simulated, points, self.team
-            )
-            hidden = numpy_for(hidden, far).maximum(hidden, far)
+        points, walled = when(looks, look, (points, np.float64(0)), key, target)
 
-        report = self.report(state.count + 1, on_host((parts, checks, hidden, degenerate)))
+        report = self.report(state.count + 1, on_host((parts, checks, (far, walled), degenerate)))
         has_earlier: Any = np.True_
         for part in state.parts:
             has_earlier &= part.batch is not None and on_host(part.batch.mixing.ok)
@@ -355,7 +356,7 @@ class _Rounds:
             capacity_reached=worst(part.batch.full[::2].mean() for part in parts),
             surrogate_error=xp.sqrt(sum(check.error**2 for check in checks)),
             tolerance=np.float64(self.tolerance),
-            uncovered=worst([hidden, *(check.uncovered for check in checks)]),
+            uncovered=worst([*hidden, *(check.uncovered for check in checks)]),
             outside_design=worst(check.outside_design for check in checks),
             degenerate=degenerate,
         )

@@ -20,6 +20,9 @@ _LEAPS = 4096  # Enough to see a few in a thousand escape.
 _BEHIND_WALL = 0.5  # In sd of the design. Nearer, the wall is too low to matter.
 _ESCAPE_WEIGHT = 4  # A tail that is cut off moves quantiles more than its mass suggests.
 
+# The scouts' places, by errand. Those for lobes give way to those for walls, if any are needed.
+_BRIDGES, _DOUBTFUL, _WALLS, _LOBES = np.s_[3::4], np.s_[7::16], np.s_[1::4], np.s_[5::8]
+
 
 def around(particles: Array, points: int, bridges: bool = False) -> Array:
     """Posterior draws at the even places, and scouts at the odd ones.
@@ -30,16 +33,21 @@ def around(particles: Array, points: int, bridges: bool = False) -> Array:
     """
     stretch = np.tile([1, 1 + min(_MOST_STRETCH, 2 / particles.shape[1])], points // 2)
     if bridges:
-        stretch[3::4] = np.linspace(0.05, 0.85, len(stretch[3::4]))
+        stretch[_BRIDGES] = np.linspace(0.05, 0.85, len(stretch[_BRIDGES]))
     centre = particles.mean(0)
     return centre + stretch[:, None] * (particles[:points] - centre)
 
 
 def including(design: Array, particles: Array, wanted: Any) -> Array:
     """With up to an eighth of the scouts giving way to the particles that are `wanted`."""
-    own = design[7::16]
+    own = design[_DOUBTFUL]
     chosen = jnp.nonzero(wanted, size=len(own), fill_value=-1)[0]
-    return design.at[7::16].set(jnp.where(chosen[:, None] < 0, own, particles[chosen]))
+    return design.at[_DOUBTFUL].set(jnp.where(chosen[:, None] < 0, own, particles[chosen]))
+
+
+def towards_lobes(design: Array, candidates: Array) -> Array:
+    """With a quarter of the scouts giving way to the first `candidates`."""
+    return design.at[_LOBES].set(candidates[: len(design[_LOBES])])
 
 
 @stage()
@@ -82,11 +90,11 @@ def look_behind_walls(
     escapes = accepted & (excess > _BEHIND_WALL)
 
     # Every other one stops on the way, so that the far simulations overlap with the near.
-    slots = len(design[1::4])
+    slots = len(design[_WALLS])
     chosen = jnp.nonzero(escapes, size=slots, fill_value=-1)[0]
     way = jnp.where(np.arange(slots) % 2, rng.uniform(rng.fold_in(key, 2), (slots,)), 1)[:, None]
     scouts = jnp.where(
-        chosen[:, None] < 0, design[1::4], origin[chosen] + way * (landing - origin)[chosen]
+        chosen[:, None] < 0, design[_WALLS], origin[chosen] + way * (landing - origin)[chosen]
     )
     flow = _ESCAPE_WEIGHT * escapes.mean(dtype=float) * (model.prior.units[-1] + 1)
-    return design.at[1::4].set(scouts), jnp.minimum(flow, 1)
+    return design.at[_WALLS].set(scouts), jnp.minimum(flow, 1)

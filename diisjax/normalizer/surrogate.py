@@ -80,15 +80,15 @@ class Surrogate(eqx.Module):
         inside = eta if model.is_exponential else self.nearest_inside(eta)
         return self.unwalled(model, inside), self.wall(eta), inside
 
-    def continued(self, model: Model, theta: Array) -> tuple[Array, Any]:
-        """log C and the wall, for a ratio of two normalizers.
+    def continued(self, model: Model, theta: Array) -> tuple[Array, Any, Array]:
+        """As `log_c`, for a ratio of two normalizers.
 
         Its bends stop at the design's edge. Its slope at the centre goes on, since the other
         normalizer has about the same one, and the two must cancel however far out.
         """
         if self.plain:
-            return self.log_c(model, theta)[:2]
+            return self.log_c(model, theta)
         eta = self.inputs(model, theta)
         inside = self.nearest_inside(eta)
         slope = jax.grad(lambda point: self.unwalled(model, point[None])[0])(self.centre)
-        return self.unwalled(model, inside) + (eta - inside) @ slope, self.wall(eta)
+        return self.unwalled(model, inside) + (eta - inside) @ slope, self.wall(eta), eta

@@ -17,8 +17,8 @@ class ExactSum(eqx.Module):
         """As `Surrogate.log_c`."""
         return model.log_normalizer(theta), 0.0, jax.vmap(model.natural)(theta)
 
-    def continued(self, model: Model, theta: Array) -> tuple[Array, Any]:
-        return self.log_c(model, theta)[:2]
+    def continued(self, model: Model, theta: Array) -> tuple[Array, Any, Array]:
+        return self.log_c(model, theta)
 
 
 class _QuickSum(ExactSum):
@@ -46,8 +46,8 @@ class Target(eqx.Module):
             return observed_energy(model, eta) - (log_c + wall)
         # A convex log C may go on bending in the denominator, where it only removes mass.
         below = self.whole.log_c if free.is_exponential else self.whole.continued
-        log_c, wall = below(free, theta)[:2]
-        log_seen, second_wall = self.seen.continued(held, theta)
+        log_c, wall, _ = below(free, theta)
+        log_seen, second_wall, _ = self.seen.continued(held, theta)
         return log_seen - log_c - wall - second_wall
 
     def __call__(self, z: Array) -> Array:
