@@ -155,6 +155,24 @@ def draw_lattice(
     return rows[chosen]
 
 
+def hidden_strip_log_likelihood(
+    image: np.ndarray, coupling: np.ndarray, mean: np.ndarray, sd: np.ndarray
+) -> np.ndarray:
+    """Of a narrow, noisy Potts image, at `coupling` [points] and `mean` and `sd` [points, k]."""
+    rows = all_states(image.shape[1], tuple(range(mean.shape[1])))
+    within = np.exp(coupling[:, None] * (rows[:, 1:] == rows[:, :-1]).sum(1))
+    between = np.exp(coupling[:, None, None] * (rows[:, None] == rows).sum(2))
+    vectors, total = np.ones((len(coupling), 2, len(rows))), np.zeros(len(coupling))
+    for index, pixels in enumerate(image):
+        noise = np.nan_to_num(stats.norm.logpdf(pixels[:, None, None], mean, sd))
+        seen = sum(own[:, labels] for own, labels in zip(noise, rows.T, strict=True))
+        vectors = (vectors @ between if index else vectors) * within[:, None]
+        vectors[:, 0] *= np.exp(seen) + 1e-300  # The other vector sums C.
+        total += np.subtract(*np.log(vectors.sum(2)).T)
+        vectors /= vectors.sum(2, keepdims=True)
+    return total
+
+
 def chain_log_c(field: np.ndarray, couplings: np.ndarray) -> np.ndarray:
     """For the autologistic chain, with `field` [...] and `couplings` [..., n - 1]."""
     up, down = field, -field

@@ -169,20 +169,11 @@ def test_a_noisy_strip_against_its_transfer_matrix():
         "sd": dist.LogNormal(-0.7, 0.2),
     }
     fitted = diisjax.fit(KEY, models.HiddenPotts(image, 2, prior))
-    rows = exact.all_states(2, (0, 1))
 
     def log_density(theta):
-        coupling, mean, sd = theta[:, :1], theta[:, 1:3], np.abs(theta[:, 3:])
-        link = np.exp(coupling[..., None] * (rows[:, None] == rows).sum(2))
-        vectors, total = np.ones((2, len(theta), 1, 4)), 0
-        for index, pixels in enumerate(image):
-            own = np.nan_to_num(stats.norm.logpdf(pixels, mean[:, rows], sd[:, rows])).sum(2)
-            vectors = (vectors @ link if index else vectors) * np.exp(
-                coupling * (rows[:, 0] == rows[:, 1])
-            )[:, None]
-            vectors[0] *= np.exp(own)[:, None] + 1e-300
-            total += np.subtract(*np.log(vectors.sum((2, 3))))
-            vectors /= vectors.sum(3, keepdims=True)
+        total = exact.hidden_strip_log_likelihood(
+            image, theta[:, 0], theta[:, 1:3], np.abs(theta[:, 3:])
+        )
         own = stats.norm([0.5, 0, 1.5], [0.5, 0.2, 0.2]).logpdf(theta[:, :3]).sum(1)
         return total + own + stats.lognorm(0.2, scale=np.exp(-0.7)).logpdf(theta[:, 3:]).sum(1)
 

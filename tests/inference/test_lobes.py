@@ -1,7 +1,5 @@
 """A ratio of two surrogates must claim no mass where nothing was simulated."""
 
-import itertools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,6 +14,7 @@ from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import Target
 from diisjax.runtime.blocks import ALONE
 from diisjax.samplers.population import Population
+from examples import exact
 from tests.helpers import assert_follows
 
 SIZE = 7
@@ -57,13 +56,14 @@ def test_scouts_go_to_a_lobe_until_it_has_been_simulated():
 
     def scout(share, *simulated):
         target = Lobed(np.log(share))
-        return lobes.scout(np.uint64(0), target, population, simulated, z, ALONE)
+        return lobes.scout(np.uint64(0), target, population, simulated, z, 64, ALONE)
 
     assert scout(1e-30, z, z)[1] == 0
     design, unreached = scout(0.05, z, z)
     assert unreached > 0.02
     assert np.sum(np.linalg.norm(design - LOBE, axis=1) < 5) >= 8
-    np.testing.assert_array_equal(design[::2], z[::2])
+    for kept in (np.s_[::2], np.s_[3::4]):  # Posterior draws, and bridges between modes.
+        np.testing.assert_array_equal(design[kept], z[kept])
     assert scout(0.05, z, design)[1] <= 0.02
 
 
@@ -74,26 +74,13 @@ def test_three_hidden_labels_against_their_transfer_matrix(tmp_path):
     truth = np.where(generator.random(truth.shape) < 0.3, np.roll(truth, 7), truth)
     image = truth + generator.normal(0, 0.35, truth.shape)
     model = models.HiddenPotts(image, 3)
-    rows = np.array(list(itertools.product(range(3), repeat=2)))
-    pairs = (rows[:, None] == rows).sum(2)
-
-    def log_sum(coupling, energies):
-        def step(vector, energy):
-            vector = vector @ jnp.exp(coupling * pairs) * jnp.exp(energy - energy.max())
-            return vector / vector.sum(), jnp.log(vector.sum()) + energy.max()
-
-        # The first row's links to the uniform start add the same to both sums.
-        own = energies + coupling * (rows[:, 0] == rows[:, 1])
-        return jax.lax.scan(step, jnp.ones(len(rows)), own)[1].sum()
-
-    def at_point(theta):
-        noise = jax.scipy.stats.norm.logpdf(image[..., None], theta[1:4], theta[4:])
-        seen = noise[:, np.arange(2), rows].sum(2)
-        total = log_sum(theta[0], seen) - log_sum(theta[0], 0 * seen) + model.log_prior(theta)
-        return jnp.where(model.prior.excludes(theta), -jnp.inf, total)
 
     def log_density(theta):
-        return np.asarray(jax.lax.map(at_point, theta, batch_size=500))
+        total = exact.hidden_strip_log_likelihood(
+            image, theta[:, 0], theta[:, 1:4], np.abs(theta[:, 4:])
+        )
+        is_excluded = jax.vmap(model.prior.excludes)(theta)
+        return np.where(is_excluded, -np.inf, total + jax.vmap(model.log_prior)(theta))
 
     for seed, fit in enumerate([diisjax.fit] * 5 + [jax.jit(diisjax.fit)]):
         fit(jax.random.key(seed), model).save(tmp_path / "fit")
