@@ -4,7 +4,7 @@ export PATH := $(BIN):$(PATH)
 PIP := "$(BIN)/python" -m pip install --quiet
 RUN := "$(BIN)/python" -m
 
-.PHONY: demo test test-slow lint calibrate bench bench-scaling bench-ranks two-hosts paper notebooks docs
+.PHONY: demo test test-slow test-newest lint calibrate bench bench-scaling bench-ranks two-hosts paper notebooks docs
 
 demo: .venv/.library
 	$(RUN) examples.demo
@@ -14,6 +14,15 @@ test: lint .venv/.mpi
 
 test-slow: .venv/.mpi
 	$(RUN) pytest -n 2 --dist loadfile -m slow
+
+# The same tests, on a newer Python, with the newest release of every dependency.
+NEWEST ?= python3.13
+test-newest:
+	test -x .venv/newest/bin/python || $(NEWEST) -m venv .venv/newest
+	.venv/newest/bin/python -m pip install --quiet "pip>=25.1"
+	.venv/newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager \
+		--editable ".[plot,formats]" --group test
+	.venv/newest/bin/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/.tools
 	$(RUN) ruff check .

@@ -8,6 +8,7 @@ had to be assumed is an `InputWarning`.
 from diisjax.files.readers.arrays import (
     read_answers,
     read_columns,
+    read_marks,
     read_points,
     read_ratings,
     read_values,
@@ -25,6 +26,7 @@ __all__ = [
     "read_image",
     "read_labels",
     "read_lattice",
+    "read_marks",
     "read_matrix",
     "read_network",
     "read_points",

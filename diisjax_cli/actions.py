@@ -12,6 +12,7 @@ import jax
 import diisjax
 from diisjax.files.readers.priors import parse_priors, parse_settings
 from diisjax.inference.plan import check_request
+from diisjax.inference.sampling import check_room_for
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.ranks import check_launch
 from diisjax_cli import builders, output
@@ -113,6 +114,7 @@ def _run(
 def sample(request: Request, *, draws: int, **how: Any) -> int:
     def work(key: Any, prepared: Any, settings: Any, **options: Any) -> Any:
         model = prepared[request.file]
+        check_room_for(model, draws)
         if not how["evidence"] and not how["save_fit"]:
             return diisjax.sample(key, model, draws, settings, **options), None, None
         fitted = diisjax.fit(key, model, settings, **options)
@@ -121,10 +123,8 @@ def sample(request: Request, *, draws: int, **how: Any) -> int:
 
     def show(result: Any) -> bool:
         drawn, fitted, found = result
-        if how["save_fit"]:
-            fitted.save(how["save_fit"])
-        output.write(drawn, how["out"], how["plot"], _tell)
         output.print_draws(drawn, how["as_json"], found)
+        output.write(drawn, fitted, how, _tell)
         return bool(drawn.report.ok and (found is None or found.ok))
 
     return _run(

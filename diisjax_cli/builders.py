@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse, spatial
 
 from diisjax import InputError, models, readers
-from diisjax.files.readers.arrays import read_marks
 from diisjax.files.readers.ties import MODE
+from diisjax.files.readers.windows import own_window
 from diisjax.runtime.errors import notice
 
 Options = dict[str, Any]  # The readers' options.
@@ -60,32 +60,36 @@ def hidden_potts(
     )
 
 
-def _window(window: Any, polygon: str | None, reading: Options) -> Any:
+def _window(path: str, window: Any, polygon: str | None, reading: Options) -> Any:
+    if window is None and polygon is None and (own := own_window(path, **reading)):
+        return own
     if (window is None) == (polygon is None):
         raise InputError("Give the window, with either --window or --polygon.")
     return [window[:2], window[2:]] if polygon is None else readers.read_window(polygon, **reading)
 
 
-def _raster(file: str, window: Any, reading: Options, is_categorical: bool) -> Any:
-    values, extent = readers.read_raster(file, **reading)
+def _raster(name: str, file: str, window: Any, reading: Options, is_categorical: bool) -> Any:
+    values, extent = readers.read_raster(file, name=name, **reading)
     if extent is None:
         extent = np.reshape(window.bounds, (2, 2)).T if hasattr(window, "bounds") else window
         notice(
             f"{file} does not say where it lies, and is taken to fill the window's frame, north up."
         )
-    if is_categorical:
+    if is_categorical and values.dtype != object:
         values = np.ma.masked_array(np.char.mod("%g", values), np.isnan(values))
     return values, extent
 
 
 def points(path: str, prior: Any, reading: Options, interaction: str, **chosen: Any) -> Any:
-    window = _window(chosen["window"], chosen["polygon"], reading)
+    window = _window(path, chosen["window"], chosen["polygon"], reading)
     found = readers.read_points(path, columns=chosen["columns"], window=chosen["window"], **reading)
     axes = {"x": lambda x, y: x, "y": lambda x, y: y}
     covariates = {axis: axes[axis] for axis in chosen["trend"]}
     for files, is_categorical in ((chosen["covariate"], False), (chosen["factor"], True)):
-        covariates |= {name: _raster(file, window, reading, is_categorical) for name, file in files}
-    marks = chosen["marks"] and read_marks(path, chosen["marks"], **reading)
+        covariates |= {
+            name: _raster(name, file, window, reading, is_categorical) for name, file in files
+        }
+    marks = readers.read_marks(path, chosen["marks"], **reading)
     return models.PointProcess(found, window, interaction, covariates, marks, prior)
 
 

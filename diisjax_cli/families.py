@@ -38,7 +38,7 @@ _PERIODIC = click.Option(["--periodic"], is_flag=True, help="Opposite edges are 
 _COLUMN = click.Option(["--column"], help="The column to read, by name or number from 1.")
 _LAYOUT = click.Option(
     ["--layout"],
-    type=click.Choice(["edges", "matrix", "two-mode"]),
+    type=click.Choice(["edges", "matrix", "two-mode", "lists"]),
     help="How the network is written.",
 )
 
@@ -111,7 +111,7 @@ FAMILIES = {
             click.Option(
                 ["--polygon"],
                 metavar="FILE",
-                help="The window: GeoJSON, WKT or a table of corners.",
+                help="The window: a map, an owin, WKT or a table of corners. A ppp has its own.",
             ),
             _named_files("--covariate", "A raster of numbers."),
             _named_files("--factor", "A raster of classes."),

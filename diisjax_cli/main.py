@@ -1,6 +1,7 @@
 """The commands and their options. Nothing heavy is imported until one runs."""
 
 import functools
+import os
 import sys
 from typing import Any
 
@@ -23,7 +24,9 @@ _READING = (
     click.Option(["--delimiter"], help="The character between cells; 'tab' or 'space' for those."),
     click.Option(["--decimal"], type=click.Choice([".", ","]), help="The decimal mark."),
     click.Option(["--encoding"], help="Such as cp1250."),
-    click.Option(["--sheet"], help="The sheet of a workbook, or the table in an R workspace."),
+    click.Option(
+        ["--sheet"], help="Which of several sheets, R objects, layers, bands or relations."
+    ),
     click.Option(
         ["--missing"],
         metavar="CODE,...",
@@ -102,7 +105,8 @@ def _act(action: str, *arguments: Any, **values: Any) -> None:
         status = getattr(actions, action)(*arguments, **values)
     except KeyboardInterrupt:
         click.echo("\ndiisjax: interrupted.", err=True)
-        status = 130
+        sys.stdout.flush()
+        os._exit(130)  # Python would wait for the block that is being simulated.
     sys.exit(status)
 
 

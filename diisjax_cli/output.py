@@ -1,11 +1,14 @@
 """What the commands print and write."""
 
+import contextlib
 import csv
+import functools
 import io
 import json
 import math
 import os
 import re
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -59,15 +62,41 @@ def _write_csv(draws: diisjax.Draws, path: str) -> None:
         text.detach()
 
 
+def _write_all(writers: dict[str, Callable[[str], None]]) -> None:
+    """One that fails stops no other, and goes to the folder for temporary files if it can."""
+    faults = []
+    for path, write_to in writers.items():
+        try:
+            write_to(path)
+        except (OSError, InputError) as error:
+            faults.append(f"Cannot write {path}: {getattr(error, 'strerror', error)}.")
+            with contextlib.suppress(OSError, InputError):
+                write_to(
+                    spare := os.path.join(tempfile.mkdtemp(prefix="diisjax-"), Path(path).name)
+                )
+                faults.append(f"It is kept as {spare}.")
+    if faults:
+        raise InputError(" ".join([*faults, "Free some space, or choose another folder."]))
+
+
 def write(
-    draws: diisjax.Draws, out: str | None, plot: str | None, tell: Callable[[str], None]
+    draws: diisjax.Draws,
+    fitted: diisjax.Fit | None,
+    how: dict[str, Any],
+    tell: Callable[[str], None],
 ) -> None:
-    if out is not None:
-        (_write_csv if out.lower().endswith(".csv") else diisjax.Draws.save)(draws, out)
-    if plot is not None and draws.report.unfinished > 0:
+    writers: dict[str, Callable[[str], None]] = {}
+    if how["save_fit"] and fitted is not None:
+        writers[how["save_fit"]] = fitted.save
+    if out := how["out"]:
+        writers[out] = (
+            functools.partial(_write_csv, draws) if out.lower().endswith(".csv") else draws.save
+        )
+    if how["plot"] and draws.report.unfinished > 0:
         tell("no plot was made, as the draws hold NaN.")
-    elif plot is not None:
-        _save_figure(diisjax.plots.marginals(draws), plot)  # type: ignore[attr-defined]
+    elif how["plot"]:
+        writers[how["plot"]] = functools.partial(_save_figure, diisjax.plots.marginals(draws))  # type: ignore[attr-defined]
+    _write_all(writers)
 
 
 def _save_figure(figure: Any, path: str) -> None:
@@ -107,13 +136,13 @@ def print_draws(draws: diisjax.Draws, as_json: bool, evidence: diisjax.Evidence 
 
 def print_comparison(comparison: diisjax.Comparison, as_json: bool, plot: str | None) -> None:
     table = comparison.summary()
-    if plot is not None:
-        _save_figure(diisjax.plots.comparison(comparison), plot)  # type: ignore[attr-defined]
     _print(
         as_json,
         {"models": table.to_dict(), "ok": comparison.ok, "notes": table.caption},
         repr(table),
     )
+    if plot is not None:
+        _write_all({plot: functools.partial(_save_figure, diisjax.plots.comparison(comparison))})  # type: ignore[attr-defined]
 
 
 def print_model(model: Any, as_json: bool) -> None:

@@ -1,11 +1,11 @@
-"""The migration from format 1, whose kinds bore the names of that release's classes."""
+"""The migration from format 1 to format 2. Its kinds bore the names of that release's classes."""
 
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from diisjax.files.schema import BY_NAME
+from diisjax.files import format_2
 from diisjax.models import ERGM
 from diisjax.models.networks import kinds, terms
 from diisjax.models.networks.arguments import Network, geometric
@@ -51,7 +51,7 @@ _UNCHANGED = (
 
 
 def _draws(params: Any, **fields: Any) -> Any:
-    return BY_NAME["draws"].build(fields | {"values": params, "missing": None})
+    return format_2.build("draws", fields | {"values": params, "missing": None})
 
 
 def _fit(surrogate: Any, transport: Any, shells: Any, annuli: Any, **fields: Any) -> Any:
@@ -64,14 +64,14 @@ def _fit(surrogate: Any, transport: Any, shells: Any, annuli: Any, **fields: Any
             "points": settings.annulus_points or usual_points(len(transport.shift)),
             "margin": settings.bound_margin,
         }
-    sampler = BY_NAME["split chain" if settings.chain == "split" else "rejection"].build(parts)
-    return BY_NAME["fit"].build(fields | {"whole": surrogate, "seen": None, "sampler": sampler})
+    sampler = format_2.build("split chain" if settings.chain == "split" else "rejection", parts)
+    return format_2.build("fit", fields | {"whole": surrogate, "seen": None, "sampler": sampler})
 
 
 def _answers(**fields: Any) -> Any:
     items = fields["prior"].parameters[0].labels
     added = {"sizes": (2,) * len(items), "items": items, "lowest": 0.0, "completions": None}
-    return BY_NAME["ising network"].build(fields | added | _WHOLE)
+    return format_2.build("ising network", fields | added | _WHOLE)
 
 
 def _pattern(**fields: Any) -> Any:
@@ -79,7 +79,7 @@ def _pattern(**fields: Any) -> Any:
     grid = Grid.for_pattern(
         fields["points"] - low, high - low, fields["radius"], fields["capacity"]
     )
-    return BY_NAME["strauss"].build(fields | {"grid": grid})
+    return format_2.build("strauss", fields | {"grid": grid})
 
 
 def _network(adjacency: np.ndarray, prior: Any, observed: Any, **rest: Any) -> ERGM:
@@ -120,4 +120,4 @@ def build(kind: str, fields: Fields) -> Any:
     if kind in _REBUILT:
         return _REBUILT[kind](**fields)
     name, added = (kind.lower(), {}) if kind in _UNCHANGED else _RENAMED[kind]
-    return BY_NAME[name].build(fields | added)
+    return format_2.build(name, fields | added)

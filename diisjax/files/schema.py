@@ -23,8 +23,9 @@ from diisjax.models.networks.toggles import Networks
 from diisjax.models.points import interactions
 from diisjax.models.points.cells import Grid
 from diisjax.models.points.covariates import Quadrature
-from diisjax.models.points.region import Region
+from diisjax.models.points.region import Axis, Region
 from diisjax.models.prior import Prior
+from diisjax.models.supports import Support
 from diisjax.normalizer import means
 from diisjax.normalizer.gp import GP
 from diisjax.normalizer.surrogate import Surrogate
@@ -37,7 +38,7 @@ from diisjax.samplers.hamiltonian import Frame
 from diisjax.samplers.perfect import Rejection, Split
 from diisjax.samplers.transport import Transport
 
-FORMAT = 2
+FORMAT = 3
 
 _SITED = "sites observed prior unseen is_held"
 _ANSWERS = "responses observed prior sizes items lowest unseen completions is_held"
@@ -86,7 +87,8 @@ _KINDS: dict[str, tuple[Any, str]] = {
         "count log_mass log_lower log_upper relative_variance mass_error mass_outside cost",
     ),
     # Models.
-    "prior": (Prior, "distributions parameters logit stretched defaulted"),
+    "prior": (Prior, "distributions supports parameters logit stretched defaulted"),
+    "support": (Support, "low high centre scale runs is_proper"),
     "parameter": (Parameter, "name labels lowest highest rising"),
     "normal gamma": (models.NormalGamma, "y observed prior"),
     "sites": (Sites, "neighbours site_of_slot slot_of_site is_site branching chunk lattice"),
@@ -104,7 +106,8 @@ _KINDS: dict[str, tuple[Any, str]] = {
         "points marks region interaction quadrature observed prior kinds capacity grid",
     ),
     "grid": (Grid, "columns rows depth"),
-    "region": (Region, "origin sides area status insides edges values"),
+    "region": (Region, "origin sides area status insides edges values axes"),
+    "axis": (Axis, "edges first cuts"),
     "quadrature": (Quadrature, "nodes areas"),
     "pairwise": (interactions.Pairwise, "outer is_banded kind core"),
     "geyer": (interactions.Geyer, "radius saturation"),

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from diisjax.files import format_1, schema
+from diisjax.files import format_1, format_2, schema
 from diisjax.files.schema import FORMAT
 from diisjax.inference.draws import Draws, write
 from diisjax.inference.fitting import Fit
@@ -27,6 +27,7 @@ from diisjax.runtime.writing import PathLike, write_atomically
 Build = Callable[[str, dict[str, Any]], Any]
 _BUILDERS: dict[int, Build] = {
     1: format_1.build,
+    2: format_2.build,
     FORMAT: lambda kind, fields: schema.BY_NAME[kind].build(fields),
 }
 
@@ -65,7 +66,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
 
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         arrays.append(np.asarray(value))
-        return {"array": len(arrays) - 1}
+        return {"array": len(arrays) - 1, "shape": arrays[-1].shape}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, dist.Distribution):
@@ -86,7 +87,10 @@ def _decode(node: Any, archive: Any, build: Build) -> Any:
     if not isinstance(node, dict):
         return node
     if "array" in node:
-        return archive[f"array_{node['array']}"]
+        array = archive[f"array_{node['array']}"]
+        if list(array.shape) != node.get("shape", list(array.shape)):  # Format 2 has none.
+            raise ValueError(f"an array has the shape {array.shape}, not {tuple(node['shape'])}")
+        return array
     fields = {name: _decode(field, archive, build) for name, field in node["fields"].items()}
     if "distribution" in node:
         law = _distribution_class(node["distribution"])(**fields)
@@ -144,6 +148,17 @@ def _with_model(fitted: Fit, saved: dict[str, Any], model: Any, path: PathLike) 
     return dataclasses.replace(fitted, model=model.replaced(prior=prior))
 
 
+def _checked(result: Draws | Fit) -> Draws | Fit:
+    if isinstance(result, Draws):
+        for p in result.parameters:
+            values = result[p.name]
+            if values.shape != (*result.shape, *p.shape) or values.dtype.kind != "f":
+                raise ValueError(f"the draws of {p.name!r} do not fit their labels")
+        if np.shape(result.report.ok) != result.shape[:-1]:
+            raise ValueError("the draws do not fit their report")
+    return result
+
+
 def _read(path: PathLike) -> tuple[Any, dict[str, Any]]:
     with open(path, "rb") as file:
         is_archive = file.read(2) == b"PK"
@@ -164,7 +179,7 @@ def _read(path: PathLike) -> tuple[Any, dict[str, Any]]:
             header["model"]["choices"] = _decode(
                 header["model"].get("choices", {"fields": {}}), archive, build
             )
-        return _decode(header["content"], archive, build), header
+        return _checked(_decode(header["content"], archive, build)), header
 
 
 def load(path: PathLike, model: Posterior | None = None) -> Any:

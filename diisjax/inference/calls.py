@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from diisjax.runtime import rng
+from diisjax.runtime import devices, rng
 from diisjax.runtime.blocks import ALONE, Team
 from diisjax.runtime.collector import collector_paused
 from diisjax.runtime.errors import InputError, UntrustedWarning
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.ranks import Ranks
-from diisjax.runtime.staging import is_eager, is_traced
+from diisjax.runtime.staging import is_eager, is_traced, on_host
 
 _NO_DERIVATIVE = (
     "Draws and fits have no derivative: accept-reject steps are not differentiable. For the "
@@ -60,6 +60,9 @@ class Call(contextlib.ExitStack):
             )
         root = rng.from_jax(key)
         model = refuse_derivatives(model, _NO_DERIVATIVE) if guard else model
+        if devices.is_diverted() and is_eager(root, model):
+            model = on_host(model)  # An array on the accelerator would draw the work after it.
+            self.enter_context(devices.kept())
         root = self.team.check_same(root, model, shapes)
         is_shown = self.team.rank == 0 and is_eager(root, model)
         self.progress = self.enter_context(Progress(self._wants_progress if is_shown else False))

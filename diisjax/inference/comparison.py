@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 from scipy import sparse, special
 
 from diisjax.inference.calls import Call
@@ -19,6 +20,7 @@ from diisjax.inference.plan import check_request
 from diisjax.inference.settings import Settings
 from diisjax.models import laws
 from diisjax.models.base import Model, Posterior
+from diisjax.models.supports import Support
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
@@ -161,7 +163,7 @@ def _density_near(values: np.ndarray, at: float, low: float, high: float) -> tup
     return math.log(len(offsets) / (len(values) * width)) - log_total, len(offsets)
 
 
-def _log_prior_at(law: Any, size: int, value: float) -> np.ndarray:
+def _log_prior_at(law: Distribution, support: Support, value: float) -> np.ndarray:
     """Of each element's marginal."""
     law = laws.core(law)
     if law.event_shape:
@@ -169,10 +171,10 @@ def _log_prior_at(law: Any, size: int, value: float) -> np.ndarray:
             raise InputError("inclusion needs independent priors, or a multivariate normal.")
         scale = np.linalg.norm(law.scale_tril, axis=-1)
         return np.asarray(jax.scipy.stats.norm.logpdf(value, law.loc, scale))
-    low, high = (np.nan if end is None else end for end in laws.bounds(law))
+    low, high = np.asarray(support.low), np.asarray(support.high)
     inside = np.where(value == low, value + 1e-12, np.where(value == high, value - 1e-12, value))
     is_outside = (value < low) | (value > high)
-    point = np.where(is_outside, np.fmax(low, high), inside) + np.zeros(size)
+    point = np.clip(inside, low, high)
     return np.where(is_outside, -np.inf, law.log_prob(point))
 
 
@@ -194,13 +196,10 @@ def inclusion(fitted: Fit, draws: Draws) -> Table:
     for parameter in prior.free:
         if (null := fitted.model.null_value(parameter.name)) is None:
             continue
-        law = prior.distributions[parameter.name]
-        ends = [
-            np.broadcast_to(d if end is None else end, parameter.size)
-            for end, d in zip(laws.bounds(law), (-np.inf, np.inf), strict=True)
-        ]
+        support = prior.support_of(parameter)
+        at_null = _log_prior_at(prior.distributions[parameter.name], support, null)
         for name, log_prior, low, high in zip(
-            parameter.columns, _log_prior_at(law, parameter.size, null), *ends, strict=True
+            parameter.columns, at_null, support.low, support.high, strict=True
         ):
             if np.isfinite(log_prior):
                 log_posterior, near = _density_near(columns[name], null, low, high)

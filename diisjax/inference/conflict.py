@@ -27,19 +27,22 @@ def _in_prior_units(target: Target, population: Population) -> np.ndarray:
     prior, z, columns = target.model.prior, np.asarray(population.z), []
     for parameter in prior.free:
         own, z = np.split(z, [parameter.size], 1)
-        law = prior.distributions[parameter.name]
-        found = laws.centre_and_scale(law) if parameter.name in prior.defaulted else None
-        if found is None or parameter.rising or prior.logit:
+        law = laws.core(prior.distributions[parameter.name])
+        if parameter.name not in prior.defaulted or parameter.rising or prior.logit:
             columns.append(0 * own)
+        elif isinstance(law, dist.MultivariateNormal):
+            columns.append(np.linalg.solve(law.scale_tril, (own - np.asarray(law.loc)).T).T)
+        elif isinstance(law, dist.Normal | dist.LogNormal):
+            columns.append((own - np.asarray(law.loc)) / np.asarray(law.scale))
         else:
-            values = np.exp(own) if isinstance(laws.core(law), dist.HalfNormal) else own
-            columns.append((values - found[0]) / found[1])
+            is_half = isinstance(law, dist.HalfNormal)
+            columns.append(np.exp(own) / np.asarray(law.scale) if is_half else 0 * own)
     return np.concatenate(columns, 1)
 
 
 @stage()
-def _pull(target: Target, population: Population) -> Array:
-    """For each parameter, a Newton step on the likelihood alone, in its standard errors."""
+def _pull(target: Target, population: Population, probes: Array) -> Array:
+    """A Newton step on the likelihood alone, in the standard errors of each `z @ probes`."""
     factor = linalg.cholesky(population.covariance)
 
     def log_likelihood(x: Array) -> Array:
@@ -52,18 +55,24 @@ def _pull(target: Target, population: Population) -> Array:
     # Where the likelihood is flat, a slope within a surrogate's noise says nothing.
     slopes = jnp.where(jnp.abs(slope @ axes) > 0.1, slope @ axes, 0)
     variances = 1 / jnp.maximum(jnp.abs(values), 1e-6)
-    directions = factor @ axes
+    directions = probes.T @ factor @ axes
     return jnp.abs(directions @ (variances * slopes)) / jnp.sqrt(directions**2 @ variances)
 
 
 def warn_of_default_priors(target: Target, population: Population) -> None:
     prior, scaled = target.model.prior, _in_prior_units(target, population)
-    pull = np.abs(scaled.mean(0))  # A posterior far out in its prior is being held back.
-    suspects = (scaled.std(0) > _MATTERS) | (pull > _FAR)
-    if suspects.any() and prior.size <= _MOST_PARAMETERS:
-        pull = np.asarray(_pull(target, population)) * suspects
+    z, pull = np.asarray(population.z), np.abs(scaled.mean(0))
+    blamed = np.arange(prior.size)
+    if prior.size <= _MOST_PARAMETERS:
+        # Each parameter, and each principal axis: correlated ones may be held back only together.
+        axes = np.linalg.eigh(np.atleast_2d(np.cov(scaled.T)))[1]
+        along, blamed = np.c_[scaled, scaled @ axes], np.r_[blamed, np.abs(axes).argmax(0)]
+        pull = np.abs(along.mean(0))  # A posterior far out in its prior is being held back.
+        if (suspects := (along.std(0) > _MATTERS) | (pull > _FAR)).any():
+            probes = np.linalg.lstsq(z - z.mean(0), along - along.mean(0))[0]
+            pull = np.nan_to_num(_pull(target, population, probes)) * suspects
     if pull.max() > _AGAINST:
-        column = [name for parameter in prior.free for name in parameter.columns][pull.argmax()]
+        column = [name for p in prior.free for name in p.columns][blamed[pull.argmax()]]
         notice(
             f"The default prior pulls {column} against the data, by {pull.max():.1f} standard "
             "errors. Choose a prior that suits the data's units, or centre and scale the data."

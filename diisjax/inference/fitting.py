@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
@@ -16,7 +17,7 @@ from diisjax.inference.settings import Settings
 from diisjax.models.base import Posterior
 from diisjax.normalizer.target import Normalizer, Target
 from diisjax.normalizer.validation import Validation
-from diisjax.runtime import rng
+from diisjax.runtime import memory, rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
@@ -61,6 +62,9 @@ def fit_with(
 ) -> Fit:
     settings = Settings() if settings is None else settings
     plan = make_plan(model, settings)
+    if not is_traced(key, model):
+        leaves, structure = jax.tree.flatten(model)
+        memory.make_room_for((hash(structure), *map(np.shape, leaves), settings))
     model, elsewhere = plan.model.prepared(rng.fold_in(key, 3)).at_best_mode(team)
     target, population, design, validation, found = plan.normalizing(
         rng.fold_in(key, 0), model, team, progress

@@ -13,7 +13,7 @@ from diisjax.inference.settings import Settings
 from diisjax.models.base import Posterior
 from diisjax.models.checks import whole_number
 from diisjax.models.prior import Prior
-from diisjax.runtime import rng
+from diisjax.runtime import memory, rng
 from diisjax.runtime.blocks import ALONE, Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
@@ -91,6 +91,11 @@ def draw_from(
     return Draws(params, report, prior.parameters, missing)
 
 
+def check_room_for(model: Posterior | Fit, n: int) -> None:
+    if isinstance(raw := model.model if isinstance(model, Fit) else model, Posterior):
+        memory.check_room(n, raw.prior.width, "draws")
+
+
 def sample(
     key: Array,
     model: Posterior | Fit,
@@ -118,6 +123,7 @@ def sample(
         n = whole_number("n, the number of draws,", n)
         root, model = call.begin(key, model, n, settings, gather)
         is_raw = not isinstance(model, Fit)
+        check_room_for(model, n if gather else n // call.team.size)
         if is_raw:
             model = fit_with(rng.fold_in(root, 0), model, settings, call.team, call.progress)
         elif settings is not None and settings != model.settings:

@@ -1,19 +1,36 @@
 """Checks that the constructors share. Values under a trace cannot be inspected; shapes can."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from diisjax.models import labels
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced, numpy_for
+
+
+def _decoded(raster: Any) -> np.ndarray:
+    """A DataArray's values, heeding what it declares: codes for no data, a scale and an offset."""
+    values, about = raster.to_numpy(), raster.attrs
+    names = ("_FillValue", "missing_value", "nodata", "nodatavals")
+    declared = [c for name in names for c in np.ravel(about.get(name, ())) if c is not None]
+    scale, offset = about.get("scale_factor", 1), about.get("add_offset", 0)
+    if values.dtype.kind not in "iuf" or not (declared or scale != 1 or offset):
+        return values
+    is_code = np.isclose(
+        values[..., None], np.array(declared, float), 1e-7 * (values.dtype.kind == "f"), 0
+    )
+    return np.where(is_code.any(-1), np.nan, values * float(scale) + offset)
 
 
 def unwrapped(values: Any) -> Any:
     """A frame, a labelled, sparse or masked array as a plain one, with NaN where one is missing."""
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(float), np.nan)
+    if hasattr(values, "dims") and hasattr(values, "attrs"):
+        return _decoded(values)
     if hasattr(values, "toarray"):
         return values.toarray()
     if type(values).__module__.startswith("pandas"):
@@ -76,6 +93,18 @@ def two_valued(name: str, array: Any) -> Any:
                 f"{shown}{', ...' * (len(found) > 6)}. Recode it, with NaN for a missing value."
             )
     return 1.0 * (array > 0) - (array <= 0)
+
+
+def warn_of_constant_columns(table: Any, names: Sequence[str], intercepts: int) -> None:
+    """A second constant column, as from a wrong mask or a wrong join, tells nothing."""
+    if is_traced(table):
+        return
+    constant = [name for name, own in zip(names, table.T, strict=True) if np.ptp(own) == 0]
+    if len(constant) + intercepts > 1:
+        notice(
+            f"The covariate {constant[-1]!r} is the same everywhere, so it cannot be told from the "
+            "intercept, and its coefficient follows the prior. Drop it, or check how it was made."
+        )
 
 
 def positive(name: str, value: Any) -> Any:

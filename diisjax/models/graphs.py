@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from diisjax.models import checks, labels
+from diisjax.models import checks, codes, labels
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
 
@@ -28,8 +28,16 @@ def _is_networkx(graph: Any) -> bool:
     return hasattr(graph, "is_directed") and hasattr(graph, "adjacency")
 
 
-def _is_true(flag: Any) -> bool:
+def is_true(flag: Any) -> bool:
     return str(flag).lower() in ("true", "1", "1.0")
+
+
+def _warn_of_codes(weights: np.ndarray) -> None:
+    for code in codes.among_ties(weights)[:1]:
+        notice(
+            f"Beside ties of 1, the value {code:g} looks like a code, but counts as a tie. Write "
+            "NaN for a tie that was not observed. RSiena's 10 is no tie, and its 11 is one."
+        )
 
 
 def _from_networkx(graph: Any) -> tuple[Any, Graph]:
@@ -43,8 +51,10 @@ def _from_networkx(graph: Any) -> tuple[Any, Graph]:
         notice("Some ties have a negative weight, and count as ties. Remove them if they are not.")
     if any(weight == 0 for weight in weights):
         notice("Some ties have the weight 0, and count as ties. Remove them if they are not.")
+    _warn_of_codes(np.array(weights, float))
     values = np.array([1.0 + (weight != 1) for weight in weights])
-    values[[_is_true(data.get("na")) for *_, data in edges]] = np.nan
+    is_unseen = [is_true(data.get("na")) for *_, data in edges]
+    values[np.array(is_unseen, bool) | ~(np.array(weights, float) < codes.BEYOND_DATA)] = np.nan
     matrix = sparse.csr_array((values, tuple(ends.T)), shape=(len(place),) * 2)
     keys = dict.fromkeys(key for _, data in graph.nodes(data=True) for key in data)
     attributes = {key: [data.get(key) for _, data in graph.nodes(data=True)] for key in keys}
@@ -68,8 +78,15 @@ def _from_matrix(graph: Any) -> tuple[Any, Graph]:
         graph = square("graph", graph, gaps=True, keep_loops=True)
     matrix = sparse.csr_array(graph, dtype=float)
     _check_square("graph", matrix.shape)
+    if (matrix.data > codes.BEYOND_DATA).any():  # UCINET's code for a tie that was not seen.
+        matrix = matrix.copy()
+        matrix.data[matrix.data > codes.BEYOND_DATA] = np.nan
+    _warn_of_codes(matrix.data)
     if (sparse.triu(matrix, 1).data < 0).any() or (sparse.tril(matrix, -1).data < 0).any():
-        raise InputError("The adjacency matrix has negative entries. Use 1 for a tie, 0 for none.")
+        raise InputError(
+            "The adjacency matrix has negative entries. Use 1 for a tie, 0 for none, "
+            "and NaN for a tie that was not observed."
+        )
     return matrix, Graph(matrix, matrix, names, None, {}, {})
 
 

@@ -3,7 +3,7 @@
 import collections
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -186,6 +186,16 @@ def _rank(text: str) -> tuple[str, str]:
     return plain.casefold(), text.swapcase()
 
 
+def lookalikes(names: Iterable[str]) -> tuple[str, str] | None:
+    """The first two that differ only in case, spacing or a final mark."""
+    spellings: dict[str, str] = {}
+    for name in names:
+        folded = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
+        if (first := spellings.setdefault(folded, name)) != name:
+            return first, name
+    return None
+
+
 def levels(values: Any, dtype: Any = None) -> tuple[list[str], np.ndarray]:
     """The levels that occur, in order, and each value's place among them."""
     as_r = lambda v: str(v).upper() if isinstance(v, bool | np.bool_) else spelled(v)  # noqa: E731
@@ -198,5 +208,9 @@ def levels(values: Any, dtype: Any = None) -> tuple[list[str], np.ndarray]:
             names = sorted(present, key=lambda text: (float(text), text))
         except ValueError:
             names = sorted(present, key=_rank)
+    if pair := lookalikes(names):
+        notice(
+            f"{pair[0]!r} and {pair[1]!r} count as two levels. If they are one, spell them alike."
+        )
     places = {name: place for place, name in enumerate(names)}
     return names, np.array([places[text] for text in texts], np.int32)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution
 
-from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.types import Floats
 
 Priors = Mapping[str, Distribution]
 
@@ -20,6 +20,8 @@ _PLAIN = (
     dist.Normal, dist.MultivariateNormal, dist.Uniform, dist.HalfNormal, dist.LogNormal, dist.Gamma,
     dist.Exponential, dist.Beta, dist.Laplace, dist.Logistic, dist.Delta, dist.ImproperUniform,
 )  # fmt: skip
+# Their supports are as they declare, so they need no check against their samples.
+_KNOWN = (*_PLAIN, dist.Cauchy, dist.StudentT, dist.HalfCauchy)
 
 
 class Parameter(NamedTuple):
@@ -50,11 +52,30 @@ def numbered(count: int) -> tuple[str, ...]:
     return tuple(str(index) for index in range(count))
 
 
-def core(distribution: Distribution) -> Any:
-    """Without the wrappers that only change its shape."""
-    while isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
-        distribution = distribution.base_dist
-    return distribution
+def _wrappers(distribution: Distribution) -> Iterator[Distribution]:
+    yield distribution
+    if isinstance(
+        distribution, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution
+    ):
+        yield from _wrappers(distribution.base_dist)
+
+
+def core(distribution: Distribution) -> Distribution:
+    """Without the wrappers that only change its shape, or mask it."""
+    return [*_wrappers(distribution)][-1]
+
+
+def is_flat(distribution: Distribution) -> bool:
+    """Whether it may be improper. A mask of False is NumPyro's other way to say so."""
+    masks = [
+        law._mask for law in _wrappers(distribution) if isinstance(law, dist.MaskedDistribution)
+    ]
+    is_masked = any(is_traced(mask) or not np.all(mask) for mask in masks)
+    return is_masked or isinstance(core(distribution), dist.ImproperUniform)
+
+
+def is_known(distribution: Distribution) -> bool:
+    return type(core(distribution)) in _KNOWN
 
 
 def is_fixed(distribution: Distribution) -> bool:
@@ -69,76 +90,16 @@ def has_heavy_tails(distribution: Distribution) -> bool:
     return isinstance(core(distribution), dist.Cauchy | dist.StudentT)
 
 
-def centre_and_scale(distribution: Distribution) -> tuple[Any, Any] | None:
-    """Of a normal law, a half of one or its exponential, on the host. None for any other."""
-    law = core(distribution)
-    if isinstance(law, dist.MultivariateNormal):
-        return np.asarray(law.loc), np.linalg.norm(law.scale_tril, axis=1)
-    if isinstance(law, dist.Normal | dist.LogNormal | dist.HalfNormal):
-        return np.asarray(getattr(law, "loc", 0)), np.asarray(law.scale)
-    return None
+def draw(key: jax.Array, law: Distribution, parameter: Parameter, count: int) -> jax.Array:
+    """[count, elements]"""
+    batch = parameter.shape[: len(parameter.shape) - len(law.event_shape)]
+    return law.expand(batch).sample(key, (count,)).reshape(count, -1)
 
 
-def _support(distribution: Distribution) -> Any:
-    support = distribution.support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return support
-
-
-def bounds(distribution: Distribution) -> tuple[Any, Any]:
-    """The ends of the support, None where it is open."""
-    support = _support(distribution)
-    return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-
-
-def check_law(parameter: Parameter, distribution: Any) -> None:
-    name = parameter.name
-    if not isinstance(distribution, Distribution):
-        raise InputError(
-            f"The prior of {name!r} must be a NumPyro distribution, such as "
-            f"numpyro.distributions.Normal(0, 1), not {type(distribution).__name__}."
-        )
-    low, high = bounds(distribution)
-    support = _support(distribution)
-    is_real = isinstance(support, type(constraints.real))
-    if support.is_discrete or (low is None and high is None and not is_real):
-        raise InputError(
-            f"The prior of {name!r} has the support {support}. Use a continuous one: "
-            "the real line, a half-line or an interval."
-        )
-    allowed = [parameter.shape] + [(), (1,) * len(parameter.shape)] * (not distribution.event_shape)
-    if distribution.shape() not in allowed:
-        raise InputError(
-            f"The prior of {name!r} has shape {distribution.shape()}, but the parameter has shape "
-            f"{parameter.shape}. Give a scalar distribution or one of that shape."
-        )
-    if parameter.rising and any(np.size(end) > 1 for end in (low, high)):
-        raise InputError(f"The elements of {name!r} are ordered, so give them the same bounds.")
-    if is_traced(distribution):
-        return
-    low = np.asarray(-math.inf if low is None else low)
-    high = np.asarray(math.inf if high is None else high)
-    scale = np.asarray(getattr(distribution, "scale", 1.0))
-    has_nan = any(np.isnan(np.asarray(leaf)).any() for leaf in jax.tree.leaves(distribution))
-    if has_nan or np.any(low >= high) or np.any(scale <= 0):
-        raise InputError(
-            f"The prior of {name!r} is not a distribution: its bounds must be in order, its scale "
-            "positive and no argument NaN."
-        )
-    if is_fixed(distribution):
-        low = high = np.asarray(core(distribution).v)
-    if np.any(low < parameter.lowest) or np.any(high > parameter.highest):
-        raise InputError(
-            f"The prior of {name!r} has the support [{low.min():g}, {high.max():g}], but the model "
-            f"exists only for {name} in [{parameter.lowest:g}, {parameter.highest:g}]. "
-            "Choose a prior inside that range."
-        )
-
-
-def as_array(leaf: Any) -> Any:
+def as_array(leaf: Floats) -> Floats:
     """One dtype for 1 and 1.0, so that neither recompiles the other's program."""
-    return numpy_for(leaf).asarray(leaf, dtype=np.float64)
+    is_mask = getattr(leaf, "dtype", None) == np.bool_
+    return leaf if is_mask else numpy_for(leaf).asarray(leaf, dtype=np.float64)
 
 
 def _leaves_by_name(tree: Any) -> Iterator[Any]:

@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import ImproperUniform
 
 from diisjax.models import laws, maps
 from diisjax.models.laws import Laws, Parameter, Priors
+from diisjax.models.supports import Support, settle
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.types import Real
 
 
 class Prior(eqx.Module):
@@ -28,6 +29,7 @@ class Prior(eqx.Module):
     """
 
     distributions: Laws = eqx.field(converter=Laws)
+    supports: tuple[Support, ...]
     parameters: tuple[Parameter, ...] = eqx.field(static=True)
     logit: bool = eqx.field(static=True, default=False)
     stretched: tuple[str, ...] = eqx.field(static=True, default=())
@@ -50,8 +52,7 @@ class Prior(eqx.Module):
                     f"This model's parameters are: {', '.join(names)}."
                 )
         chosen = {**defaults, **given}
-        for parameter in parameters:
-            laws.check_law(parameter, chosen[parameter.name])
+        settled = {p.name: settle(p, chosen[p.name]) for p in parameters}
         if all(laws.is_fixed(chosen[name]) for name in names):
             raise InputError(
                 "A Delta prior holds a parameter fixed, and here it holds them all, so there is "
@@ -59,8 +60,9 @@ class Prior(eqx.Module):
             )
         return cls(
             jax.tree.map(laws.as_array, chosen),
+            tuple(support for support, _ in settled.values()),
             tuple(parameters),
-            stretched=tuple(n for n in names if laws.has_heavy_tails(chosen[n])),
+            stretched=tuple(name for name, (_, is_heavy) in settled.items() if is_heavy),
             defaulted=tuple(n for n in names if n not in given),
         )
 
@@ -84,8 +86,10 @@ class Prior(eqx.Module):
 
     @property
     def is_proper(self) -> bool:
-        cores = map(laws.core, self.distributions.values())
-        return not any(isinstance(law, ImproperUniform) for law in cores)
+        return all(support.is_proper for support in self.supports)
+
+    def support_of(self, parameter: Parameter) -> Support:
+        return self.supports[self.parameters.index(parameter)]
 
     def unpack(self, theta: Array) -> dict[str, Array]:
         """[..., d] to named values."""
@@ -110,30 +114,24 @@ class Prior(eqx.Module):
                 )
         return xp.concatenate([value.ravel() for value in values.values()])
 
-    def _map_of(self, parameter: Parameter) -> maps.Map:
-        law = self.distributions[parameter.name]
-        if laws.is_fixed(law):
-            return maps.Fixed(laws.core(law).v)
-        if parameter.name in self.stretched:
-            return maps.Stretched(laws.core(law).loc, laws.core(law).scale)
-        low, high = laws.bounds(law)
-        if low is None and high is None:
-            return maps.Line()
-        if low is None or high is None:
-            rate = 1.0 + self.logit
-            return maps.HalfLine(*((high, -1.0, rate) if low is None else (low, 1.0, rate)))
-        return (maps.Logistic if self.logit else maps.Probit)(low, high)
+    def _maps(self) -> Iterator[tuple[maps.Map, int, Parameter]]:
+        """Each map, the number of elements that it serves, and whose they are."""
+        for parameter, support in zip(self.parameters, self.supports, strict=True):
+            if laws.is_fixed(self.distributions[parameter.name]):
+                yield maps.Fixed(support.low), parameter.size, parameter
+                continue
+            for to_support, size in support.maps(self.logit, parameter.name in self.stretched):
+                yield to_support, size, parameter
 
     def _pieces(self, vector: Array, is_z: bool = False) -> Iterator[tuple[Any, maps.Map, Any]]:
         """Runs of coordinates with one kind of map, which are compiled once.
 
         With each comes its place in `vector`'s last axis, and whether it is kept rising.
         """
-        start, each = 0, [(self._map_of(p), p) for p in self.parameters]
-        kind = lambda item: (type(item[0]), item[1].rising and item[1].name)  # noqa: E731
-        for (_, rising), run in itertools.groupby(each, kind):
-            parts, parameters = zip(*run, strict=True)
-            sizes = [parameter.size for parameter in parameters]
+        start = 0
+        kind = lambda item: (type(item[0]), item[2].rising and item[2].name)  # noqa: E731
+        for (_, rising), run in itertools.groupby(self._maps(), kind):
+            parts, sizes, _ = zip(*run, strict=True)
             joined = maps.join(parts, sizes)
             if isinstance(joined, maps.Fixed) and is_z:
                 yield jnp.zeros((*vector.shape[:-1], sum(sizes))), joined, False
@@ -144,11 +142,12 @@ class Prior(eqx.Module):
     @property
     def is_bounded(self) -> np.ndarray:
         """For each coordinate of `z`, whether its map is curved."""
-        curved = [p.rising or not isinstance(self._map_of(p), maps.Line) for p in self.free]
-        return np.repeat(curved, [parameter.size for parameter in self.free])
+        free = [item for item in self._maps() if not isinstance(item[0], maps.Fixed)]
+        curved = [p.rising or not isinstance(to_support, maps.Line) for to_support, _, p in free]
+        return np.repeat(curved, [size for _, size, _ in free])
 
-    def jacobian_constant(self) -> Any:
-        return sum(p.size * maps.omitted(self._map_of(p)) for p in self.free)
+    def jacobian_constant(self) -> Real:
+        return sum(size * maps.omitted(to_support) for to_support, size, _ in self._maps())
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
         """`theta` and the log Jacobian, less `jacobian_constant`."""
@@ -196,15 +195,13 @@ class Prior(eqx.Module):
         return sum(terms[1:], terms[0])
 
     def draw(self, key: rng.Key, count: int) -> Array:
-        """[count, d] values of `theta`, heedless of any ordering."""
+        """[count, d] values of `theta`, heedless of any ordering. NaN for an improper law."""
+        keys = rng.to_jax(key, len(self.parameters))
         columns = [
-            self.distributions[p.name]
-            .expand(p.shape[: len(p.shape) - len(self.distributions[p.name].event_shape)])
-            .sample(one_key, (count,))
-            .reshape(count, -1)
-            for p, one_key in zip(
-                self.parameters, rng.to_jax(key, len(self.parameters)), strict=True
-            )
+            laws.draw(own, self.distributions[p.name], p, count)
+            if support.is_proper
+            else jnp.full((count, p.size), jnp.nan)
+            for p, support, own in zip(self.parameters, self.supports, keys, strict=True)
         ]
         return jnp.concatenate(columns, 1)
 

@@ -71,7 +71,7 @@ class Target(eqx.Module):
         chosen = rng.integers(rng.fold_in(key, 0), (len(z), 1), units[-1] + 1)
         is_rising = jnp.array([p.rising for p in prior.free for _ in range(p.size)])
         fresh = prior.unconstrain(prior.draw(rng.fold_in(key, 1), len(z)))
-        moved = jnp.where((units == chosen) & ~is_rising, fresh, z)
+        moved = jnp.where((units == chosen) & ~is_rising & ~jnp.isnan(fresh), fresh, z)
 
         def log_prior(z: Array) -> Array:
             theta, log_jacobian = prior.constrain(z)

@@ -47,14 +47,11 @@ def _(model: PatternModel, axis: Any) -> None:
     region, points = model.region, np.asarray(model.data)
     extent = np.transpose([region.origin, region.origin + region.sides])
     if region.status is not None and np.any(region.status == 0):
-        axis.contour(
-            np.asarray(region.status) > 0,
-            [0.5],
-            colors="k",
-            linewidths=0.8,
-            extent=extent.ravel(),
-            origin="lower",
+        x, y = (
+            start + (a.edges[1:] + a.edges[:-1]) / 2
+            for a, start in zip(region.axes or (), region.origin, strict=True)
         )
+        axis.contour(x, y, np.asarray(region.status) > 0, [0.5], colors="k", linewidths=0.8)
     if isinstance(model, models.Strauss):
         for point in points:  # Two points interact where their discs overlap.
             axis.add_patch(plt.Circle(point, float(model.radius) / 2, alpha=0.25))
@@ -126,11 +123,10 @@ def trend(model: Any, draws: Draws) -> Any:
     rate = np.exp(np.where(status > 0, log_trend + np.logaddexp.reduce(own), np.nan))
     figure, (axis,) = panels(1)
     figure.set_size_inches(6.5, 4.5)
-    extent = np.transpose([region.origin, region.origin + region.sides]).ravel()
-    figure.colorbar(
-        axis.imshow(rate, "YlGnBu", origin="lower", extent=extent, alpha=0.8),
-        label="trend, per unit of area",
-    )
+    edges = [axis.edges for axis in region.axes] if region.axes else np.outer(region.sides, [0, 1])
+    x, y = (start + own for start, own in zip(region.origin, edges, strict=True))
+    mesh = axis.pcolormesh(x, y, rate, cmap="YlGnBu", alpha=0.8, rasterized=True)
+    figure.colorbar(mesh, label="trend, per unit of area")
     _draw(model, axis)
     return figure
 

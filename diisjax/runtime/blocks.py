@@ -6,8 +6,12 @@ the outcome is the same, bit for bit, for any number of workers.
 
 import dataclasses
 import functools
+import math
 import os
+import threading
+import time
 from collections.abc import Callable
+from concurrent import futures
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -16,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from diisjax.runtime import devices, progress
 from diisjax.runtime.staging import is_eager, stage
 
 
@@ -44,6 +49,7 @@ class Team:
 
 
 ALONE = Team()
+_SPAN_SECONDS = 0.5
 
 
 def _cores() -> int:
@@ -95,14 +101,50 @@ def map_blocks(
     count = slots if count is None else count
     span = tuple(np.int64(x) if isinstance(x, int) else x for x in (first, count))
 
-    def share(worker: int, workers: int) -> Any:
-        return _share(work, slots, team, args, span, (np.int64(worker), np.int64(workers)))
+    if team != ALONE or not is_eager(args, span):
+        return _share(work, slots, team, args, span, (np.int64(team.rank), np.int64(team.size)))
+    return _in_threads(
+        lambda start, stop: _share(
+            work, slots, team, args, (span[0], np.int64(stop)), (np.int64(start), np.int64(1))
+        ),
+        int(count),
+    )
 
-    if team != ALONE or not is_eager(args, span) or min(_cores(), int(count)) < 2:
-        return share(team.rank, team.size)
-    # XLA keeps a loop of small kernels on one core, so each core gets a share of its own.
-    workers = min(_cores(), int(count))
-    no_blocks = np.int64(0), np.int64(0)  # An empty run, or each thread would compile its own.
-    _share(work, slots, team, args, no_blocks, (np.int64(0), np.int64(1)))
-    shares = _threads().map(lambda worker: jax.device_get(share(worker, workers)), range(workers))
-    return jax.tree.map(lambda *parts: functools.reduce(np.add, parts), *shares)
+
+def _in_threads(run: Callable[[int, int], Any], count: int) -> Any:
+    """`run(start, stop)` for short spans of blocks, while this thread waits and shows progress.
+
+    XLA keeps a loop of small kernels on one core, and nothing can interrupt it.
+    """
+    results = jax.tree.map(np.array, run(0, 0))  # Or each thread would compile its own.
+    workers, device, lock = min(_cores(), count), devices.current(), threading.Lock()
+    claimed, done, is_stopped = 0, 0, False
+
+    def work() -> None:
+        nonlocal claimed, done
+        length = 1
+        with jax.enable_x64(True), jax.default_device(device):  # Each belongs to one thread.
+            while not is_stopped:
+                with lock:
+                    start, claimed = claimed, min(claimed + length, count)
+                    own, began = slice(start, claimed), time.monotonic()
+                if own.start == own.stop:
+                    return
+                found = run(own.start, own.stop)
+                for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
+                    whole[own] = np.asarray(part)[own]
+                with lock:
+                    done += own.stop - own.start
+                fitting = int(_SPAN_SECONDS * length / (time.monotonic() - began + 1e-9))
+                length = max(min(fitting, math.ceil((count - done) / workers)), 1)
+
+    waiting = {_threads().submit(work) for _ in range(workers)}
+    try:
+        while waiting:
+            finished, waiting = futures.wait(waiting, _SPAN_SECONDS)
+            for future in finished:
+                future.result()
+            progress.advance(done / count)
+    finally:
+        is_stopped = True
+    return results

@@ -16,7 +16,7 @@ import pickle
 import platform
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from diisjax.runtime import devices
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.writing import PathLike, write_atomically
 
@@ -32,6 +33,20 @@ _TRUSTED = ("builtins", "diisjax", "numpyro", "equinox", "jax", "numpy")
 _MOST_BYTES = 2**30  # Beyond, the entries that were used longest ago are removed.
 _DIGEST = 32  # Bytes.
 _folder: Path | None = None
+_known: dict[Hashable, Any] = {}
+_loaded_by_jax = 0  # How many programs JAX has taken from its own cache.
+# Taken now: by the first call, an upgrade may have replaced the source that is running.
+_SOURCE = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+).digest()
+
+
+def _count_hits(event: str, **_: str | int) -> None:
+    global _loaded_by_jax
+    _loaded_by_jax += event == "/jax/compilation_cache/cache_hits"
+
+
+jax.monitoring.register_event_listener(_count_hits)
 
 
 class _Unnamable(Exception):
@@ -64,11 +79,13 @@ def is_on() -> bool:
     return _folder is not None
 
 
+def forget() -> None:
+    """Let go of the stages that were loaded or compiled."""
+    _known.clear()
+
+
 @functools.cache
 def _setting() -> bytes:
-    package, digest = Path(__file__).parent.parent, hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
-        digest.update(path.read_bytes())
     features = []
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         features = [
@@ -82,8 +99,13 @@ def _setting() -> bytes:
         for name in _LIBRARIES
     ]
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "PJRT_NPROC")]
-    machine = (features or platform.node(), platform.machine(), cores, jax.devices()[0].device_kind)
-    return digest.digest() + repr((versions, sys.version, flags, machine)).encode()
+    machine = (
+        features or platform.node(),
+        platform.machine(),
+        cores,
+        devices.first_cpu().device_kind,
+    )
+    return _SOURCE + repr((versions, sys.version, flags, machine)).encode()
 
 
 def _jax_settings() -> str:
@@ -95,7 +117,7 @@ def _named(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | str | bytes | np.generic | np.dtype):
         return repr(value)
     if isinstance(value, type | types.FunctionType):
-        if value.__module__.split(".")[0] not in _TRUSTED or "<" in value.__qualname__:
+        if str(value.__module__).split(".")[0] not in _TRUSTED or "<" in value.__qualname__:
             raise _Unnamable
         return value.__module__, value.__qualname__
     if isinstance(value, np.ndarray | jax.Array):
@@ -120,7 +142,7 @@ def _fields_of(node: Any) -> list[str]:
 
 def _structure(tree: Any) -> Any:
     """As `_named`, with shapes for arrays. NumPyro's treedefs follow the hash seed."""
-    if type(tree).__module__.startswith("numpyro.distributions"):
+    if str(type(tree).__module__).startswith("numpyro.distributions"):
         return _named(type(tree)), {name: _structure(vars(tree)[name]) for name in _fields_of(tree)}
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
         return tree.shape, str(tree.dtype), getattr(tree, "weak_type", False)
@@ -175,7 +197,7 @@ def _read(path: Path) -> Any:
     with contextlib.suppress(OSError):
         os.utime(path)
     return serialize_executable.deserialize_and_load(
-        payload, *trees, execution_devices=jax.devices()[:1]
+        payload, *trees, backend="cpu", execution_devices=[devices.first_cpu()]
     ), structure
 
 
@@ -194,7 +216,7 @@ class Stages:
     """The compiled forms of one stage."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._known = function, dict[Any, Any]()
+        self._function = function
 
     def call(
         self,
@@ -205,15 +227,24 @@ class Stages:
     ) -> Any:
         """The result, or NotImplemented for a stage that cannot be kept."""
         leaves, structure = jax.tree.flatten(dynamic)
-        key = (*static.values(), structure, *map(jax.typeof, leaves), *options.items())
-        if key not in self._known:
-            try:
-                self._known[key] = self._find(static, dynamic, leaves, structure, donated, options)
-            except _Unnamable:
-                self._known[key] = None
-        if self._known[key] is None:
+        placed = (leaf.devices() for leaf in leaves if isinstance(leaf, jax.Array))
+        if any(own != {devices.first_cpu()} for own in [*placed, {devices.current()}]):
             return NotImplemented
-        compiled, result_structure = self._known[key]
+        key = (
+            self._function,
+            *static.values(),
+            structure,
+            *map(jax.typeof, leaves),
+            *options.items(),
+        )
+        if key not in _known:
+            try:
+                _known[key] = self._find(static, dynamic, leaves, structure, donated, options)
+            except _Unnamable:
+                _known[key] = None
+        if _known[key] is None:
+            return NotImplemented
+        compiled, result_structure = _known[key]
         return result_structure.unflatten(compiled(*leaves))
 
     def _find(
@@ -247,13 +278,15 @@ class Stages:
 
         names = [name for name in sorted(dynamic) for _ in jax.tree.leaves(dynamic[name])]
         given = [place for place, name in enumerate(names) if name in donated]
+        before = _loaded_by_jax
         compiled = (
             jax.jit(flat, donate_argnums=given, compiler_options=options).lower(*leaves).compile()
         )
         with contextlib.suppress(
             OSError, InputError, ValueError, TypeError, pickle.PicklingError, RuntimeError
         ):
-            _write(path, compiled, len(leaves), results[0])
+            if _loaded_by_jax == before:  # Otherwise it would be written without its machine code.
+                _write(path, compiled, len(leaves), results[0])
         return compiled, results[0]
 
 

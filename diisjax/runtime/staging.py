@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from diisjax.runtime import cache
+from diisjax.runtime import cache, devices
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -73,8 +73,6 @@ def _is_known(options: dict[str, Any]) -> bool:
 @functools.cache
 def _known_options() -> dict[str, Any]:
     """Those that this version of the compiler accepts."""
-    if jax.default_backend() != "cpu":
-        return {}
     options = _OPTIONS | _LIGHT_OPTIONS
     if _is_known(options):
         return options
@@ -82,6 +80,8 @@ def _known_options() -> dict[str, Any]:
 
 
 def _compiler_options(light: bool) -> dict[str, Any]:
+    if devices.current().platform != "cpu":
+        return {}
     return {name: value for name, value in _known_options().items() if light or name in _OPTIONS}
 
 
@@ -98,7 +98,9 @@ def stage(
         jit = functools.partial(jax.jit, function, static_argnames=static)
         inner, kept, signature = jit(), cache.Stages(function), inspect.signature(function)
         outermost = functools.cache(
-            lambda light: jit(donate_argnames=donate, compiler_options=_compiler_options(light))
+            lambda light, _platform: jit(
+                donate_argnames=donate, compiler_options=_compiler_options(light)
+            )
         )
 
         @functools.wraps(function)
@@ -106,14 +108,15 @@ def stage(
             if not is_eager(args, kwargs):
                 return inner(*args, **kwargs)
             is_light = light(*args, **kwargs) if callable(light) else light
-            if cache.is_on():
-                bound = signature.bind(*args, **kwargs)
-                bound.apply_defaults()
-                fixed = {name: bound.arguments.pop(name) for name in static}
-                result = kept.call(fixed, bound.arguments, donate, _compiler_options(is_light))
-                if result is not NotImplemented:
-                    return result
-            return outermost(is_light)(*args, **kwargs)
+            with devices.kept():
+                if cache.is_on():
+                    bound = signature.bind(*args, **kwargs)
+                    bound.apply_defaults()
+                    fixed = {name: bound.arguments.pop(name) for name in static}
+                    result = kept.call(fixed, bound.arguments, donate, _compiler_options(is_light))
+                    if result is not NotImplemented:
+                        return result
+                return outermost(is_light, devices.current().platform)(*args, **kwargs)
 
         return cast(F, call)
 

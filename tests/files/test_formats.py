@@ -220,8 +220,8 @@ GRAPHML = '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">{}</graphml>'
     ("reader", "content", "fault"),
     [
         (readers.read_network, "from,to,sign\na,b,1\nb,c,-1\n", "line 3.*negative"),
-        (readers.read_network, "*Vertices 2\n*Edges\n1 2\n*Partition x\n", "line 4.*Export"),
-        (readers.read_network, "dl nr=2, nc=3\ndata:\n1 0 1\n0 1 1\n", "UCINET"),
+        (readers.read_network, "*Vertices 2\n*Edges\n1 2\n*Events\n", "Pajek.*Export"),
+        (readers.read_network, "dl n=2 format=blockmatrix\ndata:\n", "UCINET"),
         (readers.read_network, GRAPHML.format("<graph/><graph/>"), "2 graphs"),
         (
             readers.read_network,

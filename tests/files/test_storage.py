@@ -122,7 +122,7 @@ def flip_a_byte(good):
         (lambda good: b"field,coupling\n", "not a diisjax file"),
         (lambda good: archive(x=np.ones(3)), "not a diisjax file"),
         (lambda good: archive(header=np.array([print], dtype=object)), "damaged"),
-        (lambda good: header(diisjax=3), "format 3.*Upgrade"),
+        (lambda good: header(diisjax=4), "format 4.*Upgrade"),
         (lambda good: header(diisjax=1, content={"kind": "system", "fields": {}}), "damaged"),
         (lambda good: header(diisjax=1, content=3), "damaged"),
     ],
@@ -214,3 +214,54 @@ def test_format_1_opens(name, tmp_path):
             assert stats.ks_2samp(values, fresh.columns()[column]).statistic < 0.025
     if name in ("ergm", "directed", "triangle"):  # Their terms are rebuilt.
         np.testing.assert_allclose(fitted.model.starts.statistics[0], fitted.model.observed)
+
+
+FORMAT_2 = sorted(path.name.removesuffix("_fit.npz") for path in DATA.glob("format_2/*_fit.npz"))
+QUICK = (
+    "ising_gaps",
+    "autologistic",
+    "ratings_gaps",
+    "marks",
+    "poisson",
+    "mixture_prior",
+    "traced",
+)
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_format_2_opens_whole(name, tmp_path):
+    """These files stay as they are: every release must open them."""
+    saved = diisjax.load(path := DATA / "format_2" / f"{name}_draws.npz")
+    fields, values = written(path)
+    np.testing.assert_equal(saved.params, values(fields["values"]))
+    figures = {k: np.asarray(v).tolist() for k, v in values(fields["report"]).items()}
+    assert saved.report.to_dict().items() >= figures.items()
+    assert saved.report.ok
+    model = WITH_CODE.get(name, lambda: None)()
+    (fitted := diisjax.load(DATA / "format_2" / f"{name}_fit.npz", model)).save(tmp_path / "again")
+    assert_equal(diisjax.load(tmp_path / "again", model).sampler, fitted.sampler)
+    assert fitted.report.ok
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in FORMAT_2]
+)
+def test_format_2_gives_its_own_draws(name):
+    saved = diisjax.load(DATA / "format_2" / f"{name}_draws.npz")
+    fitted = diisjax.load(
+        DATA / "format_2" / f"{name}_fit.npz", WITH_CODE.get(name, lambda: None)()
+    )
+    for column, values in diisjax.sample(KEY, fitted, 500).columns().items():
+        np.testing.assert_allclose(values, saved.columns()[column], atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_array_that_was_cut_is_damage(version, tmp_path):
+    path = DATA / "format_2" / "answers_draws.npz"
+    if version == 3:
+        diisjax.load(path).save(path := tmp_path / "new.npz")
+    members = dict(np.load(path))
+    name = next(name for name, array in members.items() if array.shape == (500, 4))
+    np.savez(tmp_path / "cut.npz", **members | {name: members[name][:, :2]})
+    with pytest.raises(InputError, match="damaged"):
+        diisjax.load(tmp_path / "cut.npz")

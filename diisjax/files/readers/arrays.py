@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from diisjax.files.readers import cells, codes, text
+from diisjax.files.readers import cells, codes, r_objects, text
 from diisjax.files.readers.columns import coordinate_columns, keep, require_rows, value_columns
 from diisjax.files.readers.columns import two_valued as as_two_valued
 from diisjax.files.readers.source import Source, option
 from diisjax.files.readers.table import Table, read_table
+from diisjax.models.codes import among_measurements, among_ratings
 from diisjax.runtime.writing import PathLike
 
 _WIDEST_SCALE = 11  # From 0 to 10.
@@ -80,11 +81,22 @@ def _rated_columns(table: Table, columns: list[int]) -> list[int]:
     ]
 
 
+def _number_ordered_words(table: Table) -> None:
+    """An ordered factor's words become their places in its order, from 0."""
+    for name, words in table.source.orders.items():
+        if not all(map(cells.is_value, words)):
+            column, places = table.find(name), {word: str(k) for k, word in enumerate(words)}
+            table.source.note(f"in {name!r}, {', '.join(words)} count from 0.")
+            for row in table.rows:
+                row[column] = places.get(row[column], row[column])
+
+
 def _questions(
     path: PathLike, columns: Sequence[str] | None, options: Any, choose: Any, reason: str
 ) -> tuple[Table, list[int], list[str]]:
     table = read_table(Source(path, options))
     require_rows(table)
+    _number_ordered_words(table)
     if columns is None:
         chosen = value_columns(table)
         answered = choose(table, chosen) if table.names else chosen
@@ -122,7 +134,7 @@ def read_ratings(
         raise table.error(
             row, chosen[column], f"holds {ratings[row, column]:g}. Ratings are whole numbers."
         )
-    codes.refuse_undeclared(table.source, ratings, codes.among_ratings(ratings))
+    codes.refuse_undeclared(table.source, ratings, among_ratings(ratings))
     codes.count_gaps(table.source, ratings, "answers")
     return _whole(ratings), names
 
@@ -155,19 +167,22 @@ def read_columns(path: PathLike, columns: Sequence[str], **options: Any) -> np.n
     table = read_table(Source(path, options))
     require_rows(table)
     values = table.numbers(list(map(table.find, columns)), words=True)
-    for place, column in enumerate(values.T):
-        codes.refuse_undeclared(
-            table.source,
-            values[:, : place + 1],
-            codes.among_measurements(column, negative_only=True),
-        )
+    is_code = [np.isin(own, among_measurements(own, negative_only=True)) for own in values.T]
+    codes.refuse_undeclared(table.source, values, np.reshape(is_code, values.shape[::-1]).T)
     return values
 
 
-def read_marks(path: PathLike, column: str, **options: Any) -> list[str]:
-    """A column of a table of points, as text."""
-    table = read_table(Source(path, options))
-    marks = list(map(cells.identifier, table.column(found := table.find(column))))
+def read_marks(path: PathLike, column: str | None = None, **options: Any) -> list[str] | None:
+    """A column of a table of points, as text. By default, the kinds of a multitype ppp, if any."""
+    table = read_table(source := Source(path, options))
+    if column is None:
+        pattern = r_objects.find(source, ("ppp",))
+        if pattern is None or pattern.parts.get("marks") is None:
+            return None
+        if not hasattr(pattern.parts["marks"], "categories"):
+            source.assume("its marks are not kinds, and are left out. To use a column, name it.")
+            return None
+    marks = list(map(cells.identifier, table.column(found := table.find(column or "marks"))))
     for row in [row for row, mark in enumerate(marks) if cells.is_missing(mark)][:1]:
         raise table.error(row, found, "has a missing value. Fill it in, or remove the row.")
     return marks

@@ -1,8 +1,6 @@
 """Tables with a tie a row."""
 
 import re
-import unicodedata
-from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -14,9 +12,11 @@ from diisjax.files.readers.table import (
     Table,
     has_header,
     is_text_header,
+    raw_rows,
     settle_header,
 )
-from diisjax.files.readers.ties import Ties, add_ties, node_name, with_modes
+from diisjax.files.readers.ties import Ties, add_ties, in_order, node_name, with_modes
+from diisjax.models import labels
 
 _ENDS = (
     re.compile(
@@ -31,6 +31,9 @@ _ENDS = (
 _WEIGHT = re.compile(
     r"weights?|tie[sd]?|edge|link(ed)?|value|count|n|freq(uency)?|strength|sign|present", re.I
 )
+_SOME_BOTH_WAYS = (
+    "read as undirected, though only some ties are listed both ways. See directed= (--directed)."
+)
 _NO_NODE = ("", "NA", "NaN", "nan", "#N/A")
 
 
@@ -42,13 +45,6 @@ def named_ends(names: list[str]) -> list[int] | None:
         for end in _ENDS
     ]
     return found if min(found) >= 0 else None
-
-
-def _in_order(names: Any) -> list[str]:
-    return sorted(
-        names,
-        key=lambda name: (cells.number(name, ".") is None, cells.number(name, ".") or 0, name),
-    )
 
 
 def _edges_have_header(table: Table, known: set[str]) -> bool:
@@ -77,15 +73,12 @@ def _edges_have_header(table: Table, known: set[str]) -> bool:
 
 def _warn_of_lookalikes(source: Source, lines: dict[str, int]) -> None:
     """Without a node table, a slip in a name would add a node in silence."""
-    spellings: dict[str, str] = {}
-    for name, line in lines.items():
-        folded = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
-        if (first := spellings.setdefault(folded, name)) != name:
-            source.assume(
-                f"{first!r} (line {lines[first]}) and {name!r} (line {line}) are read as two "
-                "nodes. If they are one, spell them alike."
-            )
-            return
+    if pair := labels.lookalikes(lines):
+        first, name = pair
+        source.assume(
+            f"{first!r} (line {lines[first]}) and {name!r} (line {lines[name]}) are read as two "
+            "nodes. If they are one, spell them alike."
+        )
 
 
 def _declared(table: Table) -> str | None:
@@ -116,11 +109,18 @@ def _weights(table: Table, ends: list[int]) -> np.ndarray:
             not (table.names or ["weight"] * table.width)[k].lower().startswith(("weight", "tie"))
         )
     )
+    pairs, names = (
+        {tuple(row[k] for k in ends) for row in table.rows},
+        {row[k] for row in table.rows for k in ends},
+    )
+    is_complete = len(names) > 3 and 2 * len(pairs) >= len(names) * (len(names) - 1)
     for k in [] if chosen else others:
         values = {
             cells.word_value(c) if c.isalpha() else cells.number(c, ".") for c in table.column(k)
         }
-        if values == {0, 1}:
+        if values == {0, 1} or (
+            table.is_of_values(k) and (is_complete or (0 in values and len(others) == 1))
+        ):
             table.source.assume(
                 f"every row counts as a tie. If {table.label(k)} says which are, name it tie."
             )
@@ -176,7 +176,7 @@ def read_edges(table: Table, directed: bool | None, known: set[str], is_two_mode
     if not known:
         _warn_of_lookalikes(source, lines)
     graph, weights = nx.DiGraph() if directed else nx.Graph(), _weights(table, ends)
-    graph.add_nodes_from(_in_order(lines))
+    graph.add_nodes_from(in_order(lines))
     add_ties(
         source,
         graph,
@@ -187,10 +187,32 @@ def read_edges(table: Table, directed: bool | None, known: set[str], is_two_mode
     )
     listed = len({tuple(pair) for pair, weight in zip(pairs, weights, strict=True) if weight})
     if directed is None and graph.number_of_edges() < listed < 2 * graph.number_of_edges():
-        source.assume(
-            "read as undirected, though only some ties are listed both ways. "
-            "See directed= (--directed)."
-        )
+        source.assume(_SOME_BOTH_WAYS)
     return Ties(
         with_modes(graph, [pair[1] for pair in pairs]) if is_two_mode else graph, lines, False
     )
+
+
+def read_lists(source: Source, directed: bool | None) -> Ties:
+    """Adjacency lists: each row has a node, and then those to whom it has a tie."""
+    rows = [
+        (line, [node_name(cell) for cell in map(cells.tidy, row) if cell not in _NO_NODE])
+        for line, row in raw_rows(source, ragged=True)[0]
+    ]
+    rows = [(line, row) for line, row in rows if row and not row[0].startswith(("#", "%"))]
+    if not rows:
+        raise source.error("it is empty: there is no data to fit.")
+    rows = [(line, [row[0].removesuffix(":"), *row[1:]]) for line, row in rows]
+    later = {name for _, row in rows[1:] for name in row}
+    header = source.options.header
+    if header or (header is None and later and rows[0][1][1:] and not later & set(rows[0][1])):
+        source.assume(f"line {rows.pop(0)[0]} is read as a header. {HEADER_HINT}")
+    lines = {name: line for line, row in reversed(rows) for name in row}
+    source.limit("max_nodes", len(lines), "nodes")
+    _warn_of_lookalikes(source, lines)
+    ties = {(row[0], other) for _, row in rows for other in row[1:]}
+    if directed is None and 0 < sum((b, a) in ties for a, b in ties) < len(ties):
+        source.assume(_SOME_BOTH_WAYS)
+    graph = nx.empty_graph(in_order(lines), nx.DiGraph if directed else nx.Graph)
+    graph.add_edges_from(sorted(ties))
+    return Ties(graph, lines, False)

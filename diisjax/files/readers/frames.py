@@ -1,25 +1,27 @@
 """Tables that statistics packages and databases save. Each is measured before it is unpacked."""
 
 import io
-import warnings
+import re
 from typing import Any
 
+from diisjax.files.readers import cells, maps, r_objects
 from diisjax.files.readers.binary import spelled_cell
-from diisjax.files.readers.source import Source, option
+from diisjax.files.readers.source import VECTORS, Source
 from diisjax.files.readers.text import Row
 from diisjax.models.labels import is_missing
-from diisjax.runtime.errors import InputError, require
+from diisjax.runtime.errors import InputError
 
-
-def _library(source: Source, name: str) -> Any:
-    try:
-        return require(name, "formats")
-    except ImportError as error:
-        raise source.error(str(error)) from error
+_YES = re.compile(r"(yes|true|present|agree|ja|oui|s[i\xed])\b", re.I)
+_NO = re.compile(r"(no|false|absent|disagree|nein|non|nee)\b", re.I)
+_NO_ANSWER = re.compile(
+    r"(refus|don.?t know|do not know|no (answer|response)|not (applicable|answered|asked|ascert)"
+    r"|missing|inapplicable|skipped|prefer not|declined|(dk|na|n/a|iap)$)",
+    re.I,
+)
 
 
 def _parquet(source: Source) -> Any:
-    file = _library(source, "pyarrow.parquet").ParquetFile(io.BytesIO(source.content))
+    file = source.library("pyarrow.parquet").ParquetFile(io.BytesIO(source.content))
     about = file.metadata
     source.limit("max_cells", about.num_rows * about.num_columns, "cells")
     unpacked = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
@@ -27,48 +29,50 @@ def _parquet(source: Source) -> Any:
     return file.read().to_pandas()
 
 
+def _meanings(source: Source, column: str, labels: dict[Any, str]) -> dict[Any, Any]:
+    """The codes whose labels say that they are no answer, or which of two is yes."""
+    words = {code: re.sub(r"^[-\d\W]+", "", str(label)) for code, label in labels.items()}
+    found: dict[Any, Any] = {code: None for code, word in words.items() if _NO_ANSWER.match(word)}
+    if found:
+        source.note(f"in {column!r}, {', '.join(repr(labels[c]) for c in found)} count as missing.")
+    rest = {code: word for code, word in words.items() if code not in found}
+    yes, no = ([code for code, word in rest.items() if kind.match(word)] for kind in (_YES, _NO))
+    return found | (
+        {yes[0]: 1.0, no[0]: 0.0} if (len(rest), len(yes), len(no)) == (2, 1, 1) else {}
+    )
+
+
 def _labelled(source: Source) -> Any:
-    """Answers keep their codes, not their labels. Codes that are declared missing become so."""
-    library = _library(source, "pyreadstat")
+    """Answers keep their codes, unless the labels say that one is missing, or that one is yes."""
+    library = source.library("pyreadstat")
     read = library.read_sav if source.kind == "SPSS" else library.read_dta
     about = read(io.BytesIO(source.content), metadataonly=True)[1]
     most_rows = source.options.max_cells // max(about.number_columns, 1)
     source.limit("max_cells", (about.number_rows or 0) * about.number_columns, "cells")
-    return read(io.BytesIO(source.content), row_limit=most_rows + 1)[0]
+    frame = read(io.BytesIO(source.content), row_limit=most_rows + 1)[0]
+    declared = {cells.number(code, ".") for code in source.options.missing}
+    for column, labels in about.variable_value_labels.items():
+        meanings = dict.fromkeys(declared) | _meanings(source, column, labels)
+        frame[column] = [meanings.get(code, code) for code in frame[column]]
+    return frame
 
 
-def _r_object(source: Source) -> Any:
-    rdata, pandas = _library(source, "rdata"), _library(source, "pandas")
-    is_workspace = source.content.startswith(b"RD")
-    parsed = rdata.parser.parse_data(source.content, extension=".rda" if is_workspace else ".rds")
-    found = rdata.conversion.convert(parsed)
-    found, wanted = found if is_workspace else {"": found}, source.options.sheet
-    tables = {name: one for name, one in found.items() if getattr(one, "ndim", 0) in (1, 2)}
-    if not tables:
-        raise source.error(
-            "it holds no data frame or matrix. For a network or ppp object, save "
-            "as.matrix(net) or as.data.frame(pattern) instead."
-        )
-    if wanted not in tables and (len(tables) > 1 or (wanted and is_workspace)):
-        raise source.error(
-            f"it holds the tables {', '.join(tables)}. Choose with {option('sheet')}."
-        )
-    table = tables.get(wanted, next(iter(tables.values())))
-    if hasattr(table, "dims"):  # A matrix with dimnames.
-        table = table.to_pandas()
-    if hasattr(table, "mask") and not hasattr(table, "index"):
-        table = table.astype(float).filled(float("nan"))
-    return pandas.DataFrame(table)
-
-
-READERS = {"Parquet": _parquet, "SPSS": _labelled, "Stata": _labelled, "R data": _r_object}
+READERS = {
+    "Parquet": _parquet,
+    "SPSS": _labelled,
+    "Stata": _labelled,
+    "R data": r_objects.table,
+    **dict.fromkeys(VECTORS, maps.point_table),
+}
 
 
 def read_frame(source: Source) -> list[Row]:
     """Names that a package made up are left out, and `source.has_header` says if any are left."""
-    with source.parsed_as(f"{source.kind} file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with source.parsed_as(f"{source.kind} file"):
         frame = READERS[source.kind](source)
+    for name, kind in frame.dtypes.items():
+        if getattr(kind, "ordered", False):
+            source.orders[str(name)] = [spelled_cell(source, word) for word in kind.categories]
     source.limit("max_cells", frame.size, "cells")
     if not frame.size:
         raise InputError(f"{source.path}: it is empty: there is no data to fit.")

@@ -2,14 +2,17 @@
 
 import io
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from diisjax.files.readers import cells, codes, text
+from diisjax.files.readers import cells, codes, r_objects, text
 from diisjax.files.readers.columns import AXES, require_rows, two_valued, value_columns
+from diisjax.files.readers.maps import Grid, brightness, read_tiff
 from diisjax.files.readers.source import IMAGES, Source, option
 from diisjax.files.readers.table import Table, read_table
+from diisjax.models import labels
+from diisjax.models.codes import BEYOND_DATA, among_labels, among_measurements
 from diisjax.runtime.writing import PathLike
 
 _ESRI_LINE = re.compile(
@@ -17,66 +20,60 @@ _ESRI_LINE = re.compile(
     re.I,
 )
 _PLACES = (re.compile(r"col(umn)?|j", re.I), re.compile(r"row|i", re.I))
-_PIXEL_SCALE, _TIE_POINT, _GEO_KEYS, _NO_DATA, _BITS = 33550, 33922, 34735, 42113, 258  # TIFF tags.
-_PIXEL_IS_POINT = (1025, 0, 1, 2)
-_LUMA = np.array([0.299, 0.587, 0.114])
+_BITS, _SAMPLE_FORMAT, _MAP_TAGS = 258, 339, {33550, 33922, 34264, 34735, 42112, 42113}  # TIFF's.
 _LEAST_FILLED = 0.01  # Of a long table's grid. With fewer cells, its places are not on one.
 
 
-class Grid(NamedTuple):
-    values: np.ndarray  # With NaN where there is none. In a colour image, the brightness.
-    extent: Any = None  # [[x0, x1], [y0, y1]], if the file says. The first row is at y1.
-    white: float | None = None  # An image's greatest value.
-    is_coloured: bool = False
+def _picture(source: Source) -> Any:
+    """Opened by Pillow, if it is a plain one. A map, or other samples than Pillow's, need GDAL."""
+    from PIL import PngImagePlugin, TiffImagePlugin
 
-
-def _tiff_extent(tags: Any, width: int, height: int) -> Any:
-    if _PIXEL_SCALE not in tags or _TIE_POINT not in tags:
+    if source.kind == "PNG":
+        return PngImagePlugin.PngImageFile(io.BytesIO(source.content))
+    try:
+        image = TiffImagePlugin.TiffImageFile(io.BytesIO(source.content))
+    except (SyntaxError, OSError, ValueError):
         return None
-    (across, down, *_), (column, row, _, x, y, *_) = tags[_PIXEL_SCALE], tags[_TIE_POINT]
-    keys = np.reshape(tags.get(_GEO_KEYS, ()), (-1, 4)).tolist()
-    half = 0.5 * (list(_PIXEL_IS_POINT) in keys)
-    left, top = x - (column + half) * across, y + (row + half) * down
-    return [[left, left + width * across], [top - height * down, top]]
+    tags = image.tag_v2
+    kind = np.max(tags.get(_BITS, 1)), np.max(tags.get(_SAMPLE_FORMAT, 1))
+    is_plain = kind <= (8, 1) or (
+        kind in ((16, 1), (16, 2), (32, 2), (32, 3)) and image.mode[0] in "IF"
+    )
+    return image if is_plain and not _MAP_TAGS & set(tags) else None
 
 
 def _image(source: Source) -> Grid:
-    from PIL import PngImagePlugin, TiffImagePlugin
-
     with source.parsed_as(f"{source.kind} image"):
-        opener = (
-            PngImagePlugin.PngImageFile if source.kind == "PNG" else TiffImagePlugin.TiffImageFile
-        )
-        image: Any = opener(io.BytesIO(source.content))
+        if (image := _picture(source)) is None:
+            return read_tiff(source)
         source.limit("max_cells", image.width * image.height, "pixels")
-        tags = getattr(image, "tag_v2", {})
-        if getattr(image, "n_frames", 1) > 1 and _PIXEL_SCALE not in tags:  # A map's are overviews.
+        if getattr(image, "n_frames", 1) > 1:
             raise source.error(f"it holds {image.n_frames} images. Save the one to fit on its own.")
-        bits = source.content[24] if source.kind == "PNG" else np.max(tags.get(_BITS, 1))
-        extent, is_coloured = _tiff_extent(tags, *image.size), False
         if image.mode[0] in "IF":  # A conversion to RGBA would clip these.
-            values, white = np.array(image, float), 2.0 ** min(int(bits), 16) - 1
+            values = np.array(image, float)
             values[values == image.info.get("transparency", np.nan)] = np.nan
-        elif bits > 8:
+            return Grid(values, None, 2.0**16 - 1)
+        if source.kind == "PNG" and source.content[24] > 8:
             raise source.error(
                 "this is a 16-bit image with several channels, which would be cut to 8 bits. "
-                "Save it as 16-bit grey, or in 8-bit colour."
+                "Save it as a TIFF, as 16-bit grey, or in 8-bit colour."
             )
-        elif image.mode == "P" and extent is not None:  # A map's classes, whatever their colours.
-            values, white = np.array(image, float), 255.0
-        else:
-            pixels, white = np.asarray(image.convert("RGBA")), 255.0
-            is_coloured = bool(np.ptp(pixels[..., :3], axis=2).any())
-            # The last term keeps colours of equal brightness apart.
-            values = (
-                pixels[..., :3] @ (_LUMA + np.array([256, 1, 0]) * 1e-9)
-                if is_coloured
-                else pixels[..., 0] * 1.0
-            )
-            values[pixels[..., 3] < 255] = np.nan
-        if _NO_DATA in tags:
-            values[np.isclose(values, float(tags[_NO_DATA]), 1e-7, 0)] = np.nan
-    return Grid(values, extent, white, is_coloured)
+        pixels = np.asarray(image.convert("RGBA"))
+    values, is_coloured = brightness(pixels[..., :3])
+    return Grid(np.where(pixels[..., 3] < 255, np.nan, values), None, 255.0, is_coloured)
+
+
+def _r_image(source: Source) -> Grid | None:
+    if (found := r_objects.image(source)) is None:
+        return None
+    values, extent = found
+    if values.dtype == object:  # A factor.
+        is_seen = ~np.equal(values, np.array(None))
+        names, places = labels.levels(values[is_seen])
+        source.note(f"its classes count from 0: {', '.join(names)}.")
+        values = np.full(values.shape, np.nan)
+        values[is_seen] = places
+    return Grid(values, extent)
 
 
 def _esri(source: Source) -> Grid | None:
@@ -101,7 +98,11 @@ def _esri(source: Source) -> Grid | None:
         raise source.error(
             f"it declares {shape[0]} x {shape[1]} cells, but holds {values.size}. Export it again."
         )
-    values[values == about.get("nodata_value", -9999)] = np.nan  # The format's own default.
+    # -9999 is the format's own default. The cells may spell a float32 with other digits.
+    code = about.get("nodata_value", -9999)
+    values[
+        np.isclose(values, code, 1e-5 if abs(code) > BEYOND_DATA else 1e-7 * (code % 1 > 0), 0)
+    ] = np.nan
     extent = [
         [low, low + step * count] for low, step, count in zip(lows, steps, shape[::-1], strict=True)
     ]
@@ -173,7 +174,7 @@ def _from_long(table: Table, columns: list[int], values: np.ndarray) -> Grid:
 
 def _read(source: Source, column: str | None, numbers: Any) -> Grid:
     """`numbers(table, columns)` turns a table's cells into values."""
-    grid = _image(source) if source.kind in IMAGES else _esri(source)
+    grid = _image(source) if source.kind in IMAGES else _esri(source) or _r_image(source)
     if grid is not None:
         declared = [cells.number(code, ".") for code in source.options.missing]
         grid.values[np.isin(grid.values, [code for code in declared if code is not None])] = np.nan
@@ -228,13 +229,14 @@ def _labels(table: Table, columns: list[int]) -> np.ndarray:
 def read_labels(path: PathLike, *, column: str | None = None, **options: Any) -> np.ndarray:
     """A grid of whole numbers and NaN. An image's colours are numbered from 0, darkest first."""
     source = Source(path, options)
-    values, _, white, _ = _read(source, column, _labels)
+    grid = _read(source, column, _labels)
+    values, white = grid.values, grid.white
     if white is not None:
         ranks = np.searchsorted(np.unique(values), values)
         return _whole(np.where(np.isnan(values), np.nan, ranks))
     if np.any(values % 1 > 0):
         raise source.error("it holds fractions. Labels are whole numbers.")
-    codes.refuse_undeclared(source, values, codes.among_labels(values))
+    codes.refuse_undeclared(source, values, np.isin(values, among_labels(values)))
     return _whole(values)
 
 
@@ -242,7 +244,9 @@ def _measurements(source: Source, column: str | None) -> Grid:
     grid = _read(source, column, lambda table, columns: table.numbers(columns, gaps=True))
     if grid.is_coloured:
         source.assume("it is in colour, and is read as its brightness.")
-    codes.refuse_undeclared(source, grid.values, codes.among_measurements(grid.values))
+    codes.refuse_undeclared(
+        source, grid.values, np.isin(grid.values, among_measurements(grid.values))
+    )
     return grid
 
 
@@ -252,8 +256,15 @@ def read_image(path: PathLike, *, column: str | None = None, **options: Any) -> 
 
 
 def read_raster(
-    path: PathLike, *, column: str | None = None, **options: Any
+    path: PathLike, *, column: str | None = None, name: str | None = None, **options: Any
 ) -> tuple[np.ndarray, Any]:
-    """As `read_image`, with the extent that the file gives or else None: a covariate's pair."""
-    grid = _measurements(Source(path, options), column)
+    """As `read_image`, with the extent that the file gives or else None: a covariate's pair.
+
+    Of several images or bands, that with the covariate's `name` is read. R's factors give text.
+    """
+    source = Source(path, options)
+    source.name = name
+    if (found := r_objects.image(source)) and found[0].dtype == object:
+        return found
+    grid = _measurements(source, column)
     return grid.values, grid.extent

@@ -37,7 +37,14 @@ class Labelled(NamedTuple):
 
 def is_matrix(table: Table) -> bool:
     rows, width = table.rows, table.width
-    ends = named_ends(rows[0])
+    # In id1, id2, id3, ... the first two are nodes like the rest.
+    stems = [re.sub(r"\d+$", "", cell) for cell in rows[0][1:] if cell[-1:].isdigit()]
+    is_series = len(stems) == width - 1 > 1 and len(set(stems)) == 1
+    ends = (
+        None
+        if is_series and (width > 3 or rows[0][0].startswith(stems[0]))
+        else named_ends(rows[0])
+    )
     says_so = ends and (
         all(len(rows[0][k]) > 2 for k in ends) or (width < 6 and len(rows) != width + 1)
     )

@@ -1,7 +1,6 @@
 """Networks in the formats of other packages.
 
-networkx and SciPy read those that they read in full. networkx drops a Pajek file's later sections
-in silence and needs every vertex listed, and no light library reads DL or GAL.
+networkx and SciPy read those that they read in full. No light library reads GeoDa's weights.
 """
 
 import io
@@ -15,15 +14,19 @@ import networkx as nx
 import numpy as np
 from defusedxml import ElementTree
 
-from diisjax.files.readers import text
+from diisjax.files.readers import cells, text
+from diisjax.files.readers.pajek import read_pajek
 from diisjax.files.readers.source import Source
-from diisjax.files.readers.ties import Ties, add_ties, from_matrix, listed, node_name, with_modes
-
-_WORD = re.compile(r'"([^"]*)"|([^\s,]+)')
-
-
-def _words(line: str) -> list[str]:
-    return [quoted or plain for quoted, plain in _WORD.findall(line)]
+from diisjax.files.readers.ties import (
+    Ties,
+    add_ties,
+    in_order,
+    listed,
+    node_name,
+    with_modes,
+)
+from diisjax.files.readers.ucinet import read_dl
+from diisjax.models.graphs import is_true
 
 
 def _tag(element: Element) -> str:
@@ -37,11 +40,10 @@ def _checked(source: Source, graph: Any) -> Any:
     simple.add_nodes_from(graph.nodes(data=True))
 
     def weight(data: Any) -> float:
-        return (
-            np.nan
-            if str(data.get("na")).lower() in ("true", "1")
-            else float(data.get("weight", data.get("value", 1)))
-        )
+        data = graph.graph.get("edge_default", {}) | data
+        named = {str(key).lower(): value for key, value in data.items()}
+        value = named.get("weight", named.get("value", 1))
+        return np.nan if is_true(named.get("na")) or cells.is_missing(str(value)) else float(value)
 
     edges = list(graph.edges(data=True))
     add_ties(source, simple, ((tail, head, weight(data), None) for tail, head, data in edges))
@@ -71,7 +73,7 @@ def _xml(source: Source, content: str) -> Ties:
         element.text = element.text and element.text.strip()
     shared = [key for key in root if _tag(key) == "key" and key.get("for", "all") == "all"]
     for key in shared:
-        key.set("for", "node")
+        key.set("for", "edge" if key.get("attr.name") in ("weight", "na") else "node")
     file = io.BytesIO(ElementTree.tostring(root))
     graph = nx.read_gexf(file) if _tag(root) == "gexf" else nx.read_graphml(file)
     for _, values in graph.nodes(data=True):
@@ -114,126 +116,6 @@ def _matrix_market(source: Source, content: str) -> Ties:
     return listed(with_modes(graph, list(graph)[offset:]) if offset else graph)
 
 
-def _pajek(source: Source, content: str) -> Ties:
-    names: dict[int, str] = {}
-    ties, section, first_mode, row, is_directed = [], "", 0, 0, False
-    for number, line in enumerate(content.splitlines(), 1):
-        if not (words := _words(line)) or words[0].startswith("%"):
-            continue
-        if words[0].startswith("*"):
-            section, row = words[0].lower(), 0
-            if section == "*vertices" and not names:
-                source.limit("max_nodes", int(words[1]), "nodes")
-                names, first_mode = (
-                    {k: str(k) for k in range(1, int(words[1]) + 1)},
-                    int([*words, "0"][2]),
-                )
-            elif (
-                section
-                not in (
-                    "*edges",
-                    "*arcs",
-                    "*edgeslist",
-                    "*arcslist",
-                    "*matrix",
-                )
-                or line.count(":")
-            ) and (section != "*network" or names):
-                raise source.error(
-                    f"{words[0]} begins more than one plain network. Export that alone.", number
-                )
-        elif section == "*vertices":
-            names[int(words[0])] = node_name(words[1]) if words[1:] else names[int(words[0])]
-        else:
-            if section == "*matrix":
-                row += 1
-                found = [
-                    (row, first_mode + k, float(word))
-                    for k, word in enumerate(words, 1)
-                    if float(word)
-                ]
-            elif section.endswith("list"):
-                found = [(int(words[0]), int(word), 1.0) for word in words[1:]]
-            else:
-                has_weight = words[2:] and not words[2][:1].isalpha()
-                found = [(int(words[0]), int(words[1]), float(words[2]) if has_weight else 1.0)]
-            is_directed |= "arcs" in section and bool(found)
-            ties += [(a, b, weight, number) for a, b, weight in found]
-            ties += [(b, a, weight, number) for a, b, weight in found if "edges" in section]
-    pairs = {tie[:2] for tie in ties}
-    is_directed = not first_mode and (is_directed or any((b, a) not in pairs for a, b in pairs))
-    if len(set(names.values())) < len(names):
-        source.assume("two vertices have the same label, so all are known by their numbers.")
-        names = {k: str(k) for k in names}
-    graph = (nx.DiGraph if is_directed else nx.Graph)()
-    graph.add_nodes_from(names.values())
-    add_ties(source, graph, ((names[a], names[b], weight, line) for a, b, weight, line in ties))
-    return listed(with_modes(graph, list(graph)[first_mode:]) if first_mode else graph)
-
-
-def _dl(source: Source, content: str) -> Ties:
-    head, body = re.split(r"(?i)\bdata\s*:", content, maxsplit=1)
-    settings = {
-        k.lower(): v.lower()
-        for k, v in re.findall(
-            r"(?i)\b(n[mrc]?|format)\s*[=\s]\s*(\w+)",
-            head.split(":")[0] + " " + " ".join(re.findall(r"(?i)\bformat\s*=\s*\w+", head)),
-        )
-    }
-    layout = settings.get("format", "fullmatrix")
-    is_embedded = bool(re.search(r"(?i)embedded", head))
-    if (
-        layout not in ("fullmatrix", "fm", "edgelist1", "el1", "nodelist1", "nl1")
-        or settings.get("nm", "1") != "1"
-        or "n" not in settings
-        or re.search(r"(?i)diagonal\s*=?\s*absent", head)
-    ):
-        raise source.error(
-            "of UCINET's DL files, only one square fullmatrix, edgelist1 or nodelist1 is read. "
-            "In UCINET, export the one matrix to Excel or CSV."
-        )
-    count = int(settings["n"])
-    source.limit("max_cells", count**2, "cells")
-    given = re.search(
-        r"(?is)\blabels\s*:(.*?)(?=\b(?:col(?:umn)?|row|level|matrix)\s+labels\b|\bformat\s*=|\blabels\s+embedded|$)",
-        head,
-    )
-    names = (
-        list(map(node_name, _words(given[1])))
-        if given
-        else []
-        if is_embedded
-        else [str(k + 1) for k in range(count)]
-    )
-    matrix = np.zeros((count, count))
-    if layout in ("fullmatrix", "fm"):
-        words = _words(body)
-        if is_embedded:
-            names, table = (
-                list(map(node_name, words[:count])),
-                np.reshape(words[count:], (count, count + 1)),
-            )
-            matrix[[names.index(node_name(name)) for name in table[:, 0]]] = table[:, 1:].astype(
-                float
-            )
-        else:
-            matrix = np.array(words, float).reshape(count, count)
-    else:
-
-        def place(word: str) -> int:
-            if not is_embedded:
-                return range(count + 1)[1:].index(int(word))
-            names.extend([node_name(word)] * (node_name(word) not in names))
-            return names.index(node_name(word))
-
-        for first, *rest in filter(None, map(_words, body.splitlines())):
-            tail, is_list = place(first), layout[0] == "n"
-            for word in rest if is_list else rest[:1]:
-                matrix[tail, place(word)] = 1 if is_list or len(rest) < 2 else float(rest[1])
-    names += [f"unnamed {k + 1}" for k in range(len(names), count)]
-    return listed(from_matrix(source, matrix, names[:count], not np.array_equal(matrix, matrix.T)))
-
-
 def _gal(source: Source, content: str) -> Ties:
     first, _, rest = content.strip().partition("\n")
     count, words, ties, graph = (
@@ -254,12 +136,27 @@ def _gal(source: Source, content: str) -> Ties:
     )
 
 
+def _gwt(source: Source, content: str) -> Ties:
+    """The third number is a distance, which may be 0."""
+    first, *lines = content.strip().splitlines()
+    count = int(first.split()[len(first.split()) > 1])
+    source.limit("max_nodes", count, "nodes")
+    pairs = [[node_name(name) for name in line.split()[:2]] for line in lines if line.strip()]
+    graph = nx.empty_graph(in_order({name for pair in pairs for name in pair}), nx.DiGraph)
+    graph.add_edges_from(pairs)
+    if len(graph) < count:
+        source.assume(f"{count - len(graph)} sites have no neighbour. A node table must list them.")
+    graph = graph.to_undirected() if nx.overall_reciprocity(graph) == 1 else graph
+    return Ties(graph, dict.fromkeys(graph, 0), len(graph) == count)
+
+
 _FORMATS: dict[str, tuple[str, Callable[[Source, str], Ties]]] = {
     "GraphML or GEXF": (r"<(\?xml|graphml|gexf|!)", _xml),
     "Matrix Market": (r"%%MatrixMarket", _matrix_market),
-    "Pajek": (r"(%.*\s+)*\*(vertices|network)\b", _pajek),
+    "Pajek": (r"(%.*\s+)*\*(vertices|network|partition|vector)\b", read_pajek),
     "GML": (r"((#|creator\b|version\b).*\s+)*graph\s*\[", _gml),
-    "UCINET DL": (r"dl[\s,]+(n[mrc]?\s*[=\s]\s*\d|format)", _dl),
+    "UCINET DL": (r"dl[\s,]+(n[mrc]?\s*[=\s]\s*\d|format)", read_dl),
+    "GWT": (r"0\s+\d+\s+\S+\s+[^\d\s]\S*\s*\n\s*\S+[ \t]+\S+[ \t]+[-+.\de]+\s*\n", _gwt),
 }
 
 
@@ -275,6 +172,15 @@ def read_known(source: Source) -> Ties | None:
         source.path
     ).lower().endswith(".gal"):
         found.append(("GAL", _gal))
+    if str(source.path).lower().endswith(".gwt"):
+        found.append(("GWT", _gwt))
+    if re.match(r"[\[{]\s*[\[{\"]", start) and not found:
+        raise source.error(
+            "this is JSON. Load it with networkx.node_link_graph, and pass the graph to ERGM; or "
+            "save it as GraphML."
+        )
+    if re.match(r"(?i)(strict\s+)?(di)?graph\b[^\n,;]*\{|\*node\s+data|nodedef>", start):
+        raise source.error("this is a DOT, VNA or GDF file. Export it as GraphML or an edge list.")
     for name, read in found[:1]:
         with source.parsed_as(f"{name} file"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="networkx")

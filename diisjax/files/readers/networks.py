@@ -7,8 +7,8 @@ from typing import Any, Literal
 import networkx as nx
 import numpy as np
 
-from diisjax.files.readers import cells, text
-from diisjax.files.readers.edge_lists import read_edges
+from diisjax.files.readers import cells, r_objects, text
+from diisjax.files.readers.edge_lists import read_edges, read_lists
 from diisjax.files.readers.matrices import is_matrix, read_adjacency
 from diisjax.files.readers.network_formats import read_known
 from diisjax.files.readers.source import Source
@@ -22,7 +22,7 @@ from diisjax.files.readers.ties import Ties, node_name
 from diisjax.models.labels import ID_COLUMN
 from diisjax.runtime.writing import PathLike
 
-_LAYOUTS = ("edges", "matrix", "two-mode")
+_LAYOUTS = ("edges", "matrix", "two-mode", "lists")
 
 
 def _renamed(ties: Ties, table: Table) -> Ties:
@@ -31,7 +31,7 @@ def _renamed(ties: Ties, table: Table) -> Ties:
     held = [
         set(map(node_name, table.column(k)))
         for k, name in enumerate(table.names or ())
-        if ID_COLUMN.fullmatch(name)
+        if ID_COLUMN.fullmatch(name) or k == 0 or not table.is_of_values(k)
     ]
     held.append(set(map(node_name, table.row_names or ())))
     if ties.lines is not None and set(graph) in held:
@@ -146,7 +146,7 @@ def read_network(
     *,
     nodes: PathLike | None = None,
     directed: bool | None = None,
-    layout: Literal["edges", "matrix", "two-mode"] | None = None,
+    layout: Literal["edges", "matrix", "two-mode", "lists"] | None = None,
     **options: Any,
 ) -> Any:
     """A networkx graph whose nodes are strings.
@@ -156,15 +156,19 @@ def read_network(
             nodes that have no tie.
         directed: by default, an edge list is undirected, a matrix is directed if it is not
             symmetric, and a file that says which it is, is believed.
-        layout: "edges", "matrix" or "two-mode", for a table that could be another. A two-mode
-            network's nodes get the attribute "bipartite".
+        layout: "edges", "matrix", "two-mode" or "lists" (a node and its neighbours in each row),
+            for a table that could be another. A two-mode network's nodes get the attribute
+            "bipartite".
     """
     source = Source(path, options)
     if layout not in (None, *_LAYOUTS):
         raise source.error(f"layout must be one of {', '.join(_LAYOUTS)}, not {layout!r}.")
     people = None if nodes is None else _read_nodes(nodes, options)
-    ties = read_known(source)
-    if ties is None:
+    ties = r_objects.network(source) or read_known(source)
+    source.if_ragged = " For adjacency lists, pass layout='lists' (--layout lists)."
+    if ties is None and (layout == "lists" or (layout is None and _holds_lists(source))):
+        ties = read_lists(source, directed)
+    elif ties is None:
         _check_node_count(source)
         table = read_rows(source)
         if layout == "matrix" or (layout != "edges" and is_matrix(table)):
@@ -177,6 +181,20 @@ def read_network(
             graph=ties.graph.to_directed() if directed else ties.graph.to_undirected()
         )
     return ties.graph if people is None else _with_nodes(source, _renamed(ties, people), people)
+
+
+def _holds_lists(source: Source) -> bool:
+    """Whether each row begins with a new node, and rows of three lengths or more name the same
+    nodes again. An edge list with a stray row has two lengths."""
+    if source.kind != "text" or str(source.path).lower().endswith((".adjlist", ".adj")):
+        return source.kind == "text"
+    start = source.content[:200_000].replace(b"\0", b"").decode("utf-8", "ignore").splitlines()
+    rows = [re.findall(r"[^\s,;:\"]+", line) for line in start if not line.startswith(("#", "%"))]
+    rows = [row for row in rows[1:] if row]
+    firsts, others = {row[0] for row in rows}, [name for row in rows for name in row[1:]]
+    is_distinct = len(firsts) == len(rows) and all(len(set(row)) == len(row) for row in rows)
+    is_closed = 2 * sum(name in firsts for name in others) > len(others)
+    return is_distinct and is_closed and len(set(map(len, rows))) > 2
 
 
 def _check_node_count(source: Source) -> None:

@@ -8,18 +8,23 @@ import io
 import logging
 import lzma
 import re
-from collections.abc import Iterator
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, TypeVar
 
 from diisjax.models.checks import whole_number
-from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.errors import InputError, notice, require
 from diisjax.runtime.writing import PathLike
 
+T = TypeVar("T")
 _LOG = logging.getLogger("diisjax.readers")
 IMAGES = ("PNG", "TIFF")
+VECTORS = ("shapefile", "GeoPackage", "GeoJSON")
 _KINDS = {
     rb"\x89PNG": "PNG",
     rb"II[*+]\0|MM\0[*+]": "TIFF",
+    rb"\0\0\x27\x0a": "shapefile",
+    rb"SQLite format": "GeoPackage",
+    rb'(?s)[^\w{]*\{[^{]*?"(type|features|coordinates|crs|bbox)"\s*:': "GeoJSON",
     rb"PK\x03\x04": "xlsx",
     rb"\x93NUMPY": "npy",
     rb"PAR1": "Parquet",
@@ -33,9 +38,10 @@ _UNREADABLE = {
     rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis": "an OpenDocument file. Save it as .xlsx",
     rb"\xff\xd8\xff": "a JPEG image, whose compression blurs labels. Use PNG or TIFF",
     rb"GIF8[79]a|BM.{4}\0{4}|RIFF.{4}WEBP": "a GIF, BMP or WebP image. Save it as PNG",
+    rb"\W*<(\?xml[^>]*>\s*<)?(kml|gpx)\b": "a KML or GPX file. Convert it to GeoJSON (ogr2ogr)",
+    rb"(?i)\W*<(!doctype )?html\b": "a web page. Download the data file itself",
+    rb"\W*version https://git-lfs": "a Git LFS pointer. Fetch the data with git lfs pull",
     rb"%PDF": "a PDF. Export the table as CSV",
-    rb"\0\0\x27\x0a": "a shapefile. Convert it with ogr2ogr: a window to GeoJSON, points to CSV",
-    rb"SQLite format": "a GeoPackage or SQLite file. Export a layer as GeoJSON or CSV (ogr2ogr)",
     rb"\x89HDF|CDF[\x01\x02\x05]": "a NetCDF or HDF5 file. Open it with xarray, in Python",
     rb"MATLAB \d": "a MATLAB file. Use writematrix there, or scipy.io.loadmat in Python",
     rb"ARROW1|FEA1": "a Feather file. Save it as Parquet",
@@ -57,7 +63,8 @@ class Options:
         delimiter: one character; " " stands for any run of spaces.
         decimal: "." or ",".
         encoding: such as "cp1250".
-        sheet: the name of a workbook's sheet, or of a table in an R workspace.
+        sheet: which of several to read: a workbook's sheet, an R object, a map's layer or band,
+            or a relation of a UCINET or Pajek file.
         missing: further codes for a missing value, such as -99.
         max_bytes: the largest file, also after unpacking.
         max_cells: the most cells of a table, or pixels of an image.
@@ -107,6 +114,10 @@ class Source:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
         self.limit("max_bytes", len(self.content), "bytes")
         self.has_header: bool | None = None  # If the format itself says.
+        self.objects: dict[str, Any] | None = None  # Those of an R file, once it is parsed.
+        self.name: str | None = None  # What the data is to be called, if that is known.
+        self.if_ragged = ""  # Further advice, for rows of unequal length.
+        self.orders: dict[str, list[str]] = {}  # Of the words in columns that declare one.
         self.remarks: list[str] = []  # The comments and titles above a table.
         for signature, library in _PACKED.items():
             if self.content.startswith(signature):
@@ -122,9 +133,38 @@ class Source:
                 raise self.error(f"this is {what}.")
         if str(path).lower().endswith((".##h", ".##d")):
             raise self.error("this is one of UCINET's own files. There, export it as DL or CSV.")
+        if str(path).lower().endswith((".dbf", ".shx", ".prj")):
+            raise self.error("this is one part of a shapefile. Name its .shp file.")
+        if start.startswith((b"\xff\xfe", b"\xfe\xff")):
+            start = start.replace(b"\0", b"")
         self.kind = next(
             (kind for mark, kind in _KINDS.items() if re.match(mark, start)), self.kind
         )
+        if self.kind == "xlsx" and re.search(
+            rb"(?i)\.shpPK|\.shp(ux|UT|\n\0 )", self.content[-4096:]
+        ):
+            self.kind = "shapefile"  # Zipped, with its other parts.
+
+    def library(self, name: str) -> Any:
+        """One from the extra."""
+        try:
+            return require(name, "formats")
+        except ImportError as error:
+            raise self.error(str(error)) from error
+
+    def choose(self, found: Mapping[str, T], what: str) -> T:
+        """The only one of `found`, or the one that the option `sheet` or else `self.name` names."""
+        for wanted in filter(None, (self.options.sheet, self.name)):
+            names = [
+                n
+                for n in found
+                if wanted.casefold() in (n.casefold(), n.casefold().rpartition("$")[2])
+            ]
+            if len(names) == 1:
+                return found[names[0]]
+        if len(found) == 1 and (self.options.sheet is None or self.kind != "R data" or "" in found):
+            return next(iter(found.values()))
+        raise self.error(f"it holds the {what} {', '.join(found)}. Choose with {option('sheet')}.")
 
     def error(self, message: str, line: int | None = None) -> InputError:
         unit = "line" if self.kind == "text" else "row"

@@ -138,11 +138,13 @@ class Table:
         self.names = self.names and self.names[1:]
 
 
-def _rows(source: Source, one_column: bool) -> tuple[list[Row], str | None]:
+def raw_rows(
+    source: Source, one_column: bool = False, ragged: bool = False
+) -> tuple[list[Row], str | None]:
     if source.kind in IMAGES:
         raise source.error("an image can hold a lattice, but not this kind of data. Use a table.")
     if source.kind == "text":
-        return text.read_text(source, one_column)
+        return text.read_text(source, one_column, ragged)
     if source.kind in frames.READERS:
         return frames.read_frame(source), None
     return (binary.read_workbook if source.kind == "xlsx" else binary.read_npy)(source), None
@@ -200,7 +202,7 @@ def _without_qualtrics(source: Source, rows: list[Row]) -> list[Row]:
 
 def read_rows(source: Source, one_column: bool = False) -> Table:
     """A rectangle, whose first rows may yet turn out to be a header."""
-    found, delimiter = _rows(source, one_column)
+    found, delimiter = raw_rows(source, one_column)
     blank = [line for line, row in found if len(row) > 1 and not any(map(cells.tidy, row))]
     found = _without_qualtrics(source, _without_margins(source, found))
     widths = collections.Counter(len(row) for _, row in found[1:] + found[:1])
@@ -225,7 +227,7 @@ def read_rows(source: Source, one_column: bool = False) -> Table:
         if len(row) != width:
             raise source.error(
                 f"this row has {len(row)} cells, but the others have {width}. Mend the ragged row, "
-                f"or set {option('delimiter')}.",
+                f"or set {option('delimiter')}.{source.if_ragged}",
                 line,
             )
     blank = [line for line in blank if found[0][0] < line < found[-1][0]]

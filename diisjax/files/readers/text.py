@@ -127,15 +127,19 @@ def _detect_delimiter(source: Source, text: str, one_column: bool) -> str:
     return ";" if source.options.decimal == "," else ","
 
 
-def read_text(source: Source, one_column: bool) -> tuple[list[Row], str]:
+def read_text(source: Source, one_column: bool, ragged: bool = False) -> tuple[list[Row], str]:
     """The rows and the delimiter. `one_column` says that a single column is to be expected."""
     check_size(source)
     text, delimiter = decode(source), source.options.delimiter
     if declared := re.match(r'"?sep=([^"\n])"?\n', text):  # Excel's hint.
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     source.remarks = re.findall(r"(?m)^[#%].*", text[:4000])
+    # A comment is no row, whatever delimiters or quotes it holds. Its line keeps its number.
+    text = re.sub(r"(?m)^(#[ \t]|##|%[ \t]).*", "", text)
     rows: list[Row] = []
     try:
+        if ragged and delimiter is None:
+            delimiter = next((mark for mark in _DELIMITERS if mark in text), " ")
         delimiter = delimiter or _detect_delimiter(source, text, one_column)
         if delimiter != " ":
             source.limit("max_cells", text.count(delimiter), "cells")

@@ -1,5 +1,6 @@
 """What every reader of a network gives, and builds it with."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -8,7 +9,8 @@ import networkx as nx
 import numpy as np
 
 from diisjax.files.readers import cells
-from diisjax.files.readers.source import Source
+from diisjax.files.readers.source import Source, option
+from diisjax.models.codes import BEYOND_DATA
 
 MODE = "bipartite"  # The attribute that holds a node's mode, and the graph's note that it does.
 
@@ -39,11 +41,13 @@ def add_ties(
 ) -> None:
     """Each is two ends, a weight and a line. Weight 0 is no tie, and NaN one that was not seen."""
     zeros = gaps = 0
+    declared = {cells.number(code, ".") for code in source.options.missing}
     for tail, head, weight, line in ties:
+        weight = np.nan if abs(weight) > BEYOND_DATA or weight in declared else weight
         if weight < 0:
             raise source.error(
                 f"the tie between {tail!r} and {head!r} has a negative weight. Keep one sign of "
-                "tie, with positive weights.",
+                f"tie, with positive weights; a code for a missing tie needs {option('missing')}.",
                 line,
             )
         zeros, gaps = zeros + (weight == 0), gaps + bool(np.isnan(weight))
@@ -70,3 +74,23 @@ def from_matrix(
         ((names[a], names[offset + b], matrix[a, b], lines and lines[a]) for a, b in pairs),
     )
     return with_modes(graph, names[offset:]) if offset else graph
+
+
+def in_order(names: Any) -> list[str]:
+    return sorted(
+        names,
+        key=lambda name: (cells.number(name, ".") is None, cells.number(name, ".") or 0, name),
+    )
+
+
+def words(line: str) -> list[str]:
+    return [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|([^\s,]+)', line)]
+
+
+def one_relation(source: Source, relations: dict[str, Any]) -> Ties:
+    """The graph that is chosen. The others stay with it, as matrices for `edgecov`."""
+    graph = source.choose(relations, "relations")
+    for name, other in relations.items():
+        if other is not graph:
+            graph.graph[name] = nx.to_numpy_array(other, list(graph))
+    return listed(graph)

@@ -1,15 +1,14 @@
-"""The window of a point pattern, from GeoJSON, WKT or a table of corners."""
+"""The window of a point pattern, from a map, an R object, WKT or a table of corners."""
 
 import functools
-import json
 import re
 from typing import Any
 
 import numpy as np
 
-from diisjax.files.readers import text
+from diisjax.files.readers import maps, r_objects, text
 from diisjax.files.readers.columns import coordinate_columns
-from diisjax.files.readers.source import Source
+from diisjax.files.readers.source import VECTORS, Source
 from diisjax.files.readers.table import read_table
 from diisjax.models.points.windows import polygon
 from diisjax.runtime.errors import InputError
@@ -48,15 +47,23 @@ def _checked(source: Source, shape: Any) -> Any:
         raise source.error(str(error)) from error
 
 
+def own_window(path: PathLike, **options: Any) -> Any:
+    """The window that a file of points holds too, as spatstat's do. None if it has none."""
+    source = Source(path, options)
+    pattern = r_objects.find(source, ("ppp",))
+    return pattern and _checked(source, r_objects.window(source, pattern))
+
+
 def read_window(path: PathLike, **options: Any) -> Any:
     """A Shapely polygon. A table has columns x and y, and `ring` if there are several."""
     import shapely
 
     source = Source(path, options)
     start = source.content[:200].replace(b"\0", b"") if source.kind == "text" else b""
-    if re.match(rb"[^\w{]*\{", start):
-        with source.parsed_as("GeoJSON file"):
-            shape = shapely.from_geojson(json.dumps(json.loads(text.decode(source))))
+    if source.kind in VECTORS:
+        shape = maps.read_features(source, are_points=False)[0]
+    elif (found := r_objects.window(source)) is not None:
+        shape = found
     elif re.match(
         rb"\W*(SRID=\d+;)?\s*((MULTI)?(POLYGON|POINT|LINESTRING)|GEOMETRYCOLLECTION)\s*[ZM]*\s*\(",
         start,

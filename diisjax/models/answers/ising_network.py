@@ -6,7 +6,7 @@ from typing import Any
 import numpyro.distributions as dist
 
 from diisjax.models import checks
-from diisjax.models.answers.table import AnswerTable, interactions_of, item_names
+from diisjax.models.answers.table import AnswerTable, coded, interactions_of, item_names
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.prior import Prior
 
@@ -25,7 +25,7 @@ class IsingNetwork(AnswerTable):
     def __init__(
         self, responses: Any, prior: Priors | None = None, *, names: Sequence[str] | None = None
     ) -> None:
-        values = checks.numeric("responses", responses, 2, gaps=True)
+        values = checks.numeric("responses", coded(responses), 2, gaps=True)
         self.items = item_names(responses, values.shape[1], names)
         self.sizes = (2,) * len(self.items)
         self._take_answers(values, 1.0 * (checks.two_valued("responses", values) > 0))

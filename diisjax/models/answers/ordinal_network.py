@@ -6,29 +6,60 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from diisjax.models import checks, labels
-from diisjax.models.answers.table import AnswerTable, interactions_of, item_names
+from diisjax.models import checks, codes, labels
+from diisjax.models.answers.table import AnswerTable, coded, interactions_of, item_names
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.prior import Prior
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
+from diisjax.runtime.types import Floats, Ints
 
 _MOST_CATEGORIES = 12  # A scale from 0 to 10 fits. A code such as 99 or -9 seldom does.
 
 
-def _check_scale(values: np.ndarray, lowest: float, items: Sequence[str], sizes: Any) -> None:
+def _check_scale(values: Floats, lowest: Floats, items: Sequence[str], sizes: Ints) -> None:
     faults = {
         "is not a whole number": values % 1 > 0,
-        f"lies below the scale's lowest value, {lowest:g}": values < lowest,
-        f"lies beyond the categories that count from {lowest:g}": values - lowest >= sizes,
+        "lies below the scale's lowest value, {:g}": values < lowest,
+        "lies beyond the categories that count from {:g}": values - lowest >= sizes,
     }
     for fault, where in faults.items():
         for row, item in np.argwhere(where)[:1]:
             raise InputError(
-                f"The answer {values[row, item]:g} to {items[item]!r}, in row {row}, {fault}. A "
-                f"scale has at most {_MOST_CATEGORIES} categories, one apart. If a value is a "
-                "code for no answer, set it to NaN."
+                f"The answer {values[row, item]:g} to {items[item]!r}, in row {row}, "
+                f"{fault.format(lowest[item])}. A scale has at most {_MOST_CATEGORIES} categories, "
+                "one apart. If a value is a code for no answer, set it to NaN."
             )
+
+
+def _check_codes(values: Floats, items: Sequence[str]) -> None:
+    """A warning where the code could be a category, and else an error."""
+    for row, item in np.argwhere(codes.among_ratings(values))[:1]:
+        message = (
+            f"The answer {values[row, item]:g} to {items[item]!r}, in row {row}, stands apart from "
+            "the scale, and looks like a code for no answer. If it is, set it to NaN; if not, give "
+            "lowest= and categories=."
+        )
+        if np.nanmax(values[:, item]) - np.nanmin(values[:, item]) >= _MOST_CATEGORIES:
+            raise InputError(message)
+        notice(message)
+
+
+def _for_each(name: str, given: Any, items: Sequence[str]) -> Floats:
+    values = np.ravel(checks.numeric(name, labels.rows_by_name(name, given, items), None))
+    if len(values) not in (1, len(items)) or np.any(values % 1):
+        raise InputError(
+            f"{name} must be one whole number, or one for each of the {len(items)} items."
+        )
+    return np.broadcast_to(values, len(items))
+
+
+def _lowest(values: Floats) -> Floats:
+    """The table's least answer; or each item's own, where no one scale holds them all."""
+    least = np.nanmin(values)
+    if np.nanmax(values) - least < _MOST_CATEGORIES:
+        return np.full(values.shape[1], least)
+    return np.nan_to_num(np.fmin.reduce(values, 0), nan=least)
 
 
 class OrdinalNetwork(AnswerTable):
@@ -38,11 +69,13 @@ class OrdinalNetwork(AnswerTable):
     come item by item, and the pairs in the order of `numpy.triu_indices(questions, 1)`.
 
     Args:
-        responses: [respondents, questions] of whole numbers. NaN is a missing answer.
+        responses: [respondents, questions] of whole numbers, or of ordered categories, which
+            count from 0. NaN is a missing answer.
         prior: NumPyro distributions by name. Defaults: `threshold` Normal(0, 5 k) for category k,
             as it must offset k times the interactions; `interaction` Normal(0, 1).
         names: the questions' labels. By default, a data frame's column names.
-        lowest: the scale's lowest value. By default, the least in the table.
+        lowest: the scale's lowest value, for all items or for each. By default, the least in the
+            table, or each item's own if no one scale could hold them all.
         categories: how many there are, for all items or for each. By default, an item's scale
             ends at its highest answer.
     """
@@ -53,38 +86,32 @@ class OrdinalNetwork(AnswerTable):
         prior: Priors | None = None,
         *,
         names: Sequence[str] | None = None,
-        lowest: int | None = None,
+        lowest: Any = None,
         categories: Any = None,
     ) -> None:
-        values = checks.numeric("responses", responses, 2, gaps=True)
+        values = checks.numeric("responses", coded(responses), 2, gaps=True)
         self.items = item_names(responses, values.shape[1], names)
         if is_traced(values) and (lowest is None or categories is None):
             raise InputError("Under jax.jit the scale cannot be seen. Give lowest and categories.")
         checks.gaps_in("responses", values)
-        least = np.nanmin(values) if lowest is None else checks.numeric("lowest", lowest, 0)
-        self.lowest = float(least)
+        if lowest is None or categories is None:
+            _check_codes(values, self.items)
+        least = _lowest(values) if lowest is None else _for_each("lowest", lowest, self.items)
+        self.lowest = tuple(least.tolist()) if np.ptp(least) else float(least[0])
         if categories is None:
-            highest = np.fmax.reduce(values, 0, initial=self.lowest + 1)
-            sizes = np.minimum(highest - self.lowest + 1, _MOST_CATEGORIES).astype(int)
+            sizes = np.clip(np.fmax.reduce(values - least, 0, initial=1) + 1, 2, _MOST_CATEGORIES)
         else:
-            sizes = np.ravel(labels.rows_by_name("categories", categories, self.items))
-            if (
-                len(sizes) not in (1, len(self.items))
-                or not np.isin(sizes, range(2, _MOST_CATEGORIES + 1)).all()
-            ):
-                raise InputError(
-                    f"categories must be one number from 2 to {_MOST_CATEGORIES}, or one for each "
-                    f"of the {len(self.items)} items."
-                )
-        self.sizes = tuple(map(int, np.broadcast_to(sizes, len(self.items))))
+            sizes = _for_each("categories", categories, self.items)
+        if not np.isin(sizes // 1, range(2, _MOST_CATEGORIES + 1)).all():
+            raise InputError(f"categories must be from 2 to {_MOST_CATEGORIES}.")
+        self.sizes = tuple(map(int, sizes))
         if not is_traced(values):
-            _check_scale(values, self.lowest, self.items, np.array(self.sizes))
-        self._take_answers(values, values - self.lowest)
+            _check_scale(values, least, self.items, np.array(self.sizes))
+        self._take_answers(values, values - least)
 
-        steps = [
-            (item, k) for item, m in zip(self.items, self.sizes, strict=True) for k in range(1, m)
-        ]
-        thresholds = tuple(f"{item}={self.lowest + k:g}" for item, k in steps)
+        each = zip(self.items, least, self.sizes, strict=True)
+        steps = [(f"{item}={low + k:g}", k) for item, low, size in each for k in range(1, size)]
+        thresholds = tuple(label for label, _ in steps)
         parameters = [Parameter("threshold", thresholds), interactions_of(self.items)]
         defaults = {
             "threshold": dist.Normal(0.0, np.array([5.0 * k for _, k in steps])),

@@ -16,9 +16,10 @@ from diisjax.models.base import FEW_LANES, MANY_LANES, Model, RowModel, Step
 from diisjax.models.laws import Parameter
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.scalar import deferred, get, put
-from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.types import Floats
 
 _MOST_ITEMS = 64  # The simulator's code grows with their number.
 _MOST_ROUNDED = 5e4  # Rows times the largest parameter: float32 then errs by about 0.01 in log C.
@@ -34,9 +35,45 @@ def item_names(responses: Any, count: int, names: Sequence[str] | None) -> tuple
     return checks.column_names(responses, count, names)
 
 
+def coded(responses: Any) -> Any:
+    """A frame's columns of ordered words as their places in that order."""
+    if not hasattr(responses, "dtypes") or not hasattr(responses, "columns"):
+        return responses
+
+    def column(name: str, own: Any) -> Floats:
+        categories = getattr(own.dtype, "categories", None)
+        if categories is None or not any(isinstance(word, str) for word in categories):
+            return checks.numeric(f"The column {name!r}", own, 1, gaps=True)
+        if not getattr(own.dtype, "ordered", type(own.dtype).__name__ == "Enum"):
+            raise InputError(
+                f"The categories of {name!r} have no order. Declare it, with "
+                "pandas.Categorical(..., categories=[...], ordered=True), or pass their codes."
+            )
+        places = {word: place for place, word in enumerate(categories)}
+        return np.array([places.get(word, np.nan) for word in own], float)
+
+    if len(set(responses.columns)) < len(responses.columns):
+        return responses  # Names that repeat get their own error.
+    return np.column_stack([column(name, responses[name]) for name in responses.columns])
+
+
 def interactions_of(items: Sequence[str]) -> Parameter:
     pairs = zip(*np.triu_indices(len(items), 1), strict=True)
     return Parameter("interaction", tuple(f"{items[int(i)]}:{items[int(j)]}" for i, j in pairs))
+
+
+def _warn_of_items(values: Floats, items: Sequence[str]) -> None:
+    for item in np.flatnonzero(np.isnan(values).all(0))[:1]:
+        notice(f"Nobody answered {items[item]!r}, so its parameters follow the prior. Drop it.")
+    varied = np.flatnonzero(np.fmax.reduce(values, 0) > np.fmin.reduce(values, 0))
+    seen: dict[bytes, int] = {}
+    for item in varied if len(values) >= _FEW_ROWS else ():
+        if (first := seen.setdefault(values[:, item].tobytes(), item)) != item:
+            notice(
+                f"{items[first]!r} and {items[item]!r} have the same answers throughout, so only "
+                "the prior bounds their interaction. If one is a copy, drop it."
+            )
+            break
 
 
 def _totals(sizes: sums.Sizes, rows: Any) -> Any:
@@ -57,7 +94,7 @@ class AnswerTable(RowModel):
     prior: Prior
     sizes: sums.Sizes = eqx.field(static=True)
     items: tuple[str, ...] = eqx.field(static=True)
-    lowest: float = eqx.field(static=True)  # The answer that category 0 stands for.
+    lowest: float | tuple[float, ...] = eqx.field(static=True)  # What category 0 stands for.
     unseen: Any
     completions: tuple[sums.Gaps, ...] | None
     is_held: bool = eqx.field(static=True)
@@ -69,6 +106,8 @@ class AnswerTable(RowModel):
         if self.unseen is not None:
             self.responses = np.where(self.unseen, 0.0, categories)
             self.completions = sums.group_gaps(self.sizes, self.responses, self.unseen)
+        if not is_traced(values):
+            _warn_of_items(values, self.items)
         self.observed = checks.spoiled(_totals(self.sizes, self.responses.T), values)
 
     @property
@@ -99,11 +138,11 @@ class AnswerTable(RowModel):
 
     @property
     def data(self) -> Any:
-        values = self.responses + self.lowest
+        values = self.responses + np.array(self.lowest)
         return values if self.unseen is None else np.where(self.unseen, np.nan, values)
 
     def identity(self) -> tuple[Any, ...]:
-        return (self.data - self.lowest,)
+        return (self.data - np.array(self.lowest),)
 
     def describe(self) -> str:
         return "{} respondents, {} questions".format(*self.responses.shape[-2:])
@@ -205,7 +244,7 @@ class AnswerTable(RowModel):
         return jnp.moveaxis(state, 0, -1)
 
     def present(self, realized: Any) -> Any:
-        return realized + self.lowest if self.lowest else realized
+        return realized + np.array(self.lowest) if self.lowest else realized
 
     def row_statistics(self, rows: Array) -> Array:
         return sums.features(self.sizes, rows.astype(jnp.float32))

@@ -8,23 +8,21 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from diisjax.models import checks, graphs, labels
+from diisjax.models import checks, codes, graphs, labels
 from diisjax.models.lattices.sites import Sites
 from diisjax.models.lattices.spins import SpinModel, pair_sum
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.prior import Prior
+from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.staging import is_traced, numpy_for
 
 
 def _coefficient_scales(covariates: Any) -> Any:
     """2.5 for a standardized covariate. An intercept must also offset the others' means."""
-    xp = numpy_for(covariates)
-    mean, sd = xp.abs(covariates.mean(0)), covariates.std(0)
-    varies = sd > 1e-9 * mean
-    unit = xp.where(varies, sd, xp.where(mean > 0, mean, 1))
-    offset = xp.sqrt(1 + ((varies * mean / unit) ** 2).sum())
-    return 2.5 * xp.where(varies, 1, offset) / unit
+    xp, (unit, means) = numpy_for(covariates), covariate_units(covariates)
+    is_constant = covariates.std(0) <= 1e-9 * abs(covariates.mean(0))
+    return 2.5 * xp.where(is_constant, xp.sqrt(1 + means @ means), 1) / unit
 
 
 def _permuted(ties: Any, order: np.ndarray) -> Any:
@@ -52,8 +50,8 @@ class Autologistic(SpinModel):
             graph. Inputs that name their sites are matched by name, and others by position.
         covariates: [n, p], used as given, so include a column of ones for an intercept. By
             default, an intercept alone.
-        prior: NumPyro distributions by name. Defaults: `coef` Normal(0, 2.5 / the covariate's
-            sd), wider for an intercept; `coupling` Normal(0, 1).
+        prior: NumPyro distributions by name. Defaults: `coef` Normal(0, 2.5 / the sd that
+            the other covariates leave to each), wider for an intercept; `coupling` Normal(0, 1).
         names: labels for `coef`. By default, a data frame's column names.
     """
 
@@ -97,6 +95,9 @@ class Autologistic(SpinModel):
                 f"is {table.shape}."
             )
         columns = checks.column_names(covariates, self.covariates.shape[1], names)
+        checks.warn_of_constant_columns(self.covariates, columns, intercepts=0)
+        for name, own in zip(columns, () if is_traced(table) else self.covariates.T, strict=False):
+            codes.warn_among_measurements(f"The covariate {name!r}", own, negative_only=True)
         totals = self.spins @ self.covariates, pair_sum(self.sites, self.spins)
         self.observed = checks.spoiled(numpy_for(totals).append(*totals), values)
         parameters = [

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from diisjax.models import codes
 from diisjax.models.base import Model, Step
 from diisjax.models.lattices import colours
 from diisjax.models.lattices.potts import Potts
@@ -20,11 +21,12 @@ from diisjax.models.laws import Parameter, Priors, numbered
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import is_traced, stage
 
 _SEPARATE_MODES = 1000  # Pixels. With fewer, the posterior is wide enough to join its modes.
+_MANY_EQUAL = 6  # Times the pixels at the grey levels beside them.
 _CLUSTERING_BINS = 256  # Fine enough for a start, and small enough for an exact search.
 
 
@@ -48,6 +50,25 @@ def _best_cuts(values: np.ndarray, count: int) -> np.ndarray:
     for origin in reversed(origins):
         cuts.append(origin[cuts[-1]])
     return edges[cuts[:0:-1]]
+
+
+def _check_noise(pixels: np.ndarray, labels: np.ndarray) -> None:
+    """A label whose pixels are all alike has an sd of 0, where the likelihood has no bound."""
+    levels, counts = np.unique(pixels, return_counts=True)
+    if len(levels) <= labels.max() + 1:
+        return  # They are labels already, and the prior alone gives them an sd.
+    for k in np.argsort(-counts)[:3]:
+        beside = max(counts[max(k - 2, 0) : k].max(initial=0), counts[k + 1 : k + 3].max(initial=0))
+        share = counts[k] / np.sum(labels == labels[np.argmax(pixels == levels[k])])
+        if counts[k] >= _MANY_EQUAL * max(beside, 5) and share > 0.1:
+            message = (
+                f"{counts[k]:,} pixels are exactly {levels[k]:g}, as in a padded, stripped or "
+                "saturated area, and normal noise cannot explain that. Leave them out with "
+                f"mask=image == {levels[k]:g}, and use one label fewer if they had their own."
+            )
+            if share > 0.9:
+                raise InputError(message)
+            notice(message)
 
 
 @stage()
@@ -223,7 +244,9 @@ class HiddenPotts(_Image):
         self.unseen, self.is_held = None, False
         is_seen = ~np.isnan(self.image)
         pixels = self.image[is_seen]
+        codes.warn_among_measurements("image", pixels)
         labels = np.searchsorted(_best_cuts(pixels, n_colors), pixels, "right")
+        _check_noise(pixels, labels)
         self.start = np.zeros(self.image.shape)
         self.start[is_seen] = labels
         groups, extent = [pixels[labels == k] for k in range(n_colors)], np.ptp(pixels)

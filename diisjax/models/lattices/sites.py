@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from diisjax.models.base import FEW_LANES, MANY_LANES
 from diisjax.runtime import rng
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import take
 from diisjax.runtime.scalar import deferred
 
@@ -81,6 +81,16 @@ class Sites(eqx.Module):
         is_site = np.append(real & ~outside[order], False).astype(np.int8)[:, None]
         site_of_slot = np.maximum(order, 0).astype(np.int32)
         links = (table >= 0).sum(0)
+        if not links.any() and np.sum(~outside) > 1:
+            notice(
+                "No two sites are neighbours, so the coupling only follows its prior. Check the "
+                "mask or the graph: hexagonal spots, say, need a graph of their own."
+            )
+        elif 2 * np.sum((links == 0) & ~outside) > np.sum(~outside) > 1:
+            notice(
+                "Most sites have no neighbour, and say nothing of the coupling. Check the mask or "
+                "the graph."
+            )
         branching = np.maximum(links @ (links - 1.0) / max(links.sum(), 1), 1)
         return cls(neighbours, site_of_slot, slot_of_site[:-1], is_site, branching, chunk, lattice)
 

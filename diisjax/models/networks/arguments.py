@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from diisjax.models import checks, graphs, labels
+from diisjax.models import checks, codes, graphs, labels
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.syntax import Literal, as_tuple
 
@@ -23,6 +24,7 @@ class Network:
     attributes: Mapping[Any, Any]
     matrices: Mapping[Any, Any]
     names: labels.Names = None  # By which labelled matrices are matched.
+    ties: sparse.csr_array | None = dataclasses.field(default=None, kw_only=True)  # Those seen.
     modes: np.ndarray | None = None  # 0 or 1 for each node of a two-mode network.
 
     def attribute(self, name: Any) -> Any:
@@ -55,6 +57,7 @@ class Network:
         """0 for the nodes of the other mode, which need not have the attribute."""
         among, values = self.members(mode), np.zeros(len(self.nodes))
         values[among] = checks.numeric(f"The attribute {name!r}", self._present(name, among), 1)
+        codes.warn_among_measurements(f"The attribute {name!r}", values[among])
         return values
 
     def levels(self, attr: Any, mode: int | None = None) -> tuple[list[str], np.ndarray]:
@@ -84,6 +87,7 @@ class Network:
         matrix = graphs.square(what, labels.both_axes_by_name(what.lower(), table, self.names))
         if len(matrix) != count:
             raise InputError(f"{what} has shape {matrix.shape}, but there are {count} nodes.")
+        codes.warn_among_measurements(what, matrix, negative_only=True)
         if not self.directed and not np.allclose(matrix, matrix.T, atol=0):
             raise InputError(f"{what} must be symmetric, as the network is undirected.")
         return matrix

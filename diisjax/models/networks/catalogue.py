@@ -19,6 +19,11 @@ _SUITS: dict[str, Callable[[Network], bool]] = {
     "undirected": lambda net: not net.directed,
     "two-mode": lambda net: net.modes is not None,
 }
+_REMEDIES = {
+    "directed": "If the ties have a direction, pass directed=True (--directed); if not, remove it",
+    "undirected": "If the ties have no direction, pass directed=False (--undirected); or remove it",
+    "two-mode": "Pass bipartite= (--bipartite)",
+}
 _IN, _OUT, _B1, _B2 = Who("i", IN), Who("o", OUT), Who("b1", mode=0), Who("b2", mode=1)
 
 
@@ -125,8 +130,7 @@ def build(call: Call, net: Network) -> Term:
         raise InputError("offset() takes one term, as in offset(edges).")
     term, suits = TERMS[ALIASES.get(call.name, call.name)]
     if not _SUITS[suits](net):
-        remedy = "Pass bipartite=" if suits == "two-mode" else "Remove it from the formula"
-        raise InputError(f"{call.name} is for {suits} networks only. {remedy}.")
+        raise InputError(f"{call.name} is for {suits} networks only. {_REMEDIES[suits]}.")
     own = list(inspect.signature(term).parameters.values())[1:]
     spellings = {
         p.name.rstrip("_").replace("_", "."): p for p in own if p.kind is p.POSITIONAL_OR_KEYWORD

@@ -16,12 +16,13 @@ from diisjax.models.networks.arguments import Network, check_count
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.terms import Term
 from diisjax.models.prior import Prior
+from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.syntax import Call, parse_calls
 
 FORBIDDEN = -1e4  # Stands for an offset of -Inf: its exponential is 0, and 0 times it is too.
 _PRIOR_SD = 10.0
-_PAIRS_FOR_UNITS = 1_000_000  # From which a covariate's spread is taken: all, up to 1,000 nodes.
+_VALUES_FOR_UNITS = 4_000_000  # From which spreads are taken: for four terms, all of 1,000 nodes.
 
 
 class Formula(eqx.Module):
@@ -70,20 +71,24 @@ def _offset_values(given: Any, labels: list[str]) -> np.ndarray:
 
 def _prior_scales(found: list[Term], space: Space) -> np.ndarray:
     """The same for a standardized covariate. `edges` must also offset the covariates' means."""
-    scales, shift, pairs = [], 1.0, None
-    for term in found:
-        unit = np.ones(1 if term.curve else len(term.labels))
-        if term.has_units and isinstance(term.kind, kinds.Dyadic):
-            pairs = pairs or space.some_pairs(_PAIRS_FOR_UNITS)
-            values = term.kind.at(*pairs)
-            mean, sd = np.abs(values.mean(0)), values.std(0)
-            varies = sd > 1e-9 * mean
-            unit = np.where(varies, sd, np.where(mean > 0, mean, 1))
-            shift += ((varies * mean / unit) ** 2).sum()
-        scales.append(_PRIOR_SD / unit)
-    for term, scale in zip(found, scales, strict=True):
-        scale *= shift**0.5 if term.labels[0] in ("edges", "density", "meandeg") else 1
-    return np.concatenate(scales)
+    units = [np.ones(1 if term.curve else len(term.labels)) for term in found]
+    dyadic = [k for k, term in enumerate(found) if isinstance(term.kind, kinds.Dyadic)]
+    shift = 1.0
+    if any(found[k].has_units for k in dyadic):
+        together = kinds.Joined(tuple(found[k].kind for k in dyadic))
+        values = together.at(*space.some_pairs(_VALUES_FOR_UNITS // max(together.size, 4)))
+        stops = np.cumsum([part.size for part in together.parts])[:-1]
+        each = (np.split(part, stops) for part in covariate_units(values))
+        for k, unit, means in zip(dyadic, *each, strict=True):
+            if found[k].has_units:
+                units[k], shift = unit, shift + means @ means
+    is_intercept = [term.labels[0] in ("edges", "density", "meandeg") for term in found]
+    return np.concatenate(
+        [
+            _PRIOR_SD * shift ** (0.5 * own) / unit
+            for own, unit in zip(is_intercept, units, strict=True)
+        ]
+    )
 
 
 def _is_offset(call: Call) -> bool:

@@ -1,5 +1,6 @@
 """From the arguments of `ERGM` to a network, and the pairs in it that can have a tie."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 from diisjax.models import graphs, labels
 from diisjax.models.networks.arguments import Network
 from diisjax.models.networks.space import Space
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.syntax import bind, parse_calls
 
 MOST_NODES = 10_000
+_MANY_TIES = 20
 
 
 def _spoken_names(nodes: Any, matrices: Mapping[Any, Any]) -> list[labels.Names]:
@@ -73,9 +75,9 @@ def read_network(
     matrices = {**graph.stored, **(matrices or {})}
     names = graphs.names_for(graph, *_spoken_names(nodes, matrices)) or list(range(count))
     given = {} if nodes is None else labels.columns_by_name("nodes", nodes, names)
-    net = Network(names, bool(directed), graph.attributes | given, matrices, names)
+    net = Network(names, bool(directed), graph.attributes | given, matrices, names, ties=graph.ties)
     if bipartite is not None:
-        net = Network(names, net.directed, net.attributes, matrices, names, _modes(net, bipartite))
+        net = dataclasses.replace(net, modes=_modes(net, bipartite))
     blocks = None if constraints is None else _blocks(net, constraints)
     space = Space.build(count, net.directed, blocks, net.modes)
     tail, head = graph.ties.nonzero()
@@ -86,4 +88,14 @@ def read_network(
         )
     if not space.pairs:
         raise InputError("No pair of nodes can have a tie. Check bipartite and constraints.")
+    if count > 5 and graph.ties.sum() == space.pairs * (1 if net.directed else 2):
+        notice(
+            "Every pair of nodes has a tie. If the matrix holds distances or strengths, or the "
+            "list has a row for every pair, keep only the pairs that count as ties."
+        )
+    if net.directed and symmetric and graph.ties.sum() >= _MANY_TIES:
+        notice(
+            "The network is directed, but every tie is returned, as in an undirected one that is "
+            "listed both ways. If so, pass directed=False."
+        )
     return net, space

@@ -13,13 +13,13 @@ from scipy.special import comb
 
 from diisjax.models import labels as naming
 from diisjax.models.networks import arguments as read
-from diisjax.models.networks import kinds
+from diisjax.models.networks import kinds, views
 from diisjax.models.networks.arguments import UNSET, Network, joined, pick
 from diisjax.models.networks.neighbours import BOTH, IN, OUT
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.syntax import as_tuple
 
-_CUTOFF = 30.0  # statnet's, for the counts that a curved term tells apart.
+_CUTOFF = 30  # statnet's, for the counts that a curved term tells apart.
 _MOST_MIXED = 2000  # Levels. The table has a cell for each pair of them.
 _PARTNERS = {
     "OTP": (OUT, IN),
@@ -334,11 +334,24 @@ def altkstar(net: Network, lambda_: Any, fixed: Any = False) -> Term:
     return _of_degree(net, ALL, [f"altkstar.{weight:g}"], values)
 
 
+def _cutoff(net: Network, cutoff: Any, seen: Callable[[views.Sparse], int]) -> int:
+    """By default statnet's, or with room above the largest count that was `seen`."""
+    most = 0 if net.ties is None else int(seen(views.Sparse(net.ties.astype(int), net.directed)))
+    if cutoff is UNSET:
+        return _CUTOFF if 3 * most <= 2 * _CUTOFF else 2 * most
+    if most > (given := read.whole_numbers("cutoff", cutoff, 1)[0]):
+        notice(
+            f"The network has a count of {most}, above the term's cutoff of {given}, and all "
+            f"greater counts are taken as {given}. Raise the cutoff, or leave it out."
+        )
+    return given
+
+
 def _curved(
-    counts: np.ndarray, decay: Any, cutoff: Any, name: str, make: Callable[[list[str], Any], Term]
+    counts: np.ndarray, decay: Any, cutoff: int, name: str, make: Callable[[list[str], Any], Term]
 ) -> Term:
     """A statistic for each count up to the cutoff. The last one takes all greater counts too."""
-    last = min(read.whole_numbers("cutoff", cutoff, 1)[0], len(counts) - 1)
+    last = min(cutoff, len(counts) - 1)
     labels = [f"{name.removeprefix('gw')}#{k}" for k in range(1, last + 1)]
     term = make(labels, np.minimum(counts, last) == np.arange(1, last + 1))
     return term._replace(curve=(name, 0.5 if decay is None else read.decay_of(decay)))
@@ -349,7 +362,7 @@ def gwdegree(
     decay: Any = None,
     fixed: Any = False,
     attr: Any = None,
-    cutoff: Any = _CUTOFF,
+    cutoff: Any = UNSET,
     levels: Any = UNSET,
     *,
     who: Who = ALL,
@@ -363,7 +376,9 @@ def gwdegree(
         return _of_degree(net, who, labels, values, attr, levels, [f"{stem}{decay:g}"])
     if attr is not None or levels is not UNSET:
         raise InputError("attr and levels need fixed=TRUE.")
-    cutoff = min(read.whole_numbers("cutoff", cutoff, 1)[0], len(net.nodes) - 1.0) * 1.0
+    among, side = net.members(who.mode), int(who.side == IN)
+    cutoff = _cutoff(net, cutoff, lambda view: view.degrees()[side][among].max())
+    cutoff = min(cutoff, len(net.nodes) - 1)
     return _curved(degrees, decay, cutoff, f"{stem}ree", lambda *made: _of_degree(net, who, *made))
 
 
@@ -395,7 +410,7 @@ def gwshared(
     net: Network,
     decay: Any = None,
     fixed: Any = False,
-    cutoff: Any = _CUTOFF,
+    cutoff: Any = UNSET,
     type: Any = "OTP",
     *,
     pairs: str,
@@ -407,10 +422,17 @@ def gwshared(
         return _of_partners(net, labels, values, pairs, type, who.mode)
 
     if not read.flag("fixed", fixed):
+        kind = make([""], _partners(net)).kind
+        assert isinstance(kind, kinds.Partners)
+
+        def most(view: views.Sparse) -> int:
+            counts = view.partner_counts(kind.first, kind.second, kind.among)[pairs != "e"]
+            return np.flatnonzero(counts).max(initial=0)
+
         return _curved(
             _partners(net)[:-2],
             decay,
-            cutoff,
+            _cutoff(net, cutoff, most),
             stem,
             lambda labels, values: make(labels, np.pad(values, ((0, 2), (0, 0)), "edge")),
         )

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from diisjax.models import checks
+from diisjax.models import checks, codes
 from diisjax.models.base import Model, Step
 from diisjax.models.laws import Parameter
 from diisjax.models.prior import Prior
@@ -36,6 +36,8 @@ class NormalGamma(Model):
 
     def __init__(self, y: Any, psi0: Any = 0, alpha0: Any = 1, beta0: Any = 1) -> None:
         self.y = checks.numeric("y", y, 1)
+        if not is_traced(self.y):
+            codes.warn_among_measurements("y", self.y)
         self.observed = _statistics(self.y)
         distributions = {
             "psi": dist.Normal(checks.numeric("psi0", psi0, 0), 1.0),  # Its law at tau = 1.

@@ -1,74 +1,32 @@
 """Covariates as users give them: functions of x and y, and rasters."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from diisjax.models import checks, labels
+from diisjax.models import codes, labels
 from diisjax.models.base import MOST_PARAMETERS
-from diisjax.runtime.errors import InputError
+from diisjax.models.points.pixels import COARSE, FINE, Pixels, rasterize
+from diisjax.models.points.rasters import Raster, read_raster, with_slivers_filled
+from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.linalg import TINY
 
+if TYPE_CHECKING:
+    from shapely import Geometry
+
+Covariate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _MOST_NODES = 4096  # Of the quadrature. More would slow the exact likelihood, to no visible gain.
 _FINEST = 0.02  # The side of a bin of covariates, in sd.
-_AXES = ({"x", "lon", "longitude", "easting"}, {"y", "lat", "latitude", "northing"})
+_MOST_REFINED = 16  # Times the pixels, for a function with thin features.
+_THIN = 0.05  # The share by which a function's variance may differ between two sets of places.
 
 
-def _nearest(centres: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The pixel of each place, or -1 beyond the raster."""
-    order = np.argsort(centres)
-    middles = (centres[order][1:] + centres[order][:-1]) / 2
-    low, high = 2 * centres[order[[0, -1]]] - middles[[0, -1]]
-    slack = 1e-9 * (high - low)
-    is_inside = (places >= low - slack) & (places <= high + slack)
-    return np.where(is_inside, order[np.searchsorted(middles, places)], -1)
-
-
-def _raster(name: str, given: Any) -> Callable[[np.ndarray, np.ndarray], Any]:
-    if hasattr(given, "dims"):
-        given = given.squeeze()
-        dims = [next((d for d in given.dims if str(d).lower() in axis), None) for axis in _AXES]
-        if len(given.dims) != 2 or not all(dim in given.coords for dim in dims):
-            raise InputError(f"The raster {name!r} needs two dimensions, with coordinates x and y.")
-        cells, centres = (
-            given.transpose(*dims[::-1]).values,
-            [given[dim].values * 1.0 for dim in dims],
-        )
-    elif isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 2:
-        cells, extent = (
-            np.asanyarray(given[0]),
-            checks.numeric(f"The extent of {name!r}", given[1], None),
-        )
-        if extent.size != 4:
-            raise InputError(f"The extent of {name!r} must be [[x0, x1], [y0, y1]].")
-        (x0, x1, y0, y1), (rows, columns) = extent.ravel(), cells.shape
-        centres = [
-            a + (b - a) * (np.arange(n) + 0.5) / n
-            for a, b, n in ((x0, x1, columns), (y1, y0, rows))
-        ]
-    else:
-        raise InputError(
-            f"The covariate {name!r} must be a function f(x, y), an xarray DataArray, or a pair "
-            "(array, [[x0, x1], [y0, y1]]) whose first row is the northernmost."
-        )
-    if min(cells.shape) < 2:
-        cells = np.repeat(np.repeat(cells, 2, 0), 2, 1)
-        if hasattr(given, "dims"):
-            raise InputError(f"The raster {name!r} needs at least two rows and two columns.")
-        return _raster(name, (cells, given[1]))
-
-    def look_up(x: np.ndarray, y: np.ndarray) -> Any:
-        column, row = _nearest(centres[0], x), _nearest(centres[1], y)
-        return np.ma.masked_where((column < 0) | (row < 0), cells[row, column])
-
-    return look_up
-
-
-def _columns(name: str, given: Any, places: np.ndarray) -> dict[str, np.ndarray]:
+def _columns(name: str, given: Covariate, places: np.ndarray) -> dict[str, np.ndarray]:
     """One column, or one for each level of a categorical covariate but the first."""
-    values = (given if callable(given) else _raster(name, given))(*places.T)
+    values = given(*places.T)
     dtype, is_masked = getattr(values, "dtype", None), np.ma.getmask(values)
     values = np.asarray(values)
     if values.shape not in ((), (len(places),)):
@@ -84,6 +42,7 @@ def _columns(name: str, given: Any, places: np.ndarray) -> dict[str, np.ndarray]
             "window. Fill it in there, or cut that part from the window."
         )
     if is_number:
+        codes.warn_among_measurements(f"The covariate {name!r}", values)
         return {name: values.astype(float)}
     texts, places_of = np.unique(values.astype(str), return_inverse=True)
     names, level = labels.levels(texts.tolist(), dtype)
@@ -92,15 +51,66 @@ def _columns(name: str, given: Any, places: np.ndarray) -> dict[str, np.ndarray]
     return {f"{name}={names[k]}": 1.0 * (level[places_of] == k) for k in range(1, len(names))}
 
 
-def evaluate(covariates: Mapping[str, Any], places: np.ndarray) -> tuple[list[str], np.ndarray]:
+def read_covariates(covariates: Mapping[str, Any], window: "Geometry") -> dict[str, Covariate]:
     if not isinstance(covariates, Mapping):
         raise InputError("covariates must be a dict from name to function or raster.")
-    found = {
-        k: v
+    return {
+        str(name): given
+        if callable(given)
+        else with_slivers_filled(str(name), read_raster(str(name), given), window)
         for name, given in covariates.items()
-        for k, v in _columns(str(name), given, places).items()
     }
-    return list(found), np.reshape([*found.values()], (len(found), len(places))).T
+
+
+class Sampled(NamedTuple):
+    """The covariates' columns, in the window's pixels and at the points."""
+
+    pixels: Pixels
+    in_pixels: dict[str, np.ndarray]
+    at_points: dict[str, np.ndarray]
+
+
+def _is_thin(found: Sampled, name: str, points: np.ndarray) -> bool:
+    """Whether the points see what their pixels miss, or alternate pixels disagree."""
+    values, areas, own = found.in_pixels[name], found.pixels.areas, found.at_points[name]
+    squares = (values - areas @ values / areas.sum()) ** 2
+    variance = areas @ squares / areas.sum()
+    missed = (own - values[found.pixels.holding(points)]).sum()
+    if missed**2 > 0.25 * len(points) * variance + 1e-18 * (own @ own):
+        return True
+    for place in np.nonzero(found.pixels.region.status):
+        totals = np.bincount(place % 2, areas * squares, 2) / (
+            np.bincount(place % 2, areas, 2) + TINY
+        )
+        if place.any() and np.ptp(totals) > 2 * _THIN * variance + 1e-18 * values[0] ** 2:
+            return True
+    return False
+
+
+def sample(covariates: Mapping[str, Covariate], window: "Geometry", points: np.ndarray) -> Sampled:
+    """Pixels follow the rasters' own, so that the points and the normalizer see one covariate.
+
+    A function has no pixels. It is sampled finely, and more finely if that misses something.
+    """
+    rasters = {name: one for name, one in covariates.items() if isinstance(one, Raster)}
+    has_function, thin = len(rasters) < len(covariates), []
+    for count in (FINE, _MOST_REFINED * FINE) if has_function else (COARSE * bool(rasters),):
+        pixels = rasterize(window, count, [raster.edges for raster in rasters.values()])
+        found, thin = Sampled(pixels, {}, {}), []
+        for name, given in covariates.items():
+            own = pixels.places[pixels.holding(points)] if name in rasters else points
+            for label, column in _columns(name, given, np.r_[pixels.places, own]).items():
+                found.in_pixels[label], found.at_points[label] = np.split(
+                    column, [len(pixels.areas)]
+                )
+                thin += [name] * (name not in rasters and _is_thin(found, label, points))
+        if not thin:
+            return found
+    notice(
+        f"The covariate {thin[0]!r} has features that are too thin for the {count:,} pixels on "
+        "which a function is integrated. Pass it as a raster, whose own pixels are then used."
+    )
+    return found
 
 
 class Quadrature(NamedTuple):

@@ -2,6 +2,7 @@
 
 import abc
 import math
+import sys
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -18,13 +19,15 @@ from diisjax.models.points.cells import Grid
 from diisjax.models.points.interactions import Interaction
 from diisjax.models.points.region import Region
 from diisjax.runtime import rng
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import tidy
+from diisjax.runtime.types import Floats
 
 _MOST_POINTS = 100_000
 _MOST_SLOTS = 2**18
 _COSTLY = 1024  # Points. Beyond, log C is smooth, and few simulations are needed.
 _COSTLY_CLUSTERS = 128  # The same where points attract, which takes many more sweeps.
+_NEVER_CLOSE = 1e-3  # Twice the pairs that a Poisson process would have within reach.
 _IN_CORE = -1e4  # The weight of a pair inside a hard core: its exponential is 0.
 
 
@@ -43,7 +46,49 @@ def capacity_for(count: int, given: int | None) -> int:
     return step * math.ceil(wanted / step)
 
 
-def coordinates(points: Any) -> Any:
+def _from_geometry(points: Any) -> Any:
+    """Shapely points, alone or in a frame's column, as an array. Anything else stays as it is."""
+    if "shapely" not in sys.modules:
+        return points
+    import shapely
+
+    geometry = getattr(points, "geometry", points)
+    first = geometry if isinstance(geometry, shapely.Geometry) else None
+    if first is None and (isinstance(geometry, list | tuple) or getattr(geometry, "ndim", 0) == 1):
+        first = next(iter(geometry), None)
+    if not isinstance(first, shapely.Geometry):
+        return points
+    shapes = np.ravel(np.array(geometry, object))
+    is_point = np.isin(shapely.get_type_id(shapes), (0, 4)) & ~shapely.is_empty(shapes)
+    for index in np.flatnonzero(~is_point)[:1]:
+        raise InputError(
+            f"Geometry {index} is not a point, and has no coordinates to use. Drop it, or take "
+            "its centroid."
+        )
+    return shapely.get_coordinates(shapes)
+
+
+def warn_of_pattern(points: np.ndarray, reach: float, sides: np.ndarray) -> None:
+    """Of what is legal, but hardly meant."""
+    if reach and (twins := len(points) - len(np.unique(points, axis=0))):
+        notice(
+            f"{twins:,} points repeat another's coordinates, and count as its close neighbours. "
+            "If rows were doubled, drop them; if coordinates were rounded, jitter them."
+        )
+    if len(points) > 1 and reach >= np.hypot(*sides):
+        notice(
+            f"The interaction reaches {reach:g}, across the whole window, so every point is every "
+            "other's neighbour. Give the radius in the coordinates' units."
+        )
+    if len(points) > 1 and 0 < np.pi * reach**2 * len(points) ** 2 < _NEVER_CLOSE * sides.prod():
+        notice(
+            f"The interaction reaches only {reach:g}, within which no two points would lie even "
+            "by chance. Give the radius in the coordinates' units."
+        )
+
+
+def coordinates(points: Any) -> Floats:
+    points = _from_geometry(points)
     names = [str(name).lower() for name in getattr(points, "columns", ())]
     if {"x", "y"} <= set(names):
         points = points[[points.columns[names.index(axis)] for axis in "xy"]]

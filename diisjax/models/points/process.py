@@ -10,19 +10,26 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from diisjax.models import labels
+from diisjax.models import checks, labels
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.points import covariates as trend
 from diisjax.models.points import windows
 from diisjax.models.points.cells import Grid
 from diisjax.models.points.interactions import Interaction, close_pairs, read_interaction
-from diisjax.models.points.pattern_model import PatternModel, capacity_for, coordinates
+from diisjax.models.points.pattern_model import (
+    PatternModel,
+    capacity_for,
+    coordinates,
+    warn_of_pattern,
+)
 from diisjax.models.points.region import Region
 from diisjax.models.prior import Prior
-from diisjax.runtime.errors import InputError
+from diisjax.models.scales import covariate_units
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
 
 _PRIOR_SD = 2.5  # Of the log intensity, for one sd of a covariate.
+_MANY_KINDS = 10
 _RARE = 0.02  # Points expected at a hard core's anchor: two almost never meet.
 
 
@@ -35,18 +42,21 @@ def _marks(marks: Any, points: Any, count: int) -> tuple[list[str], np.ndarray]:
     for index, mark in enumerate(marks):
         if labels.is_missing(mark):
             raise InputError(f"Point {index} has a missing mark. Fill it in, or drop the point.")
-    return labels.levels(list(marks), getattr(marks, "dtype", None))
+    kinds, places = labels.levels(list(marks), getattr(marks, "dtype", None))
+    if len(kinds) > max(_MANY_KINDS, count / 3):
+        notice(
+            f"The {count} points have {len(kinds)} kinds of mark, each with an intercept of its "
+            "own. If the marks are measurements, cut them into a few classes."
+        )
+    return kinds, places
 
 
 def _default_coef(counts: np.ndarray, values: np.ndarray, areas: np.ndarray) -> dist.Distribution:
     """Independent for the log intensity at the mean covariates, and for standardized slopes."""
-    mean = areas @ values / areas.sum()
-    sd = np.sqrt(areas @ (values - mean) ** 2 / areas.sum())
-    varies, kinds = sd > 1e-9 * np.abs(mean), len(counts)
-    unit = np.where(varies, sd, np.where(mean == 0, 1, np.abs(mean)))
+    (unit, mean), kinds = covariate_units(values, areas), len(counts)
     centre = np.pad(np.log((counts + 1) / areas.sum()), (0, len(mean)))
     root = _PRIOR_SD * np.diag(np.append(np.ones(kinds), 1 / unit))
-    root[:kinds, kinds:] = -_PRIOR_SD * mean / unit
+    root[:kinds, kinds:] = -_PRIOR_SD * (areas @ values / areas.sum()) / unit
     if not len(mean):
         return dist.Normal(centre, _PRIOR_SD)
     lower = np.transpose(np.linalg.qr(root.T, "r"))  # The covariance would lose digits.
@@ -60,7 +70,7 @@ class PointProcess(PatternModel):
     the window.
 
     Args:
-        points: [n, 2] coordinates, in a projection such as UTM.
+        points: [n, 2] coordinates or Shapely points, in a projection such as UTM.
         window: [[x0, x1], [y0, y1]], or a Shapely polygon or multipolygon.
         interaction: spelled as in spatstat: "Poisson()", "Strauss(r)", "StraussHard(r, hc)",
             "Hardcore(hc)", "Geyer(r, sat)", "PairPiece(r=c(...))", "MultiStrauss(r=c(...))" or
@@ -69,8 +79,9 @@ class PointProcess(PatternModel):
             [[x0, x1], [y0, y1]]) whose first row is the northernmost. Text is categorical.
         marks: a kind for each point. Each kind has its own intercept.
         prior: NumPyro distributions by name. Defaults: for `coef`, Normal with sd 2.5 on each
-            slope times its covariate's sd, and on the log intensity at the mean covariates, about
-            the observed one; `gamma` Uniform(0, 1), or LogNormal(0, 1) where it may exceed 1.
+            slope times the sd that the other covariates leave to its own, and on the log intensity
+            at the mean covariates, about the observed one; `gamma` Uniform(0, 1), or
+            LogNormal(0, 1) where it may exceed 1.
         capacity: the most points that a simulation can hold, as for `Strauss`.
     """
 
@@ -105,10 +116,16 @@ class PointProcess(PatternModel):
         self.interaction, gammas = read_interaction(interaction, kinds)
         shape = windows.polygon(window)
         windows.check_polygon(self.points, shape)
-        region, places, areas = windows.rasterize(shape, bool(covariates))
-
-        names, values = trend.evaluate(covariates or {}, np.concatenate([places, self.points]))
-        values, at_points = values[: len(places)], values[len(places) :]
+        given = trend.read_covariates(covariates or {}, shape)
+        windows.check_systems(
+            {"points": points, "window": window, **(covariates or {})}, shape.bounds
+        )
+        (region, _, areas), in_pixels, seen = trend.sample(given, shape, self.points)
+        names = list(in_pixels)
+        values = np.reshape([*in_pixels.values()], (len(names), len(areas))).T
+        at_points = np.reshape([*seen.values()], (len(names), len(self.points))).T
+        warn_of_pattern(self.points, self.interaction.reach, region.sides)
+        checks.warn_of_constant_columns(values, names, intercepts=1)
         if names:
             table = np.zeros((region.status.size, len(names)))
             table[region.status.ravel() > 0] = values

@@ -1,14 +1,44 @@
 """A window and its covariates on a fine raster, as the simulator sees them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from diisjax.runtime.linalg import take
+from diisjax.runtime.types import Floats, Ints
 
 OUTSIDE, INSIDE = 0, 1
+
+
+class Axis(NamedTuple):
+    """Pixels of unequal width, found without a search: equal buckets each hold a few edges."""
+
+    edges: Floats  # [pixels + 1], from 0.
+    first: Ints  # [buckets]: the pixel in which each begins.
+    cuts: Floats  # float32 [most, buckets]: the edges inside each, and then infinity.
+
+    @classmethod
+    def cut_at(cls, edges: np.ndarray) -> "Axis":
+        count, inner = len(edges) - 1, edges[1:-1]
+        if np.allclose(edges, np.linspace(0, edges[-1], count + 1), 0, 1e-9 * edges[-1]):
+            return cls(edges, np.arange(count, dtype=np.int32), np.zeros((0, count), np.float32))
+        bucket = (inner * (4 * count / edges[-1])).astype(int)
+        first = np.searchsorted(bucket, np.arange(4 * count)).astype(np.int32)
+        rank = np.arange(len(inner)) - first[bucket]
+        cuts = np.full((rank.max() + 1, len(first)), np.inf, np.float32)
+        cuts[rank, bucket] = inner
+        return cls(edges, first, cuts)
+
+    def pixel(self, place: Array) -> Array:
+        count = len(self.first)
+        bucket = jnp.clip(place * jnp.float32(count / self.edges[-1]), 0, count - 1)
+        bucket = bucket.astype(jnp.int32)
+        if not len(self.cuts):
+            return bucket
+        return take(self.first, bucket) + sum(place >= take(cuts, bucket) for cuts in self.cuts)
 
 
 class Region(eqx.Module):
@@ -25,14 +55,11 @@ class Region(eqx.Module):
     insides: Any = None  # [statuses, 2]: a place in the pixel that is inside the window.
     edges: Any = None  # [most edges, statuses, 4]: both ends of the boundary's stretches there.
     values: Any = None  # [pixels, covariates]
+    axes: tuple[Axis, Axis] | None = None  # Where the columns lie, and the rows.
 
     def _pixel(self, x: Array, y: Array) -> Array:
-        rows, columns = self.status.shape
-        column, row = (
-            jnp.clip(value * jnp.float32(count / self.sides[k]), 0, count - 1).astype(jnp.int32)
-            for k, (value, count) in enumerate(((x, columns), (y, rows)))
-        )
-        return row * columns + column
+        assert self.axes is not None
+        return self.axes[1].pixel(y) * self.status.shape[1] + self.axes[0].pixel(x)
 
     def contains(self, x: Array, y: Array) -> Array:
         """For places in the window's frame: whether the way to a place inside crosses the boundary

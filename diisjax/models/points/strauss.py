@@ -14,7 +14,12 @@ from diisjax.models import checks
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.points import interactions, windows
 from diisjax.models.points.cells import Grid
-from diisjax.models.points.pattern_model import PatternModel, capacity_for, coordinates
+from diisjax.models.points.pattern_model import (
+    PatternModel,
+    capacity_for,
+    coordinates,
+    warn_of_pattern,
+)
 from diisjax.models.points.region import Region
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
@@ -57,6 +62,9 @@ class Strauss(PatternModel):
         self.capacity = capacity_for(count, capacity)
         if not is_traced(self.points, self.window):
             windows.check_rectangle(self.points, self.window)
+            windows.check_systems({"points": points})
+        if not is_traced(self.points, self.window, self.radius):
+            warn_of_pattern(self.points, self.radius, self.region.sides)
         local = self.points - self.region.origin
         self.grid = Grid.for_pattern(local, self.region.sides, self.radius, self.capacity)
         xp = numpy_for(self.points, self.radius, self.window)

@@ -1,17 +1,16 @@
 """Windows as users give them: a pair of ranges, or a Shapely polygon."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from diisjax.models import checks
-from diisjax.models.points.region import INSIDE, OUTSIDE, Region
+from diisjax.models.points.region import Region
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
 
-_PIXELS = 2**18  # Covariates are constant on each: a 500th of the window's side.
 _LEAST_FILLED = 1e-3  # Of the window, by the points' own frame. Even a tight cluster fills more.
-_FINEST = 1e-3  # In pixels. Finer wiggles of a boundary would only cost time.
 _FEW = 5  # Points, which may lie together by chance.
 
 
@@ -57,11 +56,29 @@ def check_filled(points: np.ndarray, area: float) -> None:
         )
 
 
+def outline(is_inside: np.ndarray, extent: Any) -> Any:
+    """The polygon that the True pixels of a raster make. Its first row is the northernmost."""
+    import shapely
+
+    (x0, x1), (y0, y1) = extent
+    across, down = (
+        np.linspace(x0, x1, is_inside.shape[1] + 1),
+        np.linspace(y1, y0, len(is_inside) + 1),
+    )
+    row, column = np.nonzero(np.diff(np.pad(is_inside, ((0, 0), (1, 1))), axis=1))
+    runs = shapely.box(
+        across[column[::2]], down[row[::2] + 1], across[column[1::2]], down[row[::2]]
+    )
+    return shapely.union_all(runs).simplify(0)
+
+
 def polygon(window: Any) -> Any:
     import shapely
 
     if hasattr(window, "union_all"):  # A GeoPandas frame or series.
         window = window.union_all()
+    elif getattr(window, "dtype", None) == np.object_ and np.all(shapely.is_geometry(window)):
+        window = shapely.union_all(list(window))
     if not isinstance(window, shapely.Geometry):
         if not hasattr(window, "__geo_interface__"):
             return shapely.box(*ranges(window).T.ravel())
@@ -81,7 +98,7 @@ def polygon(window: Any) -> Any:
 def check_polygon(points: np.ndarray, shape: Any) -> None:
     import shapely
 
-    x0, y0, x1, y1 = shape.bounds
+    x0, _, x1, _ = shape.bounds
     stray = np.flatnonzero(~shapely.intersects_xy(shape, *points.T))
     is_outside = np.zeros(len(points), bool)  # A point on a slanted edge may be rounded off it.
     is_outside[stray] = shapely.distance(shape, shapely.points(points[stray])) > 1e-9 * (x1 - x0)
@@ -91,62 +108,32 @@ def check_polygon(points: np.ndarray, shape: Any) -> None:
     )
     check_inside(points, is_outside, "outside the window")
     check_filled(points, shape.area)
-    is_on_globe = x0 >= -180 and x1 <= 360 and y0 >= -90 and y1 <= 90
-    side = max(x1 - x0, y1 - y0)
-    if is_on_globe and side < 30 and max(x0, -x1, y0, -y1) > max(side, 5):
-        notice(
-            "The coordinates look like longitude and latitude, whose degrees differ in length. "
-            "Project them first, for instance to UTM metres."
-        )
 
 
-def rasterize(shape: Any, is_fine: bool) -> tuple[Region, np.ndarray, np.ndarray]:
-    """The region; and for each pixel that it touches, a place inside and the area inside."""
-    import shapely
-
-    origin, far = np.reshape(shape.bounds, (2, 2))
-    sides, local = far - origin, shapely.transform(shape, lambda xy: xy - origin)
-    if not is_fine and shape.equals(shape.envelope):
-        return (
-            Region(origin, sides, sides.prod()),
-            (origin + far)[None] / 2,
-            sides.prod(keepdims=True),
-        )
-    pixels = _PIXELS if is_fine else _PIXELS // 16
-    counts = np.clip(np.rint(sides * (pixels / sides.prod()) ** 0.5), 1, pixels).astype(int)
-    step, (row, column) = sides / counts, np.indices(counts[::-1]).reshape(2, -1)
-    places = (np.column_stack([column, row]) + 0.5) * step
-    status = shapely.contains_xy(local, *places.T) * np.int32(INSIDE)
-    areas = status * step.prod()
-
-    # The boundary passes only through pixels beside those that hold its finely spaced points.
-    beads = shapely.get_coordinates(shapely.segmentize(local.boundary, step.min() / 2)) // step
-    around = beads[:, None] + np.indices((3, 3)).reshape(2, -1).T - 1
-    near = np.unique(np.clip(around, 0, counts - 1).astype(int) @ [1, counts[0]])
-    boxes = shapely.box(*(places[near] - step / 2).T, *(places[near] + step / 2).T)
-    shapely.prepare(local)
-    is_cut = shapely.intersects(local, boxes) & ~shapely.covers(local, boxes)
-    pieces = shapely.intersection(boxes[is_cut], local)
-    is_kept = shapely.area(pieces) > 1e-9 * step.prod()
-    status[near[is_cut]], cut = OUTSIDE, near[is_cut][is_kept]
-    areas[cut], status[cut] = shapely.area(pieces[is_kept]), INSIDE + 1 + np.arange(len(cut))
-    places[cut] = shapely.get_coordinates(shapely.point_on_surface(pieces[is_kept]))
-    insides = np.pad(places[cut], ((INSIDE + 1, 0), (0, 0))).astype(np.float32)
-    edges = _edges_in(boxes[is_cut][is_kept], local.simplify(_FINEST * step.min()))
-    region = Region(
-        origin, sides, np.float64(shape.area), status.reshape(counts[::-1]), insides, edges
+def warn_of_degrees() -> None:
+    notice(
+        "The coordinates look like longitude and latitude, whose degrees differ in length. "
+        "Project them first, for instance to UTM metres."
     )
-    return region, places[status > 0] + origin, areas[status > 0]
 
 
-def _edges_in(boxes: np.ndarray, shape: Any) -> np.ndarray:
-    """As `Region.edges`. The padding has no length, so nothing crosses it."""
-    import shapely
-
-    rings = map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(shape)))
-    ends = np.concatenate([np.stack([ring[:-1], ring[1:]], 1) for ring in rings])
-    box, edge = shapely.STRtree(shapely.linestrings(ends)).query(boxes, "intersects")
-    rank = np.arange(len(box)) - np.searchsorted(box, box)
-    edges = np.zeros((rank.max(initial=-1) + 1, INSIDE + 1 + len(boxes), 4), np.float32)
-    edges[rank, INSIDE + 1 + box] = ends[edge].reshape(-1, 4)
-    return edges
+def check_systems(inputs: Mapping[str, object], bounds: Sequence[float] | None = None) -> None:
+    """By the coordinate system that GeoPandas or rioxarray declares, or else by the `bounds`."""
+    systems = {
+        name: system
+        for name, one in inputs.items()
+        if hasattr(system := getattr(getattr(one, "rio", one), "crs", None), "is_geographic")
+    }
+    codes = {name: code for name, system in systems.items() if (code := system.to_epsg())}
+    if len(set(codes.values())) > 1:
+        each = ", ".join(f"{name} EPSG:{code}" for name, code in codes.items())
+        raise InputError(f"The coordinate systems differ: {each}. Project all to one, by to_crs.")
+    if any(system.is_geographic for system in systems.values()):
+        warn_of_degrees()
+    elif not systems and bounds is not None:
+        x0, y0, x1, y1 = bounds
+        is_on_globe = x0 >= -180 and x1 <= 360 and y0 >= -90 and y1 <= 90
+        side = max(x1 - x0, y1 - y0)
+        is_plot = side >= 30 and min(x0, y0) >= 0
+        if is_on_globe and not is_plot and max(x0, -x1, y0, -y1) > max(side, 5):
+            warn_of_degrees()

@@ -1,0 +1,31 @@
+"""The migration from format 2: values for the fields that came later."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from diisjax.files.schema import BY_NAME
+from diisjax.models.points.region import Axis
+from diisjax.models.supports import settle
+
+Fields = dict[str, Any]
+
+
+def _prior(old: Fields) -> Fields:
+    laws = old["distributions"]
+    return {"supports": tuple(settle(p, laws[p.name])[0] for p in old["parameters"])}
+
+
+def _region(old: Fields) -> Fields:
+    if old["status"] is None:
+        return {"axes": None}
+    each = zip(old["sides"], old["status"].shape[::-1], strict=True)
+    return {"axes": tuple(Axis.cut_at(np.linspace(0, side, count + 1)) for side, count in each)}
+
+
+_ADDED: dict[str, Callable[[Fields], Fields]] = {"prior": _prior, "region": _region}
+
+
+def build(kind: str, fields: Fields) -> Any:
+    return BY_NAME[kind].build(fields | (_ADDED[kind](fields) if kind in _ADDED else {}))

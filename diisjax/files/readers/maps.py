@@ -1,0 +1,140 @@
+"""GeoTIFF, by rasterio; and shapefiles, GeoPackage and GeoJSON, by pyogrio."""
+
+import json
+import re
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diisjax.files.readers import text
+from diisjax.files.readers.source import Source
+
+_LUMA = np.array([0.299, 0.587, 0.114])
+_POINTS, _POLYGONS = (0, 4), (3, 6, 7)  # Shapely's numbers for them.
+
+
+class Grid(NamedTuple):
+    values: np.ndarray  # With NaN where there is none. In a colour image, the brightness.
+    extent: Any = None  # [[x0, x1], [y0, y1]], if the file says. The first row is at y1.
+    white: float | None = None  # An image's greatest value.
+    is_coloured: bool = False
+
+
+def brightness(channels: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Of [rows, columns, 3], and whether it is in colour."""
+    if not np.any(np.ptp(channels, axis=2) > 0):
+        return channels[..., 0] * 1.0, False
+    return channels @ (
+        _LUMA + np.array([256, 1, 0]) * 1e-9
+    ), True  # Equally bright ones stay apart.
+
+
+def _warn_of_degrees(source: Source) -> None:
+    source.assume(
+        "it is in longitude and latitude, whose degrees differ in length. For a point pattern, "
+        "project all the files first, for instance to UTM metres."
+    )
+
+
+def read_tiff(source: Source) -> Grid:
+    rasterio = source.library("rasterio")
+    with source.parsed_as("TIFF image"), rasterio.MemoryFile(source.content) as file:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # That it has no place on a map.
+            raster = file.open(driver="GTiff")
+        with raster:
+            source.limit("max_cells", raster.width * raster.height, "pixels")
+            if len(raster.subdatasets) > 1:
+                raise source.error(
+                    f"it holds {len(raster.subdatasets)} images. Save the one to fit on its own."
+                )
+            roles = [role.name for role in raster.colorinterp]
+            bands = {
+                raster.descriptions[k] or str(k + 1): [k + 1]
+                for k, role in enumerate(roles)
+                if role != "alpha"
+            }
+            is_rgb = roles[:3] == ["red", "green", "blue"] and source.options.sheet not in bands
+            chosen = [1, 2, 3] if is_rgb else source.choose(bands, "bands")
+            pixels = np.moveaxis(raster.read(chosen, masked=True), 0, -1)
+            if pixels.dtype.kind == "c":
+                raise source.error("it holds complex numbers. Save their modulus.")
+            values, is_coloured = brightness(pixels.astype(float).filled(np.nan))
+            values = values * raster.scales[chosen[0] - 1] + raster.offsets[chosen[0] - 1]
+            white, place = 2.0 ** min(8 * pixels.itemsize, 16) - 1, raster.transform
+            if raster.crs and raster.crs.is_geographic:
+                _warn_of_degrees(source)
+    if place.is_identity:
+        return Grid(values, None, white, is_coloured)
+    if place.b or place.d:
+        raise source.error("it is rotated against the map's axes. Turn it north up, with gdalwarp.")
+    rows, columns = values.shape
+    extent = [
+        sorted([place.c, place.c + place.a * columns]),
+        sorted([place.f, place.f + place.e * rows]),
+    ]
+    return Grid(
+        values[:: 1 if place.e < 0 else -1, :: 1 if place.a > 0 else -1], extent, white, is_coloured
+    )
+
+
+def _opened(source: Source) -> tuple[Any, bool]:
+    """What GDAL is to open, and whether the coordinate system that it reports is the file's own."""
+    if source.kind == "GeoJSON":
+        content = json.loads(text.decode(source))
+        if content.get("type") == "Topology":
+            raise source.error("this is TopoJSON. Convert it to GeoJSON, with ogr2ogr.")
+        # A system that is given as a link would be fetched.
+        is_named = (content.get("crs") or {}).get("type") == "name"
+        kept = {key: value for key, value in content.items() if key != "crs" or is_named}
+        return json.dumps(kept).encode(), is_named
+    is_beside = source.kind == "shapefile" and not source.content.startswith(b"PK")
+    return str(Path(source.path).absolute()) if is_beside else source.content, True
+
+
+def read_features(source: Source, are_points: bool) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The points or the polygons of one layer, as Shapely's, and their attributes by name."""
+    import shapely
+
+    pyogrio, wanted = source.library("pyogrio"), "Point" if are_points else "Polygon"
+    with source.parsed_as(f"{source.kind} file"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # GDAL's, about its own conventions.
+        opened, is_declared = _opened(source)
+        every = pyogrio.list_layers(opened)
+        layers = {name: k for k, (name, kind) in enumerate(every) if wanted in str(kind)}
+        layer = source.choose(layers or {name: k for k, (name, _) in enumerate(every)}, "layers")
+        most = source.options.max_points + 1
+        about, _, shapes, fields = pyogrio.raw.read(
+            opened, layer=layer, force_2d=True, max_features=most
+        )
+        source.limit("max_points", len(shapes), "features")
+        shapes = shapely.from_wkb(shapes)
+    is_wanted = np.isin(shapely.get_type_id(shapes), _POINTS if are_points else _POLYGONS)
+    if not is_wanted.any():
+        kinds = {shape.geom_type for shape in shapes if shape is not None}
+        raise source.error(
+            f"this {source.kind} file has no {wanted.lower()}: it holds "
+            f"{', '.join(kinds) or 'nothing'}. Points and windows each need a layer of their kind."
+        )
+    if not is_wanted.all():
+        source.assume(
+            f"{np.sum(~is_wanted):,} features are no {wanted.lower()}s, and are left out."
+        )
+    if is_declared and re.match(r"EPSG:4[0-9]{3}$|OGC:CRS|GEOG", about["crs"] or ""):
+        _warn_of_degrees(source)
+    columns = zip(about["fields"], fields, strict=True)
+    return shapes[is_wanted], {name: values[is_wanted] for name, values in columns}
+
+
+def point_table(source: Source) -> Any:
+    """A pandas frame with x, y and the attributes."""
+    import shapely
+
+    shapes, columns = read_features(source, are_points=True)
+    places, feature = shapely.get_coordinates(shapes, return_index=True)
+    own = {
+        name: values[feature] for name, values in columns.items() if name.lower() not in ("x", "y")
+    }
+    return source.library("pandas").DataFrame({"x": places[:, 0], "y": places[:, 1]} | own)

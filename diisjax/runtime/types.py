@@ -1,0 +1,14 @@
+"""Names for what annotations speak of.
+
+A driver holds NumPy values in an eager call and tracers under `jit`, which share no type that
+mypy could follow. These aliases say what a value holds, and leave its container open.
+"""
+
+from typing import Annotated, Any, TypeAlias
+
+Floats: TypeAlias = Annotated[Any, "a NumPy or JAX array of floats"]
+Ints: TypeAlias = Annotated[Any, "a NumPy or JAX array of whole numbers"]
+Bools: TypeAlias = Annotated[Any, "a NumPy or JAX array of booleans"]
+Real: TypeAlias = Annotated[Any, "one float, concrete or traced"]
+Count: TypeAlias = Annotated[Any, "one whole number, concrete or traced"]
+Flag: TypeAlias = Annotated[Any, "one boolean, concrete or traced"]
