@@ -32,7 +32,7 @@ def updates_a_second(model: Any, z: Any) -> float:
         each = model.grid.slots if hasattr(model, "points") else np.size(model.data)
     thinning, taken = 0, 0.0
     while taken < 0.3:
-        plan = simulation.Schedule(*map(np.int64, (0, thinning, 2, 0)))
+        plan = simulation.Schedule(*map(np.int64, (0, thinning, 2, simulation.DATA)))
         arguments = (np.uint64(0), model, simulation.Chains(2), z[: simulation.POINTS_STEP], plan)
         taken = seconds(simulation.run_chains, *arguments)[0] * (thinning > 0)
         thinning = 4 * thinning or 4

@@ -17,7 +17,7 @@ with _collector_paused():
     from diisjax.inference.comparison import Comparison, compare, inclusion
     from diisjax.inference.draws import Draws
     from diisjax.inference.evidence import Evidence, evidence
-    from diisjax.inference.fitting import Fit, fit
+    from diisjax.inference.fitting import Fit, fit, refine
     from diisjax.inference.gradients import expectation, log_density, log_likelihood
     from diisjax.inference.paper import paper_settings
     from diisjax.inference.predictive import PredictiveCheck, impute, predict, predictive_check
@@ -59,6 +59,7 @@ __all__ = [
     "paper_settings",
     "predict",
     "predictive_check",
+    "refine",
     "sample",
     "use_cache",
 ]

@@ -17,6 +17,7 @@ import click
 import numpy as np
 
 import diisjax
+from diisjax.models import abilities
 from diisjax.models.answers.table import AnswerTable
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.tables import Table
@@ -155,7 +156,7 @@ def print_model(model: Any, as_json: bool) -> None:
         names = type(model)(model.data, **model.scale).statistic_names
     values = [float(f"{value:.12g}") for value in np.asarray(model.observed)]
     kind, size = type(model).__name__, model.describe()
-    if gaps := model.gaps():
+    if gaps := abilities.gaps(model):
         size += (
             f"; {gaps[0]:,.0f} of {gaps[1]:,.0f} values are missing, and count as 0 or absent below"
         )

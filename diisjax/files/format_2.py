@@ -24,7 +24,18 @@ def _region(old: Fields) -> Fields:
     return {"axes": tuple(Axis.cut_at(np.linspace(0, side, count + 1)) for side, count in each)}
 
 
-_ADDED: dict[str, Callable[[Fields], Fields]] = {"prior": _prior, "region": _region}
+def _report(old: Fields) -> Fields:
+    """Its one figure for the surrogate was a bound on both the misfit and the error."""
+    never = np.zeros_like(old["mixed"])
+    return {"misfit": old["surrogate_error"], "max_error": old["tolerance"], "cut_short": never}
+
+
+_ADDED: dict[str, Callable[[Fields], Fields]] = {
+    "prior": _prior,
+    "region": _region,
+    "report": _report,
+    "settings": lambda _: {"error": None, "max_seconds": None},
+}
 
 
 def build(kind: str, fields: Fields) -> Any:

@@ -50,13 +50,14 @@ _KINDS: dict[str, tuple[Any, str]] = {
         "rounds thinning autocorrelation start_bias mixed capacity_reached surrogate_error "
         "tolerance uncovered outside_design annuli mass_error mass_outside cost max_cost "
         "bound_exceeded worst_excess misplaced_mass unfinished chain degenerate by_chains "
-        "distance moves",
+        "distance moves misfit max_error cut_short",
     ),
     "settings": (
         Settings,
         "design_points samples max_rounds max_thinning tolerance max_parameters design "
         "importance_samples mean length_scales coordinates tmcmc transport transport_steps radii "
-        "annulus_points proposal diffeomorphism bound_margin chain max_cost exact_sums sampler",
+        "annulus_points proposal diffeomorphism bound_margin chain max_cost exact_sums sampler "
+        "error max_seconds",
     ),
     "ball": (Ball, "radius points centre"),
     "radii": (Radii, "first step count"),

@@ -19,6 +19,7 @@ from diisjax.files import format_1, format_2, schema
 from diisjax.files.schema import FORMAT
 from diisjax.inference.draws import Draws, write
 from diisjax.inference.fitting import Fit
+from diisjax.models.abilities import SelfStarting
 from diisjax.models.base import Posterior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
@@ -98,6 +99,12 @@ def _decode(node: Any, archive: Any, build: Build) -> Any:
     return build(node["kind"], fields) if "kind" in node else fields
 
 
+def _choices(model: Posterior) -> dict[str, Any]:
+    """What a fit rests on, beyond the model's arguments."""
+    own = model.choices() if isinstance(model, SelfStarting) else {}
+    return {"stretched": model.prior.stretched} | own
+
+
 def _fingerprint(model: Posterior) -> dict[str, Any]:
     """Enough to tell whether a model that is passed to `load` is the one that was fitted."""
     theta = model.guess()
@@ -123,7 +130,7 @@ def save(result: Draws | Fit, path: PathLike) -> None:
         arrays.clear()
         header["content"] = _encode(dataclasses.replace(result, model=None), arrays)  # type: ignore[arg-type]
         header["model"] = _fingerprint(result.model) | {
-            "choices": _encode(result.model.choices(), arrays)
+            "choices": _encode(_choices(result.model), arrays)
         }
     members: dict[str, Any] = {f"array_{index}": array for index, array in enumerate(arrays)}
     with write_atomically(path) as file:
@@ -136,7 +143,9 @@ def _with_model(fitted: Fit, saved: dict[str, Any], model: Any, path: PathLike) 
             f"The fit in {path} was made with your own functions or distributions, and code is "
             "never saved. Build the model again and call load(path, model=model)."
         )
-    model = model.with_choices(saved["choices"])
+    own = dict(saved["choices"])
+    prior = dataclasses.replace(model.prior, stretched=own.pop("stretched", ()))
+    model = model.replaced(prior=prior, **own)
     given = _fingerprint(model)
     is_same = (given["parameters"], len(given["values"])) == (
         saved["parameters"],

@@ -15,6 +15,7 @@ from diisjax.runtime.errors import InputError, UntrustedWarning
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.ranks import Ranks
 from diisjax.runtime.staging import is_eager, is_traced, on_host
+from diisjax.runtime.types import Communicator
 
 _NO_DERIVATIVE = (
     "Draws and fits have no derivative: accept-reject steps are not differentiable. For the "
@@ -44,7 +45,7 @@ def refuse_derivatives(tree: Any, message: str) -> Any:
 class Call(contextlib.ExitStack):
     """One call of the public interface."""
 
-    def __init__(self, comm: Any, wants_progress: bool | None) -> None:
+    def __init__(self, comm: Communicator, wants_progress: bool | None) -> None:
         super().__init__()
         self.team: Team = ALONE
         self._wants_progress = wants_progress

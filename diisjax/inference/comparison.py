@@ -18,13 +18,14 @@ from diisjax.inference.evidence import Evidence, evidence_of
 from diisjax.inference.fitting import Fit, check_fit, fit_with
 from diisjax.inference.plan import check_request
 from diisjax.inference.settings import Settings
-from diisjax.models import laws
+from diisjax.models import abilities, laws
 from diisjax.models.base import Model, Posterior
 from diisjax.models.supports import Support
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.tables import Table
+from diisjax.runtime.types import Communicator
 
 _WIDTH = "Evidence depends on the width of the priors: ten times wider costs a parameter 2.3."
 _NEAR = 0.6  # In posterior sd: the half-width of the window in which the density is estimated.
@@ -80,7 +81,7 @@ class Comparison:
 def _check_same_data(models: dict[str, Posterior]) -> None:
     with_data = [(name, model) for name, model in models.items() if isinstance(model, Model)]
     for (name, one), (other_name, other) in itertools.pairwise(with_data):
-        pairs = list(zip(one.identity(), other.identity(), strict=False))
+        first, second = (abilities.shown(model).identity(model) for model in (one, other))
 
         def dense(part: Any) -> np.ndarray:
             return (
@@ -89,9 +90,9 @@ def _check_same_data(models: dict[str, Posterior]) -> None:
                 else np.asarray(part, float)
             )
 
-        if len(one.identity()) != len(other.identity()) or not all(
+        if len(first) != len(second) or not all(
             dense(a).shape == dense(b).shape and np.allclose(dense(a), dense(b), 1e-12, 0, True)
-            for a, b in pairs
+            for a, b in zip(first, second, strict=True)
         ):
             raise InputError(
                 f"{name!r} and {other_name!r} are models of different data, so their evidence "
@@ -104,7 +105,7 @@ def compare(
     models: Mapping[str, Posterior | Fit],
     settings: Settings | None = None,
     *,
-    comm: Any = None,
+    comm: Communicator = None,
     progress: bool | None = None,
 ) -> Comparison:
     """The evidence of several models of the same data, with Bayes factors and probabilities.
@@ -128,6 +129,7 @@ def compare(
     with Call(comm, progress) as call:
         root, each = call.begin(key, list(models.values()), settings)
         for index, (name, one) in enumerate(zip(raw, each, strict=True)):
+            call.progress.subject = f"{name}: "
             if not isinstance(one, Fit):
                 one = fit_with(rng.fold_in(root, index, 0), one, settings, call.team, call.progress)
             found[name] = evidence_of(rng.fold_in(root, index, 1), one, call)
@@ -194,7 +196,7 @@ def inclusion(fitted: Fit, draws: Draws) -> Table:
     if any(np.isnan(values).any() for values in columns.values()):
         raise InputError(f"The draws hold NaN. Their report says:\n{draws.report.message}")
     for parameter in prior.free:
-        if (null := fitted.model.null_value(parameter.name)) is None:
+        if (null := fitted.model.null_values.get(parameter.name, 0.0)) is None:
             continue
         support = prior.support_of(parameter)
         at_null = _log_prior_at(prior.distributions[parameter.name], support, null)

@@ -1,7 +1,5 @@
 """`evidence`: the log of the integral of prior times likelihood, with every constant kept."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +10,7 @@ from diisjax.inference.calls import Call
 from diisjax.inference.fitting import Fit, check_fit
 from diisjax.inference.report import Report, all_hold
 from diisjax.inference.sampling import draw_from
+from diisjax.models import abilities
 from diisjax.models.base import Model
 from diisjax.models.prior import Prior
 from diisjax.normalizer.bridge import Bridge, bridge
@@ -22,6 +21,7 @@ from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
+from diisjax.runtime.types import Communicator, Flag, Real
 
 _DRAWS = 4096  # At least; half shape a normal, and half are set against it.
 _DRAWS_A_PARAMETER = 40  # A rougher normal would overlap too little with the posterior.
@@ -33,17 +33,17 @@ _GRID = 4096  # For the chance that independent elements rise.
 class Evidence(eqx.Module):
     """`log` and its standard `error`. Check `ok`, which `message` explains."""
 
-    log: Any
-    error: Any
-    is_bridged: Any
+    log: Real
+    error: Real
+    is_bridged: Flag
     report: Report
 
     @property
-    def _is_sound(self) -> Any:
+    def _is_sound(self) -> Flag:
         return self.is_bridged & (self.error <= _MOST_ERROR)
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Flag:
         return all_hold(self.report.ok, self._is_sound)
 
     @property
@@ -106,7 +106,11 @@ def _surrogate_at(surrogate: Surrogate, model: Model, theta: Array) -> Array:
 @stage()
 def _log_constants(model: Model) -> Array:
     """Of the data's base measure, and of a prior that was cut down to rising elements."""
-    total = jnp.asarray(model.log_base() if model.held() is None else 0.0)
+    total = jnp.asarray(
+        model.log_base()
+        if isinstance(model, abilities.Anchored) and not abilities.held(model)
+        else 0.0
+    )
     for parameter in (p for p in model.prior.free if p.rising):
         law = model.prior.distributions[parameter.name]
         drawn = model.prior.unpack(model.prior.draw(np.uint64(0), 16 * _GRID))[parameter.name]
@@ -131,7 +135,7 @@ def _check(fitted: Fit) -> None:
                 "Evidence needs a proper prior. Replace ImproperUniform by a Normal, say."
             )
         if isinstance(fitted.whole, Surrogate):  # A model with no anchor says so before any work.
-            jax.eval_shape(lambda model: model.free().anchor(model.guess()), fitted.model)
+            jax.eval_shape(lambda model: abilities.free(model).anchor(model.guess()), fitted.model)
 
 
 def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
@@ -142,15 +146,16 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
     z, log_normal = _cloud(rng.fold_in(key, 1), model.prior, draws.params)
     values = map_blocks(_evaluate, (fitted.target, z), count // _BLOCK, team)
     total, error, theta = on_host(_integrate(model.prior, z, values, log_normal))
-    variance, is_sound = error**2 + on_host(draws.report.surrogate_error) ** 2, np.True_
+    variance, is_sound = (
+        error**2 + on_host(draws.report.surrogate_error) ** 2 * model.prior.size,
+        np.True_,
+    )
     if isinstance(model, Model):
         call.progress.show("bridging from a point where the normalizer is known")
         total = total + on_host(_log_constants(model))
-        for sign, part, normalizer in (
-            (-1, model.free(), fitted.whole),
-            (1, model.held(), fitted.seen),
-        ):
-            if part is not None and isinstance(normalizer, Surrogate):
+        each = zip((-1, 1), abilities.parts(model), (fitted.whole, fitted.seen), strict=False)
+        for sign, part, normalizer in each:
+            if isinstance(normalizer, Surrogate) and isinstance(part, abilities.Anchored):
                 found = _offset(
                     rng.fold_in(key, 3 + sign), part, normalizer, theta, draws.report, team
                 )
@@ -163,7 +168,12 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
 
 
 def _offset(
-    key: rng.Key, model: Model, surrogate: Surrogate, theta: Array, report: Report, team: Team
+    key: rng.Key,
+    model: abilities.Anchored,
+    surrogate: Surrogate,
+    theta: Array,
+    report: Report,
+    team: Team,
 ) -> Bridge:
     """The constant that the surrogate lacks."""
     found = bridge(key, model, theta, on_host(report.thinning), team)
@@ -171,7 +181,7 @@ def _offset(
 
 
 def evidence(
-    key: Array, fitted: Fit, *, comm: Any = None, progress: bool | None = None
+    key: Array, fitted: Fit, *, comm: Communicator = None, progress: bool | None = None
 ) -> Evidence:
     """The log of the marginal likelihood, with its standard error.
 

@@ -1,28 +1,36 @@
 """`fit`: everything that is paid for once, before any draw."""
 
+import dataclasses
 import os
-from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from diisjax.inference import conflict
+from diisjax.inference.budget import ROUGH_ERROR
 from diisjax.inference.calls import Call
 from diisjax.inference.draws import write
-from diisjax.inference.plan import make_plan
-from diisjax.inference.report import Report
+from diisjax.inference.plan import Plan, make_plan
+from diisjax.inference.report import NormalizerReport, Report
+from diisjax.inference.rounds import Outcome, Start
 from diisjax.inference.settings import Settings
+from diisjax.models.abilities import SelfStarting
 from diisjax.models.base import Posterior
 from diisjax.normalizer.target import Normalizer, Target
 from diisjax.normalizer.validation import Validation
-from diisjax.runtime import memory, rng
-from diisjax.runtime.blocks import Team
+from diisjax.runtime import deadline, linalg, memory, rng
+from diisjax.runtime.blocks import ALONE, Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
-from diisjax.runtime.staging import is_traced, numpy_for, on_host
-from diisjax.samplers.base import Sampler
+from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
+from diisjax.runtime.types import Communicator
+from diisjax.samplers.base import Findings, Sampler
+from diisjax.samplers.chains import OwnChains
+from diisjax.samplers.hamiltonian import Frame
+from diisjax.samplers.population import Population, scatter
 
 _UNTRUSTED_SHARE = 0.1  # Of max_cost. Draws from a wrong surrogate are worth a look, not a wait.
 
@@ -52,25 +60,56 @@ class Fit(eqx.Module):
         return f"Fit of {self.model!r}\n{self.report!r}"
 
 
-def check_fit(fitted: Any) -> None:
+def check_fit(fitted: object) -> None:
     if not isinstance(fitted, Fit):
         raise InputError(f"Expected the result of diisjax.fit, not {type(fitted).__name__}.")
 
 
+@stage("chains")
+def _at_guess(key: rng.Key, model: Posterior, chains: int) -> Population:
+    z = model.prior.starting_point(model.guess())
+    return scatter(key, z, jnp.eye(len(z)), chains)
+
+
+def _unready(model: Posterior, outcome: Outcome, settings: Settings) -> Fit:
+    """All that is known is roughly where the posterior lies. Its draws are NaN."""
+    _, mean, covariance, steps = on_host(outcome.population)
+    frame = Frame(mean, np.diag(np.sqrt(np.diagonal(covariance))), steps)
+    sampler = OwnChains(frame, np.zeros((1, len(mean))), np.int64(0), np.zeros(1), np.float64(0))
+    findings = Findings(np.float64(settings.max_cost), by_chains=np.True_)
+    found = outcome.report._replace(cut_short=np.True_, surrogate_error=np.float64(np.inf))
+    report = Report(**found._asdict(), **findings._asdict(), chain=settings.chain)
+    return Fit(model, None, None, sampler, None, None, report, settings)
+
+
 def fit_with(
-    key: rng.Key, model: Posterior, settings: Settings | None, team: Team, progress: Progress
+    key: rng.Key,
+    model: Posterior,
+    settings: Settings | None,
+    team: Team,
+    progress: Progress,
+    earlier: Fit | None = None,
 ) -> Fit:
+    """With an `earlier` fit of the model, from where that one's posterior lies."""
     settings = Settings() if settings is None else settings
-    plan = make_plan(model, settings)
+    plan, elsewhere = make_plan(model, settings), 0.0
     if not is_traced(key, model):
         leaves, structure = jax.tree.flatten(model)
         memory.make_room_for((hash(structure), *map(np.shape, leaves), settings))
-    model, elsewhere = plan.model.prepared(rng.fold_in(key, 3)).at_best_mode(team)
-    target, population, design, validation, found = plan.normalizing(
-        rng.fold_in(key, 0), model, team, progress
-    )
+    model, start = plan.model, earlier and _start(rng.fold_in(key, 4), earlier, plan)
+    try:
+        with deadline.after(settings.max_seconds):
+            if isinstance(model, SelfStarting):
+                model, elsewhere = model.prepared(rng.fold_in(key, 3), team)
+            outcome = plan.normalizing(rng.fold_in(key, 0), model, team, progress, start)
+    except deadline.OutOfTime:
+        outcome = Outcome(None, _at_guess(key, model, 1), None, None, NormalizerReport())
+    target, population, design, validation, found = outcome
+    if target is None:
+        return earlier or _unready(model, outcome, settings)
     found = found._replace(
-        uncovered=numpy_for(found, elsewhere).maximum(found.uncovered, elsewhere)
+        uncovered=numpy_for(found, elsewhere).maximum(found.uncovered, elsewhere),
+        cut_short=found.cut_short & ~found.is_enough,
     )
     progress.show("preparing the sampler")
     max_cost = np.float64(plan.max_cost) * (1 - (1 - _UNTRUSTED_SHARE) * ~found.is_accurate)
@@ -85,12 +124,32 @@ def fit_with(
     )
 
 
+@stage("chains")
+def _population_of(key: rng.Key, design: Array, chains: int) -> Population:
+    draws = design[::2]
+    covariance = linalg.covariance(draws)
+    trust = len(draws) / (len(draws) + draws.shape[1])  # Few draws do not span many dimensions.
+    shrunk = trust * covariance + (1 - trust) * jnp.diag(jnp.diagonal(covariance))
+    population = scatter(key, draws.mean(0), shrunk, chains)
+    return population._replace(z=jnp.resize(draws, population.z.shape))
+
+
+def _start(key: rng.Key, earlier: Fit, plan: Plan) -> Start | None:
+    if earlier.design is None:
+        return None
+    exploring = plan.normalizing.exploring
+    population = _population_of(key, earlier.design, exploring.chains)
+    for index in range(2):
+        population = exploring.explore(rng.fold_in(key, index), earlier.target, population, ALONE)
+    return Start(population, on_host(earlier.report.thinning))
+
+
 def fit(
     key: Array,
     model: Posterior,
     settings: Settings | None = None,
     *,
-    comm: Any = None,
+    comm: Communicator = None,
     progress: bool | None = None,
 ) -> Fit:
     """Build the surrogate and the sampler once, for any number of later calls to `sample`.
@@ -105,5 +164,39 @@ def fit(
     with Call(comm, progress) as call:
         root, model = call.begin(key, model, settings)
         fitted = fit_with(rng.fold_in(root, 0), model, settings, call.team, call.progress)
+    call.warn(fitted.report)
+    return fitted
+
+
+def refine(
+    key: Array,
+    fitted: Fit,
+    error: float | None = None,
+    *,
+    max_seconds: float | None = None,
+    comm: Communicator = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Go on from a fit, until its posterior means have at most that standard error.
+
+    Time grows with 1 / error^2. A fit that is there already comes back as it is.
+
+    Args:
+        key: a JAX key, other than the fit's own.
+        fitted: the result of `fit`, `refine` or `load`. It may have been cut short.
+        error: in posterior sd; static under `jax.jit`. By default, what the fit aimed at.
+        max_seconds: as in `Settings`. The fit's own limit no longer applies.
+        comm: an MPI communicator. Every rank must make the same call.
+        progress: whether to show progress. By default, on a terminal or in a notebook.
+    """
+    with Call(comm, progress) as call:
+        check_fit(fitted)
+        wanted = fitted.settings.error if error is None else error
+        settings = dataclasses.replace(fitted.settings, error=wanted, max_seconds=max_seconds)
+        root, fitted = call.begin(key, fitted, settings)
+        report = fitted.report
+        if is_traced(report) or not report.ok or report.surrogate_error > (wanted or ROUGH_ERROR):
+            key = rng.fold_in(root, 5)
+            fitted = fit_with(key, fitted.model, settings, call.team, call.progress, fitted)
     call.warn(fitted.report)
     return fitted

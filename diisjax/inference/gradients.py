@@ -15,6 +15,7 @@ from diisjax.inference.settings import Settings
 from diisjax.models.base import Model, Posterior
 from diisjax.models.checks import whole_number
 from diisjax.runtime import rng
+from diisjax.runtime.types import Communicator
 
 _NOT_IN_DATA = (
     "diisjax.expectation and log_density have derivatives in the prior's hyperparameters, but "
@@ -71,7 +72,7 @@ def expectation(
     n: int,
     settings: Settings | None = None,
     *,
-    comm: Any = None,
+    comm: Communicator = None,
 ) -> Any:
     """The posterior mean of `fn(params)`, from `n` draws; NaN if their report is not ok.
 

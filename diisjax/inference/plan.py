@@ -6,16 +6,18 @@ It gives a plan of strategy objects. Everything else follows the plan.
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from diisjax.inference import rounds
+from diisjax.inference.budget import FINE_ERROR, Budget, Simulator
 from diisjax.inference.settings import Settings
-from diisjax.models.base import Model, Posterior, RowModel
+from diisjax.models import abilities
+from diisjax.models.base import Model, Posterior
 from diisjax.normalizer import moments, paper, pooled, ridges, rows
-from diisjax.normalizer.route import Emulator, Route
+from diisjax.normalizer.route import Emulator, Route, is_costly
 from diisjax.normalizer.simulation import POINTS_STEP
 from diisjax.normalizer.target import ExactSum
 from diisjax.runtime.errors import InputError
@@ -26,6 +28,8 @@ from diisjax.samplers.base import Method
 _POPULATION = 256  # At least; and twice the parameters, so that it spans them.
 _LIGHT_BLOCK, _HEAVY_BLOCK = 64, 4  # Chains that move together, by the cost of one evaluation.
 _BETWEEN_MODES = 4  # Times the samples: the error in log C adds up along the way between modes.
+_MOST_FOR_ERROR = 4  # Times the samples, for a small `Settings.error`.
+_HEAVY_SUM = 2**16  # Terms times parameters, beyond which one sum is work enough for a processor.
 _OF_ANNULI = (
     "tmcmc",
     "transport",
@@ -48,7 +52,7 @@ class Plan:
     max_cost: float
 
 
-def check_request(model: Any, settings: Any) -> None:
+def check_request(model: object, settings: object) -> None:
     if not isinstance(model, Posterior):
         raise InputError(
             f"Expected a model, such as diisjax.models.Ising(lattice), not {type(model).__name__}."
@@ -67,34 +71,31 @@ def _changed(settings: Settings, names: tuple[str, ...]) -> bool:
     return any(getattr(settings, name) != getattr(Settings, name) for name in names)
 
 
-def _route(model: Model, settings: Settings, is_numerator: bool = False) -> Route:
+def _route(model: Model, settings: Settings, is_numerator: bool, is_ratio: bool) -> Route:
     size = len(jax.eval_shape(model.natural, np.zeros(model.prior.width)))
-    kind: type[Route]
-    samples, averages, is_costly = settings.samples, model.is_linear, model.is_costly
-    needs_gp = _changed(settings, _OF_SIMULATION)
-    most_pooled = pooled.MOST_COARSE_PARAMETERS if model.is_coarse else pooled.MOST_PARAMETERS
-    most_hinged = ridges.MOST_COSTLY_PARAMETERS if is_costly else ridges.MOST_PARAMETERS
-    if size <= most_pooled and (needs_gp or not is_costly):
-        kind, averages = pooled.Pooled, False
-        samples *= 1 if model.prior.is_plain else _BETWEEN_MODES
-    elif isinstance(model, RowModel) and model.has_like_rows and not needs_gp:
+    needs_gp, kind = _changed(settings, _OF_SIMULATION), cast(type[Route], moments.Moments)
+    most_pooled = (
+        pooled.MOST_COARSE_PARAMETERS if model.traits.is_coarse else pooled.MOST_PARAMETERS
+    )
+    is_summarized = model.is_linear or len(model.observed) <= pooled.MOST_UNSUMMARIZED
+    if size <= most_pooled and (is_summarized or needs_gp):
+        kind = pooled.Pooled
+    elif needs_gp:
+        pass
+    elif isinstance(model, abilities.IndependentRows) and model.has_like_rows:
         kind = rows.Rows
-        samples = max(samples // 4, 2)  # Each averages many steps.
-    elif size <= most_hinged and not needs_gp:
-        kind = ridges.CostlyHinged if is_costly else ridges.Hinged
-        # Each averages many steps. A cheap numerator keeps all, for the noise of what is hidden.
-        samples = samples if is_numerator and not is_costly else max(samples // 4, 2)
-    else:
-        kind, averages = moments.Moments, False
-        # Many points need fewer samples each, and all of them are kept in memory.
-        samples = max(samples * moments.LEAST_POINTS // kind.usual_points(size), samples // 4, 2)
-    points = rounded_up(settings.design_points or kind.usual_points(size), POINTS_STEP)
+    elif size <= (ridges.MOST_COSTLY_PARAMETERS if is_costly(model) else ridges.MOST_PARAMETERS):
+        kind = ridges.Hinged
+    points, share = kind.usual_size(size, model)
+    if kind.pools:  # The chains' means can be made exact at will, but reweighting needs samples.
+        share *= 1 if model.prior.is_plain else _BETWEEN_MODES
+        share *= 2 if is_ratio and not is_costly(model) else 1
+        share *= min(max(FINE_ERROR / (settings.error or 1), 1) ** 2, _MOST_FOR_ERROR)
+    points = rounded_up(settings.design_points or points, POINTS_STEP)
     return kind(
         points,
-        samples,
-        settings.max_thinning or model.max_thinning,
+        rounded_up(int(settings.samples * share), 2) or 2,
         settings.length_scales,
-        averages,
         is_numerator,
     )
 
@@ -153,52 +154,64 @@ def _sampling(model: Posterior, settings: Settings, explore: hamiltonian.Explore
     return choice.Cheaper(own, on_annuli, choice.annuli_may_help)
 
 
-def _ways(model: Model, settings: Settings) -> list[rounds.Way | ExactSum]:
-    """To the free model's normalizer, and to the held one's if there are gaps."""
-    free, held = model.free(), model.held()
+def _ways(parts: list[Model], settings: Settings) -> list[rounds.Way | ExactSum]:
+    """A sum over the gaps alone is not the C that `exact_sums` speaks of."""
     may_sum = settings.exact_sums and not _changed(settings, _OF_SIMULATION)
-    is_cheap = not model.is_costly and model.prior.size <= ridges.MOST_PARAMETERS
-    if held is not None and not held.can_sum and is_cheap:  # The noise of the two adds up.
-        settings = dataclasses.replace(settings, samples=2 * settings.samples)
-    ways = [
+    is_summed = [abilities.can_sum(part) and (may_sum or k > 0) for k, part in enumerate(parts)]
+    return [
         ExactSum()
-        if may_sum and free.can_sum
-        else rounds.Way(_route(free, settings), _emulator(settings))
-    ]
-    if held is not None:  # A sum over the gaps alone is not the C that the setting speaks of.
-        ways.append(
-            ExactSum()
-            if held.can_sum
-            else rounds.Way(_route(held, settings, True), _emulator(settings))
+        if is_summed[k]
+        else rounds.Way(
+            _route(part, settings, k > 0, is_summed.count(False) > 1), _emulator(settings)
         )
-    return ways  # type: ignore[return-value]
+        for k, part in enumerate(parts)
+    ]
+
+
+def _budget(simulated: list[tuple[rounds.Way, Model]], settings: Settings) -> Budget:
+    simulators = tuple(
+        Simulator(
+            route.points,
+            route.samples,
+            part.traits.step_cost,
+            settings.max_thinning or part.traits.max_thinning,
+            route.least_spacing,
+            route.chains(part).keeps_states,
+        )
+        for (route, _), part in simulated
+    )
+    lead = max((way.route for way, _ in simulated), key=lambda route: route.tolerance)
+    tolerance = settings.tolerance or lead.tolerance * len(simulated) ** (0.5 * lead.pools)
+    follows = all(way.emulator.follows for way, _ in simulated)
+    return Budget(simulators, settings.error, tolerance, lead.aim, settings.max_rounds, follows)
 
 
 def make_plan(model: Posterior, settings: Settings) -> Plan:
     check_request(model, settings)
-    model = model.replaced(
-        prior=dataclasses.replace(model.prior, logit=settings.coordinates == "logit")
-    )
-    ways = _ways(model, settings) if isinstance(model, Model) else []
-    is_heavy = False
-    if isinstance(model, Model) and isinstance(ways[0], ExactSum):
-        model, is_heavy = model.ready_to_sum(), model.sum_is_costly
-    by_gradient = hamiltonian.Explore(_HEAVY_BLOCK if is_heavy else _LIGHT_BLOCK)
-    size, points = (
-        model.prior.size,
-        [way.route.points for way in ways if isinstance(way, rounds.Way)],
-    )
+    prior = dataclasses.replace(model.prior, logit=settings.coordinates == "logit")
+    model = model.replaced(prior=prior)
+    parts = abilities.parts(model)
+    ways, block = _ways(parts, settings), _LIGHT_BLOCK
+    is_summed = bool(ways) and isinstance(ways[0], ExactSum)
+    if is_summed and isinstance(model, abilities.Summable):
+        model = model.ready_to_sum()
+        block = _HEAVY_BLOCK if model.sum_terms * prior.size > _HEAVY_SUM else block
+    simulated = [
+        (way, part) for way, part in zip(ways, parts, strict=True) if isinstance(way, rounds.Way)
+    ]
+    by_gradient, is_small = hamiltonian.Explore(block), prior.size <= tmcmc.MOST_PARAMETERS
+    chains = max(_POPULATION, 2 * prior.size, *(way.route.points for way, _ in simulated))
     exploring = rounds.Exploring(
-        tmcmc.explore_alone if size <= tmcmc.MOST_PARAMETERS else by_gradient,
-        rounded_up(max(_POPULATION, 2 * size, *points), _LIGHT_BLOCK),
-        by_gradient.block,
+        tmcmc.explore_alone if is_small else by_gradient, rounded_up(chains, _LIGHT_BLOCK), block
     )
-    normalizing: rounds.Known | rounds.Simulated = rounds.Known(tuple(ways), exploring)  # type: ignore[arg-type]
-    if points:
-        starts_roughly = (
-            isinstance(model, RowModel) and size > tmcmc.MOST_PARAMETERS
-        ) or isinstance(ways[0], ExactSum)
+    normalizing: rounds.Known | rounds.Simulated = rounds.Known(
+        (ExactSum(),) * len(ways), exploring
+    )
+    if simulated:
+        starts_roughly = is_summed or (
+            isinstance(model, abilities.PseudoLikelihood) and not is_small
+        )
         normalizing = rounds.Simulated(
-            tuple(ways), exploring, settings.max_rounds, settings.tolerance, starts_roughly
+            tuple(ways), exploring, _budget(simulated, settings), starts_roughly
         )
     return Plan(model, normalizing, _sampling(model, settings, by_gradient), settings.max_cost)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from diisjax.inference.calls import Call
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
+from diisjax.models import abilities
 from diisjax.models.base import Model
 from diisjax.models.checks import whole_number
 from diisjax.normalizer.simulation import BURN_IN
@@ -34,7 +35,11 @@ def _simulate_block(
     step = model.kernel(jnp.take(theta, block * lanes + jnp.arange(lanes), 0, mode="clip"))
     start = model.initial(rng.fold_in(key, 0), jnp.zeros(lanes, int))
     state = lax.fori_loop(0, steps, lambda i, state: step(rng.fold_in(key, 1, i), state), start)
-    return model.realize(state) * 1, model.statistics(state), model.is_full(state).astype(int)
+    return (
+        model.realize(state) * 1,
+        model.statistics(state),
+        abilities.is_full(model, state).astype(int),
+    )
 
 
 def _simulate(
@@ -48,7 +53,7 @@ def _simulate(
         )
     if not isinstance(draws, Draws) or draws.parameters != model.prior.parameters:
         raise InputError("draws must be the result of diisjax.sample for this model.")
-    if is_held and model.held() is None:
+    if is_held and abilities.held(model) is None:
         raise InputError("The data has no missing or hidden value, so there is nothing to impute.")
     n = min(draws.shape[-1], _USUAL_COUNT) if n is None else whole_number("n", n)
     if len(draws.shape) > 1 or n > draws.shape[0]:
@@ -63,7 +68,7 @@ def _simulate(
     # Twice what the fit found to be enough. With exact sums it found nothing.
     thinning = on_host(draws.report.thinning)
     steps = 2 * BURN_IN * (thinning + _UNMEASURED_THINNING * (thinning == 0))
-    model = model.held() if is_held else model
+    model = abilities.held(model) if is_held else model
     while True:
         blocks = map_blocks(
             _simulate_block, (root, model, theta, steps), math.ceil(n / model.lanes)
@@ -73,13 +78,13 @@ def _simulate(
         )
         if is_traced(full):  # A capacity cannot grow here, so what it cut short is blanked.
             cut = full.reshape(-1, *[1] * (data.ndim - 1)) > 0
-            can_fill = model.enlarged() is not model
+            can_fill = abilities.enlarged(model) is not model
             return model, jnp.where(cut, jnp.nan, data) if can_fill else data, statistics
         if not full.any():
             return model, data, statistics
-        if model.enlarged() is model:
+        if abilities.enlarged(model) is model:
             raise InputError("The simulated data sets exceed the model's largest capacity.")
-        model = model.enlarged()
+        model = abilities.enlarged(model)
 
 
 def predict(key: Array, model: Model | Fit, draws: Draws, n: int | None = None) -> Any:
@@ -90,7 +95,7 @@ def predict(key: Array, model: Model | Fit, draws: Draws, n: int | None = None) 
     each pattern's last point; with marks, a third column numbers them.
     """
     model, data, _ = _simulate(key, model, draws, n)
-    return model.present(data)
+    return abilities.shown(model).present(model, data)
 
 
 def impute(key: Array, model: Model | Fit, draws: Draws, n: int | None = None) -> Any:
@@ -99,7 +104,7 @@ def impute(key: Array, model: Model | Fit, draws: Draws, n: int | None = None) -
     For `HiddenPotts`, these are images of labels, counted from 0.
     """
     held, data, _ = _simulate(key, model, draws, n, is_held=True)
-    return held.present(data)
+    return abilities.shown(held).present(held, data)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -146,16 +151,21 @@ def predictive_check(
     if is_traced(data):
         raise InputError("predictive_check runs outside jax.jit. Under a trace, use predict.")
 
+    shown = abilities.shown(model)
+
     def each(stack: Any) -> Iterator[Any]:
-        return (model.present(stack[k : k + 1])[0] for k in range(len(stack)))
+        return (shown.present(model, stack[k : k + 1])[0] for k in range(len(stack)))
 
     own, observed = [model.data], np.asarray(model.observed)
-    if model.gaps() is not None:
+    if abilities.gaps(model) is not None:
         _, completed, totals = _simulate(jax.random.fold_in(key, 1), model, draws, n, is_held=True)
         own, observed = list(each(completed[:_COMPLETIONS])), totals.mean(0)
     seen, (features, curves) = (
-        [model.features(one) for one in own],
-        zip(*((model.features(one), model.curves(one)) for one in each(data)), strict=True),
+        [shown.features(model, one) for one in own],
+        zip(
+            *((shown.features(model, one), shown.curves(model, one)) for one in each(data)),
+            strict=True,
+        ),
     )
     names = model.statistic_names
     return PredictiveCheck(
@@ -170,6 +180,6 @@ def predictive_check(
         },
         {
             name: (*curve, np.array([one[name][1] for one in curves]))
-            for name, curve in model.curves(own[0]).items()
+            for name, curve in shown.curves(model, own[0]).items()
         },
     )

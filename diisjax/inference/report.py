@@ -13,8 +13,10 @@ import numpy as np
 
 from diisjax.runtime.staging import is_traced, on_host
 from diisjax.runtime.tables import Table
+from diisjax.runtime.types import Count, Flag, Real
 from diisjax.samplers.base import MOST_DISTANCE, MOST_OUTSIDE
 
+MOST_ERROR = 0.04  # Of a posterior mean, in sd.
 MOST_UNCOVERED = 0.02  # Two or three of the draws at which a surrogate is checked.
 _MOST_CAPACITY_REACHED = 1e-3
 _MOST_MASS_ERROR = 0.02  # Like the next, about the error of a distribution from 10,000 draws.
@@ -46,10 +48,18 @@ _FAULTS = {
         "image, other means may fit about as well: use fewer labels, or a prior on mean."
     ),
     "surrogate": (
-        "surrogate: against fresh simulations, the error in log C is {surrogate_error:.3g}, above"
+        "surrogate: against fresh simulations, the error in log C is {misfit:.3g}, above"
         " the tolerance of {tolerance:.3g}. Raise Settings.samples or design_points, and leave "
         "importance_samples, mean and length_scales at their defaults. With many parameters, a "
         "narrower prior helps too, and Settings.exact_sums=True wherever it applies."
+    ),
+    "error": (
+        "surrogate: the posterior means have a standard error of {surrogate_error:.3g} sd, above "
+        "the limit of {max_error:.3g}. Go on with diisjax.refine, or raise Settings.max_rounds."
+    ),
+    "cut short": (
+        "fit: it was stopped after {rounds} rounds, before its surrogate could be trusted. Go on "
+        "with diisjax.refine."
     ),
     "mass outside": (
         "annuli: about {mass_outside:.2g} of the mass lies outside all {annuli} annuli. Leave "
@@ -81,7 +91,7 @@ _FAULTS = {
 }
 
 
-def all_hold(*tests: Any) -> Any:
+def all_hold(*tests: Flag) -> Flag:
     verdict = functools.reduce(operator.and_, tests)
     return verdict if is_traced(verdict) or np.ndim(verdict) else bool(verdict)
 
@@ -89,53 +99,65 @@ def all_hold(*tests: Any) -> Any:
 class NormalizerReport(NamedTuple):
     """What the rounds measured. The defaults stand for a density with no normalizer."""
 
-    rounds: Any = np.int64(0)
-    thinning: Any = np.int64(0)
-    autocorrelation: Any = np.float64(0)
-    start_bias: Any = np.float64(0)
-    mixed: Any = np.True_
-    capacity_reached: Any = np.float64(0)
-    surrogate_error: Any = np.float64(0)
-    tolerance: Any = np.float64(0)
-    uncovered: Any = np.float64(0)
-    outside_design: Any = np.float64(0)
-    degenerate: Any = np.float64(0)
+    rounds: Count = np.int64(0)
+    thinning: Count = np.int64(0)
+    autocorrelation: Real = np.float64(0)
+    start_bias: Real = np.float64(0)
+    mixed: Flag = np.True_
+    capacity_reached: Real = np.float64(0)
+    surrogate_error: Real = np.float64(0)
+    max_error: Real = np.float64(MOST_ERROR)
+    misfit: Real = np.float64(0)
+    tolerance: Real = np.float64(0)
+    uncovered: Real = np.float64(0)
+    outside_design: Real = np.float64(0)
+    degenerate: Real = np.float64(0)
+    cut_short: Flag = np.False_
 
     @property
-    def is_accurate(self) -> Any:
-        return (self.surrogate_error <= self.tolerance) & (self.uncovered <= MOST_UNCOVERED)
+    def is_accurate(self) -> Flag:
+        return (self.misfit <= self.tolerance) & (self.uncovered <= MOST_UNCOVERED)
+
+    @property
+    def is_enough(self) -> Flag:
+        """For a fit that was stopped. One round alone was checked against nothing else."""
+        is_exact = self.is_accurate & (self.surrogate_error <= self.max_error)
+        return is_exact & self.mixed & (self.rounds > 1)
 
 
 class Report(eqx.Module):
     """`ok` joins the checks and `message` explains them. docs/report.md defines each figure."""
 
-    rounds: Any
-    thinning: Any
-    autocorrelation: Any
-    start_bias: Any
-    mixed: Any
-    capacity_reached: Any
-    surrogate_error: Any
-    tolerance: Any
-    uncovered: Any
-    outside_design: Any
-    annuli: Any
-    mass_error: Any
-    mass_outside: Any
-    cost: Any
-    max_cost: Any
-    bound_exceeded: Any = np.float64(0)
-    worst_excess: Any = np.float64(0)
-    misplaced_mass: Any = np.float64(0)
-    unfinished: Any = np.float64(0)
+    rounds: Count
+    thinning: Count
+    autocorrelation: Real
+    start_bias: Real
+    mixed: Flag
+    capacity_reached: Real
+    surrogate_error: Real
+    tolerance: Real
+    uncovered: Real
+    outside_design: Real
+    annuli: Count
+    mass_error: Real
+    mass_outside: Real
+    cost: Real
+    max_cost: Real
+    bound_exceeded: Real = np.float64(0)
+    worst_excess: Real = np.float64(0)
+    misplaced_mass: Real = np.float64(0)
+    unfinished: Real = np.float64(0)
     chain: str = eqx.field(static=True, default="rejection")
-    degenerate: Any = np.float64(0)
-    by_chains: Any = np.False_
-    distance: Any = np.float64(0)
-    moves: Any = np.float64(0)
+    degenerate: Real = np.float64(0)
+    by_chains: Flag = np.False_
+    distance: Real = np.float64(0)
+    moves: Real = np.float64(0)
+    misfit: Real = np.float64(0)
+    max_error: Real = np.float64(MOST_ERROR)
+    cut_short: Flag = np.False_
 
     @property
-    def sampler(self) -> Any:
+    def sampler(self) -> str | list[str]:
         """Which one ran: "perfect" or "chains". A list after `vmap`."""
         return np.where(self.by_chains, "chains", "perfect").tolist()
 
@@ -145,15 +167,17 @@ class Report(eqx.Module):
             return f"a chain for each draw, within {np.max(self.distance):.2g} sd of the posterior"
         return "perfect, by " + ("rejection" if self.chain == "rejection" else "the split chain")
 
-    def _checks(self) -> Iterator[tuple[Any, str]]:
+    def _checks(self) -> Iterator[tuple[Flag, str]]:
         """Each test, in the pipeline's order, with what to say if it fails. NaN fails."""
+        yield ~self.cut_short, _FAULTS["cut short"]
         yield self.degenerate <= MOST_UNCOVERED, _FAULTS["degenerate"]
         yield self.capacity_reached <= _MOST_CAPACITY_REACHED, _FAULTS["capacity"]
         yield self.mixed, _FAULTS["mixing"]
-        accurate = self.surrogate_error <= self.tolerance
+        accurate = self.misfit <= self.tolerance
         covered = self.uncovered <= MOST_UNCOVERED
         yield covered & (accurate | (self.outside_design <= MOST_UNCOVERED)), _FAULTS["design"]
         yield accurate, _FAULTS["surrogate"]
+        yield (self.surrogate_error <= self.max_error) | ~accurate, _FAULTS["error"]
         yield self.mass_outside <= MOST_OUTSIDE, _FAULTS["mass outside"]
         yield (self.mass_error <= _MOST_MASS_ERROR) | (self.chain != "split"), _FAULTS["mass error"]
         affordable = self.cost <= self.max_cost
@@ -163,7 +187,7 @@ class Report(eqx.Module):
         yield self.misplaced_mass <= _MOST_MISPLACED, _FAULTS["bound"]
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Flag:
         """A bool; an array under `jit` and after `vmap`."""
         return all_hold(*(test for test, _ in on_host(self)._checks()))
 
@@ -187,7 +211,8 @@ class Report(eqx.Module):
         figures["in_all"] = f" The chains have {report.moves:.3g} moves in all." * bool(
             report.moves
         )
-        return "\n".join(text.format(**figures) for test, text in report._checks() if not test)
+        faults = [text.format(**figures) for test, text in report._checks() if not test]
+        return "\n".join(faults[: None if report.rounds or not report.cut_short else 1])
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict and every figure, as plain Python values."""
@@ -202,7 +227,7 @@ class Report(eqx.Module):
         return "Report: ok" if np.all(self.ok) else f"Report: NOT ok\n{self.message}"
 
     def _table(self) -> Table:
-        shown = ["surrogate_error", "tolerance", "rounds", "thinning", "autocorrelation"]
+        shown = ["surrogate_error", "misfit", "tolerance", "rounds", "thinning", "autocorrelation"]
         shown = shown * bool(np.any(self.rounds))
         shown += ["cost"] + ["distance"] * bool(np.any(self.by_chains))
         if not np.all(self.by_chains):

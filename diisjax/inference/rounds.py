@@ -1,42 +1,39 @@
 """From a model to a target, and a population on it.
 
-Where a normalizer is simulated: simulate, emulate, explore and validate, in rounds, until the
-surrogate is good enough.
+Where a normalizer is simulated, that takes rounds of the stages in docs/method.md. `budget.py`
+says how long each is, and when they end.
 """
 
 import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from diisjax.inference import lobes
-from diisjax.inference.report import MOST_UNCOVERED, NormalizerReport
-from diisjax.models.base import Model, Posterior, RowModel
-from diisjax.normalizer import design, locate, mixing
+from diisjax.inference import budget, safeguards
+from diisjax.inference.budget import Budget, Measured, Pace
+from diisjax.inference.report import NormalizerReport
+from diisjax.models import abilities
+from diisjax.models.base import Model, Posterior, State
+from diisjax.normalizer import design, locate, simulation
 from diisjax.normalizer.route import Emulator, Job, Route
-from diisjax.normalizer.simulation import BURN_IN, Batch
+from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.surrogate import Surrogate
-from diisjax.normalizer.target import ExactSum, InOwnUnits, Target
-from diisjax.normalizer.validation import Validation
-from diisjax.runtime import linalg, rng
+from diisjax.normalizer.target import ExactSum, Target
+from diisjax.normalizer.validation import Checked, Validation
+from diisjax.runtime import deadline, rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.progress import Progress
-from diisjax.runtime.staging import choose, is_traced, numpy_for, on_host, repeat, stage, when
-from diisjax.samplers import tmcmc
+from diisjax.runtime.staging import choose, is_eager, numpy_for, on_host, repeat, stage, when
+from diisjax.runtime.types import Count, Flag, Real
 from diisjax.samplers.population import Population, scatter
 
 _KNOWN_EXPLORATIONS = 2  # One finds the posterior from its mode, and one settles its shape.
-_ROUGH_AUTOCORRELATION = 4.0  # In steps: assumed where the search did not simulate.
-_MOST_EFFORT = 16  # Times the steps that mixing alone needs.
-_NOISE_SPREAD = 10  # The error is the worst of many directions, and weighs a shift fourfold.
-_USUAL_ROUNDS = 2  # A fit that needs more gets wider searches, which take time to compile.
-_LATE = 5  # Rounds.
+_ROUGH_TIME = 4.0  # The autocorrelation time that is assumed where the search did not simulate.
 _LOST = 0.9  # With this much of the posterior outside the design, it may be far away.
-_MOST_FULL = 0.01  # Of the samples. With more, further rounds are in vain.
+_STALE = 2.0  # In sd, from the posterior to a batch that is no longer worth its place.
 
 
 class Way(NamedTuple):
@@ -52,21 +49,28 @@ class Exploring(NamedTuple):
     block: int  # Of them, that make Hamiltonian moves together.
 
 
+class Start(NamedTuple):
+    """Where an earlier fit left off."""
+
+    population: Population
+    thinning: Count
+
+
 class Outcome(NamedTuple):
-    target: Target
+    target: Target | None  # None if time ran out before there was one.
     population: Population
     design: Array | None  # The points, as `z`, of the last simulations that shaped a surrogate.
     validation: Validation | None
     report: NormalizerReport
 
 
-def _exact_log_likelihood(model: Any, theta: Array) -> Array:
+def _exact_log_likelihood(model: Posterior, theta: Array) -> Array:
     whole = ExactSum() if isinstance(model, Model) else None
     return Target(model, whole, whole).log_likelihood(theta[None])[0]
 
 
-def _rough_log_likelihood(model: Any, theta: Array) -> Array:
-    if isinstance(model, RowModel):
+def _rough_log_likelihood(model: Posterior, theta: Array) -> Array:
+    if isinstance(model, abilities.PseudoLikelihood):
         return model.pseudo_log_likelihood(theta)
     return Target(model, ExactSum()).log_likelihood(theta[None])[0]  # Its gaps are taken as filled.
 
@@ -78,7 +82,9 @@ class Known:
     sums: tuple[ExactSum, ...]
     exploring: Exploring
 
-    def __call__(self, key: rng.Key, model: Posterior, team: Team, progress: Progress) -> Outcome:
+    def __call__(
+        self, key: rng.Key, model: Posterior, team: Team, progress: Progress, start: Start | None
+    ) -> Outcome:
         progress.show("locating the posterior")
         target, mode = (
             Target(model, *self.sums or (None,)),
@@ -98,40 +104,56 @@ class Known:
 class Simulated:
     ways: tuple[Way | ExactSum, ...]  # For the free model, and perhaps the held one.
     exploring: Exploring
-    max_rounds: int
-    tolerance: float | None
+    budget: Budget
     starts_roughly: bool  # Whether the search is for the mode of a stand-in likelihood.
 
-    def __call__(self, key: rng.Key, model: Any, team: Team, progress: Progress) -> Outcome:
-        """A capacity is a shape, so it can grow only outside a trace."""
+    def __call__(
+        self, key: rng.Key, model: Posterior, team: Team, progress: Progress, start: Start | None
+    ) -> Outcome:
+        """With a dearer simulator only once the plain one has proved too little. That changes
+        shapes, so under a trace there is one attempt."""
+        assert isinstance(model, Model)
+        if not is_eager(key, model):
+            return _Rounds(self, key, model, model, team, progress).run(start)
+        simulator = model.near_data() if isinstance(model, abilities.Phased) else model
         while True:
-            rounds = _Rounds(self, key, model, team, progress)
-            outcome = rounds.run()
+            outcome = _Rounds(self, key, model, simulator, team, progress).run(start)
             # A fixed design's posterior may have run off to where no capacity is enough.
             is_short = (outcome.report.capacity_reached > 0) & (
-                rounds.follows | (outcome.report.uncovered < 0.5)
+                self.budget.follows | (outcome.report.uncovered < 0.5)
             )
-            if is_traced(is_short) or not team.agree(is_short) or model.enlarged() is model:
+            if simulator is not model and team.agree(outcome.report.degenerate > 0):
+                simulator = model
+            elif team.agree(is_short) and abilities.enlarged(model) is not model:
+                model = simulator = abilities.enlarged(model)
+            else:
                 return outcome
-            model = model.enlarged()
 
 
 class _Part(NamedTuple):
     """What one simulated normalizer carries from round to round."""
 
-    thinning: Any
-    effort: Any
-    batch: Batch | None
-    surrogate: Surrogate | None
+    pace: Pace
+    chains: State
+    batches: tuple[Batch, ...] | None = None  # The latest first.
+    surrogate: Surrogate | None = None
 
 
 class _State(NamedTuple):
-    count: Any
     parts: tuple[_Part, ...]
     population: Population
     points: Array
-    unfinished: Any
-    last: tuple[Array, Validation, NormalizerReport] | None
+    spent: Real = np.float64(0)  # Nominal seconds.
+    report: NormalizerReport = NormalizerReport()
+    unfinished: Flag = np.True_
+    design: Array | None = None
+    validation: Validation | None = None
+
+
+@stage("points")
+def _design(model: Model, population: Population, doubtful: Sequence[Array], points: int) -> Array:
+    z = design.around(population.z, points, not model.prior.is_plain)
+    return design.including(z, population.z, sum(doubtful)) if doubtful else z
 
 
 @stage("points", "chains")
@@ -142,267 +164,303 @@ def _first_design(
     return population, design.around(population.z, points)
 
 
-@stage("points")
-def _next_design(
-    model: Model, population: Population, doubtful: tuple[Array, ...], points: int
-) -> tuple[Array, Array]:
-    """Also the share of the population that is degenerate."""
-    degenerate = jnp.mean(model.is_degenerate(model.prior.constrain(population.z)[0]), dtype=float)
-    z = design.around(population.z, points, not model.prior.is_plain)
-    return design.including(z, population.z, sum(doubtful)), degenerate
-
-
-@stage()
-def _explore_in_own_units(key: rng.Key, target: Target, population: Population) -> Population:
-    """A thin ridge that is straight in `theta` is curved in `z`, where chains only crawl."""
-    prior = target.model.prior
-    theta = prior.constrain(population.z)[0]
-    own = population._replace(z=theta, mean=theta.mean(0), covariance=linalg.covariance(theta))
-    z = prior.unconstrain(tmcmc.explore(key, InOwnUnits(target), own).z)
-    z = jnp.where(jnp.isfinite(z).all(1, keepdims=True), z, population.z)
-    return population._replace(z=z, mean=z.mean(0), covariance=linalg.covariance(z))
+def _window(batch: Batch, earlier: tuple[Batch, ...] | None, size: int) -> tuple[Batch, ...]:
+    """The new batch, and the earlier ones that are sound. Copies fill the other places."""
+    copy = batch._replace(counts=np.False_)
+    kept = [choose(on_host(old.counts), old, copy) for old in (earlier or ())[: size - 1]]
+    return batch, *kept, *[copy] * (size - 1 - len(kept))
 
 
 class _Rounds:
     """The driver. Its methods only connect jitted stages."""
 
     def __init__(
-        self, plan: Simulated, key: rng.Key, model: Model, team: Team, progress: Progress
+        self,
+        plan: Simulated,
+        key: rng.Key,
+        model: Model,
+        simulator: Model,
+        team: Team,
+        progress: Progress,
     ) -> None:
-        self.plan, self.key, self.model, self.team, self.progress = plan, key, model, team, progress
-        each: Any = zip(plan.ways, (model.free(), model.held()), strict=False)
+        self.plan, self.key, self.team, self.progress = plan, key, team, progress
+        self.model, self.simulator = model, simulator
+        each = zip(plan.ways, abilities.parts(simulator), strict=True)
         simulated = [(way, part) for way, part in each if isinstance(way, Way)]
         self.jobs = [
             Job(rng.fold_in(key, *[6] * k), part, way.route, team)
             for k, (way, part) in enumerate(simulated)
         ]
+        self.works = [job.route.chains(job.model) for job in self.jobs]
         self.emulators = [
             way.emulator.begun(job) for (way, _), job in zip(simulated, self.jobs, strict=True)
         ]
-        self.follows = all(emulator.follows for emulator in self.emulators)
         self.points = max(job.route.points for job in self.jobs)
-        self.lead = max((job.route for job in self.jobs), key=lambda route: route.tolerance)
-        self.tolerance = plan.tolerance or self.lead.tolerance * len(self.jobs) ** (
-            0.5 * self.lead.is_cheap
-        )
 
-    def run(self) -> Outcome:
-        self.progress.show("locating the posterior")
-        state = repeat(
-            lambda state: state.unfinished, self.advance, self.start(), self.key, self.model
-        )
-        assert state.last is not None
-        return Outcome(self.target(state.parts), state.population, *state.last)
+    def run(self, start: Start | None) -> Outcome:
+        latest = self.begin(start)
 
-    def target(self, parts: Any) -> Target:
+        def advance(state: _State) -> _State:
+            nonlocal latest
+            return (latest := self.advance(state))
+
+        try:
+            state = repeat(lambda state: state.unfinished, advance, latest, self.key, self.model)
+        except deadline.OutOfTime:
+            state = latest._replace(report=latest.report._replace(cut_short=np.True_))
+        target = None if state.design is None else self.target(state.parts)
+        return Outcome(target, state.population, state.design, state.validation, state.report)
+
+    def advance(self, state: _State) -> _State:
+        """One round."""
+        key = rng.fold_in(self.key, 3, state.report.rounds)
+        parts, spent = self.simulate(key, state)
+        parts, gathered, shaped_by = self.emulate(parts)
+        target = self.target(parts)
+        population = self.explore(key, target, state)
+        checks = self.validate(state.parts, parts, gathered, population)
+        points, hidden = self.redesign(key, target, parts, population, checks, state.report.rounds)
+        report = self.report(state.report.rounds + 1, parts, checks, hidden, population)
+        new = _State(
+            parts, population, points, spent, report, np.True_, shaped_by, checks[0].validation
+        )
+        return self.planned(key, state, new, checks)
+
+    def target(self, parts: Sequence[_Part]) -> Target:
         surrogates = iter(part.surrogate for part in parts)
         return Target(
             self.model,
             *(next(surrogates) if isinstance(way, Way) else way for way in self.plan.ways),
         )
 
-    def locate(
-        self, key: rng.Key, thinnings: list[Any], start: Array | None = None
-    ) -> locate.Search:
+    def locate(self, key: rng.Key, thinnings: list[Count], z: Array | None = None) -> locate.Search:
         parts = [
-            (job.model, job.route.chains(job.model), own)
-            for job, own in zip(self.jobs, thinnings, strict=True)
+            (job.model, work, own)
+            for job, work, own in zip(self.jobs, self.works, thinnings, strict=True)
         ]
-        return locate.locate(key, self.model, parts, self.points, self.team, start)
+        return locate.locate(key, self.simulator, parts, self.points, self.team, z)
 
-    def relocated(self, state: _State) -> _State:
-        """The wall lets a round move the design only by its own width."""
-        self.progress.show("locating the posterior again")
-        key = rng.fold_in(self.key, 7, state.count)
-        search = self.locate(key, [part.thinning for part in state.parts], state.population.mean)
-        population, points = _first_design(key, search, self.points, self.plan.exploring.chains)
-        return state._replace(population=population, points=points)
-
-    def start(self) -> _State:
-        if self.plan.starts_roughly:
-            search = locate.locate_mode(self.model, _rough_log_likelihood, self.team)
-            assumed: Any = np.full(2, _ROUGH_AUTOCORRELATION)
-            search = search._replace(autocorrelation=assumed)
+    def begin(self, start: Start | None) -> _State:
+        self.progress.show("locating the posterior")
+        if start is not None:
+            population, times = start.population, [budget.time_of(start.thinning)] * 2
+            points = _design(self.model, population, (), self.points)
         else:
-            search = self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.jobs))
-        population, points = _first_design(
-            rng.fold_in(self.key, 1), search, self.points, self.plan.exploring.chains
-        )
-        parts = tuple(
-            _Part(
-                job.route.within_limits(mixing.thinning_for(on_host(search.autocorrelation)[k], 1)),
-                np.int64(1),
-                None,
-                None,
+            if self.plan.starts_roughly:
+                search, times = (
+                    locate.locate_mode(self.model, _rough_log_likelihood, self.team),
+                    [_ROUGH_TIME] * 2,
+                )
+            else:
+                search = self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.jobs))
+                times = [
+                    budget.corrected(time, locate.SAMPLES)
+                    for time in on_host(search.autocorrelation)
+                ]
+            population, points = _first_design(
+                rng.fold_in(self.key, 1), search, self.points, self.plan.exploring.chains
             )
-            for k, job in enumerate(self.jobs)
+        each = zip(self.plan.budget.simulators, times, self.jobs, self.works, strict=False)
+        parts = tuple(
+            _Part(budget.pace_for(simulator, time), work.blank_states(job.model, job.route.points))
+            for simulator, time, job, work in each
         )
-        return _State(np.int64(0), parts, population, points, np.True_, None)
-
-    def emulate(
-        self, key: rng.Key, k: int, part: _Part, points: Array
-    ) -> tuple[_Part, tuple[Batch, ...], Any, Array]:
-        """The part with a new batch and surrogate, the batches and what was gathered from them, and
-        the surrogate's design."""
-        job = self.jobs[k]._replace(thinning=part.thinning, effort=part.effort)
-        batch = job.simulate(
-            key, points if len(points) == job.route.points else on_host(points)[: job.route.points]
-        )
-        # The last round's samples are pooled with this one's, if their chains mixed.
-        earlier = (
-            batch
-            if part.batch is None
-            else choose(on_host(part.batch.mixing.ok), part.batch, batch)
-        )
-        gathered = job.route.gather(job.model, (batch, earlier))
-        surrogate, shaped_by = self.emulators[k](job, (batch, earlier), gathered)
-        return (
-            part._replace(batch=batch, surrogate=surrogate),
-            (batch, earlier),
-            gathered,
-            shaped_by,
+        if self.simulator is self.model:
+            return _State(parts, population, points)
+        danger = safeguards.far_phase(self.model, self.simulator, population)
+        return _State(
+            parts,
+            population,
+            points,
+            report=NormalizerReport(degenerate=danger),
+            unfinished=~self.team.agree(danger > 0),
         )
 
-    def advance(self, state: _State) -> _State:
-        key, steps = (
-            rng.fold_in(self.key, 3, state.count),
-            sum(p.thinning * (BURN_IN + 30 * p.effort) for p in state.parts),
+    def simulate(self, key: rng.Key, state: _State) -> tuple[tuple[_Part, ...], Real]:
+        simulators, report = self.plan.budget.simulators, state.report
+        cost = sum(
+            budget.seconds(s, part.pace) for s, part in zip(simulators, state.parts, strict=True)
         )
-        is_sound = state.last is not None and state.last[2].mixed
+        is_pilot = (report.rounds == 0) | ~report.mixed
+        spacing = state.parts[0].pace.spacing
         self.progress.show(
             "simulating, round {} (thinning {})",
-            state.count + 1,
-            state.parts[0].thinning,
-            work=(steps, steps * (2 - is_sound)),
+            report.rounds + 1,
+            spacing,
+            work=(cost, cost * (1 + is_pilot)),
         )
-        parts, batches, gathered, designs = zip(
-            *(
-                self.emulate(rng.fold_in(key, 2 * k), k, part, state.points)
-                for k, part in enumerate(state.parts)
-            ),
-            strict=True,
-        )
-        target = self.target(parts)
+        parts = []
+        for k, (job, work, part) in enumerate(zip(self.jobs, self.works, state.parts, strict=True)):
+            z = (
+                state.points
+                if self.points == job.route.points
+                else on_host(state.points)[: job.route.points]
+            )
+            plan = budget.schedule(simulators[k], part.pace)
+            runs = simulation.run_chains(
+                rng.fold_in(key, 2 * k), job.model, work, z, plan, self.team, kept=part.chains
+            )
+            batch = simulation.summarize(
+                job.model, z, runs._replace(states=None), work, job.route.samples
+            )
+            parts.append(
+                part._replace(
+                    chains=runs.states, batches=_window(batch, part.batches, job.route.window)
+                )
+            )
+        return tuple(parts), state.spent + cost
+
+    def emulate(self, parts: Sequence[_Part]) -> tuple[tuple[_Part, ...], list[PyTree], Array]:
+        """Also what was gathered from each part's batches, and the first surrogate's design."""
+        found = []
+        for job, emulator, part in zip(self.jobs, self.emulators, parts, strict=True):
+            assert part.batches is not None
+            gathered = job.route.gather(job.model, part.batches)
+            surrogate, shaped_by = emulator(job, part.batches, gathered, part.pace.thinning)
+            found.append((part._replace(surrogate=surrogate), gathered, shaped_by))
+        return tuple(one[0] for one in found), [one[1] for one in found], found[0][2]
+
+    def explore(self, key: rng.Key, target: Target, state: _State) -> Population:
         population = self.plan.exploring.explore(
             rng.fold_in(key, 1), target, state.population, self.team
         )
-        if self.model.prior.size <= tmcmc.MOST_PARAMETERS and self.model.prior.is_bounded.any():
+        return safeguards.along_ridges(rng.fold_in(key, 4), target, population, state.report.rounds)
 
-            def along(population: Population) -> Population:
-                return _explore_in_own_units(rng.fold_in(key, 4), target, population)
-
-            population = when(state.count >= _USUAL_ROUNDS, along, population, key, target)
-        checks = [
-            job.route.check(
-                job.model,
-                (choose(state.count == 0, new.surrogate, old.surrogate), new.surrogate),
-                new.batch,
-                own,
-                population.z,
+    def validate(
+        self,
+        old: Sequence[_Part],
+        new: Sequence[_Part],
+        gathered: list[PyTree],
+        population: Population,
+    ) -> list[Checked]:
+        checks = []
+        for job, before, after, own in zip(self.jobs, old, new, gathered, strict=True):
+            assert after.batches is not None and after.surrogate is not None
+            # A surrogate from chains that did not mix is no test of the new one.
+            earlier = choose(~on_host(after.batches[1].counts), after.surrogate, before.surrogate)
+            checks.append(
+                job.route.check(
+                    job.model, earlier, after.surrogate, after.batches, own, population.z
+                )
             )
-            for job, old, new, own in zip(self.jobs, state.parts, parts, gathered, strict=True)
-        ]
-        points, degenerate = _next_design(
-            self.model, population, tuple(check.doubtful for check in checks), self.points
-        )
-        far = np.float64(0)
-        if self.jobs[-1].route.may_grow_lobes and self.follows:
-            simulated, block = tuple(batch.z for batch in batches[-1]), self.plan.exploring.block
-            points, far = lobes.scout(
-                rng.fold_in(key, 5), target, population, simulated, points, block, self.team
+        return on_host(checks)
+
+    def redesign(
+        self,
+        key: rng.Key,
+        target: Target,
+        parts: Sequence[_Part],
+        population: Population,
+        checks: list[Checked],
+        rounds: Count,
+    ) -> tuple[Array, Real]:
+        """The next design, and the share of the posterior that the surrogate may hide or invent."""
+        doubtful = tuple(check.validation.doubtful for check in checks)
+        points = _design(self.model, population, doubtful, self.points)
+        if not self.plan.budget.follows:
+            return points, np.float64(0)
+        batches, invented = tuple(part.batches or () for part in parts), np.float64(0)
+        if self.jobs[-1].route.may_invent_modes:
+            points, invented = safeguards.spurious_modes(
+                rng.fold_in(key, 5),
+                target,
+                population,
+                tuple(b.z for b in batches[-1]),
+                points,
+                self.plan.exploring.block,
+                self.team,
             )
-        # Under a plain prior, only rounds that go on for long can be held back by a wall.
-        looks = (
-            ((state.count >= _USUAL_ROUNDS) | target.may_leap)
-            & self.follows
-            & self.model.prior.is_proper
+        points, hidden = safeguards.behind_barriers(
+            rng.fold_in(key, 3), target, batches, population, points, rounds
         )
+        invented, hidden = on_host((invented, hidden))
+        return points, numpy_for(invented, hidden).maximum(invented, hidden)
 
-        def look(_: Any) -> Any:
-            return design.look_behind_walls(
-                rng.fold_in(key, 3), target, batches, population.z, points
+    def report(
+        self,
+        rounds: Count,
+        parts: Sequence[_Part],
+        checks: list[Checked],
+        hidden: Real,
+        population: Population,
+    ) -> NormalizerReport:
+        mixings, full = on_host(
+            (
+                [p.batches[0].mixing for p in parts if p.batches],
+                [p.batches[0].full for p in parts if p.batches],
             )
-
-        points, walled = when(looks, look, (points, np.float64(0)), key, target)
-
-        report = self.report(state.count + 1, on_host((parts, checks, (far, walled), degenerate)))
-        has_earlier: Any = np.True_
-        for part in state.parts:
-            has_earlier &= part.batch is not None and on_host(part.batch.mixing.ok)
-        last = state.last and state.last[2]
-        unfinished = self.team.agree(~self.is_finished(report, has_earlier, last, parts))
-        parts = tuple(
-            self.paced(*each, has_earlier) for each in zip(self.jobs, parts, checks, strict=True)
         )
-        state = _State(
-            report.rounds, parts, population, points, unfinished, (designs[0], checks[0], report)
-        )
-        if self.plan.starts_roughly or not self.follows:
-            return state
-        is_lost = self.team.agree(unfinished & (report.outside_design > _LOST))
-        return when(is_lost, self.relocated, state, key)
-
-    def report(self, rounds: Any, found: Any) -> NormalizerReport:
-        parts, checks, hidden, degenerate = found
-        xp = numpy_for(found)
+        xp, found = numpy_for(mixings, checks), [check.validation for check in checks]
         worst = lambda values: xp.max(xp.array(list(values)))  # noqa: E731
+        variances = sum(1 / (1 / check.by_batch).sum(0) + check.by_misfit for check in checks)
         return NormalizerReport(
             rounds=rounds,
-            thinning=worst(part.thinning for part in parts),
-            autocorrelation=worst(part.batch.mixing.autocorrelation for part in parts),
-            start_bias=worst(part.batch.mixing.start_bias for part in parts),
-            mixed=~worst(~part.batch.mixing.ok for part in parts),
-            # Scouts may go where a capacity does no harm.
-            capacity_reached=worst(part.batch.full[::2].mean() for part in parts),
-            surrogate_error=xp.sqrt(sum(check.error**2 for check in checks)),
-            tolerance=np.float64(self.tolerance),
-            uncovered=worst([*hidden, *(check.uncovered for check in checks)]),
-            outside_design=worst(check.outside_design for check in checks),
-            degenerate=degenerate,
+            thinning=worst(part.pace.thinning for part in parts),
+            autocorrelation=worst(mixing.autocorrelation for mixing in mixings),
+            start_bias=worst(mixing.start_bias for mixing in mixings),
+            mixed=~worst(~mixing.ok for mixing in mixings),
+            capacity_reached=worst(own[::2].mean() for own in full),  # In the tails it is harmless.
+            surrogate_error=xp.sqrt(xp.max(variances)),
+            max_error=np.float64(self.plan.budget.most_error),
+            misfit=xp.sqrt(sum(one.error**2 for one in found)),
+            tolerance=np.float64(self.plan.budget.tolerance),
+            uncovered=worst([hidden, *(one.uncovered for one in found)]),
+            outside_design=worst(one.outside_design for one in found),
+            degenerate=safeguards.far_phase(self.model, self.simulator, population),
         )
 
-    def paced(self, job: Job, part: _Part, check: Validation, has_earlier: Any) -> _Part:
-        """The next round's thinning; and more effort, if it is noise that keeps the error up."""
-        assert part.batch is not None
-        found, error, noise = on_host((part.batch.mixing, check.error, check.noise))
-        xp = numpy_for(found, part.thinning, error)
-        thinning = job.route.within_limits(
-            mixing.next_thinning(found, part.thinning, job.route.samples)
-        )
-        thinning = xp.where((part.effort > 1) & found.ok, part.thinning, thinning)
-        wanted = (error / (0.8 * job.route.aim * self.tolerance / len(self.jobs) ** 0.5)) ** 2
-        by_chance = _NOISE_SPREAD * noise * math.sqrt(math.log(2 * self.model.prior.size))
-        helps = job.route.averages & found.ok & has_earlier & (error < by_chance)
-        effort = xp.where(
-            helps, xp.ceil(part.effort * xp.clip(xp.nan_to_num(wanted), 1, 3) - 0.2), part.effort
-        )
-        return part._replace(
-            thinning=thinning, effort=xp.minimum(effort, _MOST_EFFORT).astype(np.int64)
-        )
-
-    def is_finished(
-        self, report: NormalizerReport, has_earlier: Any, last: NormalizerReport | None, parts: Any
-    ) -> Any:
-        sound, most_rounds = report.mixed & has_earlier, self.plan.max_rounds
-        # Late in the budget, what passes is enough.
-        aim = self.lead.aim + (1 - self.lead.aim) * (report.rounds > min(most_rounds // 2, _LATE))
-        good = (report.surrogate_error <= aim * self.tolerance) & (
-            report.uncovered <= MOST_UNCOVERED
-        )
-        # More rounds cannot mend a fixed design, a lack of room, or a degenerate model,
-        hopeless = (
-            (sound & (not self.follows))
-            | (report.capacity_reached > _MOST_FULL)
-            | (report.degenerate > 0.5)
-        )
-        if last is not None:
-            # nor chains at their limit,
-            for job, part in zip(self.jobs, parts, strict=True):
-                is_at_limit = (part.thinning >= job.route.most_thinning) & (
-                    last.thinning >= job.route.most_thinning
+    def planned(self, key: rng.Key, old: _State, new: _State, checks: list[Checked]) -> _State:
+        """With the verdict on this round, and what the next one needs."""
+        report, policy, parts, measured = new.report, self.plan.budget, [], []
+        is_lost, is_confirmed = report.outside_design > _LOST, np.True_
+        for part, check in zip(new.parts, checks, strict=True):
+            assert part.batches is not None
+            mixing, full, counts = on_host(
+                (part.batches[0].mixing, part.batches[0].full, [b.counts for b in part.batches])
+            )
+            sound = [
+                counts[0] & mixing.ok,
+                *(
+                    own & (far < _STALE)
+                    for own, far in zip(counts[1:], check.moved[1:], strict=True)
+                ),
+            ]
+            is_astray = (
+                is_lost
+                | (full.max() > 0)
+                | (~mixing.ok & ~old.report.mixed & (report.rounds % 3 == 0))
+            )
+            measured.append(Measured(mixing, check.by_batch, is_astray))
+            parts.append(
+                part._replace(
+                    batches=tuple(
+                        b._replace(counts=own) for b, own in zip(part.batches, sound, strict=True)
+                    )
                 )
-                hopeless |= is_at_limit & ~last.mixed & ~on_host(part.batch.mixing.ok)
-            # nor an error, far too large, that has stopped falling.
-            stalled = report.surrogate_error > 0.9 * last.surrogate_error + 2 * self.tolerance
-            hopeless |= stalled & sound & (report.rounds > 4) & (not self.lead.is_cheap)
-        return (sound & good) | (hopeless & (report.rounds > 1)) | (report.rounds >= most_rounds)
+            )
+            is_confirmed &= counts[1]
+        paces = policy.next_paces([part.pace for part in parts], measured, report, new.spent)
+        is_done = policy.is_finished(report, old.report, is_confirmed, new.spent)
+        if self.simulator is not self.model:
+            is_done |= report.degenerate > 0
+        if (
+            self.team.size > 1
+            and is_eager(key, report)
+            and self.team.agree(np.bool_(deadline.has_passed()))
+        ):
+            raise deadline.OutOfTime
+        parts = [part._replace(pace=pace) for part, pace in zip(parts, paces, strict=True)]
+        new = new._replace(parts=tuple(parts), unfinished=self.team.agree(~is_done))
+        if self.plan.starts_roughly or not policy.follows:
+            return new
+        return when(self.team.agree(new.unfinished & is_lost), self.relocated, new, key)
+
+    def relocated(self, state: _State) -> _State:
+        """The barrier lets a round move the design only by its own width."""
+        self.progress.show("locating the posterior again")
+        key = rng.fold_in(self.key, 7, state.report.rounds)
+        search = self.locate(
+            key, [part.pace.thinning for part in state.parts], state.population.mean
+        )
+        population, points = _first_design(key, search, self.points, self.plan.exploring.chains)
+        return state._replace(population=population, points=points)

@@ -10,6 +10,7 @@ from diisjax.inference.calls import Call
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, fit_with
 from diisjax.inference.settings import Settings
+from diisjax.models import abilities
 from diisjax.models.base import Posterior
 from diisjax.models.checks import whole_number
 from diisjax.models.prior import Prior
@@ -18,6 +19,7 @@ from diisjax.runtime.blocks import ALONE, Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import numpy_for, on_host, stage
+from diisjax.runtime.types import Communicator
 from diisjax.samplers.base import Findings, Order
 
 _COMPARED = 256  # Draws.
@@ -86,7 +88,7 @@ def draw_from(
         both = fitted.report.uncovered, _strays(prior, params, fitted.validation.theta)
         figures["uncovered"] = numpy_for(both).maximum(*both)
     report = dataclasses.replace(fitted.report, **figures)
-    gaps = fitted.model.gaps()
+    gaps = abilities.gaps(fitted.model)
     missing = None if gaps is None else numpy_for(gaps).array(gaps, float)
     return Draws(params, report, prior.parameters, missing)
 
@@ -102,7 +104,7 @@ def sample(
     n: int,
     settings: Settings | None = None,
     *,
-    comm: Any = None,
+    comm: Communicator = None,
     gather: bool = True,
     progress: bool | None = None,
 ) -> Draws:

@@ -90,12 +90,12 @@ class Settings:
     """None of these has to be set; a report that is not ok names the one that helps.
 
     Attributes:
-        design_points: parameter values simulated in a round, four chains each. None: 40 for one
-            parameter, 64 for up to six, and 32 to 256 or more beyond, by the route.
-        samples: kept from each chain in a round.
+        design_points: parameter values simulated in a round, four chains each. None: 32 to 256 or
+            more, by the route and the simulator's cost.
+        samples: kept from each chain in a round. Some routes keep a share of them.
         max_rounds: rounds of simulating, emulating and validating.
         max_thinning: simulator steps between samples. None: the model's own limit.
-        tolerance: the surrogate's largest error, in log-posterior units. None: 0.08 for up to
+        tolerance: the surrogate's largest misfit, in log-posterior units. None: 0.08 for up to
             six parameters, and 0.25 for the stricter, gradient-based measure used beyond.
         max_parameters: larger models are refused at once.
         design: a fixed `Ball`, or None to follow the posterior.
@@ -117,6 +117,9 @@ class Settings:
         exact_sums: False treats C as unknown even where it could be summed.
         sampler: "perfect", or "chains" for a Markov chain of its own for each draw. "auto" picks
             by measured cost, unless a setting of the perfect sampler is changed.
+        error: the standard error of a posterior mean, in sd, at which to stop simulating. None:
+            0.0125 while that is cheap, and at most 0.022.
+        max_seconds: an eager fit stops simulating after so long, and keeps what it has.
     """
 
     design_points: int | None = None
@@ -142,6 +145,8 @@ class Settings:
     max_cost: float = 2000.0
     exact_sums: bool = True
     sampler: Literal["auto", "perfect", "chains"] = "auto"
+    error: float | None = None
+    max_seconds: float | None = None
 
     def __post_init__(self) -> None:
         least = {"samples": 2, "max_rounds": 2, "max_parameters": 1, "transport_steps": 1}
@@ -156,7 +161,7 @@ class Settings:
             whole_number(name, getattr(self, name), smallest)
         _positive("bound_margin", self.bound_margin)
         _positive("max_cost", self.max_cost)
-        for name in ("tolerance", "diffeomorphism"):
+        for name in ("tolerance", "diffeomorphism", "error", "max_seconds"):
             if getattr(self, name) is not None:
                 _positive(name, getattr(self, name))
         if self.length_scales is not None:

@@ -2,19 +2,21 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diisjax.models.abilities import Anchored
 from diisjax.models.base import Model
-from diisjax.normalizer.simulation import BURN_IN, CHAINS, Chains, Schedule
+from diisjax.normalizer.simulation import BURN_IN, CHAINS, SPREAD, Chains, Schedule
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.linalg import TINY, take
 from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
+from diisjax.runtime.types import Count, Flag, Floats, Real
 
 _NODES = 64  # Each with CHAINS chains, at places of their own.
 _SAMPLES = 16
@@ -24,35 +26,30 @@ _MOST_DRIFT = 5.0  # Between the halves of the runs, or between starts, in stand
 
 
 class Bridge(NamedTuple):
-    log_c: Any
-    error: Any
-    is_sound: Any
+    log_c: Real
+    error: Real
+    is_sound: Flag
 
 
 @dataclasses.dataclass(frozen=True)
 class _Slopes:
-    """Samples of the energy's derivative along the path, [samples, lanes]."""
+    """The mean of the energy's derivative along the path, in each half of the run: [2, lanes]."""
 
     def __call__(
         self, block: Array, key: rng.Key, model: Model, ends: Array, places: Array, plan: Schedule
     ) -> tuple[Array, Array]:
         chain = block * model.lanes + jnp.arange(model.lanes)
         theta = ends[0] + take(places, chain)[:, None] * (ends[1] - ends[0])
-        runs = Chains(_SAMPLES, model.is_linear).run(
-            rng.fold_in(key, block), model, theta, chain % CHAINS, plan
-        )
-
-        def slope(point: Array, statistics: Array) -> Array:
-            energy = lambda point: model.energy(model.natural(point), statistics)  # noqa: E731
-            return jax.jvp(energy, (point,), (ends[1] - ends[0],))[1]
-
-        return jax.vmap(jax.vmap(slope), (None, 0))(theta, runs.statistics), runs.full
+        work = Chains(_SAMPLES, as_scores=True)
+        runs = work.run(rng.fold_in(key, block), model, theta, chain % CHAINS, plan)
+        along = jax.vmap(lambda point: jax.jvp(model.natural, (point,), (ends[1] - ends[0],))[1])
+        return (runs.means * along(theta)).sum(2), runs.full
 
 
 class _Path(NamedTuple):
-    places: Any  # From 0 to 1, rising, one for each chain.
-    effort: Any
-    runs: Any
+    places: Floats  # From 0 to 1, rising, one for each chain.
+    effort: Count
+    runs: Count
     result: Bridge
 
 
@@ -74,7 +71,7 @@ def _integrate(places: Array, slopes: Array, full: Array) -> tuple[Bridge, Array
     tips = (
         ends[1] * (1 - places[-1]) ** 2 - ends[0] * places[0] ** 2
     ) / 2  # Beyond the last places.
-    halves = widths * (slopes[:, : _SAMPLES // 2].mean(1) - slopes[:, _SAMPLES // 2 :].mean(1))
+    halves = widths * (slopes[:, 0] - slopes[:, 1])
     by_start = widths[1:-1] * surprise * np.resize([0, 1, -1, 0], len(surprise))
     drifts = jnp.array([part.sum() ** 2 / ((part**2).sum() + TINY) for part in (halves, by_start)])
     is_sound = (drifts.max() < _MOST_DRIFT**2) & (full.mean() < 1e-3 * _SAMPLES)
@@ -86,18 +83,18 @@ def _integrate(places: Array, slopes: Array, full: Array) -> tuple[Bridge, Array
 
 
 @stage()
-def _ends(model: Model, theta: Array) -> tuple[Array, Array]:
+def _ends(model: Anchored, theta: Array) -> tuple[Array, Array]:
     start, log_c = model.anchor(theta)
     return jnp.stack([start, theta]), log_c
 
 
-def bridge(key: rng.Key, model: Model, theta: Array, thinning: Any, team: Team) -> Bridge:
+def bridge(key: rng.Key, model: Anchored, theta: Array, thinning: Count, team: Team) -> Bridge:
     """At one `theta`, where chains mix within `thinning` steps."""
     (ends, known), count = on_host(_ends(model, theta)), _NODES * CHAINS
 
     def run(path: _Path) -> _Path:
         burn_in = BURN_IN * thinning + path.effort * thinning
-        plan = Schedule(burn_in, path.effort * thinning, np.int64(_SAMPLES), np.int64(1))
+        plan = Schedule(burn_in, path.effort * thinning, np.int64(_SAMPLES), SPREAD)
         args = (rng.fold_in(key, path.runs), model, ends, path.places, plan)
         result, even = on_host(
             _integrate(
@@ -115,8 +112,6 @@ def bridge(key: rng.Key, model: Model, theta: Array, thinning: Any, team: Team) 
             | (path.effort >= _MOST_EFFORT)
             | (path.runs >= 3)
         )
-        if not model.is_linear:  # Its samples are not averages, so a wider thinning adds nothing.
-            is_done |= path.runs >= 1
         return _Path(
             even, xp.where(team.agree(is_done), 0, effort).astype(np.int64), path.runs + 1, result
         )

@@ -1,12 +1,11 @@
 """Where to simulate."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diisjax.models import abilities
 from diisjax.models.base import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.simulation import Batch, scores
@@ -14,6 +13,7 @@ from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import Target
 from diisjax.runtime import rng
 from diisjax.runtime.staging import stage
+from diisjax.runtime.types import Bools
 
 _MOST_STRETCH = 0.7  # Of a scout, which in many dimensions is held to about 2 sd further out.
 _LEAPS = 4096  # Enough to see a few in a thousand escape.
@@ -38,7 +38,7 @@ def around(particles: Array, points: int, bridges: bool = False) -> Array:
     return centre + stretch[:, None] * (particles[:points] - centre)
 
 
-def including(design: Array, particles: Array, wanted: Any) -> Array:
+def including(design: Array, particles: Array, wanted: Bools) -> Array:
     """With up to an eighth of the scouts giving way to the particles that are `wanted`."""
     own = design[_DOUBTFUL]
     chosen = jnp.nonzero(wanted, size=len(own), fill_value=-1)[0]
@@ -71,16 +71,15 @@ def look_behind_walls(
     count = min(len(batch.z) for batch in joined)
     theta, touching = (model.prior.constrain(z)[0] for z in (landing, joined[0].z[:count]))
     planes = target.log_likelihood(touching)
-    parts = [(model.free(), target.whole, -1), (model.held(), target.seen, 1)]
+    parts = zip(abilities.parts(model), (target.whole, target.seen), (-1, 1), strict=False)
     simulated, excess = iter(joined), jnp.zeros(_LEAPS)
     for part, normalizer, sign in parts:
-        if part is None:
-            continue
         eta, start = (jax.vmap(part.natural)(x) for x in (theta, touching))
         if isinstance(normalizer, Surrogate):
             slopes = next(simulated).chain_means[:count].mean(1)
             excess = jnp.maximum(excess, normalizer.excess(normalizer.inputs(part, theta)))
         else:  # An exact sum is offered only by exponential families in theta.
+            assert isinstance(part, abilities.Summable)
             slopes = jax.grad(lambda x, part=part: part.log_normalizer(x).sum())(start)
         if target.seen is None:
             slopes -= jax.vmap(lambda point, part=part: scores(part, point, part.observed))(start)

@@ -17,11 +17,16 @@ Rates = tuple[float, ...] | None
 
 def join(batches: tuple[Batch, ...]) -> Batch:
     """One batch, whose mixing is that of the first."""
-    joined = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts), *(b._replace(mixing=None) for b in batches)
-    )
+    bare = (batch._replace(mixing=None, counts=None) for batch in batches)  # type: ignore[arg-type]
+    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *bare)
     covariance = sum(batch.covariance for batch in batches) / len(batches)
     return joined._replace(covariance=covariance, mixing=batches[0].mixing)
+
+
+def point_weights(batches: tuple[Batch, ...]) -> Array:
+    """In proportion to the precision of each batch's mean scores. Their mean is 1."""
+    each = jnp.array([batch.counts / (batch.mixing.time + 1e-6) for batch in batches])
+    return jnp.repeat(each / each.mean(), len(batches[0].z))
 
 
 def start_rates(fixed: Rates, inputs: int, start: float) -> Array:
@@ -55,15 +60,19 @@ def aligned_whitening(eta: Array, play: float = 0.0) -> tuple[Array, Array]:
     return scale * (axes * lengths) @ axes.T, (axes / lengths) @ axes.T / scale
 
 
-def gradient_variances(batch: Batch, directions: Array) -> Array:
+def gradient_variances(batches: tuple[Batch, ...], directions: Array) -> Array:
     """Of the mean scores along `directions` [e, r].
 
     A point's own four chains estimate this poorly, but they alone reveal one that straddles two
     phases. So the pooled variance is the floor.
     """
-    pooled = ((batch.covariance @ directions) * directions).sum(0) + _LEAST_VARIANCE
-    own = (batch.chain_means @ directions).var(1, ddof=1) / CHAINS
-    return pooled * batch.mixing.autocorrelation / batch.statistics.shape[1] + 0.25 * own
+
+    def of(batch: Batch) -> Array:
+        pooled = ((batch.covariance @ directions) * directions).sum(0) + _LEAST_VARIANCE
+        own = (batch.chain_means @ directions).var(1, ddof=1) / CHAINS
+        return pooled * (batch.mixing.time + 1e-3) / batch.statistics.shape[1] + 0.25 * own
+
+    return jnp.concatenate([*map(of, batches)])
 
 
 def value_and_gradients(mean: Callable[[Array], Array], offsets: Array) -> tuple[Array, Array]:

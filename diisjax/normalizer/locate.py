@@ -8,19 +8,21 @@ they find the posterior elsewhere, the search is made again with chains that are
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
 from diisjax.normalizer import mixing
-from diisjax.normalizer.simulation import CHAINS, Chains, Runs, Schedule, run_chains, scores
+from diisjax.normalizer.simulation import CHAINS, DATA, Chains, Runs, Schedule, run_chains, scores
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.staging import LIGHT_PARAMETERS, on_host, repeat, stage
+from diisjax.runtime.types import Count, Flag, Real
 
 SAMPLES = 10  # From each chain at each step: enough for a rough covariance.
 _BURN_IN = 5
@@ -41,8 +43,8 @@ class Search(NamedTuple):
     covariance: Array  # The Laplace approximation at `z`.
     autocorrelation: Array  # In steps, of the free simulator and of the held one.
     trial: Array  # `z + step`, once for each design point.
-    steps: Any
-    unfinished: Any
+    steps: Count
+    unfinished: Flag
 
 
 @stage("points")
@@ -57,7 +59,7 @@ def _begin(model: Posterior, points: int, start: Array | None = None) -> Search:
 
 
 def _advance(
-    model: Posterior, search: Search, local: Callable[[Array], Array], noise: Any, usable: Any
+    model: Posterior, search: Search, local: Callable[[Array], Array], noise: Real, usable: Flag
 ) -> Search:
     """One step, given `local`: the log likelihood around the trial point, up to second order."""
 
@@ -113,20 +115,22 @@ def _growth(rows: Array, gap: Array) -> Array:
 
 
 def _expansion(
-    model: Model, theta: Array, runs: Runs, blocks: int, is_seen: bool
-) -> tuple[Any, ...]:
+    model: Model, theta: Array, runs: Runs, work: Chains, blocks: int, is_seen: bool
+) -> tuple[Callable[[Array], Array], Array, Array]:
     """log C around `theta` to second order, the chains' autocorrelation time, and their noise."""
     eta = model.natural(theta)
     statistics = runs.statistics[:blocks, :SAMPLES].swapaxes(1, 2)
-    score = scores(model, eta, statistics.reshape(blocks * model.lanes, SAMPLES, -1))
+    score = work.scores(model, eta, statistics.reshape(blocks * model.lanes, SAMPLES, -1))
     rows = score.reshape(-1, len(eta))
     mean, information, typical = rows.mean(0), linalg.covariance(rows), statistics.mean((0, 1, 2))
 
     # Far from the data the chains only drift, and the thin axes of their cloud point nowhere.
     gap, variance = scores(model, eta, model.observed) - mean, jnp.diagonal(information)
     is_far = jnp.clip((gap**2 / (variance + linalg.TINY)).max() / _FAR**2 - 1, 0, 1)
-    ridge = _FAR_RIDGE + (_growth(rows, gap) if model.is_costly else 0)
-    information += jnp.diag(ridge * is_far * (model.is_complete and not is_seen) * variance)
+    ridge = _FAR_RIDGE + _growth(rows, gap) * work.keeps_states
+    information += jnp.diag(
+        ridge * is_far * (abilities.is_complete(model) and not is_seen) * variance
+    )
 
     def log_c(other: Array) -> Array:
         offset = model.natural(other) - eta
@@ -141,17 +145,22 @@ def _expansion(
     return log_c, time, 3 * len(eta) * time / len(rows)
 
 
-@stage("blocks")
+@stage("works", "blocks")
 def _advance_by_simulation(
-    model: Model, search: Search, runs: tuple[Runs, ...], blocks: tuple[int, ...]
+    model: Model,
+    search: Search,
+    runs: tuple[Runs, ...],
+    works: tuple[Chains, ...],
+    blocks: tuple[int, ...],
 ) -> Search:
-    theta, free, held = model.prior.constrain(search.trial[0])[0], model.free(), model.held()
-    whole, time, noise = _expansion(free, theta, runs[0], blocks[0], False)
+    theta = model.prior.constrain(search.trial[0])[0]
+    free, held = abilities.free(model), abilities.held(model)
+    whole, time, noise = _expansion(free, theta, runs[0], works[0], blocks[0], False)
     times = [time]
     if len(runs) > 1 and held is not None:
-        seen, time, more = _expansion(held, theta, runs[1], blocks[1], True)
+        seen, time, more = _expansion(held, theta, runs[1], works[1], blocks[1], True)
         times, noise = [*times, time], noise + more
-    elif held is not None:
+    elif isinstance(held, abilities.Summable):
         seen = lambda other: held.log_normalizer(other[None])[0]  # noqa: E731
     else:  # Linear in eta, which makes the step one of Fisher's scoring.
         slope = scores(free, free.natural(theta), free.observed)
@@ -161,16 +170,16 @@ def _advance_by_simulation(
     return _advance(model, search, lambda other: seen(other) - whole(other), 1 + noise, usable)
 
 
-def _chains(model: Model) -> int:
+def _chains(model: Model, work: Chains) -> int:
     """Enough for a rough covariance of the scores."""
     size = len(jax.eval_shape(model.natural, np.zeros(model.prior.width)))
-    return max((16 if model.is_costly else 32) * (2 - model.is_costly + size // 6), model.lanes)
+    return max(8 * (2 + size // 6) if work.keeps_states else 32 * (2 + size // 6), model.lanes)
 
 
 def locate(
     key: rng.Key,
     model: Model,
-    parts: Sequence[tuple[Model, Chains, Any]],
+    parts: Sequence[tuple[Model, Chains, Count]],
     points: int,
     team: Team,
     start: Array | None = None,
@@ -179,10 +188,13 @@ def locate(
 
     Those chains and `points` are the later rounds' too, so that each simulator compiles once.
     """
-    blocks = tuple(min(points * CHAINS, _chains(part)) // part.lanes for part, *_ in parts)
+    blocks = tuple(
+        min(points * CHAINS, _chains(part, work)) // part.lanes for part, work, _ in parts
+    )
+    works = tuple(work for _, work, _ in parts)
 
-    def plan(thinning: Any) -> Schedule:
-        return Schedule(_BURN_IN * thinning, thinning, np.int64(SAMPLES), np.int64(0))
+    def plan(thinning: Count) -> Schedule:
+        return Schedule(_BURN_IN * thinning, thinning, np.int64(SAMPLES), DATA)
 
     def iterate(search: Search) -> Search:
         runs = tuple(
@@ -194,10 +206,10 @@ def locate(
                 plan(thinning),
                 team,
                 blocks[k],
-            )
+            )._replace(states=None)
             for k, (part, work, thinning) in enumerate(parts)
         )
-        search = _advance_by_simulation(model, search, runs, blocks)
+        search = _advance_by_simulation(model, search, runs, works, blocks)
         return search._replace(unfinished=team.agree(search.unfinished))
 
     return repeat(
@@ -209,7 +221,7 @@ def locate(
 class _Curvature:
     """A block of columns of the Hessian of a log likelihood, and its gradient."""
 
-    log_likelihood: Callable[[Any, Array], Array]
+    log_likelihood: Callable[[Posterior, Array], Array]
     is_light: bool
 
     def __call__(self, block: Array, model: Posterior, z: Array) -> tuple[Array, Array]:
@@ -230,7 +242,7 @@ def _advance_exactly(model: Posterior, search: Search, slopes: Array, columns: A
 
 
 def locate_mode(
-    model: Posterior, log_likelihood: Callable[[Any, Array], Array], team: Team
+    model: Posterior, log_likelihood: Callable[[Posterior, Array], Array], team: Team
 ) -> Search:
     """The same search, where `log_likelihood(model, theta)` needs no simulation."""
     size = model.prior.width

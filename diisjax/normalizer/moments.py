@@ -13,7 +13,7 @@ from diisjax.normalizer import fitting
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp
 from diisjax.normalizer.means import Bent, Mean, Quadratic, VaryingQuadratic
-from diisjax.normalizer.route import Route
+from diisjax.normalizer.route import Route, is_costly
 from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime.linalg import TINY
@@ -106,7 +106,8 @@ def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> S
 
     def misfit(mean: Mean) -> tuple[Array, Array]:
         residuals = batch.chain_means - fitting.value_and_gradients(mean, offsets)[1][:, None]
-        return residuals.mean((0, 1)), residuals - residuals.mean((0, 1))
+        slope = fitting.point_weights(batches) @ residuals.mean(1) / len(offsets)
+        return slope, residuals - slope
 
     slope, residuals = misfit(mean)
     if size > _MOST_INPUTS:
@@ -124,7 +125,7 @@ def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> S
     data = Observations(
         offsets @ projection,
         gradients=residuals.mean(1) @ spread,
-        gradient_variances=fitting.gradient_variances(batch, spread),
+        gradient_variances=fitting.gradient_variances(batches, spread),
     )
     start = fitting.start_rates(rates, data.inputs.shape[1], 0.02)
     centres = data.inputs[: min(128, len(batches[0].z))]
@@ -137,8 +138,10 @@ class Moments(Route):
     by_direction: ClassVar[bool] = False
 
     @staticmethod
-    def usual_points(size: int) -> int:
-        return max(LEAST_POINTS, 2 * size)
+    def usual_size(size: int, model: Model) -> tuple[int, float]:
+        """Many points need fewer samples each, and all of them are kept in memory."""
+        points = max(LEAST_POINTS, 2 * size)
+        return points, max(LEAST_POINTS / points, 0.25) / (1 + is_costly(model))
 
-    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Any) -> Surrogate:
+    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
         return emulate_moments(model, batches, self.rates)

@@ -2,24 +2,27 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from diisjax.models.abilities import ImportanceSampled
 from diisjax.models.base import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp
 from diisjax.normalizer.route import Emulated, Emulator, Job
-from diisjax.normalizer.simulation import Batch
+from diisjax.normalizer.simulation import Batch, simulate
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import numpy_for, on_host, stage
+from diisjax.runtime.types import Count
 
 _NOMINAL_VARIANCE = 0.01  # Of an importance estimate. The real one has too heavy a tail.
 _NUGGET = 1e-6  # Just enough to factorize the GP's matrix.
@@ -41,7 +44,7 @@ class _Importance:
     samples: int
     points: int  # In a block. Work that does not depend on the point is done once for them all.
 
-    def __call__(self, block: Array, key: rng.Key, model: Model, z: Array) -> Array:
+    def __call__(self, block: Array, key: rng.Key, model: ImportanceSampled, z: Array) -> Array:
         theta = model.prior.constrain(
             lax.dynamic_slice_in_dim(z, block * self.points, self.points)
         )[0]
@@ -53,6 +56,11 @@ def importance_estimates(
     key: rng.Key, model: Model, z: Array, samples: int, team: Team
 ) -> tuple[Array, Array]:
     """log C at the rows of `z`, and the variance of each value."""
+    if not isinstance(model, ImportanceSampled):
+        raise InputError(
+            f"The paper gives no importance sampler for {type(model).__name__}. "
+            "Leave Settings.importance_samples at None."
+        )
     work = _Importance(samples, math.gcd(len(z), 4))
     log_c = on_host(map_blocks(work, (key, model, z), len(z) // work.points, team)).ravel()
     return log_c, numpy_for(log_c).full(len(z), _NOMINAL_VARIANCE)
@@ -94,7 +102,9 @@ def interpolate(z: Array, log_c: Array, rates: Rates) -> Surrogate:
 class Interpolating(Emulator):
     """The paper's GP, through the values that the route takes from its simulations."""
 
-    def __call__(self, job: Job, batches: tuple[Batch, ...], gathered: Any) -> Emulated:
+    def __call__(
+        self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
+    ) -> Emulated:
         z, log_c = batches[0].z, on_host(job.route.values(batches, gathered))
         return Emulated(interpolate(z, log_c[: len(z)], job.route.rates), z)
 
@@ -110,7 +120,9 @@ class ByImportance(Emulator):
             return Emulated(interpolate(z, values[0], job.route.rates), z)
         return Emulated(emulate_values(job.model, z, *values, job.route.rates), z)
 
-    def __call__(self, job: Job, batches: tuple[Batch, ...], gathered: Any) -> Emulated:
+    def __call__(
+        self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
+    ) -> Emulated:
         return self.at(job, batches[0].z)
 
 
@@ -130,10 +142,17 @@ class _InBall(Emulator):
 class SimulatedInBall(_InBall):
     inner: Emulator
 
-    def __call__(self, job: Job, batches: tuple[Batch, ...], gathered: Any) -> Emulated:
+    def __call__(
+        self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
+    ) -> Emulated:
         """It keeps its random numbers in every round."""
-        own = (job.simulate(rng.fold_in(job.key, 5), self.design(job)),)
-        return self.inner(job, own, job.route.gather(job.model, own))
+        key, (_, model, route, team) = rng.fold_in(job.key, 5), job
+        own = (
+            simulate(
+                key, model, self.design(job), thinning, route.samples, route.chains(model), team
+            ),
+        )
+        return self.inner(job, own, route.gather(model, own), thinning)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,5 +170,7 @@ class _Settled(Emulator):
     result: Emulated
     follows: ClassVar[bool] = False
 
-    def __call__(self, job: Job, batches: tuple[Batch, ...], gathered: Any) -> Emulated:
+    def __call__(
+        self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
+    ) -> Emulated:
         return self.result

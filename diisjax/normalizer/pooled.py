@@ -4,33 +4,37 @@ That gives values of log C, and a mean function for the GP that follows its kink
 """
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from diisjax.models import abilities
 from diisjax.models.base import Model
 from diisjax.normalizer import fitting, reweighting, validation
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp, monomials
 from diisjax.normalizer.means import compress
 from diisjax.normalizer.reweighting import Pool
-from diisjax.normalizer.route import Route
+from diisjax.normalizer.route import Route, is_costly
 from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.surrogate import Surrogate, linear_weights, observed_energy
 from diisjax.runtime.staging import stage
 
 MOST_PARAMETERS = 6  # With more, reweighting has too few effective samples,
 MOST_COARSE_PARAMETERS = 12  # unless the statistics take only a few values.
+MOST_UNSUMMARIZED = 32  # Values in a data set that has to be kept whole, and weighed at each point.
 _ATOMS = {1: 16, 2: 32, 3: 256, 4: 512}  # By dimension: where the error stopped falling.
 _MOST_ATOMS = 1024
 _CURVED = 2  # Further directions in which the atoms of a curved family are told apart.
+_VAST = 1000  # Microseconds a step, from which a round has a block for each of 64 ranks.
 _SLACK = 0.03  # The misfit allowed for each unit that a point lies below the likelihood's bulk.
+Pooling = tuple[Pool, Array, Array]
 
 
 @stage()
-def pool_batches(model: Model, batches: tuple[Batch, ...]) -> tuple[Pool, Array, Array]:
+def pool_batches(model: Model, batches: tuple[Batch, ...]) -> Pooling:
     """The pool; and at the design points, log C and the variance of each value."""
     batch = fitting.join(batches)
     pool, log_c, sample_size = reweighting.pool(model, batch.eta, batch.statistics)
@@ -53,14 +57,14 @@ def _energy_weight(inputs: Array, energy: Array, log_c: Array, variances: Array)
 
 @stage("rates")
 def emulate_pool(
-    model: Model, batches: tuple[Batch, ...], pooled: tuple[Pool, Array, Array], rates: Rates
+    model: Model, batches: tuple[Batch, ...], pooled: Pooling, rates: Rates
 ) -> Surrogate:
     """From reweighted values and simulated gradients."""
     batch, (pool, log_c, variances) = fitting.join(batches), pooled
     centre, spread, projection = fitting.whitening(batch.eta)
     offsets, size = batch.eta - centre, len(centre)
     energy = observed_energy(model, batch.eta)
-    mean, weight, is_seen = None, None, model.is_complete
+    mean, weight, is_seen = None, None, abilities.is_complete(model)
     if model.is_exponential:
         typical = model.observed if is_seen else jnp.median(batch.chain_means, (0, 1))
         energy = batch.eta @ typical
@@ -91,9 +95,11 @@ def emulate_pool(
     data = Observations(
         offsets @ projection,
         residuals - residuals.mean(),
-        0.05 * variances + slack,  # Reweighting errs smoothly, so little of its error is noise.
+        # Reweighting errs smoothly, so little of its error is noise. But it sees only the samples,
+        # and gives way to gradients that average many more steps.
+        0.05 * variances * jnp.maximum(0.5 / (batch.mixing.time + 1e-3), 1) ** 3 + slack,
         (batch.chain_means.mean(1) - mean_gradients) @ spread,
-        fitting.gradient_variances(batch, spread) + slack[:, None],
+        fitting.gradient_variances(batches, spread) + slack[:, None],
     )
     centres = data.inputs[: min(16 * size, 64, len(batches[0].z))]
     gp = fit_gp(
@@ -108,22 +114,30 @@ def emulate_pool(
 class Pooled(Route):
     tolerance: ClassVar[float] = 0.08
     aim: ClassVar[float] = 0.55
-    is_cheap: ClassVar[bool] = True
+    pools: ClassVar[bool] = True
 
     @staticmethod
-    def usual_points(size: int) -> int:
-        return 40 if size == 1 else 64 if size <= MOST_PARAMETERS else 128
+    def usual_size(size: int, model: Model) -> tuple[int, float]:
+        if is_costly(model):
+            return (64, 0.25) if model.traits.step_cost * (model.lanes > 1) > _VAST else (32, 0.5)
+        return 40 if size == 1 else 64 if size <= MOST_PARAMETERS else 128, 1.0
 
-    def gather(self, model: Model, batches: tuple[Batch, ...]) -> Any:
+    def gather(self, model: Model, batches: tuple[Batch, ...]) -> Pooling:
         return pool_batches(model, batches)
 
-    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Any) -> Surrogate:
+    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Pooling) -> Surrogate:
         return emulate_pool(model, batches, gathered, self.rates)
 
-    def values(self, batches: tuple[Batch, ...], gathered: Any) -> Array:
+    def values(self, batches: tuple[Batch, ...], gathered: Pooling) -> Array:
         return gathered[1]
 
     def check(
-        self, model: Model, pair: tuple[Surrogate, Surrogate], batch: Batch, gathered: Any, z: Array
-    ) -> validation.Validation:
-        return validation.by_reweighting(model, *pair, batch, gathered[0], z)
+        self,
+        model: Model,
+        before: Surrogate,
+        after: Surrogate,
+        batches: tuple[Batch, ...],
+        gathered: Pooling,
+        z: Array,
+    ) -> validation.Checked:
+        return validation.by_reweighting(model, before, after, batches, gathered[0], z)

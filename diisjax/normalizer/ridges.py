@@ -7,7 +7,7 @@ directions, as with little data, takes many gentle hinges, which Adam fits toget
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,12 @@ from jax.scipy.linalg import cho_solve
 from diisjax.models.base import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.means import Ridges, StraightenedRidges
-from diisjax.normalizer.route import Route
-from diisjax.normalizer.simulation import Batch, scores
+from diisjax.normalizer.route import Route, is_costly
+from diisjax.normalizer.simulation import CHAINS, Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import linalg
-from diisjax.runtime.staging import stage
+from diisjax.runtime.staging import is_traced, stage
+from diisjax.runtime.types import Flag
 
 MOST_PARAMETERS = 32  # The fit's time grows with the fifth power.
 MOST_COSTLY_PARAMETERS = 48  # Beside costly simulations, a slow fit matters less.
@@ -92,8 +93,13 @@ def _losses(residuals: Array) -> Array:
     return (_TAIL + residuals.shape[1]) * jnp.log1p((residuals**2).sum(1) / _TAIL)
 
 
+def _room(size: int) -> int:
+    """For hinges that are added one at a time."""
+    return min(max(size, 12), 24)
+
+
 def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
-    size, room = x.shape[1], int(np.clip(x.shape[1], 12, 24))
+    size, room = x.shape[1], _room(x.shape[1])
     none = _Shape(*map(jnp.zeros, (size, size * (size + 1) // 2, (room, size), room, room)))
     unravel = ravel_pytree(none)[1]
 
@@ -144,7 +150,8 @@ def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
     return lax.while_loop(lambda carry: (carry[1] < room) & (carry[2] < _STRIKES), grow, first)[0]
 
 
-def _refined(shape: _Shape, x: Array, gradients: Array, precision: Array) -> _Shape:
+@stage(light=False)
+def _refined(shape: _Shape, x: Array, gradients: Array, precision: Array, is_rough: Flag) -> _Shape:
     """With gentle hinges too. Their heights are 0 unless they are needed, and help."""
     pull = jnp.resize(gradients - shape.gradients(x), (_GENTLE, x.shape[1]))
     normals = pull / (jnp.linalg.norm(pull, axis=1, keepdims=True) + linalg.TINY)
@@ -174,63 +181,86 @@ def _refined(shape: _Shape, x: Array, gradients: Array, precision: Array) -> _Sh
     before = _rounded(wider._replace(slope=0 * shape.slope, heights=jnp.sqrt(wider.heights)))
     is_cliff = wider.heights * jnp.linalg.norm(wider.normals, axis=1) > _CLIFF
     start = before._replace(heights=before.heights * is_cliff + np.float32(0.1) * is_gentle)
-    steps = _ADAM_STEPS * (losses(before).sum() > _ROUGH * x.size)
+    steps = _ADAM_STEPS * is_rough
     roots = lax.fori_loop(0, steps, improve, (start, optimizer.init(start)))[0]
     new = roots._replace(slope=shape.slope + roots.slope, heights=roots.heights**2)
     helps = (steps > 0) & ((losses(roots) - losses(before)) @ is_judge < 0)
     return jax.tree.map(lambda *both: jnp.where(helps, *both), new, wider)
 
 
-@stage("is_numerator", light=False)
-def emulate(model: Model, batches: tuple[Batch, ...], is_numerator: bool = False) -> Surrogate:
+class _Gradients(NamedTuple):
+    """In white coordinates."""
+
+    x: Array
+    values: Array
+    precision: Array
+
+
+@stage("work", light=False)
+def _first_fit(
+    model: Model, batches: tuple[Batch, ...], work: Chains
+) -> tuple[_Shape, _Gradients, Array]:
+    """With the hinges that are added one at a time. Also whether that leaves it rough."""
     batch = fitting.join(batches)
     centre, (spread, projection) = batch.eta.mean(0), fitting.aligned_whitening(batch.eta)
-    x, score = (
-        (batch.eta - centre) @ projection,
-        jax.vmap(lambda *point: scores(model, *point))(batch.eta, batch.statistics) @ spread,
+    x, means = (batch.eta - centre) @ projection, batch.chain_means @ spread
+    score = (
+        jax.vmap(lambda *point: work.scores(model, *point))(batch.eta, batch.statistics) @ spread
     )
-    gradients, own = score.mean(1), score.var(1).reshape(len(batches), -1, len(centre))
-    times = jnp.array([jnp.maximum(one.mixing.autocorrelation, 1) for one in batches])[
-        :, None, None
-    ]
-    noise = (
-        (0.8 * own + 0.2 * jnp.median(own, 1, keepdims=True)) * times / score.shape[1]
-    ).reshape(x.shape)
+    own, between = (
+        v.reshape(len(batches), -1, len(centre)) for v in (score.var(1), means.var(1, ddof=1))
+    )
+    # A point's samples show its spread, and all the chains together how much of that a mean keeps.
+    own = 0.8 * own + 0.2 * jnp.median(own, 1, keepdims=True) + linalg.TINY
+    noise = (own * (between / own).mean(1, keepdims=True) / CHAINS).reshape(x.shape)
+    gradients = means.mean(1)
     steepness = jnp.linalg.norm(gradients - jnp.median(gradients, 0), axis=1, keepdims=True)
     slack = _SLACK * jnp.maximum(steepness - 2 * jnp.median(steepness), 0)
-    data = x, gradients, lax.rsqrt(noise + _FLOOR**2 + slack**2)
+    counts = jnp.repeat(jnp.array([one.counts for one in batches]), len(batches[0].z))[:, None]
+    floor = jnp.minimum(_FLOOR**2, 4 * jnp.median(noise[: len(batches[0].z)])) + 1e-8
+    data = _Gradients(x, gradients, counts * lax.rsqrt(noise + floor + slack**2))
     is_used = np.arange(len(x)) % len(batches[0].z) < _MOST_GREEDY // len(batches)
-    shape = _refined(_fit(*(part[is_used] for part in data)), *data)
+    shape = _fit(*(part[is_used] for part in data))
+    loss = _losses((gradients - shape.gradients(x)) * data.precision).sum()
+    return shape, data, loss > _ROUGH * counts.sum() * len(centre)
+
+
+@stage("is_numerator")
+def _as_surrogate(shape: _Shape, eta: tuple[Array, ...], is_numerator: bool) -> Surrogate:
+    design, absent = jnp.concatenate(eta), _GENTLE + _room(len(shape.slope)) - len(shape.heights)
+    centre, projection = design.mean(0), fitting.aligned_whitening(design)[1]
+    x, normals = (design - centre) @ projection, jnp.pad(shape.normals, ((0, absent), (0, 0)))
+    biases, heights = (jnp.pad(part, (0, absent)) for part in (shape.biases, shape.heights))
     mean = Ridges(
-        projection @ shape.hessian @ projection.T,
-        projection @ shape.normals.T,
-        shape.biases,
-        shape.heights,
+        projection @ shape.hessian @ projection.T, projection @ normals.T, biases, heights
     )
     if is_numerator:
-        mean = StraightenedRidges(**vars(mean), ends=(x @ shape.normals.T + shape.biases).max(0))
+        mean = StraightenedRidges(**vars(mean), ends=(x @ normals.T + biases).max(0))
     return Surrogate(centre, projection @ shape.slope, mean, projection, None, fitting.reach_of(x))
+
+
+def emulate(
+    model: Model, batches: tuple[Batch, ...], work: Chains, is_numerator: bool = False
+) -> Surrogate:
+    shape, data, is_rough = _first_fit(model, batches, work)
+    if is_traced(is_rough) or is_rough:
+        shape = _refined(shape, *data, is_rough)
+    return _as_surrogate(shape, tuple(batch.eta for batch in batches), is_numerator)
 
 
 @dataclasses.dataclass(frozen=True)
 class Hinged(Route):
-    """For models that are quick to simulate."""
-
     @staticmethod
-    def usual_points(size: int) -> int:
-        return 256
+    def usual_size(size: int, model: Model) -> tuple[int, float]:
+        return (min(max(4 * size, 32), 128), 0.4) if is_costly(model) else (256, 0.25)
 
     @property
-    def may_grow_lobes(self) -> bool:
+    def window(self) -> int:
+        return max(_MOST_GREEDY // self.points, 2) if self.points >= 64 else 4
+
+    @property
+    def may_invent_modes(self) -> bool:
         return self.is_numerator
 
-    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Any) -> Surrogate:
-        return emulate(model, batches, self.is_numerator)
-
-
-class CostlyHinged(Hinged):
-    aim: ClassVar[float] = 1.0  # Rounds are too long to make more than the tolerance asks.
-
-    @staticmethod
-    def usual_points(size: int) -> int:
-        return min(max(10 * size, min(16 + 16 * size, 64)), 128)
+    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
+        return emulate(model, batches, self.chains(model), self.is_numerator)

@@ -6,17 +6,27 @@ emulator says which surrogate is used: the route's own, or one of the paper's.
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
+import jax
 from jax import Array
+from jaxtyping import PyTree
 
 from diisjax.models.base import Model
 from diisjax.normalizer import fitting, locate, reweighting, simulation, validation
-from diisjax.normalizer.simulation import Batch, Chains
+from diisjax.normalizer.simulation import CHAINS, Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
-from diisjax.runtime.staging import numpy_for, stage
+from diisjax.runtime.staging import stage
+from diisjax.runtime.types import Count
+
+COSTLY_STEP = 100  # Microseconds, from which 20,000 steps take longer than compiling does.
+_MOST_KEPT_BYTES = 2**27  # Of all chains' states.
+
+
+def is_costly(model: Model) -> bool:
+    return model.traits.step_cost >= COSTLY_STEP
 
 
 @stage()
@@ -31,49 +41,68 @@ class Route(abc.ABC):
 
     points: int
     samples: int
-    most_thinning: int
     rates: fitting.Rates = None
-    averages: bool = False  # Whether a sample is the mean over its steps, which the fit must allow.
     is_numerator: bool = False
 
-    least_thinning: ClassVar[int] = 1
-    tolerance: ClassVar[float] = 0.25
-    aim: ClassVar[float] = 0.8  # Rounds go on until the error is this share of the tolerance.
-    by_direction: ClassVar[bool] = True  # Or else, the errors in all directions together.
-    is_cheap: ClassVar[bool] = False  # If so, rounds go on even when the error has stalled.
+    least_spacing: ClassVar[int] = 1
+    tolerance: ClassVar[float] = 0.25  # Of the misfit.
+    aim: ClassVar[float] = 0.8  # Rounds go on until the misfit is this share of the tolerance.
+    by_direction: ClassVar[bool] = True  # Or else, the misfits in all directions together.
+    pools: ClassVar[bool] = False  # Whether it reweights samples, and so needs their statistics.
 
     @staticmethod
     @abc.abstractmethod
-    def usual_points(size: int) -> int:
-        """In the design, for so many natural parameters."""
+    def usual_size(size: int, model: Model) -> tuple[int, float]:
+        """For so many natural parameters: the design points, and the share of the usual samples."""
 
     @property
-    def may_grow_lobes(self) -> bool:
+    def window(self) -> int:
+        """The batches that a surrogate is fitted to. Rounds grow, so older ones add little."""
+        return 2
+
+    @property
+    def may_invent_modes(self) -> bool:
         """Whether its surrogate may claim mass where nothing was simulated."""
         return False
 
-    def within_limits(self, thinning: Any) -> Any:
-        xp = numpy_for(thinning)
-        return xp.minimum(xp.maximum(thinning, self.least_thinning), self.most_thinning)
-
     def chains(self, model: Model) -> Chains:
-        return Chains(max(self.samples, locate.SAMPLES), self.averages)
+        """Chains are kept from round to round where their burn-in is worth saving."""
+        keeps = (
+            is_costly(model)
+            and self.points
+            * CHAINS
+            / model.lanes
+            * sum(
+                leaf.size * leaf.dtype.itemsize
+                for leaf in jax.tree.leaves(simulation.state_shapes(model))
+            )
+            <= _MOST_KEPT_BYTES
+        )
+        return Chains(
+            max(self.samples, locate.SAMPLES), 0, not (model.is_linear or self.pools), keeps
+        )
 
-    def gather(self, model: Model, batches: tuple[Batch, ...]) -> Any:
+    def gather(self, model: Model, batches: tuple[Batch, ...]) -> PyTree:
         """What both fitting and checking need."""
         return None
 
     @abc.abstractmethod
-    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Any) -> Surrogate: ...
+    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: PyTree) -> Surrogate: ...
 
-    def values(self, batches: tuple[Batch, ...], gathered: Any) -> Array:
+    def values(self, batches: tuple[Batch, ...], gathered: PyTree) -> Array:
         """log C at the design points, if only roughly."""
         return _integrate_gradients(batches)
 
     def check(
-        self, model: Model, pair: tuple[Surrogate, Surrogate], batch: Batch, gathered: Any, z: Array
-    ) -> validation.Validation:
-        return validation.by_gradients(model, *pair, batch, z, by_direction=self.by_direction)
+        self,
+        model: Model,
+        before: Surrogate,
+        after: Surrogate,
+        batches: tuple[Batch, ...],
+        gathered: PyTree,
+        z: Array,
+    ) -> validation.Checked:
+        return validation.by_gradients(model, before, after, batches, z, self.by_direction)
 
 
 class Job(NamedTuple):
@@ -83,14 +112,6 @@ class Job(NamedTuple):
     model: Model
     route: Route
     team: Team
-    thinning: Any = 1
-    effort: Any = 1  # The factor on the steps that each sample averages.
-
-    def simulate(self, key: rng.Key, z: Array) -> Batch:
-        work, route = self.route.chains(self.model), self.route
-        return simulation.simulate(
-            key, self.model, z, self.thinning, route.samples, work, self.team, self.effort
-        )
 
 
 class Emulated(NamedTuple):
@@ -108,5 +129,7 @@ class Emulator:
         """After the work that all rounds share."""
         return self
 
-    def __call__(self, job: Job, batches: tuple[Batch, ...], gathered: Any) -> Emulated:
+    def __call__(
+        self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
+    ) -> Emulated:
         return Emulated(job.route.fit(job.model, batches, gathered), batches[0].z)

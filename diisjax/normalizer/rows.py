@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.models.base import Model, RowModel
-from diisjax.normalizer import fitting, locate
+from diisjax.models.abilities import IndependentRows
+from diisjax.models.base import Model
+from diisjax.normalizer import fitting
 from diisjax.normalizer.means import Corrected, RowAtoms
 from diisjax.normalizer.route import Route
 from diisjax.normalizer.simulation import CHAINS, Batch, Chains
@@ -48,7 +49,7 @@ def _merged(rows: Array) -> tuple[Array, Array]:
 
 
 def _survey(
-    model: RowModel, rows: Array, counts: Array, offsets: Array
+    model: IndependentRows, rows: Array, counts: Array, offsets: Array
 ) -> tuple[Array, Array, Array]:
     """The statistics' mean and covariance, and each row's sway: the variance of its energy."""
     step = max(len(rows) // _PART, 1)
@@ -79,7 +80,7 @@ def _thinned(counts: Array, sways: Array, count: int) -> tuple[Array, Array]:
 
 
 @stage("count", light=False)
-def emulate(model: RowModel, batches: tuple[Batch, ...], count: int) -> Surrogate:
+def emulate(model: IndependentRows, batches: tuple[Batch, ...], count: int) -> Surrogate:
     batch, latest = fitting.join(batches), batches[0]
     assert latest.rows is not None
     centre = latest.eta.mean(0)
@@ -107,32 +108,35 @@ def emulate(model: RowModel, batches: tuple[Batch, ...], count: int) -> Surrogat
         (misfits - jnp.median(misfits[: len(latest.z)], 0)) ** 2
         / (jnp.diagonal(latest.covariance) + 1)
     ).sum(1)
-    weights = 1 / jnp.maximum(gaps / (2 * jnp.median(gaps[: len(latest.z)])), 1)
+    weights = fitting.point_weights(batches) / jnp.maximum(
+        gaps / (2 * jnp.median(gaps[: len(latest.z)])), 1
+    )
     no_wall = jnp.zeros((len(centre), 1))
     return Surrogate(centre, weights @ misfits / weights.sum(), mean, no_wall, None, jnp.ones(()))
 
 
 @dataclasses.dataclass(frozen=True)
 class Rows(Route):
-    least_thinning: ClassVar[int] = 6  # Beside the atoms, longer averages cost little.
+    least_spacing: ClassVar[int] = 3  # Beside the atoms, longer averages cost little.
 
     @staticmethod
-    def usual_points(size: int) -> int:
-        """The atoms' error at each is noise in the linear part, whose worst direction counts."""
-        return 128 if size <= _MANY_PARAMETERS else 256
+    def usual_size(size: int, model: Model) -> tuple[int, float]:
+        """The atoms' error at each point is noise in the linear part, whose worst direction counts."""
+        return 128 if size <= _MANY_PARAMETERS else 256, 0.25
 
-    def _atoms(self, model: Any) -> int:
+    def _atoms(self, model: IndependentRows) -> int:
         """A user who asks for more samples gets more atoms too."""
         wanted = min(max(_ATOMS_A_PARAMETER * model.prior.size, _LEAST_ATOMS), _MOST_ATOMS)
         return min(wanted * max(self.samples, _USUAL_SAMPLES) // _USUAL_SAMPLES, model.kinds_of_row)
 
     def chains(self, model: Model) -> Chains:
+        assert isinstance(model, IndependentRows)
         rows = math.ceil(
             max(_ROWS_AN_ATOM * self._atoms(model), _LEAST_ROWS)
             / (self.points * CHAINS * self.samples)
         )
-        return Chains(max(self.samples, locate.SAMPLES), self.averages, rows)
+        return dataclasses.replace(super().chains(model), rows=rows)
 
-    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Any) -> Surrogate:
-        assert isinstance(model, RowModel)
+    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
+        assert isinstance(model, IndependentRows)
         return emulate(model, batches, self._atoms(model))

@@ -1,40 +1,44 @@
-"""Simulate the model at the design points, and reduce the runs to what the emulator needs."""
+"""Simulate the model at the design points, and reduce the runs to what a surrogate needs."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.models.base import MANY_LANES, Model
-from diisjax.normalizer.mixing import measure_mixing
+from diisjax.models import abilities
+from diisjax.models.base import MANY_LANES, Model, State
+from diisjax.normalizer.mixing import Mixing, measure_mixing
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import ALONE, Team, map_blocks
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
+from diisjax.runtime.types import Count, Flag
 
 CHAINS = 4  # At each design point: two from the data, and one from each extreme.
 POINTS_STEP = MANY_LANES // CHAINS  # A design is a multiple of this, so that its blocks are whole.
-BURN_IN = 10  # In samples. At the slowest mixing accepted, a start is forgotten by e^-7.
-_AVERAGED_BURN_IN = 3  # Averages are taken over wider spans. Extreme starts get twice as many.
+BURN_IN = 10  # Times the thinning. At the slowest mixing accepted, a start is forgotten by e^-7.
+DATA, SPREAD, KEPT = np.arange(3)  # Where chains begin: all at the data, half, or where they were.
 
 
 class Schedule(NamedTuple):
     """Integers that may change without recompiling."""
 
-    burn_in: Any  # In steps.
-    thinning: Any
-    samples: Any
-    spread_starts: Any  # 0 starts every chain at the data.
+    burn_in: Count  # In steps, like the spacing of the samples.
+    spacing: Count
+    samples: Count
+    begins: Count
 
 
 class Runs(NamedTuple):
     """The raw output, with a leading axis over blocks."""
 
     statistics: Array  # [blocks, room, lanes, s]
+    means: Array  # [blocks, 2, lanes, e]: of the scores at every step of each half of the run.
     full: Array  # [blocks, lanes]: samples at which a capacity was in the way.
     rows: Array | None  # [blocks, room, lanes, kept, items]
+    states: State | None
 
 
 class Batch(NamedTuple):
@@ -42,82 +46,13 @@ class Batch(NamedTuple):
 
     z: Array  # [K, d]
     eta: Array  # [K, e]
-    statistics: Array  # [K, CHAINS * samples, s]
+    statistics: Array  # [K, CHAINS * samples, s]; the scores, if `Chains.as_scores`.
     chain_means: Array  # [K, CHAINS, e], of the scores.
-    covariance: Array  # [e, e], averaged over the points.
+    covariance: Array  # [e, e], of the scores, averaged over the points.
     rows: Array | None  # [K, rows, items]
     full: Array  # [K]: the share of samples at which a capacity was in the way.
-    mixing: Any  # A `Mixing`; None once batches are joined.
-
-
-@dataclasses.dataclass(frozen=True)
-class Chains:
-    """The work of one block. It hashes by value, so `jit` knows it again."""
-
-    room: int  # For samples.
-    averages: bool = False
-    rows: int = 0  # Kept from each sample of a `RowModel`.
-
-    def __call__(self, block: Array, key: rng.Key, model: Model, z: Array, plan: Schedule) -> Runs:
-        chain = block * model.lanes + jnp.arange(model.lanes)
-        theta = model.prior.constrain(linalg.take(z, chain // CHAINS))[0]
-        return self.run(
-            rng.fold_in(key, block), model, theta, chain % CHAINS * plan.spread_starts, plan
-        )
-
-    def run(self, key: rng.Key, model: Model, theta: Array, start: Array, plan: Schedule) -> Runs:
-        step, state = model.kernel(theta), model.initial(rng.fold_in(key, 0), start)
-        is_far = jnp.any(model.is_extreme(start))
-        settling = plan.burn_in * (1 + (is_far & self.averages)) + model.settling_steps() * is_far
-        nothing = jnp.zeros((model.lanes, len(model.observed)))
-
-        def record(index: Array, carry: tuple[Any, Runs]) -> tuple[Any, Runs]:
-            (state, runs), sample_key = carry, rng.fold_in(key, index + 1)
-            steps = plan.thinning + settling * (index == 0)
-
-            def advance(count: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-                state, total = step(rng.fold_in(sample_key, count), carry[0]), carry[1]
-                if self.averages:
-                    total += (count >= steps - plan.thinning) * model.statistics(state)
-                return state, total
-
-            state, total = lax.fori_loop(0, steps, advance, (state, nothing))
-            sample = total / plan.thinning if self.averages else model.statistics(state)
-            rows = (
-                None
-                if runs.rows is None
-                else runs.rows.at[index].set(self._some_rows(model, state, sample_key))
-            )
-            statistics = lax.dynamic_update_index_in_dim(runs.statistics, sample, index, 0)
-            return state, Runs(statistics, runs.full + model.is_full(state), rows)
-
-        rows = (
-            jnp.repeat(self._some_rows(model, state, key)[None] * 0, self.room, 0)
-            if self.rows
-            else None
-        )
-        empty = Runs(jnp.zeros((self.room, *nothing.shape)), jnp.zeros(model.lanes), rows)
-        return lax.fori_loop(0, plan.samples, record, (state, empty))[1]
-
-    def _some_rows(self, model: Model, state: Any, key: rng.Key) -> Array:
-        table = model.realize(state)
-        first = rng.integers(key, (), table.shape[1])
-        return table[:, (first + jnp.arange(self.rows)) % table.shape[1]]
-
-
-def run_chains(
-    key: rng.Key,
-    model: Model,
-    work: Chains,
-    z: Array,
-    plan: Schedule,
-    team: Team = ALONE,
-    blocks: int | None = None,
-) -> Runs:
-    """Run the first `blocks` blocks of chains at the design points `z`."""
-    return map_blocks(
-        work, (key, model, z, plan), len(z) * CHAINS // model.lanes, team, count=blocks
-    )
+    mixing: Mixing
+    counts: Flag = np.True_  # False for a copy that only fills a place.
 
 
 def scores(model: Model, eta: Array, statistics: Array) -> Array:
@@ -128,19 +63,133 @@ def scores(model: Model, eta: Array, statistics: Array) -> Array:
     return jnp.vectorize(lambda one: score(eta, one), signature="(s)->(e)")(statistics)
 
 
-@stage("samples", light=lambda model, *_: model.prior.size <= LIGHT_PARAMETERS)
-def _summarize(model: Model, z: Array, runs: Runs, samples: int) -> Batch:
+@dataclasses.dataclass(frozen=True)
+class Chains:
+    """The work of one block. It hashes by value, so `jit` knows it again."""
+
+    room: int  # For samples.
+    rows: int = 0  # Kept from each sample of independent rows.
+    as_scores: bool = False  # Whether to keep scores, in place of statistics that may be long.
+    keeps_states: bool = False
+
+    def __call__(
+        self, block: Array, key: rng.Key, model: Model, z: Array, plan: Schedule, kept: State
+    ) -> Runs:
+        chain, key = block * model.lanes + jnp.arange(model.lanes), rng.fold_in(key, block)
+        theta = model.prior.constrain(linalg.take(z, chain // CHAINS))[0]
+        start = chain % CHAINS * (plan.begins == SPREAD)
+        return self.run(key, model, theta, start, plan, jax.tree.map(lambda x: x[block], kept))
+
+    def run(
+        self,
+        key: rng.Key,
+        model: Model,
+        theta: Array,
+        start: Array,
+        plan: Schedule,
+        kept: State = None,
+    ) -> Runs:
+        step, state = model.kernel(theta), model.initial(rng.fold_in(key, 0), start)
+        if kept is not None:
+            resume = lambda old, new: jnp.where(plan.begins == KEPT, old.astype(new.dtype), new)  # noqa: E731
+            state = jax.tree.map(resume, kept, state)
+        eta, burn_in = jax.vmap(model.natural)(theta), plan.burn_in
+        if isinstance(model, abilities.Phased):
+            burn_in += model.settling_steps(start)
+
+        def record(index: Array, carry: tuple[State, Runs]) -> tuple[State, Runs]:
+            (state, runs), own = carry, rng.fold_in(key, index + 1)
+            steps = plan.spacing + burn_in * (index == 0)
+
+            def advance(
+                count: Array, carry: tuple[State, Array, Array]
+            ) -> tuple[State, Array, Array]:
+                state = step(rng.fold_in(own, count), carry[0])
+                statistics = model.statistics(state)
+                score = jax.vmap(lambda *lane: scores(model, *lane))(eta, statistics)
+                total = carry[2] + jnp.where(count >= steps - plan.spacing, score, 0)
+                return state, score if self.as_scores else statistics, total
+
+            first = (state, runs.statistics[0], jnp.zeros(eta.shape))
+            state, sample, total = lax.fori_loop(0, steps, advance, first)
+            half = np.c_[[0, 1]][..., None] == index * 2 // plan.samples
+            return state, runs._replace(
+                statistics=lax.dynamic_update_index_in_dim(runs.statistics, sample, index, 0),
+                means=runs.means + half * total * (2 / (plan.samples * plan.spacing)),
+                full=runs.full + abilities.is_full(model, state),
+                rows=None if runs.rows is None else runs.rows.at[index].set(some_rows(state, own)),
+            )
+
+        def some_rows(state: State, key: rng.Key) -> Array:
+            table = model.realize(state)
+            first = rng.integers(key, (), table.shape[1])
+            return table[:, (first + jnp.arange(self.rows)) % table.shape[1]]
+
+        empty = Runs(
+            jnp.zeros(
+                (self.room, model.lanes, eta.shape[1] if self.as_scores else len(model.observed))
+            ),
+            jnp.zeros((2, *eta.shape)),
+            jnp.zeros(model.lanes),
+            jnp.repeat(some_rows(state, key)[None] * 0, self.room, 0) if self.rows else None,
+            None,
+        )
+        state, runs = lax.fori_loop(0, plan.samples, record, (state, empty))
+        return runs._replace(states=jax.tree.map(_as_numbers, state) if self.keeps_states else None)
+
+    def blank_states(self, model: Model, points: int) -> State:
+        """Room for the chains of all blocks, if they are kept."""
+        if not self.keeps_states:
+            return None
+        blocks = points * CHAINS // model.lanes
+        return jax.tree.map(lambda x: np.zeros((blocks, *x.shape), x.dtype), state_shapes(model))
+
+    def scores(self, model: Model, eta: Array, kept: Array) -> Array:
+        """Of what `Runs.statistics` holds, at one `eta`."""
+        return kept if self.as_scores else scores(model, eta, kept)
+
+
+def _as_numbers(leaf: Array) -> Array:
+    return leaf.astype(jnp.int8) if leaf.dtype == bool else leaf
+
+
+def state_shapes(model: Model) -> State:
+    """Of one block."""
+    return jax.eval_shape(
+        lambda own: jax.tree.map(_as_numbers, own.initial(np.uint64(0), jnp.zeros(own.lanes, int))),
+        model,
+    )
+
+
+def run_chains(
+    key: rng.Key,
+    model: Model,
+    work: Chains,
+    z: Array,
+    plan: Schedule,
+    team: Team = ALONE,
+    blocks: int | None = None,
+    kept: State = None,
+) -> Runs:
+    """Run the first `blocks` blocks of chains at the design points `z`."""
+    args = (key, model, z, plan, work.blank_states(model, len(z)) if kept is None else kept)
+    return map_blocks(work, args, len(z) * CHAINS // model.lanes, team, count=blocks)
+
+
+@stage("work", "samples", light=lambda model, *_: model.prior.size <= LIGHT_PARAMETERS)
+def summarize(model: Model, z: Array, runs: Runs, work: Chains, samples: int) -> Batch:
     eta = jax.vmap(model.natural)(model.prior.constrain(z)[0])
     by_point = lambda raw, *shape: raw[:, :samples].swapaxes(1, 2).reshape(len(z), *shape)  # noqa: E731
     statistics = by_point(runs.statistics, CHAINS, samples, -1)
-    score = jax.vmap(lambda *point: scores(model, *point))(eta, statistics)
-    chain_means = score.mean(2)
-    centred = score - chain_means.mean(1)[:, None, None]
+    score = jax.vmap(lambda *point: work.scores(model, *point))(eta, statistics)
+    chain_means = runs.means.mean(1).reshape(len(z), CHAINS, -1)
+    centred = score - score.mean((1, 2), keepdims=True)
     rows = centred.reshape(-1, centred.shape[-1])
     covariance = rows.T @ rows / (len(rows) - len(z))
     rounding = jnp.diag((1e-10 * chain_means.mean((0, 1))) ** 2)
-    whitened = centred @ linalg.invert_lower(linalg.cholesky(covariance + rounding)).T
-    stuck = jnp.any(jnp.diagonal(covariance) == 0) & (not model.has_extreme_starts)
+    whiten = linalg.invert_lower(linalg.cholesky(covariance + rounding)).T
+    stuck = jnp.any(jnp.diagonal(covariance) == 0) & (not model.traits.has_extremes)
+    means = (chain_means - chain_means.mean(1, keepdims=True)) @ whiten
     return Batch(
         z,
         eta,
@@ -149,7 +198,7 @@ def _summarize(model: Model, z: Array, runs: Runs, samples: int) -> Batch:
         covariance,
         None if runs.rows is None else by_point(runs.rows, -1, runs.rows.shape[-1]),
         runs.full.reshape(len(z), CHAINS).mean(1) / samples,
-        measure_mixing(whitened, stuck),
+        measure_mixing(centred @ whiten, means, stuck),
     )
 
 
@@ -157,14 +206,13 @@ def simulate(
     key: rng.Key,
     model: Model,
     z: Array,
-    thinning: Any,
+    thinning: Count,
     samples: int,
     work: Chains | None = None,
     team: Team = ALONE,
-    effort: Any = 1,
 ) -> Batch:
-    """`samples` from each of CHAINS chains at every row of `z`, `thinning * effort` steps apart."""
+    """`samples` from each of CHAINS new chains at every row of `z`, `thinning` steps apart."""
     work = work or Chains(samples)
-    burn_in = thinning * (_AVERAGED_BURN_IN if work.averages else BURN_IN)
-    plan = Schedule(burn_in, thinning * effort, np.int64(samples), np.int64(1))
-    return _summarize(model, z, run_chains(key, model, work, z, plan, team), samples)
+    plan = Schedule(thinning * BURN_IN, thinning, np.int64(samples), SPREAD)
+    runs = run_chains(key, model, work, z, plan, team)
+    return summarize(model, z, runs._replace(states=None), work, samples)

@@ -1,7 +1,5 @@
 """The stand-in for log C."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +8,7 @@ from jax import Array
 from diisjax.models.base import Model
 from diisjax.normalizer.gp import GP
 from diisjax.normalizer.means import Atoms, Mean
+from diisjax.runtime.types import Real
 
 
 def observed_energy(model: Model, eta: Array) -> Array:
@@ -71,7 +70,7 @@ class Surrogate(eqx.Module):
     def __call__(self, model: Model, inputs: Array) -> Array:
         return self.unwalled(model, inputs) + (0 if self.plain else self.wall(inputs))
 
-    def log_c(self, model: Model, theta: Array) -> tuple[Array, Any, Array]:
+    def log_c(self, model: Model, theta: Array) -> tuple[Array, Real, Array]:
         """At each row: log C; the wall; and the eta at which to take the data's energy."""
         inputs, eta = self.inputs(model, theta), jax.vmap(model.natural)(theta)
         if self.plain:
@@ -80,7 +79,7 @@ class Surrogate(eqx.Module):
         inside = eta if model.is_exponential else self.nearest_inside(eta)
         return self.unwalled(model, inside), self.wall(eta), inside
 
-    def continued(self, model: Model, theta: Array) -> tuple[Array, Any, Array]:
+    def continued(self, model: Model, theta: Array) -> tuple[Array, Real, Array]:
         """As `log_c`, for a ratio of two normalizers.
 
         Its bends stop at the design's edge. Its slope at the centre goes on, since the other

@@ -1,28 +1,30 @@
 """The posterior that a model's normalizers imply, be they exact sums or surrogates."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
 from diisjax.normalizer.surrogate import Surrogate, observed_energy
 from diisjax.runtime import rng
+from diisjax.runtime.types import Real
 
 
 class ExactSum(eqx.Module):
-    def log_c(self, model: Model, theta: Array) -> tuple[Array, Any, Array]:
+    def log_c(self, model: Model, theta: Array) -> tuple[Array, Real, Array]:
         """As `Surrogate.log_c`."""
+        assert isinstance(model, abilities.Summable)
         return model.log_normalizer(theta), 0.0, jax.vmap(model.natural)(theta)
 
-    def continued(self, model: Model, theta: Array) -> tuple[Array, Any, Array]:
+    def continued(self, model: Model, theta: Array) -> tuple[Array, Real, Array]:
         return self.log_c(model, theta)
 
 
 class _QuickSum(ExactSum):
-    def log_c(self, model: Model, theta: Array) -> tuple[Array, Any, Array]:
+    def log_c(self, model: Model, theta: Array) -> tuple[Array, Real, Array]:
+        assert isinstance(model, abilities.Summable)
         return model.quick_log_normalizer(theta), 0.0, jax.vmap(model.natural)(theta)
 
 
@@ -40,10 +42,10 @@ class Target(eqx.Module):
         model = self.model
         if self.whole is None or not isinstance(model, Model):
             return jnp.zeros(len(theta))
-        free, held = model.free(), model.held()
+        free, held = abilities.free(model), abilities.held(model)
         if self.seen is None or held is None:
             log_c, wall, eta = self.whole.log_c(free, theta)
-            return observed_energy(model, eta) - (log_c + wall)
+            return observed_energy(free, eta) - (log_c + wall)
         # A convex log C may go on bending in the denominator, where it only removes mass.
         below = self.whole.log_c if free.is_exponential else self.whole.continued
         log_c, wall, _ = below(free, theta)

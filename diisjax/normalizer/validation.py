@@ -2,6 +2,10 @@
 
 Each check takes the surrogate from `before` this round's simulations and the one from `after`.
 The first shows that independent simulations agree; the second that the refit follows them.
+
+Two figures result. The misfit says whether the surrogate has the shape of log C. The error says
+what is left for the user: to first order, an error g in the gradient of log C shifts the posterior
+mean by -Cov(theta, eta) g.
 """
 
 from typing import NamedTuple
@@ -19,23 +23,31 @@ from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
 
 _LEAST_SAMPLE_SIZE = 10  # Effective samples, below which a reweighted value means little.
 _REWEIGHTED_POINTS = 128  # Each costs a pass over the whole pool.
-_SHIFT_WEIGHT = 4  # A shift of one parameter's mean counts this much more than a diffuse error.
+_MOST_EXCUSED = 0.12  # Of the misfit of a surrogate that had seen fewer samples.
 _LOST = 4.0  # The most that one draw's squared misfit counts: 1 in 64 such draws fails the check.
 _DRAWS_AN_AXIS = 4  # With fewer, the principal axes are noise.
 _NEAR_ENOUGH = 2.0  # A phase whose log weight gains only this much would have shown at the point.
 _KNEE = 0.5  # Beyond, as in Huber's loss, a misfit counts by its size: so much it moves a mean.
-_FITTING = 0.25  # A scout with a smaller squared misfit helps to measure the shift.
 _MOST_MOVED = 0.55  # In sd, beyond the noise of the design's mean.
 
 
 class Validation(NamedTuple):
     theta: Array  # [points, d]: where the surrogate was checked.
-    misfit: Array  # [points]: its error there.
-    error: Array
-    noise: Array  # The part of the error that more simulation would remove.
+    misfit: Array  # [points]: how far off it is there,
+    error: Array  # and over all of them.
+    noise: Array  # The misfit that chance alone would give.
     uncovered: Array  # The share of the posterior that the simulations do not reach.
     outside_design: Array
     doubtful: Array  # [draws]: those at which the next round should simulate.
+
+
+class Checked(NamedTuple):
+    """The variances are those of each posterior mean, in sd, from this normalizer alone."""
+
+    validation: Validation
+    by_batch: Array  # [batches, d]: from the noise of each, were it the only one.
+    by_misfit: Array  # [d]
+    moved: Array  # [batches]: how far the posterior lies from the centre of each, in sd.
 
 
 def _distance(log_ratio: Array) -> Array:
@@ -43,12 +55,39 @@ def _distance(log_ratio: Array) -> Array:
     return 1.25 * jnp.abs(jax.nn.softmax(log_ratio, -1) - 1 / log_ratio.shape[-1]).sum(-1)
 
 
-def _sampling_error(batch: Batch, eta: Array, by_direction: bool = False) -> Array:
-    """What two such batches allow at best. Without this floor, lucky agreement could pass."""
-    informed = jnp.minimum(jnp.sum(linalg.covariance(eta) * batch.covariance), eta.shape[1])
-    informed /= eta.shape[1] if by_direction else 1
-    samples = 2 * batch.statistics.shape[0] * batch.statistics.shape[1]
-    return 1.5 * jnp.sqrt(informed * jnp.maximum(batch.mixing.autocorrelation, 1) / samples)
+def _response(theta: Array, eta: Array) -> Array:
+    """[e, d]: Cov(eta, theta), in the sd of theta."""
+    scaled = (theta - theta.mean(0)) / (theta.std(0) + 1e-12 * jnp.abs(theta[0]) + linalg.TINY)
+    return (eta - eta.mean(0)).T @ scaled / len(eta)
+
+
+def _moved(batch: Batch, eta: Array) -> Array:
+    """[e]"""
+    unit = batch.eta.std(0) + 1e-9 * jnp.abs(eta[0]) + linalg.TINY
+    return jnp.abs(eta.mean(0) - batch.eta.mean(0)) / unit
+
+
+def _noise(batches: tuple[Batch, ...], theta: Array, eta: Array) -> tuple[Array, Array]:
+    """`by_batch` and `moved`, from the spread of the chains' means at each point."""
+    response = _response(theta, eta)
+    # In many dimensions, the chance correlations of a few draws would add up.
+    inflation = 1 + eta.shape[1] / len(eta)
+
+    def of(batch: Batch) -> tuple[Array, Array]:
+        each = (batch.chain_means @ response).var(1, ddof=1) / inflation
+        usual = each[::2].mean(0)  # A tail point beyond a cliff tells nothing, frozen or wild.
+        tails = jnp.where((each[1::2] > 1e-3 * usual) & (each[1::2] < 8 * usual), each[1::2], usual)
+        moved = _moved(batch, eta).max()
+        variance = (usual + tails.mean(0)) / (2 * CHAINS * len(each)) * (1 + moved**2)
+        return jnp.where(batch.counts, variance + 1e-12, jnp.inf), moved
+
+    by_batch, moved = zip(*map(of, batches), strict=True)
+    return jnp.array(by_batch), jnp.array(moved)
+
+
+def _beyond(found: Array, by_chance: Array) -> Array:
+    """What is left of a square once twice the sd that chance would give is taken out."""
+    return jnp.maximum(found**2 - 4 * by_chance, 0)
 
 
 def _coverage(unreached: Array, outside: Array) -> tuple[Array, Array]:
@@ -82,26 +121,57 @@ def _exposed(model: Model, surrogate: Surrogate, pool: Pool, z: Array) -> Array:
 
 @stage()
 def by_reweighting(
-    model: Model, before: Surrogate, after: Surrogate, batch: Batch, pool: Pool, z: Array
-) -> Validation:
+    model: Model,
+    before: Surrogate,
+    after: Surrogate,
+    batches: tuple[Batch, ...],
+    pool: Pool,
+    z: Array,
+) -> Checked:
     """Compare values of log C at draws `z` from the posterior `after`."""
-    theta = model.prior.constrain(z[-_REWEIGHTED_POINTS:])[0]
-    eta, inputs = jax.vmap(model.natural)(theta), after.inputs(model, theta)
-    log_c, sample_size = reweight(model, pool, eta)
+    draws = model.prior.constrain(z)[0]
+    every = jax.vmap(model.natural)(draws)
+    theta, eta, batch = draws[-_REWEIGHTED_POINTS:], every[-_REWEIGHTED_POINTS:], batches[0]
+    (log_c, sample_size), inputs = reweight(model, pool, eta), after.inputs(model, theta)
     misfits = jax.vmap(lambda surrogate: surrogate(model, inputs))(_both(before, after)) - log_c
     # Each row reweights the draws to the other posterior of its pair.
-    error = _distance(misfits * jnp.array([[-1], [1]])).max()
-    noise, exposed = _sampling_error(batch, eta), _exposed(model, after, pool, z)
+    earlier, latest = _distance(misfits * jnp.array([[-1], [1]]))
+    by_batch, moved = _noise(batches, draws, every)
+    # Reweighting sees the samples alone, and so has more noise than the chains' means.
+    informed = jnp.minimum(jnp.sum(linalg.covariance(eta) * batch.covariance), eta.shape[1])
+    times = jnp.array([jnp.maximum(one.mixing.autocorrelation, 1) for one in batches])
+    by_chance = informed * times / (batch.statistics.shape[0] * batch.statistics.shape[1])
+    noise = 1.5 * jnp.sqrt(by_chance[0] / 2 / eta.shape[1])
+    shift = (jax.nn.softmax(misfits[1]) @ theta - theta.mean(0)) / (
+        theta.std(0) + linalg.TINY + 1e-12 * jnp.abs(theta[0])
+    )
+    gap = jnp.maximum(by_chance.mean() / 2 / eta.shape[1] - 1 / (1 / by_batch).sum(0), 0)
+    exposed = _exposed(model, after, pool, z)
     uncovered, outside = _coverage(sample_size < _LEAST_SAMPLE_SIZE, after.excess(inputs) > 0)
-    return Validation(
+    unexplained = jnp.sqrt(
+        jnp.maximum(earlier**2 - jnp.minimum(2 * by_chance.mean(), _MOST_EXCUSED**2), 0)
+    )
+    validation = Validation(
         theta,
         misfits[1] - misfits[1].mean(),
-        jnp.maximum(error, noise),
+        jnp.array([unexplained, latest, noise]).max(),
         noise,
         jnp.maximum(uncovered, exposed.mean(dtype=float)),
         outside,
         exposed,
     )
+    return Checked(validation, by_batch, _beyond(shift, gap), moved)
+
+
+def _products(values: Array, duals: Array) -> Array:
+    """For [points, chains, ...], the mean product of different chains, which has no noise in it."""
+    return (values.sum(1) * duals.sum(1) - (values * duals).sum(1)) / (CHAINS * (CHAINS - 1))
+
+
+def _huber(squares: Array, knee: float) -> Array:
+    """Weights. A draw beyond a cliff counts as lost, however steep the cliff."""
+    size = jnp.sqrt(jnp.abs(squares)) + 1e-30
+    return jnp.minimum(jnp.where(size > knee, knee * (2 * size - knee), size**2), _LOST) / size**2
 
 
 @stage("by_direction", light=lambda model, *_, **__: model.prior.size <= LIGHT_PARAMETERS)
@@ -109,29 +179,25 @@ def by_gradients(
     model: Model,
     before: Surrogate,
     after: Surrogate,
-    batch: Batch,
+    batches: tuple[Batch, ...],
     z: Array,
     by_direction: bool = False,
-) -> Validation:
-    """Compare gradients of log C at the batch's points, in posterior sd.
+) -> Checked:
+    """Compare gradients of log C at the latest batch's points, in posterior sd.
 
     Their root mean square bounds the sd of the error in log C (Poincare's inequality, for a normal
     posterior), and their mean gives the shift of the posterior mean. `by_direction` takes the
     root mean square along the worst parameter or principal axis, which bounds the error in that
     marginal alone.
     """
-    theta = model.prior.constrain(batch.z)[0]
-    draws = model.prior.constrain(z)[0]
+    batch, draws = batches[0], model.prior.constrain(z)[0]
     eta = jax.vmap(model.natural)(draws)
+    simulated, inputs, cloud = batch.chain_means, batch.eta, eta
     if after.plain:  # Differentiate in z, and carry the simulated gradients there too.
         natural = lambda z: jax.vmap(model.natural)(model.prior.constrain(z)[0])  # noqa: E731
-        pull_back = jax.vjp(natural, batch.z)[1]
-        simulated = jax.vmap(pull_back, 1, 1)(batch.chain_means)[0]
+        simulated = jax.vmap(jax.vjp(natural, batch.z)[1], 1, 1)(batch.chain_means)[0]
         inputs, cloud = batch.z, z
-    else:
-        simulated, inputs, cloud = batch.chain_means, batch.eta, eta
     covariance = linalg.covariance(cloud)
-
     sd = jnp.sqrt(jnp.diagonal(covariance)) + linalg.TINY
     to_shifts = covariance / sd
     if by_direction and len(cloud) >= _DRAWS_AN_AXIS * len(sd):
@@ -139,42 +205,42 @@ def by_gradients(
         to_shifts = jnp.column_stack(
             [to_shifts, sd[:, None] * axes * jnp.sqrt(jnp.maximum(values, 0))]
         )
-    is_draw = jnp.arange(len(inputs)) % 2 == 0
 
-    def check(surrogate: Surrogate) -> tuple[Array, Array]:
+    def check(surrogate: Surrogate) -> tuple[Array, Array, Array]:
         residuals = simulated - jax.grad(lambda x: surrogate(model, x).sum())(inputs)[:, None]
         shifts = residuals @ to_shifts
-        duals = shifts if by_direction else residuals * sd
-        # Products of different chains are free of their noise.
-        products = shifts.sum(1) * duals.sum(1) - (shifts * duals).sum(1)
-        products /= CHAINS * (CHAINS - 1)
+        products = _products(shifts, shifts if by_direction else residuals * sd)
         squares = jnp.abs(products).max(1) if by_direction else products.sum(1)
-        # A draw beyond a cliff counts as lost, however steep the cliff. Scouts may misfit.
-        size = jnp.sqrt(jnp.abs(squares)) + 1e-30
-        knee = _KNEE if by_direction else jnp.inf
-        weights = (
-            jnp.minimum(jnp.where(size > knee, knee * (2 * size - knee), size**2), _LOST) / size**2
-        )
-        size = (weights[:, None] * products)[::2].mean(0)
-        size = jnp.sqrt(jnp.maximum(size.max() if by_direction else size.sum(), 0))
-        weights *= is_draw | (jnp.abs(squares) < _FITTING)
-        shift = weights @ shifts.mean(1) / weights.sum()
-        return jnp.maximum(size, _SHIFT_WEIGHT * jnp.abs(shift).max()), squares
+        counted = (_huber(squares, _KNEE if by_direction else jnp.inf)[:, None] * products)[::2]
+        # The tail points may misfit, and the largest of many means is partly chance.
+        size = counted.mean(0) - 2 * _chance(shifts[::2]) if by_direction else counted.sum(1).mean()
+        return jnp.sqrt(jnp.maximum(size.max(), 0)), squares, residuals
 
-    errors, squares = lax.map(check, _both(before, after))
-    noise = _sampling_error(batch, eta, by_direction)
-    # The checks speak for the posterior only if it has not moved away from the batch's points.
-    moved = (eta.mean(0) - batch.eta.mean(0)) / (
-        batch.eta.std(0) + 1e-9 * jnp.abs(eta[0]) + linalg.TINY
+    misfits, squares, residuals = lax.map(check, _both(before, after))
+    by_batch, moved = _noise(batches, draws, eta)
+    shifts = residuals[1] @ _response(draws, cloud)
+    weights = _huber(jnp.abs(_products(shifts, shifts)).max(1), _KNEE)[::2, None]
+    shifts, fitted = (
+        shifts[::2] * jnp.sqrt(weights)[:, None],
+        sum(one.counts for one in batches) * len(inputs),
     )
-    return Validation(
-        theta,
+    scatter = jnp.maximum(_products(shifts, shifts).mean(0), 0) / (1 + eta.shape[1] / len(eta))
+    by_misfit = scatter / fitted + _beyond(shifts.mean((0, 1)), shifts.mean(1).var(0) / len(shifts))
+    # The checks speak for the posterior only if it has not moved away from the batch's points.
+    validation = Validation(
+        model.prior.constrain(batch.z)[0],
         jnp.sqrt(jnp.maximum(squares[1], 0)),
-        jnp.maximum(errors.max(), noise),
-        noise,
+        misfits.max(),
+        jnp.sqrt(by_batch[0].max()),
         *_coverage(
-            jnp.abs(moved) > _MOST_MOVED + len(inputs) ** -0.5,
+            _moved(batch, eta) > _MOST_MOVED + len(inputs) ** -0.5,
             after.excess(after.inputs(model, draws)) > 0,
         ),
         jnp.zeros(len(z), bool),
     )
+    return Checked(validation, by_batch, by_misfit, moved)
+
+
+def _chance(shifts: Array) -> Array:
+    """The sd of the mean of `_products`, were there only noise."""
+    return shifts.var(1, ddof=1).mean(0) * (2 / (CHAINS * (CHAINS - 1) * len(shifts))) ** 0.5

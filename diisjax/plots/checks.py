@@ -72,7 +72,7 @@ def surrogate(fitted: Fit) -> Any:
         figure.colorbar(dots, label="error")
         labels = [names[1]] * 2
     left.legend()
-    error = "Validation: error {surrogate_error:.3g}, tolerance {tolerance:g}".format(
+    error = "Validation: misfit {misfit:.3g}, tolerance {tolerance:g}".format(
         **fitted.report.to_dict()
     )
     for axis, label, title in zip(

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from diisjax.runtime import devices, progress
+from diisjax.runtime import deadline, devices, progress
 from diisjax.runtime.staging import is_eager, stage
 
 
@@ -116,6 +116,7 @@ def _in_threads(run: Callable[[int, int], Any], count: int) -> Any:
 
     XLA keeps a loop of small kernels on one core, and nothing can interrupt it.
     """
+    deadline.check()
     results = jax.tree.map(np.array, run(0, 0))  # Or each thread would compile its own.
     workers, device, lock = min(_cores(), count), devices.current(), threading.Lock()
     claimed, done, is_stopped = 0, 0, False
@@ -144,7 +145,9 @@ def _in_threads(run: Callable[[int, int], Any], count: int) -> Any:
             finished, waiting = futures.wait(waiting, _SPAN_SECONDS)
             for future in finished:
                 future.result()
-            progress.advance(done / count)
+            if waiting:
+                deadline.check()
+                progress.advance(done / count)
     finally:
         is_stopped = True
     return results

@@ -11,8 +11,16 @@ import numpy as np
 from jax import Array
 
 from diisjax.models import checks
+from diisjax.models.abilities import (
+    Anchored,
+    Incomplete,
+    IndependentRows,
+    Presentable,
+    PseudoLikelihood,
+    Summable,
+)
 from diisjax.models.answers import sums
-from diisjax.models.base import FEW_LANES, MANY_LANES, Model, RowModel, Step
+from diisjax.models.base import FEW_LANES, MANY_LANES, Model, Step, Traits
 from diisjax.models.laws import Parameter
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
@@ -88,7 +96,7 @@ def _totals(sizes: sums.Sizes, rows: Any) -> Any:
     return xp.concatenate([counts, products[..., *np.triu_indices(len(sizes), 1)]], -1)
 
 
-class AnswerTable(RowModel):
+class AnswerTable(IndependentRows, Summable, Incomplete, PseudoLikelihood, Anchored, Presentable):
     responses: Any  # [rows, items], counted from 0, and 0 in the gaps.
     observed: Any
     prior: Prior
@@ -133,8 +141,10 @@ class AnswerTable(RowModel):
         return math.prod(self.sizes)
 
     @property
-    def lanes(self) -> int:
-        return MANY_LANES if self.responses.shape[-2] <= _FEW_ROWS else FEW_LANES
+    def traits(self) -> Traits:
+        rows, items = self.responses.shape[-2:]
+        cost = rows * items * (items + 8 * max(self.sizes)) * 2e-4
+        return Traits(cost, MANY_LANES if rows <= _FEW_ROWS else FEW_LANES)
 
     @property
     def data(self) -> Any:
@@ -176,14 +186,10 @@ class AnswerTable(RowModel):
         ).sum()
 
     @property
-    def can_sum(self) -> bool:
+    def sum_terms(self) -> float:
         if self.is_held:
-            return self.completions is not None
-        return math.prod(self.sizes) <= sums.MOST_KINDS
-
-    @property
-    def sum_is_costly(self) -> bool:
-        return not self.is_held and math.prod(self.sizes) > sums.MOST_LISTED
+            return math.inf if self.completions is None else len(self.responses)
+        return self.kinds_of_row if self.kinds_of_row <= sums.MOST_KINDS else math.inf
 
     def log_normalizer(self, theta: Array) -> Array:
         if not self.is_held:

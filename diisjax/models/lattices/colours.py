@@ -17,7 +17,6 @@ from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
 
 BLANK = -1
-COSTLY_SITES = 4096  # In an image. Beyond, its posterior is narrow enough for few simulations.
 _MOST_COLORS = 64  # So that the sum of two colours fits an int8.
 _FEW_COLORS = 8  # Up to here, weighing them all at once repays its cost.
 _CLUSTERS_FROM = 0.7  # The share of the critical coupling from which cluster moves repay.
@@ -30,6 +29,11 @@ def checked_count(n_colors: Any) -> int:
     if checks.whole_number("n_colors", n_colors, 2) > _MOST_COLORS:
         raise InputError(f"n_colors is {n_colors}; the most is {_MOST_COLORS}. Merge colours.")
     return int(n_colors)
+
+
+def relative_cost(n_colors: int) -> float:
+    """Of a step, beside one of spins."""
+    return 2.0 + min(n_colors, _FEW_COLORS) / 2
 
 
 def critical_coupling(n_colors: int) -> float:

@@ -11,7 +11,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import codes
-from diisjax.models.base import Model, Step
+from diisjax.models.abilities import Anchored, SelfStarting
+from diisjax.models.base import Model, Step, Traits
 from diisjax.models.lattices import colours
 from diisjax.models.lattices.potts import Potts
 from diisjax.models.lattices.segmentations import best_mode
@@ -24,6 +25,7 @@ from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import is_traced, stage
+from diisjax.runtime.types import Floats, Real
 
 _SEPARATE_MODES = 1000  # Pixels. With fewer, the posterior is wide enough to join its modes.
 _MANY_EQUAL = 6  # Times the pixels at the grey levels beside them.
@@ -104,8 +106,12 @@ class _Image(SitedModel):
         return self.image
 
     @property
-    def is_costly(self) -> bool:
-        return self.sites.slots > colours.COSTLY_SITES
+    def traits(self) -> Traits:
+        """Whole patches change their label only slowly."""
+        own = super().traits
+        return own._replace(
+            step_cost=own.step_cost * colours.relative_cost(self.n_colors), max_thinning=256
+        )
 
     def guess(self) -> Array:
         return jnp.asarray(self.first_guess)
@@ -130,14 +136,12 @@ class _Image(SitedModel):
         )
 
 
-class _LabelsGivenImage(_Image):
+class _LabelsGivenImage(_Image, Anchored):
     """Its C is the image's density times the Potts normalizer.
 
     The statistics are the equal pairs, and each label's count, sum and sum of squares. The sums
     are taken about the first guess of the means, so that they do not cancel.
     """
-
-    max_thinning: ClassVar[int] = 256  # Whole patches change their label only slowly.
 
     @property
     def is_complete(self) -> bool:
@@ -211,7 +215,7 @@ class _LabelsGivenImage(_Image):
         return theta.at[0].set(0), jax.nn.logsumexp(own, 1) @ self.sites.is_site[:-1, 0]
 
 
-class HiddenPotts(_Image):
+class HiddenPotts(_Image, SelfStarting):
     """Potts labels that are never seen; a pixel with label k is Normal(mean_k, sd_k).
 
     The means increase, so label 0 is the darkest. `diisjax.impute` gives label images.
@@ -274,14 +278,14 @@ class HiddenPotts(_Image):
     def describe(self) -> str:
         return "{} x {} image, {} labels".format(*self.image.shape[-2:], self.n_colors)
 
-    def at_best_mode(self, team: Team) -> tuple["HiddenPotts", Any]:
+    def prepared(self, key: rng.Key, team: Team) -> tuple["HiddenPotts", Real]:
         if self.sites.slots < _SEPARATE_MODES:
             return self, 0.0
         theta, labels, elsewhere = best_mode(self.held(), team)
         return self.replaced(first_guess=theta, start=labels.clip(0).astype(float)), elsewhere
 
-    def choices(self) -> dict[str, Any]:
-        return super().choices() | {"first_guess": self.first_guess, "start": self.start}
+    def choices(self) -> dict[str, Floats]:
+        return {"first_guess": self.first_guess, "start": self.start}
 
     def held(self) -> Model:
         observed = np.zeros(1 + 3 * self.n_colors)  # No one has seen these statistics.

@@ -1,7 +1,7 @@
 """The Potts model on a rectangular lattice."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks
-from diisjax.models.base import Step
+from diisjax.models.abilities import Anchored
+from diisjax.models.base import Step, Traits
 from diisjax.models.lattices import colours
 from diisjax.models.lattices.sited import SitedModel, read_lattice
 from diisjax.models.laws import Parameter, Priors
@@ -36,7 +37,7 @@ def _check_labels(labels: Any, n_colors: int) -> None:
         )
 
 
-class Potts(SitedModel):
+class Potts(SitedModel, Anchored):
     """log f = coupling * (the number of 4-neighbour pairs of equal colour).
 
     Args:
@@ -55,7 +56,6 @@ class Potts(SitedModel):
     prior: Prior
     n_colors: int = eqx.field(static=True)
     is_latent: bool = eqx.field(static=True)  # If so, the labels are only a start.
-    max_thinning: ClassVar[int] = 256  # With many colours, a phase takes long to form.
 
     def __init__(
         self,
@@ -83,8 +83,12 @@ class Potts(SitedModel):
         return self.unseen is None and not self.is_latent
 
     @property
-    def is_costly(self) -> bool:
-        return self.is_latent and self.sites.slots > colours.COSTLY_SITES
+    def traits(self) -> Traits:
+        """With many colours, a phase takes long to form."""
+        own = super().traits
+        return own._replace(
+            step_cost=own.step_cost * colours.relative_cost(self.n_colors), max_thinning=256
+        )
 
     @property
     def _critical(self) -> float:

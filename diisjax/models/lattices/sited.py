@@ -6,7 +6,8 @@ import equinox as eqx
 import numpy as np
 
 from diisjax.models import checks
-from diisjax.models.base import Model
+from diisjax.models.abilities import Incomplete, Presentable
+from diisjax.models.base import MANY_LANES, Model, Traits
 from diisjax.models.lattices.sites import Sites
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
@@ -29,18 +30,16 @@ def read_lattice(name: str, values: Any, periodic: bool, mask: Any) -> tuple[Any
     return array, unseen, Sites.on_lattice(array.shape, periodic, outside)
 
 
-class SitedModel(Model):
+class SitedModel(Incomplete, Presentable):
     sites: Sites
     unseen: Any  # bool, in the data's shape. None if all were seen.
     is_held: bool = eqx.field(static=True)  # Whether chains hold the seen values still.
 
     @property
-    def lanes(self) -> int:
-        return self.sites.lanes
-
-    @property
-    def is_coarse(self) -> bool:
-        return len(self.sites.slot_of_site) <= _COARSE_SITES
+    def traits(self) -> Traits:
+        sites = self.sites
+        cost = sites.slots * sites.degree * (0.0008 if sites.lanes == MANY_LANES else 0.002)
+        return Traits(cost, sites.lanes, is_coarse=len(sites.slot_of_site) <= _COARSE_SITES)
 
     def gaps(self) -> tuple[int, int] | None:
         if self.unseen is None:

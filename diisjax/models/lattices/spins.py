@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diisjax.models.abilities import Anchored, ImportanceSampled
 from diisjax.models.base import Step
 from diisjax.models.lattices.sited import SitedModel
 from diisjax.models.lattices.sites import Sites, total
 from diisjax.runtime import rng
+from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
 
 
@@ -27,7 +29,7 @@ def mean_field(spins: Array) -> Array:
     return jnp.arctanh(spins.sum() / (jnp.abs(spins).sum() + 1))
 
 
-class SpinModel(SitedModel):
+class SpinModel(SitedModel, Anchored, ImportanceSampled):
     """Heat-bath sweeps, and Wolff's cluster moves where sweeps alone would be slow."""
 
     spins: eqx.AbstractVar[Any]  # 0 where there is no value.
@@ -116,7 +118,7 @@ class SpinModel(SitedModel):
     def importance_estimate(self, key: rng.Key, theta: Array, samples: int) -> Array:
         """The envelope is the product of the full conditionals given the data."""
         if self.unseen is not None:
-            return super().importance_estimate(key, theta, samples)
+            raise InputError("The paper's importance sampler needs complete data.")
         sites = self.sites
         field, coupling = self.forces(jnp.broadcast_to(theta, (self.lanes, len(theta))))
         data = self.initial(key, jnp.zeros(self.lanes, int))

@@ -1,5 +1,6 @@
 """The ERGM behind the model interface."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, cast
 
@@ -11,7 +12,8 @@ from jax import Array, lax
 from scipy import sparse
 
 from diisjax.models import graphs
-from diisjax.models.base import FEW_LANES, MANY_LANES, Model, Step
+from diisjax.models.abilities import Anchored, Capped, Incomplete, Phased, Presentable, Summable
+from diisjax.models.base import FEW_LANES, MANY_LANES, Model, Step, Traits
 from diisjax.models.laws import Priors
 from diisjax.models.networks import goodness, independent, inputs, jumps, kinds, neighbours, views
 from diisjax.models.networks.census import Census, is_affordable, take_census
@@ -25,6 +27,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import tidy
 from diisjax.runtime.staging import is_traced
+from diisjax.runtime.types import Count
 
 _TINY = 20  # Nodes up to which 32 chains share the overhead of a step.
 _COARSE_PAIRS = 60  # Up to here a network's statistics take only some thousands of values.
@@ -43,7 +46,7 @@ def _matrix(nodes: int, tail: Any, head: Any, directed: bool) -> sparse.csr_arra
     return ties if directed else ((ties + ties.T) > 0).astype(int)
 
 
-class ERGM(Model):
+class ERGM(Summable, Incomplete, Capped, Phased, Anchored, Presentable):
     """log f = coef . statistics, with the terms as statnet defines them.
 
     Args:
@@ -74,7 +77,6 @@ class ERGM(Model):
     observed: Any
     prior: Prior
     is_held: bool = eqx.field(static=True, default=False)
-    max_thinning: ClassVar[int] = 256  # Clusters of triangles form and dissolve slowly.
     null_values: ClassVar[dict[str, float | None]] = {"decay": None}
 
     def __init__(
@@ -211,8 +213,10 @@ class ERGM(Model):
         return None if self.unseen is None else self.replaced(is_held=True)
 
     @property
-    def can_sum(self) -> bool:
-        return self.sums[self.is_held] is not None or self._needs_census
+    def sum_terms(self) -> float:
+        if (pairs := self.sums[self.is_held]) is not None:
+            return pairs.counts.shape[-1]
+        return 2**self.space.most_pairs / 32 if self._needs_census else math.inf  # Like ones merge.
 
     @property
     def _needs_census(self) -> bool:
@@ -241,39 +245,40 @@ class ERGM(Model):
         seen = jnp.append(self._ties, self.starts.statistics[0, len(self.observed) :])
         return start, self._log_sum(self.bases[self.is_held], weights[None], seen)[0]
 
+    def _lead(self, theta: Array) -> Array:
+        """The complete network's log weight, less the data's."""
+        weights = jax.vmap(self.formula.all_weights)(theta)
+        return weights @ (self.densest - self.starts.statistics[0])
+
     def is_degenerate(self, theta: Array) -> Array:
         """Sparse networks weigh at most the data's weight over its probability, and a model that
         has `edges` makes the data likelier than independent ties do."""
-        if self.pulls is not None:  # Its jumps reach the dense phase.
-            return super().is_degenerate(theta)
-        lead = jax.vmap(self.formula.all_weights)(theta) @ (
-            self.densest - self.starts.statistics[0]
-        )
-        return (
-            lead
-            > self.space.pairs
-            * jax.scipy.special.entr(jnp.array([self._density, 1 - self._density])).sum()
-        )
+        entropy = jax.scipy.special.entr(jnp.array([self._density, 1 - self._density])).sum()
+        is_out_of_reach = (self.pulls is None) & (self.space.count.max() >= _TINY)
+        return is_out_of_reach & (self._lead(theta) > self.space.pairs * entropy)
+
+    def far_phase_may_matter(self, theta: Array) -> Array:
+        """Unless the complete network weighs so much less than the data that a dense phase would,
+        even with a quarter of the greatest entropy."""
+        return self._lead(theta) > -0.25 * math.log(2) * self.space.pairs
+
+    def near_data(self) -> "ERGM":
+        if self.pulls is None or self.space.nodes <= _TINY:
+            return self
+        starts = jax.tree.map(lambda part: part[np.array([0, 1, 0])], self.starts)
+        return self.replaced(pulls=None, starts=starts)
 
     @property
-    def is_costly(self) -> bool:
-        return self.space.nodes > jumps.MOST_NODES
-
-    @property
-    def is_coarse(self) -> bool:
-        return self.space.most_pairs <= _COARSE_PAIRS
-
-    @property
-    def lanes(self) -> int:
-        return 1 if self.is_costly else MANY_LANES if self.space.nodes <= _TINY else FEW_LANES
+    def traits(self) -> Traits:
+        """Clusters of triangles form and dissolve slowly."""
+        nodes = self.space.nodes
+        lanes = MANY_LANES if nodes <= _TINY else 1 if self.pulls is None else FEW_LANES
+        cost = 0.5 * self.unseen.shape[-2] if self.is_held else nodes * (2 if nodes <= _TINY else 5)
+        return Traits(cost, lanes, 256, self.space.most_pairs <= _COARSE_PAIRS)
 
     def initial(self, key: rng.Key, start: Array) -> Networks:
         which = jnp.maximum(start - 1, 0) * (not self.is_held)
         return jax.tree.map(lambda part: jnp.asarray(part)[which], self.starts)
-
-    def is_extreme(self, start: Array) -> Array:
-        """A large network's last start is the data, as the complete one is out of reach."""
-        return start == 2 if self.pulls is None else super().is_extreme(start)
 
     def _moves(self) -> Array:
         """Toggles in a step."""
@@ -281,13 +286,12 @@ class ERGM(Model):
         moves = (4 * (fewer + self.space.nodes)).astype(int)
         return jnp.asarray(2 * len(self.unseen)) if self.is_held else moves
 
-    def settling_steps(self) -> Any:
-        """About every other toggle leads away from the complete network."""
-        return (
-            0
-            if self.is_held or self.pulls is None
-            else (2 * self.space.pairs).astype(int) // self._moves()
-        )
+    def settling_steps(self, start: Array) -> Count:
+        """About every other toggle leads away from the complete network. Without jumps, the last
+        start is the data."""
+        if self.is_held or self.pulls is None:
+            return 0
+        return jnp.any(start == 3) * ((2 * self.space.pairs).astype(int) // self._moves())
 
     def kernel(self, theta: Array) -> Step:
         terms, weights = self.formula.kinds, jax.vmap(self.formula.all_weights)(theta)

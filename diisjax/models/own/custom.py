@@ -1,7 +1,7 @@
 """A model that users write themselves."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,17 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks
-from diisjax.models.base import Model, Step
+from diisjax.models.abilities import Anchored, SelfStarting
+from diisjax.models.base import Step, Traits
 from diisjax.models.laws import Priors
 from diisjax.models.own import pairing
 from diisjax.models.own.functions import Function, Params, parameters_for
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
+from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.types import Floats
 
 
 def _centre(distribution: dist.Distribution) -> Any:
@@ -46,7 +49,7 @@ def _fitting_type(data: Any, step: Any, params: Params) -> Any:
     return wide.astype(int) if wide.dtype == bool and moved.dtype.kind in "iu" else wide
 
 
-class Custom(Model):
+class Custom(Anchored, SelfStarting):
     """Your own model, from a simulator step and either its statistics or its log likelihood.
 
     The functions must be traceable by JAX. `params` is a dict like `prior`; `y` is like `data`.
@@ -77,8 +80,6 @@ class Custom(Model):
     user_log_likelihood: Function | None
     known: Any  # The point as `theta`, and log C there.
     order: Any  # For each statistic, its parameter's place in `theta`. None: the same place.
-    max_thinning: ClassVar[int] = 1024  # A user's step may be much less than a sweep.
-    has_extreme_starts: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -160,6 +161,11 @@ class Custom(Model):
     def data(self) -> Any:
         return self.values
 
+    @property
+    def traits(self) -> Traits:
+        """A user's step may be much less than a sweep."""
+        return Traits(0.1 * self.values.size, max_thinning=1024, has_extremes=False)
+
     def describe(self) -> str:
         return f"data of shape {self.values.shape}"
 
@@ -173,16 +179,16 @@ class Custom(Model):
             return self.prior.unconstrain(theta)
         return theta if self.order is None else theta[self.order]
 
-    def prepared(self, key: rng.Key) -> "Custom":
+    def prepared(self, key: rng.Key, team: Team) -> tuple["Custom", float]:
         """JAX sorts a dict's keys, so a prior in sorted order may have lost the user's own."""
         names = [parameter.name for parameter in self.prior.parameters]
         is_by_order = self.is_exponential and self.user_natural is None
         if not is_by_order or len(names) < 2 or names != sorted(names):
-            return self
-        return self.replaced(order=pairing.by_simulation(key, self.replaced(order=None)))
+            return self, 0.0
+        return self.replaced(order=pairing.by_simulation(key, self.replaced(order=None))), 0.0
 
-    def choices(self) -> dict[str, Any]:
-        return super().choices() | {"order": self.order}
+    def choices(self) -> dict[str, Floats]:
+        return {"order": self.order}
 
     def anchor(self, theta: Array) -> tuple[Array, Array]:
         if self.known is None:

@@ -9,7 +9,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks, codes
-from diisjax.models.base import Model, Step
+from diisjax.models.abilities import Anchored, ImportanceSampled
+from diisjax.models.base import Step
 from diisjax.models.laws import Parameter
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
@@ -21,7 +22,7 @@ def _statistics(y: Any) -> Any:
     return numpy_for(y).stack([mean, ((y - mean[..., None]) ** 2).sum(-1)], -1)
 
 
-class NormalGamma(Model):
+class NormalGamma(Anchored, ImportanceSampled):
     """log f = -tau * sum((y_i - psi)^2) / 2.
 
     The prior is psi | tau ~ Normal(psi0, variance 1 / tau), tau ~ Gamma(alpha0, rate beta0).

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from diisjax.models import checks
-from diisjax.models.base import FEW_LANES, MANY_LANES, Model, Step
+from diisjax.models.abilities import Anchored, Capped, Presentable
+from diisjax.models.base import FEW_LANES, MANY_LANES, Step, Traits
 from diisjax.models.points import births, summaries
 from diisjax.models.points.births import Patterns
 from diisjax.models.points.cells import Grid
@@ -25,8 +26,7 @@ from diisjax.runtime.types import Floats
 
 _MOST_POINTS = 100_000
 _MOST_SLOTS = 2**18
-_COSTLY = 1024  # Points. Beyond, log C is smooth, and few simulations are needed.
-_COSTLY_CLUSTERS = 128  # The same where points attract, which takes many more sweeps.
+_MANY_SLOTS = 1024  # Beyond, 32 chains would make too few blocks. Clusters count eightfold.
 _NEVER_CLOSE = 1e-3  # Twice the pairs that a Poisson process would have within reach.
 _IN_CORE = -1e4  # The weight of a pair inside a hard core: its exponential is 0.
 
@@ -99,14 +99,13 @@ def coordinates(points: Any) -> Floats:
     return points
 
 
-class PatternModel(Model):
+class PatternModel(Capped, Anchored, Presentable):
     points: eqx.AbstractVar[Any]
     capacity: eqx.AbstractVar[int]
     grid: eqx.AbstractVar[Grid]
     region: eqx.AbstractVar[Region]
     interaction: eqx.AbstractVar[Interaction]
     marks: eqx.AbstractVar[Any]  # int32 [points]
-    max_thinning: ClassVar[int] = 256  # Clusters form and dissolve slowly.
     null_values: ClassVar[dict[str, float | None]] = {"gamma": 1.0, "beta": None}
 
     @property
@@ -129,12 +128,13 @@ class PatternModel(Model):
         return f"{self.points.shape[-2]} points"
 
     @property
-    def is_costly(self) -> bool:
-        return self.capacity > (_COSTLY_CLUSTERS if self.interaction.may_attract else _COSTLY)
-
-    @property
-    def lanes(self) -> int:
-        return FEW_LANES if self.is_costly else MANY_LANES
+    def traits(self) -> Traits:
+        """Clusters form and dissolve slowly."""
+        grid, attracts = self.grid, self.interaction.may_attract
+        searched = min(grid.columns, 3) * min(grid.rows, 3) * grid.depth
+        cost = grid.slots * (0.03 + 2e-4 * searched) * (1 + 3 * attracts)
+        is_large = self.capacity * (1 + 7 * attracts) > _MANY_SLOTS
+        return Traits(cost, FEW_LANES if is_large else MANY_LANES, 256)
 
     def initial(self, key: rng.Key, start: Array) -> Patterns:
         size = len(self.observed) - self.trend_size + self.interaction.has_core

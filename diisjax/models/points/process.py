@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks, labels
+from diisjax.models.abilities import Summable
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.points import covariates as trend
 from diisjax.models.points import windows
@@ -63,7 +64,7 @@ def _default_coef(counts: np.ndarray, values: np.ndarray, areas: np.ndarray) -> 
     return dist.MultivariateNormal(centre, scale_tril=lower * np.sign(np.diagonal(lower)))
 
 
-class PointProcess(PatternModel):
+class PointProcess(PatternModel, Summable):
     """log f = the sum over the points of coef . (mark, covariates) + sum(s_j log gamma_j).
 
     The density is with respect to the Poisson process of unit rate, and no points exist outside
@@ -184,8 +185,9 @@ class PointProcess(PatternModel):
         return jnp.concatenate([rates, jnp.zeros(self.trend_size - self.kinds), gammas])
 
     @property
-    def can_sum(self) -> bool:
-        return len(self.observed) == self.trend_size and not self.interaction.has_core
+    def sum_terms(self) -> float:
+        is_poisson = len(self.observed) == self.trend_size and not self.interaction.has_core
+        return self.quadrature.areas.shape[-1] if is_poisson else np.inf
 
     def _expected(self, theta: Array) -> Array:
         """The number of points without any interaction, at each row of `theta`."""

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 
 from diisjax.models import checks
+from diisjax.models.abilities import ImportanceSampled
 from diisjax.models.laws import Parameter, Priors
 from diisjax.models.points import interactions, windows
 from diisjax.models.points.cells import Grid
@@ -26,7 +27,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.staging import is_traced, numpy_for
 
 
-class Strauss(PatternModel):
+class Strauss(PatternModel, ImportanceSampled):
     """log f = n log(beta) + s log(gamma), where s counts the pairs at distance <= radius.
 
     Args:

@@ -8,7 +8,7 @@ import pytest
 
 import diisjax
 from diisjax import models
-from diisjax.inference import lobes
+from diisjax.inference import safeguards
 from diisjax.normalizer.means import Ridges, StraightenedRidges
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import Target
@@ -56,7 +56,7 @@ def test_scouts_go_to_a_lobe_until_it_has_been_simulated():
 
     def scout(share, *simulated):
         target = Lobed(np.log(share))
-        return lobes.scout(np.uint64(0), target, population, simulated, z, 64, ALONE)
+        return safeguards.spurious_modes(np.uint64(0), target, population, simulated, z, 64, ALONE)
 
     assert scout(1e-30, z, z)[1] == 0
     design, unreached = scout(0.05, z, z)

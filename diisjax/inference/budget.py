@@ -1,0 +1,197 @@
+"""How much to simulate next, and when to stop: pure functions of measured error and cost.
+
+Cost is counted from the steps that were made, never read from a clock, so that the draws do not
+depend on the machine or on the number of ranks.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from diisjax.inference.report import MOST_ERROR, MOST_UNCOVERED, NormalizerReport
+from diisjax.normalizer.mixing import Mixing
+from diisjax.normalizer.simulation import BURN_IN, CHAINS, KEPT, SPREAD, Schedule
+from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.types import Count, Flag, Floats, Real
+
+FINE_ERROR = 0.0125  # Aimed at while simulating is cheap: about the noise of 10,000 draws.
+ROUGH_ERROR = 0.022  # And however costly it gets.
+_CHEAP_SECONDS = 1.5
+_SAMPLE_TIME = 1.4  # The autocorrelation time, in samples, that a thinning gives.
+_COSTLY_SAMPLE_TIME = 2.0  # Shorter runs, where they cost. From 3 on, chains count as not mixed.
+_FRESH, _CARRIED = 3.0, 1.0  # Costly burn-in, in autocorrelation times. Each forgets by e^-2.
+_MOST_SHARE = 0.7  # Of its run. A longer time may as well be that of chains that never meet.
+_MOST_GROWTH = 6  # Of the spacing, in one round, since the design may yet have to move.
+_MOST_EFFORT = 32  # Times the steps that mixing alone needs, at the usual error.
+_MARGIN = 1.15  # On the information that a round is planned to bring.
+_MOST_FULL = 0.01  # Of the samples. With more, further rounds are in vain.
+_LATE = 5  # Rounds, after which what passes is enough.
+
+
+class Simulator(NamedTuple):
+    """What stays the same about one normalizer's rounds."""
+
+    points: int
+    samples: int
+    step_cost: float  # Microseconds.
+    max_thinning: int
+    least_spacing: int = 1
+    carries_on: bool = False  # Whether its chains are kept from round to round.
+
+
+class Pace(NamedTuple):
+    time: Real  # The chains' autocorrelation time, in steps.
+    spacing: Count  # Steps between samples.
+    restarts: Flag
+
+    @property
+    def thinning(self) -> Count:
+        """The spacing at which samples are nearly independent."""
+        return _steps(self.time / _SAMPLE_TIME - 0.3)
+
+
+class Measured(NamedTuple):
+    """Of one normalizer, in the latest round."""
+
+    mixing: Mixing
+    by_batch: Floats  # [window, d]: the variance of the posterior means, the latest batch first.
+    is_astray: Flag  # Whether its chains may have been lost to another phase.
+
+
+def _steps(wanted: Real) -> Count:
+    xp = numpy_for(wanted)
+    return xp.maximum(xp.ceil(xp.nan_to_num(wanted, nan=1.0)), 1).astype(np.int64)
+
+
+def pace_for(
+    simulator: Simulator, time: Real, wanted: Real = 0.0, restarts: Flag = np.True_
+) -> Pace:
+    """With the spacing that mixing needs, or that is `wanted` if that is more."""
+    xp = numpy_for(time, wanted)
+    time = xp.clip(xp.nan_to_num(time, nan=1.0), 0.5, _SAMPLE_TIME * simulator.max_thinning)
+    least = time / (_COSTLY_SAMPLE_TIME if simulator.carries_on else _SAMPLE_TIME) - 0.3
+    return Pace(
+        time, _steps(xp.maximum(xp.maximum(least, wanted), simulator.least_spacing)), restarts
+    )
+
+
+def schedule(simulator: Simulator, pace: Pace) -> Schedule:
+    xp, samples = numpy_for(pace), np.int64(simulator.samples)
+    if not simulator.carries_on:
+        return Schedule(BURN_IN * pace.thinning, pace.spacing, samples, SPREAD)
+    burn_in = _steps(xp.where(pace.restarts, _FRESH * (pace.time + 1), _CARRIED * pace.time))
+    return Schedule(burn_in, pace.spacing, samples, xp.where(pace.restarts, SPREAD, KEPT)[()])
+
+
+def seconds(simulator: Simulator, pace: Pace) -> Real:
+    """Of one round, nominally."""
+    steps = schedule(simulator, pace).burn_in + simulator.samples * pace.spacing
+    return 1e-6 * simulator.step_cost * simulator.points * CHAINS * steps
+
+
+def time_of(thinning: Count) -> Real:
+    return _SAMPLE_TIME * thinning
+
+
+def corrected(time: Real, samples: int) -> Real:
+    """One that is not short beside its run is understated. This undoes that for an AR(1) series."""
+    share = numpy_for(time).minimum(time / samples, _MOST_SHARE)
+    return time * (1 - share / 2) / (1 - share)
+
+
+def _time(simulator: Simulator, pace: Pace, mixing: Mixing) -> Real:
+    xp, time = numpy_for(pace, mixing), corrected(mixing.time, simulator.samples) * pace.spacing
+    return xp.where(mixing.ok, time, xp.maximum(time, 1.6 * xp.maximum(pace.time, 1.5)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    simulators: tuple[Simulator, ...]
+    error: float | None  # That the user asks for.
+    tolerance: float
+    misfit_aim: float  # As a share of the tolerance.
+    max_rounds: int
+    follows: bool = True  # Whether the design follows the posterior.
+
+    @property
+    def most_error(self) -> float:
+        return self.error or MOST_ERROR
+
+    def aim(self, spent: Real) -> Real:
+        """The error at which to stop, once so many nominal seconds have been spent."""
+        usual = FINE_ERROR * (spent / _CHEAP_SECONDS) ** 0.22
+        return self.error or numpy_for(spent).clip(usual, FINE_ERROR, ROUGH_ERROR)
+
+    def next_paces(
+        self,
+        paces: Sequence[Pace],
+        measured: Sequence[Measured],
+        report: NormalizerReport,
+        spent: Real,
+    ) -> list[Pace]:
+        """The cheapest that should reach the aim. Each normalizer's share of the variance follows
+        the root of its cost for a unit of information (Neyman's allocation)."""
+        xp = numpy_for(paces, measured, report, spent)
+        each = list(zip(self.simulators, paces, measured, strict=True))
+        noise = sum(1 / (1 / found.by_batch).sum(0) for found in measured)
+        worst = xp.argmax(noise)
+        units = [found.by_batch[0, worst] * pace.spacing for _, pace, found in each]
+        roots = [
+            xp.sqrt(unit * s.step_cost * s.points * s.samples * 1e-6 * CHAINS)
+            for unit, (s, *_) in zip(units, each, strict=True)
+        ]
+        aim = self.aim(spent)
+        for _ in range(3):  # The aim eases with the cost of reaching it.
+            aim = self.aim(xp.maximum(spent, xp.nan_to_num(sum(roots)) ** 2 / aim**2))
+        allowed = xp.maximum(aim**2 - (report.surrogate_error**2 - noise[worst]), aim**2 / 2)
+        is_placed = report.mixed & (report.uncovered <= MOST_UNCOVERED) & self.follows
+        # A misfit, or an error that is not noise, also falls as the gradients get more exact.
+        is_blurred = (report.misfit > self.misfit_aim * self.tolerance) | (
+            report.surrogate_error**2 > aim**2 + noise[worst]
+        )
+        result = []
+        for (simulator, pace, found), unit, root in zip(each, units, roots, strict=True):
+            lacking = (
+                _MARGIN * sum(roots) / (allowed * root) - (1 / found.by_batch[:-1, worst]).sum()
+            )
+            wanted = xp.maximum(
+                xp.nan_to_num(unit * lacking),
+                1.5 * pace.spacing * (is_blurred & (report.rounds > 1)),
+            )
+            most = _MOST_EFFORT * pace.thinning * max(FINE_ERROR / (self.error or 1), 1) ** 2
+            wanted = xp.minimum(xp.minimum(wanted, _MOST_GROWTH * pace.spacing), most) * is_placed
+            time = _time(simulator, pace, found.mixing)
+            result.append(pace_for(simulator, time, wanted, found.is_astray))
+        return result
+
+    def is_finished(
+        self, report: NormalizerReport, last: NormalizerReport, is_confirmed: Flag, spent: Real
+    ) -> Flag:
+        """`is_confirmed` says that an earlier round's chains mixed too."""
+        xp, sound = numpy_for(report, last, spent), report.mixed & is_confirmed
+        is_late = report.rounds > min(self.max_rounds // 2, _LATE)
+        has_stalled = is_late & (report.surrogate_error > 0.9 * last.surrogate_error)
+        aim = xp.where(has_stalled, max(self.most_error / 1.5, self.error or 0), self.aim(spent))
+        is_good = (
+            (report.surrogate_error <= xp.maximum(aim, self.aim(spent)))
+            & (report.misfit <= xp.where(is_late, 1, self.misfit_aim) * self.tolerance)
+            & (report.uncovered <= MOST_UNCOVERED)
+        )
+        most_thinning = max(simulator.max_thinning for simulator in self.simulators)
+        is_stuck = ~report.mixed & ~last.mixed & (last.thinning >= most_thinning)
+        is_far_off = sound & is_late & (report.misfit > 0.9 * last.misfit + 2 * self.tolerance)
+        # More rounds cannot mend a fixed design, a lack of room, or a degenerate model either.
+        is_hopeless = (
+            is_stuck
+            | (is_far_off & (spent > _CHEAP_SECONDS * self.max_rounds))
+            | (sound & (not self.follows))
+            | (report.capacity_reached > _MOST_FULL)
+            | (report.degenerate > 0.5)
+        )
+        return (
+            (sound & is_good)
+            | (is_hopeless & (report.rounds > 1))
+            | (report.rounds >= self.max_rounds)
+        )

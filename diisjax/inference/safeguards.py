@@ -1,0 +1,124 @@
+"""Searches for what a round's own checks cannot see. Each runs only where its danger exists.
+
+| safeguard | danger |
+|---|---|
+| `far_phase` | the simulator stays near the data, while another phase outweighs it |
+| `along_ridges` | the population crawls along a ridge, and lags behind the posterior |
+| `behind_barriers` | the barrier around the design hides mass |
+| `spurious_modes` | a numerator's surrogate makes a mode where nothing was simulated |
+"""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diisjax.models.abilities import Phased
+from diisjax.models.base import Model
+from diisjax.normalizer.design import look_behind_walls, towards_lobes
+from diisjax.normalizer.simulation import Batch
+from diisjax.normalizer.target import InOwnUnits, Target
+from diisjax.runtime import linalg, rng
+from diisjax.runtime.blocks import Team
+from diisjax.runtime.staging import on_host, stage, when
+from diisjax.runtime.types import Count, Real
+from diisjax.samplers import hamiltonian, tmcmc
+from diisjax.samplers.hamiltonian import Frame, Moved
+from diisjax.samplers.population import LogDensity, Population
+
+_USUAL_ROUNDS = 2  # A fit that needs more gets wider searches, which take time to compile.
+_STRETCHES = (2.0, -3.0, 3.0, -4.0)  # From the population's members to the chains' starts.
+_MOVES, _STEPS = 6, 6
+_FAR = 3.0  # Beyond a normal's usual radius, in sd: under one draw in 10,000 gets there.
+_NEGLIGIBLE = 6.0  # Below the usual log density.
+_WEIGHT = 1 / 80  # Of a chain in a lobe. One alone may be passing through; two fail the check.
+
+
+@stage()
+def _judge(
+    frame: Frame, runs: tuple[Moved, ...], simulated: tuple[Array, ...], design: Array
+) -> tuple[Array, Array]:
+    ends = Moved(*map(jnp.concatenate, zip(*runs, strict=True)))
+    x, squares = ends.x, (ends.x**2).sum(1)
+    log_density = ends.residual - squares / 2
+    matters = log_density > jnp.median(log_density) - _NEGLIGIBLE
+    known = (jnp.concatenate(simulated) - frame.mean) @ linalg.invert_lower(frame.factor).T
+    is_new = squares > jnp.maximum((x @ known.T).max(1), (math.sqrt(x.shape[1]) + _FAR) ** 2)
+    design = towards_lobes(design, frame.mean + x[jnp.argsort(-squares * matters)] @ frame.factor.T)
+    return design, jnp.minimum(_WEIGHT * jnp.sum(matters & is_new), 1)
+
+
+def spurious_modes(
+    key: rng.Key,
+    target: LogDensity,
+    population: Population,
+    simulated: tuple[Array, ...],
+    design: Array,
+    block: int,
+    team: Team,
+) -> tuple[Array, Real]:
+    """The design with points at the furthest mass, and a measure of what no simulation reached.
+
+    The population's few moves seldom reach such a mode, but chains that start far out fall into it.
+    """
+    frame, x = on_host(hamiltonian.whiten(population))
+    frame = frame._replace(steps=np.int64(_STEPS))
+
+    def fall(k: int) -> Moved:
+        """In the population's own shape, for which the moves are compiled already."""
+        own, starts = rng.fold_in(key, k), hamiltonian.unmoved(_STRETCHES[k] * x)
+        return hamiltonian.advance_all(own, target, frame, starts, np.int64(_MOVES), block, team)
+
+    return _judge(frame, tuple(map(fall, range(len(_STRETCHES)))), simulated, design)
+
+
+@stage("has_far_moves")
+def _far_share(model: Phased, z: Array, has_far_moves: bool) -> Array:
+    test = model.is_degenerate if has_far_moves else model.far_phase_may_matter
+    return jnp.mean(test(model.prior.constrain(z)[0]), dtype=float)
+
+
+def far_phase(model: Model, simulator: Model, population: Population) -> Real:
+    """The share of the population at which it outweighs the data's; or, while the `simulator` does
+    without the model's far moves, at which it might."""
+    if not isinstance(model, Phased):
+        return np.float64(0)
+    return on_host(_far_share(model, population.z, simulator is model))
+
+
+@stage()
+def _explore_in_own_units(key: rng.Key, target: Target, population: Population) -> Population:
+    prior = target.model.prior
+    theta = prior.constrain(population.z)[0]
+    own = population._replace(z=theta, mean=theta.mean(0), covariance=linalg.covariance(theta))
+    z = prior.unconstrain(tmcmc.explore(key, InOwnUnits(target), own).z)
+    z = jnp.where(jnp.isfinite(z).all(1, keepdims=True), z, population.z)
+    return population._replace(z=z, mean=z.mean(0), covariance=linalg.covariance(z))
+
+
+def along_ridges(key: rng.Key, target: Target, population: Population, rounds: Count) -> Population:
+    """A thin ridge that is straight in `theta` is curved in `z`."""
+    prior = target.model.prior
+    if prior.size > tmcmc.MOST_PARAMETERS or not prior.is_bounded.any():
+        return population
+    explore = functools.partial(_explore_in_own_units, key, target)
+    return when(rounds >= _USUAL_ROUNDS, explore, population, key, target)
+
+
+def behind_barriers(
+    key: rng.Key,
+    target: Target,
+    batches: tuple[tuple[Batch, ...], ...],
+    population: Population,
+    points: Array,
+    rounds: Count,
+) -> tuple[Array, Real]:
+    """Under a plain prior, only rounds that go on for long can be held back by a barrier."""
+    looks = ((rounds >= _USUAL_ROUNDS) | target.may_leap) & target.model.prior.is_proper
+
+    def look(_: object) -> tuple[Array, Array]:
+        return look_behind_walls(key, target, batches, population.z, points)
+
+    return when(looks, look, (points, np.float64(0)), key, target)

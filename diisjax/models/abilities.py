@@ -1,0 +1,206 @@
+"""What a family may add to `Model`. Each ability is a small interface that it inherits.
+
+The functions answer for any model, with or without the ability.
+"""
+
+import abc
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from diisjax.models.base import Model, Posterior, State
+from diisjax.runtime.blocks import Team
+from diisjax.runtime.rng import Key
+from diisjax.runtime.types import Count, Floats, Real
+
+
+class Summable(Model):
+    """C may be an exact sum."""
+
+    @property
+    @abc.abstractmethod
+    def sum_terms(self) -> float:
+        """About how many terms it has. Infinite if it cannot be afforded."""
+
+    def ready_to_sum(self) -> Self:
+        """With any table that `log_normalizer` needs, and that is too costly to make in vain."""
+        return self
+
+    @abc.abstractmethod
+    def log_normalizer(self, theta: Array) -> Array:
+        """At each row of `theta`."""
+
+    def quick_log_normalizer(self, theta: Array) -> Array:
+        """For samplers, which do not feel a rounding error of 0.01."""
+        return self.log_normalizer(theta)
+
+
+class Incomplete(Model):
+    """The data may have gaps or hidden parts. The likelihood is then the C of `held` over that of
+    `free`."""
+
+    @abc.abstractmethod
+    def held(self) -> Model | None:
+        """The model whose chains hold the seen values still. None for complete data."""
+
+    def free(self) -> Model:
+        return self
+
+    def gaps(self) -> tuple[int, int] | None:
+        """How many values are missing, and out of how many."""
+        return None
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether `observed` is the statistics of data that was seen in full."""
+        return self.gaps() is None
+
+
+class Capped(Model):
+    """A simulated data set has only so much room."""
+
+    @abc.abstractmethod
+    def is_full(self, state: State) -> Array:
+        """For each lane, whether that is in the chain's way."""
+
+    def enlarged(self) -> Self:
+        """With more room, or itself if there is no more."""
+        return self
+
+
+class Phased(Model):
+    """It may have a phase far from the data, which only costly moves reach."""
+
+    @abc.abstractmethod
+    def near_data(self) -> Self:
+        """Without those moves, where they cost much; and else itself."""
+
+    @abc.abstractmethod
+    def far_phase_may_matter(self, theta: Array) -> Array:
+        """At each row."""
+
+    @abc.abstractmethod
+    def is_degenerate(self, theta: Array) -> Array:
+        """At each row, whether a phase that this simulator cannot reach outweighs all others."""
+
+    @abc.abstractmethod
+    def settling_steps(self, start: Array) -> Count:
+        """The steps that chains need just to travel from their `start`, however well they mix."""
+
+
+class SelfStarting(Posterior):
+    """It has something to settle before a fit, such as the best of its separate modes."""
+
+    @abc.abstractmethod
+    def prepared(self, key: Key, team: Team) -> tuple[Self, Real]:
+        """The model to fit, and the share of the posterior that other modes may have."""
+
+    @abc.abstractmethod
+    def choices(self) -> dict[str, Floats]:
+        """The fields that `prepared` set. They are saved even if the model cannot be."""
+
+
+class Anchored(Model):
+    """C is known somewhere, as evidence needs."""
+
+    @abc.abstractmethod
+    def anchor(self, theta: Array) -> tuple[Array, Array]:
+        """A point with no cliff on the straight way to `theta`, and the exact log C there."""
+
+    def log_base(self) -> Real:
+        """The part of log f(data) that no parameter touches."""
+        return 0.0
+
+
+class Presentable(Model):
+    """Its data has a form, or features, beyond the array that `realize` gives."""
+
+    def present(self, realized: Floats) -> Floats:
+        """A stack of what `realize` gives, as users see data."""
+        return realized
+
+    def identity(self) -> tuple[Floats, ...]:
+        """Arrays that are equal for two models of the same data."""
+        return (self.data,)
+
+    def features(self, data: Floats) -> dict[str, Floats]:
+        """Histograms of one data set, for the predictive check."""
+        return {}
+
+    def curves(self, data: Floats) -> dict[str, tuple[Floats, Floats]]:
+        """Likewise functions of a distance: the distances, and the values there."""
+        return {}
+
+
+class PseudoLikelihood(Model):
+    @abc.abstractmethod
+    def pseudo_log_likelihood(self, theta: Array) -> Array:
+        """Besag's, at one point. Its mode is a start for the search."""
+
+
+class IndependentRows(Model):
+    """Single simulated rows tell far more than their sums do."""
+
+    @property
+    @abc.abstractmethod
+    def has_like_rows(self) -> bool:
+        """Whether all rows have one law, as they do unless some of their values are held."""
+
+    @property
+    @abc.abstractmethod
+    def n_rows(self) -> Count: ...
+
+    @property
+    @abc.abstractmethod
+    def kinds_of_row(self) -> int: ...
+
+    @abc.abstractmethod
+    def row_statistics(self, rows: Array) -> Array:
+        """float32 [rows, statistics], for rows as `realize` gives them."""
+
+
+class ImportanceSampled(Model):
+    @abc.abstractmethod
+    def importance_estimate(self, key: Key, theta: Array, samples: int) -> Array:
+        """The paper's estimate of log C at one point."""
+
+
+def can_sum(model: Model) -> bool:
+    return isinstance(model, Summable) and model.sum_terms < float("inf")
+
+
+def held(model: Posterior) -> Model | None:
+    return model.held() if isinstance(model, Incomplete) else None
+
+
+def free(model: Model) -> Model:
+    return model.free() if isinstance(model, Incomplete) else model
+
+
+def parts(model: Posterior) -> list[Model]:
+    """The model whose C is the likelihood's denominator, and then any whose C is its numerator."""
+    if not isinstance(model, Model):
+        return []
+    return [part for part in (free(model), held(model)) if part is not None]
+
+
+def gaps(model: Posterior) -> tuple[int, int] | None:
+    return model.gaps() if isinstance(model, Incomplete) else None
+
+
+def is_complete(model: Model) -> bool:
+    return not isinstance(model, Incomplete) or model.is_complete
+
+
+def is_full(model: Model, state: State) -> Array:
+    return model.is_full(state) if isinstance(model, Capped) else jnp.zeros(model.lanes, bool)
+
+
+def enlarged(model: Model) -> Model:
+    return model.enlarged() if isinstance(model, Capped) else model
+
+
+def shown(model: Model) -> type[Presentable]:
+    """The class whose methods present this model's data."""
+    return type(model) if isinstance(model, Presentable) else Presentable
