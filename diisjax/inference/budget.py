@@ -17,8 +17,8 @@ from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Count, Flag, Floats, Real
 
 FINE_ERROR = 0.0125  # Aimed at while simulating is cheap: about the noise of 10,000 draws.
-ROUGH_ERROR = 0.022  # And however costly it gets.
-_CHEAP_SECONDS = 1.5
+ROUGH_ERROR = 0.024  # And however costly it gets.
+_CHEAP_SECONDS = 1.0
 _SAMPLE_TIME = 1.4  # The autocorrelation time, in samples, that a thinning gives.
 _COSTLY_SAMPLE_TIME = 2.0  # Shorter runs, where they cost. From 3 on, chains count as not mixed.
 _FRESH, _CARRIED = 3.0, 1.0  # Costly burn-in, in autocorrelation times. Each forgets by e^-2.
@@ -57,6 +57,7 @@ class Measured(NamedTuple):
 
     mixing: Mixing
     by_batch: Floats  # [window, d]: the variance of the posterior means, the latest batch first.
+    latest: Floats  # [d]: what the latest would give, were it centred on the posterior.
     is_astray: Flag  # Whether its chains may have been lost to another phase.
 
 
@@ -95,15 +96,16 @@ def time_of(thinning: Count) -> Real:
     return _SAMPLE_TIME * thinning
 
 
-def corrected(time: Real, samples: int) -> Real:
+def _corrected(time: Real, samples: int) -> Real:
     """One that is not short beside its run is understated. This undoes that for an AR(1) series."""
     share = numpy_for(time).minimum(time / samples, _MOST_SHARE)
     return time * (1 - share / 2) / (1 - share)
 
 
 def _time(simulator: Simulator, pace: Pace, mixing: Mixing) -> Real:
-    xp, time = numpy_for(pace, mixing), corrected(mixing.time, simulator.samples) * pace.spacing
-    return xp.where(mixing.ok, time, xp.maximum(time, 1.6 * xp.maximum(pace.time, 1.5)))
+    xp, time = numpy_for(pace, mixing), _corrected(mixing.time, simulator.samples) * pace.spacing
+    time = xp.where(mixing.autocorrelation < 1.5, xp.minimum(time, 2 * pace.time), time)
+    return xp.where(mixing.is_usable, time, xp.maximum(time, 1.6 * xp.maximum(pace.time, 1.5)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,9 +121,13 @@ class Budget:
     def most_error(self) -> float:
         return self.error or MOST_ERROR
 
+    def is_overdue(self, rounds: Count) -> Flag:
+        """Whether a fit has had its usual rounds, and so gets the safeguards' wider searches."""
+        return rounds >= (4 if any(simulator.carries_on for simulator in self.simulators) else 2)
+
     def aim(self, spent: Real) -> Real:
         """The error at which to stop, once so many nominal seconds have been spent."""
-        usual = FINE_ERROR * (spent / _CHEAP_SECONDS) ** 0.22
+        usual = FINE_ERROR * (spent / _CHEAP_SECONDS) ** 0.3
         return self.error or numpy_for(spent).clip(usual, FINE_ERROR, ROUGH_ERROR)
 
     def next_paces(
@@ -137,7 +143,7 @@ class Budget:
         each = list(zip(self.simulators, paces, measured, strict=True))
         noise = sum(1 / (1 / found.by_batch).sum(0) for found in measured)
         worst = xp.argmax(noise)
-        units = [found.by_batch[0, worst] * pace.spacing for _, pace, found in each]
+        units = [found.latest[worst] * pace.spacing for _, pace, found in each]
         roots = [
             xp.sqrt(unit * s.step_cost * s.points * s.samples * 1e-6 * CHAINS)
             for unit, (s, *_) in zip(units, each, strict=True)
@@ -145,8 +151,12 @@ class Budget:
         aim = self.aim(spent)
         for _ in range(3):  # The aim eases with the cost of reaching it.
             aim = self.aim(xp.maximum(spent, xp.nan_to_num(sum(roots)) ** 2 / aim**2))
-        allowed = xp.maximum(aim**2 - (report.surrogate_error**2 - noise[worst]), aim**2 / 2)
-        is_placed = report.mixed & (report.uncovered <= MOST_UNCOVERED) & self.follows
+        # The first round's misfit says little: its design is seldom quite in place.
+        rest = (report.surrogate_error**2 - noise[worst]) * (report.rounds > 1)
+        allowed = xp.maximum(aim**2 - rest, aim**2 / 2)
+        is_placed = (report.uncovered <= 5 * MOST_UNCOVERED) & self.follows
+        for found in measured:
+            is_placed &= found.mixing.is_usable
         # A misfit, or an error that is not noise, also falls as the gradients get more exact.
         is_blurred = (report.misfit > self.misfit_aim * self.tolerance) | (
             report.surrogate_error**2 > aim**2 + noise[worst]

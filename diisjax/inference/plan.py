@@ -182,8 +182,10 @@ def _budget(simulated: list[tuple[rounds.Way, Model]], settings: Settings) -> Bu
     )
     lead = max((way.route for way, _ in simulated), key=lambda route: route.tolerance)
     tolerance = settings.tolerance or lead.tolerance * len(simulated) ** (0.5 * lead.pools)
+    # Costly rounds do no more than the tolerance asks.
+    aim = 1.0 if any(simulator.carries_on for simulator in simulators) else lead.aim
     follows = all(way.emulator.follows for way, _ in simulated)
-    return Budget(simulators, settings.error, tolerance, lead.aim, settings.max_rounds, follows)
+    return Budget(simulators, settings.error, tolerance, aim, settings.max_rounds, follows)
 
 
 def make_plan(model: Posterior, settings: Settings) -> Plan:
@@ -209,7 +211,7 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
     )
     if simulated:
         starts_roughly = is_summed or (
-            isinstance(model, abilities.PseudoLikelihood) and not is_small
+            isinstance(model, abilities.IndependentRows) and not is_small
         )
         normalizing = rounds.Simulated(
             tuple(ways), exploring, _budget(simulated, settings), starts_roughly

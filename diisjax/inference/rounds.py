@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from diisjax.inference import budget, safeguards
 from diisjax.inference.budget import Budget, Measured, Pace
-from diisjax.inference.report import NormalizerReport
+from diisjax.inference.report import MOST_UNCOVERED, NormalizerReport
 from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior, State
 from diisjax.normalizer import design, locate, simulation
@@ -70,8 +70,10 @@ def _exact_log_likelihood(model: Posterior, theta: Array) -> Array:
 
 
 def _rough_log_likelihood(model: Posterior, theta: Array) -> Array:
-    if isinstance(model, abilities.PseudoLikelihood):
-        return model.pseudo_log_likelihood(theta)
+    if isinstance(model, abilities.IndependentRows) and isinstance(
+        model, abilities.PseudoLikelihood
+    ):
+        return model.pseudo_log_likelihood()(theta)
     return Target(model, ExactSum()).log_likelihood(theta[None])[0]  # Its gaps are taken as filled.
 
 
@@ -123,7 +125,7 @@ class Simulated:
                 self.budget.follows | (outcome.report.uncovered < 0.5)
             )
             if simulator is not model and team.agree(outcome.report.degenerate > 0):
-                simulator = model
+                simulator, start = model, Start(outcome.population, outcome.report.thinning)
             elif team.agree(is_short) and abilities.enlarged(model) is not model:
                 model = simulator = abilities.enlarged(model)
             else:
@@ -218,7 +220,7 @@ class _Rounds:
         parts, gathered, shaped_by = self.emulate(parts)
         target = self.target(parts)
         population = self.explore(key, target, state)
-        checks = self.validate(state.parts, parts, gathered, population)
+        checks = self.validate(state, parts, gathered, population)
         points, hidden = self.redesign(key, target, parts, population, checks, state.report.rounds)
         report = self.report(state.report.rounds + 1, parts, checks, hidden, population)
         new = _State(
@@ -253,10 +255,7 @@ class _Rounds:
                 )
             else:
                 search = self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.jobs))
-                times = [
-                    budget.corrected(time, locate.SAMPLES)
-                    for time in on_host(search.autocorrelation)
-                ]
+                times = [*on_host(search.autocorrelation)]
             population, points = _first_design(
                 rng.fold_in(self.key, 1), search, self.points, self.plan.exploring.chains
             )
@@ -272,7 +271,7 @@ class _Rounds:
             parts,
             population,
             points,
-            report=NormalizerReport(degenerate=danger),
+            report=NormalizerReport(thinning=parts[0].pace.thinning, degenerate=danger),
             unfinished=~self.team.agree(danger > 0),
         )
 
@@ -324,20 +323,30 @@ class _Rounds:
         population = self.plan.exploring.explore(
             rng.fold_in(key, 1), target, state.population, self.team
         )
-        return safeguards.along_ridges(rng.fold_in(key, 4), target, population, state.report.rounds)
+        return safeguards.along_ridges(
+            rng.fold_in(key, 4),
+            target,
+            population,
+            self.plan.budget.is_overdue(state.report.rounds),
+        )
 
     def validate(
         self,
-        old: Sequence[_Part],
+        old: _State,
         new: Sequence[_Part],
         gathered: list[PyTree],
         population: Population,
     ) -> list[Checked]:
         checks = []
-        for job, before, after, own in zip(self.jobs, old, new, gathered, strict=True):
+        was_placed = old.report.is_accurate & (old.report.outside_design <= MOST_UNCOVERED)
+        for job, work, before, after, own in zip(
+            self.jobs, self.works, old.parts, new, gathered, strict=True
+        ):
             assert after.batches is not None and after.surrogate is not None
-            # A surrogate from chains that did not mix is no test of the new one.
-            earlier = choose(~on_host(after.batches[1].counts), after.surrogate, before.surrogate)
+            # A surrogate from chains that did not mix is no test of the new one. Nor, where another
+            # round would cost, is one whose design lay elsewhere.
+            is_test = on_host(after.batches[1].counts) & (was_placed | (not work.keeps_states))
+            earlier = choose(~is_test, after.surrogate, before.surrogate)
             checks.append(
                 job.route.check(
                     job.model, earlier, after.surrogate, after.batches, own, population.z
@@ -371,7 +380,12 @@ class _Rounds:
                 self.team,
             )
         points, hidden = safeguards.behind_barriers(
-            rng.fold_in(key, 3), target, batches, population, points, rounds
+            rng.fold_in(key, 3),
+            target,
+            batches,
+            population,
+            points,
+            self.plan.budget.is_overdue(rounds),
         )
         invented, hidden = on_host((invented, hidden))
         return points, numpy_for(invented, hidden).maximum(invented, hidden)
@@ -419,7 +433,7 @@ class _Rounds:
                 (part.batches[0].mixing, part.batches[0].full, [b.counts for b in part.batches])
             )
             sound = [
-                counts[0] & mixing.ok,
+                counts[0] & mixing.is_usable,
                 *(
                     own & (far < _STALE)
                     for own, far in zip(counts[1:], check.moved[1:], strict=True)
@@ -430,7 +444,11 @@ class _Rounds:
                 | (full.max() > 0)
                 | (~mixing.ok & ~old.report.mixed & (report.rounds % 3 == 0))
             )
-            measured.append(Measured(mixing, check.by_batch, is_astray))
+            measured.append(
+                Measured(
+                    mixing, check.by_batch, check.by_batch[0] / (1 + check.moved[0] ** 2), is_astray
+                )
+            )
             parts.append(
                 part._replace(
                     batches=tuple(

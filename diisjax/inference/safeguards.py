@@ -23,12 +23,11 @@ from diisjax.normalizer.target import InOwnUnits, Target
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.staging import on_host, stage, when
-from diisjax.runtime.types import Count, Real
+from diisjax.runtime.types import Flag, Real
 from diisjax.samplers import hamiltonian, tmcmc
 from diisjax.samplers.hamiltonian import Frame, Moved
 from diisjax.samplers.population import LogDensity, Population
 
-_USUAL_ROUNDS = 2  # A fit that needs more gets wider searches, which take time to compile.
 _STRETCHES = (2.0, -3.0, 3.0, -4.0)  # From the population's members to the chains' starts.
 _MOVES, _STEPS = 6, 6
 _FAR = 3.0  # Beyond a normal's usual radius, in sd: under one draw in 10,000 gets there.
@@ -98,13 +97,15 @@ def _explore_in_own_units(key: rng.Key, target: Target, population: Population) 
     return population._replace(z=z, mean=z.mean(0), covariance=linalg.covariance(z))
 
 
-def along_ridges(key: rng.Key, target: Target, population: Population, rounds: Count) -> Population:
+def along_ridges(
+    key: rng.Key, target: Target, population: Population, is_overdue: Flag
+) -> Population:
     """A thin ridge that is straight in `theta` is curved in `z`."""
     prior = target.model.prior
     if prior.size > tmcmc.MOST_PARAMETERS or not prior.is_bounded.any():
         return population
     explore = functools.partial(_explore_in_own_units, key, target)
-    return when(rounds >= _USUAL_ROUNDS, explore, population, key, target)
+    return when(is_overdue, explore, population, key, target)
 
 
 def behind_barriers(
@@ -113,10 +114,10 @@ def behind_barriers(
     batches: tuple[tuple[Batch, ...], ...],
     population: Population,
     points: Array,
-    rounds: Count,
+    is_overdue: Flag,
 ) -> tuple[Array, Real]:
     """Under a plain prior, only rounds that go on for long can be held back by a barrier."""
-    looks = ((rounds >= _USUAL_ROUNDS) | target.may_leap) & target.model.prior.is_proper
+    looks = (is_overdue | target.may_leap) & target.model.prior.is_proper
 
     def look(_: object) -> tuple[Array, Array]:
         return look_behind_walls(key, target, batches, population.z, points)

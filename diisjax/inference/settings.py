@@ -118,7 +118,7 @@ class Settings:
         sampler: "perfect", or "chains" for a Markov chain of its own for each draw. "auto" picks
             by measured cost, unless a setting of the perfect sampler is changed.
         error: the standard error of a posterior mean, in sd, at which to stop simulating. None:
-            0.0125 while that is cheap, and at most 0.022.
+            0.0125 while that is cheap, and at most 0.024.
         max_seconds: an eager fit stops simulating after so long, and keeps what it has.
     """
 

@@ -4,6 +4,7 @@ The functions answer for any model, with or without the ability.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
@@ -135,8 +136,8 @@ class Presentable(Model):
 
 class PseudoLikelihood(Model):
     @abc.abstractmethod
-    def pseudo_log_likelihood(self, theta: Array) -> Array:
-        """Besag's, at one point. Its mode is a start for the search."""
+    def pseudo_log_likelihood(self) -> Callable[[Array], Array]:
+        """Besag's, as a function of `theta`. Its mode is a start for the search."""
 
 
 class IndependentRows(Model):

@@ -31,7 +31,8 @@ def around(particles: Array, points: int, bridges: bool = False) -> Array:
     cliff at which the posterior ends, so that no round forgets the cliff. With `bridges`, some
     are moved towards the centre instead, so that separate modes stay connected.
     """
-    stretch = np.tile([1, 1 + min(_MOST_STRETCH, 2 / particles.shape[1])], points // 2)
+    size = particles.shape[1]
+    stretch = np.tile([1, 1 + min(_MOST_STRETCH, max(2 / size, min(0.3, 5 / size)))], points // 2)
     if bridges:
         stretch[_BRIDGES] = np.linspace(0.05, 0.85, len(stretch[_BRIDGES]))
     centre = particles.mean(0)

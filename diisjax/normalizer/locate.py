@@ -27,6 +27,8 @@ from diisjax.runtime.types import Count, Flag, Real
 SAMPLES = 10  # From each chain at each step: enough for a rough covariance.
 _BURN_IN = 5
 _MOST_STEPS = 60
+_LONGER = 3  # Times the steps, for chains that still remember the data when the search has ended.
+_FAR_GAIN = 20.0  # That the step after may promise.
 _FAR = 1.5  # In sd, from the simulated statistics to the observed.
 _FAR_RIDGE = 0.02
 _UNDIMINISHED = 0.8  # Of the slope, after a step that should have brought it to 0.
@@ -45,6 +47,7 @@ class Search(NamedTuple):
     trial: Array  # `z + step`, once for each design point.
     steps: Count
     unfinished: Flag
+    stretch: Count = np.int64(1)  # Of the chains' length.
 
 
 @stage("points")
@@ -99,7 +102,35 @@ def _advance(
     unfinished = jnp.where(retreat, gain > 0.1, decrement > noise) & (search.steps < _MOST_STEPS)
     trial = jnp.broadcast_to(z + step, search.trial.shape)
     return Search(
-        z, step, gain, covariance, search.autocorrelation, trial, search.steps + 1, unfinished
+        z,
+        step,
+        gain,
+        covariance,
+        search.autocorrelation,
+        trial,
+        search.steps + 1,
+        unfinished,
+        search.stretch,
+    )
+
+
+@stage()
+def _towards_pseudo_mode(model: abilities.PseudoLikelihood, search: Search) -> Search:
+    """As a step from the guess, so that the search retreats if the model explodes there."""
+    pseudo = model.pseudo_log_likelihood()
+
+    def improve(inner: Search) -> Search:
+        return _advance(model, inner, pseudo, 0.1, np.True_)
+
+    found = lax.while_loop(lambda inner: inner.unfinished, improve, search)
+    step = jnp.nan_to_num(found.trial[0] - search.z)
+    gain = step @ jnp.linalg.solve(found.covariance, step)
+    return found._replace(
+        z=search.z,
+        step=step,
+        gain=jnp.nan_to_num(gain),
+        steps=search.steps + 1,
+        unfinished=search.unfinished,
     )
 
 
@@ -167,7 +198,21 @@ def _advance_by_simulation(
         seen = lambda other: free.natural(other) @ slope  # noqa: E731
     usable = (search.steps == 0) | (runs[0].full.mean() < 0.1)
     search = search._replace(autocorrelation=jnp.array(times).repeat(2 // len(times)))
-    return _advance(model, search, lambda other: seen(other) - whole(other), 1 + noise, usable)
+    # A round that is misplaced costs more than a longer search, unless rounds are cheap.
+    is_costly = any(work.keeps_states for work in works)
+    enough = (1 + noise) * (1 + is_costly * len(search.z) / 3)
+    search = _advance(model, search, lambda other: seen(other) - whole(other), enough, usable)
+    is_short = (
+        is_costly
+        & ~search.unfinished
+        & (search.stretch == 1)
+        & (search.autocorrelation.max() > SAMPLES / 2)
+    )
+    return search._replace(
+        unfinished=search.unfinished | is_short,
+        stretch=jnp.where(is_short, _LONGER, search.stretch),
+        gain=jnp.where(is_short, _FAR_GAIN, search.gain),
+    )
 
 
 def _chains(model: Model, work: Chains) -> int:
@@ -203,7 +248,7 @@ def locate(
                 part,
                 work,
                 search.trial,
-                plan(thinning),
+                plan(thinning * on_host(search.stretch)),
                 team,
                 blocks[k],
             )._replace(states=None)
@@ -212,8 +257,12 @@ def locate(
         search = _advance_by_simulation(model, search, runs, works, blocks)
         return search._replace(unfinished=team.agree(search.unfinished))
 
-    return repeat(
-        lambda search: search.unfinished, iterate, _begin(model, points, start), key, model
+    search = _begin(model, points, start)
+    if start is None and works[0].keeps_states and isinstance(model, abilities.PseudoLikelihood):
+        search = _towards_pseudo_mode(model, search)
+    search = repeat(lambda search: search.unfinished, iterate, search, key, model)
+    return search._replace(
+        autocorrelation=on_host(search.autocorrelation) * on_host(search.stretch)
     )
 
 

@@ -16,6 +16,7 @@ class Mixing(NamedTuple):
     autocorrelation: Array  # Integrated time in samples, for the slowest statistic.
     start_bias: Array  # The largest significant trace of the start, in sd; else 0.
     ok: Array
+    is_usable: Array  # Beside a later batch that is ok: its samples are fair, if correlated.
     time: Array  # The same time from the means of all steps, so that it may be below one sample.
 
 
@@ -50,4 +51,10 @@ def measure_mixing(runs: Array, means: Array, stuck: Array) -> Mixing:
     bias = jnp.where(significant & (size > _LEAST_BIAS), size, 0).max()
     exact = (samples * means.var(1, ddof=1) / spread**2).mean(0).max()
     ok = (time <= min(3, 1 + samples / 5)) & (bias == 0)
-    return Mixing(time, bias, ok, jnp.where(time > 1.5, time, jnp.minimum(exact, time)))
+    return Mixing(
+        time,
+        bias,
+        ok,
+        ok | ((time <= min(4.5, samples / 3)) & (bias == 0)),
+        jnp.where(time > 1.5, time, jnp.minimum(exact, time)),
+    )

@@ -68,7 +68,9 @@ def emulate_pool(
     if model.is_exponential:
         typical = model.observed if is_seen else jnp.median(batch.chain_means, (0, 1))
         energy = batch.eta @ typical
-        mean = compress(pool, typical, centre, offsets, spread, _ATOMS.get(size, _MOST_ATOMS))
+        mean = compress(
+            pool, typical, centre, offsets, spread, _ATOMS.get(size + (not is_seen), _MOST_ATOMS)
+        )
         mean_values, mean_gradients = fitting.value_and_gradients(mean, offsets)
     elif model.is_linear:  # A curved family is an exponential one, in more dimensions.
         origin = linear_weights(model, centre[None])
@@ -88,9 +90,10 @@ def emulate_pool(
             lambda eta: weight * observed_energy(model, eta), batch.eta
         )
 
-    # A misfit matters less the further a point lies below the likelihood's bulk.
+    # A misfit matters less the further a point lies below the likelihood's bulk. Half of a ratio
+    # cannot tell where that is.
     fit = energy - log_c
-    slack = (_SLACK * jnp.maximum(jnp.median(fit) - fit - size, 0)) ** 2
+    slack = (_SLACK * is_seen * jnp.maximum(jnp.median(fit) - fit - size, 0)) ** 2
     residuals = log_c - mean_values
     data = Observations(
         offsets @ projection,
@@ -119,7 +122,11 @@ class Pooled(Route):
     @staticmethod
     def usual_size(size: int, model: Model) -> tuple[int, float]:
         if is_costly(model):
-            return (64, 0.25) if model.traits.step_cost * (model.lanes > 1) > _VAST else (32, 0.5)
+            return (
+                (64, 0.25)
+                if model.traits.step_cost * (model.lanes > 1) > _VAST
+                else (24 if size <= 3 else 32, 0.35)
+            )
         return 40 if size == 1 else 64 if size <= MOST_PARAMETERS else 128, 1.0
 
     def gather(self, model: Model, batches: tuple[Batch, ...]) -> Pooling:

@@ -37,6 +37,7 @@ _WORTH = 2.5  # The fall in chi squared, for each of its numbers, that earns a h
 _STRIKES = 3  # Hinges in a row that may fail to.
 _MOST_GREEDY = 256  # Points, for the hinges that are added one at a time.
 _CLIFF = 8.0  # A step in the gradient that gentle hinges could not make.
+_OUTLYING = 6.0  # Times the median squared residual.
 _ROUGH = 1.2  # The loss for each number, from which gentle hinges help.
 _GENTLE = 64
 _ADAM_STEPS = 1000
@@ -226,10 +227,22 @@ def _first_fit(
 
 
 @stage("is_numerator")
-def _as_surrogate(shape: _Shape, eta: tuple[Array, ...], is_numerator: bool) -> Surrogate:
-    design, absent = jnp.concatenate(eta), _GENTLE + _room(len(shape.slope)) - len(shape.heights)
+def _as_surrogate(
+    shape: _Shape, data: _Gradients, batches: tuple[Batch, ...], is_numerator: bool
+) -> Surrogate:
+    # The fit's weights follow each point's own noise, which for a skewed score follows its mean.
+    # That would bias the slope, so it is set anew with weights that only outliers change.
+    residuals, weights = data.values - shape.gradients(data.x), fitting.point_weights(batches)
+    squares = (residuals**2).sum(1) * jnp.where(weights > 0, weights, jnp.nan)
+    weights /= jnp.fmax(squares / (_OUTLYING * jnp.nanmedian(squares)), 1) ** 2
+    shape = shape._replace(slope=shape.slope + weights @ residuals / weights.sum())
+
+    design, absent = (
+        fitting.join(batches).eta,
+        _GENTLE + _room(len(shape.slope)) - len(shape.heights),
+    )
     centre, projection = design.mean(0), fitting.aligned_whitening(design)[1]
-    x, normals = (design - centre) @ projection, jnp.pad(shape.normals, ((0, absent), (0, 0)))
+    x, normals = data.x, jnp.pad(shape.normals, ((0, absent), (0, 0)))
     biases, heights = (jnp.pad(part, (0, absent)) for part in (shape.biases, shape.heights))
     mean = Ridges(
         projection @ shape.hessian @ projection.T, projection @ normals.T, biases, heights
@@ -245,14 +258,14 @@ def emulate(
     shape, data, is_rough = _first_fit(model, batches, work)
     if is_traced(is_rough) or is_rough:
         shape = _refined(shape, *data, is_rough)
-    return _as_surrogate(shape, tuple(batch.eta for batch in batches), is_numerator)
+    return _as_surrogate(shape, data, batches, is_numerator)
 
 
 @dataclasses.dataclass(frozen=True)
 class Hinged(Route):
     @staticmethod
     def usual_size(size: int, model: Model) -> tuple[int, float]:
-        return (min(max(4 * size, 32), 128), 0.4) if is_costly(model) else (256, 0.25)
+        return (min(max(3 * size, 32), 128), 0.3) if is_costly(model) else (256, 0.25)
 
     @property
     def window(self) -> int:

@@ -121,7 +121,7 @@ class Rows(Route):
 
     @staticmethod
     def usual_size(size: int, model: Model) -> tuple[int, float]:
-        """The atoms' error at each point is noise in the linear part, whose worst direction counts."""
+        """The atoms' error at each point is noise in the linear part."""
         return 128 if size <= _MANY_PARAMETERS else 256, 0.25
 
     def _atoms(self, model: IndependentRows) -> int:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diisjax.models.base import Model
+from diisjax.normalizer import fitting
 from diisjax.normalizer.reweighting import Pool, reweight
 from diisjax.normalizer.simulation import CHAINS, Batch
 from diisjax.normalizer.surrogate import Surrogate
@@ -77,7 +78,7 @@ def _noise(batches: tuple[Batch, ...], theta: Array, eta: Array) -> tuple[Array,
         each = (batch.chain_means @ response).var(1, ddof=1) / inflation
         usual = each[::2].mean(0)  # A tail point beyond a cliff tells nothing, frozen or wild.
         tails = jnp.where((each[1::2] > 1e-3 * usual) & (each[1::2] < 8 * usual), each[1::2], usual)
-        moved = _moved(batch, eta).max()
+        moved = jnp.sqrt(_beyond(_moved(batch, eta).max(), 0.5 / len(each)))
         variance = (usual + tails.mean(0)) / (2 * CHAINS * len(each)) * (1 + moved**2)
         return jnp.where(batch.counts, variance + 1e-12, jnp.inf), moved
 
@@ -206,7 +207,7 @@ def by_gradients(
             [to_shifts, sd[:, None] * axes * jnp.sqrt(jnp.maximum(values, 0))]
         )
 
-    def check(surrogate: Surrogate) -> tuple[Array, Array, Array]:
+    def check(surrogate: Surrogate) -> tuple[Array, Array]:
         residuals = simulated - jax.grad(lambda x: surrogate(model, x).sum())(inputs)[:, None]
         shifts = residuals @ to_shifts
         products = _products(shifts, shifts if by_direction else residuals * sd)
@@ -214,18 +215,15 @@ def by_gradients(
         counted = (_huber(squares, _KNEE if by_direction else jnp.inf)[:, None] * products)[::2]
         # The tail points may misfit, and the largest of many means is partly chance.
         size = counted.mean(0) - 2 * _chance(shifts[::2]) if by_direction else counted.sum(1).mean()
-        return jnp.sqrt(jnp.maximum(size.max(), 0)), squares, residuals
+        return jnp.sqrt(jnp.maximum(size.max(), 0)), squares
 
-    misfits, squares, residuals = lax.map(check, _both(before, after))
+    misfits, squares = lax.map(check, _both(before, after))
     by_batch, moved = _noise(batches, draws, eta)
-    shifts = residuals[1] @ _response(draws, cloud)
-    weights = _huber(jnp.abs(_products(shifts, shifts)).max(1), _KNEE)[::2, None]
-    shifts, fitted = (
-        shifts[::2] * jnp.sqrt(weights)[:, None],
-        sum(one.counts for one in batches) * len(inputs),
+    by_misfit = (
+        _by_misfit(model, after, batches, _response(draws, eta))
+        if not after.plain
+        else 0 * by_batch[0]
     )
-    scatter = jnp.maximum(_products(shifts, shifts).mean(0), 0) / (1 + eta.shape[1] / len(eta))
-    by_misfit = scatter / fitted + _beyond(shifts.mean((0, 1)), shifts.mean(1).var(0) / len(shifts))
     # The checks speak for the posterior only if it has not moved away from the batch's points.
     validation = Validation(
         model.prior.constrain(batch.z)[0],
@@ -239,6 +237,23 @@ def by_gradients(
         jnp.zeros(len(z), bool),
     )
     return Checked(validation, by_batch, by_misfit, moved)
+
+
+def _by_misfit(
+    model: Model, surrogate: Surrogate, batches: tuple[Batch, ...], response: Array
+) -> Array:
+    """The design's draws are a finite sample of the misfit, and may show a bias outright."""
+    batch = fitting.join(batches)
+    slopes = jax.grad(lambda eta: surrogate(model, eta).sum())(batch.eta[::2])
+    shifts = (batch.chain_means[::2] - slopes[:, None]) @ response
+    squares = _products(shifts, shifts)
+    trust = _huber(jnp.abs(squares).max(1), _KNEE)
+    weights = fitting.point_weights(batches)[::2] * trust
+    weights /= weights.sum()
+    mean = weights @ shifts.mean(1)
+    by_chance = weights**2 @ (shifts.mean(1) - mean) ** 2
+    scatter = jnp.maximum(weights @ squares, 0) * (weights @ weights) / 2
+    return scatter + _beyond(mean, 1.5 * by_chance)
 
 
 def _chance(shifts: Array) -> Array:

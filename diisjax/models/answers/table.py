@@ -1,7 +1,7 @@
 """What the models of a table of answers share. Yes/no answers are the case of two categories."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -174,7 +174,10 @@ class AnswerTable(IndependentRows, Summable, Incomplete, PseudoLikelihood, Ancho
         thresholds = (log_counts[:, 1:] - log_counts[:, :1])[exists]
         return jnp.pad(thresholds, (0, len(self.observed) - len(thresholds)))
 
-    def pseudo_log_likelihood(self, theta: Array) -> Array:
+    def pseudo_log_likelihood(self) -> Callable[[Array], Array]:
+        return lambda theta: self._conditionals(theta)
+
+    def _conditionals(self, theta: Array) -> Array:
         """Gaps count as their item's mean."""
         thresholds, interactions = sums.tables(self.sizes, theta)
         is_seen, category = self._is_seen(), np.arange(max(self.sizes))

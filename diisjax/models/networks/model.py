@@ -1,7 +1,7 @@
 """The ERGM behind the model interface."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, cast
 
 import equinox as eqx
@@ -12,10 +12,27 @@ from jax import Array, lax
 from scipy import sparse
 
 from diisjax.models import graphs
-from diisjax.models.abilities import Anchored, Capped, Incomplete, Phased, Presentable, Summable
+from diisjax.models.abilities import (
+    Anchored,
+    Capped,
+    Incomplete,
+    Phased,
+    Presentable,
+    PseudoLikelihood,
+    Summable,
+)
 from diisjax.models.base import FEW_LANES, MANY_LANES, Model, Step, Traits
 from diisjax.models.laws import Priors
-from diisjax.models.networks import goodness, independent, inputs, jumps, kinds, neighbours, views
+from diisjax.models.networks import (
+    goodness,
+    independent,
+    inputs,
+    jumps,
+    kinds,
+    neighbours,
+    pseudo,
+    views,
+)
 from diisjax.models.networks.census import Census, is_affordable, take_census
 from diisjax.models.networks.formula import FORBIDDEN, Formula, read_formula
 from diisjax.models.networks.independent import Pairs
@@ -46,7 +63,7 @@ def _matrix(nodes: int, tail: Any, head: Any, directed: bool) -> sparse.csr_arra
     return ties if directed else ((ties + ties.T) > 0).astype(int)
 
 
-class ERGM(Summable, Incomplete, Capped, Phased, Anchored, Presentable):
+class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Presentable):
     """log f = coef . statistics, with the terms as statnet defines them.
 
     Args:
@@ -206,6 +223,9 @@ class ERGM(Summable, Incomplete, Capped, Phased, Anchored, Presentable):
     def guess(self) -> Array:
         return jnp.append(self._is_edges * self._log_odds(), self.formula.first_decays)
 
+    def pseudo_log_likelihood(self) -> Callable[[Array], Array]:
+        return pseudo.log_likelihood(self.formula, self.space, self.starts.tables[0])
+
     def gaps(self) -> tuple[int, int] | None:
         return None if self.unseen is None else (len(self.unseen), self.space.pairs)
 
@@ -250,17 +270,21 @@ class ERGM(Summable, Incomplete, Capped, Phased, Anchored, Presentable):
         weights = jax.vmap(self.formula.all_weights)(theta)
         return weights @ (self.densest - self.starts.statistics[0])
 
+    @property
+    def _entropy(self) -> Array:
+        """Of one pair, at the data's density."""
+        return jax.scipy.special.entr(jnp.array([self._density, 1 - self._density])).sum()
+
     def is_degenerate(self, theta: Array) -> Array:
         """Sparse networks weigh at most the data's weight over its probability, and a model that
         has `edges` makes the data likelier than independent ties do."""
-        entropy = jax.scipy.special.entr(jnp.array([self._density, 1 - self._density])).sum()
         is_out_of_reach = (self.pulls is None) & (self.space.count.max() >= _TINY)
-        return is_out_of_reach & (self._lead(theta) > self.space.pairs * entropy)
+        return is_out_of_reach & (self._lead(theta) > self.space.pairs * self._entropy)
 
     def far_phase_may_matter(self, theta: Array) -> Array:
-        """Unless the complete network weighs so much less than the data that a dense phase would,
-        even with a quarter of the greatest entropy."""
-        return self._lead(theta) > -0.25 * math.log(2) * self.space.pairs
+        """Unless the complete network weighs so much less than the data that a dense phase would
+        too, with a quarter of all the entropy that it could have beyond the data's phase."""
+        return self._lead(theta) > -0.25 * (math.log(2) - self._entropy) * self.space.pairs
 
     def near_data(self) -> "ERGM":
         if self.pulls is None or self.space.nodes <= _TINY:
@@ -273,7 +297,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, Anchored, Presentable):
         """Clusters of triangles form and dissolve slowly."""
         nodes = self.space.nodes
         lanes = MANY_LANES if nodes <= _TINY else 1 if self.pulls is None else FEW_LANES
-        cost = 0.5 * self.unseen.shape[-2] if self.is_held else nodes * (2 if nodes <= _TINY else 5)
+        cost = 0.5 * self.unseen.shape[-2] if self.is_held else 2 * nodes + (nodes > _TINY) * 300
         return Traits(cost, lanes, 256, self.space.most_pairs <= _COARSE_PAIRS)
 
     def initial(self, key: rng.Key, start: Array) -> Networks:

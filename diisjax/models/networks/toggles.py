@@ -11,7 +11,7 @@ from diisjax.models.networks.neighbours import BOTH, HEADER, OUT, Lists, reverse
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.surroundings import Bits, Marks
 from diisjax.runtime import rng
-from diisjax.runtime.scalar import below, get, happens, loop, lucky_loop, native
+from diisjax.runtime.scalar import below, get, happens, loop, lucky_loop, native, put
 
 # A node picks a stranger, a neighbour, or a neighbour's neighbour, with these chances. Without
 # the last, a triangle in a large sparse network would seldom be proposed.
@@ -144,3 +144,19 @@ def toggle(
         return Networks(*lucky_loop(rng.fold_in(key, number), own_moves, move, first)[:2])
 
     return lax.map(run, (jnp.arange(len(weights)), *state, weights, moves))
+
+
+@native
+def changes(table: Array, terms: kinds.Joined, space: Space, pairs: Array) -> Array:
+    """What a tie at each of the `pairs` adds to the statistics, given all others."""
+    lists = Lists(table, len(table) // space.nodes)
+
+    def one(count: Array, carry: tuple[Marks | Bits, Array]) -> tuple[Marks | Bits, Array]:
+        tail, head = get(pairs, count)
+        lookup, dyad = carry[0].examine(
+            lists, tail, head, count + 1, space.directed, _has_partners(terms)
+        )
+        return lookup, put(carry[1], count, terms.change(dyad))
+
+    lookup = surroundings.for_size(space.nodes).of_lists(lists, space.nodes, space.directed)
+    return loop(len(pairs), one, (lookup, jnp.zeros((len(pairs), terms.size))))[1]

@@ -16,6 +16,7 @@ from jax import Array, lax
 from diisjax.models.points.cells import Grid
 from diisjax.models.points.interactions import Interaction, Near, tallies
 from diisjax.models.points.region import Region
+from diisjax.models.points.tiles import Tiles
 from diisjax.runtime import rng
 from diisjax.runtime.scalar import deferred, get, native
 
@@ -129,9 +130,8 @@ def _decide(
     # Spreading n points over a bucket's slots at random divides by a binomial coefficient.
     # Buckets are visited from their first slot on, so a running count serves.
     is_first = slot - bucket.starts[0] < 1 + interaction.may_attract
-    vacant = jnp.where(
-        is_first, get(offers.vacant, lax.div(slot, jnp.int32(grid.depth))), state.vacant
-    )
+    cell = lax.div(slot, jnp.int32(grid.depth))
+    vacant = jnp.where(is_first, get(offers.vacant, cell), state.vacant)
     room = (vacant + was_point).astype(jnp.float32)
     close = jnp.zeros_like(vacant)
     if interaction.may_attract:
@@ -141,7 +141,7 @@ def _decide(
             for slots in around.slots()
         ]
         close, parents = tallies(in_reach, [*map(jnp.logical_and, in_reach, could_bear)])
-        room *= 1 - _BESIDE + lean * parents.astype(jnp.float32)
+        room *= 1 - _BESIDE + get(lean, cell) * parents.astype(jnp.float32)
     energy = sum((weights[:, k] * change[:, k] for k in range(change.shape[1])), jnp.zeros(len(x)))
     is_point = (jnp.exp(energy.astype(jnp.float32)) > threshold * room) | (threshold == 0)
     gain, counted = is_point.astype(jnp.int32) - was_point, interaction.counts_neighbours
@@ -196,7 +196,7 @@ def _visit(grid: Grid, stride: int) -> Callable[..., Patterns]:
 
 
 def _candidates(
-    key: rng.Key, state: Patterns, grid: Grid, region: Region, reach: Array | None
+    key: rng.Key, state: Patterns, grid: Grid, region: Region, tiles: Tiles, reach: Array | None
 ) -> tuple[Array, Array, Array]:
     """A place for each slot, and whether it may be taken. Given a `reach`, some lie beside a point
     of the same bucket, in a slot of the other parity."""
@@ -206,7 +206,7 @@ def _candidates(
         corner.astype(jnp.float32) * side
         for corner, side in zip(grid.corners(), sides, strict=True)
     ]
-    x, y = (corners[k] + luck[k] * sides[k] for k in range(2))
+    x, y = (corners[k] + share * sides[k] for k, share in enumerate(tiles.place(grid, luck)))
     if reach is None:
         return x, y, region.contains(x, y)
     slot, reach = jnp.arange(grid.slots, dtype=jnp.int32), reach.astype(jnp.float32)
@@ -240,12 +240,13 @@ def sweep(
     state: Patterns,
     grid: Grid,
     region: Region,
+    tiles: Tiles,
     interaction: Interaction,
     kinds: int,
     weights: Array,
 ) -> Patterns:
     """`weights` [lanes, statistics] are for the marks, the covariates and the interaction."""
-    stride, area = 1 + interaction.may_attract, region.sides.prod() / grid.cells
+    stride, area = 1 + interaction.may_attract, region.sides.prod() / grid.cells * tiles.shares
     trend, own = jnp.split(weights, [weights.shape[1] - state.pairs.shape[1]], 1)
     lean = jnp.float32(_BESIDE * area / (grid.depth // 2 * 4 * interaction.reach**2 + 1e-300))
     is_laying_out = state.is_given.any(1, keepdims=True)
@@ -256,6 +257,7 @@ def sweep(
             state,
             grid,
             region,
+            tiles,
             interaction.reach if stride > 1 else None,
         )
         luck, is_taken = (
@@ -264,7 +266,9 @@ def sweep(
         )
         fresh = (*place, (luck[0] * kinds).astype(jnp.int32))
         x, y, mark = (jnp.where(is_taken, old, new) for old, new in zip(state, fresh, strict=False))
-        log_rate = region.trend(x, y, trend[:, kinds:]) + jnp.log(kinds * area)
+        log_rate = region.trend(x, y, trend[:, kinds:]) + jnp.repeat(
+            jnp.log(kinds * area), grid.depth
+        )
         log_rate += (
             trend[:, :1]
             if kinds == 1

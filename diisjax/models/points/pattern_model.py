@@ -19,6 +19,7 @@ from diisjax.models.points.births import Patterns
 from diisjax.models.points.cells import Grid
 from diisjax.models.points.interactions import Interaction
 from diisjax.models.points.region import Region
+from diisjax.models.points.tiles import Tiles
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import tidy
@@ -147,7 +148,14 @@ class PatternModel(Capped, Anchored, Presentable):
         weights = jnp.pad(jax.vmap(self.natural)(theta), core, constant_values=_IN_CORE)
         # A gamma of 0 acts as a hard core. An intercept may be far lower, against a UTM covariate.
         weights = weights.at[:, self.trend_size :].max(_IN_CORE)
-        facts = (self.grid, self.region, self.interaction, self.mark_kinds, weights)
+        facts = (
+            self.grid,
+            self.region,
+            Tiles.of(self.grid, self.region),
+            self.interaction,
+            self.mark_kinds,
+            weights,
+        )
         return lambda key, state: births.sweep(key, state, *facts)
 
     def statistics(self, state: Patterns) -> Array:
