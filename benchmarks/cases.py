@@ -1,6 +1,7 @@
 """Benchmark cases. A case is a folder with case.json and data.csv, and perhaps reference.json.
 
-A network may have ties.csv in place of data.csv, and nodes.csv. A `PointProcess` has window.csv,
+A network may have ties.csv in place of data.csv, nodes.csv, and pair_NAME.csv for each edge
+covariate. A `PointProcess` has window.csv,
 and NAME.csv for each covariate but x and y: a grid whose cell (i, j) is centred at (j, i) * pixel.
 Imports are local, so that neither side of a comparison pays for the other's.
 """
@@ -61,6 +62,8 @@ class Case(NamedTuple):
         else:
             graph = nx.from_numpy_array(self.data, edge_attr=None)
         nx.set_node_attributes(graph, dict(enumerate(nodes)))
+        for path in self.folder.glob("pair_*.csv"):
+            graph.graph[path.stem.removeprefix("pair_")] = np.loadtxt(path, delimiter=",")
         return graph
 
     def window(self) -> Any:

@@ -46,7 +46,7 @@ def compare(folder: Path, scratch: Path, budget: float, evidence: bool) -> None:
     }
     for name, (title, start_up) in rows.items():
         if name in ours:
-            theirs = peer.get("seconds", np.nan) + start_up * peer.get("starts_up", True)
+            theirs = peer.get("seconds", np.nan) + start_up
             ratio = f"{theirs / ours[name]:8.4g} times its speed"
             print(f"  {title:18} {ours[name]:8.3g} s, peer {theirs:8.4g} s: {ratio}")
     if "updates" in ours:

@@ -73,7 +73,7 @@ class Clock:
 
 
 def main(case: str, n: str, cores: str = "") -> None:
-    comm, clock = MPI.COMM_WORLD, Clock()
+    comm, clock, importing = MPI.COMM_WORLD, Clock(), time.process_time()
     patches = np.random.default_rng(0).random((10, 10)) < 0.5
     small = diisjax.models.Ising(patches | np.roll(patches, 1, 0))
     model = small if case == "small" else cases.read(Path(case)).model()
@@ -86,6 +86,7 @@ def main(case: str, n: str, cores: str = "") -> None:
         digests, hosts = (sorted(set(column)) for column in zip(*everyone, strict=True))
         rest = taken - clock.compiling - clock.acting
         times = {"seconds": rest + clock.alone, "projected": rest + clock.together, "serial": rest}
+        times["importing"] = importing
         report(digests=digests, hosts=hosts, ok=draws.report.ok, compiling=clock.compiling, **times)
 
 

@@ -38,10 +38,13 @@ def launch(ranks: int, *job: Any, options: tuple[str, ...] = ()) -> dict[str, An
 def speed(folder: Path, draws: int) -> bool:
     """Times leave out compilation, which every rank does for itself."""
     one = launch(1, folder, draws, _CORES, options=("-bind-to", "hwthread"))
+    start_up = one["compiling"] + one["importing"]
+    with_start_up = (one["seconds"] + start_up) / (one["projected"] + start_up)
     print(
         f"{folder.name}: {one['seconds']:.1f} s, of which {one['serial']:.2f} are serial, and "
         f"{one['compiling']:.1f} s of compiling\n  projected on {_CORES} cores: "
-        f"{one['seconds'] / one['projected']:.1f} times as fast",
+        f"{one['seconds'] / one['projected']:.1f} times as fast, and {with_start_up:.1f} times "
+        "with start-up",
         flush=True,
     )
     two = launch(2, folder, draws, options=("-bind-to", "hwthread"))

@@ -32,11 +32,11 @@ def updates_a_second(model: Any, z: Any) -> float:
         each = model.grid.slots if hasattr(model, "points") else np.size(model.data)
     thinning, taken = 0, 0.0
     while taken < 0.3:
-        plan = simulation.Schedule(*map(np.int64, (0, thinning, 2, simulation.DATA)))
+        plan = simulation.Schedule(np.int64(0), np.int64(thinning), np.int64(2), simulation.DATA)
         arguments = (np.uint64(0), model, simulation.Chains(2), z[: simulation.POINTS_STEP], plan)
         taken = seconds(simulation.run_chains, *arguments)[0] * (thinning > 0)
         thinning = 4 * thinning or 4
-    return float(simulation.MANY_LANES * 2 * plan.thinning * each / taken)
+    return float(simulation.MANY_LANES * 2 * plan.spacing * each / taken)
 
 
 def _once_compiled(model: Any, fitted: Any, n: int, is_quick: bool) -> dict[str, Any]:

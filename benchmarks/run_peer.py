@@ -26,7 +26,7 @@ LENGTHS = {
     "Potts": (5, 10, 15, 20, 30, 50),
     "ERGM": (1000, 2000, 3000, 5000, 10_000, 20_000),
 }
-_MOST_BERGM_NODES = 100  # Beyond, the peer is a point estimate.
+_MOST_BERGM_NODES = 20  # Beyond, the peer is a point estimate.
 Sampler = Callable[[float, int, int], np.ndarray]  # (scale, length, iterations) to chains.
 
 
@@ -101,10 +101,10 @@ def _network(case: cases.Case, mean: np.ndarray, covariance: np.ndarray, budget:
         sampler(1.0, 1, 100)
         report()
         report(**tune(case, sampler, mean, covariance, budget))
-    elif seconds := networks.statnet_seconds(case):
-        report(seconds=seconds, starts_up=False, about="statnet's ergm, for a point estimate")
     else:
-        report(about="none, as R's ergm did not run")
+        networks.estimate(case)
+        report()
+        report(seconds=0.0, about="ergmx, for a point estimate")
     report(updates=networks.toggles_a_second(case, mean))
 
 

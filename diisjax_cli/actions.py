@@ -2,6 +2,9 @@
 
 import contextlib
 import logging
+import shlex
+import signal
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,6 +16,7 @@ import diisjax
 from diisjax.files.readers.priors import parse_priors, parse_settings
 from diisjax.inference.plan import check_request
 from diisjax.inference.sampling import check_room_for
+from diisjax.runtime import deadline
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.ranks import check_launch
 from diisjax_cli import builders, output
@@ -111,15 +115,44 @@ def _run(
     return BAD_INPUT if fault else 0 if is_ok else NOT_OK
 
 
-def sample(request: Request, *, draws: int, **how: Any) -> int:
+@contextlib.contextmanager
+def _ending_softly(is_wanted: bool) -> Iterator[None]:
+    """The first Ctrl-C ends the fit with what it has, and a second one ends the program."""
+
+    def stop(*_: object) -> None:
+        signal.signal(signal.SIGINT, usual)
+        _tell("ending the fit, to save it. Press Ctrl-C again to lose it.")
+        deadline.stop_soon()
+
+    usual = signal.getsignal(signal.SIGINT)
+    if not is_wanted or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+def _fit_and_draw(
+    how: dict[str, Any], prepare: Callable[[], Any], fit: Callable[..., diisjax.Fit]
+) -> int:
     def work(key: Any, prepared: Any, settings: Any, **options: Any) -> Any:
-        model = prepared[request.file]
-        check_room_for(model, draws)
-        if not how["evidence"] and not how["save_fit"]:
-            return diisjax.sample(key, model, draws, settings, **options), None, None
-        fitted = diisjax.fit(key, model, settings, **options)
-        found = diisjax.evidence(key, fitted, **options) if how["evidence"] else None
-        return diisjax.sample(key, fitted, draws, **options), fitted, found
+        (given,) = prepared.values()
+        check_room_for(given.model if isinstance(given, diisjax.Fit) else given, how["draws"])
+        with _ending_softly(bool(how["save_fit"])):
+            fitted = fit(key, given, settings, **options)
+        try:
+            if deadline.was_asked():
+                raise KeyboardInterrupt
+            found = diisjax.evidence(key, fitted, **options) if how["evidence"] else None
+            return diisjax.sample(key, fitted, how["draws"], **options), fitted, found
+        except KeyboardInterrupt:
+            if how["save_fit"] and (options["comm"] is None or options["comm"].rank == 0):
+                output.write_all({how["save_fit"]: fitted.save})
+                _tell(f"saved. To carry on: diisjax refine {shlex.quote(how['save_fit'])}")
+            raise
 
     def show(result: Any) -> bool:
         drawn, fitted, found = result
@@ -127,9 +160,26 @@ def sample(request: Request, *, draws: int, **how: Any) -> int:
         output.write(drawn, fitted, how, _tell)
         return bool(drawn.report.ok and (found is None or found.ok))
 
-    return _run(
-        how | {"inputs": request.inputs()}, lambda: {request.file: _model(request)}, work, show
-    )
+    return _run(how, prepare, work, show)
+
+
+def sample(request: Request, **how: Any) -> int:
+    how["inputs"] = request.inputs()
+    return _fit_and_draw(how, lambda: {request.file: _model(request)}, diisjax.fit)
+
+
+def _load_fit(file: str) -> diisjax.Fit:
+    if not isinstance(fitted := diisjax.load(file), diisjax.Fit):
+        raise InputError(f"{file} holds draws, not a fit. Write one with sample --save-fit.")
+    return fitted
+
+
+def refine(file: str, error: float | None, max_seconds: float | None, **how: Any) -> int:
+    def go_on(key: Any, fitted: diisjax.Fit, _: diisjax.Settings, **options: Any) -> diisjax.Fit:
+        return diisjax.refine(key, fitted, error, max_seconds=max_seconds, **options)
+
+    how |= {"inputs": [], "settings": (), "save_fit": how["save_fit"] or file}
+    return _fit_and_draw(how, lambda: {file: _load_fit(file)}, go_on)
 
 
 def _compare(how: dict[str, Any], prepare: Callable[[], Any]) -> int:
@@ -154,9 +204,4 @@ def compare(request: Request, **how: Any) -> int:
 
 
 def compare_fits(files: tuple[str, ...], **how: Any) -> int:
-    def load(file: str) -> diisjax.Fit:
-        if not isinstance(fitted := diisjax.load(file), diisjax.Fit):
-            raise InputError(f"{file} holds draws, not a fit. Write one with sample --save-fit.")
-        return fitted
-
-    return _compare(how | {"inputs": files}, lambda: {file: load(file) for file in files})
+    return _compare(how | {"inputs": files}, lambda: {file: _load_fit(file) for file in files})

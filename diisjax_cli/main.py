@@ -90,6 +90,7 @@ Examples:
   diisjax sample strauss pines.csv --radius 7 --window 0 96 0 100
   diisjax sample ergm ties.csv --nodes people.csv --formula "edges + nodematch('office')"
   mpiexec -n 8 diisjax sample ising lattice.csv --mpi
+  diisjax refine fit.npz --error 0.005
   diisjax inspect strauss pines.csv --radius 7 --window 0 96 0 100
   diisjax compare ergm ties.csv --formula edges --formula "edges + gwesp(0.5, fixed=TRUE)"
   diisjax compare small.npz large.npz
@@ -210,5 +211,19 @@ def main() -> None:
 
 
 main.add_command(_group("sample", "Draw from a model's posterior.", _SAMPLING))
+main.add_command(
+    click.Command(
+        "refine",
+        callback=functools.partial(_act, "refine"),
+        params=[
+            click.Argument(["file"]),
+            click.Option(["--error"], type=float, help="Of the posterior means, in sd."),
+            click.Option(["--max-seconds"], type=float, help="End then, with what there is."),
+            *(option for option in _SAMPLING if option.name != "settings"),
+            _JSON,
+        ],
+        help="Carry on with a saved fit. The result replaces it, unless --save-fit is given.",
+    )
+)
 main.add_command(_comparing_group())
 main.add_command(_group("inspect", "Show what is read from the files: sizes and statistics.", ()))

@@ -63,7 +63,7 @@ def _write_csv(draws: diisjax.Draws, path: str) -> None:
         text.detach()
 
 
-def _write_all(writers: dict[str, Callable[[str], None]]) -> None:
+def write_all(writers: dict[str, Callable[[str], None]]) -> None:
     """One that fails stops no other, and goes to the folder for temporary files if it can."""
     faults = []
     for path, write_to in writers.items():
@@ -97,7 +97,7 @@ def write(
         tell("no plot was made, as the draws hold NaN.")
     elif how["plot"]:
         writers[how["plot"]] = functools.partial(_save_figure, diisjax.plots.marginals(draws))  # type: ignore[attr-defined]
-    _write_all(writers)
+    write_all(writers)
 
 
 def _save_figure(figure: Any, path: str) -> None:
@@ -143,7 +143,7 @@ def print_comparison(comparison: diisjax.Comparison, as_json: bool, plot: str | 
         repr(table),
     )
     if plot is not None:
-        _write_all({plot: functools.partial(_save_figure, diisjax.plots.comparison(comparison))})  # type: ignore[attr-defined]
+        write_all({plot: functools.partial(_save_figure, diisjax.plots.comparison(comparison))})  # type: ignore[attr-defined]
 
 
 def print_model(model: Any, as_json: bool) -> None:

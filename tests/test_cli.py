@@ -171,7 +171,7 @@ def test_labels_cannot_become_formulas(draws, tmp_path):
     labelled = diisjax.Draws(
         model.prior.unpack(np.ones((2, 3))), draws.report, model.prior.parameters
     )
-    write(labelled, str(tmp_path / "draws.csv"), None, print)
+    write(labelled, None, dict(out=str(tmp_path / "draws.csv"), save_fit=None, plot=None), print)
     for delimiter in ",;\t":
         header = next(
             csv.reader((tmp_path / "draws.csv").read_text().splitlines(), delimiter=delimiter)

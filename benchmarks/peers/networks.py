@@ -1,26 +1,11 @@
-"""ergmx's exchange sampler and toggles, and statnet's point estimate."""
+"""ergmx's exchange sampler, toggles and point estimate."""
 
-import os
-import shutil
-import subprocess
 import time
 from collections.abc import Callable
 
 import numpy as np
 
 from benchmarks.cases import Case
-
-_ERGM_IN_R = """
-given <- commandArgs(TRUE)
-suppressMessages(library(ergm))
-nodes <- read.csv(file.path(given[1], "nodes.csv"), colClasses = "character")
-ties <- read.csv(file.path(given[1], "ties.csv")) + 1
-net <- add.edges(network.initialize(nrow(nodes), given[2] == "True"), ties$from, ties$to)
-nodes <- type.convert(nodes, as.is = TRUE, tryLogical = FALSE)
-for (name in names(nodes)) net %v% name <- nodes[[name]]
-set.seed(1)
-fit <- suppressMessages(ergm(as.formula(paste("net ~", given[3]))))
-"""
 
 
 def bergm(case: Case, mean: np.ndarray) -> Callable[[float, int, int], np.ndarray]:
@@ -51,14 +36,7 @@ def toggles_a_second(case: Case, mean: np.ndarray, toggles: int = 2_000_000) -> 
     return toggles / (times[1] - times[0])
 
 
-def statnet_seconds(case: Case) -> float | None:
-    """A new R process, with default controls. None without Rscript, or $RSCRIPT, and ergm."""
-    program = shutil.which(os.environ.get("RSCRIPT", "Rscript"))
-    if program is None:
-        return None
-    given = [str(case.folder), str(case.directed), case.options["formula"]]
-    start = time.perf_counter()
-    failed = subprocess.run(
-        [program, "-e", _ERGM_IN_R.strip().replace("\n", ";"), *given]
-    ).returncode
-    return None if failed else time.perf_counter() - start
+def estimate(case: Case) -> None:
+    import ergmx
+
+    ergmx.ergm(case.graph(), case.options["formula"], eval_loglik=False, seed=0)

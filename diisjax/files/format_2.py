@@ -27,7 +27,9 @@ def _region(old: Fields) -> Fields:
 def _report(old: Fields) -> Fields:
     """Its one figure for the surrogate was a bound on both the misfit and the error."""
     never = np.zeros_like(old["mixed"])
-    return {"misfit": old["surrogate_error"], "max_error": old["tolerance"], "cut_short": never}
+    unchecked = dict.fromkeys(("other_modes", "step_error", "frozen"), never * 0.0)
+    bound = {"misfit": old["surrogate_error"], "max_error": old["tolerance"]}
+    return bound | unchecked | {"cut_short": never}
 
 
 _ADDED: dict[str, Callable[[Fields], Fields]] = {

@@ -50,7 +50,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
         "rounds thinning autocorrelation start_bias mixed capacity_reached surrogate_error "
         "tolerance uncovered outside_design annuli mass_error mass_outside cost max_cost "
         "bound_exceeded worst_excess misplaced_mass unfinished chain degenerate by_chains "
-        "distance moves misfit max_error cut_short",
+        "distance moves misfit max_error cut_short other_modes step_error frozen",
     ),
     "settings": (
         Settings,

@@ -3,6 +3,7 @@
 The header describes the object as a tree of the kinds in `schema.py`.
 """
 
+import contextlib
 import dataclasses
 import inspect
 import json
@@ -102,15 +103,17 @@ def _decode(node: Any, archive: Any, build: Build) -> Any:
 def _choices(model: Posterior) -> dict[str, Any]:
     """What a fit rests on, beyond the model's arguments."""
     own = model.choices() if isinstance(model, SelfStarting) else {}
-    return {"stretched": model.prior.stretched} | own
+    return model.prior.choices() | own
 
 
 def _fingerprint(model: Posterior) -> dict[str, Any]:
     """Enough to tell whether a model that is passed to `load` is the one that was fitted."""
-    theta = model.guess()
+    theta, prior = model.guess(), model.prior
+    at_guess = prior.constrain(prior.starting_point(theta))[1]
+    log_prior = model.log_prior(theta) if prior.is_factorized else at_guess
     return {
-        "parameters": [column for p in model.prior.parameters for column in p.columns],
-        "values": np.append(getattr(model, "observed", []), model.log_prior(theta)).tolist(),
+        "parameters": [column for p in prior.drawn for column in p.columns],
+        "values": np.append(getattr(model, "observed", []), log_prior).tolist(),
     }
 
 
@@ -143,9 +146,11 @@ def _with_model(fitted: Fit, saved: dict[str, Any], model: Any, path: PathLike) 
             f"The fit in {path} was made with your own functions or distributions, and code is "
             "never saved. Build the model again and call load(path, model=model)."
         )
-    own = dict(saved["choices"])
-    prior = dataclasses.replace(model.prior, stretched=own.pop("stretched", ()))
-    model = model.replaced(prior=prior, **own)
+    own = {
+        name: value for name, value in saved["choices"].items() if name not in model.prior.choices()
+    }
+    with contextlib.suppress(KeyError):  # Another kind of prior, as the fingerprint will show.
+        model = model.replaced(prior=model.prior.with_choices(saved["choices"]), **own)
     given = _fingerprint(model)
     is_same = (given["parameters"], len(given["values"])) == (
         saved["parameters"],

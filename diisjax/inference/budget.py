@@ -141,7 +141,7 @@ class Budget:
         the root of its cost for a unit of information (Neyman's allocation)."""
         xp = numpy_for(paces, measured, report, spent)
         each = list(zip(self.simulators, paces, measured, strict=True))
-        noise = sum(1 / (1 / found.by_batch).sum(0) for found in measured)
+        noise = xp.array([1 / (1 / found.by_batch).sum(0) for found in measured]).sum(0)
         worst = xp.argmax(noise)
         units = [found.latest[worst] * pace.spacing for _, pace, found in each]
         roots = [
@@ -203,5 +203,6 @@ class Budget:
         return (
             (sound & is_good)
             | (is_hopeless & (report.rounds > 1))
+            | (report.step_error + report.frozen > 0)
             | (report.rounds >= self.max_rounds)
         )

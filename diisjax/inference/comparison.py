@@ -81,7 +81,7 @@ class Comparison:
 def _check_same_data(models: dict[str, Posterior]) -> None:
     with_data = [(name, model) for name, model in models.items() if isinstance(model, Model)]
     for (name, one), (other_name, other) in itertools.pairwise(with_data):
-        first, second = (abilities.shown(model).identity(model) for model in (one, other))
+        first, second = (abilities.identity(model) for model in (one, other))
 
         def dense(part: Any) -> np.ndarray:
             return (
@@ -188,8 +188,10 @@ def inclusion(fitted: Fit, draws: Draws) -> Table:
     """
     check_fit(fitted)
     prior = fitted.model.prior
-    if not isinstance(draws, Draws) or draws.parameters != prior.parameters:
+    if not isinstance(draws, Draws) or draws.parameters != prior.drawn:
         raise InputError("draws must be the result of diisjax.sample for this fit.")
+    if not prior.is_factorized:
+        raise InputError("These Bayes factors need a dict as the prior. Use compare on two fits.")
     if not prior.is_proper:
         raise InputError("A Bayes factor needs a proper prior. Replace ImproperUniform.")
     columns, rows = draws.columns(), {}

@@ -67,7 +67,7 @@ class Evidence(eqx.Module):
 @stage(light=False)
 def _cloud(key: rng.Key, prior: Prior, params: dict[str, Array]) -> tuple[Array, Array]:
     """Draws, then as many points from a normal that others shaped; and its log density at each."""
-    shaping, z = jnp.split(prior.unconstrain(jax.vmap(prior.pack)(params)), 2)
+    shaping, z = jnp.split(prior.places(params), 2)
     mean, factor, to_white = whitening(shaping)
     x = jnp.concatenate([(z - mean) @ to_white, rng.normal(key, z.shape)])
     log_normal = -0.5 * (x**2 + np.log(2 * np.pi)).sum(1) - jnp.log(jnp.diagonal(factor)).sum()
@@ -135,7 +135,9 @@ def _check(fitted: Fit) -> None:
                 "Evidence needs a proper prior. Replace ImproperUniform by a Normal, say."
             )
         if isinstance(fitted.whole, Surrogate):  # A model with no anchor says so before any work.
-            jax.eval_shape(lambda model: abilities.free(model).anchor(model.guess()), fitted.model)
+            jax.eval_shape(
+                lambda model: abilities.anchor(abilities.free(model), model.guess()), fitted.model
+            )
 
 
 def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:

@@ -19,13 +19,15 @@ from diisjax.inference.rounds import Outcome, Start
 from diisjax.inference.settings import Settings
 from diisjax.models.abilities import SelfStarting
 from diisjax.models.base import Posterior
+from diisjax.models.hierarchy import Hierarchy
+from diisjax.normalizer.locate import Search
 from diisjax.normalizer.target import Normalizer, Target
 from diisjax.normalizer.validation import Validation
 from diisjax.runtime import deadline, linalg, memory, rng
 from diisjax.runtime.blocks import ALONE, Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
-from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
+from diisjax.runtime.staging import is_traced, on_host, stage
 from diisjax.runtime.types import Communicator
 from diisjax.samplers.base import Findings, Sampler
 from diisjax.samplers.chains import OwnChains
@@ -71,11 +73,16 @@ def _at_guess(key: rng.Key, model: Posterior, chains: int) -> Population:
     return scatter(key, z, jnp.eye(len(z)), chains)
 
 
+@stage()
+def _centred(prior: Hierarchy, search: Search) -> Hierarchy:
+    return prior.centred(search.trial[0], search.covariance)
+
+
 def _unready(model: Posterior, outcome: Outcome, settings: Settings) -> Fit:
     """All that is known is roughly where the posterior lies. Its draws are NaN."""
     _, mean, covariance, steps = on_host(outcome.population)
-    frame = Frame(mean, np.diag(np.sqrt(np.diagonal(covariance))), steps)
-    sampler = OwnChains(frame, np.zeros((1, len(mean))), np.int64(0), np.zeros(1), np.float64(0))
+    frame = Frame(mean, jnp.diag(jnp.sqrt(jnp.diagonal(covariance))), steps)
+    sampler = OwnChains(frame, jnp.zeros((1, len(mean))), np.int64(0), jnp.zeros(1), np.float64(0))
     findings = Findings(np.float64(settings.max_cost), by_chains=np.True_)
     found = outcome.report._replace(cut_short=np.True_, surrogate_error=np.float64(np.inf))
     report = Report(**found._asdict(), **findings._asdict(), chain=settings.chain)
@@ -96,11 +103,14 @@ def fit_with(
     if not is_traced(key, model):
         leaves, structure = jax.tree.flatten(model)
         memory.make_room_for((hash(structure), *map(np.shape, leaves), settings))
-    model, start = plan.model, earlier and _start(rng.fold_in(key, 4), earlier, plan)
+    model, start = plan.model, _start(rng.fold_in(key, 4), earlier, plan)
     try:
         with deadline.after(settings.max_seconds):
             if isinstance(model, SelfStarting):
                 model, elsewhere = model.prepared(rng.fold_in(key, 3), team)
+            if isinstance(model.prior, Hierarchy) and start is None:
+                search = plan.normalizing.search(rng.fold_in(key, 5), model, team, progress)
+                model = model.replaced(prior=_centred(model.prior, search))
             outcome = plan.normalizing(rng.fold_in(key, 0), model, team, progress, start)
     except deadline.OutOfTime:
         outcome = Outcome(None, _at_guess(key, model, 1), None, None, NormalizerReport())
@@ -108,7 +118,7 @@ def fit_with(
     if target is None:
         return earlier or _unready(model, outcome, settings)
     found = found._replace(
-        uncovered=numpy_for(found, elsewhere).maximum(found.uncovered, elsewhere),
+        other_modes=np.float64(0) + on_host(elsewhere),
         cut_short=found.cut_short & ~found.is_enough,
     )
     progress.show("preparing the sampler")
@@ -134,8 +144,8 @@ def _population_of(key: rng.Key, design: Array, chains: int) -> Population:
     return population._replace(z=jnp.resize(draws, population.z.shape))
 
 
-def _start(key: rng.Key, earlier: Fit, plan: Plan) -> Start | None:
-    if earlier.design is None:
+def _start(key: rng.Key, earlier: Fit | None, plan: Plan) -> Start | None:
+    if earlier is None or earlier.design is None:
         return None
     exploring = plan.normalizing.exploring
     population = _population_of(key, earlier.design, exploring.chains)

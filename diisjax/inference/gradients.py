@@ -14,6 +14,7 @@ from diisjax.inference.sampling import draw_from
 from diisjax.inference.settings import Settings
 from diisjax.models.base import Model, Posterior
 from diisjax.models.checks import whole_number
+from diisjax.models.hierarchy import Hierarchy
 from diisjax.runtime import rng
 from diisjax.runtime.types import Communicator
 
@@ -34,7 +35,12 @@ def _split_off_prior(model: Any) -> tuple[Any, Any]:
 
 def _evaluate(fitted: Fit, params: Mapping[str, Any], with_prior: bool) -> Array:
     check_fit(fitted)
-    return _at(fitted, fitted.model.prior.pack(params), with_prior)
+    prior = fitted.model.prior
+    if isinstance(prior, Hierarchy):
+        z, log_prior = prior.point(params)
+        value = _at(fitted, prior.constrain(z)[0], False)
+        return value + jnp.where(with_prior | (log_prior == -jnp.inf), log_prior, 0)
+    return _at(fitted, prior.pack(params), with_prior)
 
 
 @jax.jit(static_argnums=2)
@@ -89,18 +95,19 @@ def expectation(
         draws = draw_from(rng.fold_in(root, 1), frozen, n, call.team, call.progress)
     call.warn(draws.report)
     prior = dataclasses.replace(live.prior, logit=frozen.model.prior.logit)
-    theta, weights = _reweigh(frozen, live.replaced(prior=prior), draws.params, draws.report.ok)
-    values = jax.vmap(fn)(prior.unpack(theta))
+    prior = prior.with_choices(frozen.model.prior.choices())
+    params, weights = _reweigh(frozen, live.replaced(prior=prior), draws.params, draws.report.ok)
+    values = jax.vmap(fn)(params)
     return jax.tree.map(lambda value: jnp.tensordot(weights, value, 1), values)
 
 
 @jax.jit
 def _reweigh(
     frozen: Fit, live: Posterior, params: dict[str, Array], ok: Array
-) -> tuple[Array, Array]:
-    prior = frozen.model.prior
-    theta, log_jacobian = live.prior.constrain(prior.unconstrain(jax.vmap(prior.pack)(params)))
+) -> tuple[dict[str, Array], Array]:
+    z = frozen.model.prior.places(params)
+    theta, log_jacobian = live.prior.constrain(z)
     log_posterior = jax.vmap(lambda point: live.log_prior(point))(theta) + log_jacobian
     log_posterior += frozen.target.log_likelihood(theta)
     ratios = jnp.exp(log_posterior - lax.stop_gradient(log_posterior))
-    return theta, ratios / ratios.sum() * jnp.where(ok, 1, jnp.nan)
+    return live.prior.values(z), ratios / ratios.sum() * jnp.where(ok, 1, jnp.nan)

@@ -20,7 +20,7 @@ from diisjax.normalizer.simulation import BURN_IN
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import map_blocks
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.staging import is_traced, numpy_for, on_host
+from diisjax.runtime.staging import is_traced, on_host
 from diisjax.runtime.tables import Table
 
 _USUAL_COUNT = 256
@@ -51,7 +51,7 @@ def _simulate(
         raise InputError(
             f"{type(model).__name__} has no data to simulate. Pass a model or its fit."
         )
-    if not isinstance(draws, Draws) or draws.parameters != model.prior.parameters:
+    if not isinstance(draws, Draws) or draws.parameters != model.prior.drawn:
         raise InputError("draws must be the result of diisjax.sample for this model.")
     if is_held and abilities.held(model) is None:
         raise InputError("The data has no missing or hidden value, so there is nothing to impute.")
@@ -62,7 +62,7 @@ def _simulate(
         )
     with Call(None, False) as call:
         root, (model, params) = call.begin(key, (model, on_host(draws.params)))
-    theta = numpy_for(params).column_stack([params[name][:n] for name in draws])
+    theta = model.prior.thetas({name: values[:n] for name, values in params.items()})
     if not is_traced(theta) and np.isnan(theta).any():
         raise InputError(f"The draws hold NaN. Their report says:\n{draws.report.message}")
     # Twice what the fit found to be enough. With exact sums it found nothing.
@@ -95,7 +95,7 @@ def predict(key: Array, model: Model | Fit, draws: Draws, n: int | None = None) 
     each pattern's last point; with marks, a third column numbers them.
     """
     model, data, _ = _simulate(key, model, draws, n)
-    return abilities.shown(model).present(model, data)
+    return abilities.present(model, data)
 
 
 def impute(key: Array, model: Model | Fit, draws: Draws, n: int | None = None) -> Any:
@@ -104,7 +104,7 @@ def impute(key: Array, model: Model | Fit, draws: Draws, n: int | None = None) -
     For `HiddenPotts`, these are images of labels, counted from 0.
     """
     held, data, _ = _simulate(key, model, draws, n, is_held=True)
-    return abilities.shown(held).present(held, data)
+    return abilities.present(held, data)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -151,19 +151,17 @@ def predictive_check(
     if is_traced(data):
         raise InputError("predictive_check runs outside jax.jit. Under a trace, use predict.")
 
-    shown = abilities.shown(model)
-
     def each(stack: Any) -> Iterator[Any]:
-        return (shown.present(model, stack[k : k + 1])[0] for k in range(len(stack)))
+        return (abilities.present(model, stack[k : k + 1])[0] for k in range(len(stack)))
 
     own, observed = [model.data], np.asarray(model.observed)
     if abilities.gaps(model) is not None:
         _, completed, totals = _simulate(jax.random.fold_in(key, 1), model, draws, n, is_held=True)
         own, observed = list(each(completed[:_COMPLETIONS])), totals.mean(0)
     seen, (features, curves) = (
-        [shown.features(model, one) for one in own],
+        [abilities.features(model, one) for one in own],
         zip(
-            *((shown.features(model, one), shown.curves(model, one)) for one in each(data)),
+            *((abilities.features(model, one), abilities.curves(model, one)) for one in each(data)),
             strict=True,
         ),
     )
@@ -180,6 +178,6 @@ def predictive_check(
         },
         {
             name: (*curve, np.array([one[name][1] for one in curves]))
-            for name, curve in shown.curves(model, own[0]).items()
+            for name, curve in abilities.curves(model, own[0]).items()
         },
     )

@@ -23,6 +23,20 @@ _MOST_MASS_ERROR = 0.02  # Like the next, about the error of a distribution from
 _MOST_MISPLACED = 0.01
 
 _FAULTS = {
+    "step": (
+        "step: it does not simulate the model. When a parameter changes, the simulated data "
+        "responds otherwise than the likelihood says (a misfit of {step_error:.2g}). Look for a "
+        "wrong sign or factor in step, or for parameters in the wrong order."
+    ),
+    "frozen": (
+        "step: it never moves {frozen:.0%} of the data's values. Let step update them all, or mark "
+        "those that the model takes as given with fixed=."
+    ),
+    "modes": (
+        "model: the posterior has another mode, with about {other_modes:.0%} of the mass, which "
+        "the draws leave out. If labels can be swapped, tell them apart by the prior. For an "
+        "image, other means fit about as well: use fewer labels, or a prior on mean."
+    ),
     "degenerate": (
         "model: it is degenerate. At {degenerate:.0%} of the values that suit networks like the "
         "data, the complete network outweighs them all. Replace triangle and kstar by gwesp and "
@@ -44,14 +58,17 @@ _FAULTS = {
         "design: the simulations are not where the posterior is; {outside_design:.0%} of it lies "
         "outside the design, and {uncovered:.0%} is beyond the reach of validation. Leave "
         "Settings.design at None, or raise Settings.max_rounds. A narrower prior helps where the "
-        "data says little, and a Custom model far from its prior's mean needs guess=. For an "
-        "image, other means may fit about as well: use fewer labels, or a prior on mean."
+        "data says little, and a Custom model far from its prior's mean needs guess=."
     ),
     "surrogate": (
         "surrogate: against fresh simulations, the error in log C is {misfit:.3g}, above"
         " the tolerance of {tolerance:.3g}. Raise Settings.samples or design_points, and leave "
         "importance_samples, mean and length_scales at their defaults. With many parameters, a "
         "narrower prior helps too, and Settings.exact_sums=True wherever it applies."
+    ),
+    "sum": (
+        "sum: a finer and wider rule changes log C by {misfit:.3g}, above the tolerance of "
+        "{tolerance:.3g}. Set Settings.exact_sums=False, to simulate instead."
     ),
     "error": (
         "surrogate: the posterior means have a standard error of {surrogate_error:.3g} sd, above "
@@ -113,10 +130,14 @@ class NormalizerReport(NamedTuple):
     outside_design: Real = np.float64(0)
     degenerate: Real = np.float64(0)
     cut_short: Flag = np.False_
+    other_modes: Real = np.float64(0)
+    step_error: Real = np.float64(0)
+    frozen: Real = np.float64(0)
 
     @property
     def is_accurate(self) -> Flag:
-        return (self.misfit <= self.tolerance) & (self.uncovered <= MOST_UNCOVERED)
+        is_sound = self.step_error + self.frozen == 0
+        return is_sound & (self.misfit <= self.tolerance) & (self.uncovered <= MOST_UNCOVERED)
 
     @property
     def is_enough(self) -> Flag:
@@ -155,6 +176,9 @@ class Report(eqx.Module):
     misfit: Real = np.float64(0)
     max_error: Real = np.float64(MOST_ERROR)
     cut_short: Flag = np.False_
+    other_modes: Real = np.float64(0)
+    step_error: Real = np.float64(0)
+    frozen: Real = np.float64(0)
 
     @property
     def sampler(self) -> str | list[str]:
@@ -170,13 +194,17 @@ class Report(eqx.Module):
     def _checks(self) -> Iterator[tuple[Flag, str]]:
         """Each test, in the pipeline's order, with what to say if it fails. NaN fails."""
         yield ~self.cut_short, _FAULTS["cut short"]
+        yield self.frozen == 0, _FAULTS["frozen"]
+        yield self.step_error == 0, _FAULTS["step"]
+        yield self.other_modes <= MOST_UNCOVERED, _FAULTS["modes"]
         yield self.degenerate <= MOST_UNCOVERED, _FAULTS["degenerate"]
         yield self.capacity_reached <= _MOST_CAPACITY_REACHED, _FAULTS["capacity"]
         yield self.mixed, _FAULTS["mixing"]
         accurate = self.misfit <= self.tolerance
         covered = self.uncovered <= MOST_UNCOVERED
         yield covered & (accurate | (self.outside_design <= MOST_UNCOVERED)), _FAULTS["design"]
-        yield accurate, _FAULTS["surrogate"]
+        yield accurate | (self.rounds == 0), _FAULTS["surrogate"]
+        yield accurate | (self.rounds > 0), _FAULTS["sum"]
         yield (self.surrogate_error <= self.max_error) | ~accurate, _FAULTS["error"]
         yield self.mass_outside <= MOST_OUTSIDE, _FAULTS["mass outside"]
         yield (self.mass_error <= _MOST_MASS_ERROR) | (self.chain != "split"), _FAULTS["mass error"]
@@ -212,7 +240,10 @@ class Report(eqx.Module):
             report.moves
         )
         faults = [text.format(**figures) for test, text in report._checks() if not test]
-        return "\n".join(faults[: None if report.rounds or not report.cut_short else 1])
+        explains_all = (
+            report.frozen or report.step_error or (report.cut_short and not report.rounds)
+        )
+        return "\n".join(faults[: 1 if explains_all else None])
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict and every figure, as plain Python values."""

@@ -18,8 +18,10 @@ from diisjax.inference.report import MOST_UNCOVERED, NormalizerReport
 from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior, State
 from diisjax.normalizer import design, locate, simulation
+from diisjax.normalizer.locate import Search
 from diisjax.normalizer.route import Emulator, Job, Route
 from diisjax.normalizer.simulation import Batch
+from diisjax.normalizer.step_check import check_step
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import ExactSum, Target
 from diisjax.normalizer.validation import Checked, Validation
@@ -31,6 +33,7 @@ from diisjax.runtime.types import Count, Flag, Real
 from diisjax.samplers.population import Population, scatter
 
 _KNOWN_EXPLORATIONS = 2  # One finds the posterior from its mode, and one settles its shape.
+_SUM_TOLERANCE = np.float64(0.03)  # On the sd of the error in log C, over the posterior.
 _ROUGH_TIME = 4.0  # The autocorrelation time that is assumed where the search did not simulate.
 _LOST = 0.9  # With this much of the posterior outside the design, it may be far away.
 _STALE = 2.0  # In sd, from the posterior to a batch that is no longer worth its place.
@@ -84,14 +87,14 @@ class Known:
     sums: tuple[ExactSum, ...]
     exploring: Exploring
 
+    def search(self, key: rng.Key, model: Posterior, team: Team, progress: Progress) -> Search:
+        progress.show("locating the posterior")
+        return locate.locate_mode(model, _exact_log_likelihood, team)
+
     def __call__(
         self, key: rng.Key, model: Posterior, team: Team, progress: Progress, start: Start | None
     ) -> Outcome:
-        progress.show("locating the posterior")
-        target, mode = (
-            Target(model, *self.sums or (None,)),
-            locate.locate_mode(model, _exact_log_likelihood, team),
-        )
+        target, mode = Target(model, *self.sums or (None,)), self.search(key, model, team, progress)
         population = scatter(
             rng.fold_in(key, 0), mode.trial[0], mode.covariance, self.exploring.chains
         )
@@ -99,7 +102,13 @@ class Known:
             population = self.exploring.explore(
                 rng.fold_in(key, 1, index), target, population, team
             )
-        return Outcome(target, population, None, None, NormalizerReport())
+        report = NormalizerReport()
+        if isinstance(model, abilities.Quadrature):
+            misfit, error = on_host(safeguards.quadrature_error(model, population))
+            report = NormalizerReport(
+                surrogate_error=error, misfit=misfit, tolerance=_SUM_TOLERANCE
+            )
+        return Outcome(target, population, None, None, report)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,6 +117,10 @@ class Simulated:
     exploring: Exploring
     budget: Budget
     starts_roughly: bool  # Whether the search is for the mode of a stand-in likelihood.
+
+    def search(self, key: rng.Key, model: Posterior, team: Team, progress: Progress) -> Search:
+        assert isinstance(model, Model)
+        return _Rounds(self, key, model, model, team, progress).search()
 
     def __call__(
         self, key: rng.Key, model: Posterior, team: Team, progress: Progress, start: Start | None
@@ -160,7 +173,7 @@ def _design(model: Model, population: Population, doubtful: Sequence[Array], poi
 
 @stage("points", "chains")
 def _first_design(
-    key: rng.Key, search: locate.Search, points: int, chains: int
+    key: rng.Key, search: Search, points: int, chains: int
 ) -> tuple[Population, Array]:
     population = scatter(key, search.trial[0], search.covariance, chains)
     return population, design.around(population.z, points)
@@ -222,7 +235,7 @@ class _Rounds:
         population = self.explore(key, target, state)
         checks = self.validate(state, parts, gathered, population)
         points, hidden = self.redesign(key, target, parts, population, checks, state.report.rounds)
-        report = self.report(state.report.rounds + 1, parts, checks, hidden, population)
+        report = self.report(state.report, parts, checks, hidden, population)
         new = _State(
             parts, population, points, spent, report, np.True_, shaped_by, checks[0].validation
         )
@@ -235,27 +248,27 @@ class _Rounds:
             *(next(surrogates) if isinstance(way, Way) else way for way in self.plan.ways),
         )
 
-    def locate(self, key: rng.Key, thinnings: list[Count], z: Array | None = None) -> locate.Search:
+    def locate(self, key: rng.Key, thinnings: list[Count], z: Array | None = None) -> Search:
         parts = [
             (job.model, work, own)
             for job, work, own in zip(self.jobs, self.works, thinnings, strict=True)
         ]
         return locate.locate(key, self.simulator, parts, self.points, self.team, z)
 
-    def begin(self, start: Start | None) -> _State:
+    def search(self) -> Search:
         self.progress.show("locating the posterior")
+        if self.plan.starts_roughly:
+            found = locate.locate_mode(self.model, _rough_log_likelihood, self.team)
+            return found._replace(autocorrelation=found.autocorrelation * _ROUGH_TIME)
+        return self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.jobs))
+
+    def begin(self, start: Start | None) -> _State:
         if start is not None:
             population, times = start.population, [budget.time_of(start.thinning)] * 2
             points = _design(self.model, population, (), self.points)
         else:
-            if self.plan.starts_roughly:
-                search, times = (
-                    locate.locate_mode(self.model, _rough_log_likelihood, self.team),
-                    [_ROUGH_TIME] * 2,
-                )
-            else:
-                search = self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.jobs))
-                times = [*on_host(search.autocorrelation)]
+            search = self.search()
+            times = [*on_host(search.autocorrelation)]
             population, points = _first_design(
                 rng.fold_in(self.key, 1), search, self.points, self.plan.exploring.chains
             )
@@ -264,6 +277,11 @@ class _Rounds:
             _Part(budget.pace_for(simulator, time), work.blank_states(job.model, job.route.points))
             for simulator, time, job, work in each
         )
+        if isinstance(self.model, abilities.HandWritten):
+            self.progress.show("checking the step")
+            found = on_host(check_step(rng.fold_in(self.key, 8), self.model, population.mean))
+            report = NormalizerReport(step_error=found.error, frozen=found.frozen)
+            return _State(parts, population, points, report=report)
         if self.simulator is self.model:
             return _State(parts, population, points)
         danger = safeguards.far_phase(self.model, self.simulator, population)
@@ -392,7 +410,7 @@ class _Rounds:
 
     def report(
         self,
-        rounds: Count,
+        last: NormalizerReport,
         parts: Sequence[_Part],
         checks: list[Checked],
         hidden: Real,
@@ -407,8 +425,8 @@ class _Rounds:
         xp, found = numpy_for(mixings, checks), [check.validation for check in checks]
         worst = lambda values: xp.max(xp.array(list(values)))  # noqa: E731
         variances = sum(1 / (1 / check.by_batch).sum(0) + check.by_misfit for check in checks)
-        return NormalizerReport(
-            rounds=rounds,
+        return last._replace(
+            rounds=last.rounds + 1,
             thinning=worst(part.pace.thinning for part in parts),
             autocorrelation=worst(mixing.autocorrelation for mixing in mixings),
             start_bias=worst(mixing.start_bias for mixing in mixings),

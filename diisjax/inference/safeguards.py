@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diisjax.models import abilities
 from diisjax.models.abilities import Phased
 from diisjax.models.base import Model
 from diisjax.normalizer.design import look_behind_walls, towards_lobes
@@ -33,6 +34,7 @@ _MOVES, _STEPS = 6, 6
 _FAR = 3.0  # Beyond a normal's usual radius, in sd: under one draw in 10,000 gets there.
 _NEGLIGIBLE = 6.0  # Below the usual log density.
 _WEIGHT = 1 / 80  # Of a chain in a lobe. One alone may be passing through; two fail the check.
+_QUADRATURE_POINTS = 64
 
 
 @stage()
@@ -102,7 +104,7 @@ def along_ridges(
 ) -> Population:
     """A thin ridge that is straight in `theta` is curved in `z`."""
     prior = target.model.prior
-    if prior.size > tmcmc.MOST_PARAMETERS or not prior.is_bounded.any():
+    if prior.size > tmcmc.MOST_PARAMETERS or not (prior.is_factorized and prior.is_bounded.any()):
         return population
     explore = functools.partial(_explore_in_own_units, key, target)
     return when(is_overdue, explore, population, key, target)
@@ -122,4 +124,15 @@ def behind_barriers(
     def look(_: object) -> tuple[Array, Array]:
         return look_behind_walls(key, target, batches, population.z, points)
 
-    return when(looks, look, (points, np.float64(0)), key, target)
+    unseen: tuple[Array, Real] = (points, np.float64(0))
+    return when(looks, look, unseen, key, target)
+
+
+@stage(light=False)
+def quadrature_error(model: abilities.Quadrature, population: Population) -> tuple[Array, Array]:
+    """By a finer rule: the sd of the error in log C, and the most that it moves a mean, in sd."""
+    z = population.z[:_QUADRATURE_POINTS]
+    theta = model.prior.constrain(z)[0]
+    error = model.finer().log_normalizer(theta) - model.log_normalizer(theta)
+    error -= error.mean()
+    return error.std(), jnp.abs(error @ ((z - z.mean(0)) / z.std(0))).max() / len(z)

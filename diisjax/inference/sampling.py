@@ -29,7 +29,7 @@ _FEW_VALUES = 100_000  # Stored sooner by unoptimized code than the optimizer co
 
 @stage("count")
 def _blank(prior: Prior, count: int) -> dict[str, Array]:
-    return {parameter.name: jnp.zeros((count, *parameter.shape)) for parameter in prior.parameters}
+    return {parameter.name: jnp.zeros((count, *parameter.shape)) for parameter in prior.drawn}
 
 
 @stage("light", donate=("params",), light=lambda *args: args[-1])
@@ -44,7 +44,7 @@ def _store(
         z, offset = lax.dynamic_slice_in_dim(z, start, count), offset + start
     place = offset + jnp.arange(len(z))
     place = jnp.where(place < 0, count, place)
-    fresh = prior.unpack(prior.constrain(z)[0])
+    fresh = prior.values(z)
     stored = {name: params[name].at[place].set(fresh[name], mode="drop") for name in params}
     return stored, jnp.sum(jnp.isnan(z[:, 0]) & (place < count))
 
@@ -55,8 +55,7 @@ def _strays(prior: Prior, params: dict[str, Array], checked: Array) -> Any:
     Those points came from Markov chains, which may lag behind the posterior that the sampler finds.
     """
     params, checked = on_host((params, checked))
-    xp = numpy_for(params, checked)
-    theta = xp.column_stack([params[parameter.name][:_COMPARED] for parameter in prior.parameters])
+    theta = prior.thetas({name: values[:_COMPARED] for name, values in params.items()})
     share = ((theta < checked.min(0)) | (theta > checked.max(0))).mean(0, dtype=float).max()
     return share * (share > _MOST_STRAYS)
 
@@ -90,7 +89,7 @@ def draw_from(
     report = dataclasses.replace(fitted.report, **figures)
     gaps = abilities.gaps(fitted.model)
     missing = None if gaps is None else numpy_for(gaps).array(gaps, float)
-    return Draws(params, report, prior.parameters, missing)
+    return Draws(params, report, prior.drawn, missing)
 
 
 def check_room_for(model: Posterior | Fit, n: int) -> None:

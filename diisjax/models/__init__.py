@@ -11,6 +11,7 @@ from diisjax.models.networks.model import ERGM
 from diisjax.models.own.custom import Custom
 from diisjax.models.own.density import Density
 from diisjax.models.own.normal_gamma import NormalGamma
+from diisjax.models.own.unnormalized import Unnormalized
 from diisjax.models.points.process import PointProcess
 from diisjax.models.points.strauss import Strauss
 
@@ -28,4 +29,5 @@ __all__ = [
     "PointProcess",
     "Potts",
     "Strauss",
+    "Unnormalized",
 ]

@@ -5,13 +5,14 @@ The functions answer for any model, with or without the ability.
 
 import abc
 from collections.abc import Callable
-from typing import Self
+from typing import Self, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from diisjax.models.base import Model, Posterior, State
 from diisjax.runtime.blocks import Team
+from diisjax.runtime.errors import InputError
 from diisjax.runtime.rng import Key
 from diisjax.runtime.types import Count, Floats, Real
 
@@ -35,6 +36,22 @@ class Summable(Model):
     def quick_log_normalizer(self, theta: Array) -> Array:
         """For samplers, which do not feel a rounding error of 0.01."""
         return self.log_normalizer(theta)
+
+
+class Quadrature(Summable):
+    """Its sum is a series that is cut off, or stands for an integral."""
+
+    @abc.abstractmethod
+    def finer(self) -> Self:
+        """With more terms, over a wider range."""
+
+
+class HandWritten(Model):
+    """A user wrote its simulator, so that is checked against its energy."""
+
+    @abc.abstractmethod
+    def frozen_share(self, has_moved: Array, theta: Array) -> Array:
+        """Of the data's values that should move, given which ones of what `realize` gives did."""
 
 
 class Incomplete(Model):
@@ -202,6 +219,35 @@ def enlarged(model: Model) -> Model:
     return model.enlarged() if isinstance(model, Capped) else model
 
 
-def shown(model: Model) -> type[Presentable]:
-    """The class whose methods present this model's data."""
-    return type(model) if isinstance(model, Presentable) else Presentable
+def anchor(model: Model, theta: Array) -> tuple[Array, Array]:
+    if not isinstance(model, Anchored):
+        raise InputError(
+            f"The evidence of this {type(model).__name__} model needs an exact sum, as its "
+            "normalizer is known nowhere. Leave Settings.exact_sums on, and keep the rows small."
+        )
+    return model.anchor(theta)
+
+
+def _shown(model: Model) -> tuple[type[Presentable], Presentable]:
+    """Without the ability, its defaults serve."""
+    return type(model) if isinstance(model, Presentable) else Presentable, cast(Presentable, model)
+
+
+def present(model: Model, realized: Floats) -> Floats:
+    kind, own = _shown(model)
+    return kind.present(own, realized)
+
+
+def identity(model: Model) -> tuple[Floats, ...]:
+    kind, own = _shown(model)
+    return kind.identity(own)
+
+
+def features(model: Model, data: Floats) -> dict[str, Floats]:
+    kind, own = _shown(model)
+    return kind.features(own, data)
+
+
+def curves(model: Model, data: Floats) -> dict[str, tuple[Floats, Floats]]:
+    kind, own = _shown(model)
+    return kind.curves(own, data)

@@ -3,7 +3,7 @@
 import abc
 import copy
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 from jax import Array
@@ -16,7 +16,7 @@ from diisjax.runtime.types import Floats
 MANY_LANES = 32  # Small models fill vector registers with chains. One uint32 has a bit for each.
 FEW_LANES = 4  # Large ones cut a round into many blocks, so that many ranks have work.
 MOST_PARAMETERS = 1100  # The default limit. A dense covariance makes time grow with the cube.
-State = PyTree  # A simulated data set for each lane, laid out as the family likes.
+State: TypeAlias = PyTree  # A data set for each lane, laid out as the family likes.
 Step = Callable[[Key, State], State]
 
 

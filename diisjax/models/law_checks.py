@@ -123,7 +123,7 @@ def checked_draws(
             if core.event_shape:
                 is_sound &= np.isfinite(law.log_prob(drawn[is_clear.all(1)])).all()
             elif is_sound:
-                is_sound = _misfit(core, drawn, low, high) < _MOST_GAP
+                is_sound &= _misfit(core, drawn, low, high) < _MOST_GAP
         except NotImplementedError:
             raise InputError(f"The prior of {name!r} has no density. {advice}") from None
     if not is_sound:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,8 @@ from diisjax.runtime.staging import is_traced, numpy_for
 from diisjax.runtime.types import Floats
 
 Priors = Mapping[str, Distribution]
+Program = Callable[[], object]  # A NumPyro model.
+GivenPrior = Priors | Program | None
 
 # These have one mode and, on the real line, light tails. Any other is searched more widely.
 _PLAIN = (

@@ -1,8 +1,9 @@
 """The prior: independent laws on named parameters, and their image on the real line."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -17,7 +18,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import numpy_for
-from diisjax.runtime.types import Real
+from diisjax.runtime.types import Floats, Real
 
 
 class Prior(eqx.Module):
@@ -35,15 +36,13 @@ class Prior(eqx.Module):
     stretched: tuple[str, ...] = eqx.field(static=True, default=())
     defaulted: tuple[str, ...] = eqx.field(static=True, default=())
 
-    @classmethod
-    def build(cls, parameters: list[Parameter], defaults: Priors, given: Priors | None) -> "Prior":
-        """The user's distributions, with the model's defaults for the parameters left out."""
+    @staticmethod
+    def check_names(parameters: list[Parameter], given: object) -> None:
         names = [parameter.name for parameter in parameters]
-        given = {} if given is None else given
         if not isinstance(given, Mapping):
             raise InputError(
                 f"prior must be a dict from parameter name ({', '.join(names)}) to NumPyro "
-                f"distribution, not {type(given).__name__}."
+                f"distribution, or a NumPyro model, not {type(given).__name__}."
             )
         for name in given:
             if name not in names:
@@ -51,6 +50,12 @@ class Prior(eqx.Module):
                     f"The prior names an unknown parameter, {name!r}. "
                     f"This model's parameters are: {', '.join(names)}."
                 )
+
+    @staticmethod
+    def build(parameters: list[Parameter], defaults: Priors, given: Priors | None) -> "Prior":
+        """The user's distributions, with the model's defaults for the parameters left out."""
+        names, given = [parameter.name for parameter in parameters], {} if given is None else given
+        Prior.check_names(parameters, given)
         chosen = {**defaults, **given}
         settled = {p.name: settle(p, chosen[p.name]) for p in parameters}
         if all(laws.is_fixed(chosen[name]) for name in names):
@@ -58,13 +63,28 @@ class Prior(eqx.Module):
                 "A Delta prior holds a parameter fixed, and here it holds them all, so there is "
                 "nothing to draw. Leave at least one parameter free."
             )
-        return cls(
+        return Prior(
             jax.tree.map(laws.as_array, chosen),
             tuple(support for support, _ in settled.values()),
             tuple(parameters),
             stretched=tuple(name for name, (_, is_heavy) in settled.items() if is_heavy),
             defaulted=tuple(n for n in names if n not in given),
         )
+
+    @property
+    def is_factorized(self) -> bool:
+        """Whether each parameter has a law of its own, in `distributions`."""
+        return True
+
+    @property
+    def drawn(self) -> tuple[Parameter, ...]:
+        """What the draws hold: the parameters, and any hyperparameters."""
+        return self.parameters
+
+    @property
+    def ranges(self) -> "Prior":
+        """A prior whose `z` is a one-to-one image of `theta`."""
+        return self
 
     @property
     def free(self) -> list[Parameter]:
@@ -114,6 +134,25 @@ class Prior(eqx.Module):
                 )
         return xp.concatenate([value.ravel() for value in values.values()])
 
+    def values(self, z: Array) -> dict[str, Array]:
+        """Draws, from [n, size]."""
+        return self.unpack(self.constrain(z)[0])
+
+    def places(self, params: dict[str, Array]) -> Array:
+        """The inverse of `values`."""
+        return self.unconstrain(self.thetas(params))
+
+    def thetas(self, params: Mapping[str, Floats]) -> Floats:
+        """Draws, as [n, width]."""
+        return numpy_for(dict(params)).column_stack([params[p.name] for p in self.parameters])
+
+    def choices(self) -> dict[str, object]:
+        """What a fit rests on, beyond the arguments. It is saved even if the prior cannot be."""
+        return {"stretched": self.stretched}
+
+    def with_choices(self, choices: Mapping[str, Any]) -> Self:
+        return dataclasses.replace(self, stretched=choices.get("stretched", ()))
+
     def _maps(self) -> Iterator[tuple[maps.Map, int, Parameter]]:
         """Each map, the number of elements that it serves, and whose they are."""
         for parameter, support in zip(self.parameters, self.supports, strict=True):
@@ -145,6 +184,10 @@ class Prior(eqx.Module):
         free = [item for item in self._maps() if not isinstance(item[0], maps.Fixed)]
         curved = [p.rising or not isinstance(to_support, maps.Line) for to_support, _, p in free]
         return np.repeat(curved, [size for _, size, _ in free])
+
+    @property
+    def is_angle(self) -> np.ndarray:
+        return np.zeros(self.size, bool)
 
     def jacobian_constant(self) -> Real:
         return sum(size * maps.omitted(to_support) for to_support, size, _ in self._maps())
@@ -204,6 +247,11 @@ class Prior(eqx.Module):
             for p, support, own in zip(self.parameters, self.supports, keys, strict=True)
         ]
         return jnp.concatenate(columns, 1)
+
+    def scattered(self, key: rng.Key, count: int) -> Array:
+        """Values of `z` from which to look for modes."""
+        drawn = self.unconstrain(self.draw(key, count))
+        return jnp.where(jnp.isfinite(drawn), drawn, rng.normal(key, drawn.shape))
 
     @property
     def units(self) -> np.ndarray:

@@ -86,7 +86,7 @@ def _noise(batches: tuple[Batch, ...], theta: Array, eta: Array) -> tuple[Array,
     return jnp.array(by_batch), jnp.array(moved)
 
 
-def _beyond(found: Array, by_chance: Array) -> Array:
+def _beyond(found: Array, by_chance: Array | float) -> Array:
     """What is left of a square once twice the sd that chance would give is taken out."""
     return jnp.maximum(found**2 - 4 * by_chance, 0)
 
@@ -94,7 +94,7 @@ def _beyond(found: Array, by_chance: Array) -> Array:
 def _coverage(unreached: Array, outside: Array) -> tuple[Array, Array]:
     """A posterior mostly outside its design is not vouched for by any check at its own draws: it
     may have collapsed into a corner, where every function looks alike."""
-    share = jnp.mean(outside)
+    share = jnp.mean(outside, dtype=float)
     return jnp.maximum(jnp.mean(unreached), jnp.where(share > 0.5, share, 0)), share
 
 

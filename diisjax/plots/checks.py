@@ -26,6 +26,8 @@ def surrogate(fitted: Fit) -> Any:
     The first two parameters are shown. The others follow them along the posterior's ridge.
     """
     prior, names = fitted.model.prior, _columns(fitted)
+    if not prior.is_factorized:
+        raise InputError("This plot needs a dict as the prior. The report has the same errors.")
     z = fitted.design
     validation: Any = fitted.validation
     if z is None or validation is None:

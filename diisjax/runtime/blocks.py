@@ -118,7 +118,7 @@ def _in_threads(run: Callable[[int, int], Any], count: int) -> Any:
     """
     deadline.check()
     results = jax.tree.map(np.array, run(0, 0))  # Or each thread would compile its own.
-    workers, device, lock = min(_cores(), count), jax.config.jax_default_device, threading.Lock()
+    workers, device, lock = min(_cores(), count), jax.default_device.value, threading.Lock()
     claimed, done, is_stopped = 0, 0, False
 
     def work() -> None:

@@ -105,7 +105,9 @@ def test_the_plots_of_networks_of_items_and_of_trends(draws):
     assert [round(line.get_linewidth()) for line in axis.lines] == [7, pytest.approx(3.5, abs=0.5)]
 
     model = models.PointProcess([[0.5, 0.5]], UNIT_SQUARE, covariates={"x": lambda x, y: x})
-    image = diisjax.plots.trend(model, fixed_draws(model, [1, 2], draws.report)).axes[0].images[0]
+    image = (
+        diisjax.plots.trend(model, fixed_draws(model, [1, 2], draws.report)).axes[0].collections[0]
+    )
     assert image.get_array().max() == pytest.approx(np.exp(3), rel=0.01)
 
 

@@ -13,7 +13,7 @@ import diisjax
 from diisjax import InputError, InputWarning, models
 from diisjax.models import laws
 from diisjax.models.base import Posterior
-from diisjax.models.own.functions import parameters_for
+from diisjax.models.functions import parameters_for
 from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
 from diisjax.runtime import rng
@@ -71,7 +71,6 @@ REFUSED = {
     "point mass": lambda: mixed(dist.Delta(0.0), dist.Normal()),
     "improper part": lambda: mixed(dist.ImproperUniform(constraints.real, (), ()), dist.Normal()),
     "one to one": lambda: moved(dist.Normal(), transforms.AbsTransform()),
-    "own samples": lambda: dist.MixtureSameFamily(HALVES, dist.Uniform(TWO, TWO + 1)),
     "not a distribution": lambda: dist.Uniform(0.0, np.inf),
     "support": lambda: dist.Poisson(2.0),
 }

@@ -129,12 +129,12 @@ def test_hinges_follow_counts_that_vanish():
     model = models.ERGM(nx.path_graph(22), "edges + nodematch('kind', diff=TRUE)", nodes=kinds)
     z = GENERATOR(7).normal([-1.5, -3, -3, 0, 0], [0.15, 2, 2, 0.4, 0.4], (3, 128, 5))
     batches = tuple(
-        simulate(np.uint64(k), model, z[k], np.int64(2), 20, Chains(20, True)) for k in range(2)
+        simulate(np.uint64(k), model, z[k], np.int64(2), 20, Chains(20)) for k in range(2)
     )
     truth = np.asarray(model.log_normalizer(z[2]))
     quadratic = np.array([np.outer(*[np.append(1, point)] * 2).ravel() for point in z[2]])
     assert np.std(quadratic @ np.linalg.lstsq(quadratic, truth)[0] - truth) > 0.2
-    assert np.std(ridges.emulate(model, batches)(model, z[2]) - truth) < 0.06
+    assert np.std(ridges.emulate(model, batches, Chains(20))(model, z[2]) - truth) < 0.06
 
 
 def test_the_hinges_jacobian_is_the_derivative_of_their_gradients():
@@ -154,7 +154,7 @@ def test_gentle_hinges_take_up_a_misfit_in_all_directions_but_no_noise():
     def errors(height, x):
         truth = lambda x: x + height * jax.nn.sigmoid(x @ normals.T - 1) @ normals  # noqa: E731
         few = ridges._fit(x[:256], truth(x[:256]) + noise[:256], precision[:256])
-        many = ridges._refined(few, x, truth(x) + noise, precision)
+        many = ridges._refined(few, x, truth(x) + noise, precision, height > 0)
         return [jnp.std(shape.gradients(new) - truth(new)) for shape in (few, many)]
 
     few, many = errors(1.0, x)
@@ -168,7 +168,7 @@ def test_the_rows_covariance_mends_that_of_their_atoms():
     model = models.IsingNetwork(generator.random((600, 13)) < 0.5)
     spread = np.linalg.cholesky(np.linalg.inv(600 * np.cov(every_row((2,) * 13)[1].T)))
     z = generator.normal(size=(2, 64, 91)) @ spread.T
-    batch = simulate(np.uint64(0), model, z[0], np.int64(1), 10, Chains(10, True, 50))
+    batch = simulate(np.uint64(0), model, z[0], np.int64(1), 10, Chains(10, 50))
     mean = rows.emulate(model, (batch, batch), 1000).mean
     exactly = jax.jit(jax.grad(lambda x: model.log_normalizer(x).sum()))(z[1])
     offsets = z[1] - z[0].mean(0)
@@ -209,6 +209,11 @@ def test_varying_quadratic_holds_every_cubic_term_with_an_axis():
     np.testing.assert_allclose(mean(x), np.einsum("abc,ia,ib,ic->i", cubic, x, x, x) / 6, rtol=1e-5)
 
 
+def measured(runs):
+    centred = runs - runs.mean((1, 2), keepdims=True)
+    return mixing.measure_mixing(centred, centred.mean(2), np.False_)
+
+
 @pytest.mark.parametrize(("correlation", "ok"), [(0.0, True), (0.3, True), (0.8, False)])
 def test_autocorrelation_time(correlation, ok):
     runs = GENERATOR(5).normal(size=(500, 4, 200, 1))
@@ -216,7 +221,7 @@ def test_autocorrelation_time(correlation, ok):
         runs[:, :, t] = (
             correlation * runs[:, :, t - 1] + (1 - correlation**2) ** 0.5 * runs[:, :, t]
         )
-    found = mixing.measure_mixing(runs - runs.mean((1, 2), keepdims=True), np.False_)
+    found = measured(runs)
     assert found.autocorrelation == pytest.approx((1 + correlation) / (1 - correlation), rel=0.12)
     assert found.ok == ok
 
@@ -224,7 +229,7 @@ def test_autocorrelation_time(correlation, ok):
 def test_a_faint_trace_of_the_start_is_seen():
     runs = GENERATOR(6).normal(size=(64, 4, 32, 1))
     runs[:, 3] += 0.25
-    found = mixing.measure_mixing(runs - runs.mean((1, 2), keepdims=True), np.False_)
+    found = measured(runs)
     assert found.autocorrelation < 3
     assert not found.ok
 

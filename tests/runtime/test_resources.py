@@ -26,6 +26,7 @@ def slow_blocks(done):
 
 
 def test_an_interrupt_leaves_the_other_blocks_undone():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
         blocks._in_threads(slow_blocks(done := []), 1000)

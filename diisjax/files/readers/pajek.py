@@ -82,7 +82,7 @@ def read_pajek(source: Source, content: str) -> Ties:
             net = networks[-1]
             net.names, net.first_mode = (
                 {k + 1: str(k + 1) for k in range(int(rest[0]))},
-                int([*rest, 0][1]),
+                int([*rest, "0"][1]),
             )
             net.names |= {int(own[0]): node_name(own[1]) for _, own in lines if own[1:]}
         elif section in _OF_TIES:

@@ -94,7 +94,7 @@ def table(source: Source) -> Any:
     if hasattr(found, "dims"):  # A matrix with dimnames.
         found = found.to_pandas()
     if np.ma.isMaskedArray(found):
-        found = found.astype(float).filled(np.nan)
+        found = np.ma.filled(found.astype(float), np.nan)
     return pandas.DataFrame(found)
 
 
@@ -197,6 +197,6 @@ def image(source: Source) -> tuple[np.ndarray, Any] | None:
         values = np.ma.asarray(found.parts["v"])[::-1]
         source.limit("max_cells", values.size, "pixels")
         extent = [found.parts[axis].tolist() for axis in ("xrange", "yrange")]
-        return values.data if values.dtype == object else values.astype(float).filled(
-            np.nan
-        ), extent
+        if values.dtype == object:
+            return values.data, extent
+        return np.ma.filled(values.astype(float), np.nan), extent

@@ -7,8 +7,8 @@ import numpyro.distributions as dist
 
 from diisjax.models import checks
 from diisjax.models.answers.table import AnswerTable, coded, interactions_of, item_names
-from diisjax.models.laws import Parameter, Priors
-from diisjax.models.prior import Prior
+from diisjax.models.hierarchy import build_prior
+from diisjax.models.laws import GivenPrior, Parameter
 
 
 class IsingNetwork(AnswerTable):
@@ -23,7 +23,7 @@ class IsingNetwork(AnswerTable):
     """
 
     def __init__(
-        self, responses: Any, prior: Priors | None = None, *, names: Sequence[str] | None = None
+        self, responses: Any, prior: GivenPrior = None, *, names: Sequence[str] | None = None
     ) -> None:
         values = checks.numeric("responses", coded(responses), 2, gaps=True)
         self.items = item_names(responses, values.shape[1], names)
@@ -31,7 +31,7 @@ class IsingNetwork(AnswerTable):
         self._take_answers(values, 1.0 * (checks.two_valued("responses", values) > 0))
         parameters = [Parameter("threshold", self.items), interactions_of(self.items)]
         defaults = dict.fromkeys(("threshold", "interaction"), dist.Normal(0.0, 2.5))
-        self.prior, self.lowest = Prior.build(parameters, defaults, prior), 0.0
+        self.prior, self.lowest = build_prior(parameters, defaults, prior), 0.0
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

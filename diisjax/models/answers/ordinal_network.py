@@ -8,8 +8,8 @@ import numpyro.distributions as dist
 
 from diisjax.models import checks, codes, labels
 from diisjax.models.answers.table import AnswerTable, coded, interactions_of, item_names
-from diisjax.models.laws import Parameter, Priors
-from diisjax.models.prior import Prior
+from diisjax.models.hierarchy import build_prior
+from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Floats, Ints
@@ -83,7 +83,7 @@ class OrdinalNetwork(AnswerTable):
     def __init__(
         self,
         responses: Any,
-        prior: Priors | None = None,
+        prior: GivenPrior = None,
         *,
         names: Sequence[str] | None = None,
         lowest: Any = None,
@@ -117,7 +117,7 @@ class OrdinalNetwork(AnswerTable):
             "threshold": dist.Normal(0.0, np.array([5.0 * k for _, k in steps])),
             "interaction": dist.Normal(0.0, 1.0),
         }
-        self.prior = Prior.build(parameters, defaults, prior)
+        self.prior = build_prior(parameters, defaults, prior)
 
     @property
     def scale(self) -> dict[str, Any]:

@@ -75,7 +75,7 @@ def _warn_of_items(values: Floats, items: Sequence[str]) -> None:
         notice(f"Nobody answered {items[item]!r}, so its parameters follow the prior. Drop it.")
     varied = np.flatnonzero(np.fmax.reduce(values, 0) > np.fmin.reduce(values, 0))
     seen: dict[bytes, int] = {}
-    for item in varied if len(values) >= _FEW_ROWS else ():
+    for item in varied.tolist() if len(values) >= _FEW_ROWS else ():
         if (first := seen.setdefault(values[:, item].tobytes(), item)) != item:
             notice(
                 f"{items[first]!r} and {items[item]!r} have the same answers throughout, so only "

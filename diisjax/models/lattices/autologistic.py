@@ -9,9 +9,10 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks, codes, graphs, labels
+from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices.sites import Sites
 from diisjax.models.lattices.spins import SpinModel, pair_sum
-from diisjax.models.laws import Parameter, Priors
+from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError
@@ -65,7 +66,7 @@ class Autologistic(SpinModel):
         y: Any,
         graph: Any,
         covariates: Any = None,
-        prior: Priors | None = None,
+        prior: GivenPrior = None,
         *,
         names: Sequence[str] | None = None,
     ) -> None:
@@ -108,7 +109,7 @@ class Autologistic(SpinModel):
             "coef": dist.Normal(np.zeros(len(columns)), _coefficient_scales(self.covariates)),
             "coupling": dist.Normal(0.0, 1.0),
         }
-        self.prior = Prior.build(parameters, defaults, prior)
+        self.prior = build_prior(parameters, defaults, prior)
         self.is_held = False
 
     @property

@@ -7,9 +7,10 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks
+from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices.sites import Sites
 from diisjax.models.lattices.spins import SpinModel, mean_field
-from diisjax.models.laws import Parameter, Priors, numbered
+from diisjax.models.laws import GivenPrior, Parameter, numbered
 from diisjax.models.prior import Prior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import numpy_for
@@ -33,7 +34,7 @@ class AutologisticChain(SpinModel):
     observed: Any
     prior: Prior
 
-    def __init__(self, y: Any, prior: Priors | None = None) -> None:
+    def __init__(self, y: Any, prior: GivenPrior = None) -> None:
         self.spins = checks.two_valued("y", values := checks.numeric("y", y, 1))
         if len(self.spins) < 2:
             raise InputError("y has one value, but a chain needs at least two.")
@@ -41,7 +42,7 @@ class AutologisticChain(SpinModel):
         self.observed = checks.spoiled(_statistics(self.spins), values)
         parameters = [Parameter("field"), Parameter("coupling", numbered(len(self.spins) - 1))]
         defaults = {"field": dist.Uniform(-1.0, 1.0), "coupling": dist.Uniform(0.0, 1.0)}
-        self.prior = Prior.build(parameters, defaults, prior)
+        self.prior = build_prior(parameters, defaults, prior)
         self.unseen, self.is_held = None, False
 
     @property

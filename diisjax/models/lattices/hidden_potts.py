@@ -13,12 +13,13 @@ from jax import Array
 from diisjax.models import codes
 from diisjax.models.abilities import Anchored, SelfStarting
 from diisjax.models.base import Model, Step, Traits
+from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices import colours
 from diisjax.models.lattices.potts import Potts
 from diisjax.models.lattices.segmentations import best_mode
 from diisjax.models.lattices.sited import SitedModel, read_lattice
 from diisjax.models.lattices.sites import Sites
-from diisjax.models.laws import Parameter, Priors, numbered
+from diisjax.models.laws import GivenPrior, Parameter, numbered
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
@@ -236,7 +237,7 @@ class HiddenPotts(_Image, SelfStarting):
         self,
         image: Any,
         n_colors: int,
-        prior: Priors | None = None,
+        prior: GivenPrior = None,
         *,
         periodic: bool = False,
         mask: Any = None,
@@ -269,7 +270,7 @@ class HiddenPotts(_Image, SelfStarting):
             "mean": dist.Normal(pixels.min() + extent / 2, extent / 2),
             "sd": dist.LogNormal(np.log(extent / (4 * n_colors)), 1.0),
         }
-        self.prior = Prior.build(parameters, defaults, prior)
+        self.prior = build_prior(parameters, defaults, prior)
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

@@ -8,10 +8,11 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks
+from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices.sited import read_lattice
 from diisjax.models.lattices.sites import total
 from diisjax.models.lattices.spins import SpinModel, mean_field, pair_sum
-from diisjax.models.laws import Parameter, Priors
+from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.prior import Prior
 from diisjax.runtime.staging import numpy_for
 
@@ -32,14 +33,14 @@ class Ising(SpinModel):
     prior: Prior
 
     def __init__(
-        self, lattice: Any, prior: Priors | None = None, periodic: bool = False, *, mask: Any = None
+        self, lattice: Any, prior: GivenPrior = None, periodic: bool = False, *, mask: Any = None
     ) -> None:
         values, self.unseen, self.sites = read_lattice("lattice", lattice, periodic, mask)
         self.spins = checks.two_valued("lattice", values)
         totals = [self.spins.sum(), pair_sum(self.sites, self.spins)]
         self.observed = checks.spoiled(numpy_for(totals).stack(totals), values)
         defaults = {"field": dist.Normal(0.0, 2.0), "coupling": dist.Normal(0.0, 1.0)}
-        self.prior = Prior.build([Parameter("field"), Parameter("coupling")], defaults, prior)
+        self.prior = build_prior([Parameter("field"), Parameter("coupling")], defaults, prior)
         self.is_held = False
 
     @property

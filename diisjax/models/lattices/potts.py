@@ -12,9 +12,10 @@ from jax import Array
 from diisjax.models import checks
 from diisjax.models.abilities import Anchored
 from diisjax.models.base import Step, Traits
+from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices import colours
 from diisjax.models.lattices.sited import SitedModel, read_lattice
-from diisjax.models.laws import Parameter, Priors
+from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
@@ -62,7 +63,7 @@ class Potts(SitedModel, Anchored):
         labels: Any,
         n_colors: int,
         periodic: bool = False,
-        prior: Priors | None = None,
+        prior: GivenPrior = None,
         *,
         mask: Any = None,
     ) -> None:
@@ -75,7 +76,7 @@ class Potts(SitedModel, Anchored):
         own, other, real = self.sites.pairs(labels.ravel())
         self.observed = checks.spoiled(xp.array([((own == other) & real).sum() / 2]), labels)
         defaults = {"coupling": dist.HalfNormal(2 * self._critical)}
-        self.prior = Prior.build([Parameter("coupling")], defaults, prior)
+        self.prior = build_prior([Parameter("coupling")], defaults, prior)
         self.is_held = self.is_latent = False
 
     @property

@@ -10,7 +10,8 @@ from jax import Array
 
 from diisjax.models import checks
 from diisjax.models.base import MOST_PARAMETERS
-from diisjax.models.laws import Parameter, Priors
+from diisjax.models.hierarchy import build_prior
+from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.networks import catalogue, kinds
 from diisjax.models.networks.arguments import Network, check_count
 from diisjax.models.networks.space import Space
@@ -96,7 +97,7 @@ def _is_offset(call: Call) -> bool:
 
 
 def read_formula(
-    text: str, net: Network, space: Space, offset_coef: Any = None, prior: Priors | None = None
+    text: str, net: Network, space: Space, offset_coef: Any = None, prior: GivenPrior = None
 ) -> tuple[Formula, Prior]:
     calls = parse_calls(text, "formula", catalogue.check_name)
     found = [catalogue.build(call, net) for call in calls if not _is_offset(call)]
@@ -125,4 +126,4 @@ def read_formula(
     if decays:
         parameters.append(Parameter("decay", tuple(decays), lowest=0))
         defaults["decay"] = dist.LogNormal(-0.5, 0.75)  # From 0.14 to 2.6, as published ones are.
-    return formula, Prior.build(parameters, defaults, prior)
+    return formula, build_prior(parameters, defaults, prior)

@@ -22,7 +22,7 @@ from diisjax.models.abilities import (
     Summable,
 )
 from diisjax.models.base import FEW_LANES, MANY_LANES, Model, Step, Traits
-from diisjax.models.laws import Priors
+from diisjax.models.laws import GivenPrior
 from diisjax.models.networks import (
     goodness,
     independent,
@@ -100,7 +100,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Pre
         self,
         graph: Any,
         formula: str = "edges",
-        prior: Priors | None = None,
+        prior: GivenPrior = None,
         *,
         nodes: Any = None,
         edge_covariates: Mapping[str, Any] | None = None,

@@ -6,30 +6,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks
-from diisjax.models.abilities import Anchored, SelfStarting
+from diisjax.models.abilities import Anchored, HandWritten, SelfStarting
 from diisjax.models.base import Step, Traits
-from diisjax.models.laws import Priors
+from diisjax.models.functions import Function, Params
+from diisjax.models.laws import Priors, Program
 from diisjax.models.own import pairing
-from diisjax.models.own.functions import Function, Params, parameters_for
+from diisjax.models.own.parameters import own_prior
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Floats
-
-
-def _centre(distribution: dist.Distribution) -> Any:
-    """Roughly the middle of a prior; `Prior.starting_point` moves it into the support."""
-    try:
-        centre = jnp.nan_to_num(distribution.mean, posinf=1.0, neginf=-1.0)
-    except NotImplementedError:
-        centre = jnp.zeros(())
-    return jnp.broadcast_to(centre, distribution.shape())
+from diisjax.runtime.types import Bools, Floats
 
 
 def _widened(data: Any) -> Any:
@@ -49,14 +40,15 @@ def _fitting_type(data: Any, step: Any, params: Params) -> Any:
     return wide.astype(int) if wide.dtype == bool and moved.dtype.kind in "iu" else wide
 
 
-class Custom(Anchored, SelfStarting):
+class Custom(Anchored, SelfStarting, HandWritten):
     """Your own model, from a simulator step and either its statistics or its log likelihood.
 
     The functions must be traceable by JAX. `params` is a dict like `prior`; `y` is like `data`.
 
     Args:
         data: one array.
-        prior: a NumPyro distribution for each parameter. Its shape is the parameter's.
+        prior: a NumPyro distribution for each parameter. Its shape is the parameter's. Or a
+            NumPyro model, whose sites are the parameters and hyperparameters.
         step: `step(key, params, y)`, a new `y` from a Markov chain that leaves the model
             invariant. It should be about one sweep; an exact draw is fine too.
         statistics: `statistics(y)`, the vector S in log f = eta . S.
@@ -67,10 +59,12 @@ class Custom(Anchored, SelfStarting):
         starts: two data sets at opposite extremes. Chains start there as well as at the data,
             which lets the report see phases that `step` cannot leave.
         known: `(params, log_c)`, a point where log C is known. Only `evidence` needs it.
+        fixed: True for each value of `data` that the model takes as given, and `step` leaves alone.
     """
 
     values: Any
     starts: Any
+    fixed: Bools
     first_guess: Any
     observed: Any
     prior: Prior
@@ -84,7 +78,7 @@ class Custom(Anchored, SelfStarting):
     def __init__(
         self,
         data: Any,
-        prior: Priors,
+        prior: Priors | Program,
         step: Callable[[Array, Params, Array], Array],
         *,
         statistics: Callable[[Array], Array] | None = None,
@@ -93,18 +87,18 @@ class Custom(Anchored, SelfStarting):
         guess: Mapping[str, Any] | None = None,
         starts: Sequence[Any] | None = None,
         known: tuple[Mapping[str, Any], Any] | None = None,
+        fixed: Bools = False,
     ) -> None:
         if (statistics is None) == (log_likelihood is None) or (natural and log_likelihood):
             raise InputError("Give either statistics= (and perhaps natural=), or log_likelihood=.")
-        if not isinstance(prior, Mapping) or not prior:
-            raise InputError("prior must be a dict with a NumPyro distribution for each parameter.")
-        shapes = {
-            name: law.shape() if isinstance(law, dist.Distribution) else ()
-            for name, law in prior.items()
-        }
-        self.prior = Prior.build(parameters_for(shapes), {}, prior)
-        centres = {name: _centre(law) for name, law in prior.items() if name not in (guess or {})}
-        self.first_guess = self.prior.pack({**centres, **(guess or {})})
+
+        def read(params: Params) -> object:
+            """Hyperparameters are those that the model does not touch."""
+            y = _widened(data.toarray() if hasattr(data, "toarray") else data)
+            moved = step(jax.random.key(0), params, y)
+            return moved, natural and natural(params), log_likelihood and log_likelihood(params, y)
+
+        self.prior, self.first_guess = own_prior(prior, guess, read)
         params, key = self.prior.unpack(self.first_guess), jax.random.key(0)
         self.known = known and (self.prior.pack(known[0]), checks.numeric("known", known[1], 0))
         self.order = None
@@ -116,6 +110,9 @@ class Custom(Anchored, SelfStarting):
         if extremes.shape != (2, *y.shape):
             raise InputError(f"starts must be two arrays of the data's shape, {y.shape}.")
         self.starts = extremes.astype(y.dtype)
+        if np.ndim(fixed) and np.shape(fixed) != y.shape:
+            raise InputError(f"fixed must have the data's shape, {y.shape}, not {np.shape(fixed)}.")
+        self.fixed = np.broadcast_to(np.asarray(fixed, bool), y.shape)
         self.user_step = Function.of("step", step, key, params, y)
         self.user_statistics = statistics and Function.of("statistics", statistics, y)
         self.user_natural = natural and Function.of("natural", natural, params)
@@ -176,7 +173,7 @@ class Custom(Anchored, SelfStarting):
         if self.user_natural is not None:
             return self.user_natural(self.prior.unpack(theta)).ravel()
         if not self.is_exponential:
-            return self.prior.unconstrain(theta)
+            return self.prior.ranges.unconstrain(theta)
         return theta if self.order is None else theta[self.order]
 
     def prepared(self, key: rng.Key, team: Team) -> tuple["Custom", float]:
@@ -203,7 +200,15 @@ class Custom(Anchored, SelfStarting):
         if self.user_log_likelihood is None:
             return eta @ statistics
         y = statistics.reshape(self.values.shape).astype(self.values.dtype)
-        return self.user_log_likelihood(self.prior.unpack(self.prior.constrain(eta)[0]), y)
+        return self.user_log_likelihood(self.prior.unpack(self.prior.ranges.constrain(eta)[0]), y)
+
+    def frozen_share(self, has_moved: Array, theta: Array) -> Array:
+        """Values that are all alike, as on a network's diagonal, may well be meant to stay."""
+        is_still, y = ~has_moved & ~self.fixed, jnp.asarray(self.values)
+        levelled = jnp.where(is_still, y.ravel()[jnp.argmax(is_still)], y)
+        slope = lambda y: jax.grad(self.energy)(self.natural(theta), self._summarize(y))  # noqa: E731
+        matters = jnp.any(slope(levelled) != slope(y)) | ~has_moved.any()
+        return matters * is_still.mean(dtype=float)
 
     def initial(self, key: rng.Key, start: Array) -> Array:
         return jnp.stack([self.values, self.values, *self.starts])[start]

@@ -10,7 +10,7 @@ from jax import Array
 
 from diisjax.models import checks
 from diisjax.models.base import Posterior
-from diisjax.models.own.functions import Function, Params, parameters_for
+from diisjax.models.functions import Function, Params, parameters_for
 from diisjax.models.prior import Prior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced

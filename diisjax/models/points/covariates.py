@@ -13,11 +13,12 @@ from diisjax.models.points.pixels import COARSE, FINE, Pixels, rasterize
 from diisjax.models.points.rasters import Raster, read_raster, with_slivers_filled
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import TINY
+from diisjax.runtime.types import Floats
 
 if TYPE_CHECKING:
     from shapely import Geometry
 
-Covariate = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Covariate = Callable[[np.ndarray, np.ndarray], Floats]
 _MOST_NODES = 4096  # Of the quadrature. More would slow the exact likelihood, to no visible gain.
 _FINEST = 0.02  # The side of a bin of covariates, in sd.
 _MOST_REFINED = 16  # Times the pixels, for a function with thin features.
@@ -93,7 +94,7 @@ def sample(covariates: Mapping[str, Covariate], window: "Geometry", points: np.n
     A function has no pixels. It is sampled finely, and more finely if that misses something.
     """
     rasters = {name: one for name, one in covariates.items() if isinstance(one, Raster)}
-    has_function, thin = len(rasters) < len(covariates), []
+    has_function, thin = len(rasters) < len(covariates), list[str]()
     for count in (FINE, _MOST_REFINED * FINE) if has_function else (COARSE * bool(rasters),):
         pixels = rasterize(window, count, [raster.edges for raster in rasters.values()])
         found, thin = Sampled(pixels, {}, {}), []

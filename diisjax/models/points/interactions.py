@@ -73,6 +73,7 @@ class Interaction(eqx.Module):
 
     may_attract: ClassVar[bool] = False  # Whether a process exists with gamma above 1.
     counts_neighbours: ClassVar[bool] = False  # Whether it asks how many each point has.
+    cost: ClassVar[float] = 1.0  # Of a sweep, beside Strauss's.
 
     @property
     @abc.abstractmethod
@@ -141,6 +142,7 @@ class Geyer(Interaction):
     saturation: Any
     may_attract: ClassVar[bool] = True
     counts_neighbours: ClassVar[bool] = True
+    cost: ClassVar[float] = 4.0
 
     @property
     def reach(self) -> Any:
@@ -168,6 +170,7 @@ class AreaInter(Interaction):
 
     radius: Any
     may_attract: ClassVar[bool] = True
+    cost: ClassVar[float] = 16.0
 
     @property
     def reach(self) -> Any:
@@ -175,12 +178,12 @@ class AreaInter(Interaction):
 
     def _spans(self, x: Any, y: Any, rows: Any) -> tuple[Any, Any]:
         """The first lattice column that the disc covers in each row, and the one past its last."""
-        xp, scale = numpy_for(x), _DISC / self.radius
+        xp, scale = numpy_for(x), (_DISC / self.radius).astype(x.dtype)
         half = xp.sqrt(xp.maximum(_DISC**2 - (rows - y * scale) ** 2, 0))
         return xp.ceil(x * scale - half), xp.ceil(x * scale + half)
 
     def _corner(self, value: Any) -> Any:
-        return numpy_for(value).ceil(value * _DISC / self.radius - _DISC)
+        return numpy_for(value).ceil(value * (_DISC / self.radius).astype(value.dtype) - _DISC)
 
     def total(self, points: Any, marks: Any) -> Any:
         rows = self._corner(points[:, 1:]) + np.arange(_ROWS)
@@ -193,12 +196,12 @@ class AreaInter(Interaction):
         return np.array([twice / (math.pi * _DISC**2)])
 
     def change(self, near: Near) -> Array:
-        own_x, own_y = (value.astype(float)[:, None] for value in near.own[:2])
-        left, rows = self._corner(own_x), self._corner(own_y) + np.arange(_ROWS)
+        own_x, own_y = (value[:, None] for value in near.own[:2])
+        left, rows = self._corner(own_x), self._corner(own_y) + np.arange(_ROWS, dtype=np.float32)
 
         def disc(x: Array, y: Array) -> Array:
-            ends = (jnp.clip(end - left, 0, _ROWS).astype(int) for end in self._spans(x, y, rows))
-            start, stop = (jnp.left_shift(1, end) for end in ends)
+            ends = (jnp.clip(end - left, 0, _ROWS) for end in self._spans(x, y, rows))
+            start, stop = (jnp.left_shift(np.int32(1), end.astype(jnp.int32)) for end in ends)
             return stop - start
 
         is_close, xs, ys = (
@@ -210,16 +213,18 @@ class AreaInter(Interaction):
             """As bits: XLA hands a sum of floats to a library, which a native loop cannot call."""
             bits = jnp.where(slots == slot, lax.bitcast_convert_type(run, jnp.int32), 0)
             total = bits.sum(1, keepdims=True, dtype=jnp.int32)
-            return lax.bitcast_convert_type(total, jnp.float32).astype(float)
+            return lax.bitcast_convert_type(total, jnp.float32)
 
         def add_next(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             slot = jnp.where(is_close & (slots > carry[0]), slots, len(slots)).min(1, keepdims=True)
             x, y = (picked(run, slot) for run in (xs, ys))
             return slot, carry[1] | jnp.where(slot < len(slots), disc(x, y), 0)
 
-        none = (jnp.full(left.shape, -1, jnp.int32), jnp.zeros(rows.shape, int))
+        none = (jnp.full(left.shape, -1, jnp.int32), jnp.zeros(rows.shape, jnp.int32))
         twice = loop(tallies([is_close])[0].max(), add_next, none)[1] & disc(own_x, own_y)
-        return lax.population_count(twice).sum(1, keepdims=True) / (math.pi * _DISC**2)
+        return lax.population_count(twice).sum(1, keepdims=True, dtype=jnp.int32).astype(float) / (
+            math.pi * _DISC**2
+        )
 
 
 Found = tuple[Interaction, list[str]]  # With a label for each gamma.

@@ -133,7 +133,7 @@ class PatternModel(Capped, Anchored, Presentable):
         """Clusters form and dissolve slowly."""
         grid, attracts = self.grid, self.interaction.may_attract
         searched = min(grid.columns, 3) * min(grid.rows, 3) * grid.depth
-        cost = grid.slots * (0.03 + 2e-4 * searched) * (1 + 3 * attracts)
+        cost = grid.slots * (0.03 + 2e-4 * searched) * self.interaction.cost
         is_large = self.capacity * (1 + 7 * attracts) > _MANY_SLOTS
         return Traits(cost, FEW_LANES if is_large else MANY_LANES, 256)
 

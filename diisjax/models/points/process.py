@@ -12,7 +12,8 @@ from jax import Array
 
 from diisjax.models import checks, labels
 from diisjax.models.abilities import Summable
-from diisjax.models.laws import Parameter, Priors
+from diisjax.models.hierarchy import build_prior
+from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.points import covariates as trend
 from diisjax.models.points import windows
 from diisjax.models.points.cells import Grid
@@ -104,7 +105,7 @@ class PointProcess(PatternModel, Summable):
         interaction: str = "Poisson()",
         covariates: Mapping[str, Any] | None = None,
         marks: Any = None,
-        prior: Priors | None = None,
+        prior: GivenPrior = None,
         *,
         capacity: int | None = None,
     ) -> None:
@@ -154,7 +155,7 @@ class PointProcess(PatternModel, Summable):
             is_free = self.interaction.may_attract or self.interaction.has_core
             parameters.append(Parameter("gamma", tuple(gammas), 0, np.inf if is_free else 1))
             defaults["gamma"] = dist.LogNormal(0.0, 1.0) if is_free else dist.Uniform(0.0, 1.0)
-        self.prior = Prior.build(parameters, defaults, prior)
+        self.prior = build_prior(parameters, defaults, prior)
 
     @property
     def mark_kinds(self) -> int:

@@ -51,7 +51,7 @@ def _from_pair(name: str, cells: Any, extent: Any) -> tuple[np.ndarray, list[np.
     if extent.size != 4 or not np.ptp(extent.reshape(2, 2), axis=1).all():
         raise InputError(f"The extent of {name!r} must be [[x0, x1], [y0, y1]].")
     (x0, x1, y0, y1), (rows, columns) = extent.ravel(), cells.shape
-    edges = [np.linspace(*sorted((x0, x1)), columns + 1), np.linspace(*sorted((y0, y1)), rows + 1)]
+    edges = [np.sort(np.linspace(x0, x1, columns + 1)), np.sort(np.linspace(y0, y1, rows + 1))]
     return cells[:: -1 if y0 < y1 else 1, :: 1 if x0 < x1 else -1], edges
 
 

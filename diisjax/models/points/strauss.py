@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from diisjax.models import checks
 from diisjax.models.abilities import ImportanceSampled
-from diisjax.models.laws import Parameter, Priors
+from diisjax.models.hierarchy import build_prior
+from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.points import interactions, windows
 from diisjax.models.points.cells import Grid
 from diisjax.models.points.pattern_model import (
@@ -53,7 +54,7 @@ class Strauss(PatternModel, ImportanceSampled):
         points: Any,
         radius: Any,
         window: Any,
-        prior: Priors | None = None,
+        prior: GivenPrior = None,
         *,
         capacity: int | None = None,
     ) -> None:
@@ -75,7 +76,7 @@ class Strauss(PatternModel, ImportanceSampled):
             "beta": dist.LogNormal(xp.log((count + 1) / self.area), 1.5),
             "gamma": dist.Uniform(0.0, 1.0),
         }
-        self.prior = Prior.build(parameters, defaults, prior)
+        self.prior = build_prior(parameters, defaults, prior)
 
     @property  # type: ignore[misc]
     def region(self) -> Region:  # type: ignore[override]

@@ -43,7 +43,7 @@ class Tiles(NamedTuple):
 
     @property
     def shares(self) -> Array:
-        """Of each cell's area. A cell outside the window counts one tile, in which no point fits."""
+        """Of each cell's area. One outside the window counts a tile, where no point fits."""
         return jnp.maximum(self.counts, 1) / self.side**2
 
     def place(self, grid: Grid, uniforms: Array) -> list[Array]:

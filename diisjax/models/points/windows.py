@@ -122,7 +122,8 @@ def check_systems(inputs: Mapping[str, object], bounds: Sequence[float] | None =
     systems = {
         name: system
         for name, one in inputs.items()
-        if hasattr(system := getattr(getattr(one, "rio", one), "crs", None), "is_geographic")
+        if (system := getattr(getattr(one, "rio", one), "crs", None)) is not None
+        and hasattr(system, "is_geographic")
     }
     codes = {name: code for name, system in systems.items() if (code := system.to_epsg())}
     if len(set(codes.values())) > 1:

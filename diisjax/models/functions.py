@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from diisjax.models.laws import Parameter, numbered
 from diisjax.runtime.errors import InputError
@@ -27,8 +28,11 @@ class Function(eqx.Module):
         converted, closed_over = jax.closure_convert(function, *example)
         return cls(converted if closed_over else function, closed_over)
 
-    def __call__(self, *args: Any) -> Array:
-        return jnp.asarray(self.call(*args, *self.closed_over))
+    def whole(self, *args: PyTree) -> PyTree:
+        return self.call(*args, *self.closed_over)
+
+    def __call__(self, *args: PyTree) -> Array:
+        return jnp.asarray(self.whole(*args))
 
     def shape(self, *example: Any) -> tuple[int, ...]:
         return tuple(jax.eval_shape(lambda *args: self(*args), *example).shape)
