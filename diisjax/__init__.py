@@ -20,10 +20,12 @@ with _collector_paused():
     from diisjax.inference.fitting import Fit, fit, refine
     from diisjax.inference.gradients import expectation, log_density, log_likelihood
     from diisjax.inference.paper import paper_settings
-    from diisjax.inference.predictive import PredictiveCheck, impute, predict, predictive_check
+    from diisjax.inference.predictive import PredictiveCheck, predictive_check
     from diisjax.inference.report import Report
     from diisjax.inference.sampling import sample
     from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
+    from diisjax.inference.simulating import impute, predict, simulate
+    from diisjax.models.selection import SpikeAndSlab
     from diisjax.runtime import ranks as _ranks
     from diisjax.runtime.cache import use_cache
     from diisjax.runtime.errors import InputError, InputWarning, UntrustedWarning
@@ -45,6 +47,7 @@ __all__ = [
     "Radii",
     "Report",
     "Settings",
+    "SpikeAndSlab",
     "UntrustedWarning",
     "compare",
     "evidence",
@@ -61,6 +64,7 @@ __all__ = [
     "predictive_check",
     "refine",
     "sample",
+    "simulate",
     "use_cache",
 ]
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from diisjax.files.schema import BY_NAME
+from diisjax.models.networks.neighbours import to_sparse
+from diisjax.models.networks.starts import log_odds
 from diisjax.models.points.region import Axis
 from diisjax.models.supports import settle
 
@@ -32,7 +34,16 @@ def _report(old: Fields) -> Fields:
     return bound | unchecked | {"cut_short": never}
 
 
+def _ergm(old: Fields) -> Fields:
+    space, unseen = old["space"], np.zeros((0, 2), int) if old["unseen"] is None else old["unseen"]
+    ties = to_sparse(old["starts"].tables[0], space.nodes)
+    return {"log_odds": log_odds(old["formula"], space, ties, unseen), "collection": None}
+
+
 _ADDED: dict[str, Callable[[Fields], Fields]] = {
+    "dyad space": lambda _: dict.fromkeys(("sizes", "conserved", "listed")),
+    "ergm": _ergm,
+    "matrix term": lambda _: {"first": None},
     "prior": _prior,
     "region": _region,
     "report": _report,

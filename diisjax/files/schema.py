@@ -12,12 +12,14 @@ from diisjax.inference.fitting import Fit
 from diisjax.inference.report import Report
 from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
 from diisjax.models.answers.sums import Gaps
+from diisjax.models.joint.sharing import Sharing
 from diisjax.models.lattices.sites import Sites
 from diisjax.models.laws import Parameter
-from diisjax.models.networks import kinds
+from diisjax.models.networks import kinds, motifs
 from diisjax.models.networks.census import Census
 from diisjax.models.networks.formula import Formula
 from diisjax.models.networks.independent import Pairs
+from diisjax.models.networks.several import Collection
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.toggles import Networks
 from diisjax.models.points import interactions
@@ -25,6 +27,7 @@ from diisjax.models.points.cells import Grid
 from diisjax.models.points.covariates import Quadrature
 from diisjax.models.points.region import Axis, Region
 from diisjax.models.prior import Prior
+from diisjax.models.selection import Selection, Spike
 from diisjax.models.supports import Support
 from diisjax.normalizer import means
 from diisjax.normalizer.gp import GP
@@ -36,6 +39,8 @@ from diisjax.samplers.chains import OwnChains
 from diisjax.samplers.choice import Either
 from diisjax.samplers.hamiltonian import Frame
 from diisjax.samplers.perfect import Rejection, Split
+from diisjax.samplers.selecting import SelectingChains
+from diisjax.samplers.spikes import Sheared
 from diisjax.samplers.transport import Transport
 
 FORMAT = 3
@@ -80,6 +85,8 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "split chain": (Split, "transport shells annuli points margin"),
     "own chains": (OwnChains, "frame starts moves distances roughness"),
     "either sampler": (Either, "first second uses_second"),
+    "selecting chains": (SelectingChains, "frame starts moves"),
+    "sheared frame": (Sheared, "mean shear factor precision slope share"),
     "frame": (Frame, "mean factor steps"),
     "transport": (Transport, "shift scale factor log_slopes"),
     "shells": (Shells, "radii power span diffeomorphism"),
@@ -89,8 +96,12 @@ _KINDS: dict[str, tuple[Any, str]] = {
     ),
     # Models.
     "prior": (Prior, "distributions supports parameters logit stretched defaulted"),
+    "selection": (Selection, "distributions supports parameters logit stretched defaulted spikes"),
+    "spike": (Spike, "probability weight chosen"),
     "support": (Support, "low high centre scale runs is_proper"),
     "parameter": (Parameter, "name labels lowest highest rising"),
+    "joint": (models.Joint, "members sharing prior names moved"),
+    "sharing": (Sharing, "parameters differ positive count"),
     "normal gamma": (models.NormalGamma, "y observed prior"),
     "sites": (Sites, "neighbours site_of_slot slot_of_site is_site branching chunk lattice"),
     "ising": (models.Ising, f"spins {_SITED}"),
@@ -116,10 +127,12 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "census": (Census, "statistics counts"),
     "ergm": (
         models.ERGM,
-        "formula space starts pulls densest unseen sums bases census observed prior is_held",
+        "formula space starts pulls densest unseen sums bases census observed prior is_held "
+        "log_odds collection",
     ),
+    "collection": (Collection, "names sizes carried"),
     "formula": (Formula, "terms:kinds offsets first_decays labels curves"),
-    "dyad space": (Space, "group members first count directed is_two_mode"),
+    "dyad space": (Space, "group members first count directed is_two_mode sizes conserved listed"),
     "networks": (Networks, "tables statistics"),
     "independent pairs": (Pairs, "statistics counts"),
     "joined terms": (kinds.Joined, "parts summed"),
@@ -127,7 +140,13 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "matching term": (kinds.Matching, "level statistic count"),
     "mixing term": (kinds.Mixing, "level statistic count"),
     "difference term": (kinds.Difference, "values power action"),
-    "matrix term": (kinds.Matrix, "values"),
+    "matrix term": (kinds.Matrix, "values first"),
+    "product term": (kinds.Product, "left right"),
+    "triads term": (motifs.Triads, "table thirds"),
+    "isolated ties term": (motifs.IsolatedTies, ""),
+    "cycles term": (motifs.Cycles, "length"),
+    "term within levels": (motifs.Within, "kind level"),
+    "weighted term": (motifs.Weighted, "kind shares"),
     "reciprocity term": (kinds.Reciprocity, "weight is_mutual"),
     "degree term": (kinds.Degree, "values weights side"),
     "partners term": (kinds.Partners, "tied untied among first second"),

@@ -150,7 +150,8 @@ def _with_model(fitted: Fit, saved: dict[str, Any], model: Any, path: PathLike) 
         name: value for name, value in saved["choices"].items() if name not in model.prior.choices()
     }
     with contextlib.suppress(KeyError):  # Another kind of prior, as the fingerprint will show.
-        model = model.replaced(prior=model.prior.with_choices(saved["choices"]), **own)
+        model = model.replaced(prior=model.prior.with_choices(saved["choices"]))
+        model = model.with_choices(own) if isinstance(model, SelfStarting) else model
     given = _fingerprint(model)
     is_same = (given["parameters"], len(given["values"])) == (
         saved["parameters"],

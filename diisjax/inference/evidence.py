@@ -22,6 +22,7 @@ from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
 from diisjax.runtime.types import Communicator, Flag, Real
+from diisjax.samplers.selecting import SelectingChains
 
 _DRAWS = 4096  # At least; half shape a normal, and half are set against it.
 _DRAWS_A_PARAMETER = 40  # A rougher normal would overlap too little with the posterior.
@@ -75,8 +76,8 @@ def _cloud(key: rng.Key, prior: Prior, params: dict[str, Array]) -> tuple[Array,
 
 
 def _evaluate(block: Array, target: Target, z: Array) -> Array:
-    values = target(lax.dynamic_slice_in_dim(z, block * _BLOCK, _BLOCK))
-    return jnp.maximum(values + target.model.prior.jacobian_constant(), -1e300)
+    own, prior = lax.dynamic_slice_in_dim(z, block * _BLOCK, _BLOCK), target.model.prior
+    return jnp.maximum(target(own) + prior.log_spikes(own) + prior.jacobian_constant(), -1e300)
 
 
 @stage()
@@ -106,11 +107,7 @@ def _surrogate_at(surrogate: Surrogate, model: Model, theta: Array) -> Array:
 @stage()
 def _log_constants(model: Model) -> Array:
     """Of the data's base measure, and of a prior that was cut down to rising elements."""
-    total = jnp.asarray(
-        model.log_base()
-        if isinstance(model, abilities.Anchored) and not abilities.held(model)
-        else 0.0
-    )
+    total = jnp.asarray(0.0 if abilities.held(model) else abilities.log_base(model))
     for parameter in (p for p in model.prior.free if p.rising):
         law = model.prior.distributions[parameter.name]
         drawn = model.prior.unpack(model.prior.draw(np.uint64(0), 16 * _GRID))[parameter.name]
@@ -135,9 +132,8 @@ def _check(fitted: Fit) -> None:
                 "Evidence needs a proper prior. Replace ImproperUniform by a Normal, say."
             )
         if isinstance(fitted.whole, Surrogate):  # A model with no anchor says so before any work.
-            jax.eval_shape(
-                lambda model: abilities.anchor(abilities.free(model), model.guess()), fitted.model
-            )
+            first = lambda model: abilities.factors(abilities.free(model), model.guess())[0]  # noqa: E731
+            jax.eval_shape(lambda model: abilities.anchor(*first(model)), fitted.model)
 
 
 def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
@@ -145,7 +141,8 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
     model, team = fitted.model, call.team
     count = linalg.rounded_up(max(_DRAWS, _DRAWS_A_PARAMETER * model.prior.size), 2 * _BLOCK)
     draws = draw_from(rng.fold_in(key, 0), fitted, count, team, call.progress)
-    z, log_normal = _cloud(rng.fold_in(key, 1), model.prior, draws.params)
+    cloud = fitted.sampler.cloud if isinstance(fitted.sampler, SelectingChains) else _cloud
+    z, log_normal = cloud(rng.fold_in(key, 1), model.prior, draws.params)
     values = map_blocks(_evaluate, (fitted.target, z), count // _BLOCK, team)
     total, error, theta = on_host(_integrate(model.prior, z, values, log_normal))
     variance, is_sound = (
@@ -157,7 +154,7 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
         total = total + on_host(_log_constants(model))
         each = zip((-1, 1), abilities.parts(model), (fitted.whole, fitted.seen), strict=False)
         for sign, part, normalizer in each:
-            if isinstance(normalizer, Surrogate) and isinstance(part, abilities.Anchored):
+            if isinstance(normalizer, Surrogate):
                 found = _offset(
                     rng.fold_in(key, 3 + sign), part, normalizer, theta, draws.report, team
                 )
@@ -169,17 +166,24 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
     return Evidence(total, numpy_for(variance).sqrt(variance), is_sound, draws.report)
 
 
+@stage()
+def _summed(model: abilities.Summable, theta: Array) -> Bridge:
+    return Bridge(model.log_normalizer(theta[None])[0], jnp.zeros(()), jnp.ones((), bool))
+
+
 def _offset(
-    key: rng.Key,
-    model: abilities.Anchored,
-    surrogate: Surrogate,
-    theta: Array,
-    report: Report,
-    team: Team,
+    key: rng.Key, model: Model, surrogate: Surrogate, theta: Array, report: Report, team: Team
 ) -> Bridge:
     """The constant that the surrogate lacks."""
-    found = bridge(key, model, theta, on_host(report.thinning), team)
-    return found._replace(log_c=found.log_c - on_host(_surrogate_at(surrogate, model, theta)))
+    each = [
+        bridge(rng.fold_in(key, *[k] * (k > 0)), own, its, on_host(report.thinning), team)
+        if isinstance(own, abilities.Anchored)
+        else on_host(_summed(own, its))
+        for k, (own, its) in enumerate(abilities.factors(model, theta))
+    ]
+    log_c, errors, sound = (numpy_for(each).array(part) for part in zip(*each, strict=True))
+    missing = log_c.sum() - on_host(_surrogate_at(surrogate, model, theta))
+    return Bridge(missing, (errors @ errors) ** 0.5, sound.all())
 
 
 def evidence(

@@ -50,7 +50,9 @@ def _at(fitted: Fit, theta: Array, with_prior: bool) -> Array:
     # A point inside stands in for one outside, whose gradient would be NaN.
     theta = jnp.where(outside, frozen.model.prior.constrain(frozen.sampler.centre)[0], theta)
     total = frozen.target.log_likelihood(theta[None])[0]
-    return jnp.where(outside, -jnp.inf, total + live.log_prior(theta) if with_prior else total)
+    if with_prior:
+        total += live.log_prior(theta) + live.prior.log_spikes(live.prior.unconstrain(theta))
+    return jnp.where(outside, -jnp.inf, total)
 
 
 def log_density(fitted: Fit, params: Mapping[str, Any]) -> Array:
@@ -108,6 +110,6 @@ def _reweigh(
     z = frozen.model.prior.places(params)
     theta, log_jacobian = live.prior.constrain(z)
     log_posterior = jax.vmap(lambda point: live.log_prior(point))(theta) + log_jacobian
-    log_posterior += frozen.target.log_likelihood(theta)
+    log_posterior += frozen.target.log_likelihood(theta) + live.prior.log_spikes(z)
     ratios = jnp.exp(log_posterior - lax.stop_gradient(log_posterior))
     return live.prior.values(z), ratios / ratios.sum() * jnp.where(ok, 1, jnp.nan)

@@ -16,13 +16,14 @@ from diisjax.inference.budget import FINE_ERROR, Budget, Simulator
 from diisjax.inference.settings import Settings
 from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
+from diisjax.models.selection import Selection
 from diisjax.normalizer import moments, paper, pooled, ridges, rows
 from diisjax.normalizer.route import Emulator, Route, is_costly
 from diisjax.normalizer.simulation import POINTS_STEP
 from diisjax.normalizer.target import ExactSum
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import rounded_up
-from diisjax.samplers import annuli, chains, choice, hamiltonian, perfect, tmcmc
+from diisjax.samplers import annuli, chains, choice, hamiltonian, perfect, selecting, tmcmc
 from diisjax.samplers.base import Method
 
 _POPULATION = 256  # At least; and twice the parameters, so that it spans them.
@@ -143,6 +144,13 @@ def _perfect(model: Posterior, settings: Settings) -> perfect.Perfect:
 
 
 def _sampling(model: Posterior, settings: Settings, explore: hamiltonian.Explore) -> Method:
+    if isinstance(model.prior, Selection):
+        if settings.sampler == "perfect" or _changed(settings, _OF_ANNULI):
+            raise InputError(
+                "The perfect sampler cannot draw exact zeros. With SpikeAndSlab, leave its "
+                "settings alone."
+            )
+        return selecting.Selecting()
     own = chains.Coupled(explore, is_explored=model.prior.size > tmcmc.MOST_PARAMETERS)
     if settings.sampler == "chains":
         return own
@@ -203,9 +211,9 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
     ]
     by_gradient, is_small = hamiltonian.Explore(block), prior.size <= tmcmc.MOST_PARAMETERS
     chains = max(_POPULATION, 2 * prior.size, *(way.route.points for way, _ in simulated))
-    exploring = rounds.Exploring(
-        tmcmc.explore_alone if is_small else by_gradient, rounded_up(chains, _LIGHT_BLOCK), block
-    )
+    smoothly = tmcmc.explore_alone if is_small else by_gradient
+    explore = selecting.explore if isinstance(prior, Selection) else smoothly
+    exploring = rounds.Exploring(explore, rounded_up(chains, _LIGHT_BLOCK), block)
     normalizing: rounds.Known | rounds.Simulated = rounds.Known(
         (ExactSum(),) * len(ways), exploring
     )

@@ -21,7 +21,7 @@ from diisjax.normalizer import design, locate, simulation
 from diisjax.normalizer.locate import Search
 from diisjax.normalizer.route import Emulator, Job, Route
 from diisjax.normalizer.simulation import Batch
-from diisjax.normalizer.step_check import check_step
+from diisjax.normalizer.step_check import check_steps, has_own_step
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import ExactSum, Target
 from diisjax.normalizer.validation import Checked, Validation
@@ -277,9 +277,9 @@ class _Rounds:
             _Part(budget.pace_for(simulator, time), work.blank_states(job.model, job.route.points))
             for simulator, time, job, work in each
         )
-        if isinstance(self.model, abilities.HandWritten):
+        if has_own_step(self.model):
             self.progress.show("checking the step")
-            found = on_host(check_step(rng.fold_in(self.key, 8), self.model, population.mean))
+            found = on_host(check_steps(rng.fold_in(self.key, 8), self.model, population.mean))
             report = NormalizerReport(step_error=found.error, frozen=found.frozen)
             return _State(parts, population, points, report=report)
         if self.simulator is self.model:

@@ -18,6 +18,7 @@ from jax import Array
 from diisjax.models import abilities
 from diisjax.models.abilities import Phased
 from diisjax.models.base import Model
+from diisjax.models.prior import Prior
 from diisjax.normalizer.design import look_behind_walls, towards_lobes
 from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.target import InOwnUnits, Target
@@ -104,7 +105,7 @@ def along_ridges(
 ) -> Population:
     """A thin ridge that is straight in `theta` is curved in `z`."""
     prior = target.model.prior
-    if prior.size > tmcmc.MOST_PARAMETERS or not (prior.is_factorized and prior.is_bounded.any()):
+    if prior.size > tmcmc.MOST_PARAMETERS or not (type(prior) is Prior and prior.is_bounded.any()):
         return population
     explore = functools.partial(_explore_in_own_units, key, target)
     return when(is_overdue, explore, population, key, target)

@@ -2,6 +2,7 @@
 
 from diisjax.models.answers.ising_network import IsingNetwork
 from diisjax.models.answers.ordinal_network import OrdinalNetwork
+from diisjax.models.joint.model import Joint
 from diisjax.models.lattices.autologistic import Autologistic
 from diisjax.models.lattices.chain import AutologisticChain
 from diisjax.models.lattices.hidden_potts import HiddenPotts
@@ -24,6 +25,7 @@ __all__ = [
     "HiddenPotts",
     "Ising",
     "IsingNetwork",
+    "Joint",
     "NormalGamma",
     "OrdinalNetwork",
     "PointProcess",

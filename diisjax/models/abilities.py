@@ -9,6 +9,7 @@ from typing import Self, cast
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from diisjax.models.base import Model, Posterior, State
 from diisjax.runtime.blocks import Team
@@ -65,6 +66,11 @@ class Incomplete(Model):
     def free(self) -> Model:
         return self
 
+    @property
+    def value_count(self) -> Count:
+        """Of the data, seen or not."""
+        return self.data.size
+
     def gaps(self) -> tuple[int, int] | None:
         """How many values are missing, and out of how many."""
         return None
@@ -118,6 +124,9 @@ class SelfStarting(Posterior):
     def choices(self) -> dict[str, Floats]:
         """The fields that `prepared` set. They are saved even if the model cannot be."""
 
+    def with_choices(self, choices: dict[str, PyTree]) -> Self:
+        return self.replaced(**choices)
+
 
 class Anchored(Model):
     """C is known somewhere, as evidence needs."""
@@ -149,6 +158,30 @@ class Presentable(Model):
     def curves(self, data: Floats) -> dict[str, tuple[Floats, Floats]]:
         """Likewise functions of a distance: the distances, and the values there."""
         return {}
+
+
+class Several(Presentable):
+    """It may hold several independent data sets. Users then see its data as a dict by name."""
+
+    @property
+    @abc.abstractmethod
+    def set_names(self) -> tuple[str, ...]:
+        """Empty for a single one."""
+
+    @abc.abstractmethod
+    def observed_apart(self) -> list[list[tuple[str, float]]]: ...
+
+    @abc.abstractmethod
+    def statistics_apart(self, realized: PyTree) -> list[Floats]:
+        """For each set, [simulations, statistics]."""
+
+
+class Factored(Model):
+    """Its C is a product of other models'."""
+
+    @abc.abstractmethod
+    def factors(self, theta: Array) -> list[tuple[Model, Array]]:
+        """Each with its own `theta`."""
 
 
 class PseudoLikelihood(Model):
@@ -203,8 +236,28 @@ def parts(model: Posterior) -> list[Model]:
     return [part for part in (free(model), held(model)) if part is not None]
 
 
+def factors(model: Model, theta: Array) -> list[tuple[Model, Array]]:
+    return model.factors(theta) if isinstance(model, Factored) else [(model, theta)]
+
+
+def first_of(stack: PyTree) -> PyTree:
+    """Of what `present` gives."""
+    return {k: first_of(one) for k, one in stack.items()} if isinstance(stack, dict) else stack[0]
+
+
 def gaps(model: Posterior) -> tuple[int, int] | None:
     return model.gaps() if isinstance(model, Incomplete) else None
+
+
+def values_in(model: Model) -> int:
+    """What `gaps` would count out of."""
+    return model.value_count if isinstance(model, Incomplete) else model.data.size
+
+
+def log_base(model: Model) -> Real:
+    if isinstance(model, Factored):
+        return sum(log_base(own) for own, _ in model.factors(model.guess()))
+    return model.log_base() if isinstance(model, Anchored) else 0.0
 
 
 def is_complete(model: Model) -> bool:

@@ -15,7 +15,7 @@ from diisjax.runtime.types import Floats
 
 MANY_LANES = 32  # Small models fill vector registers with chains. One uint32 has a bit for each.
 FEW_LANES = 4  # Large ones cut a round into many blocks, so that many ranks have work.
-MOST_PARAMETERS = 1100  # The default limit. A dense covariance makes time grow with the cube.
+MOST_PARAMETERS = 2800  # The default limit: 64 items of 12 categories. Time grows with the cube.
 State: TypeAlias = PyTree  # A data set for each lane, laid out as the family likes.
 Step = Callable[[Key, State], State]
 

@@ -28,6 +28,10 @@ def _is_networkx(graph: Any) -> bool:
     return hasattr(graph, "is_directed") and hasattr(graph, "adjacency")
 
 
+def is_graph(value: object) -> bool:
+    return _is_networkx(value) or hasattr(value, "to_networkx")
+
+
 def is_true(flag: Any) -> bool:
     return str(flag).lower() in ("true", "1", "1.0")
 
@@ -40,12 +44,12 @@ def _warn_of_codes(weights: np.ndarray) -> None:
         )
 
 
-def _from_networkx(graph: Any) -> tuple[Any, Graph]:
+def _from_networkx(graph: Any, weight: str | None) -> tuple[Any, Graph]:
     if len(graph) == 0:
         raise InputError("graph has no nodes: there is no data to fit.")
     place, edges = {node: k for k, node in enumerate(graph)}, list(graph.edges(data=True))
     ends = np.array([(place[tail], place[head]) for tail, head, _ in edges], int).reshape(-1, 2)
-    weights = [data.get("weight", 1) for *_, data in edges]
+    weights = [data.get(weight, 1) for *_, data in edges]
     weights = [weight if isinstance(weight, int | float | np.number) else 2 for weight in weights]
     if any(weight < 0 for weight in weights):
         notice("Some ties have a negative weight, and count as ties. Remove them if they are not.")
@@ -112,11 +116,12 @@ def square(name: str, matrix: Any, *, gaps: bool = False, keep_loops: bool = Fal
     return np.asarray(checks.numeric(name, cells, 2, gaps=gaps))
 
 
-def read_graph(graph: Any) -> Graph:
+def read_graph(graph: Any, is_covariate: bool = False) -> Graph:
     """A networkx or igraph graph, in its node order, or a dense, sparse or labelled matrix."""
     if hasattr(graph, "to_networkx"):
         graph = graph.to_networkx()
-    matrix, about = _from_networkx(graph) if _is_networkx(graph) else _from_matrix(graph)
+    weight = None if is_covariate else "weight"
+    matrix, about = _from_networkx(graph, weight) if _is_networkx(graph) else _from_matrix(graph)
     if (matrix.diagonal() > 0).any():
         notice("The graph's self-loops are ignored.")
     pairs = matrix.tocoo()

@@ -19,6 +19,7 @@ from diisjax.models import laws
 from diisjax.models.functions import Function, Params
 from diisjax.models.laws import GivenPrior, Parameter, Priors, Program
 from diisjax.models.prior import Prior
+from diisjax.models.selection import Selection, SpikeAndSlab
 from diisjax.models.sites import Centring, Run, is_angle, wrapped
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
@@ -281,7 +282,9 @@ def build_prior(parameters: list[Parameter], defaults: Priors, given: GivenPrior
     """From a dict of laws, or a NumPyro model. Parameters that it leaves out get their defaults."""
     if callable(given) and not isinstance(given, dist.Distribution):
         return Hierarchy.of(parameters, defaults, given)
-    each = given.values() if isinstance(given, Mapping) else ()
+    each = {**defaults, **given}.values() if isinstance(given, Mapping) else defaults.values()
+    if any(isinstance(law, SpikeAndSlab) for law in each):
+        return Selection.of(parameters, defaults, {} if given is None else given)
     if any(
         isinstance(law, dist.Distribution)
         and (is_angle(law) or laws.core(law).support is constraints.simplex)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
 from diisjax.models import laws, maps
 from diisjax.models.laws import Laws, Parameter, Priors
@@ -70,6 +71,9 @@ class Prior(eqx.Module):
             stretched=tuple(name for name, (_, is_heavy) in settled.items() if is_heavy),
             defaulted=tuple(n for n in names if n not in given),
         )
+
+    def as_given(self) -> dict[str, Distribution]:
+        return dict(self.distributions)
 
     @property
     def is_factorized(self) -> bool:
@@ -236,6 +240,10 @@ class Prior(eqx.Module):
         values = self.unpack(theta)
         terms = [jnp.sum(self.distributions[p.name].log_prob(values[p.name])) for p in self.free]
         return sum(terms[1:], terms[0])
+
+    def log_spikes(self, z: Array) -> Real:
+        """What point masses add to the log density."""
+        return 0.0
 
     def draw(self, key: rng.Key, count: int) -> Array:
         """[count, d] values of `theta`, heedless of any ordering. NaN for an improper law."""

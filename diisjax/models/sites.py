@@ -115,7 +115,8 @@ class Run(Messenger):
     def _shaped(self, name: str, law: dist.Distribution) -> dist.Distribution:
         if not isinstance(law, dist.Distribution):
             raise InputError(
-                f"The site {name!r} needs a NumPyro distribution, not {type(law).__name__}."
+                f"The site {name!r} needs a NumPyro distribution, not {type(law).__name__}. "
+                "SpikeAndSlab goes in a dict of priors, and not beside a NumPyro model."
             )
         is_scalar = name in self.parameters and not law.shape()
         return law.expand(self.parameters[name].shape) if is_scalar else law

@@ -94,7 +94,7 @@ def _bent(base: Any, offsets: Array, residuals: Array, spread: Array) -> Bent:
 @stage("rates", light=False)
 def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> Surrogate:
     """From the scores' means and covariance alone."""
-    batch = fitting.join(batches)
+    batch = fitting.join_rest(model, batches)
     centre, spread, projection = fitting.whitening(batch.eta)
     offsets, size = batch.eta - centre, len(centre)
     mean: Mean
@@ -130,7 +130,8 @@ def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> S
     start = fitting.start_rates(rates, data.inputs.shape[1], 0.02)
     centres = data.inputs[: min(128, len(batches[0].z))]
     gp = fit_gp(data, centres, 2, start, fit_rates=rates is None)
-    return Surrogate(centre, slope, mean, projection, gp, fitting.reach_of(data.inputs))
+    reach, weight = fitting.reach_of(data.inputs), fitting.energy_weight(model)
+    return Surrogate(centre, slope, mean, projection, gp, reach, weight)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -202,7 +202,7 @@ def _first_fit(
     model: Model, batches: tuple[Batch, ...], work: Chains
 ) -> tuple[_Shape, _Gradients, Array]:
     """With the hinges that are added one at a time. Also whether that leaves it rough."""
-    batch = fitting.join(batches)
+    batch = fitting.join_rest(model, batches)
     centre, (spread, projection) = batch.eta.mean(0), fitting.aligned_whitening(batch.eta)
     x, means = (batch.eta - centre) @ projection, batch.chain_means @ spread
     score = (
@@ -228,7 +228,7 @@ def _first_fit(
 
 @stage("is_numerator")
 def _as_surrogate(
-    shape: _Shape, data: _Gradients, batches: tuple[Batch, ...], is_numerator: bool
+    model: Model, shape: _Shape, data: _Gradients, batches: tuple[Batch, ...], is_numerator: bool
 ) -> Surrogate:
     # The fit's weights follow each point's own noise, which for a skewed score follows its mean.
     # That would bias the slope, so it is set anew with weights that only outliers change.
@@ -249,7 +249,8 @@ def _as_surrogate(
     )
     if is_numerator:
         mean = StraightenedRidges(**vars(mean), ends=(x @ normals.T + biases).max(0))
-    return Surrogate(centre, projection @ shape.slope, mean, projection, None, fitting.reach_of(x))
+    reach, weight = fitting.reach_of(x), fitting.energy_weight(model)
+    return Surrogate(centre, projection @ shape.slope, mean, projection, None, reach, weight)
 
 
 def emulate(
@@ -258,7 +259,7 @@ def emulate(
     shape, data, is_rough = _first_fit(model, batches, work)
     if is_traced(is_rough) or is_rough:
         shape = _refined(shape, *data, is_rough)
-    return _as_surrogate(shape, data, batches, is_numerator)
+    return _as_surrogate(model, shape, data, batches, is_numerator)
 
 
 @dataclasses.dataclass(frozen=True)

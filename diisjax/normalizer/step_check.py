@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diisjax.models import abilities
 from diisjax.models.abilities import HandWritten
-from diisjax.models.base import State
+from diisjax.models.base import Model, State
 from diisjax.runtime import rng
 from diisjax.runtime.staging import stage
 
@@ -85,8 +86,7 @@ def _test(key: rng.Key, model: HandWritten, z: Array, direction: Array) -> _Test
     return lax.while_loop(lambda test: ~test.is_settled & (test.steps <= _MOST_STEPS), run, first)
 
 
-@stage(light=False)
-def check_step(key: rng.Key, model: HandWritten, located: Array) -> StepCheck:
+def _check(key: rng.Key, model: HandWritten, located: Array) -> StepCheck:
     """Where the search ended. A wrong step may have led it astray, so if that leaves doubt, at the
     first guess as well."""
     size = len(located)
@@ -115,3 +115,24 @@ def check_step(key: rng.Key, model: HandWritten, located: Array) -> StepCheck:
     _, error, has_moved, _ = lax.while_loop(goes_on, one, first)
     frozen = model.frozen_share(has_moved, theta)
     return StepCheck(error, frozen * (frozen > _LEAST_FROZEN))
+
+
+def _written(model: Model, theta: Array) -> list[tuple[HandWritten, Array]]:
+    """One factor of each structure, which includes the user's functions."""
+    each = abilities.factors(model, theta)[::-1]
+    return [
+        *{jax.tree.structure(m): (m, t) for m, t in each if isinstance(m, HandWritten)}.values()
+    ]
+
+
+def has_own_step(model: Model) -> bool:
+    return bool(_written(model, np.ones(model.prior.width)))
+
+
+@stage(light=False)
+def check_steps(key: rng.Key, model: Model, z: Array) -> StepCheck:
+    found = [
+        _check(key, own, z if own is model else own.prior.starting_point(theta))
+        for own, theta in _written(model, model.prior.constrain(z)[0])
+    ]
+    return StepCheck(*jnp.array(found).max(0))

@@ -1,30 +1,20 @@
 """A parser for sums of calls, as in `edges + gwesp(0.5, fixed=TRUE)`. Nothing is evaluated."""
 
 import math
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.expressions import Expression, read_expression
+from diisjax.runtime.tokens import CONSTANTS, LONGEST_RANGE, Tokens
 
-_TOKEN = re.compile(
-    r"""\s*(?:
-        (?P<comment>\#[^\n]*)
-      | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?
-      | (?P<name>[^\W\d_][\w.$]*|`[^`]+`)
-      | (?P<text>'[^']*'|"[^"]*")
-      | (?P<mark>\S)
-    )""",
-    re.VERBOSE,
-)
-_STRAIGHT_QUOTES = str.maketrans("\u2018\u2019\u201c\u201d", "''\"\"")
-_CONSTANTS = {"TRUE": True, "T": True, "True": True, "FALSE": False, "F": False, "False": False}
-_LONGEST_RANGE = 10_000
-_DEEPEST = 20  # Nested brackets. Python's own limit would be a crash.
+PRODUCT = ":"
+_MOST_CALLS = 1000
 
 
 class Call(NamedTuple):
-    """An argument is a float, a bool, a string, None, a tuple of these, or `Literal`."""
+    """An argument is a float, a bool, a string, None, a tuple of these, a `Literal` or an
+    `Expression`. An operator's first argument is a list of calls, and a product's are two calls."""
 
     name: str
     args: tuple[Any, ...]
@@ -41,36 +31,12 @@ def as_tuple(value: Any) -> tuple[Any, ...]:
     return value if type(value) is tuple else (value,)
 
 
-class _Parser:
-    def __init__(self, text: str, what: str, check_name: Callable[[str], None]) -> None:
-        self.text, self.what, self.check_name, self.place = text, what, check_name, 0
-        found = _TOKEN.finditer(text.translate(_STRAIGHT_QUOTES).strip())
-        self.tokens = [(m.lastgroup, m[m.lastgroup or 0]) for m in found if not m["comment"]]
-
-    def peek(self, ahead: int = 0) -> tuple[str | None, str]:
-        place = self.place + ahead
-        return self.tokens[place] if place < len(self.tokens) else (None, "")
-
-    def fail(self, expected: str) -> InputError:
-        found = repr(self.peek()[1]) if self.peek()[0] else "the end"
-        return InputError(
-            f"Cannot read the {self.what} {self.text!r}: expected {expected}, found {found}."
-        )
-
-    def accept(self, mark: str) -> bool:
-        found = self.peek() == ("mark", mark)
-        self.place += found
-        return found
-
-    def expect(self, mark: str) -> None:
-        if not self.accept(mark):
-            raise self.fail(repr(mark))
-
-    def take(self, kind: str) -> str:
-        if self.peek()[0] != kind:
-            raise self.fail(f"a {kind}")
-        self.place += 1
-        return self.peek(-1)[1].strip("`")
+class _Parser(Tokens):
+    def __init__(
+        self, text: str, what: str, check_name: Callable[[str], None], operators: Collection[str]
+    ) -> None:
+        super().__init__(text, what)
+        self.check_name, self.operators = check_name, operators
 
     def vector(self, closer: str, depth: int) -> tuple[Any, ...]:
         values = as_tuple(self.value(depth))
@@ -79,11 +45,28 @@ class _Parser:
         self.expect(closer)
         return values
 
+    def matrix(self, name: str, depth: int) -> tuple[Any, ...]:
+        """Its cells, column by column."""
+        given = bind(self.arguments(name, depth), ("x", "nrow", "ncol", "byrow"), 1)
+        cells = as_tuple(given["x"])
+        side = given.get("nrow", given.get("ncol", 0))
+        if not isinstance(side, float) or not 0 < side <= math.sqrt(LONGEST_RANGE):
+            raise self.fail(f"the number of rows in the {name}() before it")
+        places = [(row, column) for column in range(int(side)) for row in range(int(side))]
+        if name == "diag":
+            return tuple(cells[0] if a == b else type(cells[0])(0) for a, b in places)
+        places = [pair[::-1] for pair in places] if given.get("byrow") else places
+        return tuple(cells[(a + int(side) * b) % len(cells)] for a, b in places)
+
     def function(self, name: str, depth: int) -> Any:
-        if name not in ("c", "I", "log"):
-            raise self.fail("a value (the only functions are c, I and log)")
+        if name not in ("c", "I", "log", "matrix", "diag", "function"):
+            raise self.fail("a value (the only functions are c, I, log, matrix and diag)")
         self.expect("(")
+        if name in ("matrix", "diag"):
+            return self.matrix(name, depth)
         values = self.vector(")", depth)
+        if name == "function":
+            return read_expression(self, depth)
         if name != "log":
             return values if name == "c" else Literal(values)
         if len(values) > 1 or not isinstance(values[0], float) or values[0] <= 0:
@@ -92,8 +75,7 @@ class _Parser:
 
     def operand(self, depth: int) -> Any:
         kind, word = self.peek()
-        if depth > _DEEPEST:
-            raise self.fail("fewer brackets")
+        self.check_depth(depth)
         if self.accept("-"):
             value = self.operand(depth + 1)
             if not all(isinstance(one, float) for one in as_tuple(value)):
@@ -112,13 +94,14 @@ class _Parser:
             self.expect(")")
             return value
         if self.accept("~"):
-            return self.take("name")
+            found: Expression = read_expression(self, depth)
+            return found.head if found.is_variable else found
         if kind != "name":
             raise self.fail("a number, a name, quoted text, TRUE or FALSE")
         word = self.take("name")
         if self.peek() == ("mark", "("):
             return self.function(word, depth + 1)
-        return None if word == "NULL" else _CONSTANTS.get(word, word)
+        return None if word == "NULL" else CONSTANTS.get(word, word)
 
     def value(self, depth: int = 0) -> Any:
         """An operand, or a range such as 2:4."""
@@ -127,56 +110,79 @@ class _Parser:
             return first
         last = self.operand(depth)
         are_numbers = isinstance(first, float) and isinstance(last, float)
-        if not are_numbers or abs(last - first) >= _LONGEST_RANGE:
-            raise self.fail(f"a range of at most {_LONGEST_RANGE} numbers before it")
+        if not are_numbers or abs(last - first) >= LONGEST_RANGE:
+            raise self.fail(f"a range of at most {LONGEST_RANGE} numbers before it")
         step = math.copysign(1, last - first)
         return tuple(first + step * index for index in range(int(abs(last - first)) + 1))
 
-    def call(self, may_wrap: bool = True) -> Call:
-        name, args, keywords = self.take("name"), [], {}
-        self.check_name(name)
-        if name == "offset" and may_wrap and self.accept("("):
-            args.append(self.call(may_wrap=False))
-            self.expect(")")
-        elif self.accept("(") and not self.accept(")"):
-            while True:
-                if self.peek(1) == ("mark", "="):
-                    if self.peek()[1] in keywords:
-                        raise self.fail("each argument once")
-                    keyword = self.take("name")
-                    self.expect("=")
-                    keywords[keyword] = self.value()
-                else:
-                    args.append(self.value())
-                if not self.accept(","):
-                    break
-            self.expect(")")
+    def arguments(self, name: str, depth: int, *first: object) -> Call:
+        """Up to the closing bracket."""
+        args, keywords = [*first], dict[str, Any]()
+        while not self.accept(")"):
+            if (args or keywords) and not self.accept(","):
+                raise self.fail("')'")
+            if self.peek()[1] in keywords and self.peek(1) == ("mark", "="):
+                raise self.fail("each argument once")
+            if (keyword := self.keyword()) is None:
+                args.append(self.value(depth))
+            else:
+                keywords[keyword] = self.value(depth)
         return Call(name, tuple(args), keywords)
 
-    def skip_left_side(self) -> None:
-        """Whatever stands before a tilde that is outside all brackets."""
-        depth = 0
-        for place, (kind, word) in enumerate(self.tokens):
-            if kind == "mark":
-                depth += (word in "([") - (word in ")]")
-                if depth == 0 and word in "~+":
-                    self.place = place + 1 if word == "~" else 0
-                    return
+    def factor(self, depth: int) -> list[Call]:
+        self.check_depth(depth)
+        if self.accept("("):
+            calls = self.sum(depth + 1)
+            self.expect(")")
+            return calls
+        self.check_name(name := self.take("name"))
+        if not self.accept("("):
+            return [Call(name, (), {})]
+        if name not in self.operators:
+            return [self.arguments(name, depth)]
+        self.accept("~")
+        return [self.arguments(name, depth, self.sum(depth + 1))]
+
+    def products(self, left: list[Call], right: list[Call], depth: int) -> list[Call]:
+        self.check_depth(depth)
+        if len(left) * len(right) > _MOST_CALLS:
+            raise self.fail("fewer products before it")
+        return [Call(PRODUCT, (a, b), {}) for b in right for a in left]
+
+    def interaction(self, depth: int) -> list[Call]:
+        calls = self.factor(depth)
+        while self.accept(":"):
+            calls = self.products(calls, self.factor(depth), depth := depth + 1)
+        return calls
+
+    def crossing(self, depth: int) -> list[Call]:
+        calls = self.interaction(depth)
+        while self.accept("*"):
+            right = self.interaction(depth)
+            calls = [*calls, *right, *self.products(calls, right, depth := depth + 1)]
+        return calls
+
+    def sum(self, depth: int = 0) -> list[Call]:
+        calls = self.crossing(depth)
+        while self.accept("+"):
+            calls += self.crossing(depth)
+        return calls
 
 
 def parse_calls(
-    text: str, what: str, check_name: Callable[[str], None] = lambda name: None
+    text: str,
+    what: str,
+    check_name: Callable[[str], None] = lambda name: None,
+    operators: Collection[str] = (),
 ) -> list[Call]:
-    """`what` names the text in errors. `check_name` sees each name before its arguments."""
-    if not isinstance(text, str):
-        raise InputError(f"The {what} must be a string, not {type(text).__name__}.")
-    parser = _Parser(text, what, check_name)
+    """`check_name` sees each name before its arguments. `operators` take a formula first."""
+    parser = _Parser(text, what, check_name, operators)
     parser.skip_left_side()
-    calls = [parser.call()]
-    while parser.accept("+"):
-        calls.append(parser.call())
-    if parser.peek()[0]:
-        raise parser.fail("'+' or the end")
+    calls = parser.sum()
+    parser.finish()
+    for call in calls:
+        if call.name == PRODUCT and not operators:
+            raise InputError(f"Cannot read the {what} {text!r}: ':' and '*' have no place in it.")
     return calls
 
 

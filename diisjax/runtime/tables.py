@@ -1,27 +1,90 @@
-"""A small table that prints well on a terminal and in a notebook."""
+"""A small table that prints well on a terminal, in a notebook and in a paper."""
 
+import csv
 import dataclasses
 import html
+import io
+import numbers
+import os
+import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from diisjax.runtime.errors import InputError, require
+from diisjax.runtime.types import Column
+from diisjax.runtime.writing import write_atomically
 
-def _text(value: Any) -> str:
+if TYPE_CHECKING:
+    import pandas
+
+Target = str | os.PathLike[str] | None
+_LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # After a line's end, it would open an argument.
+    "*": "{*}",
+}
+
+
+def interval_of(level: float) -> dict[str, float]:
+    """The two quantiles of a central interval, by their labels."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return {f"{100 * share:.10g}%": share for share in ((1 - level) / 2, (1 + level) / 2)}
+
+
+def _text(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"[-+\d.e, \[\]()]*\d[-+\d.e, \[\]()]*", text))
+
+
+def _as_markdown(text: str) -> str:
+    return text if _is_number(text) else re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", _one_line(text))
+
+
+def _as_latex(text: str) -> str:
+    if _is_number(text):
+        return "$" + re.sub(r"e([-+]\d+)", lambda m: rf" \times 10^{{{int(m[1])}}}", text) + "$"
+    return "".join(_LATEX.get(mark, mark) for mark in _one_line(text))
+
+
+def _as_cell(value: object) -> object:
+    """A spreadsheet would run text that begins like a formula."""
+    is_risky = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") and value != "="
+    return f"'{value}" if is_risky and not _is_number(str(value)) else value
+
+
+def _given(text: str, path: Target) -> str:
+    if path is not None:
+        with write_atomically(path) as file:
+            file.write(text.encode())
+    return text
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """`table["mean"]` is a column as a dict by row; `table["mean"]["coupling"]` is a number."""
+    """`table["mean"]` is a column as a dict by row; `table["mean"]["coupling"]` is a number.
+
+    Each method that gives text also writes it to `path`, if there is one.
+    """
 
     rows: Sequence[str]
-    columns: Mapping[str, Any]
+    columns: Mapping[str, Column]
     caption: str = ""
-    digits: Mapping[str, int] = dataclasses.field(
-        default_factory=dict
-    )  # Fixed decimals, by column.
+    digits: Mapping[str, int] = dataclasses.field(default_factory=dict)  # Decimals, by column.
 
     def __getitem__(self, column: str) -> dict[str, Any]:
         return dict(zip(self.rows, np.asarray(self.columns[column]).tolist(), strict=True))
@@ -30,6 +93,19 @@ class Table:
         """By row, then by column."""
         columns = {name: self[name] for name in self.columns}
         return {row: {name: values[row] for name, values in columns.items()} for row in self.rows}
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """With every digit."""
+        return require("pandas", "plot").DataFrame(dict(self.columns), index=list(self.rows))
+
+    def to_csv(self, path: Target = None) -> str:
+        """With every digit. Text that a spreadsheet would take for a formula gains an
+        apostrophe."""
+        values = (np.asarray(column).tolist() for column in self.columns.values())
+        lines, text = [["", *self.columns], *zip(self.rows, *values, strict=True)], io.StringIO()
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerows(map(_as_cell, line) for line in lines)
+        return _given(text.getvalue(), path)
 
     def _cells(self) -> list[list[str]]:
         columns = (
@@ -41,20 +117,42 @@ class Table:
         body = zip(self.rows, *columns, strict=True)
         return [["", *self.columns], *([_text(value) for value in row] for row in body)]
 
-    def __repr__(self) -> str:
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, values, widths[1:])])
-            for name, *values in cells
-        ]
-        return "\n".join(lines + [self.caption] * bool(self.caption))
+    def to_markdown(self, path: Target = None) -> str:
+        """A pipe table, and its caption."""
+        head, *body = _aligned([[*map(_as_markdown, row)] for row in self._cells()])
+        rule = [":" + "-" * len(head[0][1:]), *("-" * len(cell[1:]) + ":" for cell in head[1:])]
+        lines = [f"| {' | '.join(row)} |" for row in (head, rule, *body)]
+        return _given(
+            "\n".join(lines + ["", _as_markdown(self.caption)] * bool(self.caption)) + "\n", path
+        )
 
-    def _repr_html_(self) -> str:
+    def to_latex(self, path: Target = None) -> str:
+        """A `tabular` that needs no package, with its caption as a comment."""
+        cells = _aligned([[*map(_as_latex, row)] for row in self._cells()])
+        head, *body = (" & ".join(row) + r" \\" for row in cells)
+        lines = [f"% {_one_line(line)}" for line in self.caption.splitlines()]
+        lines += [rf"\begin{{tabular}}{{l{'r' * len(self.columns)}}}", r"\hline", head, r"\hline"]
+        return _given("\n".join([*lines, *body, r"\hline", r"\end{tabular}", ""]), path)
+
+    def to_html(self, path: Target = None) -> str:
+        """A `<table>`, and its caption."""
         head, *body = ([html.escape(cell) for cell in row] for row in self._cells())
         lines = ["".join(f"<th>{cell}</th>" for cell in head)] + [
             f"<th>{name}</th>" + "".join(f"<td>{value}</td>" for value in values)
             for name, *values in body
         ]
         rows = "".join(f"<tr>{line}</tr>" for line in lines)
-        return f"<table>{rows}</table>" + f"<p>{html.escape(self.caption)}</p>" * bool(self.caption)
+        caption = f"<p>{html.escape(self.caption)}</p>" * bool(self.caption)
+        return _given(f"<table>{rows}</table>{caption}", path)
+
+    def __repr__(self) -> str:
+        lines = ["  ".join(row) for row in _aligned(self._cells())]
+        return "\n".join(lines + [self.caption] * bool(self.caption))
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def _aligned(cells: list[list[str]]) -> list[list[str]]:
+    widths = [max(2, *map(len, column)) for column in zip(*cells, strict=True)]
+    return [[name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])] for name, *rest in cells]

@@ -139,7 +139,7 @@ def test_change_statistics_add_up_to_the_statistics(kind, nodes):
         model.present(np.asarray(state.tables)), state.statistics, strict=True
     ):
         assert np.abs(ties - model.data).sum() > nodes
-        view = views.Sparse(sparse.csr_array(ties, dtype=int), model.space.directed)
+        view = views.Sparse(model.space, sparse.csr_array(ties, dtype=int))
         np.testing.assert_allclose(running, model.formula.kinds.total(view), atol=1e-7)
 
 

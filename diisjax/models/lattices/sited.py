@@ -11,6 +11,7 @@ from diisjax.models.base import MANY_LANES, Model, Traits
 from diisjax.models.lattices.sites import Sites
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.types import Count
 
 _COARSE_SITES = 16  # They have no more states than a pool has samples.
 
@@ -41,10 +42,12 @@ class SitedModel(Incomplete, Presentable):
         cost = sites.slots * sites.degree * (0.0008 if sites.lanes == MANY_LANES else 0.002)
         return Traits(cost, sites.lanes, is_coarse=len(sites.slot_of_site) <= _COARSE_SITES)
 
+    @property
+    def value_count(self) -> Count:
+        return self.sites.is_site.sum(dtype=int)
+
     def gaps(self) -> tuple[int, int] | None:
-        if self.unseen is None:
-            return None
-        return self.unseen.sum(), self.sites.is_site.sum(dtype=int)
+        return None if self.unseen is None else (self.unseen.sum(), self.value_count)
 
     def held(self) -> Model | None:
         return None if self.unseen is None else self.replaced(is_held=True)

@@ -9,8 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from diisjax.models import checks, codes, graphs, labels
+from diisjax.models.networks.space import firsts_of
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.expressions import Expression, evaluate
 from diisjax.runtime.syntax import Literal, as_tuple
+from diisjax.runtime.types import Column, Floats
 
 UNSET: Any = object()  # NULL is a value in statnet: it picks every level.
 _MOST_DECAY = 20
@@ -26,8 +29,39 @@ class Network:
     names: labels.Names = None  # By which labelled matrices are matched.
     ties: sparse.csr_array | None = dataclasses.field(default=None, kw_only=True)  # Those seen.
     modes: np.ndarray | None = None  # 0 or 1 for each node of a two-mode network.
+    unseen: sparse.csr_array | None = None
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """Of the networks that it consists of."""
+        return (len(self.nodes),)
+
+    @property
+    def own_size(self) -> np.ndarray:
+        """For each node, that of its network."""
+        return np.repeat(self.sizes, self.sizes)
+
+    def by_network(self, pairs: sparse.csr_array) -> Floats:
+        """As `matrix` gives it."""
+        cells, table = pairs.tocoo(), np.zeros((len(self.nodes), max(self.sizes)), np.int8)
+        table[cells.row, cells.col - firsts_of(self.sizes)[cells.row]] = cells.data
+        return table
+
+    def _worked_out(self, expression: Expression) -> Column:
+        def column(name: str) -> Column:
+            values = np.array(self._present(name, self.members(None)))
+            return values.astype(float) if values.dtype.kind in "iu" else values
+
+        values = np.asarray(evaluate(expression, column))
+        if values.shape != (len(self.nodes),):
+            raise InputError(f"~{expression} must give one value for each node.")
+        return values
 
     def attribute(self, name: Any) -> Any:
+        if isinstance(name, Expression):
+            return self._worked_out(name)
+        if name == "vertex.names" and name not in self.attributes:
+            return self.nodes
         if name not in self.attributes:  # A spreadsheet's header may be in another case.
             alike = [key for key in self.attributes if str(key).casefold() == str(name).casefold()]
             name = alike[0] if len(alike) == 1 else name
@@ -45,7 +79,7 @@ class Network:
         for node in np.flatnonzero(among):
             if labels.is_missing(values[node]) or not str(values[node]).strip():
                 raise InputError(
-                    f"Node {self.nodes[int(node)]!r} has a missing value for {name!r}. "
+                    f"Node {self.nodes[int(node)]!r} has a missing value for {joined(name)!r}. "
                     "Fill it in, or drop the node."
                 )
         return [values[node] for node in np.flatnonzero(among)]
@@ -56,8 +90,9 @@ class Network:
     def numbers(self, name: Any, mode: int | None = None) -> np.ndarray:
         """0 for the nodes of the other mode, which need not have the attribute."""
         among, values = self.members(mode), np.zeros(len(self.nodes))
-        values[among] = checks.numeric(f"The attribute {name!r}", self._present(name, among), 1)
-        codes.warn_among_measurements(f"The attribute {name!r}", values[among])
+        what = f"The attribute {joined(name)!r}"
+        values[among] = checks.numeric(what, self._present(name, among), 1)
+        codes.warn_among_measurements(what, values[among])
         return values
 
     def levels(self, attr: Any, mode: int | None = None) -> tuple[list[str], np.ndarray]:
@@ -74,15 +109,33 @@ class Network:
         places[among] = found[0][1]
         return found[0][0], places
 
-    def matrix(self, name: Any) -> np.ndarray:
+    def _from_graph(self, what: str, other: Any, attribute: str | None) -> Floats:
+        """Its ties, or one of their attributes."""
+        other = other.to_networkx() if hasattr(other, "to_networkx") else other
+        found, matrix = graphs.read_graph(other, is_covariate=True), np.zeros((len(other),) * 2)
+        place = {node: k for k, node in enumerate(other)}
+        for tail, head, about in other.edges(data=True):
+            if attribute is not None and attribute not in about:
+                raise InputError(f"{what} has a tie from {tail!r} that has no {attribute!r}.")
+            value = 1 if attribute is None else checks.numeric(what, about[attribute], 0)
+            matrix[place[tail], place[head]] = value
+            if not other.is_directed():
+                matrix[place[head], place[tail]] = value
+        order = labels.order(what.lower(), graphs.names_for(found, self.names), self.names)
+        return matrix if order is None else matrix[np.ix_(order, order)]
+
+    def matrix(self, name: Any, attribute: str | None = None) -> np.ndarray:
+        """[nodes, the nodes of the largest network]"""
         if name not in self.matrices:
             raise InputError(
-                f"edgecov needs a matrix named {name!r}. "
+                f"It needs a matrix named {name!r}. "
                 f"Pass edge_covariates={{{name!r}: matrix}}, "
                 f"or store it as graph.graph[{name!r}]."
             )
         what, table, count = f"The matrix {name!r}", self.matrices[name], len(self.nodes)
-        if self.modes is not None and not isinstance(table, Mapping):
+        if graphs.is_graph(table):
+            table = self._from_graph(what, table, attribute)
+        elif self.modes is not None and not isinstance(table, Mapping):
             table = self._from_two_modes(what, table)
         matrix = graphs.square(what, labels.both_axes_by_name(what.lower(), table, self.names))
         if len(matrix) != count:
@@ -109,7 +162,9 @@ class Network:
 
 
 def joined(attr: Any) -> str:
-    return ".".join(map(str, as_tuple(attr)))
+    """As statnet spells attributes in a label."""
+    spell = lambda one: str(one).replace(" ", "") if isinstance(one, Expression) else str(one)  # noqa: E731
+    return ".".join(map(spell, as_tuple(attr)))
 
 
 def whole_numbers(name: str, value: Any, least: int) -> list[int]:
@@ -159,11 +214,11 @@ def geometric(decay: float, counts: np.ndarray) -> np.ndarray:
 def pick(
     names: Sequence[str], levels: Any, default: Any = None, base: Any = UNSET, keep: Any = UNSET
 ) -> list[int]:
-    """The places that statnet's `levels=` picks. The older `base=` drops, and `keep=` keeps."""
+    """The places that statnet's `levels=` picks. The older `base=` is its negative."""
     if levels is UNSET:
         levels = default if keep is UNSET else keep
         if base is not UNSET:
-            dropped = [] if base is None else whole_numbers("base", base, 0)
+            dropped = [] if base is None else whole_numbers("base", base, -len(names))
             levels = tuple(-float(place) for place in dropped if place) or None
     values = as_tuple(levels)
     if levels is None or levels is True:

@@ -5,12 +5,12 @@ import inspect
 from collections.abc import Callable
 from functools import partial
 
-from diisjax.models.networks import terms
-from diisjax.models.networks.arguments import Network
+from diisjax.models.networks import kinds, temporal, terms, triads
+from diisjax.models.networks.arguments import Network, check_count
 from diisjax.models.networks.neighbours import IN, OUT
 from diisjax.models.networks.terms import Term, Who
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.syntax import Call, bind
+from diisjax.runtime.syntax import PRODUCT, Call, bind
 
 Entry = tuple[Callable[..., Term], str]
 _SUITS: dict[str, Callable[[Network], bool]] = {
@@ -18,11 +18,13 @@ _SUITS: dict[str, Callable[[Network], bool]] = {
     "directed": lambda net: net.directed,
     "undirected": lambda net: not net.directed,
     "two-mode": lambda net: net.modes is not None,
+    "successive": lambda net: getattr(net, "previous", None) is not None,
 }
 _REMEDIES = {
     "directed": "If the ties have a direction, pass directed=True (--directed); if not, remove it",
     "undirected": "If the ties have no direction, pass directed=False (--undirected); or remove it",
     "two-mode": "Pass bipartite= (--bipartite)",
+    "successive": "Pass a list of waves, with series=True (--series)",
 }
 _IN, _OUT, _B1, _B2 = Who("i", IN), Who("o", OUT), Who("b1", mode=0), Who("b2", mode=1)
 
@@ -40,6 +42,8 @@ def _by_degree(who: Who, suits: str) -> dict[str, Entry]:
     }
     found |= {f"{p}degree1.5": terms.popularity} if who.mode is None else {}
     found |= {f"{p}concurrent": terms.concurrent} if who.side == 0 else {}
+    if who.mode is not None:
+        found |= {f"{p}mindegree": terms.mindegree, f"{p}nodematch": terms.shared_by_matches}
     return {name: (partial(term, who=who), suits) for name, term in found.items()}
 
 
@@ -90,6 +94,15 @@ TERMS: dict[str, Entry] = {
     "twopath": (terms.twopath, "all"),
     "m2star": (partial(terms.twopath, name="m2star"), "directed"),
     "cycle": (terms.cycle, "all"),
+    "isolatededges": (terms.isolatededges, "undirected"),
+    "triadcensus": (triads.census, "all"),
+    **{
+        name: (partial(triads.summed, name=name), "all" if name == "balance" else "directed")
+        for name in triads.SUMS
+    },
+    "memory": (temporal.memory, "successive"),
+    "delrecip": (temporal.delrecip, "successive"),
+    "timecov": (temporal.timecov, "successive"),
 }
 ALIASES = {
     "triangles": "triangle",
@@ -97,37 +110,65 @@ ALIASES = {
     "match": "nodematch",
     "ttriad": "ttriple",
     "ctriad": "ctriple",
+    "degreepopularity": "degree1.5",
+    "idegreepopularity": "idegree1.5",
+    "odegreepopularity": "odegree1.5",
 } | {f"d{name}": name for name in ("esp", "dsp", "nsp", "gwesp", "gwdsp", "gwnsp")}
-_OLDER_ARGUMENTS = {"attrname": "attr", "alpha": "decay"}
+OPERATORS = ("offset", "N", "Form", "Persist", "Diss")
+_OLDER_ARGUMENTS = {"attrname": "attr", "alpha": "decay", "d": "levels"}
 # statnet's order differs from that of the term which serves these.
 _BY_KEYWORD_ONLY = {"sociality", "b1sociality", "b2sociality"}
 _ONLY_IN_STATNET = """
-    attrcov b1covrange b1factordistinct b1mindegree b1nodematch b1starmix b1twostar b2covrange
-    b2factordistinct b2mindegree b2nodematch b2starmix b2twostar balance coincidence
-    concurrentties degcor degcrossprod geodistdist hamming intransitive isolatededges
-    localtriangle mm nearsimmelian nodecovrange nodefactordistinct nodeicovrange
-    nodeifactordistinct nodeocovrange nodeofactordistinct opentriad simmelian simmelianties
-    smalldiff threepath threetrail transitive triadcensus tripercent Curve Exp F For Label Log
-    NodematchFilter Offset Parametrise Parametrize Passthrough Prod Proj1 Proj2 Project S Sum
-    Symmetrize
+    attrcov b1covrange b1factordistinct b1starmix b1twostar b2covrange b2factordistinct b2starmix
+    b2twostar coincidence concurrentties degcor degcrossprod geodistdist hamming localtriangle mm
+    nodecovrange nodefactordistinct nodeicovrange nodeifactordistinct nodeocovrange
+    nodeofactordistinct opentriad simmelianties smalldiff threepath threetrail tripercent Change
+    Cross Curve Exp F For Label Log NodematchFilter Offset Parametrise Parametrize Passthrough Prod
+    Proj1 Proj2 Project S Sum Symmetrize
 """.split()  # noqa: SIM905
+_OTHER_DATA = {
+    "networks whose ties are counts or other values": (
+        "sum nonzero atleast atmost greaterthan smallerthan ininterval equalto CMP B "
+        "transitiveweights cyclicalweights nodecovar nodeicovar nodeocovar nodesqrtcovar"
+    ),
+    "multilayer networks": "L Layer CMBL twostarL mutualL despL dgwespL gwespL gwdspL gwnspL",
+}
 
 
 def check_name(name: str) -> None:
+    for data, names in _OTHER_DATA.items():
+        if name in names.split():
+            raise InputError(
+                f"{name} is a term for {data}, which diisjax does not fit. Model one relation of "
+                "yes/no ties, with any other as an edge covariate."
+            )
     if name in _ONLY_IN_STATNET:
         raise InputError(
             f"{name} is one of statnet's terms that diisjax does not have. Leave it out, or, if "
             "it depends on a pair of nodes alone, pass its values as a matrix for edgecov."
         )
-    if name not in (*TERMS, *ALIASES, "offset"):
+    if name not in (*TERMS, *ALIASES, *OPERATORS):
         near = difflib.get_close_matches(name, TERMS, 3)
         hint = f"Did you mean {' or '.join(near)}? " if near else ""
         raise InputError(f"Unknown term {name!r}. {hint}docs/networks.md lists the terms.")
 
 
+def _product(left: Term, right: Term) -> Term:
+    if not isinstance(left.kind, kinds.Dyadic) or not isinstance(right.kind, kinds.Dyadic):
+        raise InputError(
+            f"{left.labels[0]}:{right.labels[0]} needs terms that depend on a pair of nodes alone. "
+            "Restrict the other by an attribute, as in triangle('group')."
+        )
+    check_count("The interaction", len(left.labels) * len(right.labels))
+    labels = [f"{a}:{b}" for b in right.labels for a in left.labels]
+    return Term(labels, kinds.Product(left.kind, right.kind), left.has_units or right.has_units)
+
+
 def build(call: Call, net: Network) -> Term:
-    if call.name == "offset":
-        raise InputError("offset() takes one term, as in offset(edges).")
+    if call.name == PRODUCT:
+        return _product(*(build(side, net) for side in call.args))
+    if call.name in OPERATORS:
+        raise InputError(f"{call.name}() must stand around whole terms, as in {call.name}(~edges).")
     term, suits = TERMS[ALIASES.get(call.name, call.name)]
     if not _SUITS[suits](net):
         raise InputError(f"{call.name} is for {suits} networks only. {_REMEDIES[suits]}.")
@@ -138,7 +179,9 @@ def build(call: Call, net: Network) -> Term:
     if call.args and call.name in _BY_KEYWORD_ONLY:
         raise InputError(f"{call.name} takes nodes= by name. Its argument attr is not supported.")
     keywords = {
-        _OLDER_ARGUMENTS[name] if _OLDER_ARGUMENTS.get(name) in spellings else name: value
+        _OLDER_ARGUMENTS[name]
+        if name not in spellings and _OLDER_ARGUMENTS.get(name) in spellings
+        else name: value
         for name, value in call.keywords.items()
     }
     required = sum(p.default is p.empty for p in spellings.values())

@@ -24,7 +24,7 @@ class Census(NamedTuple):
 
 
 def is_affordable(space: Space) -> bool:
-    return space.most_pairs <= _MOST_PAIRS
+    return space.most_pairs <= _MOST_PAIRS and not space.conserved
 
 
 @stage()
@@ -37,7 +37,7 @@ def _every_network(terms: kinds.Joined, space: Space) -> Census:
     ties = jnp.zeros((len(bits), *is_pair.shape), jnp.float32).at[:, tail, head].set(bits > 0)
     ties = ties if space.directed else ties + ties.swapaxes(1, 2)
     is_allowed = jnp.all(space.allows(jnp.array(tail), jnp.array(head)) | (bits == 0), 1)
-    total = lambda one: terms.total(views.Dense(one, space.directed))  # noqa: E731
+    total = lambda one: terms.total(views.Dense(space, one))  # noqa: E731
     return Census(jax.lax.map(total, ties, batch_size=min(len(ties), 1024)), is_allowed * 1.0)
 
 

@@ -1,5 +1,6 @@
 """From a formula's text to its statistics, its parameters and their default priors."""
 
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -14,14 +15,17 @@ from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.networks import catalogue, kinds
 from diisjax.models.networks.arguments import Network, check_count
+from diisjax.models.networks.motifs import Weighted
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.terms import Term
+from diisjax.models.networks.views import Sparse
 from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.syntax import Call, parse_calls
 
 FORBIDDEN = -1e4  # Stands for an offset of -Inf: its exponential is 0, and 0 times it is too.
+_HALVES = {"Form": (1.0, 0.0), "Persist": (0.0, 1.0), "Diss": (0.0, -1.0)}
 _PRIOR_SD = 10.0
 _VALUES_FOR_UNITS = 4_000_000  # From which spreads are taken: for four terms, all of 1,000 nodes.
 
@@ -42,6 +46,21 @@ class Formula(eqx.Module):
         for start, stop in self.curves:
             opens[start + 1 : stop] = 0
         return np.cumsum(opens) - 1
+
+    @property
+    def intercepts(self) -> list[int]:
+        """The statistics that count all ties, or all those of one half of a separable model."""
+        return [k for k, label in enumerate(self.labels) if label.split("~")[-1] == "edges"]
+
+    def parts(self, statistics: Collection[int]) -> tuple[kinds.Kind, ...]:
+        """Those that begin with one of these."""
+        sizes = [part.size for part in self.kinds.parts]
+        starts = np.cumsum(sizes) - sizes
+        return tuple(p for p, k in zip(self.kinds.parts, starts, strict=True) if k in statistics)
+
+    @property
+    def offset_parts(self) -> tuple[kinds.Kind, ...]:
+        return self.parts(range(len(self.labels), self.kinds.size))
 
     def weights(self, theta: Array) -> Array:
         """What each statistic is multiplied by, at one point."""
@@ -83,7 +102,9 @@ def _prior_scales(found: list[Term], space: Space) -> np.ndarray:
         for k, unit, means in zip(dyadic, *each, strict=True):
             if found[k].has_units:
                 units[k], shift = unit, shift + means @ means
-    is_intercept = [term.labels[0] in ("edges", "density", "meandeg") for term in found]
+    is_intercept = [
+        term.labels[0].split("~")[-1] in ("edges", "density", "meandeg") for term in found
+    ]
     return np.concatenate(
         [
             _PRIOR_SD * shift ** (0.5 * own) / unit
@@ -92,31 +113,92 @@ def _prior_scales(found: list[Term], space: Space) -> np.ndarray:
     )
 
 
-def _is_offset(call: Call) -> bool:
-    return call.name == "offset" and bool(call.args) and isinstance(call.args[0], Call)
+def read_calls(text: str) -> list[Call]:
+    return parse_calls(text, "formula", catalogue.check_name, catalogue.OPERATORS)
+
+
+def is_separable(calls: list[Call]) -> bool:
+    return any(
+        call.name in _HALVES or (_is_operator(call) and is_separable(call.args[0]))
+        for call in calls
+    )
+
+
+def _is_operator(call: Call) -> bool:
+    return call.name in catalogue.OPERATORS and bool(call.args)
+
+
+def _in_half(term: Term, net: Network, operator: str) -> Term:
+    shares, kind = np.repeat(_HALVES[operator], len(net.nodes) // 2), term.kind
+    halves = kinds.Additive(*np.tile(shares[:, None] / 2, (2, 1, 1)))
+    return term._replace(
+        labels=[f"{operator}~{label}" for label in term.labels],
+        kind=kinds.Product(kind, halves)
+        if isinstance(kind, kinds.Dyadic)
+        else Weighted(kind, shares),
+        curve=term.curve and (f"{operator}~{term.curve[0]}", term.curve[1]),
+    )
+
+
+def _terms(
+    calls: list[Call], net: Network, around: tuple[str, ...] = ()
+) -> Iterator[tuple[Term, bool]]:
+    """Each with whether it is an offset."""
+    for call in calls:
+        if _is_operator(call):
+            if any(str(extra) != "1" for extra in (*call.args[1:], *call.keywords.values())):
+                raise InputError(
+                    f"{call.name}() takes terms alone, and no linear model or subset. Give the "
+                    "nodes an attribute of their network, and use it as in edges:nodecov('size')."
+                )
+            yield from _terms(call.args[0], net, (*around, call.name))
+            continue
+        term, halves = catalogue.build(call, net), [name for name in around if name in _HALVES]
+        if len(halves) != getattr(net, "copies", 1) - 1:
+            raise InputError(
+                "Form, Persist and Diss need a list of waves with series=True, and every term "
+                f"inside exactly one of them. That does not hold for {term.labels[0]}."
+            )
+        yield _in_half(term, net, *halves) if halves else term, "offset" in around
 
 
 def read_formula(
-    text: str, net: Network, space: Space, offset_coef: Any = None, prior: GivenPrior = None
+    calls: list[Call],
+    net: Network,
+    space: Space,
+    offset_coef: Any = None,
+    prior: GivenPrior = None,
+    violations: tuple[kinds.Kind, ...] = (),
 ) -> tuple[Formula, Prior]:
-    calls = parse_calls(text, "formula", catalogue.check_name)
-    found = [catalogue.build(call, net) for call in calls if not _is_offset(call)]
-    fixed = [catalogue.build(call.args[0], net) for call in calls if _is_offset(call)]
+    each = list(_terms(calls, net))
+    found, fixed = ([term for term, is_offset in each if is_offset == k] for k in (False, True))
     if not found or any(term.curve for term in fixed):
         raise InputError("A formula needs a term that is no offset, and offsets a fixed decay.")
     names = [name for term in found for name in (term.curve[:1] if term.curve else term.labels)]
-    check_count("The formula", len(names), 4 * MOST_PARAMETERS)
+    check_count("The formula", len(names), 2 * MOST_PARAMETERS)
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(
             f"The formula has {twice[0]} twice, and the two are collinear. Remove one."
         )
 
+    if space.conserved and (constant := set(names) & {"edges", "density", "meandeg"}):
+        raise InputError(
+            f"The constraint {space.conserved} fixes {min(constant)}, so the data says nothing of "
+            "its coefficient. Remove the term."
+        )
+    offsets = _offset_values(offset_coef, [label for term in fixed for label in term.labels])
+    if fixed:
+        assert net.ties is not None
+        totals = kinds.Joined(tuple(term.kind for term in fixed)).total(Sparse(space, net.ties * 1))
+        if np.any(totals[offsets <= FORBIDDEN]):
+            raise InputError("The network has a tie that an offset of -inf forbids. Remove it.")
+
     stops = np.cumsum([len(term.labels) for term in found]).tolist()
     curved = [(term, stop) for term, stop in zip(found, stops, strict=True) if term.curve]
     decays = dict(term.curve for term in found if term.curve)
     formula = Formula(
-        kinds.Joined(tuple(term.kind for term in found + fixed)),
-        _offset_values(offset_coef, [label for term in fixed for label in term.labels]),
+        kinds.Joined((*(term.kind for term in found + fixed), *violations)),
+        np.append(offsets, [FORBIDDEN] * len(violations)),
         np.maximum([*decays.values()], 0.05),
         tuple(label for term in found for label in term.labels),
         tuple((stop - len(term.labels), stop) for term, stop in curved),

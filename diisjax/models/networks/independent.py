@@ -46,6 +46,10 @@ def every_pair(terms: kinds.Joined, space: Space) -> Pairs | None:
     """None if the pairs are of too many kinds."""
     traits = [part.traits() for part in terms.parts if isinstance(part, kinds.Dyadic)]
     node, kind = _distinct(np.column_stack([space.group, *traits]))
+    if len(node) ** 2 > space.count.sum() and space.pairs * terms.size <= _MOST_LISTED:
+        tail, head = space.some_pairs(space.nodes**2)
+        is_first = space.directed | (tail < head)
+        return listed(terms, tail[is_first], head[is_first], 1.0)
     if len(node) ** 2 * terms.size > 2 * _MOST_LISTED:
         return None
     sizes = np.bincount(kind)

@@ -50,7 +50,7 @@ def jumps(
         luck = rng.uniform32(rng.fold_in(key, 1), logits.shape)
         ties = (luck * (1 + jnp.exp(-logits)) < 1) & free
         ties = (ties if directed else ties | ties.swapaxes(1, 2)).astype(jnp.float32)
-        statistics = jax.vmap(lambda one: terms.total(views.Dense(one, directed)))(ties)
+        statistics = jax.vmap(lambda one: terms.total(views.Dense(space, one)))(ties)
         old = log_weight(state.statistics, state.tables.reshape(lanes, nodes, -1)[..., 1])
         gain = log_weight(statistics, ties.sum(2)) - old
         accept = (rng.uniform(rng.fold_in(key, 2), (lanes,)) < jnp.exp(gain))[:, None]

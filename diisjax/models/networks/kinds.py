@@ -14,17 +14,24 @@ from jax import Array
 
 from diisjax.models.networks.neighbours import BOTH, IN, OUT, has, reverse
 from diisjax.models.networks.surroundings import Dyad, End
+from diisjax.models.networks.views import View
 from diisjax.runtime.scalar import get, loop
 from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.types import Floats, Ints
 
 
 class Kind(eqx.Module):
+    @property
+    def looks_around(self) -> bool:
+        """Whether its change depends on who the ends' neighbours are."""
+        return False
+
     @property
     @abc.abstractmethod
     def size(self) -> int: ...
 
     @abc.abstractmethod
-    def total(self, view: Any) -> Any: ...
+    def total(self, view: View) -> Floats: ...
 
     @abc.abstractmethod
     def change(self, dyad: Dyad) -> Array: ...
@@ -41,7 +48,7 @@ class Dyadic(Kind):
     def traits(self) -> Any:
         """[nodes, any]: nodes with equal traits are alike to this term."""
 
-    def total(self, view: Any) -> Any:
+    def total(self, view: View) -> Floats:
         return view.over_ties(self.at)
 
     def change(self, dyad: Dyad) -> Array:
@@ -130,17 +137,39 @@ class Difference(Dyadic):
 
 
 class Matrix(Dyadic):
-    values: Any  # [nodes, nodes]
+    values: Floats  # [nodes, the nodes of the largest network]
+    first: Ints | None = None  # With several networks, the first node of each node's own.
 
     @property
     def size(self) -> int:
         return 1
 
-    def at(self, tail: Any, head: Any) -> Any:
-        return get(self.values.ravel(), tail * len(self.values) + head)[..., None]
+    def at(self, tail: Ints, head: Ints) -> Floats:
+        width = self.values.shape[1]
+        if self.first is not None:
+            head = (head - get(self.first, tail)).clip(0, width - 1)
+        return get(self.values.ravel(), tail * width + head)[..., None].astype(float)
 
-    def traits(self) -> Any:
+    def traits(self) -> Floats:
         return np.c_[: len(self.values)]
+
+
+class Product(Dyadic):
+    """Each statistic of `left` times each of `right`, the left changing fastest."""
+
+    left: Dyadic
+    right: Dyadic
+
+    @property
+    def size(self) -> int:
+        return self.left.size * self.right.size
+
+    def at(self, tail: Ints, head: Ints) -> Floats:
+        values = self.right.at(tail, head)[..., None] * self.left.at(tail, head)[..., None, :]
+        return values.reshape(*values.shape[:-2], self.size)
+
+    def traits(self) -> Floats:
+        return np.column_stack([self.left.traits(), self.right.traits()])
 
 
 class Reciprocity(Kind):
@@ -153,7 +182,7 @@ class Reciprocity(Kind):
     def size(self) -> int:
         return self.weight.size
 
-    def total(self, view: Any) -> Any:
+    def total(self, view: View) -> Floats:
         both = view.over_ties(self.weight.at, returned=True)
         return both / 2 if self.is_mutual else self.weight.total(view) - both
 
@@ -179,8 +208,8 @@ class Degree(Kind):
     def _of(self, out_degree: Any, in_degree: Any) -> Any:
         return {IN: in_degree, BOTH: out_degree + in_degree}.get(self.side, out_degree)
 
-    def total(self, view: Any) -> Any:
-        return (get(self.values, self._of(*view.degrees())) * self.weights).sum(0)
+    def total(self, view: View) -> Floats:
+        return view.over_nodes(get(self.values, self._of(*view.degrees())) * self.weights)
 
     def change(self, dyad: Dyad) -> Array:
         def at(end: End) -> Array:
@@ -207,10 +236,14 @@ class Partners(Kind):
     second: int = eqx.field(static=True, default=IN)
 
     @property
+    def looks_around(self) -> bool:
+        return True
+
+    @property
     def size(self) -> int:
         return self.tied.shape[-1]
 
-    def total(self, view: Any) -> Any:
+    def total(self, view: View) -> Floats:
         untied = 0 * self.tied if self.untied is None else self.untied
         return view.over_pairs(self.first, self.second, self.tied, untied, self.among)
 
@@ -221,14 +254,11 @@ class Partners(Kind):
 
         def step(other: Array, wanted: Any) -> Array:
             shared = end.shared(other, own, its, wanted)
-            tied = get(self.tied, shared + 1) - get(self.tied, shared)
-            if self.untied is None:
-                return tied
-            return jnp.where(
-                has(end.link(other), tie),
-                tied,
-                get(self.untied, shared + 1) - get(self.untied, shared),
-            )
+            gain = get(self.tied, shared + 1) - get(self.tied, shared)
+            if self.untied is not None:
+                untied = get(self.untied, shared + 1) - get(self.untied, shared)
+                gain = jnp.where(has(end.link(other), tie), gain, untied)
+            return gain if self.among is None else gain * get(self.among, other)
 
         if self.among is not None:
             happens &= get(self.among, end.node)
@@ -265,10 +295,14 @@ class Joined(Kind):
     def size(self) -> int:
         return self.parts[0].size if self.summed else sum(part.size for part in self.parts)
 
+    @property
+    def looks_around(self) -> bool:
+        return any(part.looks_around for part in self.parts)
+
     def _join(self, values: list[Any]) -> Any:
         return sum(values) if self.summed else numpy_for(values).concatenate(values, -1)
 
-    def total(self, view: Any) -> Any:
+    def total(self, view: View) -> Floats:
         return self._join([part.total(view) for part in self.parts])
 
     def change(self, dyad: Dyad) -> Array:

@@ -2,84 +2,87 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import gammaln
 from scipy import sparse
 
-from diisjax.models import graphs
 from diisjax.models.abilities import (
     Anchored,
     Capped,
     Incomplete,
     Phased,
-    Presentable,
     PseudoLikelihood,
+    Several,
     Summable,
+    first_of,
 )
 from diisjax.models.base import FEW_LANES, MANY_LANES, Model, Step, Traits
 from diisjax.models.laws import GivenPrior
 from diisjax.models.networks import (
     goodness,
-    independent,
     inputs,
     jumps,
     kinds,
     neighbours,
     pseudo,
+    several,
+    starts,
     views,
 )
 from diisjax.models.networks.census import Census, is_affordable, take_census
-from diisjax.models.networks.formula import FORBIDDEN, Formula, read_formula
+from diisjax.models.networks.constraints import read_constraints, space_for, violations
+from diisjax.models.networks.formula import Formula, is_separable, read_calls, read_formula
 from diisjax.models.networks.independent import Pairs
 from diisjax.models.networks.neighbours import HEADER
+from diisjax.models.networks.several import MOST_DENSE, Collection, Union
 from diisjax.models.networks.space import Space
+from diisjax.models.networks.starts import TINY_NETWORK
+from diisjax.models.networks.swaps import swap
 from diisjax.models.networks.toggles import Networks, toggle
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import tidy
-from diisjax.runtime.staging import is_traced
-from diisjax.runtime.types import Count
+from diisjax.runtime.staging import is_traced, on_host
+from diisjax.runtime.types import Count, Floats
 
-_TINY = 20  # Nodes up to which 32 chains share the overhead of a step.
 _COARSE_PAIRS = 60  # Up to here a network's statistics take only some thousands of values.
-_MOST_DENSE = 2000  # Nodes beyond which users get sparse matrices.
 _JUMP_SHARE = 0.25  # Of the steps. A jump costs as much as the toggles of several.
+_NOT_FITTED = {
+    "response": "Networks whose ties are counts or values are not supported. Cut them to 0/1.",
+    "target_stats": "target.stats is not supported: diisjax needs the whole network.",
+    "layers": "Multilayer networks are not supported. Pass the other layers as edge_covariates.",
+    "egodata": "Egocentric data is not supported: diisjax needs the whole network.",
+}
+_NOT_FITTED["reference"] = _NOT_FITTED["response"]
 
 
-def _width(nodes: int, links: Any) -> int:
-    """Room for a node's neighbours: only a degenerate model comes near it."""
-    wanted = 16 * (2 + int(links.sum(1).max()) // 4)
-    return HEADER + (nodes - 1 if nodes <= jumps.MOST_NODES else min(nodes - 1, wanted))
-
-
-def _matrix(nodes: int, tail: Any, head: Any, directed: bool) -> sparse.csr_array:
-    ties = sparse.csr_array((np.ones(len(tail), int), (tail, head)), shape=(nodes, nodes))
-    return ties if directed else ((ties + ties.T) > 0).astype(int)
-
-
-class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Presentable):
+class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Several):
     """log f = coef . statistics, with the terms as statnet defines them.
 
     Args:
         graph: a networkx graph, or an adjacency matrix. A tie that was not observed is an edge
-            with `na=True`, or NaN.
+            with `na=True`, or NaN. Or several networks, in a list or in a dict by name.
         formula: such as "edges + nodematch('office') + gwesp(0.5, fixed=TRUE)".
         prior: NumPyro distributions by name. Defaults: `coef` Normal(0, 10), divided by the
             covariate's sd for a term that has one, and then wider for `edges`; `decay`, for terms
             with `fixed=FALSE`, LogNormal(-0.5, 0.75).
         nodes: node attributes, as a data frame or a dict of columns. They are matched to the
-            nodes by name, or else by position.
-        edge_covariates: a dict of [n, n] matrices for `edgecov`, matched in the same way.
+            nodes by name, or else by position. For several networks, one table or a list.
+        edge_covariates: a dict of [n, n] matrices or graphs for `edgecov`, matched in the same way.
+            For several networks, each may be a list.
         directed: by default, a networkx graph's own kind, or whether a matrix is asymmetric.
         bipartite: the attribute that tells two modes apart. Its lower value is statnet's b1.
         offset_coef: the coefficients of the `offset()` terms. -inf forbids their ties.
-        constraints: "blockdiag('attr')" allows ties only between nodes that share that attribute.
+        constraints: statnet's `bd`, `blockdiag`, `blocks`, `edges`, `fixallbut`, `fixedas` and
+            `odegrees`, joined by "+".
+        series: whether the networks are waves of one. Each is then modelled given the one before.
     """
 
     formula: Formula
@@ -93,6 +96,8 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Pre
     census: Census | None  # Of a tiny network, once it is being fitted.
     observed: Any
     prior: Prior
+    log_odds: Floats  # The intercepts that give the data's density.
+    collection: Collection | None  # Of several networks.
     is_held: bool = eqx.field(static=True, default=False)
     null_values: ClassVar[dict[str, float | None]] = {"decay": None}
 
@@ -108,69 +113,50 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Pre
         bipartite: Any = None,
         offset_coef: Any = None,
         constraints: str | None = None,
+        series: bool = False,
+        **others: object,
     ) -> None:
-        found = graphs.read_graph(graph)
-        net, space = inputs.read_network(
-            found, nodes, edge_covariates, directed, bipartite, constraints
+        for name in others:
+            if name.replace(".", "_") not in _NOT_FITTED:
+                raise TypeError(f"ERGM() got an unexpected keyword argument {name!r}")
+            raise InputError(_NOT_FITTED[name.replace(".", "_")])
+        calls = read_calls(formula)
+        net = inputs.read_network(graph, nodes, edge_covariates or {}, directed, bipartite, series)
+        if series and isinstance(net, Union):
+            net = several.transitions(net, is_separable(calls))
+        limits = read_constraints(constraints, net)
+        space = space_for(net, limits)
+        parsed, self.prior = read_formula(
+            calls, net, space, offset_coef, prior, violations(net, limits)
         )
-        parsed, self.prior = read_formula(formula, net, space, offset_coef, prior)
-        for name, value in self.fields_for(parsed, space, found.ties, found.unseen).items():
+        for name, value in self.fields_for(parsed, space, net.ties, net.unseen).items():
             setattr(self, name, value)
+        self.collection = Collection.of(net) if isinstance(net, Union) else None
 
     @staticmethod
     def fields_for(formula: Formula, space: Space, ties: Any, gaps: Any = None) -> dict[str, Any]:
         """All but the prior. `ties` and `gaps` are sparse matrices."""
-        terms, nodes, directed, own = (
-            formula.kinds,
-            space.nodes,
-            space.directed,
-            len(formula.labels),
-        )
-        total = lambda ties: terms.total(views.Sparse(ties, directed))  # noqa: E731
         ties = ties.astype(int)
         unseen = np.transpose(np.zeros((2, 0), int) if gaps is None else gaps.nonzero())
-        unseen = unseen[space.allows(*unseen.T) & (directed | (unseen[:, 0] < unseen[:, 1]))]
+        unseen = unseen[space.allows(*unseen.T) & (space.directed | (unseen[:, 0] < unseen[:, 1]))]
         if len(unseen) == space.pairs:
             raise InputError("No tie was observed: all are missing, so nothing can be fitted.")
-        if np.any(total(ties)[own:][formula.offsets <= FORBIDDEN]):
-            raise InputError("The network has a tie that an offset of -inf forbids. Remove it.")
-
-        networks, pulls = [ties, _matrix(nodes, [], [], directed), ties], None
-        if nodes <= jumps.MOST_NODES:
-            tail, head = space.some_pairs(nodes**2)
-            allowed = terms.at(tail, head)[:, own:] @ (formula.offsets <= FORBIDDEN) == 0
-            networks[2] = _matrix(nodes, tail[allowed], head[allowed], directed)
-            one = _matrix(nodes, tail[allowed][:1], head[allowed][:1], directed)
-            pulls = np.array(
-                [total(one) - total(networks[1]), total(networks[2]) - total(networks[2] - one)]
-            )
-        width = _width(nodes, (ties + ties.T) > 0)
-        tables = np.array([neighbours.from_sparse(one, width) for one in networks])
-        totals: Any = np.array([total(one) for one in networks])
-        starts = Networks(cast(Array, tables), totals)
-
-        def summed(terms: kinds.Joined) -> tuple[Pairs | None, Pairs | None]:
-            if terms.is_dependent.any():
-                return None, None
-            missing = (
-                independent.listed(terms, unseen[:, 0], unseen[:, 1], 1.0) if len(unseen) else None
-            )
-            return independent.every_pair(terms, space), missing
-
-        sizes = np.cumsum([part.size for part in terms.parts])
-        each_tie = kinds.Additive(*np.full((2, nodes, 1), 0.5))
-        offsets = [part for part, stop in zip(terms.parts, sizes, strict=True) if stop > own]
+        first, pulls = starts.networks(formula, space, ties)
+        each_tie = (kinds.Additive(*np.full((2, space.nodes, 1), 0.5)),)
+        base = (formula.parts(formula.intercepts) or each_tie) + formula.offset_parts
         return {
             "formula": formula,
             "space": space,
-            "starts": starts,
+            "starts": first,
             "pulls": pulls,
-            "densest": terms.total(views.Complete(space)),
+            "densest": formula.kinds.total(views.Complete(space)),
             "unseen": unseen.astype(np.int32) if len(unseen) else None,
-            "sums": summed(terms),
-            "bases": summed(kinds.Joined((each_tie, *offsets))),
+            "sums": starts.summed(formula.kinds, space, unseen),
+            "bases": starts.summed(kinds.Joined(base), space, unseen),
             "census": None,
-            "observed": starts.statistics[0, :own],
+            "observed": first.statistics[0, : len(formula.labels)],
+            "log_odds": starts.log_odds(formula, space, ties, unseen),
+            "collection": None,
             "is_held": False,
         }
 
@@ -180,7 +166,10 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Pre
 
     def describe(self) -> str:
         kind = "directed" if self.space.directed else "undirected"
-        return f"{self.space.nodes} nodes, {kind}{', bipartite' * self.space.is_two_mode}"
+        size = f"{self.space.nodes} nodes"
+        if self.collection is not None:
+            size = f"{len(self.set_names)} networks, {sum(self.collection.sizes)} nodes in all"
+        return f"{size}, {kind}{', bipartite' * self.space.is_two_mode}"
 
     @property
     def is_exponential(self) -> bool:
@@ -208,23 +197,17 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Pre
         seen = self.space.pairs - (0 if self.unseen is None else len(self.unseen))
         return (self._ties + 0.5) / (seen + 1)
 
-    @property
-    def _is_edges(self) -> np.ndarray:
-        return np.array(self.prior.parameters[0].labels) == "edges"
-
-    def _log_odds(self) -> Array:
-        """The `edges` coefficient that gives the data's density, beside the offsets alone."""
-        target, pairs = jax.scipy.special.logit(self._density), self.bases[0]
-        if pairs is None or not len(self.formula.offsets):
-            return target
-        shifts = pairs.statistics[:, 1:] @ self.formula.offsets
-        return target - jax.nn.logsumexp(shifts, b=pairs.counts / pairs.counts.sum())
-
     def guess(self) -> Array:
-        return jnp.append(self._is_edges * self._log_odds(), self.formula.first_decays)
+        places = self.formula.coefficient_of
+        coef = jnp.zeros(places[-1] + 1).at[places[self.formula.intercepts]].set(self.log_odds)
+        return jnp.append(coef, self.formula.first_decays)
 
     def pseudo_log_likelihood(self) -> Callable[[Array], Array]:
         return pseudo.log_likelihood(self.formula, self.space, self.starts.tables[0])
+
+    @property
+    def value_count(self) -> Count:
+        return self.space.pairs
 
     def gaps(self) -> tuple[int, int] | None:
         return None if self.unseen is None else (len(self.unseen), self.space.pairs)
@@ -258,12 +241,29 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Pre
 
     def anchor(self, theta: Array) -> tuple[Array, Array]:
         """Independent ties at the data's density."""
+        count, offsets = self.formula.coefficient_of[-1] + 1, self.formula.offsets
+        start = theta.at[:count].set(self.guess()[:count])
+        if self.space.conserved and not len(offsets):
+            return start, self._log_networks()
         if self.bases[self.is_held] is None:
-            raise InputError("Evidence needs offsets that depend on a pair of nodes alone.")
-        start = theta.at[: len(self._is_edges)].set(self._is_edges * self._log_odds())
-        weights = jnp.append(self._is_edges.any() * self._log_odds(), self.formula.offsets)
-        seen = jnp.append(self._ties, self.starts.statistics[0, len(self.observed) :])
+            raise InputError(
+                "Evidence needs offsets and constraints that depend on a pair of nodes alone. For "
+                "nested models, use diisjax.inclusion."
+            )
+        intercepts, seen = np.array(self.formula.intercepts or [0]), self.starts.statistics[0]
+        weights = jnp.append(self.log_odds if self.formula.intercepts else 0.0, offsets)
+        seen = jnp.append(seen[intercepts], seen[len(self.observed) :])
         return start, self._log_sum(self.bases[self.is_held], weights[None], seen)[0]
+
+    def _log_networks(self) -> Array:
+        """How many have the data's number of ties, or its out-degrees."""
+        pairs, ties = self.space.pairs, self._ties
+        if self.space.conserved == "odegrees":
+            pairs, ties = (
+                self.space.count,
+                self.starts.tables[0].reshape(self.space.nodes, -1)[:, 1],
+            )
+        return jnp.sum(gammaln(pairs + 1.0) - gammaln(ties + 1.0) - gammaln(pairs - ties + 1.0))
 
     def _lead(self, theta: Array) -> Array:
         """The complete network's log weight, less the data's."""
@@ -278,7 +278,8 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Pre
     def is_degenerate(self, theta: Array) -> Array:
         """Sparse networks weigh at most the data's weight over its probability, and a model that
         has `edges` makes the data likelier than independent ties do."""
-        is_out_of_reach = (self.pulls is None) & (self.space.count.max() >= _TINY)
+        is_out_of_reach = (self.pulls is None) & (self.space.count.max() >= TINY_NETWORK)
+        is_out_of_reach &= not self.space.conserved
         return is_out_of_reach & (self._lead(theta) > self.space.pairs * self._entropy)
 
     def far_phase_may_matter(self, theta: Array) -> Array:
@@ -287,17 +288,22 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Pre
         return self._lead(theta) > -0.25 * (math.log(2) - self._entropy) * self.space.pairs
 
     def near_data(self) -> "ERGM":
-        if self.pulls is None or self.space.nodes <= _TINY:
+        if self.pulls is None or self.space.nodes <= TINY_NETWORK:
             return self
-        starts = jax.tree.map(lambda part: part[np.array([0, 1, 0])], self.starts)
-        return self.replaced(pulls=None, starts=starts)
+        near = jax.tree.map(lambda part: part[np.array([0, 1, 0])], self.starts)
+        return self.replaced(pulls=None, starts=near)
 
     @property
     def traits(self) -> Traits:
         """Clusters of triangles form and dissolve slowly."""
         nodes = self.space.nodes
-        lanes = MANY_LANES if nodes <= _TINY else 1 if self.pulls is None else FEW_LANES
-        cost = 0.5 * self.unseen.shape[-2] if self.is_held else 2 * nodes + (nodes > _TINY) * 300
+        lanes = MANY_LANES if nodes <= TINY_NETWORK else 1 if self.pulls is None else FEW_LANES
+        cost = (
+            0.5 * self.unseen.shape[-2]
+            if self.is_held
+            else 2 * nodes + (nodes > TINY_NETWORK) * 300
+        )
+        cost *= 2 if self.space.conserved else 1
         return Traits(cost, lanes, 256, self.space.most_pairs <= _COARSE_PAIRS)
 
     def initial(self, key: rng.Key, start: Array) -> Networks:
@@ -323,6 +329,8 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Pre
         def toggles(key: rng.Key, state: Networks) -> Networks:
             # A network that has exploded is reported as such. To go on would take very long.
             moves = self._moves() * ~self.is_full(state)
+            if self.space.conserved:
+                return swap(key, state, terms, self.space, weights, moves)
             return toggle(
                 key, state, terms, self.space, weights, moves, self.unseen if self.is_held else None
             )
@@ -345,27 +353,54 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Pre
     def is_full(self, state: Networks) -> Array:
         rows = state.tables.reshape(self.lanes, self.space.nodes, -1)
         room = rows.shape[2] - HEADER
-        return (rows[..., 0].max(1) >= room) & (room < self.space.nodes - 1)
+        return (rows[..., 0].max(1) >= room) & (room < self.space.largest - 1)
 
     def realize(self, state: Networks) -> Array:
         return state.tables
 
     def present(self, realized: Any) -> Any:
-        nodes = self.space.nodes
+        nodes, collection = self.space.nodes, self.collection
         if is_traced(realized):
-            return jax.vmap(lambda table: neighbours.to_dense(table, nodes))(realized)
-        each = [neighbours.to_sparse(table, nodes) for table in realized]
-        return each if nodes > _MOST_DENSE else np.array([one.toarray() for one in each])
+            dense = jax.vmap(lambda table: neighbours.to_dense(table, nodes))(realized)
+            return dense if collection is None else collection.apart_dense(dense)
+        return self._as_given([neighbours.to_sparse(table, nodes) for table in realized])
+
+    def _as_given(self, each: list[sparse.csr_array]) -> Any:
+        if self.collection is not None:
+            return self.collection.apart([*map(self.collection.merged, each)])
+        return each if self.space.nodes > MOST_DENSE else np.array([one.toarray() for one in each])
 
     @property
     def data(self) -> Any:
-        ties = self.present(self.starts.tables[:1])[0]
-        if self.unseen is None:
-            return ties
-        tails, heads = np.asarray(self.unseen).T
-        gaps = _matrix(self.space.nodes, tails, heads, self.space.directed) * np.nan
-        return ties + gaps
+        ties = neighbours.to_sparse(self.starts.tables[0], self.space.nodes)
+        if self.unseen is not None:
+            ends = np.asarray(self.unseen).T
+            ties = ties + starts.matrix(self.space.nodes, *ends, self.space.directed) * np.nan
+        return first_of(self._as_given([ties]))
+
+    def identity(self) -> tuple[Floats, ...]:
+        return (self.data,) if self.collection is None else tuple(self.data.values())
+
+    @property
+    def set_names(self) -> tuple[str, ...]:
+        return () if self.collection is None else self.collection.names
+
+    def observed_apart(self) -> list[list[tuple[str, float]]]:
+        each = self.statistics_apart(self.starts.tables[:1])
+        return [list(zip(self.statistic_names, one[0].tolist(), strict=True)) for one in each]
+
+    def statistics_apart(self, realized: Floats) -> list[Floats]:
+        space, terms = on_host((self.space, self.formula.kinds))
+        ties = (neighbours.to_sparse(table, space.nodes).astype(int) for table in realized)
+        each = np.array([terms.total(views.Sparse(space, one, is_apart=True)) for one in ties])
+        shape = (len(each), -1, len(self.set_names), each.shape[-1])
+        return list(each.reshape(shape).sum(1).swapaxes(0, 1)[..., : len(self.observed)])
 
     def features(self, data: Any) -> dict[str, Any]:
-        modes = np.asarray(self.space.group) % 2 if self.space.is_two_mode else None
-        return goodness.histograms(data, self.space.directed, modes)
+        space = on_host(self.space)
+        if self.collection is None:
+            return goodness.histograms(space, data)
+        sizes = self.collection.sizes
+        modes = None if space.modes is None else space.modes[: sum(sizes)]
+        shown = Space.build(sum(sizes), space.directed, None, modes, sizes)
+        return goodness.histograms(shown, several.side_by_side(list(data.values())))

@@ -44,4 +44,8 @@ def log_likelihood(formula: Formula, space: Space, table: Array) -> Callable[[Ar
     found = changes(table, formula.kinds, space, pairs.astype(jnp.int32))
     weights = jnp.append(has(entry, OUT) * rows[:, 0].sum(), is_absent * space.count.sum(dtype=int))
     weights, signs = weights / count / (1 if space.directed else 2), np.repeat([1, -1], count)
-    return lambda theta: weights @ jax.nn.log_sigmoid(signs * (found @ formula.all_weights(theta)))
+    # With the number of ties held, the formula has no intercept.
+    shift = jnp.log(weights[:count].sum() / weights[count:].sum()) if space.conserved else 0
+    return lambda theta: (
+        weights @ jax.nn.log_sigmoid(signs * (found @ formula.all_weights(theta) + shift))
+    )

@@ -5,6 +5,18 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from diisjax.runtime.types import Ints
+
+
+def numbers_of(sizes: tuple[int, ...]) -> np.ndarray:
+    """For each node, the number of its network."""
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def firsts_of(sizes: tuple[int, ...]) -> np.ndarray:
+    """For each node, the first node of its network."""
+    return np.repeat(np.cumsum(sizes) - sizes, sizes).astype(np.int32)
+
 
 class Space(eqx.Module):
     """Nodes fall into groups, by their block and their mode.
@@ -19,21 +31,42 @@ class Space(eqx.Module):
     count: Any
     directed: bool = eqx.field(static=True)
     is_two_mode: bool = eqx.field(static=True)
+    sizes: tuple[int, ...] | None = eqx.field(static=True, default=None)  # Of several networks.
+    conserved: str | None = eqx.field(static=True, default=None)  # "edges" or "odegrees"
+    listed: Ints | None = None  # [pairs, 2]: free ones that lie among many that are fixed.
 
     @classmethod
-    def build(cls, nodes: int, directed: bool, blocks: Any = None, modes: Any = None) -> "Space":
-        group = np.zeros(nodes, int) + (0 if blocks is None else 2 * blocks)
+    def build(
+        cls,
+        nodes: int,
+        directed: bool,
+        blocks: Ints | None = None,
+        modes: Ints | None = None,
+        sizes: tuple[int, ...] | None = None,
+    ) -> "Space":
+        """Several networks lie one after the other, and are blocks too."""
+        group = numbers_of(sizes or (nodes,)) * nodes + (0 if blocks is None else blocks)
+        group = 2 * np.unique(group, return_inverse=True)[1]
         group += 0 if modes is None else modes
         members, wanted = np.argsort(group, kind="stable"), group ^ (modes is not None)
         first, stop = (np.searchsorted(group[members], wanted, side) for side in ("left", "right"))
         arrays = (group, members, first, stop - first - (modes is None))
         narrow: list[Any] = [array.astype(np.int32) for array in arrays]
         group, members, first, count = narrow
-        return cls(group, members, first, count, directed, modes is not None)
+        return cls(group, members, first, count, directed, modes is not None, sizes)
 
     @property
     def nodes(self) -> int:
         return int(self.group.shape[-1])
+
+    @property
+    def largest(self) -> int:
+        """The nodes in the largest network."""
+        return max(self.sizes or (self.nodes,))
+
+    @property
+    def modes(self) -> Ints | None:
+        return self.group % 2 if self.is_two_mode else None
 
     @property
     def pairs(self) -> Any:

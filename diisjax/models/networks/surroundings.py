@@ -4,6 +4,7 @@ A large network finds them by marking the two ends' neighbours. A small one keep
 as bits too, where shared partners are a population count.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,16 +21,10 @@ _MOST_WORDS = 4  # Each is written out in the compiled code.
 Words = list[Array]
 
 
-class MarkedEnd(NamedTuple):
+class ListedEnd(NamedTuple):
     node: Array
     lists: Lists
-    marks: Array  # For each node, 4 * the move that last saw it as a neighbour + the flags.
-    move: Array
-
-    def link(self, other: Array) -> Array:
-        """The flags of this end's link to `other`."""
-        mark = get(self.marks, other)
-        return jnp.where(mark >> 2 == self.move, mark & BOTH, 0)
+    link: Callable[[Array], Array]  # The flags of this end's link to another node.
 
     def shared(self, other: Array, own: int, its: int, wanted: Any = True) -> Array:
         """How many nodes it has the relation `own` to, and `other` the relation `its`."""
@@ -41,7 +36,7 @@ class MarkedEnd(NamedTuple):
 
     def total_over(
         self,
-        new: "MarkedEnd",
+        new: "ListedEnd",
         its: int,
         own: int,
         term: Callable[..., Array],
@@ -94,7 +89,7 @@ def _each_bit(words: Words, visit: Callable[[Array, T], T], start: T, happens: A
 
 
 class BitEnd(NamedTuple):
-    """As `MarkedEnd`."""
+    """As `ListedEnd`."""
 
     node: Array
     rows: "Bits"
@@ -132,7 +127,7 @@ class BitEnd(NamedTuple):
         return _each_bit(words, lambda other, total: total + term(other, True), zero, happens)
 
 
-End = MarkedEnd | BitEnd
+End = ListedEnd | BitEnd
 
 
 class Dyad(NamedTuple):
@@ -144,6 +139,14 @@ class Dyad(NamedTuple):
     walks: Array  # The sum over the common neighbours of 1 / their number of neighbours.
     lists: Lists
     directed: bool
+    is_partial: bool = False  # Whether the ends see only some of their links.
+
+    def among(self, is_member: Callable[[Array], Array]) -> "Dyad":
+        tail, head = (
+            ListedEnd(end.node, self.lists, lambda node, end=end: end.link(node) * is_member(node))  # type: ignore[misc]
+            for end in (self.tail, self.head)
+        )
+        return self._replace(tail=tail, head=head, is_partial=True)
 
     @property
     def is_present(self) -> Array:
@@ -155,6 +158,12 @@ class Dyad(NamedTuple):
 
     def degrees(self, end: End) -> tuple[Array, Array]:
         """Out and in."""
+        if self.is_partial:
+
+            def count(other: Array, _: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+                return sums[0] + (end.link(other) & OUT), sums[1] + (end.link(other) >> 1)
+
+            return self.lists.fold(end.node, count, (jnp.int32(0), jnp.int32(0)))
         lost = (True, True) if not self.directed else (end is self.tail, end is self.head)
         out, into = (
             self.lists.header(end.node, 1 + k) - (self.is_present & lost[k]) for k in (0, 1)
@@ -167,6 +176,8 @@ def _inverse_count(lists: Lists, node: Array) -> Array:
 
 
 class Marks(NamedTuple):
+    """For each node, 4 * the move that last saw it as a neighbour + the flags."""
+
     of_tail: Array
     of_head: Array
 
@@ -198,7 +209,15 @@ class Marks(NamedTuple):
         of_head, total = lists.fold(
             head, from_head, (self.of_head, jnp.float32(0)), walks & (tail != head)
         )
-        ends = MarkedEnd(tail, lists, of_tail, move), MarkedEnd(head, lists, of_head, move)
+
+        def link(marks: Array, other: Array) -> Array:
+            mark = get(marks, other)
+            return jnp.where(mark >> 2 == move, mark & BOTH, 0)
+
+        ends = (
+            ListedEnd(node, lists, functools.partial(link, marks))
+            for node, marks in ((tail, of_tail), (head, of_head))
+        )
         return Marks(of_tail, of_head), Dyad(*ends, flags, total, lists, directed)
 
     def toggled(self, tail: Array, head: Array, directed: bool) -> "Marks":

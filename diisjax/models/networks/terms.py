@@ -15,9 +15,12 @@ from diisjax.models import labels as naming
 from diisjax.models.networks import arguments as read
 from diisjax.models.networks import kinds, views
 from diisjax.models.networks.arguments import UNSET, Network, joined, pick
+from diisjax.models.networks.motifs import Cycles, IsolatedTies, Within
 from diisjax.models.networks.neighbours import BOTH, IN, OUT
+from diisjax.models.networks.space import Space, firsts_of, numbers_of
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.syntax import as_tuple
+from diisjax.runtime.types import Floats
 
 _CUTOFF = 30  # statnet's, for the counts that a curved term tells apart.
 _MOST_MIXED = 2000  # Levels. The table has a cell for each pair of them.
@@ -53,7 +56,7 @@ def _additive(values: np.ndarray, who: Who) -> kinds.Additive:
     return kinds.Additive(values * (who.side != IN), values * (who.side != OUT))
 
 
-def _each_tie(net: Network, value: float = 1.0) -> kinds.Additive:
+def _each_tie(net: Network, value: Floats = 1.0) -> kinds.Additive:
     return _additive(np.full(len(net.nodes), value / 2), ALL)
 
 
@@ -66,20 +69,22 @@ def edges(net: Network) -> Term:
 
 
 def density(net: Network) -> Term:
-    count = len(net.nodes)
+    count, network = net.own_size, numbers_of(net.sizes)
     pairs = count * (count - 1) / (1 if net.directed else 2)
-    pairs = pairs if net.modes is None else net.modes.sum() * (count - net.modes.sum())
+    if net.modes is not None:
+        seconds = np.bincount(network, net.modes)[network]
+        pairs = np.maximum(seconds * (count - seconds), 1)
     return Term(["density"], _each_tie(net, 1 / pairs), True)
 
 
 def meandeg(net: Network) -> Term:
-    return Term(["meandeg"], _each_tie(net, (1 if net.directed else 2) / len(net.nodes)), True)
+    return Term(["meandeg"], _each_tie(net, (1 if net.directed else 2) / net.own_size), True)
 
 
 def cov(net: Network, attr: Any, *, who: Who = ALL) -> Term:
     values = np.column_stack([net.numbers(name, who.mode) for name in as_tuple(attr)])
     return Term(
-        [f"{_stem(who)}cov.{name}" for name in as_tuple(attr)], _additive(values, who), True
+        [f"{_stem(who)}cov.{joined(name)}" for name in as_tuple(attr)], _additive(values, who), True
     )
 
 
@@ -93,11 +98,12 @@ def factor(
 
 
 def activity(net: Network, base: Any = UNSET, nodes: Any = UNSET, *, who: Who, name: str) -> Term:
-    members = np.flatnonzero(net.members(who.mode))
-    chosen = members[pick([naming.spelled(net.nodes[int(k)]) for k in members], nodes, -1.0, base)]
-    return Term(
-        [f"{name}{k + 1}" for k in chosen], _additive(np.c_[: len(net.nodes)] == chosen, who)
-    )
+    """A node keeps its parameter in every network that it is in."""
+    names, numbers = [*map(naming.spelled, net.nodes)], dict[str, int]()
+    number = np.array([numbers.setdefault(one, len(numbers)) for one in names])
+    members, known = np.unique(number[net.members(who.mode)]), list(numbers)
+    chosen = members[pick([known[k] for k in members], nodes, -1.0, base)]
+    return Term([f"{name}{k + 1}" for k in chosen], _additive(number[:, None] == chosen, who))
 
 
 def _matching(
@@ -151,6 +157,8 @@ def nodemix(
         rows, columns = pick(firsts, b1levels), [k + len(firsts) for k in pick(seconds, b2levels)]
     is_half = rows is columns and not net.directed
     cells = [(a, b) for k, b in enumerate(columns) for a in (rows[: k + 1] if is_half else rows)]
+    if is_half and len(as_tuple(levels2)) == len(rows) ** 2 > len(cells):  # A whole matrix.
+        levels2 = tuple(np.reshape(levels2, (len(rows), -1))[np.tril_indices(len(rows))].tolist())
     cells = [
         cells[k] for k in pick([f"{names[a]}.{names[b]}" for a, b in cells], levels2, -1.0, base)
     ]
@@ -169,13 +177,13 @@ def absdiffcat(net: Network, attr: Any, base: Any = UNSET, levels: Any = UNSET) 
     chosen, statistic = pick(names, levels, base=base), np.full(len(gaps), -1)
     statistic[np.add(chosen, 1)] = range(len(chosen))
     table[:] = statistic[gap]
-    labels = [f"absdiff.{attr}.{names[k]}" for k in chosen]
+    labels = [f"absdiff.{joined(attr)}.{names[k]}" for k in chosen]
     return Term(labels, kinds.Mixing(level.astype(np.int32), table, len(chosen)))
 
 
 def absdiff(net: Network, attr: Any, pow: Any = 1.0) -> Term:
     power = read.number("pow", pow, 1e-9, 10)
-    label = f"absdiff{'' if power == 1 else f'{power:g}'}.{attr}"
+    label = f"absdiff{'' if power == 1 else f'{power:g}'}.{joined(attr)}"
     return Term([label], kinds.Difference(net.numbers(attr), power, "abs"), True)
 
 
@@ -191,12 +199,16 @@ def diff(
         raise InputError("A difference that may be negative needs a whole number as pow.")
     parts = [f"diff{'' if power == 1 else f'{power:g}'}", *[action] * (action != "identity")]
     values = net.numbers(attr) * (1 if way[0] == "t" else -1)
-    label = ".".join([*parts, *[way] * (action != "abs"), attr])
+    label = ".".join([*parts, *[way] * (action != "abs"), joined(attr)])
     return Term([label], kinds.Difference(values, power, action), True)
 
 
-def edgecov(net: Network, x: Any, *, name: str = "edgecov") -> Term:
-    return Term([f"{name}.{x}"], kinds.Matrix(net.matrix(x)), True)
+def by_pair(net: Network, values: Floats) -> kinds.Matrix:
+    return kinds.Matrix(values, firsts_of(net.sizes) if len(net.sizes) > 1 else None)
+
+
+def edgecov(net: Network, x: Any, attr: Any = None, *, name: str = "edgecov") -> Term:
+    return Term([f"{name}.{attr or x}"], by_pair(net, net.matrix(x, attr)), True)
 
 
 def mutual(
@@ -235,7 +247,7 @@ def asymmetric(
 
 def _degrees(net: Network) -> np.ndarray:
     """Every possible degree, and more: a column, to set against a row of arguments."""
-    return np.c_[: 2 * len(net.nodes) + 1]
+    return np.c_[: 2 * max(net.sizes) + 1]
 
 
 def _of_degree(
@@ -265,6 +277,31 @@ def _of_degree(
 def _no_homophily(homophily: Any) -> None:
     if read.flag("homophily", homophily):
         raise InputError("The argument homophily=TRUE is not supported.")
+
+
+def _within(net: Network, term: Term, attr: Any, diff: Any = False, levels: Any = UNSET) -> Term:
+    """On the ties whose ends match in `attr`; with `diff`, level by level."""
+    if attr is None:
+        if diff or levels is not UNSET:
+            raise InputError("diff and levels need an attribute. Give attr=.")
+        return term
+    names, level = net.levels(attr)
+    labels = [f"{label}.{joined(attr)}" for label in term.labels]
+    if not read.flag("diff", diff):
+        is_kept = levels is UNSET or np.isin(level, pick(names, levels))
+        return Term(labels, Within(term.kind, np.where(is_kept, level, -1)))
+    chosen = pick(names, levels)
+    each = tuple(Within(term.kind, np.where(level == k, level, -1)) for k in chosen)
+    return Term([f"{label}.{names[k]}" for k in chosen for label in labels], kinds.Joined(each))
+
+
+def mindegree(net: Network, d: Any, *, who: Who) -> Term:
+    counts = read.whole_numbers("d", d, 0)
+    return _of_degree(net, who, [f"{who.prefix}mindeg{k}" for k in counts], _degrees(net) >= counts)
+
+
+def isolatededges(net: Network) -> Term:
+    return Term(["isolatededges"], IsolatedTies())
 
 
 def degree(
@@ -320,10 +357,11 @@ def popularity(net: Network, *, who: Who = ALL) -> Term:
     return _of_degree(net, who, [f"{who.prefix}degree1.5"], _degrees(net) ** 1.5)
 
 
-def star(net: Network, k: Any, *, who: Who = ALL) -> Term:
+def star(net: Network, k: Any, attr: Any = None, levels: Any = UNSET, *, who: Who = ALL) -> Term:
     sizes = read.whole_numbers("k", k, 1)
     values = np.minimum(comb(_degrees(net), sizes), 1e100)
-    return _of_degree(net, who, [f"{who.prefix or 'k'}star{size}" for size in sizes], values)
+    term = _of_degree(net, who, [f"{who.prefix or 'k'}star{size}" for size in sizes], values)
+    return _within(net, term, attr, levels=levels)
 
 
 def altkstar(net: Network, lambda_: Any, fixed: Any = False) -> Term:
@@ -336,7 +374,8 @@ def altkstar(net: Network, lambda_: Any, fixed: Any = False) -> Term:
 
 def _cutoff(net: Network, cutoff: Any, seen: Callable[[views.Sparse], int]) -> int:
     """By default statnet's, or with room above the largest count that was `seen`."""
-    most = 0 if net.ties is None else int(seen(views.Sparse(net.ties.astype(int), net.directed)))
+    space = Space.build(len(net.nodes), net.directed, sizes=net.sizes)
+    most = 0 if net.ties is None else int(seen(views.Sparse(space, net.ties.astype(int))))
     if cutoff is UNSET:
         return _CUTOFF if 3 * most <= 2 * _CUTOFF else 2 * most
     if most > (given := read.whole_numbers("cutoff", cutoff, 1)[0]):
@@ -378,12 +417,12 @@ def gwdegree(
         raise InputError("attr and levels need fixed=TRUE.")
     among, side = net.members(who.mode), int(who.side == IN)
     cutoff = _cutoff(net, cutoff, lambda view: view.degrees()[side][among].max())
-    cutoff = min(cutoff, len(net.nodes) - 1)
+    cutoff = min(cutoff, max(net.sizes) - 1)
     return _curved(degrees, decay, cutoff, f"{stem}ree", lambda *made: _of_degree(net, who, *made))
 
 
 def _partners(net: Network) -> np.ndarray:
-    return np.c_[: len(net.nodes) + 1]
+    return np.c_[: max(net.sizes) + 1]
 
 
 def _of_partners(
@@ -440,22 +479,36 @@ def gwshared(
     return make([f"{stem}.fixed.{decay:g}"], read.geometric(decay, _partners(net)))
 
 
-def triple(net: Network, *, name: str, type: str, share: float = 1.0) -> Term:
-    return _of_partners(net, [name], share * _partners(net), "e", type)
+def triple(
+    net: Network,
+    attr: Any = None,
+    diff: Any = False,
+    levels: Any = UNSET,
+    *,
+    name: str,
+    type: str,
+    share: float = 1.0,
+) -> Term:
+    term = _of_partners(net, [name], share * _partners(net), "e", type)
+    return _within(net, term, attr, diff, levels)
 
 
-def closed_ties(net: Network, *, name: str, type: str) -> Term:
-    return _of_partners(net, [name], _partners(net) > 0, "e", type)
+def closed_ties(
+    net: Network, attr: Any = None, levels: Any = UNSET, *, name: str, type: str
+) -> Term:
+    return _within(
+        net, _of_partners(net, [name], _partners(net) > 0, "e", type), attr, levels=levels
+    )
 
 
-def triangle(net: Network) -> Term:
+def triangle(net: Network, attr: Any = None, diff: Any = False, levels: Any = UNSET) -> Term:
     if not net.directed:
-        return triple(net, name="triangle", type="OTP", share=1 / 3)
+        return triple(net, attr, diff, levels, name="triangle", type="OTP", share=1 / 3)
     both = (
         triple(net, name="", type="OTP").kind,
         triple(net, name="", type="ITP", share=1 / 3).kind,
     )
-    return Term(["triangle"], kinds.Joined(both, summed=True))
+    return _within(net, Term(["triangle"], kinds.Joined(both, summed=True)), attr, diff, levels)
 
 
 def twopath(net: Network, *, name: str = "twopath") -> Term:
@@ -472,7 +525,33 @@ def cycle(net: Network, k: Any) -> Term:
             return mutual(net).kind
         if (length, net.directed) == (4, False):
             return _of_partners(net, [""], comb(_partners(net), 2) / 2, "d").kind
-        raise InputError("The lengths supported are 3 and 4, or 2 and 3 in a directed network.")
+        if length == 5 - net.directed:
+            return Cycles(length)
+        raise InputError("The lengths supported are 3 to 5, or 2 to 4 in a directed network.")
 
     lengths = read.whole_numbers("k", k, 2)
     return Term([f"cycle{n}" for n in lengths], kinds.Joined(tuple(map(of_length, lengths))))
+
+
+def shared_by_matches(
+    net: Network,
+    attr: Any,
+    diff: Any = False,
+    keep: Any = UNSET,
+    alpha: Any = 1.0,
+    beta: Any = 1.0,
+    levels: Any = UNSET,
+    *,
+    who: Who,
+) -> Term:
+    """Two-paths between nodes of one mode that match; `alpha` discounts those of one pair."""
+    if beta != 1:
+        raise InputError("beta is not supported. Discount with alpha.")
+    counts = _partners(net)
+    values = (counts > 0) * counts ** read.number("alpha", alpha, 0, 1)
+    names, level = net.levels(attr, who.mode)
+    chosen, stem = pick(names, levels, keep=keep), f"{who.prefix}nodematch.{joined(attr)}"
+    each = tuple(kinds.Partners(values, values, level == k) for k in chosen)
+    if read.flag("diff", diff):
+        return Term([f"{stem}.{names[k]}" for k in chosen], kinds.Joined(each))
+    return Term([stem], kinds.Joined(each, summed=True))

@@ -80,10 +80,11 @@ def own_prior(
             "prior must be a dict with a NumPyro distribution for each parameter, or a NumPyro "
             "model."
         )
+    slabs = {name: getattr(law, "slab", law) for name, law in given.items()}
     shapes = {
         name: law.shape() if isinstance(law, dist.Distribution) else ()
-        for name, law in given.items()
+        for name, law in slabs.items()
     }
     prior = build_prior(parameters_for(shapes), {}, given)
-    centres = {name: _centre(law) for name, law in given.items() if name not in (guess or {})}
+    centres = {name: _centre(law) for name, law in slabs.items() if name not in (guess or {})}
     return prior, prior.pack({**centres, **(guess or {})})

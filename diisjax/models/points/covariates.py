@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from diisjax.models import codes, labels
-from diisjax.models.base import MOST_PARAMETERS
 from diisjax.models.points.pixels import COARSE, FINE, Pixels, rasterize
 from diisjax.models.points.rasters import Raster, read_raster, with_slivers_filled
 from diisjax.runtime.errors import InputError, notice
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
     from shapely import Geometry
 
 Covariate = Callable[[np.ndarray, np.ndarray], Floats]
+MOST_LEVELS = 110
 _MOST_NODES = 4096  # Of the quadrature. More would slow the exact likelihood, to no visible gain.
 _FINEST = 0.02  # The side of a bin of covariates, in sd.
 _MOST_REFINED = 16  # Times the pixels, for a function with thin features.
@@ -47,7 +47,7 @@ def _columns(name: str, given: Covariate, places: np.ndarray) -> dict[str, np.nd
         return {name: values.astype(float)}
     texts, places_of = np.unique(values.astype(str), return_inverse=True)
     names, level = labels.levels(texts.tolist(), dtype)
-    if len(names) > MOST_PARAMETERS // 10:
+    if len(names) > MOST_LEVELS:
         raise InputError(f"The covariate {name!r} has {len(names)} levels. Merge some.")
     return {f"{name}={names[k]}": 1.0 * (level[places_of] == k) for k in range(1, len(names))}
 

@@ -1,0 +1,179 @@
+"""Data sets that are simulated from the posterior, from the prior, or at chosen parameters."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from diisjax.inference.calls import Call
+from diisjax.inference.draws import Draws
+from diisjax.inference.fitting import Fit
+from diisjax.inference.sampling import sample
+from diisjax.models import abilities
+from diisjax.models.base import Model, Posterior
+from diisjax.models.checks import whole_number
+from diisjax.models.prior import Prior
+from diisjax.normalizer.simulation import BURN_IN
+from diisjax.runtime import rng
+from diisjax.runtime.blocks import map_blocks
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import is_traced, numpy_for, on_host
+from diisjax.runtime.types import Count, Floats
+
+USUAL_COUNT = 256
+_UNMEASURED_THINNING = 50  # Steps. Questionnaires, the slowest of those models, need 2 to 20.
+_USUAL_STEPS = 2 * BURN_IN * _UNMEASURED_THINNING
+
+
+class Simulated(NamedTuple):
+    model: Model  # It may have needed more room.
+    realized: PyTree
+    statistics: Floats
+
+    def shown(self, rows: slice = slice(None)) -> PyTree:
+        return abilities.present(self.model, jax.tree.map(lambda x: x[rows], self.realized))
+
+
+def _block(
+    block: Array, key: rng.Key, model: Model, theta: Array, steps: Array
+) -> tuple[PyTree, Array, Array]:
+    key, lanes = rng.fold_in(key, block), model.lanes
+    step = model.kernel(jnp.take(theta, block * lanes + jnp.arange(lanes), 0, mode="clip"))
+    start = model.initial(rng.fold_in(key, 0), jnp.zeros(lanes, int))
+    state = lax.fori_loop(0, steps, lambda i, state: step(rng.fold_in(key, 1, i), state), start)
+    realized = jax.tree.map(lambda part: part * 1, model.realize(state))
+    return realized, model.statistics(state), abilities.is_full(model, state).astype(int)
+
+
+def _at(key: Array, model: Model, theta: Floats, steps: Count) -> Simulated:
+    with Call(None, False) as call:
+        root, (model, theta) = call.begin(key, (model, theta))
+    while True:
+        blocks = map_blocks(
+            _block, (root, model, theta, steps), math.ceil(len(theta) / model.lanes)
+        )
+        data, statistics, full = jax.tree.map(
+            lambda part: part.reshape(-1, *part.shape[2:])[: len(theta)], on_host(blocks)
+        )
+        can_grow = abilities.enlarged(model) is not model
+        if is_traced(full):  # A capacity cannot grow here, so what it cut short is blanked.
+            blanked = lambda part, full=full: jnp.where(full > 0, jnp.nan, part.T).T  # noqa: E731
+            return Simulated(model, jax.tree.map(blanked, data) if can_grow else data, statistics)
+        if not full.any():
+            return Simulated(model, data, statistics)
+        if not can_grow:
+            raise InputError(
+                "The simulated data sets exceed the model's largest capacity. Choose parameters, "
+                "or a prior, under which they are less dense."
+            )
+        model = abilities.enlarged(model)
+
+
+def model_of(given: Model | Fit) -> Model:
+    model = given.model if isinstance(given, Fit) else given
+    if not isinstance(model, Model):
+        raise InputError(
+            f"{type(model).__name__} has no data to simulate. Pass a model or its fit."
+        )
+    return model
+
+
+def thetas_of(model: Posterior, draws: Draws, n: int | None, usual: int = USUAL_COUNT) -> Floats:
+    """The first `n` draws."""
+    if not isinstance(draws, Draws) or draws.parameters != model.prior.drawn:
+        raise InputError("draws must be the result of diisjax.sample for this model.")
+    n = min(draws.shape[-1], usual) if n is None else whole_number("n", n)
+    if len(draws.shape) > 1 or n > draws.shape[0]:
+        raise InputError(
+            f"{n} data sets need as many draws, but the draws' shape is {draws.shape}."
+        )
+    theta = model.prior.thetas({name: one[:n] for name, one in on_host(draws.params).items()})
+    if not is_traced(theta) and np.isnan(theta).any():
+        raise InputError(f"The draws hold NaN. Their report says:\n{draws.report.message}")
+    return theta
+
+
+def from_posterior(
+    key: Array, given: Model | Fit, draws: Draws, n: int | None, is_held: bool = False
+) -> Simulated:
+    model = model_of(given)
+    theta, chosen = thetas_of(model, draws, n), abilities.held(model) if is_held else model
+    if chosen is None:
+        raise InputError("The data has no missing or hidden value, so there is nothing to impute.")
+    # Twice what the fit found to be enough. With exact sums it found nothing.
+    thinning = on_host(draws.report.thinning)
+    return _at(key, chosen, theta, 2 * BURN_IN * thinning + _USUAL_STEPS * (thinning == 0))
+
+
+def predict(key: Array, model: Model | Fit, draws: Draws, n: int | None = None) -> PyTree:
+    """One simulated data set for each of the first `n` draws (by default, up to 256), stacked.
+
+    Spins are -1/+1, answers as they were given, and networks adjacency matrices: beyond 2,000
+    nodes, a list of sparse ones. Point patterns are [n, capacity, 2], with NaN in the rows past
+    each pattern's last point; with marks, a third column numbers them. Several data sets come as a
+    dict by name.
+    """
+    return from_posterior(key, model, draws, n).shown()
+
+
+def impute(key: Array, model: Model | Fit, draws: Draws, n: int | None = None) -> PyTree:
+    """As `predict`, but each data set keeps the values that were seen, and fills in the rest.
+
+    For `HiddenPotts`, these are images of labels, counted from 0.
+    """
+    return from_posterior(key, model, draws, n, is_held=True).shown()
+
+
+class _PriorAlone(Posterior):
+    whole: Model
+    prior: Prior
+
+    def guess(self) -> Array:
+        return self.whole.guess()
+
+    def log_prior(self, theta: Array) -> Array:
+        return self.whole.log_prior(theta)
+
+
+def _from_prior(key: Array, model: Model, n: int) -> Floats:
+    prior = model.prior
+    if prior.is_factorized and not prior.is_proper:
+        raise InputError("The prior is improper, so nothing can be drawn from it. Give params.")
+    is_cut = any(p.rising for p in prior.parameters) or isinstance(model, abilities.Factored)
+    if prior.is_factorized and not is_cut:
+        return prior.draw(rng.from_jax(key), n)
+    return thetas_of(model, sample(key, _PriorAlone(model, prior), n, progress=False), n)
+
+
+def simulate(
+    key: Array,
+    model: Model | Fit,
+    params: Mapping[str, Floats] | None = None,
+    n: int = 1,
+    *,
+    steps: int = _USUAL_STEPS,
+) -> PyTree:
+    """`n` data sets like the model's, stacked as by `predict`.
+
+    Args:
+        key: a JAX key.
+        model: it gives the size, the covariates and the window.
+        params: a value for each parameter. None: each data set has its own draw from the prior.
+        n: how many.
+        steps: sweeps of each chain, which starts at the data. Nothing checks that it forgets them.
+    """
+    model, n = model_of(model), whole_number("n", n)
+    if params is None:
+        theta = _from_prior(jax.random.fold_in(key, 1), model, n)
+    else:
+        point = model.prior.pack(params)
+        for p, own in zip(model.prior.parameters, model.prior.unpack(point).values(), strict=True):
+            if not is_traced(own) and not np.all((own >= p.lowest) & (own <= p.highest)):
+                raise InputError(f"{p.name} must be a number in [{p.lowest:g}, {p.highest:g}].")
+        theta = numpy_for(point).tile(point, (n, 1))
+    return _at(key, model, theta, np.int64(whole_number("steps", steps))).shown()

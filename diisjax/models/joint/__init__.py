@@ -1,0 +1,1 @@
+"""Independent data sets that share parameters."""

@@ -1,0 +1,243 @@
+"""Explore and sample a posterior with exact zeros, by the moves of `spikes.py`.
+
+A population stays a smooth cloud, in which each 0 is replaced by noise of the element's own scale.
+So a surrogate is fitted and checked around the zeros, and not only at them.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.stats import norm
+
+from diisjax.models.prior import Prior
+from diisjax.models.selection import Selection
+from diisjax.normalizer.target import Target
+from diisjax.runtime import linalg, rng
+from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
+from diisjax.runtime.types import Count, Real
+from diisjax.samplers import chains, spikes
+from diisjax.samplers.base import Audit, Findings, Method, Order, Sampler, fill
+from diisjax.samplers.population import LogDensity, Population
+from diisjax.samplers.spikes import Sheared, State
+
+_BLOCK = 64
+_EPOCHS, _MOVES = 3, 6
+_REJECTION = 0.2  # Aimed at.
+_SHARES = 64  # `Population.steps` holds the share of a sweep, in these parts.
+_SOFTEST = 0.05  # The least curvature, beside that which the population's spread implies.
+_STRIDE = 3  # Moves between two looks at the coupled pairs.
+_PAIRS, _ROOM = 256, 1024
+
+
+def _prior(target: Target) -> Selection:
+    assert isinstance(target.model.prior, Selection)
+    return target.model.prior
+
+
+def _slopes(block: Array, target: Target, z: Array) -> Array:
+    return jax.grad(lambda z: target(z).sum())(lax.dynamic_slice_in_dim(z, block * _BLOCK, _BLOCK))
+
+
+@stage()
+def _probes(population: Population) -> Array:
+    """One sd each way, along each white axis."""
+    axes = linalg.cholesky(population.covariance).T
+    steps = jnp.pad(jnp.concatenate([axes, -axes]), ((0, -2 * len(axes) % _BLOCK), (0, 0)))
+    return population.mean + steps
+
+
+@stage()
+def _frame(prior: Selection, population: Population, slopes: Array) -> tuple[Sheared, State]:
+    size, spiked = prior.size, prior.spiked
+    factor, others = linalg.cholesky(population.covariance), np.setdiff1d(np.arange(size), spiked)
+    up, down = jnp.split(jnp.nan_to_num(slopes).reshape(-1, size)[: 2 * size], 2)
+    white = (down - up) @ factor / 2
+    values, axes = jnp.linalg.eigh(white)
+    root = factor @ axes * jnp.maximum(values, _SOFTEST) ** -0.5
+    covariance = root @ root.T
+    precision, across = (
+        jnp.linalg.inv(covariance[np.ix_(spiked, spiked)]),
+        covariance[np.ix_(others, spiked)],
+    )
+    shear = across @ precision
+    rest = linalg.cholesky(covariance[np.ix_(others, others)] - shear @ across.T)
+    mode = population.mean + covariance @ (up + down).mean(0) / 2
+    share = population.steps / _SHARES
+    frame = Sheared(population.mean, shear, rest, precision, precision @ mode[spiked], share)
+    return frame, _unmoved(*frame.place(spiked, population.z))
+
+
+def _unmoved(s: Array, w: Array) -> State:
+    zeros = jnp.zeros(len(s))
+    return State(s, w, zeros, 0 * s, 0 * w, zeros - 1)
+
+
+def _framed(target: Target, population: Population, team: Team) -> tuple[Sheared, State]:
+    probes = _probes(population)
+    slopes = map_blocks(_slopes, (target, probes), len(probes) // _BLOCK, team)
+    return on_host(_frame(_prior(target), population, slopes))
+
+
+def _advance_block(
+    block: Array, key: rng.Key, target: Target, frame: Sheared, old: State, moves: Array
+) -> State:
+    own = jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, block * _BLOCK, _BLOCK), old)
+    return spikes.advance(rng.fold_in(key, block), target, _prior(target), frame, own, moves)
+
+
+def _advance(
+    key: rng.Key, target: Target, frame: Sheared, old: State, moves: int, team: Team
+) -> State:
+    args = (key, target, frame, old, np.int64(moves))
+    moved = on_host(map_blocks(_advance_block, args, len(old.s) // _BLOCK, team))
+    return jax.tree.map(lambda part: part.reshape(len(old.s), *part.shape[2:]), moved)
+
+
+def _own_sd(frame: Sheared) -> Array:
+    return jnp.diagonal(frame.precision) ** -0.5
+
+
+@stage()
+def _smoothed(key: rng.Key, prior: Selection, frame: Sheared, state: State) -> Population:
+    """A chain that never moved is stuck far out, and takes the place of one that did."""
+    ranks = jnp.argsort(-state.accepted)
+    s, w = (
+        jnp.where(state.accepted[:, None] > 0, x, x[ranks[np.arange(len(x)) // 2]])
+        for x in state[:2]
+    )
+    z = frame.z(prior.spiked, jnp.where(s == 0, _own_sd(frame) * rng.normal(key, s.shape), s), w)
+    # Few chains do not span many dimensions, so the stand-in's covariance counts as more of them.
+    roots = linalg.invert_lower(linalg.cholesky(frame.precision)), jnp.eye(w.shape[1])
+    axes = jax.scipy.linalg.block_diag(*roots)[: prior.size]
+    spread = frame.z(prior.spiked, *jnp.split(axes, [s.shape[1]], 1)) - frame.z(
+        prior.spiked, 0 * s[:1], 0 * w[:1]
+    )
+    trust = len(z) / (len(z) + 4 * prior.size)
+    covariance = trust * linalg.covariance(z) + (1 - trust) * spread.T @ spread
+    rejection = 1 - state.accepted.mean() / _MOVES
+    share = frame.share * jnp.clip((_REJECTION / (rejection + 1e-3)) ** 0.7, 0.3, 4)
+    return Population(z, z.mean(0), covariance, jnp.clip(share * _SHARES, 1, _SHARES).astype(int))
+
+
+def explore(key: rng.Key, target: Target, population: Population, team: Team) -> Population:
+    def epoch(carry: tuple[Count, Population]) -> tuple[Count, Population]:
+        count, old = carry
+        frame, state = _framed(target, old, team)
+        state = _advance(rng.fold_in(key, count, 0), target, frame, state, _MOVES, team)
+        return count + 1, _smoothed(rng.fold_in(key, count, 1), _prior(target), frame, state)
+
+    first = (np.int64(0), population)
+    return repeat(lambda carry: carry[0] < _EPOCHS, epoch, first, key, target)[1]
+
+
+def _draw_block(
+    block: Array,
+    key: rng.Key,
+    target: Target,
+    frame: Sheared,
+    starts: tuple[Array, Array],
+    moves: Array,
+) -> tuple[Array, Audit]:
+    key, prior = rng.fold_in(key, block), _prior(target)
+    chosen = rng.integers(rng.fold_in(key, 0), (_BLOCK,), len(starts[0]))
+    start = _unmoved(*(linalg.take(part, chosen) for part in starts))
+    end = spikes.advance(rng.fold_in(key, 1), target, prior, frame, start, moves)
+    return jnp.where(moves > 0, frame.z(prior.spiked, end.s, end.w), jnp.nan), Audit(*jnp.zeros(5))
+
+
+@stage(light=False)
+def _cloud(
+    key: rng.Key, prior: Selection, frame: Sheared, params: dict[str, Array]
+) -> tuple[Array, Array]:
+    """Its indicators are independent, and the values follow the stand-in."""
+    (shaping, s), (others, w) = (
+        jnp.split(x, 2) for x in frame.place(prior.spiked, prior.places(params))
+    )
+    chance = (jnp.sum(shaping != 0, 0) + 1) / (len(s) + 2)
+    is_in = jnp.concatenate([s != 0, rng.uniform(rng.fold_in(key, 0), s.shape) < chance])
+    noise, is_new = rng.normal(rng.fold_in(key, 1), is_in.shape), np.arange(len(is_in)) >= len(s)
+
+    def given(one: tuple[Array, ...]) -> tuple[Array, Array]:
+        is_in, s, noise, is_new = one
+        root = jnp.linalg.cholesky(
+            jnp.where(is_in & is_in[:, None], frame.precision, np.eye(len(s)))
+        )
+        centre = jax.scipy.linalg.solve_triangular(root, frame.slope * is_in, lower=True)
+        s = jnp.where(is_new, jax.scipy.linalg.solve_triangular(root.T, centre + noise) * is_in, s)
+        return s, jnp.log(jnp.diagonal(root)).sum() + norm.logpdf(s @ root - centre).sum(
+            where=is_in
+        )
+
+    s, log_density = lax.map(given, (is_in, jnp.concatenate([s, s]), noise, is_new))
+    mean, sd = others.mean(0), others.std(0)
+    w = jnp.concatenate([w, mean + sd * rng.normal(rng.fold_in(key, 2), w.shape)])
+    log_density += norm.logpdf(w, mean, sd).sum(1) - jnp.log(jnp.diagonal(frame.factor)).sum()
+    log_density += jnp.log(jnp.where(is_in, chance, 1 - chance)).sum(1)
+    return frame.z(prior.spiked, s, w), log_density
+
+
+class SelectingChains(Sampler):
+    frame: Sheared
+    starts: tuple[Array, Array]
+    moves: Count
+
+    @property
+    def centre(self) -> Array:
+        return self.frame.mean
+
+    def cloud(self, key: rng.Key, prior: Prior, params: dict[str, Array]) -> tuple[Array, Array]:
+        """Half of the draws, then as many points from a law like theirs; and its log density."""
+        assert isinstance(prior, Selection)
+        return _cloud(key, prior, self.frame, params)
+
+    def draw(
+        self, key: rng.Key, target: LogDensity, order: Order, found: Findings
+    ) -> tuple[Any, Findings]:
+        args = (key, target, self.frame, self.starts, self.moves * (found.cost <= found.max_cost))
+        return fill(_draw_block, args, _BLOCK, order, found)
+
+
+@stage()
+def _distance(prior: Selection, frame: Sheared, behind: State, ahead: State) -> Array:
+    """The mean gap in the worst parameter or indicator, in sd. An element's is at least what it
+    would be in the slab, and an indicator's is that of a fair coin."""
+    one, other = (frame.z(prior.spiked, *state[:2]) for state in (behind, ahead))
+    sd = other.std(0).at[prior.spiked].max(_own_sd(frame)) + linalg.TINY
+    flips = jnp.mean((behind.s == 0) != (ahead.s == 0), 0, dtype=float)
+    return jnp.maximum((jnp.abs(one - other).mean(0) / sd).max(), 2 * flips.max())
+
+
+@dataclasses.dataclass(frozen=True)
+class Selecting(Method):
+    def prepare(
+        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
+    ) -> tuple[Sampler, Findings]:
+        assert isinstance(target, Target)
+        frame, state = _framed(target, population, team)
+
+        def advance(key: rng.Key, old: State, strides: int) -> State:
+            return _advance(key, target, frame, old, _STRIDE * strides, team)
+
+        state = advance(rng.fold_in(key, 0), state, 4)
+        rolled = jax.tree.map(lambda x: numpy_for(x).roll(x, len(x) // 2, 0), state)
+        behind, ahead = jax.tree.map(lambda x: x[:_PAIRS], (state, rolled))
+        distance = functools.partial(_distance, _prior(target), frame)
+        pairs = chains.couple(
+            key,
+            advance,
+            distance,
+            behind,
+            ahead,
+            max_cost // _STRIDE,
+            _ROOM // _STRIDE,
+            team,
+            target,
+        )[0]
+        sampler = SelectingChains(frame, state[:2], _STRIDE * pairs.moves)
+        return sampler, Findings(max_cost, 1.0 * sampler.moves, np.True_, pairs.bound)
