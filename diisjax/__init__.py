@@ -70,7 +70,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """`plots` and `readers` are imported on first use: what they need is slow to import."""
-    if name in ("plots", "readers"):
+    """These modules are imported on first use: what they need is slow to import."""
+    if name in ("analysis", "graphs", "plots", "readers"):
         return importlib.import_module(f"diisjax.{name}")
     raise AttributeError(f"module 'diisjax' has no attribute {name!r}")

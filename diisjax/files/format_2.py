@@ -41,6 +41,12 @@ def _ergm(old: Fields) -> Fields:
 
 
 _ADDED: dict[str, Callable[[Fields], Fields]] = {
+    "autologistic": lambda _: {"offset": None, "centring": None},
+    "hidden potts": lambda old: {
+        "reference": np.zeros(1 + 3 * old["n_colors"]),
+        "shared_sd": False,
+    },
+    "point process": lambda _: {"trend": None, "border": None, "offset": np.float64(0)},
     "dyad space": lambda _: dict.fromkeys(("sizes", "conserved", "listed")),
     "ergm": _ergm,
     "matrix term": lambda _: {"first": None},

@@ -13,6 +13,8 @@ from diisjax.inference.report import Report
 from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
 from diisjax.models.answers.sums import Gaps
 from diisjax.models.joint.sharing import Sharing
+from diisjax.models.lattices.centring import Centring
+from diisjax.models.lattices.relabelling import Relabelled
 from diisjax.models.lattices.sites import Sites
 from diisjax.models.laws import Parameter
 from diisjax.models.networks import kinds, motifs
@@ -25,10 +27,12 @@ from diisjax.models.networks.toggles import Networks
 from diisjax.models.points import interactions
 from diisjax.models.points.cells import Grid
 from diisjax.models.points.covariates import Quadrature
+from diisjax.models.points.formula import Layer, Trend
 from diisjax.models.points.region import Axis, Region
 from diisjax.models.prior import Prior
 from diisjax.models.selection import Selection, Spike
 from diisjax.models.supports import Support
+from diisjax.models.trend import Design, Levels
 from diisjax.normalizer import means
 from diisjax.normalizer.gp import GP
 from diisjax.normalizer.surrogate import Surrogate
@@ -45,6 +49,7 @@ from diisjax.samplers.transport import Transport
 
 FORMAT = 3
 
+_PRIOR = "distributions supports parameters logit stretched defaulted"
 _SITED = "sites observed prior unseen is_held"
 _ANSWERS = "responses observed prior sizes items lowest unseen completions is_held"
 _KINDS: dict[str, tuple[Any, str]] = {
@@ -95,8 +100,8 @@ _KINDS: dict[str, tuple[Any, str]] = {
         "count log_mass log_lower log_upper relative_variance mass_error mass_outside cost",
     ),
     # Models.
-    "prior": (Prior, "distributions supports parameters logit stretched defaulted"),
-    "selection": (Selection, "distributions supports parameters logit stretched defaulted spikes"),
+    "prior": (Prior, _PRIOR),
+    "selection": (Selection, f"{_PRIOR} spikes"),
     "spike": (Spike, "probability weight chosen"),
     "support": (Support, "low high centre scale runs is_proper"),
     "parameter": (Parameter, "name labels lowest highest rising"),
@@ -106,17 +111,29 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "sites": (Sites, "neighbours site_of_slot slot_of_site is_site branching chunk lattice"),
     "ising": (models.Ising, f"spins {_SITED}"),
     "chain": (models.AutologisticChain, f"spins {_SITED}"),
-    "autologistic": (models.Autologistic, f"spins covariates {_SITED}"),
+    "autologistic": (models.Autologistic, f"spins covariates offset centring {_SITED}"),
     "potts": (models.Potts, f"labels first_label n_colors is_latent {_SITED}"),
-    "hidden potts": (models.HiddenPotts, f"image start first_guess n_colors {_SITED}"),
+    "hidden potts": (
+        models.HiddenPotts,
+        f"image start first_guess reference n_colors shared_sd {_SITED}",
+    ),
+    "centring": (Centring, "directions pulled"),
+    "relabelled prior": (Relabelled, f"{_PRIOR} centres"),
     "ising network": (models.IsingNetwork, _ANSWERS),
     "ordinal network": (models.OrdinalNetwork, _ANSWERS),
     "rows with gaps": (Gaps, "rows items repeats"),
     "strauss": (models.Strauss, "points radius window observed prior capacity grid"),
     "point process": (
         models.PointProcess,
-        "points marks region interaction quadrature observed prior kinds capacity grid",
+        "points marks region:saved_region interaction quadrature observed prior kinds capacity "
+        "grid "
+        "trend border offset",
     ),
+    "trend": (Trend, "design layers marks centre level"),
+    "layer": (Layer, "cells edges names"),
+    "design": (Design, "text levels learned"),
+    "levels": (Levels, "variable names is_ordered"),
+    "hard cores": (interactions.WithCores, "soft cores"),
     "grid": (Grid, "columns rows depth"),
     "region": (Region, "origin sides area status insides edges values axes"),
     "axis": (Axis, "edges first cuts"),

@@ -137,7 +137,8 @@ def save(result: Draws | Fit, path: PathLike) -> None:
         }
     members: dict[str, Any] = {f"array_{index}": array for index, array in enumerate(arrays)}
     with write_atomically(path) as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **members)
+        pack = np.savez_compressed if isinstance(result, Fit) else np.savez  # Draws are noise.
+        pack(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **members)
 
 
 def _with_model(fitted: Fit, saved: dict[str, Any], model: Any, path: PathLike) -> Fit:

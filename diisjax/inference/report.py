@@ -93,7 +93,8 @@ _FAULTS = {
         "at their defaults, or raise Settings.max_cost.{in_all}"
     ),
     "distance": (
-        "draws: coupled chains are still {distance:.3g} sd apart after {cost:.0f} steps, so the "
+        "draws: the chains are still {distance:.3g} sd from the posterior after {cost:.0f} "
+        "steps, so the "
         "draws may remember their start. Raise Settings.max_cost; if the posterior has several "
         "modes, try Settings.sampler='perfect', or a narrower prior."
     ),

@@ -425,6 +425,7 @@ class _Rounds:
         xp, found = numpy_for(mixings, checks), [check.validation for check in checks]
         worst = lambda values: xp.max(xp.array(list(values)))  # noqa: E731
         variances = sum(1 / (1 / check.by_batch).sum(0) + check.by_misfit for check in checks)
+        missed = safeguards.missed_energy(self.model, population)
         return last._replace(
             rounds=last.rounds + 1,
             thinning=worst(part.pace.thinning for part in parts),
@@ -434,7 +435,7 @@ class _Rounds:
             capacity_reached=worst(own[::2].mean() for own in full),  # In the tails it is harmless.
             surrogate_error=xp.sqrt(xp.max(variances)),
             max_error=np.float64(self.plan.budget.most_error),
-            misfit=xp.sqrt(sum(one.error**2 for one in found)),
+            misfit=xp.sqrt(sum(one.error**2 for one in found) + missed**2),
             tolerance=np.float64(self.plan.budget.tolerance),
             uncovered=worst([hidden, *(one.uncovered for one in found)]),
             outside_design=worst(one.outside_design for one in found),

@@ -11,6 +11,7 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -137,3 +138,22 @@ def quadrature_error(model: abilities.Quadrature, population: Population) -> tup
     error = model.finer().log_normalizer(theta) - model.log_normalizer(theta)
     error -= error.mean()
     return error.std(), jnp.abs(error @ ((z - z.mean(0)) / z.std(0))).max() / len(z)
+
+
+@stage()
+def _missed(model: Model, z: Array) -> Array:
+    def at(theta: Array) -> Real:
+        each = abilities.factors(model, theta)
+        return sum(
+            own.missed(its) ** 2 for own, its in each if isinstance(own, abilities.Approximate)
+        )
+
+    return jnp.sqrt(jax.lax.map(at, model.prior.constrain(z[:_QUADRATURE_POINTS])[0]).mean())
+
+
+def missed_energy(model: Model, population: Population) -> Real:
+    """It counts as misfit. Only a curved family has any."""
+    factors = abilities.factors(model, np.ones(model.prior.width))
+    if model.is_exponential or not isinstance(factors[0][0], abilities.Approximate):
+        return np.float64(0)
+    return on_host(_missed(model, population.z))

@@ -47,6 +47,14 @@ class Quadrature(Summable):
         """With more terms, over a wider range."""
 
 
+class Approximate(Model):
+    """Its energy may leave out a small part of the model's."""
+
+    @abc.abstractmethod
+    def missed(self, theta: Array) -> Real:
+        """A bound on that part's sd over the data sets, at one point."""
+
+
 class HandWritten(Model):
     """A user wrote its simulator, so that is checked against its energy."""
 

@@ -7,19 +7,16 @@ the target (Biswas, Jacob and Vanetti, 2019).
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.linalg import TINY, take
 from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
-from diisjax.runtime.types import Real
 from diisjax.samplers import hamiltonian
 from diisjax.samplers.base import MOST_DISTANCE, Audit, Findings, Method, Order, Sampler, fill
 from diisjax.samplers.hamiltonian import Frame, Moved, unmoved
@@ -63,8 +60,8 @@ class OwnChains(Sampler):
 
 
 class _Pairs(NamedTuple):
-    behind: PyTree
-    ahead: PyTree
+    behind: Moved
+    ahead: Moved
     moves: Any
     distances: Any
     bound: Any
@@ -76,43 +73,6 @@ def _distance(frame: Frame, behind: Array, ahead: Array) -> Array:
     """The mean gap in the worst parameter, in its sd."""
     gaps = jnp.abs((behind - ahead) @ frame.factor.T).mean(0)
     return (gaps / ((ahead @ frame.factor.T).std(0) + TINY)).max()
-
-
-def couple(
-    key: rng.Key,
-    advance: Callable[[rng.Key, PyTree, int], PyTree],
-    measure: Callable[[PyTree, PyTree], Real],
-    behind: PyTree,
-    ahead: PyTree,
-    most_moves: Real,
-    room: int,
-    team: Team,
-    target: LogDensity,
-) -> tuple[_Pairs, PyTree]:
-    """The pairs once they have met, and the leading chains as they were before."""
-
-    def move(pairs: _Pairs) -> _Pairs:
-        behind, ahead = (advance(rng.fold_in(key, 2, pairs.moves), old, 1) for old in pairs[:2])
-        distance, moves = on_host(measure(behind, ahead)), pairs.moves + 1
-        xp = numpy_for(distance, pairs)
-        distances = xp.where(np.arange(room) == pairs.moves, distance, pairs.distances)
-        # The terms after the first fall as the later half of the moves so far did.
-        span = moves - moves // 2
-        earlier = xp.where(moves > 1, distances[moves // 2 - 1], 1.0) + TINY
-        rate = xp.clip((distance / earlier) ** (1 / span), TINY, 0.999)
-        bound, most = (
-            distance / (1 - rate**_LEAD),
-            xp.minimum(most_moves, room),
-        )
-        is_hopeless = (moves >= _PATIENT_MOVES) & (
-            bound * rate ** xp.maximum(2 * most - moves, 0) > MOST_DISTANCE
-        )
-        is_done = ((bound <= _AIM) | (moves >= most) | is_hopeless) & (moves >= _LEAST_MOVES)
-        return _Pairs(behind, ahead, moves, distances, bound, team.agree(~is_done))
-
-    lead = advance(rng.fold_in(key, 1), ahead, _LEAD)
-    first = _Pairs(behind, lead, np.int64(0), np.zeros(room), np.float64(1), np.True_)
-    return repeat(lambda pairs: pairs.unfinished, move, first, key, target), lead
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,11 +94,30 @@ class Coupled(Method):
                 key, target, frame, old, np.int64(moves), self.explore.block, team
             )
 
+        def couple(pairs: _Pairs) -> _Pairs:
+            behind, ahead = (advance(rng.fold_in(key, 2, pairs.moves), old, 1) for old in pairs[:2])
+            distance, moves = on_host(_distance(frame, behind.x, ahead.x)), pairs.moves + 1
+            xp = numpy_for(distance, pairs)
+            distances = xp.where(np.arange(self.room) == pairs.moves, distance, pairs.distances)
+            # The terms after the first fall as the later half of the moves so far did.
+            span = moves - moves // 2
+            earlier = xp.where(moves > 1, distances[moves // 2 - 1], 1.0) + TINY
+            rate = xp.clip((distance / earlier) ** (1 / span), TINY, 0.999)
+            bound, most = (
+                distance / (1 - rate**_LEAD),
+                xp.minimum(max_cost // frame.steps, self.room),
+            )
+            is_hopeless = (moves >= _PATIENT_MOVES) & (
+                bound * rate ** xp.maximum(2 * most - moves, 0) > MOST_DISTANCE
+            )
+            is_done = ((bound <= _AIM) | (moves >= most) | is_hopeless) & (moves >= _LEAST_MOVES)
+            return _Pairs(behind, ahead, moves, distances, bound, team.agree(~is_done))
+
         # Members far apart in the list never come from one another.
         others = numpy_for(starts).roll(starts, len(starts) // 2, 0)
         behind, ahead = (unmoved(x[: self.pairs]) for x in (starts, others))
-        measure = lambda one, other: _distance(frame, one.x, other.x)  # noqa: E731
-        limits = (max_cost // frame.steps, self.room)
-        pairs, lead = couple(key, advance, measure, behind, ahead, *limits, team, target)
+        lead = advance(rng.fold_in(key, 1), ahead, _LEAD)
+        first = _Pairs(behind, lead, np.int64(0), np.zeros(self.room), np.float64(1), np.True_)
+        pairs = repeat(lambda pairs: pairs.unfinished, couple, first, key, target)
         sampler = OwnChains(frame, starts, pairs.moves, pairs.distances, lead.residual.std())
         return sampler, Findings(max_cost, 1.0 * pairs.moves * frame.steps, np.True_, pairs.bound)

@@ -5,8 +5,7 @@ So a surrogate is fitted and checked around the zeros, and not only at them.
 """
 
 import dataclasses
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,19 +19,22 @@ from diisjax.normalizer.target import Target
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
-from diisjax.runtime.types import Count, Real
-from diisjax.samplers import chains, spikes
-from diisjax.samplers.base import Audit, Findings, Method, Order, Sampler, fill
+from diisjax.runtime.types import Count, Flag, Real
+from diisjax.samplers import spikes
+from diisjax.samplers.base import MOST_DISTANCE, Audit, Findings, Method, Order, Sampler, fill
 from diisjax.samplers.population import LogDensity, Population
 from diisjax.samplers.spikes import Sheared, State
 
 _BLOCK = 64
-_EPOCHS, _MOVES = 3, 6
-_REJECTION = 0.2  # Aimed at.
+_EPOCHS = 3
+_SWEEPS = 2.0  # In an epoch: so many times, it visits each element.
+_REJECTION = 0.45  # Aimed at.
 _SHARES = 64  # `Population.steps` holds the share of a sweep, in these parts.
 _SOFTEST = 0.05  # The least curvature, beside that which the population's spread implies.
-_STRIDE = 3  # Moves between two looks at the coupled pairs.
-_PAIRS, _ROOM = 256, 1024
+_STARTS = 1024
+_AIM = 0.8 * MOST_DISTANCE
+_TELLING = 0.5  # An autocorrelation up to which the rate of forgetting can be read off.
+_LEAST_SWEEPS = 5  # Accepted ones, so that hardly an element keeps its starting value.
 
 
 def _prior(target: Target) -> Selection:
@@ -53,7 +55,9 @@ def _probes(population: Population) -> Array:
 
 
 @stage()
-def _frame(prior: Selection, population: Population, slopes: Array) -> tuple[Sheared, State]:
+def _frame(
+    prior: Selection, population: Population, slopes: Array, z: Array
+) -> tuple[Sheared, State]:
     size, spiked = prior.size, prior.spiked
     factor, others = linalg.cholesky(population.covariance), np.setdiff1d(np.arange(size), spiked)
     up, down = jnp.split(jnp.nan_to_num(slopes).reshape(-1, size)[: 2 * size], 2)
@@ -70,7 +74,7 @@ def _frame(prior: Selection, population: Population, slopes: Array) -> tuple[She
     mode = population.mean + covariance @ (up + down).mean(0) / 2
     share = population.steps / _SHARES
     frame = Sheared(population.mean, shear, rest, precision, precision @ mode[spiked], share)
-    return frame, _unmoved(*frame.place(spiked, population.z))
+    return frame, _unmoved(*frame.place(spiked, z))
 
 
 def _unmoved(s: Array, w: Array) -> State:
@@ -78,10 +82,11 @@ def _unmoved(s: Array, w: Array) -> State:
     return State(s, w, zeros, 0 * s, 0 * w, zeros - 1)
 
 
-def _framed(target: Target, population: Population, team: Team) -> tuple[Sheared, State]:
+def _framed(target: Target, population: Population, z: Array, team: Team) -> tuple[Sheared, State]:
+    """The population's frame, and chains at `z` in it."""
     probes = _probes(population)
     slopes = map_blocks(_slopes, (target, probes), len(probes) // _BLOCK, team)
-    return on_host(_frame(_prior(target), population, slopes))
+    return on_host(_frame(_prior(target), population, slopes, z))
 
 
 def _advance_block(
@@ -92,9 +97,9 @@ def _advance_block(
 
 
 def _advance(
-    key: rng.Key, target: Target, frame: Sheared, old: State, moves: int, team: Team
+    key: rng.Key, target: Target, frame: Sheared, old: State, moves: Count, team: Team
 ) -> State:
-    args = (key, target, frame, old, np.int64(moves))
+    args = (key, target, frame, old, moves)
     moved = on_host(map_blocks(_advance_block, args, len(old.s) // _BLOCK, team))
     return jax.tree.map(lambda part: part.reshape(len(old.s), *part.shape[2:]), moved)
 
@@ -103,9 +108,15 @@ def _own_sd(frame: Sheared) -> Array:
     return jnp.diagonal(frame.precision) ** -0.5
 
 
+def _moves(sweeps: float, share: Real) -> Count:
+    return numpy_for(share).ceil(numpy_for(share).maximum(sweeps / share, 6)).astype(int)
+
+
 @stage()
-def _smoothed(key: rng.Key, prior: Selection, frame: Sheared, state: State) -> Population:
-    """A chain that never moved is stuck far out, and takes the place of one that did."""
+def _smoothed(
+    key: rng.Key, prior: Selection, frame: Sheared, state: State, moves: Count
+) -> tuple[Population, Array]:
+    """Also `z` with its zeros. A chain that never moved is stuck, and replaced by one that did."""
     ranks = jnp.argsort(-state.accepted)
     s, w = (
         jnp.where(state.accepted[:, None] > 0, x, x[ranks[np.arange(len(x)) // 2]])
@@ -120,20 +131,30 @@ def _smoothed(key: rng.Key, prior: Selection, frame: Sheared, state: State) -> P
     )
     trust = len(z) / (len(z) + 4 * prior.size)
     covariance = trust * linalg.covariance(z) + (1 - trust) * spread.T @ spread
-    rejection = 1 - state.accepted.mean() / _MOVES
+    rejection = 1 - state.accepted.mean() / moves
     share = frame.share * jnp.clip((_REJECTION / (rejection + 1e-3)) ** 0.7, 0.3, 4)
-    return Population(z, z.mean(0), covariance, jnp.clip(share * _SHARES, 1, _SHARES).astype(int))
+    steps = jnp.clip(share * _SHARES, 1, _SHARES).astype(int)
+    return Population(z, z.mean(0), covariance, steps), frame.z(prior.spiked, s, w)
+
+
+def _explored(
+    key: rng.Key, target: Target, population: Population, team: Team
+) -> tuple[Population, Array]:
+    def epoch(carry: tuple[Count, Population, Array]) -> tuple[Count, Population, Array]:
+        count, old, z = carry
+        frame, state = _framed(target, old, z, team)
+        moves = _moves(_SWEEPS, frame.share)
+        state = _advance(rng.fold_in(key, count, 0), target, frame, state, moves, team)
+        return count + 1, *_smoothed(
+            rng.fold_in(key, count, 1), _prior(target), frame, state, moves
+        )
+
+    first = (np.int64(0), population, population.z)
+    return repeat(lambda carry: carry[0] < _EPOCHS, epoch, first, key, target)[1:]
 
 
 def explore(key: rng.Key, target: Target, population: Population, team: Team) -> Population:
-    def epoch(carry: tuple[Count, Population]) -> tuple[Count, Population]:
-        count, old = carry
-        frame, state = _framed(target, old, team)
-        state = _advance(rng.fold_in(key, count, 0), target, frame, state, _MOVES, team)
-        return count + 1, _smoothed(rng.fold_in(key, count, 1), _prior(target), frame, state)
-
-    first = (np.int64(0), population)
-    return repeat(lambda carry: carry[0] < _EPOCHS, epoch, first, key, target)[1]
+    return _explored(key, target, population, team)[0]
 
 
 def _draw_block(
@@ -204,40 +225,84 @@ class SelectingChains(Sampler):
 
 
 @stage()
-def _distance(prior: Selection, frame: Sheared, behind: State, ahead: State) -> Array:
-    """The mean gap in the worst parameter or indicator, in sd. An element's is at least what it
-    would be in the slab, and an indicator's is that of a fair coin."""
-    one, other = (frame.z(prior.spiked, *state[:2]) for state in (behind, ahead))
-    sd = other.std(0).at[prior.spiked].max(_own_sd(frame)) + linalg.TINY
-    flips = jnp.mean((behind.s == 0) != (ahead.s == 0), 0, dtype=float)
-    return jnp.maximum((jnp.abs(one - other).mean(0) / sd).max(), 2 * flips.max())
+def _forgetting(prior: Selection, frame: Sheared, old: State, new: State) -> tuple[Array, Array]:
+    """The largest correlation between two states of the chains, and the largest drift of a mean in
+    sd, over the parameters, the indicators and their count.
+
+    An element's sd counts as at least what it would be in the slab, and an indicator's as a fair
+    coin's.
+    """
+
+    def features(state: State) -> Array:
+        is_in = state.s != 0
+        return jnp.column_stack([frame.z(prior.spiked, state.s, state.w), is_in, is_in.sum(1)])
+
+    one, other = features(old), features(new)
+    least = jnp.full(one.shape[1], 0.5).at[: prior.size].set(linalg.TINY)
+    sd = jnp.maximum(
+        jnp.maximum(one.std(0), other.std(0)), least.at[prior.spiked].set(_own_sd(frame))
+    )
+    kept = ((one - one.mean(0)) * (other - other.mean(0))).mean(0) / sd**2
+    return kept.max(), (jnp.abs(other.mean(0) - one.mean(0)) / sd).max()
+
+
+class _Settling(NamedTuple):
+    state: State
+    span: Count  # The moves between two looks.
+    spent: Count
+    rate: Real  # Of forgetting, for each move.
+    offset: Real  # How far the starts' means may still be from the posterior's, in sd.
+    is_known: Flag  # Whether the chains forgot enough for the rate to be read off.
 
 
 @dataclasses.dataclass(frozen=True)
 class Selecting(Method):
+    """Each draw's chain begins at one of many starts, which are run until they have settled.
+
+    Coupled chains, as in `chains.py`, never meet here: one indicator that differs upsets others. So
+    the distance is that of the means: what is left of the starts' offset, and twice their standard
+    error, both faded at the slowest rate that was measured.
+    """
+
     def prepare(
         self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
     ) -> tuple[Sampler, Findings]:
         assert isinstance(target, Target)
-        frame, state = _framed(target, population, team)
+        population, z = on_host(_explored(rng.fold_in(key, 0), target, population, team))
+        count = linalg.rounded_up(max(_STARTS, len(z)), _BLOCK)
+        frame, state = _framed(target, population, z[np.arange(count) % len(z)], team)
+        xp, noise = numpy_for(frame, max_cost), 2 / count**0.5
 
-        def advance(key: rng.Key, old: State, strides: int) -> State:
-            return _advance(key, target, frame, old, _STRIDE * strides, team)
+        def settle(old: _Settling) -> _Settling:
+            state = _advance(
+                rng.fold_in(key, 1, old.spent), target, frame, old.state, old.span, team
+            )
+            kept, drift = on_host(_forgetting(_prior(target), frame, old.state, state))
+            kept = xp.clip(kept, 0.05, 0.999)
+            # The largest of many drifts is mostly noise, of about twice `noise`.
+            offset = xp.maximum(old.offset, (drift - 2.5 * noise) / (1 - kept)) * kept
+            is_known = team.agree(kept < _TELLING)
+            span = xp.where(is_known, old.span, 2 * old.span)
+            return _Settling(
+                state, span, old.spent + old.span, -xp.log(kept) / old.span, offset, is_known
+            )
 
-        state = advance(rng.fold_in(key, 0), state, 4)
-        rolled = jax.tree.map(lambda x: numpy_for(x).roll(x, len(x) // 2, 0), state)
-        behind, ahead = jax.tree.map(lambda x: x[:_PAIRS], (state, rolled))
-        distance = functools.partial(_distance, _prior(target), frame)
-        pairs = chains.couple(
-            key,
-            advance,
-            distance,
-            behind,
-            ahead,
-            max_cost // _STRIDE,
-            _ROOM // _STRIDE,
-            team,
-            target,
-        )[0]
-        sampler = SelectingChains(frame, state[:2], _STRIDE * pairs.moves)
-        return sampler, Findings(max_cost, 1.0 * sampler.moves, np.True_, pairs.bound)
+        def goes_on(now: _Settling) -> Flag:
+            return team.agree((~now.is_known | (now.offset > noise)) & (now.spent < 4 * max_cost))
+
+        first = _Settling(
+            state,
+            _moves(2 * _LEAST_SWEEPS, frame.share),
+            *np.zeros(1, int),
+            *np.ones(2) / 2,
+            np.False_,
+        )
+        end = repeat(goes_on, settle, first, key, target)
+        accepted = end.state.accepted.mean() / end.spent + 1e-9
+        needed = xp.maximum(
+            xp.log((end.offset + noise) / _AIM) / end.rate, _LEAST_SWEEPS / frame.share / accepted
+        )
+        moves = xp.ceil(xp.minimum(xp.maximum(needed, 6), max_cost // 1)).astype(int)
+        distance = (end.offset + noise) * xp.exp(-end.rate * moves * end.is_known)
+        sampler = SelectingChains(frame, end.state[:2], moves)
+        return sampler, Findings(max_cost, 1.0 * moves, np.True_, distance)

@@ -3,20 +3,27 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks, codes, graphs, labels
+from diisjax.models.abilities import Approximate
 from diisjax.models.hierarchy import build_prior
+from diisjax.models.lattices.centring import Centring, centring_for
+from diisjax.models.lattices.sited import check_neighbours, permuted
 from diisjax.models.lattices.sites import Sites
 from diisjax.models.lattices.spins import SpinModel, pair_sum
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
+from diisjax.models.trend import Design
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.types import Column, Floats, Real
 
 
 def _coefficient_scales(covariates: Any) -> Any:
@@ -26,23 +33,27 @@ def _coefficient_scales(covariates: Any) -> Any:
     return 2.5 * xp.where(is_constant, xp.sqrt(1 + means @ means), 1) / unit
 
 
-def _permuted(ties: Any, order: np.ndarray) -> Any:
-    return ties[order][:, order]
+def _by_formula(
+    text: str, table: Any, sites: labels.Names, count: int
+) -> tuple[dict[str, Floats], Floats]:
+    given = labels.columns_by_name("covariates", {} if table is None else table, sites)
+
+    def variable(name: str) -> Column:
+        if name not in given or len(given[name]) != count:
+            raise InputError(
+                f"The trend uses {name!r}, so covariates needs that column, with {count} values. "
+                f"It has: {', '.join(map(str, given)) or 'none'}."
+            )
+        for site in np.flatnonzero([*map(labels.is_missing, given[name])])[:1]:
+            raise InputError(f"Site {site} has a missing value for {name!r}. Fill it in.")
+        values = np.array(list(given[name]))
+        return values.astype(str) if hasattr(types[name], "categories") else values
+
+    types = {name: getattr(column, "dtype", None) for name, column in given.items()}
+    return Design.learn(text, variable, types).columns(variable, count)
 
 
-def _check_neighbours(ties: Any, unseen: Any, count: int) -> None:
-    if ties.shape[0] != count:
-        raise InputError(f"y has {count} values, but the graph has {ties.shape[0]} nodes.")
-    if unseen.nnz:
-        raise InputError("graph has NaN (a missing value). Who neighbours whom must be known.")
-    if not graphs.is_symmetric(ties):
-        raise InputError(
-            "graph must be undirected: its matrix is not symmetric. Pass A + A.T, or "
-            "graph.to_undirected()."
-        )
-
-
-class Autologistic(SpinModel):
+class Autologistic(SpinModel, Approximate):
     """log f = sum(y_i x_i . coef) + coupling * sum(y_i y_j over the edges), y = -1/+1.
 
     Args:
@@ -54,12 +65,19 @@ class Autologistic(SpinModel):
         prior: NumPyro distributions by name. Defaults: `coef` Normal(0, 2.5 / the sd that
             the other covariates leave to each), wider for an intercept; `coupling` Normal(0, 1).
         names: labels for `coef`. By default, a data frame's column names.
+        trend: a formula such as "~ soil * rain + I(rain^2)", of the columns of `covariates`, which
+            is then a data frame or a dict. `coef` has the columns of R's `model.matrix`.
+        centred: ngspatial's model and parameters. With z = 0/1 and mu = logistic(x . coef), log f =
+            sum(z_i (x_i . coef - coupling sum(mu_j over i's neighbours))) + coupling sum(z_i z_j).
+            The default priors are then twice as wide for `coef`, and four times for `coupling`.
     """
 
     spins: Any
     covariates: Any
     observed: Any
     prior: Prior
+    offset: Floats | None
+    centring: Centring | None
 
     def __init__(
         self,
@@ -69,21 +87,27 @@ class Autologistic(SpinModel):
         prior: GivenPrior = None,
         *,
         names: Sequence[str] | None = None,
+        trend: str | None = None,
+        centred: bool = False,
     ) -> None:
         network, own = graphs.read_graph(graph), labels.along(y, 0)
         nodes = graphs.names_for(network, own, labels.along(covariates, 0))
         places = labels.order("y", own, nodes)
         # The sites keep the order of y. Only if y has no names are they known by the graph's.
-        ties = network.ties if places is None else _permuted(network.ties, np.argsort(places))
+        ties = network.ties if places is None else permuted(network.ties, np.argsort(places))
         y = labels.rows_by_name("y", y, own if places is not None else nodes)
         is_named = own is not None and (places is not None or own != list(range(len(own))))
-        covariates = labels.rows_by_name(
-            "covariates", covariates, own if is_named else nodes or own
-        )
+        known, self.offset = own if is_named else nodes or own, None
+        if trend is None:
+            covariates = labels.rows_by_name("covariates", covariates, known)
+        else:
+            made, offset = _by_formula(trend, covariates, known, len(y))
+            covariates, names = np.column_stack(list(made.values())), list(made)
+            self.offset = offset if offset.any() else None
         values = checks.numeric("y", y, 1, gaps=True)
         self.unseen, self.spins = checks.gaps_in("y", values), checks.two_valued("y", values)
         count = len(self.spins)
-        _check_neighbours(ties, network.unseen, count)
+        check_neighbours("y", ties, network.unseen, count)
         self.sites = Sites.on_graph(ties)
 
         table = checks.numeric(
@@ -99,15 +123,22 @@ class Autologistic(SpinModel):
         checks.warn_of_constant_columns(self.covariates, columns, intercepts=0)
         for name, own in zip(columns, () if is_traced(table) else self.covariates.T, strict=False):
             codes.warn_among_measurements(f"The covariate {name!r}", own, negative_only=True)
-        totals = self.spins @ self.covariates, pair_sum(self.sites, self.spins)
+        scales, self.centring = _coefficient_scales(self.covariates) * (1 + centred), None
+        if centred:
+            if is_traced(values, table):
+                raise InputError("A centred model cannot be built under a trace. Build it outside.")
+            self.centring = centring_for(
+                ties * 1.0, self.spins, self.covariates, self._offset, scales
+            )
+        totals = self.spins @ self._columns, pair_sum(self.sites, self.spins)
         self.observed = checks.spoiled(numpy_for(totals).append(*totals), values)
         parameters = [
             Parameter("coef", ("intercept",) if covariates is None else columns),
             Parameter("coupling"),
         ]
         defaults = {
-            "coef": dist.Normal(np.zeros(len(columns)), _coefficient_scales(self.covariates)),
-            "coupling": dist.Normal(0.0, 1.0),
+            "coef": dist.Normal(np.zeros(len(columns)), scales),
+            "coupling": dist.Normal(0.0, 4.0 if centred else 1.0),
         }
         self.prior = build_prior(parameters, defaults, prior)
         self.is_held = False
@@ -115,24 +146,68 @@ class Autologistic(SpinModel):
     @property
     def statistic_names(self) -> tuple[str, ...]:
         columns = self.prior.parameters[0].labels or ()
-        return (*(f"sum of y x[{label}]" for label in columns), "sum of neighbour products")
+        inner = [""] * (self.observed.shape[-1] - len(columns) - 1)
+        return *(f"sum of y x[{label}]" for label in columns), *inner, "sum of neighbour products"
 
     def describe(self) -> str:
         return f"{self.spins.shape[-1]} sites"
 
     def guess(self) -> Array:
         links = jnp.sum(self.sites.neighbours < self.sites.slots) / len(self.spins)
-        return jnp.zeros(len(self.observed)).at[-1].set(0.5 / (links + 1))
+        coupling = (0.5 if self.centring is None else 2.0) / (links + 1)
+        return jnp.zeros(self.covariates.shape[1] + 1).at[-1].set(coupling)
 
-    def _slot_covariates(self) -> Array:
-        return jnp.asarray(self.covariates)[self.sites.site_of_slot]
+    @property
+    def _offset(self) -> Floats:
+        return 0.0 if self.offset is None else self.offset
+
+    @property
+    def _columns(self) -> Floats:
+        """Whose sums over the spins are statistics."""
+        if self.centring is None:
+            return self.covariates
+        return numpy_for(self.centring).column_stack([self.covariates, self.centring.directions])
+
+    @property
+    def is_exponential(self) -> bool:
+        return self.centring is None
+
+    def _weights(self, theta: Array) -> Array:
+        """Of the statistics. In spins, the centred model's parameters are halved and quartered."""
+        if self.centring is None:
+            return theta
+        pull = self.centring.coordinates(self.covariates @ theta[:-1] + self._offset)
+        return jnp.concatenate([theta[:-1] / 2, theta[-1] / 2 * pull, theta[-1:] / 4])
+
+    def energy(self, eta: Array, statistics: Array) -> Array:
+        return self._weights(eta) @ statistics
+
+    def log_base(self) -> Real:
+        return jnp.sum(self.spins * self._offset) / (1 if self.centring is None else 2)
+
+    def missed(self, theta: Array) -> Real:
+        if self.centring is None:
+            return 0.0
+        means = jax.nn.sigmoid(self.covariates @ theta[:-1] + self._offset)
+        pulls = take(
+            jnp.append(0.5 - means[self.sites.site_of_slot], 0), self.sites.neighbours
+        ).sum(0)
+        kept = self.centring.directions @ ((0.5 - means) @ self.centring.pulled)
+        return jnp.abs(theta[-1]) * jnp.linalg.norm(pulls[self.sites.slot_of_site] - kept)
 
     def uncoupled(self, theta: Array) -> Array:
         return theta.at[-1].set(0)
 
     def forces(self, theta: Array) -> tuple[Array, Array]:
-        return self._slot_covariates() @ theta[:, :-1].T, theta[:, -1]
+        weights = jax.vmap(self._weights)(theta)
+        field = self._columns @ weights[:, :-1].T
+        if self.offset is not None:
+            field += self.offset[:, None] / (1 if self.centring is None else 2)
+        return field[self.sites.site_of_slot], weights[:, -1]
 
     def statistics(self, state: Array) -> Array:
-        linear = state[:-1].T.astype(float) @ self._slot_covariates()
-        return jnp.column_stack([linear, self.pair_sums(state)])
+        spins, order = state[:-1].T, self.sites.site_of_slot
+        sums = [spins.astype(float) @ take(self.covariates, order)]
+        if self.centring is not None:
+            sums.append(jnp.float32(spins) @ take(jnp.float32(self.centring.directions), order))
+        return jnp.column_stack([*sums, self.pair_sums(state)])

@@ -15,6 +15,7 @@ from diisjax.models.lattices.sites import Sites, total
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
+from diisjax.runtime.types import Real
 
 BLANK = -1
 _MOST_COLORS = 64  # So that the sum of two colours fits an int8.
@@ -36,8 +37,9 @@ def relative_cost(n_colors: int) -> float:
     return 2.0 + min(n_colors, _FEW_COLORS) / 2
 
 
-def critical_coupling(n_colors: int) -> float:
-    return math.log1p(n_colors**0.5)
+def critical_coupling(n_colors: int, sites: Sites) -> Real:
+    """That of the square lattice. On another graph it falls about as the ways onward grow."""
+    return math.log1p(n_colors**0.5) * (1 if sites.lattice else 3 / sites.branching)
 
 
 def equal_pairs(sites: Sites, state: Array) -> Array:
@@ -97,7 +99,7 @@ def sweeps_and_clusters(sites: Sites, n_colors: int, coupling: Array, held: Arra
     """`held` is a state of one lane, whose colours stay as they are unless they are negative."""
     coupling = coupling.astype(jnp.float32)
     share = _NEARLY if sites.slots > _LARGE else _CLUSTERS_FROM
-    use_clusters = jnp.mean(coupling) > share * critical_coupling(n_colors)
+    use_clusters = jnp.mean(coupling) > share * critical_coupling(n_colors, sites)
     bond_probability = -jnp.expm1(-coupling)
     is_few = 2 < n_colors <= _FEW_COLORS
     heat_bath = (

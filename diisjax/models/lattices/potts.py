@@ -93,7 +93,7 @@ class Potts(SitedModel, Anchored):
 
     @property
     def _critical(self) -> float:
-        return colours.critical_coupling(self.n_colors)
+        return colours.critical_coupling(self.n_colors, self.sites)
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
@@ -150,7 +150,7 @@ class Potts(SitedModel, Anchored):
         if self.is_held:
             return theta.at[0].set(0), jnp.sum(self.unseen) * log_colours
         count = jnp.sum(sites.is_site, dtype=int)
-        is_whole = count == len(sites.slot_of_site)  # So it is one connected piece.
+        is_whole = (count == len(sites.slot_of_site)) & bool(sites.lattice)  # One connected piece.
         is_ordered = is_whole & (self.n_colors > _MOST_SMOOTH) & (theta[0] > self._critical)
         frozen = jnp.maximum(theta[0], jnp.log(count * self.n_colors) + _FROZEN_MARGIN)
         log_c = jnp.where(is_ordered, frozen * sites.pair_count + log_colours, count * log_colours)

@@ -34,17 +34,19 @@ class Climbed(NamedTuple):
 
 def _refitted(held: Any, theta: Array, statistics: Array) -> Array:
     """The estimate from one labelling. An empty label stays where it was."""
-    count, sums, squares = statistics[1:].reshape(3, -1)
+    count, sums, squares = held.moments(statistics)
     _, centres, scales = held.parts(held.first_guess)
     _, mean, sd = held.parts(theta)
     shift = (sums + mean - centres) / (count + 1)
     variance = (squares - 2 * shift * sums + count * shift**2 + sd**2) / (count + 1)
+    if held.shared_sd:
+        variance = jnp.ones_like(count) * ((count + 1) * variance).sum(0) / (count + 1).sum()
     odds = (statistics[0] + 0.5) / (held.sites.pair_count - statistics[0] + 0.5)
     coupling = jnp.log(odds * (held.n_colors - 1))  # Exact on a tree.
-    critical = colours.critical_coupling(held.n_colors)
+    critical = colours.critical_coupling(held.n_colors, held.sites)
     # A label must not shrink to a single grey level, where the likelihood has no bound.
-    sd = jnp.maximum(jnp.sqrt(jnp.abs(variance)), 0.2 * scales.min())
-    return jnp.concatenate([jnp.clip(coupling, 0, critical)[None], centres + shift, sd])
+    sd = jnp.maximum(jnp.sqrt(jnp.abs(variance)), 0.2 * scales.min(0))
+    return held.joined(jnp.clip(coupling, 0, critical), centres + shift, sd)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,26 +76,39 @@ class _Climb:
 
 @stage()
 def _starts(key: rng.Key, held: Any) -> Array:
-    """The model's own guess; then means at random quantiles, spread over the range, or both."""
-    pixels = jnp.sort(
-        jnp.resize(jnp.ravel(held.image)[:: held.image.size // _SAMPLED + 1], (_SAMPLED,))
-    )
-    shape, seen = (_STARTS, held.n_colors), jnp.sum(~jnp.isnan(pixels))
+    """The model's own guess; then means at random quantiles, spread over the range, or both.
+
+    With several channels, one or more of the guess's means move to the pixels at those quantiles.
+    """
+    pixels = jnp.resize(held.pixels[:: len(held.pixels) // _SAMPLED + 1], (_SAMPLED, held.channels))
+    pixels = pixels[jnp.argsort(pixels[:, 0])]
+    shape, seen = (_STARTS, held.n_colors), jnp.sum(~jnp.isnan(pixels[:, 0]))
     shares = (np.arange(held.n_colors) + rng.uniform(key, shape)) / held.n_colors
-    by_rank, (low, high) = pixels[(shares * seen).astype(int)], (pixels[0], pixels[seen - 1])
-    mix = np.linspace(0, 1, _STARTS)[:, None]
-    means = mix * by_rank + (1 - mix) * (low + shares * (high - low))
-    sds = jnp.full(shape, (high - low) / (3 * held.n_colors))
-    return jnp.column_stack([jnp.zeros(_STARTS), means, sds]).at[0].set(held.first_guess)
+    by_rank, low, high = (
+        pixels[(shares * seen).astype(int)],
+        jnp.nanmin(pixels, 0),
+        jnp.nanmax(pixels, 0),
+    )
+    mix = np.linspace(0, 1, _STARTS)[:, None, None]
+    means = mix * by_rank + (1 - mix) * (low + shares[..., None] * (high - low))
+    sds = jnp.broadcast_to((high - low) / (3 * held.n_colors), means.shape)
+    if held.channels > 1:
+        _, own_means, own_sds = held.parts(held.first_guess)
+        moves = rng.uniform(rng.fold_in(key, 1), (*shape, 1)) < mix + 1 / held.n_colors
+        means, sds = (
+            jnp.where(moves, by_rank, own_means),
+            jnp.broadcast_to(own_sds.mean(0), sds.shape),
+        )
+    return held.joined(jnp.zeros(_STARTS), means, sds).at[0].set(held.first_guess)
 
 
 @stage()
 def _comparable(held: Any, theta: Array) -> Array:
     """With rising means, one coupling for all, and inside the prior's support."""
     coupling, mean, sd = held.parts(theta)
-    order = jnp.argsort(mean, 1)
+    order = jnp.argsort(mean[..., :1], 1)
     mean, sd = (jnp.take_along_axis(part, order, 1) for part in (mean, sd))
-    theta = jnp.column_stack([jnp.full(len(theta), jnp.median(coupling)), mean, sd])
+    theta = held.joined(jnp.full(len(theta), jnp.median(coupling)), mean, sd)
     allowed = held.prior.constrain(jax.vmap(held.prior.starting_point)(theta))[0]
     return jnp.where(jax.vmap(held.prior.excludes)(theta)[:, None], allowed, theta)
 
@@ -103,10 +118,13 @@ def _finalists(held: Any, found: Climbed) -> tuple[Array, Array]:
     """The best and its best rival, in turns, and whether there is a rival."""
     score = jnp.nan_to_num(found.score, nan=-jnp.inf)
     best, (_, mean, sd) = jnp.argmax(score), held.parts(found.theta)
-    is_telling = jnp.minimum(found.counts, found.counts[best]) >= _LEAST_PIXELS
-    is_rival = (is_telling & (jnp.abs(mean - mean[best]) > _APART * jnp.minimum(sd, sd[best]))).any(
-        1
+    # [starts, its labels, the best's labels]. Near ties in the first channel may swap two labels.
+    unit = jnp.minimum(sd[:, :, None], sd[best])
+    is_apart = (((mean[:, :, None] - mean[best]) / unit) ** 2).sum(3) > _APART**2
+    is_apart = (
+        jnp.diagonal(is_apart, 0, 1, 2) if held.channels == 1 else is_apart.all(1) | is_apart.all(2)
     )
+    is_rival = ((jnp.minimum(found.counts, found.counts[best]) >= _LEAST_PIXELS) & is_apart).any(1)
     rival = jnp.where(is_rival.any(), jnp.argmax(jnp.where(is_rival, score, -jnp.inf)), best)
     return found.theta[jnp.where(np.arange(_STARTS) % 2, rival, best)], is_rival.any()
 

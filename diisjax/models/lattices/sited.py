@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from diisjax.models import checks
+from diisjax.models import checks, graphs
 from diisjax.models.abilities import Incomplete, Presentable
 from diisjax.models.base import MANY_LANES, Model, Traits
 from diisjax.models.lattices.sites import Sites
@@ -29,6 +29,22 @@ def read_lattice(name: str, values: Any, periodic: bool, mask: Any) -> tuple[Any
         array = np.where(outside, np.nan, array)
     unseen = checks.gaps_in(name, array, outside)
     return array, unseen, Sites.on_lattice(array.shape, periodic, outside)
+
+
+def permuted(ties: Any, order: np.ndarray) -> Any:
+    return ties[order][:, order]
+
+
+def check_neighbours(name: str, ties: Any, unseen: Any, count: int) -> None:
+    if ties.shape[0] != count:
+        raise InputError(f"{name} has {count} values, but the graph has {ties.shape[0]} nodes.")
+    if unseen.nnz:
+        raise InputError("graph has NaN (a missing value). Who neighbours whom must be known.")
+    if not graphs.is_symmetric(ties):
+        raise InputError(
+            "graph must be undirected: its matrix is not symmetric. Pass A + A.T, or "
+            "graph.to_undirected()."
+        )
 
 
 class SitedModel(Incomplete, Presentable):

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import sparse
 
 from diisjax.models.base import FEW_LANES, MANY_LANES
 from diisjax.runtime import rng
@@ -38,6 +39,21 @@ def _check_size(sites: int, degree: int) -> None:
 def lattice_shifts(shape: tuple[int, ...]) -> list[tuple[int, int]]:
     """(roll, axis) for each direction in which a site can have a neighbour."""
     return [(roll, axis) for axis in (0, 1) if shape[axis] > 1 for roll in (1, -1)] or [(1, 1)]
+
+
+def _colouring(ties: sparse.csr_array) -> np.ndarray:
+    """Two colours are enough if no walk of odd length leads a site back to itself."""
+    from scipy.sparse.csgraph import connected_components
+
+    even, odd = connected_components(sparse.block_array([[None, ties], [ties, None]]))[1].reshape(
+        2, -1
+    )
+    if np.all(even != odd):
+        return np.asarray(even < odd, int)
+    import networkx as nx
+
+    colour = nx.greedy_color(nx.from_scipy_sparse_array(ties))
+    return np.array([colour[site] for site in range(len(even))])
 
 
 def total(values: Array) -> Array:
@@ -122,15 +138,12 @@ class Sites(eqx.Module):
     @classmethod
     def on_graph(cls, ties: Any) -> "Sites":
         """`ties` is a symmetric sparse matrix."""
-        import networkx as nx
-
-        _check_size(ties.shape[0], int(ties.sum(1).max()))
-        graph = nx.from_scipy_sparse_array(ties)
-        table = np.full((max(1, *(degree for _, degree in graph.degree)), len(graph)), -1)
-        for site, others in graph.adjacency():
-            table[: len(others), site] = sorted(others)
-        colour = nx.bipartite.color(graph) if nx.is_bipartite(graph) else nx.greedy_color(graph)
-        return cls.from_table(table, np.array([colour[site] for site in range(len(graph))]))
+        _check_size(count := ties.shape[0], int(ties.sum(1).max()))
+        ties = sparse.csr_array(ties).sorted_indices()
+        site = np.repeat(np.arange(count), np.diff(ties.indptr))
+        table = np.full((max(1, np.diff(ties.indptr).max()), count), -1)
+        table[np.arange(len(site)) - ties.indptr[site], site] = ties.indices
+        return cls.from_table(table, _colouring(ties))
 
     @property
     def slots(self) -> int:

@@ -44,7 +44,7 @@ class Patterns(NamedTuple):
 def from_data(
     grid: Grid, region: Region, points: Array, marks: Array, wanted: Array, statistics: int
 ) -> Patterns:
-    """The data in the lanes that are `wanted`, and no point in the others."""
+    """The points that are `wanted`, [lanes, points]."""
     local = jnp.asarray(points - region.origin)
     slot = jnp.arange(len(local))
     if grid.cells > 1:
@@ -56,8 +56,8 @@ def from_data(
         )
 
     def field(values: Array, blank: Any) -> Array:
-        row = jnp.full(grid.slots, blank).at[slot].set(values.astype(blank.dtype), mode="drop")
-        return jnp.where(wanted[:, None], row, blank)
+        chosen = jnp.where(wanted, values.astype(blank.dtype), blank)
+        return jnp.full((len(wanted), grid.slots), blank).at[:, slot].set(chosen, mode="drop")
 
     x, y, mark = (
         field(local[:, 0], _FAR),
@@ -243,11 +243,15 @@ def sweep(
     tiles: Tiles,
     interaction: Interaction,
     kinds: int,
+    log_trend: Callable[[Array, Array, Array], Array],
     weights: Array,
+    keeps_outside: bool,
 ) -> Patterns:
-    """`weights` [lanes, statistics] are for the marks, the covariates and the interaction."""
+    """`log_trend` takes x, y and the mark, and `weights` [lanes, statistics] are the interaction's.
+
+    With `keeps_outside`, the points outside the region are given, and never die.
+    """
     stride, area = 1 + interaction.may_attract, region.sides.prod() / grid.cells * tiles.shares
-    trend, own = jnp.split(weights, [weights.shape[1] - state.pairs.shape[1]], 1)
     lean = jnp.float32(_BESIDE * area / (grid.depth // 2 * 4 * interaction.reach**2 + 1e-300))
     is_laying_out = state.is_given.any(1, keepdims=True)
 
@@ -266,14 +270,7 @@ def sweep(
         )
         fresh = (*place, (luck[0] * kinds).astype(jnp.int32))
         x, y, mark = (jnp.where(is_taken, old, new) for old, new in zip(state, fresh, strict=False))
-        log_rate = region.trend(x, y, trend[:, kinds:]) + jnp.repeat(
-            jnp.log(kinds * area), grid.depth
-        )
-        log_rate += (
-            trend[:, :1]
-            if kinds == 1
-            else jnp.take_along_axis(trend, mark, 1, mode="promise_in_bounds")
-        )
+        log_rate = log_trend(x, y, mark) + jnp.repeat(jnp.log(kinds * area), grid.depth)
         # A death is accepted if luck * odds < 1, and a birth if luck < odds.
         threshold = jnp.where(is_taken, 1 / luck[1], luck[1]) * jnp.exp(
             -log_rate.astype(jnp.float32)
@@ -281,17 +278,18 @@ def sweep(
         threshold = jnp.where(is_taken | (is_open & ~is_laying_out), threshold + 1e-37, np.inf)
         is_due = (np.arange(grid.slots) % stride == parity) & state.is_given
         vacant = (~state.is_point).reshape(len(x), grid.cells, -1).sum(2, dtype=jnp.int32)
+        stays = is_laying_out | (~region.contains(x, y) if keeps_outside else False)
         offers = _Offers(
             x.T,
             y.T,
             mark.T,
-            jnp.where(is_laying_out & is_taken, 0, threshold).T,
+            jnp.where(stays & is_taken, 0, threshold).T,
             state.is_point.T,
             vacant.T,
         )
         waiting = jnp.where(state.is_given & ~is_due, state.x, _FAR)
         ready = state._replace(x=jnp.where(state.is_given, _FAR, state.x), y=y, mark=mark)
-        done = _visit(grid, stride)(ready, interaction, offers, own, lean, jnp.int32(parity))
+        done = _visit(grid, stride)(ready, interaction, offers, weights, lean, jnp.int32(parity))
         return done._replace(x=jnp.minimum(done.x, waiting), is_given=state.is_given & ~is_due)
 
     return lax.fori_loop(0, stride, visit_all, state)

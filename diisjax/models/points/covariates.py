@@ -10,23 +10,23 @@ from jax import Array
 from diisjax.models import codes, labels
 from diisjax.models.points.pixels import COARSE, FINE, Pixels, rasterize
 from diisjax.models.points.rasters import Raster, read_raster, with_slivers_filled
+from diisjax.models.trend import MOST_LEVELS
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import TINY
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Column, Floats
 
 if TYPE_CHECKING:
     from shapely import Geometry
 
 Covariate = Callable[[np.ndarray, np.ndarray], Floats]
-MOST_LEVELS = 110
 _MOST_NODES = 4096  # Of the quadrature. More would slow the exact likelihood, to no visible gain.
 _FINEST = 0.02  # The side of a bin of covariates, in sd.
 _MOST_REFINED = 16  # Times the pixels, for a function with thin features.
 _THIN = 0.05  # The share by which a function's variance may differ between two sets of places.
 
 
-def _columns(name: str, given: Covariate, places: np.ndarray) -> dict[str, np.ndarray]:
-    """One column, or one for each level of a categorical covariate but the first."""
+def values_at(name: str, given: Covariate, places: np.ndarray) -> tuple[Column, object]:
+    """Floats or text; and the type that may order the text."""
     values = given(*places.T)
     dtype, is_masked = getattr(values, "dtype", None), np.ma.getmask(values)
     values = np.asarray(values)
@@ -42,10 +42,16 @@ def _columns(name: str, given: Covariate, places: np.ndarray) -> dict[str, np.nd
             f"The covariate {name!r} has no value at {places[index].round(6).tolist()}, inside the "
             "window. Fill it in there, or cut that part from the window."
         )
-    if is_number:
+    return values.astype(float if is_number else str), dtype
+
+
+def _columns(name: str, given: Covariate, places: np.ndarray) -> dict[str, np.ndarray]:
+    """One column, or one for each level of a categorical covariate but the first."""
+    values, dtype = values_at(name, given, places)
+    if values.dtype == float:
         codes.warn_among_measurements(f"The covariate {name!r}", values)
-        return {name: values.astype(float)}
-    texts, places_of = np.unique(values.astype(str), return_inverse=True)
+        return {name: values}
+    texts, places_of = np.unique(values, return_inverse=True)
     names, level = labels.levels(texts.tolist(), dtype)
     if len(names) > MOST_LEVELS:
         raise InputError(f"The covariate {name!r} has {len(names)} levels. Merge some.")
@@ -88,7 +94,9 @@ def _is_thin(found: Sampled, name: str, points: np.ndarray) -> bool:
     return False
 
 
-def sample(covariates: Mapping[str, Covariate], window: "Geometry", points: np.ndarray) -> Sampled:
+def sample(
+    covariates: Mapping[str, Covariate], window: "Geometry", points: np.ndarray, frame: "Geometry"
+) -> Sampled:
     """Pixels follow the rasters' own, so that the points and the normalizer see one covariate.
 
     A function has no pixels. It is sampled finely, and more finely if that misses something.
@@ -96,7 +104,7 @@ def sample(covariates: Mapping[str, Covariate], window: "Geometry", points: np.n
     rasters = {name: one for name, one in covariates.items() if isinstance(one, Raster)}
     has_function, thin = len(rasters) < len(covariates), list[str]()
     for count in (FINE, _MOST_REFINED * FINE) if has_function else (COARSE * bool(rasters),):
-        pixels = rasterize(window, count, [raster.edges for raster in rasters.values()])
+        pixels = rasterize(window, count, [raster.edges for raster in rasters.values()], frame)
         found, thin = Sampled(pixels, {}, {}), []
         for name, given in covariates.items():
             own = pixels.places[pixels.holding(points)] if name in rasters else points

@@ -2,9 +2,9 @@
 point is added."""
 
 import abc
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from jax import Array, lax
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.scalar import get, loop
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.syntax import as_tuple, bind, parse_calls
+from diisjax.runtime.types import Real
 
 TIE = 1 + 1e-9  # Pairs exactly at a radius lie at it, in whatever units they were rounded.
 _ROWS = 32  # Across a disc, whose area is counted on a lattice: a row of it is one word.
@@ -83,6 +83,18 @@ class Interaction(eqx.Module):
     def has_core(self) -> bool:
         return False
 
+    @property
+    def bounds_points(self) -> bool:
+        """Whether they stay finitely many, however much they attract."""
+        return self.may_attract or self.has_core
+
+    def with_radius(self, radius: Real) -> "Interaction":
+        if not hasattr(self, "radius"):
+            raise InputError(
+                "The radius can be unknown in Strauss, StraussHard, Geyer and AreaInter."
+            )
+        return dataclasses.replace(self, radius=radius)  # type: ignore[call-arg]
+
     @abc.abstractmethod
     def total(self, points: Any, marks: Any) -> Any: ...
 
@@ -95,7 +107,7 @@ class Pairwise(Interaction):
 
     outer: Any  # [statistics]: a pair counts up to this distance.
     is_banded: bool = eqx.field(static=True)  # If so, only beyond the last one's.
-    kind: Any = None  # [marks, marks]: the one statistic that a pair may count for.
+    kind: Any = None  # [marks, marks]: the one statistic that a pair may count for, or -1.
     core: bool = eqx.field(static=True, default=False)
 
     @property
@@ -105,6 +117,13 @@ class Pairwise(Interaction):
     @property
     def has_core(self) -> bool:
         return self.core
+
+    def with_radius(self, radius: Real) -> Interaction:
+        if self.kind is not None or self.is_banded or len(self.outer) != 1 + self.core:
+            return super().with_radius(radius)
+        if self.core and radius <= self.outer[1]:
+            raise InputError("Every radius must be larger than the hard core.")
+        return dataclasses.replace(self, outer=np.append(radius * TIE, self.outer[1:]))
 
     def total(self, points: Any, marks: Any) -> Any:
         first, second, squared = close_pairs(points, self.reach)
@@ -129,12 +148,39 @@ class Pairwise(Interaction):
             return jnp.diff(counts, prepend=0.0) if self.is_banded else counts
         bands = []
         for mark, kinds in enumerate(self.kind):
-            reach = by_own_mark(jnp.array([get(self.outer, kind) for kind in kinds]))
+            reach = by_own_mark(
+                jnp.array([get(self.outer, jnp.maximum(kind, 0)) for kind in kinds])
+            )
             bands += [[a & (b == mark) for a, b in zip(band(reach), near.marks, strict=True)]]
         total = jnp.zeros((len(near.own[0]), len(self.outer)))
         for count, kinds in zip(tallies(*bands), self.kind, strict=True):
             total += count[:, None] * (by_own_mark(kinds) == np.arange(len(self.outer)))
         return total
+
+
+class WithCores(Interaction):
+    """With a hard core for each pair of marks that `cores` counts."""
+
+    soft: Pairwise
+    cores: Pairwise
+
+    @property
+    def reach(self) -> Any:
+        return numpy_for(self).maximum(self.soft.reach, self.cores.reach)
+
+    @property
+    def has_core(self) -> bool:
+        return True
+
+    @property
+    def bounds_points(self) -> bool:
+        return bool(np.all(np.diagonal(self.cores.kind) >= 0))
+
+    def total(self, points: Any, marks: Any) -> Any:
+        return np.append(self.soft.total(points, marks), self.cores.total(points, marks).sum())
+
+    def change(self, near: Near) -> Array:
+        return jnp.column_stack([self.soft.change(near), sum(self.cores.change(near).T)])
 
 
 class Geyer(Interaction):
@@ -227,89 +273,5 @@ class AreaInter(Interaction):
         )
 
 
-Found = tuple[Interaction, list[str]]  # With a label for each gamma.
-
-
 def within(radii: Any, kind: Any = None, core: bool = False) -> Pairwise:
     return Pairwise(radii * TIE, False, kind, core)
-
-
-def _poisson(marks: list[str]) -> Found:
-    return within(np.zeros(0)), []
-
-
-def _strauss(marks: list[str], r: Any) -> Found:
-    return within(_one("r", r)), ["close pairs"]
-
-
-def _hardcore(marks: list[str], hc: Any) -> Found:
-    return within(_one("hc", hc), core=True), []
-
-
-def _strauss_hard(marks: list[str], r: Any, hc: Any) -> Found:
-    if _one("hc", hc) >= _one("r", r):
-        raise InputError("The hard core hc must be smaller than the radius r.")
-    return within(np.append(r, hc), core=True), ["close pairs"]
-
-
-def _geyer(marks: list[str], r: Any, sat: Any) -> Found:
-    return Geyer(_one("r", r)[0], _one("sat", sat)[0]), ["saturated neighbours"]
-
-
-def _pair_piece(marks: list[str], r: Any) -> Found:
-    if np.any(np.diff(r) <= 0):
-        raise InputError("The radii of PairPiece must increase.")
-    labels = [f"{low:g} to {high:g}" for low, high in zip([0, *r], r, strict=False)]
-    return Pairwise(r / TIE, True), labels
-
-
-def _multi_strauss(marks: list[str], r: Any) -> Found:
-    first, second = np.triu_indices(len(marks))
-    if len(marks) < 2 or len(r) != len(first):
-        raise InputError(
-            f"MultiStrauss needs marks of two kinds or more, and a radius for each pair of kinds. "
-            f"There are {len(marks)} kinds, so {len(first)} pairs, and {len(r)} radii."
-        )
-    kind = np.zeros((len(marks),) * 2, np.int32)
-    kind[first, second] = kind[second, first] = range(len(r))
-    return within(r, kind), [f"{marks[a]}:{marks[b]}" for a, b in zip(first, second, strict=True)]
-
-
-def _area(marks: list[str], r: Any) -> Found:
-    return AreaInter(_one("r", r)[0]), ["overlap of discs"]
-
-
-def _one(name: str, values: np.ndarray) -> np.ndarray:
-    if len(values) != 1:
-        raise InputError(f"{name} must be one number, not {len(values)}.")
-    return values
-
-
-_INTERACTIONS: dict[str, tuple[Callable[..., Found], tuple[str, ...]]] = {
-    "Poisson": (_poisson, ()),
-    "Strauss": (_strauss, ("r",)),
-    "StraussHard": (_strauss_hard, ("r", "hc")),
-    "Hardcore": (_hardcore, ("hc",)),
-    "Geyer": (_geyer, ("r", "sat")),
-    "PairPiece": (_pair_piece, ("r",)),
-    "MultiStrauss": (_multi_strauss, ("r",)),
-    "AreaInter": (_area, ("r",)),
-}
-
-
-def _check_name(name: str) -> None:
-    if name not in _INTERACTIONS:
-        raise InputError(f"Unknown interaction {name!r}. Use one of: {', '.join(_INTERACTIONS)}.")
-
-
-def read_interaction(text: str, marks: list[str]) -> Found:
-    call, *more = parse_calls(text, "interaction", _check_name)
-    if more:
-        raise InputError("Give one interaction. Hybrids of several are not supported.")
-    build, names = _INTERACTIONS[call.name]
-    keywords = {"r" if name == "radii" else name: value for name, value in call.keywords.items()}
-    arguments = bind(call._replace(keywords=keywords), names, len(names))
-    for name, value in arguments.items():
-        if not all(isinstance(one, float) and one > 0 for one in as_tuple(value)):
-            raise InputError(f"In {call.name}, {name} must be positive numbers, not {value!r}.")
-    return build(marks, **{name: np.array(as_tuple(value)) for name, value in arguments.items()})

@@ -115,7 +115,30 @@ class PatternModel(Capped, Anchored, Presentable):
 
     @property
     def trend_size(self) -> int:
-        return self.mark_kinds + (0 if self.region.values is None else self.region.values.shape[-1])
+        return self.mark_kinds
+
+    @property
+    def has_border(self) -> bool:
+        return False
+
+    def columns(self, x: Array, y: Array, mark: Array) -> Array:
+        """The trend's, along a last axis; and after them any offset."""
+        kinds = mark[..., None] == np.arange(self.mark_kinds)
+        return jnp.concatenate([kinds, self.region.covariates(x, y, mark)], -1)
+
+    def with_radii(self, radii: Floats) -> list["PatternModel"]:
+        """Models with one shape, which so share their compiled code."""
+        each = [self.interaction.with_radius(np.float64(radius)) for radius in radii]
+        local, reach = self.points - self.region.origin, max(one.reach for one in each)
+        grid = Grid.for_pattern(local, self.region.sides, reach, self.capacity)
+        observed = (np.append(self.observed[:-1], one.total(local, self.marks)[0]) for one in each)
+        return [
+            self.replaced(**self.fields_for(one, radius), grid=grid, observed=own)
+            for one, radius, own in zip(each, radii, observed, strict=True)
+        ]
+
+    def fields_for(self, interaction: Interaction, radius: float) -> dict[str, object]:
+        return {"interaction": interaction}
 
     @property
     def data(self) -> Any:
@@ -139,29 +162,31 @@ class PatternModel(Capped, Anchored, Presentable):
 
     def initial(self, key: rng.Key, start: Array) -> Patterns:
         size = len(self.observed) - self.trend_size + self.interaction.has_core
-        return births.from_data(
-            self.grid, self.region, self.points, self.marks, jnp.asarray(start) != 2, size
-        )
+        wanted = (jnp.asarray(start) != 2)[:, None]
+        if self.has_border:
+            wanted |= ~self.region.contains(*jnp.float32(self.points - self.region.origin).T)
+        return births.from_data(self.grid, self.region, self.points, self.marks, wanted, size)
 
     def kernel(self, theta: Array) -> Step:
+        coef, weights = jnp.split(jax.vmap(self.natural)(theta), [self.trend_size], 1)
+        # A gamma of 0 acts as a hard core.
         core = ((0, 0), (0, int(self.interaction.has_core)))
-        weights = jnp.pad(jax.vmap(self.natural)(theta), core, constant_values=_IN_CORE)
-        # A gamma of 0 acts as a hard core. An intercept may be far lower, against a UTM covariate.
-        weights = weights.at[:, self.trend_size :].max(_IN_CORE)
-        facts = (
-            self.grid,
-            self.region,
-            Tiles.of(self.grid, self.region),
-            self.interaction,
-            self.mark_kinds,
-            weights,
+        weights = jnp.pad(jnp.maximum(weights, _IN_CORE), core, constant_values=_IN_CORE)
+
+        def log_trend(x: Array, y: Array, mark: Array) -> Array:
+            columns = self.columns(x, y, mark)
+            slopes = [*coef.T[..., None], 1.0][: columns.shape[-1]]
+            return sum((columns[..., k] * slope for k, slope in enumerate(slopes)), jnp.zeros(()))
+
+        facts = (self.grid, self.region, Tiles.of(self.grid, self.region), self.interaction)
+        return lambda key, state: births.sweep(
+            key, state, *facts, self.mark_kinds, log_trend, weights, self.has_border
         )
-        return lambda key, state: births.sweep(key, state, *facts)
 
     def statistics(self, state: Patterns) -> Array:
-        kinds = state.mark[..., None] == np.arange(self.mark_kinds)
-        each = jnp.concatenate([kinds, self.region.covariates(state.x, state.y)], 2)
-        trend = jnp.where(state.is_point[..., None], each, 0).sum(1)
+        counts = state.is_point & (self.region.contains(*state[:2]) if self.has_border else True)
+        each = self.columns(*state[:3])[..., : self.trend_size]
+        trend = jnp.where(counts[..., None], each, 0).sum(1)
         return jnp.concatenate([trend, tidy(state.pairs)], 1)[:, : len(self.observed)]
 
     def realize(self, state: Patterns) -> Array:

@@ -24,14 +24,9 @@ class Pixels(NamedTuple):
 
     def holding(self, points: np.ndarray) -> np.ndarray:
         """The row of `places` for each point."""
-        region = self.region
-        assert region.axes is not None
-        column, row = (
-            np.searchsorted(axis.edges[1:-1], along, "right")
-            for axis, along in zip(region.axes, (points - region.origin).T, strict=True)
-        )
-        before = np.cumsum(region.status.ravel() > 0) - 1
-        return np.maximum(before[row * region.status.shape[1] + column], 0)
+        assert self.region.axes is not None
+        before = np.cumsum(self.region.status.ravel() > 0) - 1
+        return np.maximum(before[self.region.pixel_of(points)], 0)
 
 
 def _edges(side: float, given: Sequence[np.ndarray], count: int) -> np.ndarray:
@@ -57,16 +52,21 @@ def _all_edges(
     return _all_edges(sides, (), _MOST // 2)
 
 
-def rasterize(shape: "Geometry", pixels: int, edges: Sequence[Sequence[np.ndarray]] = ()) -> Pixels:
+def rasterize(
+    shape: "Geometry",
+    pixels: int,
+    edges: Sequence[Sequence[np.ndarray]] = (),
+    frame: "Geometry | None" = None,
+) -> Pixels:
     """At least so many `pixels`, none of which straddles the x and y `edges` of a raster.
 
-    With 0 `pixels`, a rectangle stays whole.
+    With 0 `pixels`, a rectangle stays whole. The pixels cover the bounds of `frame`, or `shape`.
     """
     import shapely
 
-    origin, far = np.reshape(shape.bounds, (2, 2))
+    origin, far = np.reshape((frame or shape).bounds, (2, 2))
     sides, local = far - origin, shapely.transform(shape, lambda xy: xy - origin)
-    if not pixels and shape.equals(shape.envelope):
+    if not pixels and shape.equals((frame or shape).envelope):
         whole = Region(origin, sides, sides.prod())
         return Pixels(whole, (origin + far)[None] / 2, sides.prod(keepdims=True))
     given = [(x - origin[0], y - origin[1]) for x, y in edges]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,10 +14,18 @@ from diisjax.models import checks, labels
 from diisjax.models.abilities import Summable
 from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
-from diisjax.models.points import covariates as trend
-from diisjax.models.points import windows
+from diisjax.models.points import formula, windows
+from diisjax.models.points.catalogue import read_interaction
 from diisjax.models.points.cells import Grid
-from diisjax.models.points.interactions import Interaction, close_pairs, read_interaction
+from diisjax.models.points.covariates import (
+    Covariate,
+    Quadrature,
+    quadrature,
+    read_covariates,
+    sample,
+)
+from diisjax.models.points.formula import PRIOR_SD, Trend
+from diisjax.models.points.interactions import Interaction, close_pairs
 from diisjax.models.points.pattern_model import (
     PatternModel,
     capacity_for,
@@ -29,8 +37,9 @@ from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
+from diisjax.runtime.types import Floats, Ints, Real
 
-_PRIOR_SD = 2.5  # Of the log intensity, for one sd of a covariate.
+_LARGEST_OFFSET = 200
 _MANY_KINDS = 10
 _RARE = 0.02  # Points expected at a hard core's anchor: two almost never meet.
 
@@ -57,46 +66,111 @@ def _default_coef(counts: np.ndarray, values: np.ndarray, areas: np.ndarray) -> 
     """Independent for the log intensity at the mean covariates, and for standardized slopes."""
     (unit, mean), kinds = covariate_units(values, areas), len(counts)
     centre = np.pad(np.log((counts + 1) / areas.sum()), (0, len(mean)))
-    root = _PRIOR_SD * np.diag(np.append(np.ones(kinds), 1 / unit))
-    root[:kinds, kinds:] = -_PRIOR_SD * (areas @ values / areas.sum()) / unit
+    root = PRIOR_SD * np.diag(np.append(np.ones(kinds), 1 / unit))
+    root[:kinds, kinds:] = -PRIOR_SD * (areas @ values / areas.sum()) / unit
     if not len(mean):
-        return dist.Normal(centre, _PRIOR_SD)
+        return dist.Normal(centre, PRIOR_SD)
     lower = np.transpose(np.linalg.qr(root.T, "r"))  # The covariance would lose digits.
     return dist.MultivariateNormal(centre, scale_tril=lower * np.sign(np.diagonal(lower)))
+
+
+class _Laid(NamedTuple):
+    """A trend, laid over the window."""
+
+    region: Region
+    quadrature: Quadrature
+    totals: dict[str, float]  # Of each column, over the points.
+    law: dist.Distribution
+    trend: Trend | None = None
+    offset: float = 0.0
+
+
+def _plain(
+    given: Mapping[str, Covariate],
+    shapes: tuple[Any, Any],
+    points: Floats,
+    marks: Ints,
+    kinds: list[str],
+) -> _Laid:
+    (region, _, areas), in_pixels, seen = sample(given, shapes[0], points, shapes[1])
+    if set(kinds) & set(seen):
+        raise InputError("A covariate has the name of a mark or of the intercept. Rename it.")
+    values = np.reshape([*in_pixels.values()], (len(seen), len(areas))).T
+    checks.warn_of_constant_columns(values, list(seen), intercepts=1)
+    if seen:
+        table = np.zeros((region.status.size, len(seen)))
+        table[region.status.ravel() > 0] = values
+        region = dataclasses.replace(region, values=table)
+    counts = np.bincount(marks, minlength=len(kinds))
+    totals = dict(zip(kinds, counts, strict=True)) | {k: one.sum() for k, one in seen.items()}
+    return _Laid(region, quadrature(values, areas), totals, _default_coef(counts, values, areas))
+
+
+def _by_formula(
+    text: str,
+    given: Mapping[str, Covariate],
+    shapes: tuple[Any, Any],
+    points: Floats,
+    marks: Ints,
+    kinds: tuple[tuple[str, ...], object] | None,
+) -> _Laid:
+    trend, pixels, at_points = formula.read_trend(text, given, *shapes, points, kinds)
+    region, (totals, offset) = (
+        trend.tabulated(pixels.region),
+        formula.totals(trend, at_points, marks),
+    )
+    copies, count = len(trend.marks or "."), len(kinds[0]) if kinds else 1
+    is_inside = np.ones(1, bool) if region.status is None else region.status.ravel() > 0
+    values, offsets = np.split(region.values[np.tile(is_inside, copies)], [-1], 1)
+    if np.abs(offsets).max() > _LARGEST_OFFSET:
+        raise InputError(
+            "The offset is added to the log intensity, and is far too large. Take its log()."
+        )
+    areas = np.tile(pixels.areas, copies) * np.exp(offsets[:, 0]) * count / copies
+    checks.warn_of_constant_columns(values, list(totals), intercepts=0)
+    trend, law = formula.default_prior(trend, values, areas, len(points))
+    return _Laid(region, quadrature(values, areas), totals, law, trend, offset)
 
 
 class PointProcess(PatternModel, Summable):
     """log f = the sum over the points of coef . (mark, covariates) + sum(s_j log gamma_j).
 
-    The density is with respect to the Poisson process of unit rate, and no points exist outside
-    the window.
+    The density is with respect to the Poisson process of unit rate. Without a `border`, no points
+    exist outside the window.
 
     Args:
         points: [n, 2] coordinates or Shapely points, in a projection such as UTM.
-        window: [[x0, x1], [y0, y1]], or a Shapely polygon or multipolygon.
+        window: [[x0, x1], [y0, y1]], a Shapely polygon or multipolygon, or a raster's mask.
         interaction: spelled as in spatstat: "Poisson()", "Strauss(r)", "StraussHard(r, hc)",
-            "Hardcore(hc)", "Geyer(r, sat)", "PairPiece(r=c(...))", "MultiStrauss(r=c(...))" or
-            "AreaInter(r)".
+            "Hardcore(hc)", "Geyer(r, sat)", "PairPiece(r=c(...))", "AreaInter(r)",
+            "MultiStrauss(r)", "MultiHard(hc)" or "MultiStraussHard(r, hc)".
         covariates: by name, functions `f(x, y)` of arrays, xarray rasters, or pairs (array,
             [[x0, x1], [y0, y1]]) whose first row is the northernmost. Text is categorical.
-        marks: a kind for each point. Each kind has its own intercept.
+        marks: a kind for each point. Without `trend`, each kind has its own intercept.
         prior: NumPyro distributions by name. Defaults: for `coef`, Normal with sd 2.5 on each
             slope times the sd that the other covariates leave to its own, and on the log intensity
             at the mean covariates, about the observed one; `gamma` Uniform(0, 1), or
             LogNormal(0, 1) where it may exceed 1.
         capacity: the most points that a simulation can hold, as for `Strauss`.
+        trend: a formula such as "~ marks * height + I(height^2)", of x, y, marks and the
+        covariates.
+            `coef` then has the columns of R's `model.matrix`.
+        border: the points within this distance of the window's edge are taken as given.
     """
 
     points: Any
     marks: Any
     region: Region
     interaction: Interaction
-    quadrature: trend.Quadrature
+    quadrature: Quadrature
     observed: Any
     prior: Prior
     kinds: int = eqx.field(static=True)
     capacity: int = eqx.field(static=True)
     grid: Grid = eqx.field(static=True)
+    trend: Trend | None
+    border: Real | None
+    offset: Real  # Its sum over the data.
 
     def __init__(
         self,
@@ -108,6 +182,8 @@ class PointProcess(PatternModel, Summable):
         prior: GivenPrior = None,
         *,
         capacity: int | None = None,
+        trend: str | None = None,
+        border: float | None = None,
     ) -> None:
         if is_traced(points, window):
             raise InputError("A PointProcess cannot be built under a trace. Build it outside jit.")
@@ -118,41 +194,39 @@ class PointProcess(PatternModel, Summable):
         self.interaction, gammas = read_interaction(interaction, kinds)
         shape = windows.polygon(window)
         windows.check_polygon(self.points, shape)
-        given = trend.read_covariates(covariates or {}, shape)
+        inner, free = shape, np.ones(len(self.points), bool)
+        self.border = checks.positive("border", border) if border else None
+        if self.border is not None:
+            inner = windows.eroded(shape, float(self.border))
+            free = windows.lie_inside(self.points, inner)
+        given = read_covariates(covariates or {}, inner)
         windows.check_systems(
             {"points": points, "window": window, **(covariates or {})}, shape.bounds
         )
-        (region, _, areas), in_pixels, seen = trend.sample(given, shape, self.points)
-        names = list(in_pixels)
-        values = np.reshape([*in_pixels.values()], (len(names), len(areas))).T
-        at_points = np.reshape([*seen.values()], (len(names), len(self.points))).T
+        facts = (given, (inner, shape), self.points[free], self.marks[free])
+        if trend is None:
+            laid = _plain(*facts, kinds)
+        else:
+            named = None if marks is None else (tuple(kinds), getattr(marks, "dtype", None))
+            laid = _by_formula(trend, *facts, named)
+        self.region, self.quadrature, self.trend = laid.region, laid.quadrature, laid.trend
+        region, self.offset = laid.region, np.float64(laid.offset)
         warn_of_pattern(self.points, self.interaction.reach, region.sides)
-        checks.warn_of_constant_columns(values, names, intercepts=1)
-        if names:
-            table = np.zeros((region.status.size, len(names)))
-            table[region.status.ravel() > 0] = values
-            region = dataclasses.replace(region, values=table)
-        self.region, self.quadrature = region, trend.quadrature(values, areas)
-        counts = np.bincount(self.marks, minlength=self.kinds)
         local = self.points - region.origin
         self.grid = Grid.for_pattern(local, region.sides, self.interaction.reach, self.capacity)
         pairs = self.interaction.total(local, self.marks)
         if self.interaction.has_core and pairs[-1]:
             first, second, squared = close_pairs(self.points, self.interaction.reach)
-            k = squared.argmin()
+            pair = lambda k: (local[[first[k], second[k]]], self.marks[[first[k], second[k]]])  # noqa: E731
+            k = next(k for k in np.argsort(squared) if self.interaction.total(*pair(k))[-1])
             raise InputError(
                 f"Points {first[k]} and {second[k]} are {squared[k] ** 0.5:g} apart, inside the "
                 "hard core, so the data is impossible. Choose hc below that distance."
             )
-        self.observed = np.concatenate([counts, at_points.sum(0), pairs[: len(gammas)]])
-
-        if len({*kinds, *names}) < len(kinds) + len(names):
-            raise InputError("A covariate has the name of a mark or of the intercept. Rename it.")
-        parameters = [Parameter("coef", (*kinds, *names))]
-        defaults = {"coef": _default_coef(counts, values, areas)}
+        self.observed = np.array([*laid.totals.values(), *pairs[: len(gammas)]], float)
+        parameters, defaults = [Parameter("coef", tuple(laid.totals))], {"coef": laid.law}
         if gammas:
-            # A hard core keeps the points finitely many, however much they attract.
-            is_free = self.interaction.may_attract or self.interaction.has_core
+            is_free = self.interaction.bounds_points
             parameters.append(Parameter("gamma", tuple(gammas), 0, np.inf if is_free else 1))
             defaults["gamma"] = dist.LogNormal(0.0, 1.0) if is_free else dist.Uniform(0.0, 1.0)
         self.prior = build_prior(parameters, defaults, prior)
@@ -162,8 +236,36 @@ class PointProcess(PatternModel, Summable):
         return self.kinds
 
     @property
+    def trend_size(self) -> int:
+        columns = 0 if self.region.values is None else self.region.values.shape[-1]
+        return self.kinds + columns if self.trend is None else columns - 1
+
+    @property
+    def has_border(self) -> bool:
+        return self.border is not None
+
+    @property
+    def saved_region(self) -> Region:
+        """Without the columns that a formula can make again."""
+        return self.region if self.trend is None else dataclasses.replace(self.region, values=None)
+
+    @classmethod
+    def from_fields(cls, **fields: Any) -> Self:
+        region, trend = fields.pop("saved_region"), fields["trend"]
+        return super().from_fields(**fields, region=trend.tabulated(region) if trend else region)
+
+    def columns(self, x: Array, y: Array, mark: Array) -> Array:
+        return (super().columns if self.trend is None else self.region.covariates)(x, y, mark)
+
+    def log_base(self) -> Real:
+        return self.offset
+
+    @property
     def statistic_names(self) -> tuple[str, ...]:
         own, *rest = (parameter.labels or () for parameter in self.prior.parameters)
+        if self.trend is not None:
+            sums = ("points" if name == "(Intercept)" else f"sum of {name}" for name in own)
+            return *sums, *(rest[0] if rest else ())
         counts = (
             [f"points of kind {name}" for name in own[: self.kinds]]
             if self.kinds > 1
@@ -183,6 +285,8 @@ class PointProcess(PatternModel, Summable):
         gammas = jnp.full(
             len(self.observed) - self.trend_size, 1.0 if self.interaction.may_attract else 0.7
         )
+        if self.trend is not None:
+            return jnp.append(self.trend.centre, gammas)
         return jnp.concatenate([rates, jnp.zeros(self.trend_size - self.kinds), gammas])
 
     @property
@@ -192,6 +296,8 @@ class PointProcess(PatternModel, Summable):
 
     def _expected(self, theta: Array) -> Array:
         """The number of points without any interaction, at each row of `theta`."""
+        if self.trend is not None:
+            return jnp.exp(self.quadrature.log_integral(theta[:, : self.trend_size]))
         log_integral = self.quadrature.log_integral(theta[:, self.kinds : self.trend_size])
         return jnp.exp(theta[:, : self.kinds] + log_integral[:, None]).sum(1)
 
@@ -202,5 +308,8 @@ class PointProcess(PatternModel, Summable):
         """A Poisson process with the data's number of points, or almost none for a hard core."""
         count = _RARE if self.interaction.has_core else len(self.points) + 0.5
         shift = jnp.log(count / self._expected(theta[None])[0])
-        start = theta.at[: self.kinds].add(shift).at[self.trend_size :].set(1)
-        return start, count - self.kinds * self.region.area
+        level = np.arange(self.trend_size) < self.kinds if self.trend is None else self.trend.level
+        start = theta.at[: self.trend_size].add(shift * level).at[self.trend_size :].set(1)
+        log_c = self.log_normalizer(start[None])[0]
+        is_poisson = jnp.any(level != 0) | (not self.interaction.has_core)
+        return start, jnp.where(is_poisson, log_c, jnp.nan)

@@ -55,10 +55,15 @@ def _from_pair(name: str, cells: Any, extent: Any) -> tuple[np.ndarray, list[np.
     return cells[:: -1 if y0 < y1 else 1, :: 1 if x0 < x1 else -1], edges
 
 
+def is_raster(given: object) -> bool:
+    is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 2
+    return is_pair or hasattr(given, "dims")
+
+
 def read_raster(name: str, given: Any) -> Raster:
     if hasattr(given, "dims"):
         cells, edges = _from_xarray(name, given)
-    elif isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 2:
+    elif is_raster(given):
         cells, edges = _from_pair(name, *given)
     else:
         raise InputError(

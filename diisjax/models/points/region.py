@@ -54,12 +54,34 @@ class Region(eqx.Module):
     status: Any = None
     insides: Any = None  # [statuses, 2]: a place in the pixel that is inside the window.
     edges: Any = None  # [most edges, statuses, 4]: both ends of the boundary's stretches there.
-    values: Any = None  # [pixels, covariates]
+    values: Any = None  # [pixels, covariates]; those that depend on it, mark after mark.
     axes: tuple[Axis, Axis] | None = None  # Where the columns lie, and the rows.
 
     def _pixel(self, x: Array, y: Array) -> Array:
         assert self.axes is not None
         return self.axes[1].pixel(y) * self.status.shape[1] + self.axes[0].pixel(x)
+
+    def pixel_of(self, places: Floats) -> Ints:
+        """On the host, for [n, 2] places in the user's coordinates."""
+        if self.axes is None:
+            return np.zeros(len(places), int)
+        column, row = (
+            np.searchsorted(axis.edges[1:-1], along, "right")
+            for axis, along in zip(self.axes, (places - self.origin).T, strict=True)
+        )
+        return row * self.status.shape[1] + column
+
+    def centres(self) -> Floats:
+        """A place in each pixel of the window, as `pixels.Pixels.places`."""
+        if self.axes is None:
+            return (self.origin + self.sides / 2)[None]
+        row, column = np.nonzero(self.status)
+        middles = [(axis.edges[1:] + axis.edges[:-1]) / 2 for axis in self.axes]
+        places, status = (
+            np.column_stack([middles[0][column], middles[1][row]]),
+            self.status[row, column],
+        )
+        return self.origin + np.where(status[:, None] > INSIDE, self.insides[status], places)
 
     def contains(self, x: Array, y: Array) -> Array:
         """For places in the window's frame: whether the way to a place inside crosses the boundary
@@ -85,13 +107,10 @@ class Region(eqx.Module):
 
         return lax.scan(cross, status != OUTSIDE, self.edges)[0]
 
-    def covariates(self, x: Array, y: Array) -> Array:
+    def covariates(self, x: Array, y: Array, mark: Array) -> Array:
         """[lanes, slots, covariates]"""
-        return (
-            jnp.zeros((*x.shape, 0))
-            if self.values is None
-            else take(self.values, self._pixel(x, y))
-        )
-
-    def trend(self, x: Array, y: Array, slopes: Array) -> Array:
-        return (self.covariates(x, y) * slopes[:, None]).sum(2)
+        if self.values is None:
+            return jnp.zeros((*x.shape, 0))
+        pixels = 1 if self.status is None else self.status.size
+        place = 0 * mark if self.status is None else self._pixel(x, y)
+        return take(self.values, place + pixels * mark * (len(self.values) > pixels))

@@ -131,3 +131,6 @@ class Strauss(PatternModel, ImportanceSampled):
         eta = self.natural(theta) + jnp.array([jnp.log(self.area / mean), 0])
         weights = lax.map(statistics, jnp.arange(samples)) @ eta
         return jax.nn.logsumexp(weights) - np.log(samples) + mean - self.area
+
+    def fields_for(self, interaction: interactions.Interaction, radius: float) -> dict[str, object]:
+        return {"radius": np.float64(radius)}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from diisjax.models import checks
+from diisjax.models.points.rasters import is_raster, read_raster
 from diisjax.models.points.region import Region
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
@@ -72,9 +73,35 @@ def outline(is_inside: np.ndarray, extent: Any) -> Any:
     return shapely.union_all(runs).simplify(0)
 
 
+def _from_mask(window: Any) -> Any:
+    """The pixels that are True or 1, or in any other raster, those that have a value."""
+    cells, edges = read_raster("window", window)
+    is_inside = ~np.ma.getmaskarray(cells)
+    if cells.dtype.kind in "biuf" and np.isin(cells.compressed(), (0, 1)).all():
+        is_inside &= cells.filled(0) > 0
+    if not is_inside.any():
+        raise InputError("No pixel of the window's mask is True. Check which way it is coded.")
+    return outline(is_inside[::-1], [ends[[0, -1]] for ends in edges])
+
+
+def eroded(shape: Any, border: float) -> Any:
+    inner = shape.buffer(-border, quad_segs=32)
+    if not inner.area > 0:
+        raise InputError(f"A border of {border:g} leaves nothing of the window. Make it smaller.")
+    return inner
+
+
+def lie_inside(points: np.ndarray, shape: Any) -> np.ndarray:
+    import shapely
+
+    return np.asarray(shapely.contains_xy(shape, *points.T))
+
+
 def polygon(window: Any) -> Any:
     import shapely
 
+    if is_raster(window):
+        window = _from_mask(window)
     if hasattr(window, "union_all"):  # A GeoPandas frame or series.
         window = window.union_all()
     elif getattr(window, "dtype", None) == np.object_ and np.all(shapely.is_geometry(window)):

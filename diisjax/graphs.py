@@ -1,0 +1,67 @@
+"""The usual graphs of neighbours, as sparse matrices for `Autologistic` and `HiddenPotts`."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from diisjax.models import checks
+from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.types import Floats, Ints
+
+__all__ = ["grid", "hexagonal", "within"]
+
+_MOST_PAIRS = 2**24
+
+
+def _joined(first: Ints, second: Ints, count: int) -> sparse.csr_array:
+    ties = sparse.csr_array((np.ones(len(first), np.int8), (first, second)), shape=(count, count))
+    return ties + ties.T
+
+
+def grid(shape: Sequence[int], diagonal: bool = False) -> sparse.csr_array:
+    """The cells of an image or a volume, in the order of `array.ravel()`.
+
+    A cell has 4 neighbours in an image and 6 in a volume, or with `diagonal` 8 and 26.
+    """
+    sides = [checks.whole_number("Each side of shape", side) for side in np.ravel(shape).tolist()]
+    if math.prod(sides) > _MOST_PAIRS:
+        raise InputError(f"A grid of shape {tuple(sides)} is too large to fit. Take a part of it.")
+    index, cuts = np.arange(math.prod(sides)).reshape(sides), (np.s_[:], np.s_[1:], np.s_[:-1])
+    steps = itertools.product((-1, 0, 1), repeat=len(sides))
+    pairs = [
+        [index[tuple(cuts[sign * k] for k in step)].ravel() for sign in (1, -1)]
+        for step in steps
+        if step > (0,) * len(sides) and (diagonal or np.abs(step).sum() == 1)
+    ]
+    return _joined(*np.concatenate(pairs, 1), index.size)  # type: ignore[call-arg]
+
+
+def hexagonal(rows: int, columns: int) -> sparse.csr_array:
+    """Spots with 6 neighbours, row by row. Rows 1, 3, ... are shifted right by half a spot."""
+    shape = checks.whole_number("rows", rows), checks.whole_number("columns", columns)
+    row, column = np.indices(shape).reshape(2, -1)
+    return within(np.column_stack([column + row % 2 / 2, row * 0.75**0.5]), 1.01)
+
+
+def within(points: Floats, distance: float) -> sparse.csr_array:
+    """The `points`, [n, dimensions], that lie within `distance` of each other."""
+    from scipy.spatial import KDTree
+
+    places = checks.numeric("points", points, 2)
+    tree, reach = KDTree(places), checks.positive("distance", distance) * (1 + 1e-9)
+    if shared := len(places) - len(np.unique(places, axis=0)):
+        notice(
+            f"{shared:,} sites share their coordinates with another, and become its neighbours. "
+            "If the table holds several maps, move them apart or fit each alone."
+        )
+    pairs = tree.count_neighbors(tree, reach) - len(places)
+    if not 0 < pairs <= _MOST_PAIRS:
+        raise InputError(
+            f"{pairs // 2:,} pairs of sites lie within {distance:g} of each other. "
+            "Set the distance (--distance) to the spacing of neighbours."
+        )
+    first, second = tree.query_pairs(reach, output_type="ndarray").T
+    return _joined(first, second, len(places))
