@@ -4,6 +4,7 @@ Importing the package turns on float64 in JAX.
 """
 
 import importlib
+from typing import TYPE_CHECKING
 
 from diisjax.runtime.collector import collector_paused as _collector_paused
 
@@ -14,21 +15,32 @@ with _collector_paused():
 
     from diisjax import models
     from diisjax.files.storage import load
-    from diisjax.inference.comparison import Comparison, compare, inclusion
+    from diisjax.inference.arviz_groups import to_arviz
+    from diisjax.inference.comparison import Comparison, compare
     from diisjax.inference.draws import Draws
     from diisjax.inference.evidence import Evidence, evidence
     from diisjax.inference.fitting import Fit, fit, refine
     from diisjax.inference.gradients import expectation, log_density, log_likelihood
+    from diisjax.inference.inclusion import inclusion
     from diisjax.inference.paper import paper_settings
     from diisjax.inference.predictive import PredictiveCheck, predictive_check
     from diisjax.inference.report import Report
     from diisjax.inference.sampling import sample
     from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
+    from diisjax.inference.side_by_side import table
     from diisjax.inference.simulating import impute, predict, simulate
     from diisjax.models.selection import SpikeAndSlab
     from diisjax.runtime import ranks as _ranks
     from diisjax.runtime.cache import use_cache
     from diisjax.runtime.errors import InputError, InputWarning, UntrustedWarning
+    from diisjax.runtime.tables import Table
+
+if TYPE_CHECKING:
+    from diisjax import analysis as analysis
+    from diisjax import graphs as graphs
+    from diisjax import plots as plots
+    from diisjax import readers as readers
+    from diisjax.reporting import write_report
 
 _ranks.abort_on_uncaught_errors()
 
@@ -48,6 +60,7 @@ __all__ = [
     "Report",
     "Settings",
     "SpikeAndSlab",
+    "Table",
     "UntrustedWarning",
     "compare",
     "evidence",
@@ -65,7 +78,10 @@ __all__ = [
     "refine",
     "sample",
     "simulate",
+    "table",
+    "to_arviz",
     "use_cache",
+    "write_report",
 ]
 
 
@@ -73,4 +89,6 @@ def __getattr__(name: str) -> object:
     """These modules are imported on first use: what they need is slow to import."""
     if name in ("analysis", "graphs", "plots", "readers"):
         return importlib.import_module(f"diisjax.{name}")
+    if name == "write_report":
+        return importlib.import_module("diisjax.reporting").write_report
     raise AttributeError(f"module 'diisjax' has no attribute {name!r}")

@@ -12,10 +12,11 @@ from diisjax.files.readers.arrays import (
     read_points,
     read_ratings,
     read_values,
+    read_variables,
 )
 from diisjax.files.readers.grids import read_image, read_labels, read_lattice, read_raster
 from diisjax.files.readers.matrices import read_matrix
-from diisjax.files.readers.networks import read_network
+from diisjax.files.readers.networks import read_network, read_networks
 from diisjax.files.readers.source import Options
 from diisjax.files.readers.windows import read_window
 
@@ -29,9 +30,11 @@ __all__ = [
     "read_marks",
     "read_matrix",
     "read_network",
+    "read_networks",
     "read_points",
     "read_raster",
     "read_ratings",
     "read_values",
+    "read_variables",
     "read_window",
 ]

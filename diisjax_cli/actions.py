@@ -7,6 +7,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import click
@@ -27,7 +28,8 @@ BAD_INPUT, NOT_OK = 2, 3
 
 def _model(request: Request) -> Any:
     build = getattr(builders, request.family.builder)
-    return build(request.file, parse_priors(request.priors), request.reading, **request.options)
+    model = build(request.file, parse_priors(request.priors), request.reading, **request.options)
+    return builders.selecting(model) if request.select else model
 
 
 def _tell(message: str) -> None:
@@ -86,7 +88,7 @@ def _run(
                 output.check_targets(how, how["inputs"])
             settings, prepared = parse_settings(how["settings"]), prepare()
             for model in prepared.values():
-                if not isinstance(model, diisjax.Fit):
+                if not isinstance(model, diisjax.Fit | diisjax.Draws):
                     check_request(model, settings)
     except (InputError, ImportError) as error:
         fault = str(error)
@@ -156,7 +158,7 @@ def _fit_and_draw(
 
     def show(result: Any) -> bool:
         drawn, fitted, found = result
-        output.print_draws(drawn, how["as_json"], found)
+        output.print_draws(drawn, how, fitted, found)
         output.write(drawn, fitted, how, _tell)
         return bool(drawn.report.ok and (found is None or found.ok))
 
@@ -205,3 +207,75 @@ def compare(request: Request, **how: Any) -> int:
 
 def compare_fits(files: tuple[str, ...], **how: Any) -> int:
     return _compare(how | {"inputs": files}, lambda: {file: _load_fit(file) for file in files})
+
+
+def radii(request: Request, radii: Any, **how: Any) -> int:
+    def work(key: Any, prepared: Any, settings: Any, **options: Any) -> Any:
+        return diisjax.analysis.over_radii(
+            key, prepared[request.file], radii, how["draws"], settings, **options
+        )
+
+    def show(found: Any) -> bool:
+        output.print_draws(found.draws, how, radii=found.radii)
+        output.write(found.draws, None, how, _tell)
+        return bool(found.ok)
+
+    how |= {"inputs": request.inputs(), "save_fit": None}
+    return _run(how, lambda: {request.file: _model(request)}, work, show)
+
+
+def _on_saved(
+    files: tuple[str, ...], how: dict[str, Any], act: Callable[..., bool], needs_fit: bool = True
+) -> int:
+    """`act(key, fits, draws)`, both by name, says whether the result can be trusted."""
+
+    def work(key: Any, saved: dict[str, Any], _: Any, **options: Any) -> Any:
+        fits = {name: one for name, one in saved.items() if isinstance(one, diisjax.Fit)}
+        return (
+            key,
+            fits,
+            saved
+            | {k: diisjax.sample(key, one, how["draws"], **options) for k, one in fits.items()},
+        )
+
+    how |= {"inputs": files, "settings": (), "mpi": False}
+    read = _load_fit if needs_fit else diisjax.load
+    return _run(how, lambda: {file: read(file) for file in files}, work, lambda found: act(*found))
+
+
+def show(files: tuple[str, ...], **how: Any) -> int:
+    def act(key: Any, fits: dict[str, diisjax.Fit], draws: dict[str, diisjax.Draws]) -> bool:
+        if len(draws) == 1:
+            output.print_draws(draws[files[0]], how, fits.get(files[0]))
+            output.write(draws[files[0]], None, how | {"save_fit": None, "out": None}, _tell)
+        else:
+            named = dict(zip([Path(file).stem for file in draws], draws.values(), strict=True))
+            table = diisjax.table(
+                named if len(named) == len(draws) else draws, how["level"], how["exponentiate"]
+            )
+            output.print_table(table, how)
+        return all(one.report.ok for one in draws.values())
+
+    if how["plot"] and len(files) > 1:
+        raise click.UsageError("--plot takes one file.")
+    return _on_saved(files, how, act, needs_fit=False)
+
+
+def check(file: str, **how: Any) -> int:
+    def act(key: Any, fits: dict[str, diisjax.Fit], draws: dict[str, diisjax.Draws]) -> bool:
+        found = diisjax.predictive_check(
+            jax.random.fold_in(key, 2), fits[file], draws[file], how["draws"]
+        )
+        output.print_check(found, draws[file], how)
+        return bool(draws[file].report.ok)
+
+    return _on_saved((file,), how, act)
+
+
+def report(file: str, **how: Any) -> int:
+    def act(key: Any, fits: dict[str, diisjax.Fit], draws: dict[str, diisjax.Draws]) -> bool:
+        diisjax.write_report(key, fits[file], how["report"], draws[file], how["level"])
+        click.echo(output.printable(f"Wrote {how['report']}. {draws[file].report!r}"))
+        return bool(draws[file].report.ok)
+
+    return _on_saved((file,), how, act)

@@ -3,14 +3,21 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse, spatial
+import numpyro.distributions as dist
 
-from diisjax import InputError, models, readers
+from diisjax import InputError, SpikeAndSlab, graphs, models, readers
 from diisjax.files.readers.ties import MODE
 from diisjax.files.readers.windows import own_window
+from diisjax.models import labels
+from diisjax.models.base import Model
+from diisjax.models.hierarchy import build_prior
+from diisjax.models.networks import inputs
+from diisjax.models.trend import Design
 from diisjax.runtime.errors import notice
 
 Options = dict[str, Any]  # The readers' options.
+_MOST_GROUPS = 12
+_INTERCEPTS = ("edges", "intercept", "(Intercept)")
 
 
 def _region(
@@ -52,11 +59,28 @@ def potts(
 
 
 def hidden_potts(
-    path: str, prior: Any, reading: Options, colors: int, periodic: bool, column: Any, **region: Any
+    path: str,
+    prior: Any,
+    reading: Options,
+    colors: int,
+    periodic: bool,
+    column: Any,
+    grey: bool,
+    shared_sd: bool,
+    diagonal: bool,
+    **region: Any,
 ) -> Any:
-    image = readers.read_image(path, column=column, **reading)
+    image = readers.read_image(path, column=column, channels=not grey, **reading)
+    mask = _region(image[..., 0] if image.ndim > 2 else image, reading, **region)
+    if not diagonal:
+        return models.HiddenPotts(
+            image, colors, prior, periodic=periodic, mask=mask, shared_sd=shared_sd
+        )
+    kept = np.flatnonzero(np.ones(image.shape[:2]) if mask is None else ~mask)
+    graph = graphs.grid(image.shape[:2], diagonal=True)[kept][:, kept]
+    values = image.reshape(-1, *image.shape[2:])[kept]
     return models.HiddenPotts(
-        image, colors, prior, periodic=periodic, mask=_region(image, reading, **region)
+        values, colors, prior, periodic=periodic, graph=graph, shared_sd=shared_sd
     )
 
 
@@ -84,18 +108,51 @@ def points(path: str, prior: Any, reading: Options, interaction: str, **chosen: 
     window = _window(path, chosen["window"], chosen["polygon"], reading)
     found = readers.read_points(path, columns=chosen["columns"], window=chosen["window"], **reading)
     axes = {"x": lambda x, y: x, "y": lambda x, y: y}
-    covariates = {axis: axes[axis] for axis in chosen["trend"]}
+    covariates = {axis: axes[axis] for axis in chosen["trend"] if axis in axes}
+    trend = None if len(covariates) == len(set(chosen["trend"])) else chosen["trend"][0]
+    if trend and len(chosen["trend"]) > 1:
+        raise InputError("Give --trend once, with all terms in its formula.")
     for files, is_categorical in ((chosen["covariate"], False), (chosen["factor"], True)):
         covariates |= {
             name: _raster(name, file, window, reading, is_categorical) for name, file in files
         }
     marks = readers.read_marks(path, chosen["marks"], **reading)
-    return models.PointProcess(found, window, interaction, covariates, marks, prior)
+    return models.PointProcess(
+        found, window, interaction, covariates, marks, prior, trend=trend, border=chosen["border"]
+    )
 
 
-def ordinal_network(path: str, prior: Any, reading: Options, columns: Any, **scale: Any) -> Any:
-    ratings, names = readers.read_ratings(path, columns=columns, **reading)
-    return models.OrdinalNetwork(ratings, prior, names=names, **scale)
+def _questionnaire(
+    kind: Any,
+    read: Any,
+    path: str,
+    prior: Any,
+    reading: Options,
+    columns: Any,
+    groups: str | None,
+    **scale: Any,
+) -> Any:
+    values, names = read(path, columns=columns, **reading)
+    if groups is None:
+        return kind(values, prior, names=names, **scale)
+    group = readers.read_variables(path, [groups], **reading)[groups]
+    if None in group:
+        raise InputError(
+            f"Respondent {group.index(None) + 1} has no {groups}. Fill it in, or remove the row."
+        )
+    kept = [k for k, name in enumerate(names) if name.casefold() != groups.casefold()]
+    values, names, (levels, place) = values[:, kept], [names[k] for k in kept], labels.levels(group)
+    if not 2 <= len(levels) <= _MOST_GROUPS:
+        raise InputError(f"{groups} has {len(levels)} values; --groups takes 2 to {_MOST_GROUPS}.")
+    scale = kind(values, names=names, **scale).scale
+    each = {name: kind(values[place == k], names=names, **scale) for k, name in enumerate(levels)}
+    return models.Joint(each, ["threshold", "interaction"], prior)
+
+
+def ordinal_network(path: str, prior: Any, reading: Options, **chosen: Any) -> Any:
+    return _questionnaire(
+        models.OrdinalNetwork, readers.read_ratings, path, prior, reading, **chosen
+    )
 
 
 def strauss(
@@ -116,27 +173,8 @@ def chain(path: str, prior: Any, reading: Options, column: Any) -> Any:
     return models.AutologisticChain(y, prior)
 
 
-def ising_network(path: str, prior: Any, reading: Options, columns: Any) -> Any:
-    answers, names = readers.read_answers(path, columns=columns, **reading)
-    return models.IsingNetwork(answers, prior, names=names)
-
-
-def _within(places: Any, distance: float, most_pairs: int) -> Any:
-    tree, reach = spatial.KDTree(places), distance * (1 + 1e-9)
-    if shared := len(places) - len(np.unique(places, axis=0)):
-        notice(
-            f"{shared:,} sites share their coordinates with another, and become its neighbours. "
-            "If the table holds several maps, move them apart or fit each alone."
-        )
-    pairs = tree.count_neighbors(tree, reach) - len(places)
-    if not 0 < pairs <= most_pairs:
-        raise InputError(
-            f"{pairs // 2:,} pairs of sites lie within {distance:g} of each other. "
-            "Set --distance to the spacing of neighbours."
-        )
-    first, second = tree.query_pairs(reach, output_type="ndarray").T
-    ties = sparse.coo_array(([1] * len(first), (first, second)), shape=(len(places),) * 2)
-    return ties + ties.T
+def ising_network(path: str, prior: Any, reading: Options, **chosen: Any) -> Any:
+    return _questionnaire(models.IsingNetwork, readers.read_answers, path, prior, reading, **chosen)
 
 
 def autologistic(path: str, prior: Any, reading: Options, **chosen: Any) -> Any:
@@ -149,21 +187,74 @@ def autologistic(path: str, prior: Any, reading: Options, **chosen: Any) -> Any:
         )
     else:
         places = readers.read_columns(path, chosen["coordinates"], **reading)
-        graph = _within(places, chosen["distance"], readers.Options(**reading).max_cells)
-    names = chosen["covariates"] or []
+        graph = graphs.within(places, chosen["distance"])
+    names, centred = chosen["covariates"] or [], chosen["centred"]
+    if trend := chosen["trend"]:
+        if names or not chosen["intercept"]:
+            raise InputError(
+                "With --trend, the formula names the covariates, and - 1 drops the intercept."
+            )
+        variables = readers.read_variables(path, Design.variables(trend), **reading)
+        return models.Autologistic(y, graph, variables, prior, trend=trend, centred=centred)
     table = readers.read_columns(path, names, **reading)
     if chosen["intercept"]:
         table, names = np.column_stack([np.ones(len(y)), table]), ["intercept", *names]
-    return models.Autologistic(y, graph, table, prior, names=names)
+    return models.Autologistic(y, graph, table, prior, names=names, centred=centred)
+
+
+def _networks(
+    paths: tuple[str, ...], by: str | None, series: bool, reading: Options, **how: Any
+) -> Any:
+    if by is not None:
+        if len(paths) > 1 or how.pop("layout") not in (None, "edges"):
+            raise InputError("--waves and --groups take one file, an edge list.")
+        return readers.read_networks(paths[0], by, same_nodes=series, **how, **reading)
+    found = [readers.read_network(path, **how, **reading) for path in paths]
+    if len(found) == 1:
+        return found[0]
+    if series and not how["nodes"] and len({frozenset(graph) for graph in found}) > 1:
+        notice(
+            "The waves name different nodes, and one that a file lacks counts as absent then. If "
+            "it "
+            "only had no tie, list everyone with --nodes."
+        )
+    return dict(zip(paths, found, strict=True)) if len(set(paths)) == len(paths) else found
 
 
 def ergm(
     path: str, prior: Any, reading: Options, formula: str, edge_covariate: Any, **how: Any
 ) -> Any:
     own = {name: how.pop(name) for name in ("bipartite", "offset_coef", "constraints")}
-    graph = readers.read_network(path, **how, **reading)
-    own["bipartite"] = own["bipartite"] or graph.graph.get(MODE)
+    paths, waves, groups = (path, *how.pop("more_files")), how.pop("waves"), how.pop("groups")
+    if waves and groups:
+        raise InputError("Give --waves or --groups, not both.")
+    series = how.pop("series") or bool(waves)
+    graph = _networks(paths, waves or groups, series, reading, **how)
+    first = next(iter((inputs.several(graph) or {"": graph}).values()))
+    own["bipartite"] = own["bipartite"] or first.graph.get(MODE)
     matrices = {
         name: readers.read_matrix(file, labelled=True, **reading) for name, file in edge_covariate
     }
-    return models.ERGM(graph, formula, prior, edge_covariates=matrices, **own)
+    return models.ERGM(graph, formula, prior, edge_covariates=matrices, series=series, **own)
+
+
+def selecting(model: Model) -> Model:
+    """With a spike beside the prior of its edges, or else of its coefficients but the
+    intercepts."""
+    prior, given = model.prior, model.prior.as_given()
+    stem = next((name for name in ("interaction", "coef", "coupling") if name in given), None)
+    if stem is None:
+        raise InputError(
+            f"--select finds no edge or coefficient to select in {type(model).__name__}."
+        )
+    spiked = {}
+    for p in (p for p in prior.parameters if p.name.removesuffix("_difference") == stem):
+        law = given[p.name]
+        slab = dist.Normal(law.mean, np.sqrt(law.variance)) if law.event_shape else law
+        is_kept = [
+            label.split("~")[-1] in _INTERCEPTS + getattr(model, "mark_names", ())
+            for label in p.labels or [""]
+        ]
+        spiked[p.name] = SpikeAndSlab(slab, np.where(is_kept, 1, 0.5))
+    own = {name: law for name, law in given.items() if name not in prior.defaulted}
+    return model.replaced(prior=build_prior(list(prior.parameters), given, own | spiked))

@@ -9,7 +9,7 @@ class Family(NamedTuple):
     builder: str  # In builders.py, which is slow to import.
     about: str
     example: str
-    options: tuple[click.Option, ...]
+    options: tuple[click.Parameter, ...]
     varied: str | None = None  # The option that `compare` takes several times.
 
 
@@ -19,19 +19,25 @@ class Request(NamedTuple):
     priors: tuple[str, ...]
     reading: dict[str, Any]
     options: dict[str, Any]
+    select: bool = False
 
     def inputs(self) -> list[str]:
         single = [self.options.get(name) for name in ("nodes", "graph", "mask", "polygon")]
         named = [self.options.get(name, ()) for name in ("edge_covariate", "covariate", "factor")]
-        return [self.file, *filter(None, single), *(file for pairs in named for _, file in pairs)]
+        return [
+            self.file,
+            *self.options.get("more_files", ()),
+            *filter(None, single),
+            *(file for pairs in named for _, file in pairs),
+        ]
 
 
 def _names(_context: Any, _parameter: Any, text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
-def _columns(flag: str, about: str) -> click.Option:
-    return click.Option([flag], metavar="A,B,...", callback=_names, help=about)
+def listed(flag: str, about: str, required: bool = False) -> click.Option:
+    return click.Option([flag], required=required, metavar="A,B,...", callback=_names, help=about)
 
 
 _PERIODIC = click.Option(["--periodic"], is_flag=True, help="Opposite edges are neighbours.")
@@ -43,6 +49,11 @@ _LAYOUT = click.Option(
 )
 
 
+_GROUPS = click.Option(
+    ["--groups"],
+    metavar="COLUMN",
+    help="Fit the groups that this column names, and their differences.",
+)
 _GRID = (
     _PERIODIC,
     click.Option(["--column"], help="The values, in a table with a row for each cell."),
@@ -93,6 +104,11 @@ FAMILIES = {
             click.Option(
                 ["--colors"], type=click.IntRange(2), required=True, help="How many labels."
             ),
+            click.Option(
+                ["--shared-sd"], is_flag=True, help="One sd in each channel, for all labels."
+            ),
+            click.Option(["--grey"], is_flag=True, help="Read a colour image as its brightness."),
+            click.Option(["--diagonal"], is_flag=True, help="A pixel has 8 neighbours, not 4."),
             *_GRID,
         ),
         "colors",
@@ -117,14 +133,18 @@ FAMILIES = {
             _named_files("--factor", "A raster of classes."),
             click.Option(
                 ["--trend"],
-                type=click.Choice(["x", "y"]),
                 multiple=True,
-                help="A coordinate as a covariate.",
+                help="A formula such as '~ slope + I(slope^2)'; or x or y, as a further covariate.",
+            ),
+            click.Option(
+                ["--border"],
+                type=float,
+                help="Points this near the window's edge are taken as given.",
             ),
             click.Option(
                 ["--marks"], metavar="COLUMN", help="The column that holds each point's kind."
             ),
-            _columns("--columns", "The columns of x and y."),
+            listed("--columns", "The columns of x and y."),
         ),
         "interaction",
     ),
@@ -135,7 +155,7 @@ FAMILIES = {
         (
             click.Option(["--radius"], type=float, required=True, help="The interaction radius."),
             click.Option(["--window"], required=True, **_WINDOW),
-            _columns("--columns", "The columns of x and y."),
+            listed("--columns", "The columns of x and y."),
         ),
         "radius",
     ),
@@ -144,6 +164,16 @@ FAMILIES = {
         "A network: an edge list, an adjacency matrix, or a file from another package.",
         """ties.csv --nodes people.csv --formula "edges + nodematch('office')\"""",
         (
+            click.Argument(["more_files"], nargs=-1),
+            click.Option(
+                ["--series"], is_flag=True, help="The files are waves, in the order of time."
+            ),
+            click.Option(
+                ["--waves"], metavar="COLUMN", help="The edge list's column for a tie's wave."
+            ),
+            click.Option(
+                ["--groups"], metavar="COLUMN", help="The edge list's column for a tie's network."
+            ),
             click.Option(["--formula"], required=True, help="The terms, spelled as in statnet."),
             click.Option(
                 ["--nodes"], metavar="FILE", help="A table of the nodes and their attributes."
@@ -160,9 +190,7 @@ FAMILIES = {
                 metavar="ATTRIBUTE",
                 help="The attribute that tells two modes apart.",
             ),
-            _columns(
-                "--offset-coef", "The coefficients of offset() terms; -inf forbids their ties."
-            ),
+            listed("--offset-coef", "The coefficients of offset() terms; -inf forbids their ties."),
             click.Option(["--constraints"], help="Such as \"blockdiag('class')\"."),
             _LAYOUT,
         ),
@@ -174,13 +202,15 @@ FAMILIES = {
         "sites.csv --response present --covariates altitude,rain --coordinates x,y",
         (
             click.Option(["--response"], required=True, help="The two-valued column."),
-            _columns("--covariates", "Columns to use as covariates."),
+            listed("--covariates", "Columns to use as covariates."),
+            click.Option(["--trend"], help="In their place, a formula such as '~ soil * rain'."),
+            click.Option(["--centred"], is_flag=True, help="The centred model, as in ngspatial."),
             click.Option(
                 ["--intercept/--no-intercept"],
                 default=True,
                 help="Add a column of ones (the default).",
             ),
-            _columns("--coordinates", "Columns that place the sites."),
+            listed("--coordinates", "Columns that place the sites."),
             click.Option(
                 ["--distance"],
                 type=click.FloatRange(0, 1e100, min_open=True),
@@ -198,14 +228,15 @@ FAMILIES = {
         "ising_network",
         "Yes/no answers, one respondent a row.",
         "answers.xlsx",
-        (_columns("--columns", "The questions. Default: every yes/no column."),),
+        (listed("--columns", "The questions. Default: every yes/no column."), _GROUPS),
     ),
     "ordinal-network": Family(
         "ordinal_network",
         "Answers on rating scales, one respondent a row.",
         "ratings.sav --missing -99",
         (
-            _columns("--columns", "The questions. Default: every column of ratings."),
+            listed("--columns", "The questions. Default: every column of ratings."),
+            _GROUPS,
             click.Option(
                 ["--lowest"], type=int, help="The scale's lowest value. Default: the least given."
             ),

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from diisjax_cli.families import FAMILIES, Family, Request
+from diisjax_cli.families import FAMILIES, Family, Request, listed
 
 _COUNT = click.IntRange(1)
 _PRIOR = click.Option(
@@ -15,6 +15,35 @@ _PRIOR = click.Option(
     multiple=True,
     metavar="NAME=LAW",
     help="Such as 'beta=Uniform(0,0.05)'. Repeat for each parameter.",
+)
+_SELECT = click.Option(
+    ["--select"],
+    is_flag=True,
+    help="Let each edge, or each coefficient but the intercept, be exactly 0.",
+)
+_LEVEL = click.Option(
+    ["--level"],
+    type=click.FloatRange(0, 1, True, True),
+    default=0.95,
+    show_default=True,
+    help="Of the intervals.",
+)
+_FORMAT = click.Option(
+    ["--format"],
+    type=click.Choice(["text", "csv", "markdown", "latex", "html"]),
+    default="text",
+    help="Of the table.",
+)
+_VERBOSE = click.Option(
+    ["--verbose", "-v"], is_flag=True, help="Also print the figures behind the verdict."
+)
+_SHOWING = (
+    _LEVEL,
+    click.Option(
+        ["--exponentiate"], is_flag=True, help="Show exp(parameter), such as odds ratios."
+    ),
+    _FORMAT,
+    _VERBOSE,
 )
 _JSON = click.Option(["--json", "as_json"], is_flag=True, help="Print the result as JSON.")
 _READING = (
@@ -78,6 +107,7 @@ _SAMPLING = (
         ["--save-fit"], metavar="FILE", help="Write the fit as .npz, for compare or diisjax.load."
     ),
     click.Option(["--evidence"], is_flag=True, help="Also give the log evidence."),
+    *_SHOWING,
     *_RUNNING,
 )
 _COMPARING = (
@@ -90,6 +120,9 @@ Examples:
   diisjax sample strauss pines.csv --radius 7 --window 0 96 0 100
   diisjax sample ergm ties.csv --nodes people.csv --formula "edges + nodematch('office')"
   mpiexec -n 8 diisjax sample ising lattice.csv --mpi
+  diisjax show fit.npz --format latex
+  diisjax check fit.npz --plot check.png
+  diisjax report fit.npz --out report.html
   diisjax refine fit.npz --error 0.005
   diisjax inspect strauss pines.csv --radius 7 --window 0 96 0 100
   diisjax compare ergm ties.csv --formula edges --formula "edges + gwesp(0.5, fixed=TRUE)"
@@ -119,7 +152,8 @@ def _run(action: str, family: Family, file: str, prior: tuple[str, ...], **value
     reading["missing"] = [code.strip() for codes in reading["missing"] for code in codes.split(",")]
     given = {name: value for name, value in reading.items() if value is not None}
     own = {str(option.name): values.pop(option.name or "") for option in family.options}
-    _act(action, Request(family, file, prior, given, own), **values)
+    select = values.pop("select", False)
+    _act(action, Request(family, file, prior, given, own, select), **values)
 
 
 class _Models(click.Group):
@@ -140,7 +174,7 @@ class _ModelsOrFits(_Models):
 
 
 def _comparing_group() -> click.Group:
-    def several(option: click.Option) -> click.Option:
+    def several(option: Any) -> click.Option:
         return click.Option(
             option.opts,
             type=option.type,
@@ -185,7 +219,9 @@ def _comparing_group() -> click.Group:
     )
 
 
-def _group(action: str, about: str, options: tuple[click.Option, ...]) -> click.Group:
+def _group(
+    action: str, about: str, options: tuple[click.Option, ...], only: tuple[str, ...] = ()
+) -> click.Group:
     commands = [
         click.Command(
             name,
@@ -195,6 +231,7 @@ def _group(action: str, about: str, options: tuple[click.Option, ...]) -> click.
             epilog=f"\b\nExample:\n  diisjax {action} {name} {family.example}",
         )
         for name, family in FAMILIES.items()
+        if name in (only or FAMILIES)
     ]
     return _Models(
         action, commands, help=about, epilog=_EXAMPLES, subcommand_metavar="MODEL FILE [OPTIONS]"
@@ -210,7 +247,7 @@ def main() -> None:
     """Independent posterior draws for lattice, point-process and network models."""
 
 
-main.add_command(_group("sample", "Draw from a model's posterior.", _SAMPLING))
+main.add_command(_group("sample", "Draw from a model's posterior.", (_SELECT, *_SAMPLING)))
 main.add_command(
     click.Command(
         "refine",
@@ -227,3 +264,52 @@ main.add_command(
 )
 main.add_command(_comparing_group())
 main.add_command(_group("inspect", "Show what is read from the files: sizes and statistics.", ()))
+main.add_command(
+    _group(
+        "radii",
+        "Weigh a list of interaction radii, and draw from the average over them.",
+        (
+            listed("--radii", "They take the place of the model's own radius.", required=True),
+            *(option for option in _SAMPLING if option.name not in ("save_fit", "evidence")),
+        ),
+        ("points", "strauss"),
+    )
+)
+
+
+def _on_saved(action: str, about: str, *params: click.Parameter) -> None:
+    running = (option for option in _RUNNING if option.name not in ("settings", "mpi"))
+    callback = functools.partial(_act, action)
+    main.add_command(
+        click.Command(action, callback=callback, params=[*params, *running], help=about)
+    )
+
+
+_DRAWS, _, _PLOT = _SAMPLING[:3]
+_on_saved(
+    "show",
+    "Print the table of a saved fit or saved draws, or of several side by side.",
+    *(click.Argument(["files"], nargs=-1, required=True), *_SHOWING, _DRAWS, _PLOT, _JSON),
+)
+_on_saved(
+    "check",
+    "Set data simulated from a saved fit beside the observed data.",
+    click.Argument(["file"]),
+    click.Option(
+        ["--draws"],
+        type=click.IntRange(2, 10**5),
+        default=256,
+        show_default=True,
+        help="How many data sets.",
+    ),
+    click.Option(["--plot"], metavar="FILE", help="Draw the check: .png, .pdf or .svg."),
+    click.Option(["--verbose", "-v"], is_flag=True, help="Also check each of several data sets."),
+    *(_LEVEL, _FORMAT, _JSON),
+)
+_on_saved(
+    "report",
+    "Write one HTML file about a saved fit.",
+    click.Argument(["file"]),
+    click.Option(["--out", "report"], metavar="FILE", default="report.html", show_default=True),
+    *(_LEVEL, _DRAWS),
+)

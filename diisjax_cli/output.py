@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import dataclasses
 import functools
 import io
 import json
@@ -19,11 +20,17 @@ import numpy as np
 import diisjax
 from diisjax.models import abilities
 from diisjax.models.answers.table import AnswerTable
+from diisjax.models.selection import Selection
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.tables import Table
 from diisjax.runtime.writing import check_writable, write_atomically
 
-_SUFFIXES = {"--out": (".csv", ".npz"), "--save-fit": (".npz",), "--plot": (".png", ".pdf", ".svg")}
+_SUFFIXES = {
+    "--out": (".csv", ".npz"),
+    "--save-fit": (".npz",),
+    "--plot": (".png", ".pdf", ".svg"),
+    "--report": (".html", ".htm"),
+}
 _ROWS_AT_ONCE = 10_000
 
 
@@ -36,13 +43,14 @@ def check_targets(how: dict[str, Any], inputs: list[str]) -> None:
     targets = {flag: path for flag in _SUFFIXES if (path := how.get(flag[2:].replace("-", "_")))}
     if len(set(map(os.path.realpath, targets.values()))) < len(targets):
         raise InputError("Two outputs have the same name. Give each its own.")
-    for flag, path in targets.items():
+    for name, path in targets.items():
         check_writable(path)
-        if Path(path).suffix.lower() not in _SUFFIXES[flag]:
-            raise InputError(f"{flag} {path}: the name must end in {' or '.join(_SUFFIXES[flag])}.")
+        flag, suffixes = name.replace("--report", "--out"), _SUFFIXES[name]
+        if Path(path).suffix.lower() not in suffixes:
+            raise InputError(f"{flag} {path}: the name must end in {' or '.join(suffixes)}.")
         if os.path.realpath(path) in map(os.path.realpath, inputs):
             raise InputError(f"{flag} {path} would overwrite the data. Choose another name.")
-    if "--plot" in targets:
+    if "--plot" in targets or how.get("report"):
         require("matplotlib", "plot").use("agg")
         require("arviz_plots", "plot")
 
@@ -96,7 +104,8 @@ def write(
     if how["plot"] and draws.report.unfinished > 0:
         tell("no plot was made, as the draws hold NaN.")
     elif how["plot"]:
-        writers[how["plot"]] = functools.partial(_save_figure, diisjax.plots.marginals(draws))  # type: ignore[attr-defined]
+        figure = diisjax.plots.marginals(draws, level=how["level"])
+        writers[how["plot"]] = functools.partial(_save_figure, figure)
     write_all(writers)
 
 
@@ -116,13 +125,67 @@ def _print(as_json: bool, content: dict[str, Any], text: str) -> None:
     click.echo(json.dumps(_finite(content), indent=2) if as_json else printable(text))
 
 
-def print_draws(draws: diisjax.Draws, as_json: bool, evidence: diisjax.Evidence | None) -> None:
-    summary = draws.summary()
+def _formatted(table: Table, how: dict[str, Any]) -> str:
+    return (
+        repr(table) if how["format"] == "text" else getattr(table, f"to_{how['format']}")().rstrip()
+    )
+
+
+def print_table(table: Table, how: dict[str, Any]) -> None:
+    _print(
+        how["as_json"], {"table": table.to_dict(), "notes": table.caption}, _formatted(table, how)
+    )
+
+
+def _with_verdict(tables: list[Table], notes: list[str], how: dict[str, Any]) -> str:
+    """A table for another program stands alone, and what is said of it goes to stderr."""
+    if how["format"] == "text":
+        return "\n\n".join([*map(repr, tables), *notes])
+    click.echo(printable("\n".join(notes)), err=True)
+    return _formatted(tables[0], how)
+
+
+def print_check(check: diisjax.PredictiveCheck, draws: diisjax.Draws, how: dict[str, Any]) -> None:
+    table, words = check.summary(how["level"]), check.in_words(how["level"])
+    parts = {name: own.summary(how["level"]) for name, own in check.parts.items()}
     content = {
-        "draws": draws.shape[0],
-        "summary": summary.to_dict(),
-        "report": draws.report.to_dict(),
+        "statistics": table.to_dict(),
+        "parts": {k: own.to_dict() for k, own in parts.items()},
+        "notes": words,
+        "ok": bool(draws.report.ok),
     }
+    tables = [
+        table,
+        *(
+            dataclasses.replace(own, caption=f"In {name}.")
+            for name, own in parts.items()
+            if how["verbose"]
+        ),
+    ]
+    _print(how["as_json"], content, _with_verdict(tables, [words, repr(draws.report)], how))
+    if how["plot"]:
+        figure = diisjax.plots.predictive(check, how["level"])
+        write_all({how["plot"]: functools.partial(_save_figure, figure)})
+
+
+def print_draws(
+    draws: diisjax.Draws,
+    how: dict[str, Any],
+    fitted: diisjax.Fit | None = None,
+    evidence: diisjax.Evidence | None = None,
+    radii: diisjax.Comparison | None = None,
+) -> None:
+    tables = {"summary": draws.summary(how["level"], how["exponentiate"])}
+    if (
+        fitted is not None
+        and isinstance(fitted.model.prior, Selection)
+        and not draws.report.unfinished
+    ):
+        tables["inclusion"] = diisjax.inclusion(fitted, draws)
+    if radii is not None:
+        tables["radii"] = radii.summary()
+    content: dict[str, Any] = {name: table.to_dict() for name, table in tables.items()}
+    content = {"draws": draws.shape[0], **content, "report": draws.report.to_dict()}
     if evidence is not None:
         content["evidence"] = {
             "log": float(evidence.log),
@@ -130,9 +193,9 @@ def print_draws(draws: diisjax.Draws, as_json: bool, evidence: diisjax.Evidence 
             "ok": evidence.ok,
             "message": evidence.message,
         }
-    _print(
-        as_json, content, "\n\n".join(map(repr, filter(None, [summary, draws.report, evidence])))
-    )
+    notes = [draws.report, how["verbose"] and draws.report.ok and draws.report.figures(), evidence]
+    text = _with_verdict(list(tables.values()), [repr(note) for note in notes if note], how)
+    _print(how["as_json"], content, text)
 
 
 def print_comparison(comparison: diisjax.Comparison, as_json: bool, plot: str | None) -> None:
@@ -143,7 +206,7 @@ def print_comparison(comparison: diisjax.Comparison, as_json: bool, plot: str | 
         repr(table),
     )
     if plot is not None:
-        write_all({plot: functools.partial(_save_figure, diisjax.plots.comparison(comparison))})  # type: ignore[attr-defined]
+        write_all({plot: functools.partial(_save_figure, diisjax.plots.comparison(comparison))})
 
 
 def print_model(model: Any, as_json: bool) -> None:
@@ -154,7 +217,8 @@ def print_model(model: Any, as_json: bool) -> None:
             printable(f"diisjax: the questions, from 0, are: {', '.join(model.items)}"), err=True
         )
         names = type(model)(model.data, **model.scale).statistic_names
-    values = [float(f"{value:.12g}") for value in np.asarray(model.observed)]
+    values = [float(f"{value:.12g}") for value in np.asarray(model.observed)[np.array(names) != ""]]
+    names = [name for name in names if name]
     kind, size = type(model).__name__, model.describe()
     if gaps := abilities.gaps(model):
         size += (

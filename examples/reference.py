@@ -9,6 +9,20 @@ from typing import Any
 
 import diisjax
 
+_RESULTS = (
+    "Centrality",
+    "Comparison",
+    "Draws",
+    "Estimate",
+    "Evidence",
+    "Fit",
+    "OverRadii",
+    "PredictiveCheck",
+    "Report",
+    "Table",
+)
+_MEMBERS = ("ok", "message", "summary", "columns", "save", "exceeds", "figures", "in_words")
+
 
 def _signature(value: Any) -> str:
     if inspect.isclass(value) and issubclass(value, BaseException):
@@ -30,10 +44,10 @@ def _entries(module: Any) -> Iterator[str]:
         value = getattr(module, name)
         if inspect.ismodule(value):
             continue
-        is_result = name in ("Comparison", "Draws", "Evidence", "Fit", "PredictiveCheck", "Report")
+        is_result = name in _RESULTS
         call = "" if is_result else f"`{name}{_signature(value)}`\n\n"
         own = sorted(key for key in vars(value) if not key.startswith("_")) if is_result else []
-        members = [key for key in own if key in ("ok", "message", "summary", "columns", "save")]
+        members = [key for key in own if key in _MEMBERS]
         members += [key for key in own if key.startswith("to_")]
         listed = f"\n\nIt has {', '.join(f'`{key}`' for key in members)}." * bool(members)
         yield f"### {name}\n\n{call}{_prose(value)}{listed}"
@@ -41,8 +55,15 @@ def _entries(module: Any) -> Iterator[str]:
 
 def page() -> str:
     parts = ["# Reference", "`make docs` builds this page from the docstrings."]
-    for module in (diisjax, diisjax.models, diisjax.readers, diisjax.plots):
-        parts += [f"## {module.__name__.split('.')[-1]}", *_entries(module)]  # type: ignore[attr-defined]
+    for module in (
+        diisjax,
+        diisjax.models,
+        diisjax.analysis,
+        diisjax.graphs,
+        diisjax.readers,
+        diisjax.plots,
+    ):
+        parts += [f"## {module.__name__.split('.')[-1]}", *_entries(module)]
     return "\n\n".join(parts) + "\n"
 
 

@@ -129,7 +129,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
         "grid "
         "trend border offset",
     ),
-    "trend": (Trend, "design layers marks centre level"),
+    "trend": (Trend, "design layers marks kinds centre level"),
     "layer": (Layer, "cells edges names"),
     "design": (Design, "text levels learned"),
     "levels": (Levels, "variable names is_ordered"),

@@ -14,9 +14,8 @@ from diisjax.inference.report import Report
 from diisjax.models.laws import Parameter
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.staging import is_traced
-from diisjax.runtime.tables import Table
+from diisjax.runtime.tables import Table, interval_of
 
-_LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
 _MOST_ROWS_SHOWN = 20
 
 
@@ -24,6 +23,14 @@ _MOST_ROWS_SHOWN = 20
 def write(result: Any, path: str | os.PathLike[str]) -> None:
     """`diisjax.files`, which knows the format, registers how."""
     raise TypeError(f"A {type(result).__name__} cannot be saved.")
+
+
+def described(values: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The columns of a summary, from [draws, rows]."""
+    low, high = interval_of(level).items()
+    shares = dict([low, ("50%", 0.5), high])
+    quantiles = dict(zip(shares, np.quantile(values, list(shares.values()), axis=0), strict=True))
+    return {"mean": values.mean(0), "sd": values.std(0)} | quantiles
 
 
 class Draws(eqx.Module):
@@ -71,15 +78,28 @@ class Draws(eqx.Module):
             )
         }
 
-    def summary(self) -> Table:
-        """Mean, sd and quantiles. `error` is the mean's: Monte Carlo and surrogate together."""
-        columns = self.columns()
-        sd = np.array([values.std() for values in columns.values()])
-        quantiles = np.array([np.quantile(v, list(_LEVELS.values())) for v in columns.values()])
-        relative = np.hypot(max(self.shape[0], 1) ** -0.5, float(self.report.surrogate_error))
-        figures = {"mean": np.array([values.mean() for values in columns.values()]), "sd": sd}
-        figures |= dict(zip(_LEVELS, quantiles.T, strict=True))
-        return Table(list(columns), figures | {"error": sd * relative}, self._caption())
+    def summary(self, level: float = 0.95, exponentiate: bool = False) -> Table:
+        """Mean, sd, median and a central interval. `error` is the mean's standard error.
+
+        With `exponentiate`, of exp(parameter), such as an odds ratio; one that is positive by
+        nature stays as it is. With exact zeros among the draws, `zeros` is their share.
+        """
+        columns, notes = self.columns(), [self._caption()]
+        zeros = np.array([np.mean(values == 0) for values in columns.values()])
+        if exponentiate:
+            chosen = [p for p in self.parameters if p.lowest < 0]
+            columns |= {name: np.exp(columns[name]) for p in chosen for name in p.columns}
+            notes.append(f"Exponentiated: {', '.join(p.name for p in chosen) or 'nothing'}.")
+        figures = described(np.array(list(columns.values())).T, level)
+        figures["error"] = figures["sd"] * self.relative_error
+        if np.any((zeros > 0) & (zeros < 1)):
+            figures["zeros"] = zeros
+        return Table(list(columns), figures, " ".join(notes))
+
+    @property
+    def relative_error(self) -> float:
+        """Of a posterior mean, in sd: Monte Carlo and surrogate together."""
+        return float(np.hypot(max(self.shape[0], 1) ** -0.5, self.report.surrogate_error))
 
     def _caption(self) -> str:
         notes = [f"Sampler: {self.report.sampler_description}."]
@@ -88,7 +108,7 @@ class Draws(eqx.Module):
             notes.append(
                 f"Missing: {gaps:,.0f} of {total:,.0f} values ({gaps / total:.1%}), summed out."
             )
-        return " ".join(notes)
+        return " ".join(notes + ["NOT ok: see the report."] * (not self.report.ok))
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each draw."""
@@ -96,14 +116,22 @@ class Draws(eqx.Module):
 
     def to_arviz(self) -> Any:
         """An xarray DataTree for ArviZ. The results of a `vmap` over keys become chains."""
+        return self.with_groups({}, {}, {})
+
+    def with_groups(
+        self,
+        groups: dict[str, dict[str, np.ndarray]],
+        coords: dict[str, list[str]],
+        dims: dict[str, list[str]],
+    ) -> Any:
         posterior = {
             p.name: np.asarray(self[p.name]).reshape(-1, self.shape[-1], *p.shape)
             for p in self.parameters
         }
         tree = require("arviz_base", "plot").from_dict(
-            {"posterior": posterior},
-            coords={f"{name}_dim": list(labels) for name, labels in self.labels.items()},
-            dims={name: [f"{name}_dim"] for name in self.labels},
+            {"posterior": posterior, **groups},
+            coords=coords | {f"{name}_dim": list(labels) for name, labels in self.labels.items()},
+            dims=dims | {name: [f"{name}_dim"] for name in self.labels},
         )
         verdict = {"report_ok": int(np.all(self.report.ok)), "report_message": self.report.message}
         tree["posterior"].attrs.update(verdict, inference_library="diisjax")

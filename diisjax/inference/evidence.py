@@ -155,7 +155,7 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
         each = zip((-1, 1), abilities.parts(model), (fitted.whole, fitted.seen), strict=False)
         for sign, part, normalizer in each:
             if isinstance(normalizer, Surrogate):
-                found = _offset(
+                found = missing_constant(
                     rng.fold_in(key, 3 + sign), part, normalizer, theta, draws.report, team
                 )
                 total, variance, is_sound = (
@@ -167,11 +167,12 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
 
 
 @stage()
-def _summed(model: abilities.Summable, theta: Array) -> Bridge:
+def _summed(model: Model, theta: Array) -> Bridge:
+    assert isinstance(model, abilities.Summable)
     return Bridge(model.log_normalizer(theta[None])[0], jnp.zeros(()), jnp.ones((), bool))
 
 
-def _offset(
+def missing_constant(
     key: rng.Key, model: Model, surrogate: Surrogate, theta: Array, report: Report, team: Team
 ) -> Bridge:
     """The constant that the surrogate lacks."""

@@ -61,6 +61,9 @@ class Fit(eqx.Module):
     def __repr__(self) -> str:
         return f"Fit of {self.model!r}\n{self.report!r}"
 
+    def _repr_html_(self) -> str:
+        return self.model._repr_html_() + self.report._repr_html_()
+
 
 def check_fit(fitted: object) -> None:
     if not isinstance(fitted, Fit):

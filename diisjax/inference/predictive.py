@@ -49,6 +49,32 @@ class PredictiveCheck:
         columns = {"observed": observed, "mean": simulated.mean(0), **ends}
         return Table(list(self.observed), columns | {"p": above})
 
+    def in_words(self, level: float = 0.95) -> str:
+        """Where the data lies outside the simulations' central interval."""
+        ends = list(interval_of(level).values())
+        every = {k: (np.array(own), self.simulated[k]) for k, own in self.observed.items()}
+        every |= self.histograms | {name: curve[1:] for name, curve in self.curves.items()}
+        missed = []
+        for name, (observed, simulated) in every.items():
+            low, high = np.quantile(simulated, ends, axis=0)
+            is_outside, varies = (
+                (observed < low) | (observed > high),
+                (high > low) | (observed != low),
+            )
+            if is_outside.any():
+                missed.append(
+                    name
+                    + f" (at {is_outside.sum()} of {varies.sum()} values)" * bool(observed.ndim)
+                )
+        if not missed:
+            return (
+                f"The data lies within the central {100 * level:g}% of the simulations throughout."
+            )
+        return (
+            f"The data lies outside the central {100 * level:g}% of the simulations in: "
+            f"{'; '.join(missed[:12])}{'; ...' * (len(missed) > 12)}. A few values will by chance."
+        )
+
     def __repr__(self) -> str:
         return repr(self.summary())
 

@@ -258,7 +258,7 @@ class Report(eqx.Module):
     def _headline(self) -> str:
         return "Report: ok" if np.all(self.ok) else f"Report: NOT ok\n{self.message}"
 
-    def _table(self) -> Table:
+    def figures(self) -> Table:
         shown = ["surrogate_error", "misfit", "tolerance", "rounds", "thinning", "autocorrelation"]
         shown = shown * bool(np.any(self.rounds))
         shown += ["cost"] + ["distance"] * bool(np.any(self.by_chains))
@@ -269,7 +269,9 @@ class Report(eqx.Module):
         return Table(shown, {"largest" if np.ndim(self.ok) else "value": worst})
 
     def __repr__(self) -> str:
-        return "Report(traced)" if is_traced(self) else f"{self._headline()}\n{self._table()}"
+        if is_traced(self):
+            return "Report(traced)"
+        return self._headline() + f"\n{self.figures()}" * (not np.all(self.ok))
 
     def _repr_html_(self) -> str:
         headline, *faults = map(html.escape, self._headline().splitlines())
@@ -277,5 +279,5 @@ class Report(eqx.Module):
         return (
             f'<p><b style="color:{colour}">{headline}</b></p>'
             + "".join(f"<p>{fault}</p>" for fault in faults)
-            + f"<details><summary>Figures</summary>{self._table()._repr_html_()}</details>"
+            + f"<details><summary>Figures</summary>{self.figures()._repr_html_()}</details>"
         )

@@ -21,6 +21,7 @@ from diisjax.models.abilities import Phased
 from diisjax.models.base import Model
 from diisjax.models.prior import Prior
 from diisjax.normalizer.design import look_behind_walls, towards_lobes
+from diisjax.normalizer.fitting import whitening
 from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.target import InOwnUnits, Target
 from diisjax.runtime import linalg, rng
@@ -29,7 +30,7 @@ from diisjax.runtime.staging import on_host, stage, when
 from diisjax.runtime.types import Flag, Real
 from diisjax.samplers import hamiltonian, tmcmc
 from diisjax.samplers.hamiltonian import Frame, Moved
-from diisjax.samplers.population import LogDensity, Population
+from diisjax.samplers.population import Population
 
 _STRETCHES = (2.0, -3.0, 3.0, -4.0)  # From the population's members to the chains' starts.
 _MOVES, _STEPS = 6, 6
@@ -41,21 +42,36 @@ _QUADRATURE_POINTS = 64
 
 @stage()
 def _judge(
-    frame: Frame, runs: tuple[Moved, ...], simulated: tuple[Array, ...], design: Array
+    held: Model,
+    frame: Frame,
+    z: Array,
+    runs: tuple[Moved, ...],
+    simulated: tuple[Array, ...],
+    design: Array,
 ) -> tuple[Array, Array]:
+    """Distances are those of the surrogate's inputs: a long tail in `z` may be a short one
+    there."""
     ends = Moved(*map(jnp.concatenate, zip(*runs, strict=True)))
-    x, squares = ends.x, (ends.x**2).sum(1)
-    log_density = ends.residual - squares / 2
+    log_density, places = (
+        ends.residual - (ends.x**2).sum(1) / 2,
+        frame.mean + ends.x @ frame.factor.T,
+    )
     matters = log_density > jnp.median(log_density) - _NEGLIGIBLE
-    known = (jnp.concatenate(simulated) - frame.mean) @ linalg.invert_lower(frame.factor).T
+    cloud, x, known = (
+        jax.vmap(held.natural)(held.prior.constrain(own)[0])
+        for own in (z, places, jnp.concatenate(simulated))
+    )
+    centre, _, to_white = whitening(cloud)
+    x, known = (x - centre) @ to_white, (known - centre) @ to_white
+    squares = (x**2).sum(1)
     is_new = squares > jnp.maximum((x @ known.T).max(1), (math.sqrt(x.shape[1]) + _FAR) ** 2)
-    design = towards_lobes(design, frame.mean + x[jnp.argsort(-squares * matters)] @ frame.factor.T)
+    design = towards_lobes(design, places[jnp.argsort(-squares * matters)])
     return design, jnp.minimum(_WEIGHT * jnp.sum(matters & is_new), 1)
 
 
 def spurious_modes(
     key: rng.Key,
-    target: LogDensity,
+    target: Target,
     population: Population,
     simulated: tuple[Array, ...],
     design: Array,
@@ -74,7 +90,8 @@ def spurious_modes(
         own, starts = rng.fold_in(key, k), hamiltonian.unmoved(_STRETCHES[k] * x)
         return hamiltonian.advance_all(own, target, frame, starts, np.int64(_MOVES), block, team)
 
-    return _judge(frame, tuple(map(fall, range(len(_STRETCHES)))), simulated, design)
+    runs, held = tuple(map(fall, range(len(_STRETCHES)))), abilities.parts(target.model)[-1]
+    return _judge(held, frame, population.z, runs, simulated, design)
 
 
 @stage("has_far_moves")

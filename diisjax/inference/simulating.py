@@ -147,7 +147,9 @@ def _from_prior(key: Array, model: Model, n: int) -> Floats:
     is_cut = any(p.rising for p in prior.parameters) or isinstance(model, abilities.Factored)
     if prior.is_factorized and not is_cut:
         return prior.draw(rng.from_jax(key), n)
-    return thetas_of(model, sample(key, _PriorAlone(model, prior), n, progress=False), n)
+    return thetas_of(
+        model, sample(key, _PriorAlone(whole=model, prior=prior), n, progress=False), n
+    )
 
 
 def simulate(

@@ -219,6 +219,14 @@ class IndependentRows(Model):
         """float32 [rows, statistics], for rows as `realize` gives them."""
 
 
+class Pointwise(Model):
+    """Its likelihood is a product over rows."""
+
+    @abc.abstractmethod
+    def row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
+        """[rows] at one point, given the whole log C. None if they cannot be told apart."""
+
+
 class ImportanceSampled(Model):
     @abc.abstractmethod
     def importance_estimate(self, key: Key, theta: Array, samples: int) -> Array:
@@ -244,7 +252,7 @@ def parts(model: Posterior) -> list[Model]:
     return [part for part in (free(model), held(model)) if part is not None]
 
 
-def factors(model: Model, theta: Array) -> list[tuple[Model, Array]]:
+def factors(model: Model, theta: Floats) -> list[tuple[Model, Array]]:
     return model.factors(theta) if isinstance(model, Factored) else [(model, theta)]
 
 

@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import html
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
@@ -11,6 +12,7 @@ from jaxtyping import PyTree
 
 from diisjax.models.prior import Prior
 from diisjax.runtime.rng import Key
+from diisjax.runtime.tables import Table
 from diisjax.runtime.types import Floats
 
 MANY_LANES = 32  # Small models fill vector registers with chains. One uint32 has a bit for each.
@@ -47,6 +49,18 @@ class Posterior(eqx.Module):
     @classmethod
     def from_fields(cls, **fields: object) -> Self:
         return object.__new__(cls).replaced(**fields)
+
+    def prior_table(self) -> Table:
+        own = self.prior.parameters
+        columns = {
+            "elements": [p.size for p in own],
+            "prior": [self.prior.spelled(p.name) for p in own],
+        }
+        return Table([p.name for p in own], columns)
+
+    def _repr_html_(self) -> str:
+        title = html.escape(f"{type(self).__name__}: {self.describe()}")
+        return f"<p><b>{title}</b></p>{self.prior_table().to_html()}"
 
     def __repr__(self) -> str:
         names = [

@@ -98,6 +98,21 @@ def draw(key: jax.Array, law: Distribution, parameter: Parameter, count: int) ->
     return law.expand(batch).sample(key, (count,)).reshape(count, -1)
 
 
+def spelled(value: Distribution | Floats) -> str:
+    """A law with its arguments. Those that vary by element are given by their range."""
+    if not isinstance(value, Distribution):
+        low, high = np.min(value), np.max(value)
+        return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
+    law = core(value)
+    if isinstance(law, dist.MultivariateNormal):
+        return f"MultivariateNormal(loc={spelled(law.loc)}, sd={spelled(np.sqrt(law.variance))})"
+    names = [
+        name for name in ("base_dist", "v", *law.arg_constraints) if vars(law).get(name) is not None
+    ]
+    arguments = (f"{name}={spelled(getattr(law, name))}" for name in dict.fromkeys(names))
+    return f"{type(law).__name__}({', '.join(arguments)})"
+
+
 def as_array(leaf: Floats) -> Floats:
     """One dtype for 1 and 1.0, so that neither recompiles the other's program."""
     is_mask = getattr(leaf, "dtype", None) == np.bool_

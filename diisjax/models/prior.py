@@ -72,6 +72,11 @@ class Prior(eqx.Module):
             defaulted=tuple(n for n in names if n not in given),
         )
 
+    def spelled(self, name: str) -> str:
+        if not self.is_factorized:
+            return "by a NumPyro model"
+        return laws.spelled(self.distributions[name]) + " (default)" * (name in self.defaulted)
+
     def as_given(self) -> dict[str, Distribution]:
         return dict(self.distributions)
 

@@ -134,6 +134,12 @@ class Selection(Prior):
                 )
         return prior
 
+    def spelled(self, name: str) -> str:
+        if name not in self.spikes:
+            return super().spelled(name)
+        chance = self.as_given()[name].probability
+        return f"0, or with probability {laws.spelled(chance)}: {super().spelled(name)}"
+
     def as_given(self) -> dict[str, dist.Distribution]:
         given = super().as_given()
         for name, spike in self.spikes.items():

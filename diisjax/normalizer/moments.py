@@ -110,16 +110,19 @@ def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> S
         return slope, residuals - slope
 
     slope, residuals = misfit(mean)
+    if size > _MOST_INPUTS and not model.is_exponential:
+        # Convexity does not hold this posterior in, so the barrier has to, in every direction.
+        reach = fitting.reach_of(offsets @ projection)
+        return Surrogate(centre, slope, mean, projection, None, reach, fitting.energy_weight(model))
     if size > _MOST_INPUTS:
         # Products of independent chains leave out the noise, and show where the mean misfits.
         one, other = (residuals[:, half::2].mean(1) @ spread for half in (0, 1))
         axes = jnp.linalg.eigh(one.T @ other)[1][:, -_WORST_DIRECTIONS:]
         whole, spread, projection = spread, spread @ axes, projection @ axes
-        if model.is_exponential:
-            worst = slice(-_VARYING_DIRECTIONS, None)
-            mean = _varying_quadratic(
-                batch, offsets, projection[:, worst], spread[:, worst], len(batches[0].z)
-            )
+        worst = slice(-_VARYING_DIRECTIONS, None)
+        mean = _varying_quadratic(
+            batch, offsets, projection[:, worst], spread[:, worst], len(batches[0].z)
+        )
         mean = _bent(mean, offsets, misfit(mean)[1].mean(1), whole)
         slope, residuals = misfit(mean)
     data = Observations(

@@ -17,6 +17,7 @@ from diisjax.models.abilities import HandWritten
 from diisjax.models.base import Model, State
 from diisjax.runtime import rng
 from diisjax.runtime.staging import stage
+from diisjax.runtime.types import Count, Floats
 
 _MOST_DIRECTIONS = 12  # With more parameters, several share one.
 _FIRST_STEPS, _MOST_STEPS = 16, 4096  # Of one run. Each that leaves doubt is followed by a longer.
@@ -35,11 +36,11 @@ class StepCheck(NamedTuple):
 class _Test(NamedTuple):
     state: State
     nudge: Array
-    steps: Array
+    steps: Count
     has_moved: Array
     misfit: Array
     is_settled: Array
-    tries: Array
+    tries: Count
 
 
 def _test(key: rng.Key, model: HandWritten, z: Array, direction: Array) -> _Test:
@@ -111,13 +112,13 @@ def _check(key: rng.Key, model: HandWritten, located: Array) -> StepCheck:
         return (error == 0) & (index < count * (1 + is_in_doubt))
 
     still = jnp.zeros(model.data.shape, bool)
-    first = (jnp.zeros((), int), jnp.zeros(()), still, jnp.ones((), bool))
+    first: tuple[Array, ...] = (jnp.zeros((), int), jnp.zeros(()), still, jnp.ones((), bool))
     _, error, has_moved, _ = lax.while_loop(goes_on, one, first)
     frozen = model.frozen_share(has_moved, theta)
     return StepCheck(error, frozen * (frozen > _LEAST_FROZEN))
 
 
-def _written(model: Model, theta: Array) -> list[tuple[HandWritten, Array]]:
+def _written(model: Model, theta: Floats) -> list[tuple[HandWritten, Array]]:
     """One factor of each structure, which includes the user's functions."""
     each = abilities.factors(model, theta)[::-1]
     return [

@@ -10,10 +10,22 @@ import numpy as np
 from diisjax.inference.fitting import Fit
 from diisjax.inference.predictive import PredictiveCheck
 from diisjax.inference.sampling import sample
-from diisjax.plots.canvas import MOST_PANELS, OBSERVED, SIMULATED, panels, plain
+from diisjax.models.networks.triads import TYPES
+from diisjax.plots.canvas import (
+    MOST_PANELS,
+    OBSERVED,
+    SIMULATED,
+    Figure,
+    finished,
+    panels,
+    percent,
+    plain,
+)
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.tables import interval_of
 from diisjax.samplers.chains import OwnChains
 from diisjax.samplers.choice import Either
+from diisjax.samplers.selecting import SelectingChains
 
 
 def _columns(fitted: Fit) -> list[str]:
@@ -90,6 +102,10 @@ def annuli(fitted: Fit) -> Any:
     For a fit that gives each draw a chain, how its coupled pairs approached each other.
     """
     sampler: Any = fitted.sampler.chosen() if isinstance(fitted.sampler, Either) else fitted.sampler
+    if isinstance(sampler, SelectingChains):
+        raise InputError(
+            "A fit with SpikeAndSlab has no annuli and no coupled chains. See its report."
+        )
     if isinstance(sampler, OwnChains):
         figure, (axis,) = panels(1)
         axis.semilogy(
@@ -114,10 +130,11 @@ def annuli(fitted: Fit) -> Any:
     return figure
 
 
-def predictive(check: PredictiveCheck) -> Any:
+def predictive(check: PredictiveCheck, level: float = 0.95) -> Figure:
     """Simulated statistics (the first 12), histograms and envelopes. The data's are orange."""
-    names = list(check.observed)[:MOST_PANELS]
-    figure, axes = panels(len(names) + len(check.histograms) + len(check.curves))
+    names, ends = list(check.observed)[:MOST_PANELS], list(interval_of(level).values())
+    curves = dict(list(check.curves.items())[:MOST_PANELS])
+    figure, axes = panels(len(names) + len(check.histograms) + len(curves))
     for axis, name in zip(axes, names, strict=False):
         values = check.simulated[name]
         step = np.gcd.reduce((values - values.min()).astype(int)) if np.all(values % 1 == 0) else 0
@@ -131,21 +148,30 @@ def predictive(check: PredictiveCheck) -> Any:
     for axis, (name, (observed, simulated)) in zip(
         axes[len(names) :], check.histograms.items(), strict=False
     ):
-        low, middle, high = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
+        low, high, middle = np.quantile(simulated, [*ends, 0.5], axis=0)
         value = np.arange(np.flatnonzero(observed + high).max(initial=0) + 1)
         axis.fill_between(value, low[value], high[value], color=SIMULATED)
         axis.plot(value, middle[value])
         axis.plot(value, observed[value], "o-", color=OBSERVED, markersize=4)
         axis.set(xlabel=name, ylabel="count")
         axis.locator_params(axis="x", integer=True)
-    for axis, (name, curve) in zip(
-        axes[len(axes) - len(check.curves) :], check.curves.items(), strict=True
-    ):
+        if name in ("triad census", "dyadwise shared partners"):
+            axis.set_yscale("symlog")
+            axis.set_ylim(bottom=0)
+        if name == "triad census" and len(observed) == len(TYPES):
+            axis.set_xticks(value, TYPES[: len(value)], rotation=90)
+        elif name == "triad census":
+            axis.set_xlabel("triad census, by the number of ties")
+    for axis, (name, curve) in zip(axes[len(axes) - len(curves) :], curves.items(), strict=True):
         distances, observed, simulated = curve
-        axis.fill_between(
-            distances, *np.quantile(simulated, [0.025, 0.975], axis=0), color=SIMULATED
-        )
+        axis.fill_between(distances, *np.quantile(simulated, ends, axis=0), color=SIMULATED)
         axis.plot(distances, observed, color=OBSERVED)
         axis.set(xlabel="r", ylabel=name)
     axes[0].legend()
-    return figure
+    notes = [f"Bands: the central {percent(level)} of the simulations"] * bool(
+        check.histograms or curves
+    )
+    notes += [f"{len(names)} of {len(check.observed)} statistics"] * (
+        len(names) < len(check.observed)
+    )
+    return finished(figure, "; ".join(notes))

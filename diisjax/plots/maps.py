@@ -5,12 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from diisjax import models
+from diisjax import analysis, models
+from diisjax.analysis import Estimate
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.models.answers.table import AnswerTable
+from diisjax.models.networks.several import side_by_side
 from diisjax.models.points.pattern_model import PatternModel
-from diisjax.plots.canvas import OBSERVED, panels, plain, plt
+from diisjax.plots.canvas import (
+    MOST_PANELS,
+    OBSERVED,
+    SIMULATED,
+    Axis,
+    Figure,
+    finished,
+    panels,
+    percent,
+    plain,
+    plt,
+)
 from diisjax.runtime.errors import InputError
 
 
@@ -39,7 +52,15 @@ def _draw(model: Any, axis: Any) -> None:
 
 @_draw.register
 def _(model: models.HiddenPotts, axis: Any) -> None:
-    axis.imshow(model.data, "gray", interpolation="none")
+    values = np.asarray(model.data)
+    if model.sites.lattice is None:
+        axis.hist(model.pixels[:, 0], 60, color=SIMULATED)
+        axis.set(xlabel="first channel" if model.channels > 1 else "value", ylabel="sites")
+    elif model.channels == 3:
+        low, high = np.nanmin(values), np.nanmax(values)
+        axis.imshow(np.nan_to_num((values - low) / (high - low), nan=1), interpolation="none")
+    else:
+        axis.imshow(values.reshape(*model.sites.lattice, -1)[..., 0], "gray", interpolation="none")
 
 
 @_draw.register
@@ -67,10 +88,9 @@ def _(model: models.ERGM, axis: Any) -> None:
     import networkx as nx
     from scipy import sparse
 
-    kind = nx.DiGraph if model.space.directed else nx.Graph
-    _draw_network(
-        axis, nx.from_scipy_sparse_array(sparse.csr_array(model.data > 0), create_using=kind)
-    )
+    kind, ties = nx.DiGraph if model.space.directed else nx.Graph, model.data
+    ties = side_by_side(list(ties.values())) if isinstance(ties, dict) else ties
+    _draw_network(axis, nx.from_scipy_sparse_array(sparse.csr_array(ties > 0), create_using=kind))
 
 
 @_draw.register
@@ -105,30 +125,74 @@ def data(model: Any) -> Any:
     model = _model_of(model)
     if not hasattr(model, "data"):
         raise InputError(f"{type(model).__name__} has no data to show.")
-    figure, (axis,) = panels(1)
-    figure.set_size_inches(5.5, 4.5)
-    _draw(model, axis)
-    axis.set_title(f"{type(model).__name__}: {model.describe()}")
-    return figure
+    each = {f"{type(model).__name__}: {model.describe()}": model}
+    if isinstance(model, models.Joint):
+        each = dict(zip(model.names[:MOST_PANELS], model.members, strict=False))
+    figure, axes = panels(len(each), 3)
+    figure.set_size_inches(figure.get_size_inches() * 1.33)
+    for axis, (title, own) in zip(axes, each.items(), strict=True):
+        _draw(own, axis)
+        axis.set_title(plain(title, 60))
+    return finished(figure)
 
 
-def trend(model: Any, draws: Draws) -> Any:
-    """A point process's trend at the posterior mean, summed over the marks, under its points."""
-    model = _model_of(model)
-    if not isinstance(model, models.PointProcess):
-        raise InputError("This plot needs a PointProcess, or its fit.")
-    region, (own, slopes) = model.region, np.split(np.asarray(draws["coef"]).mean(0), [model.kinds])
-    status = np.ones((1, 1)) if region.status is None else np.asarray(region.status)
-    log_trend = 0 if region.values is None else (region.values @ slopes).reshape(status.shape)
-    rate = np.exp(np.where(status > 0, log_trend + np.logaddexp.reduce(own), np.nan))
+def trend(model: Any, draws: Draws) -> Figure:
+    """A point process's posterior mean trend, summed over the marks, under its points."""
+    found = analysis.trend(model, draws, pixels=200)
     figure, (axis,) = panels(1)
     figure.set_size_inches(6.5, 4.5)
-    edges = [axis.edges for axis in region.axes] if region.axes else np.outer(region.sides, [0, 1])
-    x, y = (start + own for start, own in zip(region.origin, edges, strict=True))
-    mesh = axis.pcolormesh(x, y, rate, cmap="YlGnBu", alpha=0.8, rasterized=True)
-    figure.colorbar(mesh, label="trend, per unit of area")
-    _draw(model, axis)
-    return figure
+    shown = axis.imshow(found.mean, "YlGnBu", alpha=0.8, extent=np.ravel(found.extent))
+    figure.colorbar(shown, label="trend, per unit of area")
+    _draw(_model_of(model), axis)
+    return finished(figure)
+
+
+def _curve(axis: Axis, found: Estimate) -> None:
+    at, band = (
+        np.arange(len(found.mean)) if found.at is None else found.at,
+        f"central {percent(found.level)} interval",
+    )
+    if found.at is not None and at.dtype.kind == "f":
+        axis.fill_between(at, found.low, found.high, color=SIMULATED, label=band)
+        axis.plot(at, found.mean, label="mean")
+    else:
+        at = at if found.at is None else [plain(str(one), 14) for one in at]
+        axis.vlines(at, found.low, found.high, color=SIMULATED, label=band)
+        axis.plot(at, found.mean, ".", label="mean")
+    axis.set(
+        xlabel="site" if found.at is None else plain(found.name.partition(" by ")[2]),
+        ylabel=plain(found.name),
+    )
+    axis.legend()
+
+
+def estimate(found: Estimate) -> Figure:
+    """A curve with its band, or a map or matrix beside the two ends of its interval."""
+    if not isinstance(found, Estimate) or not isinstance(found.mean, np.ndarray):
+        raise InputError("Pass the Estimate of one map, curve or network, from diisjax.analysis.")
+    if found.mean.ndim == 1:
+        figure, (axis,) = panels(1)
+        figure.set_size_inches(6, 4)
+        _curve(axis, found)
+        return finished(figure)
+    low, high = np.nanmin(found.low), np.nanquantile(found.high, 0.995)
+    style = {"cmap": "YlGnBu", "vmin": low, "vmax": high}
+    if low < 0:
+        style = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    figure, axes = panels(3)
+    figure.set_size_inches(13, 1 + np.clip(3.6 * len(found.mean) / found.mean.shape[1], 1.5, 6))
+    titles = [
+        "mean",
+        *(f"{name} end of the {percent(found.level)} interval" for name in ("lower", "upper")),
+    ]
+    for axis, title, values in zip(axes, titles, (found.mean, found.low, found.high), strict=True):
+        shown = axis.imshow(
+            values, extent=None if found.extent is None else np.ravel(found.extent), **style
+        )
+        axis.set_title(title)
+        axis.locator_params(nbins=4)
+    figure.colorbar(shown, ax=axes, label=plain(found.name))
+    return finished(figure)
 
 
 def labels(images: Any) -> Any:

@@ -8,22 +8,37 @@ import numpy as np
 
 from diisjax.inference.comparison import Comparison
 from diisjax.inference.draws import Draws
-from diisjax.plots.canvas import MOST_PANELS, panels, plain
+from diisjax.plots.canvas import (
+    MOST_PANELS,
+    POSITIVE,
+    Figure,
+    finished,
+    panels,
+    percent,
+    plain,
+    plt,
+)
 from diisjax.runtime.errors import InputError, require
+from diisjax.runtime.tables import interval_of
 
 _MOST_PAIRED = 5
+_MOST_ROWS, _TALLEST = 240, 60
+
+
+def _check(draws: Draws, names: Sequence[str], known: Sequence[str]) -> None:
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"No column {unknown[0]!r}. The names are those in draws.summary().")
+    if not all(np.isfinite(values).all() for values in draws.params.values()):
+        raise InputError(f"The draws hold NaN. Their report says:\n{draws.report.message}")
 
 
 def _posterior(draws: Draws, names: Sequence[str] | None, most: int) -> Any:
     columns = draws.columns()
-    if unknown := [name for name in names or () if name not in columns]:
-        raise InputError(f"No column {unknown[0]!r}. The names are those in draws.summary().")
+    _check(draws, names or (), list(columns))
     chosen = {
         plain(name): columns[name][None]
         for name in names or [name for name in columns if np.ptp(columns[name]) != 0][:most]
     }
-    if not all(np.isfinite(values).all() for values in chosen.values()):
-        raise InputError(f"The draws hold NaN. Their report says:\n{draws.report.message}")
     # xarray keeps "/" for paths, and these two names for its axes.
     renamed = {
         n.replace("/", "\N{DIVISION SLASH}") + " " * (n in ("chain", "draw")): v
@@ -32,16 +47,86 @@ def _posterior(draws: Draws, names: Sequence[str] | None, most: int) -> Any:
     return require("arviz_base", "plot").from_dict({"posterior": renamed})
 
 
-def _finish(collection: Any, draws: Draws, shown: int) -> Any:
-    figure, total = collection.viz["figure"].item(), len(draws.columns())
-    notes = [f"{shown} of {total} parameters"] * (shown < total)
-    notes += ["NOT ok: see the report"] * (not draws.report.ok)
-    figure.suptitle("; ".join(notes))
-    return figure
+def _notes(draws: Draws, shown: int, *first: str) -> str:
+    total = len(draws.columns())
+    notes = [*first, *[f"{shown} of {total} parameters"] * (shown < total)]
+    return "; ".join(notes + ["NOT ok: see the report"] * (not draws.report.ok))
 
 
-def marginals(draws: Draws, names: Sequence[str] | None = None) -> Any:
-    """Each parameter's density, by ArviZ. `names` are rows of the summary; by default, 12."""
+def forest(
+    draws: Draws,
+    names: Sequence[str] | None = None,
+    level: float = 0.95,
+    exponentiate: bool = False,
+) -> Figure:
+    """Each parameter's median, with its central 50% interval and that of the summary.
+
+    `names` are rows of the summary. By default they are all, or the 240 furthest from 0.
+    """
+    wide, narrow = (draws.summary(share, exponentiate) for share in (level, 0.5))
+    _check(draws, names or (), list(wide.rows))
+    rows, chosen = list(wide.rows), names or list(wide.rows)
+    if not names and len(rows) > _MOST_ROWS:
+        columns = draws.summary().columns
+        chosen = [
+            rows[k]
+            for k in np.sort(
+                np.argsort(-abs(columns["mean"]) / (columns["sd"] + 1e-300))[:_MOST_ROWS]
+            )
+        ]
+    stems = dict.fromkeys(name.partition("[")[0] for name in chosen)
+    groups = [[name for name in chosen if name.partition("[")[0] == stem] for stem in stems]
+    blocks = [
+        part.tolist()
+        for own in groups
+        for part in np.array_split(own, math.ceil(len(own) / _TALLEST))
+    ]
+    shorts = [
+        [plain(name.partition("[")[2][:-1] or name, 44) for name in block] for block in blocks
+    ]
+    heights = [0.5 + 0.17 * sum(1.3 + label.count("\n") for label in own) for own in shorts]
+    across = min(math.ceil(len(chosen) / _TALLEST), len(blocks))
+    stacks = np.array_split(np.arange(len(blocks)), across)
+    size = (6 * across, 0.6 + max(sum(heights[k] for k in stack) for stack in stacks))
+    figure, is_positive = (
+        plt.figure(figsize=size, layout="constrained"),
+        {p.name: p.lowest >= 0 for p in draws.parameters},
+    )
+    for part, stack in zip(np.ravel(figure.subfigures(1, across)), stacks, strict=True):
+        axes = part.subplots(
+            len(stack), squeeze=False, height_ratios=[heights[k] - 0.45 for k in stack]
+        )
+        for axis, k in zip(axes[:, 0], stack, strict=True):
+            places, stem = np.arange(len(blocks[k])), blocks[k][0].partition("[")[0]
+            for table, share, width in ((wide, level, 1.2), (narrow, 0.5, 3.5)):
+                ends = ([table[end][name] for name in blocks[k]] for end in interval_of(share))
+                axis.hlines(places, *ends, color=POSITIVE, linewidth=width)
+            axis.plot(
+                [wide["50%"][name] for name in blocks[k]], places, "o", color="k", markersize=3
+            )
+            is_ratio = exponentiate and not is_positive.get(stem)
+            if not is_positive.get(stem):
+                axis.axvline(1 if is_ratio else 0, color="0.6", linewidth=0.8, zorder=0)
+            axis.set_yticks(places, shorts[k], fontsize="small")
+            axis.set(
+                ylim=(len(places) - 0.4, -0.6),
+                xlabel=plain(f"exp({stem})" if is_ratio else stem),
+                xscale="log" if is_ratio else "linear",
+            )
+    return finished(
+        figure,
+        _notes(draws, len(chosen), f"Medians, with central 50% and {percent(level)} intervals"),
+    )
+
+
+def marginals(draws: Draws, names: Sequence[str] | None = None, level: float = 0.95) -> Figure:
+    """Each parameter's density over the summary's interval, by ArviZ; for more than 12, `forest`.
+
+    `names` are rows of the summary.
+    """
+    interval_of(level)
+    if not names and sum(np.ptp(values) != 0 for values in draws.columns().values()) > MOST_PANELS:
+        return forest(draws, level=level)
     tree = _posterior(draws, names, MOST_PANELS)
     count = len(tree["posterior"].data_vars)
     size = (4 * min(count, 4), 3 * math.ceil(count / 4))
@@ -49,10 +134,13 @@ def marginals(draws: Draws, names: Sequence[str] | None = None) -> Any:
         tree,
         backend="matplotlib",
         col_wrap=4,
+        ci_kind="eti",
+        ci_prob=level,
         figure_kwargs={"figsize": size, "layout": "constrained"},
         visuals={"point_estimate_text": False},
     )
-    return _finish(collection, draws, count)
+    notes = _notes(draws, count, f"Means, with central {percent(level)} intervals")
+    return finished(collection.viz["figure"].item(), notes)
 
 
 def pairs(draws: Draws, names: Sequence[str] | None = None) -> Any:
@@ -67,56 +155,7 @@ def pairs(draws: Draws, names: Sequence[str] | None = None) -> Any:
         visuals={"scatter": {"size": 3, "alpha": 0.3}},
         figure_kwargs={"figsize": (2 + 2 * count,) * 2, "layout": "constrained"},
     )
-    return _finish(collection, draws, count)
-
-
-def network(draws: Draws) -> Any:
-    """A questionnaire's interactions, as qgraph draws them: blue if positive and red if not.
-
-    An edge's width follows its posterior mean, and its opacity how sure its sign is. It is dashed
-    if that is less than 95%, and left out below 80%.
-    """
-    import networkx as nx
-
-    if "interaction" not in draws.labels:
-        raise InputError("This plot needs the draws of an IsingNetwork or an OrdinalNetwork.")
-    values, labels = np.asarray(draws["interaction"]), draws.labels["threshold"]
-    count = round((1 + math.sqrt(1 + 8 * values.shape[1])) / 2)
-    items = (
-        labels
-        if len(labels) == count
-        else list(dict.fromkeys(name.rpartition("=")[0] for name in labels))
-    )
-    mean, pairs = values.mean(0), np.transpose(np.triu_indices(count, 1)).tolist()
-    sure = np.maximum((values > 0).mean(0), (values < 0).mean(0))
-    graph, shown = nx.empty_graph(count), np.flatnonzero(sure >= 0.8)
-    graph.add_weighted_edges_from((*pairs[k], abs(mean[k]) / np.abs(mean).max()) for k in shown)
-    layout = nx.spring_layout(graph, k=1.5 / count**0.5, pos=nx.circular_layout(graph), seed=0)
-    figure, (axis,) = panels(1)
-    figure.set_size_inches(7, 6)
-    for k in shown:
-        axis.plot(
-            *np.transpose([layout[end] for end in pairs[k]]),
-            "-" if sure[k] >= 0.95 else "--",
-            color="#1f4fbf" if mean[k] > 0 else "#bf1f1f",
-            linewidth=7 * abs(mean[k]) / np.abs(mean).max(),
-            alpha=0.15 + 0.85 * ((sure[k] - 0.8) / 0.2) ** 2,
-        )
-    for node, name in enumerate(items):
-        axis.text(
-            *layout[node],
-            plain(name),
-            ha="center",
-            va="center",
-            bbox={"boxstyle": "round,pad=0.5", "fc": "white"},
-        )
-    axis.update_datalim(list(layout.values()))
-    axis.margins(0.1)
-    axis.set_axis_off()
-    axis.set_title(
-        f"Widest: {np.abs(mean[shown]).max(initial=0):.2f}. Dashed: the sign is 80% to 95% sure"
-    )
-    return figure
+    return finished(collection.viz["figure"].item(), _notes(draws, count))
 
 
 def comparison(result: Comparison) -> Any:
@@ -128,6 +167,9 @@ def comparison(result: Comparison) -> Any:
     axis.errorbar(logs - logs[0], range(len(logs)), xerr=2 * errors, fmt="o")
     chances = zip(table.rows, table.columns["probability"], strict=True)
     axis.set_yticks(range(len(logs)), [f"{plain(name)}\n{chance:.1%}" for name, chance in chances])
-    axis.set(xlabel="log Bayes factor against the best", ylim=(len(logs) - 0.5, -0.5))
+    axis.set(
+        xlabel="log Bayes factor against the best, with two standard errors",
+        ylim=(len(logs) - 0.5, -0.5),
+    )
     axis.set_title("" if result.ok else "NOT ok: see the message")
-    return figure
+    return finished(figure)

@@ -13,6 +13,7 @@ from diisjax.runtime.types import Column
 _LEVELS = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%in%": 7, ":": 8, "^": 10}
 _LEVELS |= dict.fromkeys(("<", ">", "<=", ">=", "==", "!="), 4)
 _PREFIXES = {"!": 3, "-": 9, "+": 9}
+_AS_IN_NUMPY = "abs sqrt exp log2 log10 log1p sin cos tan tanh floor sign".split()  # noqa: SIM905
 _MOST_OPERATORS = 200  # In a row. Each is a level of recursion.
 Functions = Mapping[str, Callable[..., Column]]
 
@@ -50,7 +51,7 @@ class Expression:
 
 
 def _call(tokens: Tokens, name: str, depth: int) -> Expression:
-    args, keywords = [], list[str | None]()
+    args, keywords = list[Expression](), list[str | None]()
     while not tokens.accept(")"):
         if args and not tokens.accept(","):
             raise tokens.fail("',' or ')'")
@@ -119,11 +120,10 @@ _OF_NUMBERS: Functions = {
     "pmax": np.maximum,
     "atan2": np.arctan2,
     "atan": np.arctan,
-} | {
-    name: getattr(np, name)
-    for name in "abs sqrt exp log2 log10 log1p sin cos tan tanh floor sign".split()  # noqa: SIM905
+    **{name: getattr(np, name) for name in _AS_IN_NUMPY},
 }
-FUNCTIONS: Functions = {name: _arithmetic(function) for name, function in _OF_NUMBERS.items()} | {
+FUNCTIONS: Functions = {
+    **{name: _arithmetic(function) for name, function in _OF_NUMBERS.items()},
     "": lambda values: values,
     "I": lambda values: values,
     "c": lambda *parts: np.hstack(parts),

@@ -293,8 +293,9 @@ class Selecting(Method):
         first = _Settling(
             state,
             _moves(2 * _LEAST_SWEEPS, frame.share),
-            *np.zeros(1, int),
-            *np.ones(2) / 2,
+            np.int64(0),
+            np.float64(1),
+            np.float64(0.5),
             np.False_,
         )
         end = repeat(goes_on, settle, first, key, target)

@@ -186,3 +186,10 @@ def read_marks(path: PathLike, column: str | None = None, **options: Any) -> lis
     for row in [row for row, mark in enumerate(marks) if cells.is_missing(mark)][:1]:
         raise table.error(row, found, "has a missing value. Fill it in, or remove the row.")
     return marks
+
+
+def read_variables(path: PathLike, columns: Sequence[str], **options: Any) -> dict[str, list[Any]]:
+    """Columns by name, as numbers or else as text, with None for a missing value."""
+    table = read_table(Source(path, options))
+    require_rows(table)
+    return {name: table.variable(table.find(name)) for name in columns}

@@ -154,7 +154,7 @@ def _ends(table: Table) -> list[int]:
 
 def read_edges(table: Table, directed: bool | None, known: set[str], is_two_mode: bool) -> Ties:
     source = table.source
-    if table.width > 1:
+    if table.width > 1 and table.names is None:
         settle_header(table, lambda table: _edges_have_header(table, known))
     ends, declared = _ends(table), _declared(table)
     is_two_mode |= declared == "two-mode"

@@ -59,8 +59,8 @@ def _image(source: Source) -> Grid:
                 "Save it as a TIFF, as 16-bit grey, or in 8-bit colour."
             )
         pixels = np.asarray(image.convert("RGBA"))
-    values, is_coloured = brightness(pixels[..., :3])
-    return Grid(np.where(pixels[..., 3] < 255, np.nan, values), None, 255.0, is_coloured)
+    values, colours = brightness(pixels[..., :3])
+    return Grid(np.where(pixels[..., 3] < 255, np.nan, values), None, 255.0, colours)
 
 
 def _r_image(source: Source) -> Grid | None:
@@ -240,9 +240,9 @@ def read_labels(path: PathLike, *, column: str | None = None, **options: Any) ->
     return _whole(values)
 
 
-def _measurements(source: Source, column: str | None) -> Grid:
+def _measurements(source: Source, column: str | None, channels: bool = False) -> Grid:
     grid = _read(source, column, lambda table, columns: table.numbers(columns, gaps=True))
-    if grid.is_coloured:
+    if grid.is_coloured and not channels:
         source.assume("it is in colour, and is read as its brightness.")
     codes.refuse_undeclared(
         source, grid.values, np.isin(grid.values, among_measurements(grid.values))
@@ -250,9 +250,17 @@ def _measurements(source: Source, column: str | None) -> Grid:
     return grid
 
 
-def read_image(path: PathLike, *, column: str | None = None, **options: Any) -> np.ndarray:
-    """A grid of grey levels or other measurements, and NaN."""
-    return _measurements(Source(path, options), column).values
+def read_image(
+    path: PathLike, *, column: str | None = None, channels: bool = False, **options: Any
+) -> np.ndarray:
+    """A grid of grey levels or other measurements, and NaN.
+
+    With `channels`, a colour image is [rows, columns, 3], and otherwise its brightness.
+    """
+    grid = _measurements(Source(path, options), column, channels)
+    if grid.colours is None or not channels:
+        return grid.values
+    return np.where(np.isnan(grid.values)[..., None], np.nan, grid.colours)
 
 
 def read_raster(

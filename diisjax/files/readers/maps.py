@@ -19,16 +19,19 @@ class Grid(NamedTuple):
     values: np.ndarray  # With NaN where there is none. In a colour image, the brightness.
     extent: Any = None  # [[x0, x1], [y0, y1]], if the file says. The first row is at y1.
     white: float | None = None  # An image's greatest value.
-    is_coloured: bool = False
+    colours: np.ndarray | None = None  # [rows, columns, 3], of an image that is in colour.
+
+    @property
+    def is_coloured(self) -> bool:
+        return self.colours is not None
 
 
-def brightness(channels: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Of [rows, columns, 3], and whether it is in colour."""
+def brightness(channels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Of [rows, columns, 3]; and the channels, if it is in colour."""
     if not np.any(np.ptp(channels, axis=2) > 0):
-        return channels[..., 0] * 1.0, False
-    return channels @ (
-        _LUMA + np.array([256, 1, 0]) * 1e-9
-    ), True  # Equally bright ones stay apart.
+        return channels[..., 0] * 1.0, None
+    weights = _LUMA + np.array([256, 1, 0]) * 1e-9  # Equally bright ones stay apart.
+    return channels @ weights, channels * 1.0
 
 
 def _warn_of_degrees(source: Source) -> None:
@@ -61,13 +64,13 @@ def read_tiff(source: Source) -> Grid:
             pixels = np.moveaxis(raster.read(chosen, masked=True), 0, -1)
             if pixels.dtype.kind == "c":
                 raise source.error("it holds complex numbers. Save their modulus.")
-            values, is_coloured = brightness(pixels.astype(float).filled(np.nan))
+            values, colours = brightness(pixels.astype(float).filled(np.nan))
             values = values * raster.scales[chosen[0] - 1] + raster.offsets[chosen[0] - 1]
             white, place = 2.0 ** min(8 * pixels.itemsize, 16) - 1, raster.transform
             if raster.crs and raster.crs.is_geographic:
                 _warn_of_degrees(source)
     if place.is_identity:
-        return Grid(values, None, white, is_coloured)
+        return Grid(values, None, white, colours)
     if place.b or place.d:
         raise source.error("it is rotated against the map's axes. Turn it north up, with gdalwarp.")
     rows, columns = values.shape
@@ -75,9 +78,8 @@ def read_tiff(source: Source) -> Grid:
         sorted([place.c, place.c + place.a * columns]),
         sorted([place.f, place.f + place.e * rows]),
     ]
-    return Grid(
-        values[:: 1 if place.e < 0 else -1, :: 1 if place.a > 0 else -1], extent, white, is_coloured
-    )
+    upright = np.s_[:: 1 if place.e < 0 else -1, :: 1 if place.a > 0 else -1]
+    return Grid(values[upright], extent, white, None if colours is None else colours[upright])
 
 
 def _opened(source: Source) -> tuple[Any, bool]:

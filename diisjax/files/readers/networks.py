@@ -1,11 +1,11 @@
 """A network from any of its formats, with an optional table of nodes."""
 
+import collections
+import dataclasses
 import re
-import unicodedata
 from typing import Any, Literal
 
 import networkx as nx
-import numpy as np
 
 from diisjax.files.readers import cells, r_objects, text
 from diisjax.files.readers.edge_lists import read_edges, read_lists
@@ -19,7 +19,7 @@ from diisjax.files.readers.table import (
     settle_header,
 )
 from diisjax.files.readers.ties import Ties, node_name
-from diisjax.models.labels import ID_COLUMN
+from diisjax.models.labels import ID_COLUMN, levels
 from diisjax.runtime.writing import PathLike
 
 _LAYOUTS = ("edges", "matrix", "two-mode", "lists")
@@ -78,18 +78,6 @@ def _identities(table: Table, ties: Ties) -> list[str] | None:
     return fitting[0] if len(fitting) == 1 else None
 
 
-def _attribute(table: Table, column: int) -> list[Any]:
-    values = table.column(column)
-    if all(cells.is_number(cell) or cells.is_missing(cell) for cell in values):
-        return [
-            None if np.isnan(v) else v for v in table.numbers([column], gaps=True)[:, 0].tolist()
-        ]
-    is_absent = lambda cell: cell in ("", "NA", "NaN", "nan", "<NA>", "#N/A")  # noqa: E731
-    if all(cell.lower() in ("true", "false") or is_absent(cell) for cell in values):
-        return [None if is_absent(cell) else cell.lower() == "true" for cell in values]
-    return [None if is_absent(cell) else unicodedata.normalize("NFC", cell) for cell in values]
-
-
 def _with_nodes(source: Source, ties: Ties, table: Table) -> Any:
     names = None if ties.lines is None else _identities(table, ties)
     if names is None:
@@ -127,7 +115,7 @@ def _with_nodes(source: Source, ties: Ties, table: Table) -> Any:
     for column, attribute in enumerate(table.names or map(str, range(1, table.width + 1))):
         if attribute and table.find(attribute) == column:
             nx.set_node_attributes(
-                graph, dict(zip(names, _attribute(table, column), strict=True)), attribute
+                graph, dict(zip(names, table.variable(column), strict=True)), attribute
             )
     return graph
 
@@ -181,6 +169,64 @@ def read_network(
             graph=ties.graph.to_directed() if directed else ties.graph.to_undirected()
         )
     return ties.graph if people is None else _with_nodes(source, _renamed(ties, people), people)
+
+
+def _rows_by(table: Table, column: str) -> dict[str, Table]:
+    """Each group's rows without that column, in the order of the groups' names."""
+    place, rows = table.find(column), collections.defaultdict(list)
+    for row, name in enumerate(map(cells.identifier, table.column(place))):
+        if cells.is_missing(name):
+            raise table.error(row, place, "has a missing value. Fill it in, or remove the row.")
+        rows[name].append(row)
+    without = lambda row: row and row[:place] + row[place + 1 :]  # noqa: E731
+    return {
+        name: dataclasses.replace(
+            table,
+            rows=[without(table.rows[k]) for k in rows[name]],
+            lines=[table.lines[k] for k in rows[name]],
+            names=without(table.names),
+            row_names=None,
+        )
+        for name in levels(list(rows))[0]
+    }
+
+
+def read_networks(
+    path: PathLike,
+    by: str,
+    *,
+    nodes: PathLike | None = None,
+    directed: bool | None = None,
+    same_nodes: bool = False,
+    **options: Any,
+) -> dict[str, Any]:
+    """Several graphs by name, from an edge list with a header and a column `by` for each tie's wave
+    or group. They come in the order of those names.
+
+    Args:
+        nodes: a table of nodes. If it has that column too, each network gets its own rows, and
+            otherwise all of them.
+        directed: by default, the ties are undirected.
+        same_nodes: without a table, whether each network has every node, as waves do.
+    """
+    source = Source(path, options | {"header": True})
+    groups = _rows_by(settle_header(read_rows(source)), by)
+    tables = dict.fromkeys(groups, None if nodes is None else _read_nodes(nodes, options))
+    if (people := next(iter(tables.values()), None)) and by.casefold() in map(
+        str.casefold, people.names or ()
+    ):
+        tables = dict(_rows_by(people, by))
+    for name in groups.keys() - tables.keys():
+        raise source.error(f"{by} {name} has no row in the node table {nodes}. Add its nodes.")
+    found = {}
+    for name, table in tables.items():
+        known = {node_name(cell) for row in table.rows for cell in row} if table else set()
+        none = Ties(nx.DiGraph() if directed else nx.Graph(), {}, False)
+        ties = read_edges(groups[name], directed, known, False) if name in groups else none
+        found[name] = ties.graph if table is None else _with_nodes(source, ties, table)
+    for graph in found.values() if same_nodes and nodes is None else ():
+        graph.add_nodes_from([node for other in found.values() for node in other])
+    return found
 
 
 def _holds_lists(source: Source) -> bool:

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -121,6 +122,18 @@ class Table:
 
         found = [[value(index, column) for column in columns] for index in range(len(self.rows))]
         return np.array(found, dtype=float).reshape(len(self.rows), len(columns))
+
+    def variable(self, column: int) -> list[float | str | None]:
+        """As numbers, booleans or text, with None where there is no value."""
+        values = self.column(column)
+        if all(cells.is_number(cell) or cells.is_missing(cell) for cell in values):
+            return [
+                None if np.isnan(v) else v for v in self.numbers([column], gaps=True)[:, 0].tolist()
+            ]
+        is_absent = lambda cell: cell in ("", "NA", "NaN", "nan", "<NA>", "#N/A")  # noqa: E731
+        if all(cell.lower() in ("true", "false") or is_absent(cell) for cell in values):
+            return [None if is_absent(cell) else cell.lower() == "true" for cell in values]
+        return [None if is_absent(cell) else unicodedata.normalize("NFC", cell) for cell in values]
 
     def mention_blank_rows(self) -> None:
         for line in self.blank_lines[:1]:

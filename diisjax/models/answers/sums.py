@@ -219,11 +219,11 @@ def group_gaps(sizes: Sizes, responses: np.ndarray, unseen: np.ndarray) -> tuple
     )
 
 
-def log_gap_sum(sizes: Sizes, groups: tuple[Gaps, ...], theta: Array) -> Array:
-    """What summing over the gaps adds to the energy of the rows with 0 there, at one point."""
+def log_gap_sums(sizes: Sizes, groups: tuple[Gaps, ...], theta: Array) -> list[Array]:
+    """What summing over the gaps adds to the energy of each row with 0 there, at one point."""
     thresholds, interactions = tables(sizes, theta)
-    total, category = jnp.zeros(()), np.arange(max(sizes))
-    for rows, items, repeats in groups:
+    found, category = [], np.arange(max(sizes))
+    for rows, items, _ in groups:
         count = items.shape[1]
         fillings = every_row((max(sizes),) * count)
         chosen = (fillings[..., None] == category).reshape(len(fillings), -1).astype(float)
@@ -232,5 +232,10 @@ def log_gap_sum(sizes: Sizes, groups: tuple[Gaps, ...], theta: Array) -> Array:
         own = (take(thresholds, items) + pull[..., None] * category).reshape(len(rows), -1)
         links = take(interactions.ravel(), items[:, first] * len(sizes) + items[:, second])
         energies = own @ chosen.T + links @ (fillings[:, first] * fillings[:, second]).T
-        total += repeats @ jax.nn.logsumexp(energies, 1)
-    return total
+        found.append(jax.nn.logsumexp(energies, 1))
+    return found
+
+
+def log_gap_sum(sizes: Sizes, groups: tuple[Gaps, ...], theta: Array) -> Array:
+    each = zip(groups, log_gap_sums(sizes, groups, theta), strict=True)
+    return sum((group.repeats @ added for group, added in each), jnp.zeros(()))

@@ -15,6 +15,7 @@ from diisjax.models.abilities import (
     Anchored,
     Incomplete,
     IndependentRows,
+    Pointwise,
     Presentable,
     PseudoLikelihood,
     Summable,
@@ -96,7 +97,9 @@ def _totals(sizes: sums.Sizes, rows: Any) -> Any:
     return xp.concatenate([counts, products[..., *np.triu_indices(len(sizes), 1)]], -1)
 
 
-class AnswerTable(IndependentRows, Summable, Incomplete, PseudoLikelihood, Anchored, Presentable):
+class AnswerTable(
+    IndependentRows, Summable, Incomplete, PseudoLikelihood, Anchored, Presentable, Pointwise
+):
     responses: Any  # [rows, items], counted from 0, and 0 in the gaps.
     observed: Any
     prior: Prior
@@ -205,6 +208,23 @@ class AnswerTable(IndependentRows, Summable, Incomplete, PseudoLikelihood, Ancho
         if self.is_held:
             return self.log_normalizer(theta)
         return self.n_rows * sums.log_row_sum(self.sizes, theta, _MOST_ROUNDED / self.n_rows)
+
+    def row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
+        own = (
+            sums.features(self.sizes, self.responses) @ theta - self._answered * log_c / self.n_rows
+        )
+        if self.unseen is None or self.completions is None:
+            return own if self.unseen is None else None
+        places: dict[bytes, int] = {}
+        for rows, items, _ in self.completions:
+            marked = np.array(rows, float)
+            np.put_along_axis(marked, items, -1, 1)
+            places |= {row.tobytes(): len(places) + k for k, row in enumerate(marked)}
+        added = jnp.concatenate(
+            [*sums.log_gap_sums(self.sizes, self.completions, theta), jnp.zeros(1)]
+        )
+        marked = np.where(self.unseen, -1.0, self.responses)
+        return own + added[np.array([places.get(row.tobytes(), -1) for row in marked])]
 
     def anchor(self, theta: Array) -> tuple[Array, Array]:
         start = self.guess()

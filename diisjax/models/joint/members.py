@@ -63,14 +63,11 @@ class Seen(Summable, Presentable):
     """The held model of data that has no gaps: nothing moves."""
 
     whole: Model
+    prior: Prior
+    observed: Floats
 
-    @property
-    def prior(self) -> Prior:  # type: ignore[override]
-        return self.whole.prior
-
-    @property
-    def observed(self) -> Array:  # type: ignore[override]
-        return self.whole.observed
+    def __init__(self, whole: Model) -> None:
+        self.whole, self.prior, self.observed = whole, whole.prior, whole.observed
 
     @property
     def data(self) -> Floats:

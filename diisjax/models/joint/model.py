@@ -139,7 +139,7 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
             each = [sum(each), *(own[..., self._moved] for own in each[1:] if self.moved[0])]
         return numpy_for(each).concatenate(each, -1)
 
-    @property
+    @property  # type: ignore[misc]
     def observed(self) -> Array:  # type: ignore[override]
         return self._combined([own.observed for own in self.members])
 

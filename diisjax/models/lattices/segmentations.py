@@ -129,13 +129,24 @@ def _finalists(held: Any, found: Climbed) -> tuple[Array, Array]:
     return found.theta[jnp.where(np.arange(_STARTS) % 2, rival, best)], is_rival.any()
 
 
+def _pseudo_coupling(held: Any, labels: Array) -> Array:
+    """Besag's estimate, short of the critical point. That of a tree is too large on a lattice."""
+    sites, state = held.sites, held.sites.lay_out(labels.reshape(-1, 1), colours.BLANK)
+    alike = lambda k: sites.around(state, term=lambda other: other == k)[:, 0]  # noqa: E731
+    counts, seen = jax.vmap(alike)(jnp.arange(held.n_colors)), colours.equal_pairs(sites, state)[0]
+    tried = np.linspace(0.02, 1, 50) * colours.critical_coupling(held.n_colors, sites)
+    totals = lax.map(lambda one: jax.nn.logsumexp(one * counts, 0) @ sites.is_site[:-1, 0], tried)
+    return tried[jnp.argmax(2 * seen * tried - totals)]
+
+
 @stage()
-def _verdict(found: Climbed, has_rival: Array) -> tuple[Array, Array, Array]:
+def _verdict(held: Any, found: Climbed, has_rival: Array) -> tuple[Array, Array, Array]:
     scores = found.score.reshape(-1, 2)
     gap, error = jnp.diff(scores.mean(0))[0], jnp.sqrt(scores.var(0, ddof=1).sum() / len(scores))
     winner = (gap > 0).astype(int)
     share = jax.nn.sigmoid(error - jnp.abs(gap)) * has_rival
-    return found.theta[winner], found.labels[winner], share
+    labels = found.labels[winner]
+    return found.theta[winner].at[0].set(_pseudo_coupling(held, labels)), labels, share
 
 
 def best_mode(held: Any, team: Team) -> tuple[Array, Array, Array]:
@@ -152,4 +163,4 @@ def best_mode(held: Any, team: Team) -> tuple[Array, Array, Array]:
 
     ends = climb(1, _starts(np.uint64(0), held), False).theta
     finalists, has_rival = _finalists(held, climb(2, _comparable(held, ends), True))
-    return on_host(_verdict(climb(3, finalists, True), has_rival))
+    return on_host(_verdict(held, climb(3, finalists, True), has_rival))

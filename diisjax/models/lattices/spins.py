@@ -70,6 +70,11 @@ class SpinModel(SitedModel, Anchored, ImportanceSampled):
         others = take(state, sites.part(sites.neighbours, start, 1))
         return field + (sites.part(coupling, start, 1) * others).sum(0)
 
+    def local_fields(self, theta: Array, state: Array) -> Array:
+        """[slots, rows of theta]: half the log odds of +1, given the other spins."""
+        starts = range(0, self.sites.slots, self.sites.chunk)
+        return jnp.concatenate([self._local_field(*self.forces(theta), state, k) for k in starts])
+
     def kernel(self, theta: Array) -> Step:
         sites = self.sites
         field, coupling = (force.astype(jnp.float32) for force in self.forces(theta))
@@ -120,11 +125,9 @@ class SpinModel(SitedModel, Anchored, ImportanceSampled):
         if self.unseen is not None:
             raise InputError("The paper's importance sampler needs complete data.")
         sites = self.sites
-        field, coupling = self.forces(jnp.broadcast_to(theta, (self.lanes, len(theta))))
         data = self.initial(key, jnp.zeros(self.lanes, int))
-        starts = range(0, sites.slots, sites.chunk)
-        local = [self._local_field(field, coupling, data, start) for start in starts]
-        logits = 2 * jnp.concatenate([*local, jnp.zeros((1, self.lanes))])
+        local = self.local_fields(jnp.broadcast_to(theta, (self.lanes, len(theta))), data)
+        logits = 2 * jnp.concatenate([local, jnp.zeros((1, self.lanes))])
         up_probability = jax.nn.sigmoid(logits)
         log_down = (jax.nn.log_sigmoid(-logits) * sites.is_site).sum(0)
 

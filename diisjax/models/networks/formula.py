@@ -15,6 +15,7 @@ from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.networks import catalogue, kinds
 from diisjax.models.networks.arguments import Network, check_count
+from diisjax.models.networks.kinds import Kind
 from diisjax.models.networks.motifs import Weighted
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.terms import Term
@@ -52,14 +53,14 @@ class Formula(eqx.Module):
         """The statistics that count all ties, or all those of one half of a separable model."""
         return [k for k, label in enumerate(self.labels) if label.split("~")[-1] == "edges"]
 
-    def parts(self, statistics: Collection[int]) -> tuple[kinds.Kind, ...]:
+    def parts(self, statistics: Collection[int]) -> tuple[Kind, ...]:
         """Those that begin with one of these."""
         sizes = [part.size for part in self.kinds.parts]
         starts = np.cumsum(sizes) - sizes
         return tuple(p for p, k in zip(self.kinds.parts, starts, strict=True) if k in statistics)
 
     @property
-    def offset_parts(self) -> tuple[kinds.Kind, ...]:
+    def offset_parts(self) -> tuple[Kind, ...]:
         return self.parts(range(len(self.labels), self.kinds.size))
 
     def weights(self, theta: Array) -> Array:

@@ -363,9 +363,9 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         if is_traced(realized):
             dense = jax.vmap(lambda table: neighbours.to_dense(table, nodes))(realized)
             return dense if collection is None else collection.apart_dense(dense)
-        return self._as_given([neighbours.to_sparse(table, nodes) for table in realized])
+        return self.as_given([neighbours.to_sparse(table, nodes) for table in realized])
 
-    def _as_given(self, each: list[sparse.csr_array]) -> Any:
+    def as_given(self, each: list[sparse.csr_array]) -> Any:
         if self.collection is not None:
             return self.collection.apart([*map(self.collection.merged, each)])
         return each if self.space.nodes > MOST_DENSE else np.array([one.toarray() for one in each])
@@ -374,9 +374,8 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
     def data(self) -> Any:
         ties = neighbours.to_sparse(self.starts.tables[0], self.space.nodes)
         if self.unseen is not None:
-            ends = np.asarray(self.unseen).T
-            ties = ties + starts.matrix(self.space.nodes, *ends, self.space.directed) * np.nan
-        return first_of(self._as_given([ties]))
+            ties = ties + starts.matrix(self.space, np.asarray(self.unseen).T) * np.nan
+        return first_of(self.as_given([ties]))
 
     def identity(self) -> tuple[Floats, ...]:
         return (self.data,) if self.collection is None else tuple(self.data.values())

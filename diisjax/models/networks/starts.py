@@ -17,9 +17,10 @@ TINY_NETWORK = 20  # Nodes up to which 32 chains share the overhead of a step.
 _SAMPLED_PAIRS = 1_000_000
 
 
-def matrix(nodes: int, tail: Ints, head: Ints, directed: bool) -> sparse.csr_array:
-    ties = sparse.csr_array((np.ones(len(tail), int), (tail, head)), shape=(nodes, nodes))
-    return ties if directed else ((ties + ties.T) > 0).astype(int)
+def matrix(space: Space, ends: Ints) -> sparse.csr_array:
+    """From [2, ties]."""
+    ties = sparse.csr_array((np.ones(len(ends[0]), int), tuple(ends)), shape=(space.nodes,) * 2)
+    return ties if space.directed else ((ties + ties.T) > 0).astype(int)
 
 
 def _width(space: Space, ties: sparse.csr_array) -> int:
@@ -45,7 +46,7 @@ def networks(formula: Formula, space: Space, ties: sparse.csr_array) -> tuple[Ne
     Also the `pulls` of a network that is small enough for jumps.
     """
     total = lambda one: formula.kinds.total(views.Sparse(space, one))  # noqa: E731
-    some = lambda ends, kept: matrix(space.nodes, *np.array(ends)[:, kept], space.directed)  # noqa: E731
+    some = lambda ends, kept: matrix(space, np.array(ends)[:, kept])  # noqa: E731
     seen, pulls = ties.nonzero(), None
     each = [ties, some(seen, ~is_free(shifts(formula, *seen))), ties]
     has_jumps = space.nodes <= jumps.MOST_NODES and not (space.sizes or space.conserved)

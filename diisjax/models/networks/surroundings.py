@@ -214,11 +214,11 @@ class Marks(NamedTuple):
             mark = get(marks, other)
             return jnp.where(mark >> 2 == move, mark & BOTH, 0)
 
-        ends = (
+        one, other = (
             ListedEnd(node, lists, functools.partial(link, marks))
             for node, marks in ((tail, of_tail), (head, of_head))
         )
-        return Marks(of_tail, of_head), Dyad(*ends, flags, total, lists, directed)
+        return Marks(of_tail, of_head), Dyad(one, other, flags, total, lists, directed)
 
     def toggled(self, tail: Array, head: Array, directed: bool) -> "Marks":
         return self

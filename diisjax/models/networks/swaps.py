@@ -1,5 +1,7 @@
 """Moves that replace one tie by another, and so keep the number of ties or the out-degrees."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -59,7 +61,7 @@ def swap(
 
     def run(lane: tuple[Array, ...]) -> Networks:
         number, table, statistics, own_weights, own_moves = lane
-        move = lambda *now: _swap(*now, terms, space, own_weights)  # noqa: E731
+        move = functools.partial(_swap, terms=terms, space=space, weights=own_weights)
         first = begun(table, statistics, space)
         return Networks(*lucky_loop(rng.fold_in(key, number), own_moves, move, first)[:2])
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from diisjax.models import checks
-from diisjax.models.abilities import Quadrature, SelfStarting
+from diisjax.models.abilities import Pointwise, Quadrature, SelfStarting
 from diisjax.models.base import FEW_LANES, MANY_LANES, Step, Traits
 from diisjax.models.functions import Function, Params
 from diisjax.models.laws import Priors, Program
@@ -36,13 +36,13 @@ _AT_ONCE = 2**20  # Terms.
 _LEAST_MOVES = 3  # In a step.
 
 
-def _groups(covariates: PyTree, rows: int) -> tuple[Ints, Ints]:
-    """Rows with equal covariates share a normalizer. A row of each such group, and their sizes."""
+def _groups(covariates: PyTree, rows: int) -> tuple[Ints, ...]:
+    """Rows with equal covariates share a normalizer. A row of each group, each row's, and sizes."""
     leaves = jax.tree.leaves(covariates)
     if is_traced(leaves):
-        return np.arange(rows), np.ones(rows, int)
+        return np.arange(rows), np.arange(rows), np.ones(rows, int)
     table = np.column_stack([np.zeros(rows), *(leaf.reshape(rows, -1) for leaf in leaves)])
-    return np.unique(table, axis=0, return_index=True, return_counts=True)[1:]
+    return tuple(part.ravel() for part in np.unique(table, True, True, True, axis=0)[1:])
 
 
 def _read_covariates(covariates: PyTree, rows: int) -> PyTree:
@@ -75,7 +75,7 @@ def _frames(model: "Unnormalized") -> rules.Frame:
     return lax.map(one, own.members, batch_size=min(len(own.members), 256))
 
 
-class Unnormalized(Quadrature, SelfStarting):
+class Unnormalized(Quadrature, SelfStarting, Pointwise):
     """Independent rows, from their density without its normalizer.
 
     That is summed or integrated where a row is small, and else simulated.
@@ -145,7 +145,7 @@ class Unnormalized(Quadrature, SelfStarting):
             ) from None
         if shape := self.log_f.shape(params, *example):
             raise InputError(f"log_f must return one number for a row, not shape {shape}. Sum it.")
-        self.members, self.repeats = _groups(self.covariates, len(rows))
+        self.members, _, self.repeats = _groups(self.covariates, len(rows))
         self.observed, self.elsewhere, self.scale = rows.ravel() * 1.0, 0.0, 1.0
         self.frames, self.level, self.is_affine = None, 0, False
         self._settle(on_host(survey(self.replaced())))
@@ -276,8 +276,8 @@ class Unnormalized(Quadrature, SelfStarting):
     def finer(self) -> Self:
         return self.replaced(level=self.level * 3 // 2)
 
-    def log_normalizer(self, theta: Array) -> Array:
-        """Less the part of log f(data) that the energy leaves out."""
+    def _log_sums(self, theta: Array) -> Array:
+        """[groups, points]"""
 
         def of_group(group: tuple[Array, rules.Frame | None]) -> Array:
             rule = rules.nodes(self.space, jnp.asarray(self.rows)[0], self.level, group[1])
@@ -288,14 +288,23 @@ class Unnormalized(Quadrature, SelfStarting):
 
         groups, parts = (self.members, self.frames), self.sum_terms * len(theta) / _AT_ONCE
         if parts <= 1:
-            each = jax.vmap(of_group)(groups)
-        else:
-            batch = math.ceil(len(self.members) / parts)
-            each = lax.map(jax.checkpoint(of_group), groups, batch_size=batch)
+            return jax.vmap(of_group)(groups)
+        batch = math.ceil(len(self.members) / parts)
+        return lax.map(jax.checkpoint(of_group), groups, batch_size=batch)
+
+    def log_normalizer(self, theta: Array) -> Array:
+        """Less the part of log f(data) that the energy leaves out."""
+        total = self.repeats @ self._log_sums(theta)
         if not self.is_affine:
-            return self.repeats @ each
+            return total
         whole = self.log_densities(self.guess(), self.rows).sum()
-        return self.repeats @ each - (whole - self.first_guess @ self.observed)
+        return total - (whole - self.first_guess @ self.observed)
+
+    def row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
+        own = self.log_densities(theta, self.rows)
+        if self.level:
+            return own - self._log_sums(theta[None])[_groups(self.covariates, len(own))[1], 0]
+        return own - log_c / len(own) if len(self.members) == 1 else None
 
     def initial(self, key: rng.Key, start: Array) -> Array:
         return jnp.broadcast_to(self.rows, (self.lanes, *self.rows.shape))

@@ -18,7 +18,7 @@ from diisjax.runtime.types import Column, Floats
 if TYPE_CHECKING:
     from shapely import Geometry
 
-Covariate = Callable[[np.ndarray, np.ndarray], Floats]
+Covariate = Callable[[Floats, Floats], Column]
 _MOST_NODES = 4096  # Of the quadrature. More would slow the exact likelihood, to no visible gain.
 _FINEST = 0.02  # The side of a bin of covariates, in sd.
 _MOST_REFINED = 16  # Times the pixels, for a function with thin features.

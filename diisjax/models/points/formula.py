@@ -61,11 +61,12 @@ class Trend(eqx.Module):
     design: Design
     layers: dict[str, Layer]
     marks: tuple[str, ...] | None = eqx.field(static=True)  # None if it does not depend on them.
+    kinds: tuple[str, ...] = eqx.field(static=True)  # The marks, in any case.
     centre: Floats = None  # The coefficients of a flat trend with the data's number of points.
     level: Floats = None  # Those of the constant 1, or zeros if no columns add up to that.
 
     def variables_at(self, places: Floats) -> dict[str, Column]:
-        known = {**_AXES, **self.layers}
+        known: dict[str, Covariate] = {**_AXES, **self.layers}
         names = [name for name in Design.variables(self.design.text) if name in known]
         return {name: values_at(name, known[name], places)[0] for name in names}
 
@@ -129,7 +130,16 @@ def read_trend(
         else values_at(name, one, points)[0]
         for name, one in used.items()
     }
-    return Trend(Design.learn(text, variables.__getitem__, types), layers, kinds), pixels, at_points
+    return (
+        Trend(
+            Design.learn(text, variables.__getitem__, types),
+            layers,
+            kinds,
+            marks[0] if marks else (),
+        ),
+        pixels,
+        at_points,
+    )
 
 
 def totals(trend: Trend, variables: Mapping[str, Column], marks: Ints) -> tuple[Columns, Floats]:
@@ -156,7 +166,7 @@ def default_prior(
     root = np.column_stack(
         [(np.eye(len(unit)) - np.outer(level, areas @ values / areas.sum())) / unit, level]
     )
-    lower = PRIOR_SD * np.linalg.qr(root.T, "r").T  # The covariance would lose digits.
+    lower = PRIOR_SD * np.transpose(np.linalg.qr(root.T, "r"))  # The covariance would lose digits.
     centre = level * np.log((count + 1) / areas.sum())
     law = dist.MultivariateNormal(centre, scale_tril=lower * np.sign(np.diagonal(lower)))
     return dataclasses.replace(trend, centre=centre, level=level), law

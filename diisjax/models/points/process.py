@@ -241,6 +241,12 @@ class PointProcess(PatternModel, Summable):
         return self.kinds + columns if self.trend is None else columns - 1
 
     @property
+    def mark_names(self) -> tuple[str, ...]:
+        if self.trend is not None:
+            return self.trend.kinds
+        return (self.prior.parameters[0].labels or ())[: self.kinds] * (self.kinds > 1)
+
+    @property
     def has_border(self) -> bool:
         return self.border is not None
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from diisjax.models import checks, labels
+from diisjax.models.points.region import SIDES, Side
 from diisjax.runtime.errors import InputError, notice
 
 if TYPE_CHECKING:
@@ -19,14 +20,14 @@ class Raster(NamedTuple):
     edges: tuple[np.ndarray, np.ndarray]  # Of the columns and of the rows, rising.
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ma.MaskedArray:
-        (column, is_beside), (row, is_beyond) = map(_pixel, self.edges, (x, y))
+        (column, is_beside), (row, is_beyond) = map(_pixel, self.edges, (x, y), SIDES)
         return np.ma.masked_where(is_beside | is_beyond, self.cells[row, column])
 
 
-def _pixel(edges: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _pixel(edges: np.ndarray, places: np.ndarray, side: Side) -> tuple[np.ndarray, np.ndarray]:
     slack = 1e-9 * np.ptp(edges)
     is_outside = (places < edges[0] - slack) | (places > edges[-1] + slack)
-    return np.searchsorted(edges[1:-1], places, "right"), is_outside
+    return np.searchsorted(edges[1:-1], places, side), is_outside
 
 
 def _from_xarray(name: str, given: Any) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -1,6 +1,6 @@
 """A window and its covariates on a fine raster, as the simulator sees them."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from diisjax.runtime.linalg import take
 from diisjax.runtime.types import Floats, Ints
 
 OUTSIDE, INSIDE = 0, 1
+Side = Literal["left", "right"]
+SIDES: tuple[Side, Side] = ("right", "left")  # A place on an edge lies east and south of it.
 
 
 class Axis(NamedTuple):
@@ -66,8 +68,8 @@ class Region(eqx.Module):
         if self.axes is None:
             return np.zeros(len(places), int)
         column, row = (
-            np.searchsorted(axis.edges[1:-1], along, "right")
-            for axis, along in zip(self.axes, (places - self.origin).T, strict=True)
+            np.searchsorted(axis.edges[1:-1], along, side)
+            for axis, along, side in zip(self.axes, (places - self.origin).T, SIDES, strict=True)
         )
         return row * self.status.shape[1] + column
 

@@ -1,0 +1,117 @@
+"""A fit and its draws, as the groups that ArviZ's tools read."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from diisjax.inference.draws import Draws
+from diisjax.inference.evidence import missing_constant
+from diisjax.inference.fitting import Fit, check_fit
+from diisjax.inference.simulating import from_posterior, thetas_of
+from diisjax.models import abilities
+from diisjax.models.base import Model
+from diisjax.models.hierarchy import Hierarchy
+from diisjax.models.prior import Prior
+from diisjax.normalizer.surrogate import Surrogate
+from diisjax.normalizer.target import ExactSum
+from diisjax.runtime import rng
+from diisjax.runtime.blocks import ALONE
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import is_traced, on_host
+from diisjax.runtime.types import Floats
+
+if TYPE_CHECKING:
+    from xarray import DataTree
+
+_AT_ONCE = 32
+
+
+def _at_each(function: Callable[[PyTree], PyTree], points: PyTree) -> PyTree:
+    """With a leading axis for the one chain."""
+    found = jax.jit(lambda points: lax.map(function, points, batch_size=_AT_ONCE))(points)
+    return jax.tree.map(lambda values: np.asarray(values)[None], found)
+
+
+def _log_prior(fitted: Fit, draws: Draws, theta: Floats) -> dict[str, Floats]:
+    prior = fitted.model.prior
+    if isinstance(prior, Hierarchy):
+        return {"prior": _at_each(lambda params: prior.point(params)[1], draws.params)}
+    if type(prior) is Prior and isinstance(fitted.model, Model):
+        laws = {p.name: prior.distributions[p.name] for p in prior.free}
+        each = _at_each(
+            lambda own: {k: law.log_prob(own[k]) for k, law in laws.items()}, draws.params
+        )
+        return {k + " (joint)" * bool(laws[k].event_shape): values for k, values in each.items()}
+    whole = lambda one: fitted.model.log_prior(one) + prior.log_spikes(prior.unconstrain(one))  # noqa: E731
+    return {"prior": _at_each(whole, theta)}
+
+
+def _by_row(key: Array, fitted: Fit, model: Model, theta: Floats) -> Floats | None:
+    """A surrogate lacks a constant, which is found where the model allows."""
+    free, whole, constant = abilities.free(model), fitted.whole, 0.0
+    assert whole is not None
+
+    def at(point: Array) -> Array | None:
+        found, factors = [], abilities.factors(free, point)
+        for own, its in factors:
+            if not isinstance(own, abilities.Pointwise) or not (
+                len(factors) == 1 or abilities.can_sum(own)
+            ):
+                return None
+            log_c = (whole if own is free else ExactSum()).log_c(own, its[None])[0][0] + constant
+            found.append(own.row_log_likelihoods(its, log_c))
+        return None if any(rows is None for rows in found) else jnp.concatenate(found)  # type: ignore[arg-type]
+
+    if jax.eval_shape(lambda point: at(point), theta[0]) is None:
+        return None
+    if isinstance(whole, Surrogate) and isinstance(free, abilities.Anchored):
+        root = rng.fold_in(rng.from_jax(key), 1)
+        constant = missing_constant(root, free, whole, theta[0], fitted.report, ALONE).log_c
+    return _at_each(at, theta)
+
+
+def to_arviz(key: Array, fitted: Fit, draws: Draws, n: int | None = None) -> "DataTree":
+    """An xarray DataTree for ArviZ's `loo`, predictive plots and prior sensitivity.
+
+    It has `posterior`, `log_prior` and `log_likelihood` for all draws, `posterior_predictive` for
+    the first `n` (by default, up to 256), and `observed_data`. The last two hold the `statistics`,
+    and the `data` where simulations have its shape. The likelihood is by row where rows are
+    independent, and else a single number, which lacks a constant unless the fit used exact sums.
+    """
+    check_fit(fitted)
+    if is_traced(key, fitted, draws):
+        raise InputError("to_arviz runs outside jax.jit.")
+    fitted = on_host(fitted)
+    model, theta = fitted.model, thetas_of(fitted.model, draws, None, draws.shape[-1])
+    groups = {"log_prior": _log_prior(fitted, draws, theta)}
+    if not isinstance(model, Model):
+        return draws.with_groups(groups, {}, {})
+    found, is_named = from_posterior(key, model, draws, n), np.array(model.statistic_names) != ""
+    seen: dict[str, Floats]
+    seen, simulated = (
+        {"statistics": model.observed[is_named]},
+        {"statistics": found.statistics[:, is_named]},
+    )
+    data, shown = model.data, found.shown()
+    sets = (
+        {f"data {k}": (data[k], shown[k]) for k in data}
+        if isinstance(data, dict)
+        else {"data": (data, shown)}
+    )
+    for name, (own, its) in sets.items():
+        if isinstance(its, np.ndarray) and its.shape[1:] == np.shape(own):
+            seen[name], simulated[name] = np.asarray(own), its
+    groups |= {
+        "observed_data": seen,
+        "posterior_predictive": {k: x[None] for k, x in simulated.items()},
+    }
+    rows = _by_row(key, fitted, model, theta)
+    total = lambda point: fitted.target.log_likelihood(point[None])[0]  # noqa: E731
+    groups["log_likelihood"] = {"data": _at_each(total, theta) if rows is None else rows}
+    names = [name for name in model.statistic_names if name]
+    return draws.with_groups(groups, {"statistic": names}, {"statistics": ["statistic"]})

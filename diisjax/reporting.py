@@ -1,0 +1,170 @@
+"""One HTML file about a fit, which needs no network."""
+
+import base64
+import html
+import io
+import os
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax import Array
+
+from diisjax import analysis, models
+from diisjax.inference.draws import Draws
+from diisjax.inference.fitting import Fit, check_fit
+from diisjax.inference.inclusion import inclusion
+from diisjax.inference.predictive import predictive_check
+from diisjax.inference.sampling import sample
+from diisjax.inference.simulating import impute
+from diisjax.models import abilities
+from diisjax.models.answers.table import AnswerTable
+from diisjax.models.base import Model
+from diisjax.models.lattices.spins import SpinModel
+from diisjax.models.selection import Selection
+from diisjax.runtime.errors import require
+from diisjax.runtime.staging import on_host
+from diisjax.runtime.tables import Table, interval_of
+from diisjax.runtime.writing import check_writable, write_atomically
+
+_DRAWS = 10_000
+_MOST_DRAWN = 2000  # Nodes or sites of a graph.
+_HEAD = """<!doctype html>
+<html lang="en"><meta charset="utf-8"><title>diisjax report</title>
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta name="viewport" content="width=device-width">
+"""
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1rem 0 }
+th, td { padding: .15rem .7rem; border-bottom: 1px solid #ddd; text-align: right }
+th:first-child { text-align: left; font-weight: normal; overflow-wrap: anywhere }
+img { max-width: 100%; display: block; margin: 1rem 0 }
+.ok, .bad { padding: .7rem 1rem; border-left: .4rem solid; white-space: pre-line }
+.ok { border-color: #1a7f37; background: #eaf6ec } .bad { border-color: #cf222e; background: #fdecec
+}
+"""
+
+
+def _text(text: str, kind: str = "") -> str:
+    return f'<p class="{kind}">{html.escape(text)}</p>'
+
+
+def _folded(title: str, table: Table) -> str:
+    return f"<details><summary>{title}</summary>{table.to_html()}</details>"
+
+
+def _picture(figure: object, about: str) -> str:
+    """As SVG with its text kept, so that the browser finds fonts; in an <img>, no script runs."""
+    plt, content = require("matplotlib.pyplot", "plot"), io.BytesIO()
+    with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "diisjax"}):
+        figure.savefig(content, format="svg", metadata={"Date": None})  # type: ignore[attr-defined]
+    plt.close(figure)
+    encoded = base64.b64encode(content.getvalue()).decode()
+    return f'<img alt="{html.escape(about)}" src="data:image/svg+xml;base64,{encoded}">'
+
+
+def _verdict(draws: Draws) -> str:
+    if not draws.report.ok:
+        return _text(f"These results cannot be trusted.\n{draws.report.message}", "bad")
+    return _text(
+        f"The computation can be trusted: every check of it passed. There are {draws.shape[0]:,} "
+        f"independent draws, and each posterior mean is exact to about {draws.relative_error:.2g} "
+        "of "
+        "its standard deviation. Whether the model suits the data is for the predictive check.",
+        "ok",
+    )
+
+
+def _own_results(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[str]:
+    from diisjax import plots
+
+    model = fitted.model
+    groups = model.names if isinstance(model, models.Joint) else [None]
+    if isinstance(model.members[0] if isinstance(model, models.Joint) else model, AnswerTable):
+        yield _picture(plots.network(draws, fitted), "the network of items")
+        for group in groups:
+            yield _text(f"Centrality{'' if group is None else f' in {group}'}:")
+            yield _picture(
+                plots.centrality(analysis.centrality(fitted, draws, group), level), "centrality"
+            )
+        yield analysis.overall_strength(fitted, draws, level).to_html()
+    elif isinstance(model, models.PointProcess):
+        yield _picture(
+            plots.estimate(analysis.intensity(key, model, draws, level=level)), "the intensity"
+        )
+    elif isinstance(model, models.ERGM) and not model.space.conserved:
+        yield analysis.marginal_effects(model, draws, level).to_html()
+    elif isinstance(model, models.HiddenPotts) and model.sites.lattice:
+        yield _picture(
+            plots.labels(impute(key, model, draws, min(64, draws.shape[0]))), "the labels"
+        )
+    elif isinstance(model, SpinModel):
+        yield _picture(
+            plots.estimate(analysis.fitted_probabilities(model, draws, level)),
+            "fitted probabilities",
+        )
+    if isinstance(model.prior, Selection):
+        yield inclusion(fitted, draws).to_html()
+
+
+def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[str]:
+    from diisjax import plots
+
+    model, has_draws = fitted.model, all(np.isfinite(own).all() for own in draws.params.values())
+    yield f"<h1>{html.escape(type(model).__name__)}: {html.escape(model.describe())}</h1>"
+    yield "<h2>Verdict</h2>" + _verdict(draws)
+    if isinstance(model, Model):
+        yield "<h2>Data</h2>"
+        if gaps := abilities.gaps(model):
+            yield _text(f"{gaps[0]:,.0f} of {gaps[1]:,.0f} values are missing, and are summed out.")
+        is_graph = isinstance(model, models.ERGM | models.Autologistic)
+        if (
+            not is_graph
+            or abilities.values_in(model) <= _MOST_DRAWN ** (1 + isinstance(model, models.ERGM)) / 2
+        ):
+            yield _picture(plots.data(model), "the data")
+    yield "<h2>Model and priors</h2>" + _text((type(model).__doc__ or "").split("\n\n")[0])
+    yield model.prior_table().to_html()
+    yield "<h2>Posterior</h2>" + draws.summary(level).to_html()
+    if not has_draws:
+        return
+    yield _picture(plots.forest(draws, level=level), "each parameter's interval")
+    yield from _own_results(jax.random.fold_in(key, 1), fitted, draws, level)
+    if isinstance(model, Model):
+        check = predictive_check(jax.random.fold_in(key, 2), fitted, draws)
+        yield "<h2>Predictive check</h2>" + _text(check.in_words(level))
+        yield _picture(plots.predictive(check, level), "the data beside simulations")
+        yield _folded("Statistics", check.summary(level))
+    yield _folded("The computation's figures", draws.report.figures())
+
+
+def write_report(
+    key: Array,
+    fitted: Fit,
+    path: str | os.PathLike[str],
+    draws: Draws | None = None,
+    level: float = 0.95,
+) -> Draws:
+    """Write one HTML file: the verdict, the data, the priors, the table, pictures and the
+    predictive check. It needs the extra [plot].
+
+    Args:
+        key: a JAX key.
+        fitted: the result of `fit` or `load`.
+        path: of the file.
+        draws: of that fit. By default 10,000 are made. They are returned.
+        level: of all intervals and bands.
+    """
+    check_fit(fitted)
+    interval_of(level)
+    check_writable(path)
+    draws = on_host(sample(key, fitted, _DRAWS) if draws is None else draws)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|No installed font|Matplotlib currently does not")
+        body = "\n".join(_sections(key, on_host(fitted), draws, level))
+    with write_atomically(path) as file:
+        file.write(f"{_HEAD}<style>{_STYLE}</style>\n{body}</html>\n".encode())
+    return draws
