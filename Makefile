@@ -33,15 +33,18 @@ lint: .venv/.tools
 calibrate: .venv/.library
 	$(RUN) benchmarks.calibrate
 	$(RUN) benchmarks.coverage
+	$(RUN) benchmarks.selection
 
 # CASES lists case folders. Without it, the data is simulated and the scaling runs follow.
 bench: .venv/.tools
 	$(RUN) benchmarks.compare $(CASES)
+	$(RUN) benchmarks.pairs $(if $(CASES),--cases $(dir $(firstword $(CASES:/=))))
 	$(if $(CASES),,$(RUN) benchmarks.loops)
 	$(if $(CASES),,$(RUN) benchmarks.scaling)
 
 bench-scaling: .venv/.tools
 	$(RUN) benchmarks.scaling
+	$(RUN) benchmarks.large_labels
 
 bench-ranks: .venv/.mpi
 	$(RUN) benchmarks.ranks

@@ -2,7 +2,8 @@
 
 A network may have ties.csv in place of data.csv, nodes.csv, and pair_NAME.csv for each edge
 covariate. A `PointProcess` has window.csv,
-and NAME.csv for each covariate but x and y: a grid whose cell (i, j) is centred at (j, i) * pixel.
+and NAME.csv for each covariate but x and y: a grid whose cell (i, j) is centred at (j, i) * pixel,
+or a raster, north up, whose extent is under "rasters" in case.json.
 Imports are local, so that neither side of a comparison pays for the other's.
 """
 
@@ -26,6 +27,7 @@ class Case(NamedTuple):
     directed: bool
     covariates: list[str]  # Of a `PointProcess`.
     pixel: float
+    rasters: dict[str, list[list[float]]]  # Their extents.
 
     @property
     def axes(self) -> list[int]:
@@ -37,6 +39,11 @@ class Case(NamedTuple):
             return lambda *xy: xy[_AXES.index(name)]
         grid = np.loadtxt(self.folder / f"{name}.csv", delimiter=",")
         return lambda x, y: grid[tuple(np.rint(np.divide([y, x], self.pixel)).astype(int))]
+
+    def raster(self, name: str) -> tuple[np.ndarray, list[list[float]]]:
+        import pandas as pd
+
+        return pd.read_csv(self.folder / f"{name}.csv", header=None).to_numpy(), self.rasters[name]
 
     @property
     def data(self) -> np.ndarray:
@@ -97,7 +104,8 @@ class Case(NamedTuple):
             return models.Autologistic(*self.sites(), **options)
         if self.kind == "PointProcess":
             points = self.data[:, :2]
-            trend = {name: self.covariate(name) for name in self.covariates}
+            trend: dict[str, Any] = {name: self.covariate(name) for name in self.covariates}
+            trend |= {name: self.raster(name) for name in self.rasters}
             options |= {"covariates": trend, "marks": self.marks()}
             return models.PointProcess(points, self.window(), **options)
         data = self.graph() if self.kind == "ERGM" else self.data
@@ -108,4 +116,4 @@ def read(folder: Path) -> Case:
     case = json.loads((folder / "case.json").read_text())
     model = case["model"], case["options"], case["prior"]
     extras = case.get("directed", False), case.get("covariates", []), case.get("pixel", 1.0)
-    return Case(folder, *model, *extras)
+    return Case(folder, *model, *extras, case.get("rasters", {}))

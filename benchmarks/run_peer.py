@@ -113,7 +113,7 @@ def main(folder: str, request: str) -> None:
     mean, covariance = np.array(asked["mean"]), np.array(asked["covariance"])
     if own := {"IsingNetwork": _nuts, "ERGM": _network}.get(case.kind):
         return own(case, mean, covariance, asked["budget"])
-    if case.kind not in LENGTHS or len(case.axes) < len(case.covariates):
+    if case.kind not in LENGTHS or len(case.axes) < len(case.covariates) or case.rasters:
         return report(about="none")
 
     from benchmarks.peers import problems

@@ -83,8 +83,7 @@ def over_radii(
     params: dict[str, Floats] = {
         name: np.array([one[name] for one in each.values()])[place] for name in worst
     }
+    params["radius"] = values[which]
     parameters = (*worst.parameters, Parameter("radius", lowest=0))
     call.warn(comparison := Comparison(found))
-    return OverRadii(
-        comparison, Draws(params | {"radius": values[which]}, worst.report, parameters)
-    )
+    return OverRadii(comparison, Draws(params, worst.report, parameters))

@@ -17,6 +17,7 @@ from diisjax.runtime.types import Bools
 
 _MOST_STRETCH = 0.7  # Of a scout, which in many dimensions is held to about 2 sd further out.
 _LEAPS = 4096  # Enough to see a few in a thousand escape.
+_MOST_BOUNDED = 32  # Parameters. A tangent plane lies about as many units above a draw.
 _BEHIND_WALL = 0.5  # In sd of the design. Nearer, the wall is too low to matter.
 _ESCAPE_WEIGHT = 4  # A tail that is cut off moves quantiles more than its mass suggests.
 
@@ -63,6 +64,7 @@ def look_behind_walls(
 
     Draws leap as the prior allows. The likelihood where they land is bounded by its tangent
     planes at the simulated points, which no wall distorts, and which are level where it is flat.
+    In many dimensions those lie far above every draw, so they are lowered to pass through it.
     """
     model, origin = target.model, jnp.resize(particles, (_LEAPS, particles.shape[1]))
     assert isinstance(model, Model)
@@ -71,7 +73,8 @@ def look_behind_walls(
     joined = [fitting.join(own) if len(batches) == 1 else own[0] for own in batches]
     count = min(len(batch.z) for batch in joined)
     theta, touching = (model.prior.constrain(z)[0] for z in (landing, joined[0].z[:count]))
-    planes = target.log_likelihood(touching)
+    planes, here = target.log_likelihood(touching), model.prior.constrain(origin)[0]
+    falls = jnp.zeros((_LEAPS, count))
     parts = zip(abilities.parts(model), (target.whole, target.seen), (-1, 1), strict=False)
     simulated, excess = iter(joined), jnp.zeros(_LEAPS)
     for part, normalizer, sign in parts:
@@ -85,8 +88,10 @@ def look_behind_walls(
         if target.seen is None:
             slopes -= jax.vmap(lambda point, part=part: scores(part, point, part.observed))(start)
         planes = planes + sign * (eta @ slopes.T - (start * slopes).sum(1))
+        falls += sign * (eta - jax.vmap(part.natural)(here)) @ slopes.T
     current = jnp.resize(target.log_likelihood(model.prior.constrain(particles)[0]), (_LEAPS,))
-    accepted = jnp.log(rng.uniform(rng.fold_in(key, 1), (_LEAPS,))) < planes.min(1) - current
+    gains = planes.min(1) - current if model.prior.size <= _MOST_BOUNDED else falls.min(1)
+    accepted = jnp.log(rng.uniform(rng.fold_in(key, 1), (_LEAPS,))) < gains
     escapes = accepted & (excess > _BEHIND_WALL)
 
     # Every other one stops on the way, so that the far simulations overlap with the near.

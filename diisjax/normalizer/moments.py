@@ -1,7 +1,7 @@
 """Many parameters: a quadratic from the scores' mean and covariance, and a GP where it misfits."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -139,7 +139,9 @@ def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> S
 
 @dataclasses.dataclass(frozen=True)
 class Moments(Route):
-    by_direction: ClassVar[bool] = False
+    def is_by_direction(self, model: Model) -> bool:
+        """Hidden labels add a little misfit in each of many directions, as atoms do."""
+        return self.is_numerator and not model.is_exponential
 
     @staticmethod
     def usual_size(size: int, model: Model) -> tuple[int, float]:

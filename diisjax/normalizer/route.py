@@ -47,7 +47,6 @@ class Route(abc.ABC):
     least_spacing: ClassVar[int] = 1
     tolerance: ClassVar[float] = 0.25  # Of the misfit.
     aim: ClassVar[float] = 0.8  # Rounds go on until the misfit is this share of the tolerance.
-    by_direction: ClassVar[bool] = True  # Or else, the misfits in all directions together.
     pools: ClassVar[bool] = False  # Whether it reweights samples, and so needs their statistics.
 
     @staticmethod
@@ -64,6 +63,10 @@ class Route(abc.ABC):
     def may_invent_modes(self) -> bool:
         """Whether its surrogate may claim mass where nothing was simulated."""
         return False
+
+    def is_by_direction(self, model: Model) -> bool:
+        """Whether the worst direction's misfit counts, or else that of all together."""
+        return True
 
     def chains(self, model: Model) -> Chains:
         """Chains are kept from round to round where their burn-in is worth saving."""
@@ -102,7 +105,9 @@ class Route(abc.ABC):
         gathered: PyTree,
         z: Array,
     ) -> validation.Checked:
-        return validation.by_gradients(model, before, after, batches, z, self.by_direction)
+        return validation.by_gradients(
+            model, before, after, batches, z, self.is_by_direction(model)
+        )
 
 
 class Job(NamedTuple):

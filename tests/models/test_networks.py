@@ -86,21 +86,25 @@ ANY = (
     "edges + density + meandeg + nodecov('age') + nodefactor('group') + nodematch('group') "
     "+ nodemix('group') + absdiff('age', 2) + absdiffcat('year') + edgecov(far) + isolates "
     "+ triangle + twopath + transitiveties + cyclicalties + esp(0:1) + dsp(0:1) + nsp(1) "
-    "+ gwesp(0.4, TRUE) + gwdsp(0.4, TRUE) + gwnsp(0.4, TRUE)"
+    "+ gwesp(0.4, TRUE) + gwdsp(0.4, TRUE) + gwnsp(0.4, TRUE) + balance "
+    "+ triangle('group') + nodecov('age'):nodematch('group')"
 )
 BY_DEGREE = "{0}degree(1:2, by='group') + {0}degrange(2) + gw{0}degree(0.7, TRUE) + {1}star(2)"
 EVERY_TERM = {
     "undirected": f"{ANY} + {BY_DEGREE.format('', 'k')} + concurrent + degree1.5 + dyadcov(far) "
-    "+ altkstar(2, TRUE) + cycle(3:4) + sociality(nodes=1:2) + gwesp(cutoff=3)",
+    "+ altkstar(2, TRUE) + cycle(3:5) + sociality(nodes=1:2) + gwesp(cutoff=3) "
+    "+ isolatededges + triadcensus + kstar(2, 'group')",
     "directed": f"{ANY} + {BY_DEGREE.format('i', 'i')} + {BY_DEGREE.format('o', 'o')} + m2star "
     "+ idegree1.5 + odegree1.5 + nodeicov('age') + nodeocov('age') + nodeifactor('group') "
     "+ nodeofactor('group') + diff('age') + mutual(same='group') + asymmetric + ttriple + ctriple "
-    "+ sender(nodes=2) + receiver(nodes=2) + cycle(2) + gwesp(0.3, TRUE, type='ITP') "
-    "+ gwesp(0.3, TRUE, type='RTP') + gwdsp(0.3, TRUE, type='OSP') + gwnsp(0.3, TRUE, type='ISP')",
+    "+ sender(nodes=2) + receiver(nodes=2) + cycle(c(2, 4)) + gwesp(0.3, TRUE, type='ITP') "
+    "+ gwesp(0.3, TRUE, type='RTP') + gwdsp(0.3, TRUE, type='OSP') + gwnsp(0.3, TRUE, type='ISP') "
+    "+ triadcensus + transitive + intransitive + simmelian + nearsimmelian + istar(2, 'group')",
     "two-mode": "edges + cycle(4) + nodemix('group') + "
     + " + ".join(
         f"{BY_DEGREE.format(b, b)} + {b}cov('age') + {b}factor('group') + {b}concurrent "
-        f"+ {b}dsp(0:1) + gw{b}dsp(0.3, TRUE) + {b}sociality(nodes=1)"
+        f"+ {b}dsp(0:1) + gw{b}dsp(0.3, TRUE) + {b}sociality(nodes=1) + {b}mindegree(2) "
+        f"+ {b}nodematch('group', alpha=0.5)"
         for b in ("b1", "b2")
     ),
 }
@@ -119,7 +123,7 @@ def with_every_term(kind, nodes):
 
 def test_those_formulas_hold_every_term():
     words = set(" ".join(EVERY_TERM.values()).replace("(", " ").split())
-    assert set(catalogue.TERMS) <= words
+    assert set(catalogue.TERMS) <= words | {"memory", "delrecip", "timecov"}  # In test_several.py.
 
 
 @pytest.mark.parametrize("nodes", [12, 70, 260], ids=["with jumps", "by bits", "by marks"])

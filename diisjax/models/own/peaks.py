@@ -39,7 +39,13 @@ def _climb(log_density: Callable[[Array], Array], z: Array) -> tuple[Array, Arra
         z = jnp.where(gain > 0, trials[heights.argmax()], z)
         return z, jnp.maximum(heights.max(), height), axes, gain > 1e-4, steps + 1
 
-    first = (z, jnp.array(-1e300), jnp.eye(len(z)), np.True_, np.int64(0))
+    first: tuple[Array, ...] = (
+        z,
+        jnp.array(-1e300),
+        jnp.eye(len(z)),
+        jnp.array(True),
+        jnp.array(0),
+    )
     return lax.while_loop(lambda carry: carry[3] & (carry[4] < _MOST_STEPS), advance, first)[:3]
 
 

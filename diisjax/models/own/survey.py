@@ -72,7 +72,7 @@ def _falls(space: Space, log_f: Callable[[Array], Array], row: Array, spread: Ar
     )
     some = np.vstack([some, -some, np.abs(some)])
     directions = (some / np.linalg.norm(some, axis=1, keepdims=True)).reshape(-1, *point.shape)
-    distances = 10.0 ** np.arange(1, 9)
+    distances = 10.0 ** jnp.arange(1, 9)
 
     def shell(direction: Array, distance: Array) -> Array:
         far = point + distance * spread * direction

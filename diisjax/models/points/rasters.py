@@ -1,12 +1,14 @@
 """Rasters as users give them: an xarray DataArray, or an array with its extent."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+import dataclasses
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from diisjax.models import checks, labels
 from diisjax.models.points.region import SIDES, Side
 from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.types import Column, Floats
 
 if TYPE_CHECKING:
     from shapely import Geometry
@@ -15,11 +17,12 @@ _AXES = ({"x", "lon", "longitude", "easting"}, {"y", "lat", "latitude", "northin
 _SLIVER = 2.3  # In pixels: how far from the nearest value a sliver at the window's edge may lie.
 
 
-class Raster(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Raster:
     cells: np.ma.MaskedArray  # [rows, columns], from the south-west.
     edges: tuple[np.ndarray, np.ndarray]  # Of the columns and of the rows, rising.
 
-    def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ma.MaskedArray:
+    def __call__(self, x: Floats, y: Floats) -> Column:
         (column, is_beside), (row, is_beyond) = map(_pixel, self.edges, (x, y), SIDES)
         return np.ma.masked_where(is_beside | is_beyond, self.cells[row, column])
 

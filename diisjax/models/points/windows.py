@@ -75,7 +75,8 @@ def outline(is_inside: np.ndarray, extent: Any) -> Any:
 
 def _from_mask(window: Any) -> Any:
     """The pixels that are True or 1, or in any other raster, those that have a value."""
-    cells, edges = read_raster("window", window)
+    raster = read_raster("window", window)
+    cells, edges = raster.cells, raster.edges
     is_inside = ~np.ma.getmaskarray(cells)
     if cells.dtype.kind in "biuf" and np.isin(cells.compressed(), (0, 1)).all():
         is_inside &= cells.filled(0) > 0

@@ -1,0 +1,87 @@
+"""The policy, without a simulator; and `refine` and the time limit."""
+
+import jax
+import numpy as np
+import pytest
+
+import diisjax
+from diisjax.inference import budget
+from diisjax.inference.budget import Budget, Measured, Simulator
+from diisjax.inference.report import NormalizerReport
+from diisjax.normalizer.mixing import Mixing
+from tests.helpers import KEY
+
+CHEAP, COSTLY = Simulator(64, 40, 1.0, 256), Simulator(64, 40, 100.0, 256)
+GOOD = NormalizerReport(
+    rounds=np.int64(2), tolerance=np.float64(0.08), surrogate_error=np.float64(0.01)
+)
+
+
+def policy(*simulators, error=None):
+    return Budget(simulators or (CHEAP,), error, 0.08, 0.55, 16)
+
+
+def spacings(plan, error, time=1.0, is_usable=True):
+    variance = np.full((2, 1), 2 * error**2 / len(plan.simulators))
+    mixing = Mixing(
+        np.float64(time), np.float64(0), np.bool_(is_usable), np.bool_(is_usable), np.float64(time)
+    )
+    paces = [budget.pace_for(simulator, np.float64(5.0)) for simulator in plan.simulators]
+    found = [Measured(mixing, variance, variance[0], np.False_)] * len(paces)
+    report = GOOD._replace(surrogate_error=np.float64(error))
+    return [int(pace.spacing) for pace in plan.next_paces(paces, found, report, np.float64(0))]
+
+
+def test_effort_follows_the_error_that_is_lacking():
+    efforts = [spacings(policy(error=0.01), error)[0] for error in (0.005, 0.012, 0.015, 0.018)]
+    assert efforts == sorted(set(efforts))
+    assert efforts[0] <= 4  # What mixing alone needs.
+
+
+def test_the_cheaper_of_two_normalizers_does_more():
+    cheap, costly = spacings(policy(CHEAP, COSTLY, error=0.01), 0.011)
+    assert cheap > costly
+
+
+def test_chains_that_do_not_mix_get_longer():
+    assert spacings(policy(), 0.005, 20.0, False)[0] > 4 * spacings(policy(), 0.005)[0]
+
+
+def test_the_aim_eases_with_the_cost_unless_it_is_given():
+    assert [policy().aim(spent) for spent in (0.0, 1e4)] == [budget.FINE_ERROR, budget.ROUGH_ERROR]
+    assert policy(error=0.005).aim(1e4) == 0.005
+
+
+@pytest.mark.parametrize(
+    ("change", "is_confirmed", "is_finished"),
+    [
+        ({}, True, True),
+        ({}, False, False),
+        ({"surrogate_error": 0.02}, True, False),
+        ({"misfit": 0.07}, True, False),
+        ({"uncovered": 0.1}, True, False),
+        ({"mixed": np.False_}, True, False),
+        ({"uncovered": 0.1, "rounds": 16}, True, True),
+        ({"misfit": 9.0, "degenerate": 1.0}, True, True),
+    ],
+)
+def test_when_to_stop(change, is_confirmed, is_finished):
+    assert (
+        policy().is_finished(GOOD._replace(**change), GOOD, np.bool_(is_confirmed), 0.0)
+        == is_finished
+    )
+
+
+def test_refine_reaches_the_error_that_is_asked_for(fitted):
+    finer = diisjax.refine(jax.random.key(5), fitted, 0.005)
+    assert finer.report.ok
+    assert finer.report.surrogate_error <= 0.005 < fitted.report.surrogate_error
+    assert diisjax.refine(KEY, finer, 0.01).report.to_dict() == finer.report.to_dict()
+
+
+def test_a_fit_that_is_cut_short_says_so_and_can_go_on(ising, draws, tmp_path):
+    with pytest.warns(diisjax.UntrustedWarning, match="diisjax.refine"):
+        diisjax.fit(KEY, ising, diisjax.Settings(max_seconds=1e-6)).save(tmp_path / "fit.npz")
+    found = diisjax.sample(KEY, diisjax.refine(KEY, diisjax.load(tmp_path / "fit.npz")), 10_000)
+    assert found.report.ok
+    assert abs(found["coupling"].mean() - draws["coupling"].mean()) < 0.06 * draws["coupling"].std()
