@@ -36,7 +36,8 @@ def folder(tmp_path):
 
 
 def succeed(*command, cwd):
-    result = run(*command, cwd=cwd, MPLBACKEND="agg", XDG_CACHE_HOME=cwd, UCX_TLS="self,sm")
+    settings = {"MPLBACKEND": "agg", "UCX_TLS": "self,sm", "RETICULATE_PYTHON": sys.executable}
+    result = run(*command, cwd=cwd, XDG_CACHE_HOME=cwd, **settings)
     assert result.returncode == 0, result.stderr
     return result
 
@@ -63,8 +64,11 @@ def test_shell_blocks(page, folder):
 @with_code("r")
 def test_r_blocks_whose_package_is_installed(page, folder):
     for block in blocks(page, "r"):
-        package = re.match(r"library\((.*?)\)", block)[1]
-        succeed("Rscript", "-e", f"if (require({package})) {{\n{block}}}", cwd=folder)
+        packages = " && ".join(
+            f"require({name})" for name in re.findall(r"library\((.*?)\)", block)
+        )
+        (folder / "block.R").write_text(f"if ({packages}) {{\n{block}}}")
+        succeed("Rscript", "block.R", cwd=folder)
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.stem)

@@ -106,7 +106,9 @@ def test_arviz_reads_the_groups(sums):
     tree = diisjax.to_arviz(KEY, fitted, draws, 64)
     kinds = np.array([[0, 0, 0], [0, 1, 0], [1, 0, 0], [1, 1, 1]])
     agrees = ((answers == kinds[:, None, :2]) | np.isnan(answers)).all(2)
-    expected = np.log(special.softmax(draws.to_dataframe().values @ kinds.T, 1) @ agrees)
+    expected = np.log(
+        special.softmax(draws.to_dataframe().values @ kinds.T, 1) @ np.delete(agrees, 7, 1)
+    )
     np.testing.assert_allclose(
         tree["log_likelihood"]["data"][0], expected, atol=1e-9 if sums else 0.005
     )
@@ -162,7 +164,7 @@ def command(tmp_path, monkeypatch):
         ("ergm class0.txt class1.txt --formula edges", "2 networks, 11 nodes"),
         ("ergm ties.csv --groups wave --formula edges", "3 networks"),
         ("ergm ties.csv --waves wave --formula edges+memory", "2 networks, 18 nodes"),
-        ("ising-network survey.csv --groups arm", "2 data sets"),
+        ("ising-network survey.csv --header --groups arm", "2 data sets"),
         ("hidden-potts photo.png --colors 2 --shared-sd --diagonal", "144 sites, 3 channels"),
         (
             "autologistic sites.csv --response seen --coordinates x,y --centred --trend ~x*y",
@@ -179,7 +181,9 @@ def test_new_ways_to_read(command, line, size):
     [
         ("ergm ties.csv --waves wave --formula Form(~edges)+Persist(~edges)", "coef{[}Form"),
         pytest.param(
-            "ising-network survey.csv --groups arm --select", r"interaction\_difference", marks=slow
+            "ising-network survey.csv --header --groups arm --select",
+            r"interaction\_difference",
+            marks=slow,
         ),
         pytest.param(
             "points trees.csv --window 0 1 0 1 --trend ~x --interaction Strauss(0.05) --border "
@@ -222,7 +226,7 @@ def test_the_radii_command(command):
 @slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_the_report_in_a_browser(command, tmp_path):
-    command("sample ising-network survey.csv --groups arm --save-fit fit.npz")
+    command("sample ising-network survey.csv --header --groups arm --save-fit fit.npz")
     command("report fit.npz")
     flags = [
         *("--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"),

@@ -25,7 +25,7 @@ def fitted_probabilities(model: Model | Fit, draws: Draws, level: float = 0.95) 
     own = expected(model, SpinModel, "an Autologistic or an Ising model")  # type: ignore[type-abstract]
     theta = thetas_of(own, draws, None, max(min(_MOST_VALUES // own.spins.size, 2000), 100))
     state = own.sites.lay_out(own.spins.reshape(-1, 1), 0)
-    fields = np.asarray(jax.jit(own.local_fields)(theta, state))[own.sites.slot_of_site]
+    fields = np.asarray(jax.jit(type(own).local_fields)(own, theta, state))[own.sites.slot_of_site]
     chances = special.expit(2 * fields.T).reshape(len(theta), *own.spins.shape)
     return Estimate.of("each site's probability", own.with_blanks(chances), level)
 

@@ -114,4 +114,7 @@ def to_arviz(key: Array, fitted: Fit, draws: Draws, n: int | None = None) -> "Da
     total = lambda point: fitted.target.log_likelihood(point[None])[0]  # noqa: E731
     groups["log_likelihood"] = {"data": _at_each(total, theta) if rows is None else rows}
     names = [name for name in model.statistic_names if name]
-    return draws.with_groups(groups, {"statistic": names}, {"statistics": ["statistic"]})
+    tree = draws.with_groups(groups, {"statistic": names}, {"statistics": ["statistic"]})
+    if rows is not None:  # A row with no answer is no observation, and `loo` refuses it.
+        tree["log_likelihood"] = tree["log_likelihood"].isel(data_dim_0=rows.any((0, 1)))
+    return tree

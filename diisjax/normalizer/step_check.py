@@ -23,8 +23,9 @@ _MOST_DIRECTIONS = 12  # With more parameters, several share one.
 _FIRST_STEPS, _MOST_STEPS = 16, 4096  # Of one run. Each that leaves doubt is followed by a longer.
 _SPREAD = 1.5  # The sd of D that is aimed at.
 _TIMES = 12  # Autocorrelation times, in a run that counts as mixed.
-_SUSPECT, _CERTAIN = 2.5, 7.0  # Student's t, on 15 degrees of freedom.
-_LEAST_MISFIT = 0.05
+_SUSPECT, _CERTAIN = 2.5, 5.5  # Student's t, on 15 degrees of freedom.
+_LEAST_MISFIT = 0.03
+_RULED_OUT = 0.15  # A step counts as right once a misfit this large would have shown.
 _LEAST_FROZEN = 0.02
 
 
@@ -78,7 +79,7 @@ def _test(key: rng.Key, model: HandWritten, z: Array, direction: Array) -> _Test
             test.steps * jnp.where(is_placed | (test.tries > 4), 2, 1),
             has_moved,
             jnp.where(is_wrong, misfit, 0),
-            is_wrong | (is_mixed & (t < _SUSPECT) & (test.steps > 2 * _FIRST_STEPS)),
+            is_wrong | (is_mixed & (t < _SUSPECT) & (misfit * (t + _SUSPECT) < _RULED_OUT * t)),
             test.tries + 1,
         )
 
