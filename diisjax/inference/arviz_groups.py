@@ -106,6 +106,9 @@ def to_arviz(key: Array, fitted: Fit, draws: Draws, n: int | None = None) -> "Da
     for name, (own, its) in sets.items():
         if isinstance(its, np.ndarray) and its.shape[1:] == np.shape(own):
             seen[name], simulated[name] = np.asarray(own), its
+    for name, pair in {name: (seen[name], simulated[name]) for name in seen}.items():
+        if all(np.all(np.mod(values, 1) == 0) for values in pair):  # ArviZ knows counts by type.
+            seen[name], simulated[name] = (values.astype(int) for values in pair)
     groups |= {
         "observed_data": seen,
         "posterior_predictive": {k: x[None] for k, x in simulated.items()},

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from diisjax.normalizer.reweighting import Pool
@@ -183,8 +184,8 @@ def compress(
 ) -> Atoms:
     """Reduce the pool to `count` atoms.
 
-    Each is the tangent plane to one cell's share of log C, taken at the mean of the design points
-    (`centre + offsets`) that produced the cell. `spread` is the design's Cholesky factor.
+    Each is the tangent plane to one cell's share of log C, taken amid the design points
+    (`centre + offsets`) that would produce the cell. `spread` is the design's Cholesky factor.
     """
     labels = _cells(((pool.statistics - observed) @ spread).T, count)
 
@@ -194,8 +195,11 @@ def compress(
         totals = sums[:, :1] + 1e-200
         return totals[:, 0], sums[:, 1:] / totals
 
-    origins = jnp.repeat(offsets, len(labels) // len(offsets), 0)
-    members, touch = cell_means(jnp.ones(len(labels)), origins)
+    members, typical = cell_means(jnp.ones(len(labels)), pool.statistics)
+    # In many dimensions one point would claim each cell. The planes would then fit better at the
+    # design than between its points, which hides their gap from the GP. So the claims are tempered.
+    power = np.clip((3 / spread.shape[1]) ** 2, 0.25, 1)
+    touch = jax.nn.softmax(power * (typical @ (centre + offsets).T - pool.log_c), 1) @ offsets
     logits = pool.log_weights + ((centre + touch[labels]) * pool.statistics).sum(1)
     peak = jax.ops.segment_max(logits, labels, count)
     totals, statistics = cell_means(jnp.exp(logits - peak[labels]), pool.statistics)

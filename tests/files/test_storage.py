@@ -150,7 +150,8 @@ def test_the_schema_names_every_field():
     for kind in schema.BY_NAME.values():
         is_tuple = issubclass(kind.type, tuple)
         own = kind.type._fields if is_tuple else [f.name for f in dataclasses.fields(kind.type)]
-        assert sorted(kind.attributes.values()) == sorted(own), kind.name
+        saved = [name.removeprefix("saved_") for name in kind.attributes.values()]
+        assert sorted(saved) == sorted(own), kind.name
 
 
 def test_a_fit_with_exact_sums_and_chains_comes_back(tmp_path):

@@ -106,7 +106,7 @@ def test_lattices_of_two_shapes(flat_prior):
     grids = exact.cells(-0.5, 0.5, 120), exact.cells(0, 0.8, 120)
     theta = np.stack(np.meshgrid(*grids, indexing="ij"), -1).reshape(-1, 2)
     total = sum(
-        theta @ own.observed - exact.Ising(*shape).log_c(theta)
+        theta @ own.observed - exact.Ising(*shape).log_c(*grids).ravel()
         for own, shape in zip(each, shapes, strict=True)
     )
     weights = special.softmax(total)
@@ -200,7 +200,7 @@ def test_collinear_terms_replace_each_other_under_jit():
         nodes=nodes,
     )
     draws = jax.jit(diisjax.sample, static_argnums=2)(KEY, model, 10_000)
-    shares = np.mean(draws["coef"] != 0, 0)
+    shares = np.mean(np.asarray(draws["coef"]) != 0, 0)
     assert draws.report.ok
     assert shares[0] == 1
     assert 0.5 < shares[1] < 0.7
@@ -249,3 +249,12 @@ def test_sixty_four_items_pass_the_limit():
     model = models.OrdinalNetwork(ratings, lowest=0, categories=12)
     check_request(model, diisjax.Settings())
     assert model.prior.size == 64 * 11 + 2016
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_six_pooled_parameters_are_not_too_wide(seed):
+    model, key = models.IsingNetwork(KINDS[answers(3, 250)]), jax.random.key(seed)
+    fits = (diisjax.fit(key, model, diisjax.Settings(exact_sums=sums)) for sums in (False, True))
+    found, right = (diisjax.sample(key, own, 100_000).to_dataframe().std() for own in fits)
+    assert (found / right).mean() == pytest.approx(1, abs=0.012)
