@@ -22,6 +22,7 @@ from diisjax.models import abilities
 from diisjax.models.answers.table import AnswerTable
 from diisjax.models.base import Model
 from diisjax.models.lattices.spins import SpinModel
+from diisjax.models.points.pattern_model import PatternModel
 from diisjax.models.selection import Selection
 from diisjax.runtime.errors import require
 from diisjax.runtime.staging import on_host
@@ -40,11 +41,12 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1rem 0 }
 th, td { padding: .15rem .7rem; border-bottom: 1px solid #ddd; text-align: right }
-th:first-child { text-align: left; font-weight: normal; overflow-wrap: anywhere }
+th:first-child { text-align: left; font-weight: normal; overflow-wrap: anywhere;
+  min-width: 7rem }
 img { max-width: 100%; display: block; margin: 1rem 0 }
 .ok, .bad { padding: .7rem 1rem; border-left: .4rem solid; white-space: pre-line }
-.ok { border-color: #1a7f37; background: #eaf6ec } .bad { border-color: #cf222e; background: #fdecec
-}
+.ok { border-color: #1a7f37; background: #eaf6ec }
+.bad { border-color: #cf222e; background: #fdecec }
 """
 
 
@@ -127,6 +129,12 @@ def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[s
         ):
             yield _picture(plots.data(model), "the data")
     yield "<h2>Model and priors</h2>" + _text((type(model).__doc__ or "").split("\n\n")[0])
+    if isinstance(model, PatternModel):
+        yield _text(f"Points interact up to a distance of {float(model.interaction.reach):g}.")
+    if isinstance(model, models.PointProcess) and model.trend is not None:
+        yield _text(f"The trend is {model.trend.design.text}.")
+    if isinstance(model, models.PointProcess) and model.border:
+        yield _text(f"Points within {float(model.border):g} of the edge are taken as given.")
     yield model.prior_table().to_html()
     yield "<h2>Posterior</h2>" + draws.summary(level).to_html()
     if not has_draws:

@@ -106,9 +106,9 @@ def spelled(value: Distribution | Floats) -> str:
     law = core(value)
     if isinstance(law, dist.MultivariateNormal):
         return f"MultivariateNormal(loc={spelled(law.loc)}, sd={spelled(np.sqrt(law.variance))})"
-    names = [
-        name for name in ("base_dist", "v", *law.arg_constraints) if vars(law).get(name) is not None
-    ]
+    is_named = isinstance(law, dist.TransformedDistribution) and law.arg_constraints
+    names = [*([] if is_named else ["base_dist", "v"]), *law.arg_constraints]
+    names = [name for name in names if vars(law).get(name) is not None]
     arguments = (f"{name}={spelled(getattr(law, name))}" for name in dict.fromkeys(names))
     return f"{type(law).__name__}({', '.join(arguments)})"
 

@@ -113,7 +113,7 @@ def _(model: AnswerTable, axis: Any) -> None:
         values[np.argsort(np.nansum(values, 1))], colours, aspect="auto", interpolation="none"
     )
     axis.set_xticks(range(len(model.items)), list(map(plain, model.items)), rotation=90)
-    axis.set_ylabel("respondents, by their total score")
+    axis.set_ylabel("respondents,\nby total score")
 
 
 def _model_of(model: Any) -> Any:
