@@ -50,7 +50,7 @@ def _toggle_ceiling() -> float:
             end = scalar.get(table, scalar.get(table, scalar.below(luck[0], len(table))))
             return scalar.loop(end & 1, lambda _, total: total + end, total)
 
-        return scalar.lucky_loop(key, _REPEATS * _SIZE, move, table[0])
+        return scalar.random_loop(key, _REPEATS * _SIZE, move, table[0])
 
     table = np.random.default_rng(0).permutation(_SIZE).astype(np.int32)
     return _REPEATS * _SIZE * _calls_a_second(jax.jit(walk), _KEY, table)

@@ -12,6 +12,7 @@ from typing import Any
 
 import click
 import jax
+from jax import Array
 
 import diisjax
 from diisjax.files.readers.priors import parse_priors, parse_settings
@@ -140,7 +141,7 @@ def _ending_softly(is_wanted: bool) -> Iterator[None]:
 def _fit_and_draw(
     how: dict[str, Any], prepare: Callable[[], Any], fit: Callable[..., diisjax.Fit]
 ) -> int:
-    def work(key: Any, prepared: Any, settings: Any, **options: Any) -> Any:
+    def work(key: Array, prepared: Any, settings: diisjax.Settings, **options: Any) -> Any:
         (given,) = prepared.values()
         check_room_for(given.model if isinstance(given, diisjax.Fit) else given, how["draws"])
         with _ending_softly(bool(how["save_fit"])):
@@ -177,7 +178,7 @@ def _load_fit(file: str) -> diisjax.Fit:
 
 
 def refine(file: str, error: float | None, max_seconds: float | None, **how: Any) -> int:
-    def go_on(key: Any, fitted: diisjax.Fit, _: diisjax.Settings, **options: Any) -> diisjax.Fit:
+    def go_on(key: Array, fitted: diisjax.Fit, _: diisjax.Settings, **options: Any) -> diisjax.Fit:
         return diisjax.refine(key, fitted, error, max_seconds=max_seconds, **options)
 
     how |= {"inputs": [], "settings": (), "save_fit": how["save_fit"] or file}
@@ -210,7 +211,7 @@ def compare_fits(files: tuple[str, ...], **how: Any) -> int:
 
 
 def radii(request: Request, radii: Any, **how: Any) -> int:
-    def work(key: Any, prepared: Any, settings: Any, **options: Any) -> Any:
+    def work(key: Array, prepared: Any, settings: diisjax.Settings, **options: Any) -> Any:
         return diisjax.analysis.over_radii(
             key, prepared[request.file], radii, how["draws"], settings, **options
         )
@@ -229,7 +230,7 @@ def _on_saved(
 ) -> int:
     """`act(key, fits, draws)`, both by name, says whether the result can be trusted."""
 
-    def work(key: Any, saved: dict[str, Any], _: Any, **options: Any) -> Any:
+    def work(key: Array, saved: dict[str, Any], _: Any, **options: Any) -> Any:
         fits = {name: one for name, one in saved.items() if isinstance(one, diisjax.Fit)}
         return (
             key,
@@ -244,7 +245,7 @@ def _on_saved(
 
 
 def show(files: tuple[str, ...], **how: Any) -> int:
-    def act(key: Any, fits: dict[str, diisjax.Fit], draws: dict[str, diisjax.Draws]) -> bool:
+    def act(key: Array, fits: dict[str, diisjax.Fit], draws: dict[str, diisjax.Draws]) -> bool:
         if len(draws) == 1:
             output.print_draws(draws[files[0]], how, fits.get(files[0]))
             output.write(draws[files[0]], None, how | {"save_fit": None, "out": None}, _tell)
@@ -262,7 +263,7 @@ def show(files: tuple[str, ...], **how: Any) -> int:
 
 
 def check(file: str, **how: Any) -> int:
-    def act(key: Any, fits: dict[str, diisjax.Fit], draws: dict[str, diisjax.Draws]) -> bool:
+    def act(key: Array, fits: dict[str, diisjax.Fit], draws: dict[str, diisjax.Draws]) -> bool:
         found = diisjax.predictive_check(
             jax.random.fold_in(key, 2), fits[file], draws[file], how["draws"]
         )
@@ -273,7 +274,7 @@ def check(file: str, **how: Any) -> int:
 
 
 def report(file: str, **how: Any) -> int:
-    def act(key: Any, fits: dict[str, diisjax.Fit], draws: dict[str, diisjax.Draws]) -> bool:
+    def act(key: Array, fits: dict[str, diisjax.Fit], draws: dict[str, diisjax.Draws]) -> bool:
         diisjax.write_report(key, fits[file], how["report"], draws[file], how["level"])
         click.echo(output.printable(f"Wrote {how['report']}. {draws[file].report!r}"))
         return bool(draws[file].report.ok)

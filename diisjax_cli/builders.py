@@ -11,9 +11,11 @@ from diisjax.files.readers.windows import own_window
 from diisjax.models import labels
 from diisjax.models.base import Model
 from diisjax.models.hierarchy import build_prior
+from diisjax.models.laws import GivenPrior
 from diisjax.models.networks import inputs
 from diisjax.models.trend import Design
 from diisjax.runtime.errors import notice
+from diisjax.runtime.types import Window
 
 Options = dict[str, Any]  # The readers' options.
 _MOST_GROUPS = 12
@@ -33,7 +35,12 @@ def _region(
 
 
 def ising(
-    path: str, prior: Any, reading: Options, periodic: bool, column: Any, **region: Any
+    path: str,
+    prior: GivenPrior,
+    reading: Options,
+    periodic: bool,
+    column: str | None,
+    **region: Any,
 ) -> Any:
     values = readers.read_lattice(path, column=column, **reading)
     return models.Ising(values, prior, periodic, mask=_region(values, reading, **region))
@@ -41,11 +48,11 @@ def ising(
 
 def potts(
     path: str,
-    prior: Any,
+    prior: GivenPrior,
     reading: Options,
     colors: int | None,
     periodic: bool,
-    column: Any,
+    column: str | None,
     **region: Any,
 ) -> Any:
     values = readers.read_labels(path, column=column, **reading) * 1.0
@@ -60,11 +67,11 @@ def potts(
 
 def hidden_potts(
     path: str,
-    prior: Any,
+    prior: GivenPrior,
     reading: Options,
     colors: int,
     periodic: bool,
-    column: Any,
+    column: str | None,
     grey: bool,
     shared_sd: bool,
     diagonal: bool,
@@ -84,7 +91,7 @@ def hidden_potts(
     )
 
 
-def _window(path: str, window: Any, polygon: str | None, reading: Options) -> Any:
+def _window(path: str, window: Window, polygon: str | None, reading: Options) -> Window:
     if window is None and polygon is None and (own := own_window(path, **reading)):
         return own
     if (window is None) == (polygon is None):
@@ -92,7 +99,7 @@ def _window(path: str, window: Any, polygon: str | None, reading: Options) -> An
     return [window[:2], window[2:]] if polygon is None else readers.read_window(polygon, **reading)
 
 
-def _raster(name: str, file: str, window: Any, reading: Options, is_categorical: bool) -> Any:
+def _raster(name: str, file: str, window: Window, reading: Options, is_categorical: bool) -> Any:
     values, extent = readers.read_raster(file, name=name, **reading)
     if extent is None:
         extent = np.reshape(window.bounds, (2, 2)).T if hasattr(window, "bounds") else window
@@ -104,7 +111,7 @@ def _raster(name: str, file: str, window: Any, reading: Options, is_categorical:
     return values, extent
 
 
-def points(path: str, prior: Any, reading: Options, interaction: str, **chosen: Any) -> Any:
+def points(path: str, prior: GivenPrior, reading: Options, interaction: str, **chosen: Any) -> Any:
     window = _window(path, chosen["window"], chosen["polygon"], reading)
     found = readers.read_points(path, columns=chosen["columns"], window=chosen["window"], **reading)
     axes = {"x": lambda x, y: x, "y": lambda x, y: y}
@@ -126,9 +133,9 @@ def _questionnaire(
     kind: Any,
     read: Any,
     path: str,
-    prior: Any,
+    prior: GivenPrior,
     reading: Options,
-    columns: Any,
+    columns: list[str] | None,
     groups: str | None,
     **scale: Any,
 ) -> Any:
@@ -149,35 +156,42 @@ def _questionnaire(
     return models.Joint(each, ["threshold", "interaction"], prior)
 
 
-def ordinal_network(path: str, prior: Any, reading: Options, **chosen: Any) -> Any:
+def ordinal_network(path: str, prior: GivenPrior, reading: Options, **chosen: Any) -> Any:
     return _questionnaire(
         models.OrdinalNetwork, readers.read_ratings, path, prior, reading, **chosen
     )
 
 
 def strauss(
-    path: str, prior: Any, reading: Options, radius: float, window: Any, columns: Any
+    path: str,
+    prior: GivenPrior,
+    reading: Options,
+    radius: float,
+    window: Window,
+    columns: list[str] | None,
 ) -> Any:
     points = readers.read_points(path, columns=columns, window=window, **reading)
     return models.Strauss(points, radius, [window[:2], window[2:]], prior)
 
 
-def normal_gamma(path: str, prior: Any, reading: Options, column: Any, **hyper: float) -> Any:
+def normal_gamma(
+    path: str, prior: GivenPrior, reading: Options, column: str | None, **hyper: float
+) -> Any:
     if prior:
         raise InputError("This model's prior is set by --psi0, --alpha0 and --beta0, not --prior.")
     return models.NormalGamma(readers.read_values(path, column=column, **reading), **hyper)
 
 
-def chain(path: str, prior: Any, reading: Options, column: Any) -> Any:
+def chain(path: str, prior: GivenPrior, reading: Options, column: str | None) -> Any:
     y = readers.read_values(path, column=column, two_valued=True, **reading)
     return models.AutologisticChain(y, prior)
 
 
-def ising_network(path: str, prior: Any, reading: Options, **chosen: Any) -> Any:
+def ising_network(path: str, prior: GivenPrior, reading: Options, **chosen: Any) -> Any:
     return _questionnaire(models.IsingNetwork, readers.read_answers, path, prior, reading, **chosen)
 
 
-def autologistic(path: str, prior: Any, reading: Options, **chosen: Any) -> Any:
+def autologistic(path: str, prior: GivenPrior, reading: Options, **chosen: Any) -> Any:
     if (chosen["graph"] is None) == (chosen["coordinates"] is None):
         raise InputError("Say who neighbours whom, with either --graph or --coordinates.")
     y = readers.read_values(path, column=chosen["response"], two_valued=True, **reading)
@@ -222,7 +236,7 @@ def _networks(
 
 
 def ergm(
-    path: str, prior: Any, reading: Options, formula: str, edge_covariate: Any, **how: Any
+    path: str, prior: GivenPrior, reading: Options, formula: str, edge_covariate: Any, **how: Any
 ) -> Any:
     own = {name: how.pop(name) for name in ("bipartite", "offset_coef", "constraints")}
     paths, waves, groups = (path, *how.pop("more_files")), how.pop("waves"), how.pop("groups")

@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
 from diisjax.runtime import devices, rng
 from diisjax.runtime.blocks import ALONE, Team
@@ -23,16 +25,16 @@ _NO_DERIVATIVE = (
 )
 
 
-def refuse_derivatives(tree: Any, message: str) -> Any:
+def refuse_derivatives(tree: PyTree, message: str) -> PyTree:
     """`tree` as it is, except that differentiating through it raises an error."""
     if not is_traced(tree):
         return tree
 
     @jax.custom_jvp
-    def guard(value: Any) -> Any:
+    def guard(value: PyTree) -> PyTree:
         return value
 
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(primals: PyTree, tangents: PyTree) -> PyTree:
         if not isinstance(tangents[0], SymbolicZero):
             raise TypeError(message)
         return primals[0], tangents[0]
@@ -53,7 +55,9 @@ class Call(contextlib.ExitStack):
             self.team = self.enter_context(Ranks.joined(comm))
         self.enter_context(collector_paused())
 
-    def begin(self, key: Any, model: Any, *shapes: Any, guard: bool = True) -> tuple[rng.Key, Any]:
+    def begin(
+        self, key: Array, model: PyTree, *shapes: Any, guard: bool = True
+    ) -> tuple[rng.Key, Any]:
         """The key and the model to work with. `shapes` are the call's static arguments."""
         if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
             raise InputError(

@@ -15,12 +15,13 @@ from diisjax.models.laws import Parameter
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.tables import Table, interval_of
+from diisjax.runtime.types import Floats
 
 _MOST_ROWS_SHOWN = 20
 
 
 @functools.singledispatch
-def write(result: Any, path: str | os.PathLike[str]) -> None:
+def write(result: object, path: str | os.PathLike[str]) -> None:
     """`diisjax.files`, which knows the format, registers how."""
     raise TypeError(f"A {type(result).__name__} cannot be saved.")
 
@@ -39,7 +40,7 @@ class Draws(eqx.Module):
     params: dict[str, Array]
     report: Report
     parameters: tuple[Parameter, ...] = eqx.field(static=True)
-    missing: Any = None  # How many values of the data were, and out of how many.
+    missing: Floats = None  # How many values of the data were, and out of how many.
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.params:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from diisjax.inference.calls import Call, refuse_derivatives
 from diisjax.inference.fitting import Fit, check_fit, fit_with
@@ -81,7 +82,7 @@ def expectation(
     settings: Settings | None = None,
     *,
     comm: Communicator = None,
-) -> Any:
+) -> PyTree:
     """The posterior mean of `fn(params)`, from `n` draws; NaN if their report is not ok.
 
     It is differentiable in the prior's hyperparameters and in whatever `fn` closes over. The

@@ -20,7 +20,7 @@ from diisjax.models import abilities
 from diisjax.models.abilities import Phased
 from diisjax.models.base import Model
 from diisjax.models.prior import Prior
-from diisjax.normalizer.design import look_behind_walls, towards_lobes
+from diisjax.normalizer.design import look_behind_walls, towards_side_modes
 from diisjax.normalizer.fitting import whitening
 from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.target import InOwnUnits, Target
@@ -36,7 +36,7 @@ _STRETCHES = (2.0, -3.0, 3.0, -4.0)  # From the population's members to the chai
 _MOVES, _STEPS = 6, 6
 _FAR = 3.0  # Beyond a normal's usual radius, in sd: under one draw in 10,000 gets there.
 _NEGLIGIBLE = 6.0  # Below the usual log density.
-_WEIGHT = 1 / 80  # Of a chain in a lobe. One alone may be passing through; two fail the check.
+_WEIGHT = 1 / 80  # Of a chain in a side mode. One alone may be passing through; two fail the check.
 _QUADRATURE_POINTS = 64
 
 
@@ -65,7 +65,7 @@ def _judge(
     x, known = (x - centre) @ to_white, (known - centre) @ to_white
     squares = (x**2).sum(1)
     is_new = squares > jnp.maximum((x @ known.T).max(1), (math.sqrt(x.shape[1]) + _FAR) ** 2)
-    design = towards_lobes(design, places[jnp.argsort(-squares * matters)])
+    design = towards_side_modes(design, places[jnp.argsort(-squares * matters)])
     return design, jnp.minimum(_WEIGHT * jnp.sum(matters & is_new), 1)
 
 

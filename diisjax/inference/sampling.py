@@ -19,7 +19,7 @@ from diisjax.runtime.blocks import ALONE, Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import numpy_for, on_host, stage
-from diisjax.runtime.types import Communicator
+from diisjax.runtime.types import Communicator, Count
 from diisjax.samplers.base import Findings, Order
 
 _COMPARED = 256  # Draws.
@@ -34,7 +34,7 @@ def _blank(prior: Prior, count: int) -> dict[str, Array]:
 
 @stage("light", donate=("params",), light=lambda *args: args[-1])
 def _store(
-    prior: Prior, params: dict[str, Array], z: Array, offset: Any, light: bool
+    prior: Prior, params: dict[str, Array], z: Array, offset: Count, light: bool
 ) -> tuple[dict[str, Array], Array]:
     """Write `z` at `offset`, dropping what falls outside. Also counts the draws left blank."""
     z = z.reshape(-1, z.shape[-1])

@@ -3,26 +3,27 @@
 import dataclasses
 import math
 import numbers
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 
 from diisjax.models.base import MOST_PARAMETERS
 from diisjax.models.checks import whole_number
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.types import Floats
 
 
-def _positive(name: str, value: Any) -> None:
+def _positive(name: str, value: object) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
 
 
-def _one_of(name: str, value: Any, *choices: str) -> None:
+def _one_of(name: str, value: object, *choices: str) -> None:
     if value not in choices:
         raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
 
 
-def _as_tuple(settings: Any, name: str) -> tuple[float, ...]:
+def _as_tuple(settings: object, name: str) -> tuple[float, ...]:
     """Store a number or a sequence as a tuple, which can be hashed."""
     value = getattr(settings, name)
     try:
@@ -35,7 +36,7 @@ def _as_tuple(settings: Any, name: str) -> tuple[float, ...]:
     return values
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple)
 
 
@@ -45,7 +46,7 @@ class Ball:
 
     radius: float = 1.0
     points: int = 100
-    centre: Any = 0.0
+    centre: Floats = 0.0
 
     def __post_init__(self) -> None:
         _positive("Ball.radius", self.radius)
@@ -131,7 +132,7 @@ class Settings:
     design: Ball | None = None
     importance_samples: int | None = None
     mean: Literal["simulated", "linear"] = "simulated"
-    length_scales: Any = None
+    length_scales: Floats = None
     coordinates: Literal["probit", "logit"] = "probit"
     tmcmc: TMCMC | None = None
     transport: Literal["auto", "learned", "affine"] = "auto"

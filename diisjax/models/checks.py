@@ -9,6 +9,7 @@ import numpy as np
 from diisjax.models import labels
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.types import Bools, Floats, TableLike
 
 
 def _decoded(raster: Any) -> np.ndarray:
@@ -25,7 +26,7 @@ def _decoded(raster: Any) -> np.ndarray:
     return np.where(is_code.any(-1), np.nan, values * float(scale) + offset)
 
 
-def unwrapped(values: Any) -> Any:
+def unwrapped(values: TableLike) -> Any:
     """A frame, a labelled, sparse or masked array as a plain one, with NaN where one is missing."""
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(float), np.nan)
@@ -39,8 +40,13 @@ def unwrapped(values: Any) -> Any:
 
 
 def numeric(
-    name: str, values: Any, ndim: int | None, *, may_be_empty: bool = False, gaps: bool = False
-) -> Any:
+    name: str,
+    values: TableLike,
+    ndim: int | None,
+    *,
+    may_be_empty: bool = False,
+    gaps: bool = False,
+) -> Floats:
     """`values` as a float64 array with `ndim` axes. It is finite, but for NaN if `gaps`."""
     if np.ma.is_masked(values) and not gaps:
         raise InputError(f"{name} has masked (missing) values. Remove or fill them.")
@@ -63,7 +69,7 @@ def numeric(
     return array
 
 
-def gaps_in(name: str, array: Any, outside: Any = None) -> np.ndarray | None:
+def gaps_in(name: str, array: Floats, outside: Bools | None = None) -> np.ndarray | None:
     """Where values are missing, or None if nowhere. Gaps shape the work, so a trace has none."""
     if is_traced(array):
         return None
@@ -75,14 +81,14 @@ def gaps_in(name: str, array: Any, outside: Any = None) -> np.ndarray | None:
     return missing if missing.any() else None
 
 
-def spoiled(statistics: Any, array: Any) -> Any:
+def spoiled(statistics: Floats, array: Floats) -> Floats:
     """`statistics`, as NaN if a traced `array` has gaps, so that the report is not ok."""
     if not is_traced(array):
         return statistics
     return numpy_for(array).where(numpy_for(array).isnan(array).any(), np.nan, statistics)
 
 
-def two_valued(name: str, array: Any) -> Any:
+def two_valued(name: str, array: Floats) -> Floats:
     """+1 and -1 for numbers coded as -1/+1 or 0/1, and 0 for NaN."""
     if not is_traced(array):
         found = set(np.unique(array[~np.isnan(array)]).tolist())
@@ -95,7 +101,7 @@ def two_valued(name: str, array: Any) -> Any:
     return 1.0 * (array > 0) - (array <= 0)
 
 
-def warn_of_constant_columns(table: Any, names: Sequence[str], intercepts: int) -> None:
+def warn_of_constant_columns(table: TableLike, names: Sequence[str], intercepts: int) -> None:
     """A second constant column, as from a wrong mask or a wrong join, tells nothing."""
     if is_traced(table):
         return
@@ -107,7 +113,7 @@ def warn_of_constant_columns(table: Any, names: Sequence[str], intercepts: int) 
         )
 
 
-def positive(name: str, value: Any) -> Any:
+def positive(name: str, value: Any) -> Floats:
     number = numeric(name, value, 0)
     if not is_traced(number) and number <= 0:
         raise InputError(f"{name} must be positive, not {number:g}.")
@@ -123,7 +129,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def column_names(table: Any, count: int, given: Any = None) -> tuple[str, ...]:
+def column_names(table: TableLike, count: int, given: Any = None) -> tuple[str, ...]:
     """The names `given`, or a data frame's, or else the columns' numbers."""
     own = labels.along(table, 1)
     names = tuple(map(str, (range(count) if own is None else own) if given is None else given))

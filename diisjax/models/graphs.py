@@ -9,6 +9,7 @@ from scipy import sparse
 from diisjax.models import checks, codes, labels
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
+from diisjax.runtime.types import GraphLike
 
 
 class Graph(NamedTuple):
@@ -24,7 +25,7 @@ class Graph(NamedTuple):
         return self.attributes.get("name")
 
 
-def _is_networkx(graph: Any) -> bool:
+def _is_networkx(graph: GraphLike) -> bool:
     return hasattr(graph, "is_directed") and hasattr(graph, "adjacency")
 
 
@@ -44,7 +45,7 @@ def _warn_of_codes(weights: np.ndarray) -> None:
         )
 
 
-def _from_networkx(graph: Any, weight: str | None) -> tuple[Any, Graph]:
+def _from_networkx(graph: GraphLike, weight: str | None) -> tuple[Any, Graph]:
     if len(graph) == 0:
         raise InputError("graph has no nodes: there is no data to fit.")
     place, edges = {node: k for k, node in enumerate(graph)}, list(graph.edges(data=True))
@@ -66,7 +67,7 @@ def _from_networkx(graph: Any, weight: str | None) -> tuple[Any, Graph]:
     return matrix if graph.is_directed() else matrix + matrix.T, about
 
 
-def _from_matrix(graph: Any) -> tuple[Any, Graph]:
+def _from_matrix(graph: GraphLike) -> tuple[Any, Graph]:
     if is_traced(graph):
         raise InputError(
             "A graph cannot be traced. Build the model outside jax.jit and pass it in; for "
@@ -102,7 +103,9 @@ def _check_square(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def square(name: str, matrix: Any, *, gaps: bool = False, keep_loops: bool = False) -> np.ndarray:
+def square(
+    name: str, matrix: GraphLike, *, gaps: bool = False, keep_loops: bool = False
+) -> np.ndarray:
     """A dense matrix of numbers. No term uses its diagonal, which may hold anything."""
     try:
         cells = np.array(checks.unwrapped(matrix))
@@ -116,7 +119,7 @@ def square(name: str, matrix: Any, *, gaps: bool = False, keep_loops: bool = Fal
     return np.asarray(checks.numeric(name, cells, 2, gaps=gaps))
 
 
-def read_graph(graph: Any, is_covariate: bool = False) -> Graph:
+def read_graph(graph: GraphLike, is_covariate: bool = False) -> Graph:
     """A networkx or igraph graph, in its node order, or a dense, sparse or labelled matrix."""
     if hasattr(graph, "to_networkx"):
         graph = graph.to_networkx()

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.types import Column, TableLike
 
 ID_COLUMN = re.compile(r"id|name|node|label|vertex|(node|vertex)[\W_]?(id|names?)", re.IGNORECASE)
 _SHOWN = 3  # Names in a message.
 Names = Sequence[Any] | None  # None: known by position alone.
 
 
-def spelled(name: Any) -> str:
+def spelled(name: object) -> str:
     """One spelling for 7, 7.0 and "7"."""
     if isinstance(name, tuple):
         return f"({', '.join(map(spelled, name))})"
@@ -31,7 +32,7 @@ def is_missing(value: Any) -> bool:
     return np.ndim(value) == 0 and bool(value != value)
 
 
-def along(table: Any, axis: int) -> list[Any] | None:
+def along(table: TableLike, axis: int) -> list[Any] | None:
     """The labels that a container gives one of its axes, if any."""
     if isinstance(table, Mapping):
         return list(table) if axis == 0 else None
@@ -85,7 +86,7 @@ def order(what: str, given: Names, wanted: Names) -> np.ndarray | None:
     )
 
 
-def rows_by_name(what: str, table: Any, wanted: Names) -> Any:
+def rows_by_name(what: str, table: TableLike, wanted: Names) -> TableLike:
     """A Series, frame, labelled array or dict, with its rows in the order of `wanted`."""
     places = order(what, along(table, 0), wanted)
     if isinstance(table, Mapping):
@@ -98,7 +99,7 @@ def rows_by_name(what: str, table: Any, wanted: Names) -> Any:
     return table.iloc[places] if hasattr(table, "iloc") else table[places]
 
 
-def both_axes_by_name(what: str, table: Any, wanted: Names) -> Any:
+def both_axes_by_name(what: str, table: TableLike, wanted: Names) -> TableLike:
     """A square table, with rows and columns in the order of `wanted`, or else of its rows."""
     if isinstance(table, Mapping):  # A dict of dicts, in which an absent pair counts 0.
         names = list(table) if wanted is None else wanted
@@ -124,7 +125,7 @@ def both_axes_by_name(what: str, table: Any, wanted: Names) -> Any:
     return matrix if down is None else matrix[np.ix_(down, down)]
 
 
-def columns_by_name(what: str, table: Any, wanted: Names) -> dict[Any, Any]:
+def columns_by_name(what: str, table: TableLike, wanted: Names) -> dict[Any, Any]:
     """A frame, a dict of columns or a dict of rows, as columns in the order of `wanted`."""
     if hasattr(table, "data_vars"):
         table = table.to_dataframe()
@@ -147,7 +148,7 @@ def columns_by_name(what: str, table: Any, wanted: Names) -> dict[Any, Any]:
     return {name: _taken(column, places) for name, column in columns.items()}
 
 
-def _taken(column: Any, places: np.ndarray | None) -> Any:
+def _taken(column: Column, places: np.ndarray | None) -> Column:
     if places is None:
         return column
     if isinstance(column, list | tuple | range):
@@ -196,7 +197,7 @@ def lookalikes(names: Iterable[str]) -> tuple[str, str] | None:
     return None
 
 
-def levels(values: Any, dtype: Any = None) -> tuple[list[str], np.ndarray]:
+def levels(values: Column, dtype: Any = None) -> tuple[list[str], np.ndarray]:
     """The levels that occur, in order, and each value's place among them."""
     as_r = lambda v: str(v).upper() if isinstance(v, bool | np.bool_) else spelled(v)  # noqa: E731
     texts = [as_r(value) for value in values]

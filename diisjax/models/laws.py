@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import PyTree
 from numpyro.distributions import Distribution
 
 from diisjax.runtime.staging import is_traced, numpy_for
@@ -119,7 +120,7 @@ def as_array(leaf: Floats) -> Floats:
     return leaf if is_mask else numpy_for(leaf).asarray(leaf, dtype=np.float64)
 
 
-def _leaves_by_name(tree: Any) -> Iterator[Any]:
+def _leaves_by_name(tree: PyTree) -> Iterator[Any]:
     for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Distribution)):
         if isinstance(leaf, Distribution):
             fields = sorted(leaf.gather_pytree_data_fields())

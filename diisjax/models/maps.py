@@ -11,6 +11,7 @@ from jax.scipy import special
 
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.types import Bools, Floats
 
 _BELOW_ONE = 1 - 2e-16
 _EDGE = 0.02  # A start outside an interval is moved this share of it inside.
@@ -26,12 +27,12 @@ class Line(NamedTuple):
     def near(self, theta: Array) -> Array:
         return self.inverse(theta)
 
-    def excludes(self, theta: Array) -> Any:
+    def excludes(self, theta: Array) -> Bools:
         return False
 
 
 class Fixed(NamedTuple):
-    value: Any
+    value: Floats
 
     def forward(self, zeros: Array) -> tuple[Array, None]:
         return zeros + self.value, None
@@ -42,15 +43,15 @@ class Fixed(NamedTuple):
     def near(self, theta: Array) -> Array:
         return self.inverse(theta)
 
-    def excludes(self, theta: Array) -> Any:
+    def excludes(self, theta: Array) -> Bools:
         return theta != self.value
 
 
 class Stretched(NamedTuple):
     """Turns tails that fall like a power into exponential ones."""
 
-    centre: Any
-    scale: Any
+    centre: Floats
+    scale: Floats
 
     def forward(self, z: Array) -> tuple[Array, Array]:
         return self.centre + self.scale * jnp.sinh(z), jnp.log(self.scale * jnp.cosh(z))
@@ -61,14 +62,14 @@ class Stretched(NamedTuple):
     def near(self, theta: Array) -> Array:
         return self.inverse(theta)
 
-    def excludes(self, theta: Array) -> Any:
+    def excludes(self, theta: Array) -> Bools:
         return False
 
 
 class HalfLine(NamedTuple):
-    end: Any
-    side: Any
-    rate: Any
+    end: Floats
+    side: Floats
+    rate: Floats
 
     def forward(self, z: Array) -> tuple[Array, Array]:
         return self.end + self.side * jnp.exp(self.rate * z), self.rate * z
@@ -80,13 +81,13 @@ class HalfLine(NamedTuple):
         gap = self.side * (theta - self.end)
         return jnp.log(jnp.where(gap > 0, gap, 0.1)) / self.rate
 
-    def excludes(self, theta: Array) -> Any:
+    def excludes(self, theta: Array) -> Bools:
         return self.side * (theta - self.end) < 0
 
 
 class Probit(NamedTuple):
-    low: Any
-    high: Any
+    low: Floats
+    high: Floats
 
     def squash(self, z: Array) -> tuple[Array, Array]:
         return 0.5 * jax.lax.erfc(-z * math.sqrt(0.5)), -0.5 * z**2
@@ -113,7 +114,7 @@ class Probit(NamedTuple):
         share = (theta - self.low) / (self.high - self.low)
         return self.roughly_unsquash(jnp.where(share > 0, jnp.minimum(share, 1 - _EDGE), _EDGE))
 
-    def excludes(self, theta: Array) -> Any:
+    def excludes(self, theta: Array) -> Bools:
         return (theta < self.low) | (theta > self.high)
 
 

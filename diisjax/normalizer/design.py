@@ -21,7 +21,8 @@ _MOST_BOUNDED = 32  # Parameters. A tangent plane lies about as many units above
 _BEHIND_WALL = 0.5  # In sd of the design. Nearer, the wall is too low to matter.
 _ESCAPE_WEIGHT = 4  # A tail that is cut off moves quantiles more than its mass suggests.
 
-# The scouts' places, by errand. Those for lobes give way to those for walls, if any are needed.
+# The scouts' places, by errand. Those for side modes give way to those for walls, if any are
+# needed.
 _BRIDGES, _DOUBTFUL, _WALLS, _LOBES = np.s_[3::4], np.s_[7::16], np.s_[1::4], np.s_[5::8]
 
 
@@ -47,7 +48,7 @@ def including(design: Array, particles: Array, wanted: Bools) -> Array:
     return design.at[_DOUBTFUL].set(jnp.where(chosen[:, None] < 0, own, particles[chosen]))
 
 
-def towards_lobes(design: Array, candidates: Array) -> Array:
+def towards_side_modes(design: Array, candidates: Array) -> Array:
     """With a quarter of the scouts giving way to the first `candidates`."""
     return design.at[_LOBES].set(candidates[: len(design[_LOBES])])
 

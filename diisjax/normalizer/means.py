@@ -1,7 +1,5 @@
 """Mean functions for the GP. Each maps offsets in eta, [points, e], to log C."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +8,7 @@ from jax import Array, lax
 
 from diisjax.normalizer.reweighting import Pool
 from diisjax.runtime.elementary import after_reading, decay, log_total, softplus
+from diisjax.runtime.types import Real
 
 
 class Quadratic(eqx.Module):
@@ -70,7 +69,7 @@ class Atoms(eqx.Module):
 
     statistics: Array  # [atoms, e]
     log_weights: Array
-    power: Any = 1.0  # The number of independent rows.
+    power: Real = 1.0  # The number of independent rows.
 
     def __call__(self, offsets: Array) -> Array:
         planes = jnp.column_stack([self.statistics, self.log_weights])
@@ -114,7 +113,7 @@ class RowAtoms(eqx.Module):
 
     statistics: Array  # float32 [atoms, e], less their mean.
     log_weights: Array
-    power: Any
+    power: Real
 
     def __call__(self, offsets: Array) -> Array:
         return self.power * _log_sum(self.statistics, self.log_weights, offsets)

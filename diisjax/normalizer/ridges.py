@@ -16,6 +16,7 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
+from jaxtyping import PyTree
 
 from diisjax.models.base import Model
 from diisjax.normalizer import fitting
@@ -85,7 +86,7 @@ class _Shape(NamedTuple):
         return jnp.concatenate([part.reshape(-1, x.size) for part in parts])
 
 
-def _rounded(tree: Any) -> Any:
+def _rounded(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda part: part.astype(jnp.float32), tree)
 
 

@@ -73,8 +73,8 @@ def _thinned(counts: Array, sways: Array, count: int) -> tuple[Array, Array]:
     2007). A row's chance follows what it adds to the gradient beyond a quadratic."""
     sways = jnp.minimum(sways + _EVEN * sways.mean() + 1e-9, _MOST_SWAY)
     sizes = counts * jnp.sqrt(sways * (jnp.expm1(sways) - sways) + TINY)
-    luck = rng.uniform(rng.fold_in(np.uint64(0), counts @ counts), sizes.shape)
-    priorities, chosen = lax.top_k((sizes / luck).astype(jnp.float32), count + 1)
+    variates = rng.uniform(rng.fold_in(np.uint64(0), counts @ counts), sizes.shape)
+    priorities, chosen = lax.top_k((sizes / variates).astype(jnp.float32), count + 1)
     chosen, threshold = chosen[:-1], priorities[-1]
     return chosen, counts[chosen] * jnp.maximum(threshold / (sizes[chosen] + TINY), 1)
 

@@ -32,7 +32,7 @@ def _columns(fitted: Fit) -> list[str]:
     return [plain(name) for parameter in fitted.model.prior.free for name in parameter.columns]
 
 
-def surrogate(fitted: Fit) -> Any:
+def surrogate(fitted: Fit) -> Figure:
     """The surrogate log likelihood with its design, and its errors at the validation points.
 
     The first two parameters are shown. The others follow them along the posterior's ridge.
@@ -96,7 +96,7 @@ def surrogate(fitted: Fit) -> Any:
     return figure
 
 
-def annuli(fitted: Fit) -> Any:
+def annuli(fitted: Fit) -> Figure:
     """Each annulus's share of the posterior, and the moves that a draw in it costs.
 
     For a fit that gives each draw a chain, how its coupled pairs approached each other.

@@ -25,9 +25,10 @@ from diisjax.plots.canvas import (
     plt,
 )
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.types import Ints
 
 
-def _draw_network(axis: Any, graph: Any, **style: Any) -> None:
+def _draw_network(axis: Axis, graph: Any, **style: Any) -> None:
     import networkx as nx
 
     layout = nx.spring_layout(graph, seed=0) if len(graph) < 500 else nx.spectral_layout(graph)
@@ -39,7 +40,7 @@ def _draw_network(axis: Any, graph: Any, **style: Any) -> None:
 
 
 @functools.singledispatch
-def _draw(model: Any, axis: Any) -> None:
+def _draw(model: Any, axis: Axis) -> None:
     values = np.asarray(model.data)
     if values.ndim == 2:
         colours = plt.get_cmap("viridis" if isinstance(model, models.Potts) else "Greys")
@@ -51,7 +52,7 @@ def _draw(model: Any, axis: Any) -> None:
 
 
 @_draw.register
-def _(model: models.HiddenPotts, axis: Any) -> None:
+def _(model: models.HiddenPotts, axis: Axis) -> None:
     values = np.asarray(model.data)
     if model.sites.lattice is None:
         axis.hist(model.pixels[:, 0], 60, color=SIMULATED)
@@ -64,7 +65,7 @@ def _(model: models.HiddenPotts, axis: Any) -> None:
 
 
 @_draw.register
-def _(model: PatternModel, axis: Any) -> None:
+def _(model: PatternModel, axis: Axis) -> None:
     region, points = model.region, np.asarray(model.data)
     extent = np.transpose([region.origin, region.origin + region.sides])
     if region.status is not None and np.any(region.status == 0):
@@ -84,7 +85,7 @@ def _(model: PatternModel, axis: Any) -> None:
 
 
 @_draw.register
-def _(model: models.ERGM, axis: Any) -> None:
+def _(model: models.ERGM, axis: Axis) -> None:
     import networkx as nx
     from scipy import sparse
 
@@ -94,7 +95,7 @@ def _(model: models.ERGM, axis: Any) -> None:
 
 
 @_draw.register
-def _(model: models.Autologistic, axis: Any) -> None:
+def _(model: models.Autologistic, axis: Axis) -> None:
     import networkx as nx
 
     values = np.asarray(model.data)
@@ -107,7 +108,7 @@ def _(model: models.Autologistic, axis: Any) -> None:
 
 
 @_draw.register
-def _(model: AnswerTable, axis: Any) -> None:
+def _(model: AnswerTable, axis: Axis) -> None:
     values, colours = np.asarray(model.data), plt.get_cmap("Greys").with_extremes(bad=OBSERVED)
     axis.imshow(
         values[np.argsort(np.nansum(values, 1))], colours, aspect="auto", interpolation="none"
@@ -120,7 +121,7 @@ def _model_of(model: Any) -> Any:
     return model.model if isinstance(model, Fit) else model
 
 
-def data(model: Any) -> Any:
+def data(model: Any) -> Figure:
     """The model's data: an image, a point pattern, a network or a series. Gaps are orange."""
     model = _model_of(model)
     if not hasattr(model, "data"):
@@ -195,7 +196,7 @@ def estimate(found: Estimate) -> Figure:
     return finished(figure)
 
 
-def labels(images: Any) -> Any:
+def labels(images: Ints) -> Figure:
     """From `impute`'s label images: each pixel's likeliest label, and how sure it is."""
     images = np.asarray(images, float)
     if images.ndim != 3:

@@ -143,7 +143,7 @@ def marginals(draws: Draws, names: Sequence[str] | None = None, level: float = 0
     return finished(collection.viz["figure"].item(), notes)
 
 
-def pairs(draws: Draws, names: Sequence[str] | None = None) -> Any:
+def pairs(draws: Draws, names: Sequence[str] | None = None) -> Figure:
     """Pairs of parameters, by ArviZ; by default, of the first five."""
     tree = _posterior(draws, names, _MOST_PAIRED).isel(draw=slice(4000))
     count = len(tree["posterior"].data_vars)
@@ -158,7 +158,7 @@ def pairs(draws: Draws, names: Sequence[str] | None = None) -> Any:
     return finished(collection.viz["figure"].item(), _notes(draws, count))
 
 
-def comparison(result: Comparison) -> Any:
+def comparison(result: Comparison) -> Figure:
     """Each model's log evidence below the best one's, with two standard errors."""
     table = result.summary()
     logs, errors = table.columns["log evidence"], table.columns["error"]

@@ -19,9 +19,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from diisjax.runtime import deadline, progress
 from diisjax.runtime.staging import is_eager, stage
+from diisjax.runtime.types import Count, Flag, Floats, Ints
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,19 +33,19 @@ class Team:
     rank: int = 0
     size: int = 1
 
-    def total(self, tree: Any) -> Any:
+    def total(self, tree: PyTree) -> PyTree:
         """The sum over the team, for each member. Called inside jitted stages."""
         return tree
 
-    def agree(self, flag: Any) -> Any:
+    def agree(self, flag: Flag) -> Flag:
         """One verdict for all, so that members never part ways in a loop."""
         return flag
 
-    def check_same(self, key: Any, model: Any, static: Any) -> Any:
+    def check_same(self, key: Any, model: PyTree, static: PyTree) -> Any:
         """`key`, once it is known that all members were given the same arguments."""
         return key
 
-    def pool_audits(self, totals: Any, worst: Any) -> tuple[Any, Any]:
+    def pool_audits(self, totals: Floats, worst: Floats) -> tuple[Any, Any]:
         """The team's sum of `totals` and its largest `worst`."""
         return totals, worst
 
@@ -67,7 +69,7 @@ def _threads() -> ThreadPoolExecutor:
 
 @stage("work", "slots", "team", light=lambda work, *_: getattr(work, "is_light", False))
 def _share(
-    work: Callable[..., Any], slots: int, team: Team, args: Any, span: Any, turn: Any
+    work: Callable[..., Any], slots: int, team: Team, args: PyTree, span: Ints, turn: Count
 ) -> Any:
     """Do every `turn[1]`-th block from the `turn[0]`-th, and leave zeros for the others."""
     first, count = span
@@ -90,9 +92,9 @@ def map_blocks(
     slots: int,
     team: Team = ALONE,
     *,
-    first: Any = 0,
-    count: Any = None,
-) -> Any:
+    first: Count = 0,
+    count: Count | None = None,
+) -> PyTree:
     """Stack `work(block, *args)` for `count` blocks from `first` on, in `slots` rows.
 
     `work` returns numbers, not booleans. Rows past `count` hold zeros. It is compiled as a
@@ -111,7 +113,7 @@ def map_blocks(
     )
 
 
-def _in_threads(run: Callable[[int, int], Any], count: int) -> Any:
+def _in_threads(run: Callable[[int, int], Any], count: int) -> PyTree:
     """`run(start, stop)` for short spans of blocks, while this thread waits and shows progress.
 
     XLA keeps a loop of small kernels on one core, and nothing can interrupt it.

@@ -23,6 +23,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from diisjax.runtime import devices
 from diisjax.runtime.errors import InputError
@@ -140,7 +141,7 @@ def _fields_of(node: Any) -> list[str]:
     )
 
 
-def _structure(tree: Any) -> Any:
+def _structure(tree: PyTree) -> Any:
     """As `_named`, with shapes for arrays. NumPyro's treedefs follow the hash seed."""
     if str(type(tree).__module__).startswith("numpyro.distributions"):
         return _named(type(tree)), {name: _structure(vars(tree)[name]) for name in _fields_of(tree)}

@@ -1,16 +1,17 @@
 """Small array helpers. The factorizations stay accurate when coordinates differ widely in units."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from diisjax.runtime.types import Floats, Ints
+
 TINY = 1e-300
 
 
-def take(rows: Any, index: Any) -> Array:
+def take(rows: Floats, index: Ints) -> Array:
     """`rows[index]`, without the tests for indices that are negative or out of range."""
     return jnp.asarray(rows).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

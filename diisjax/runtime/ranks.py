@@ -15,11 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.staging import is_eager, on_host, stage
+from diisjax.runtime.types import Bools, Communicator, Flag, Floats
 
 _LAUNCHER_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
 # Slurm's own count is that of the job step, which is set under srun but not in a batch script.
@@ -30,7 +32,7 @@ _DIFFERENT = (
 )
 
 
-def _abort(comm: Any, reason: str) -> NoReturn:
+def _abort(comm: Communicator, reason: str) -> NoReturn:
     print(f"diisjax: ending the job from rank {comm.rank}. {reason}", file=sys.stderr, flush=True)
     time.sleep(0.2)  # The launcher drops output that it has not yet read.
     comm.Abort(1)
@@ -73,7 +75,7 @@ def _clone_slot() -> int:
     return int(MPI.Comm.Create_keyval())
 
 
-def _clone(comm: Any) -> Any:
+def _clone(comm: Communicator) -> Communicator:
     """mpi4jax's calls are not ordered with mpi4py's, so each needs a communicator of its own.
 
     MPI keeps the clone with the original, so later calls find their compiled code again.
@@ -84,7 +86,7 @@ def _clone(comm: Any) -> Any:
     return comm.Get_attr(_clone_slot())
 
 
-def _wait_for_all(comm: Any) -> None:
+def _wait_for_all(comm: Communicator) -> None:
     """A rank that left without an exception, or caught one, never arrives."""
     limit = float(os.environ.get("DIISJAX_MPI_TIMEOUT", "600"))
     jax.effects_barrier()
@@ -108,7 +110,7 @@ def _checksum(leaf: Array) -> Array:
 
 
 @stage("team", "operation")
-def _reduce(team: "Ranks", values: Any, operation: str) -> Any:
+def _reduce(team: "Ranks", values: Floats, operation: str) -> Floats:
     import mpi4jax
     from mpi4py import MPI
 
@@ -118,13 +120,13 @@ def _reduce(team: "Ranks", values: Any, operation: str) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Ranks(Team):
-    comm: Any = dataclasses.field(default=None, compare=False)
-    clone: Any = dataclasses.field(default=None, compare=False)
+    comm: Communicator = dataclasses.field(default=None, compare=False)
+    clone: Communicator = dataclasses.field(default=None, compare=False)
     identity: int = 0  # Communicators cannot be hashed. jit's cache keeps this one alive.
 
     @classmethod
     @contextlib.contextmanager
-    def joined(cls, comm: Any) -> Iterator["Ranks"]:
+    def joined(cls, comm: Communicator) -> Iterator["Ranks"]:
         mpi = require("mpi4py.MPI", "mpi")
         require("mpi4jax", "mpi")
         if not isinstance(comm, mpi.Intracomm):
@@ -138,16 +140,16 @@ class Ranks(Team):
                 _abort(comm, traceback.format_exc())
             raise
 
-    def total(self, tree: Any) -> Any:
+    def total(self, tree: PyTree) -> PyTree:
         return _reduce(self, tree, "SUM")
 
-    def agree(self, flag: Any) -> Any:
+    def agree(self, flag: Flag) -> Flag:
         return on_host(_reduce(self, flag.astype(np.int32), "MAX")) > 0
 
-    def pool_audits(self, totals: Any, worst: Any) -> tuple[Any, Any]:
+    def pool_audits(self, totals: Floats, worst: Floats) -> tuple[Any, Any]:
         return on_host((self.total(totals), _reduce(self, worst, "MAX")))
 
-    def check_same(self, key: Any, model: Any, static: Any) -> Any:
+    def check_same(self, key: Any, model: PyTree, static: PyTree) -> Any:
         leaves = jax.tree.leaves(model)
         layout = _digest(repr((type(model).__name__, list(map(np.shape, leaves)), static)).encode())
         if is_eager(key, model):
@@ -161,7 +163,7 @@ class Ranks(Team):
         mine = rng.fold_in(key, layout, *map(_checksum, leaves))
         differ = _reduce(self, mine, "BOR") != _reduce(self, mine, "BAND")
 
-        def check(differ: Any) -> Any:
+        def check(differ: Bools) -> Any:
             if differ:
                 _abort(self.comm, _DIFFERENT.format("keys, data or settings"))
             return np.uint32(0)

@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.types import Count
 
 Key = Any  # A uint64 scalar: a NumPy one in eager drivers, where it needs no compilation.
 Shape = tuple[int, ...]
@@ -27,7 +29,7 @@ def _mix(word: Key) -> Key:
     return word ^ (word >> np.uint64(31))
 
 
-def fold_in(key: Key, *indices: Any) -> Key:
+def fold_in(key: Key, *indices: Count) -> Key:
     """A key for the sub-task that the integers name."""
     with np.errstate(over="ignore"):
         for index in indices:
@@ -59,11 +61,11 @@ def to_jax(key: Key, count: int) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def _counters(dtype: Any, shape: Shape) -> Array:
+def _counters(dtype: DTypeLike, shape: Shape) -> Array:
     return lax.iota(dtype, math.prod(shape)).reshape(shape)
 
 
-def skip(key: Key, count: Any) -> Key:
+def skip(key: Key, count: Count) -> Key:
     """The key whose `bits` and `uniform` are those of `key` from element `count` on."""
     return key + jnp.asarray(count).astype(jnp.uint64) * _GOLDEN
 
@@ -98,6 +100,6 @@ def normal(key: Key, shape: Shape) -> Array:
     return lax.erf_inv(2 * uniform32(key, shape) - 1).astype(jnp.float64) * math.sqrt(2)
 
 
-def integers(key: Key, shape: Shape, stop: Any) -> Array:
+def integers(key: Key, shape: Shape, stop: Count) -> Array:
     """int32 from 0 to `stop` - 1."""
     return (uniform(key, shape) * stop).astype(jnp.int32)

@@ -18,6 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from diisjax.runtime import rng
 from diisjax.runtime.linalg import take
+from diisjax.runtime.types import Count, Floats, Ints, Real
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -49,7 +50,7 @@ def native(function: F) -> F:
     return cast(F, functools.wraps(function)(lambda *args: marked(*args)))
 
 
-def get(array: Any, index: Any) -> Any:
+def get(array: Ints | Floats, index: Count) -> Ints | Floats:
     """`array[index]`, for an index that is known to be in range."""
     if not isinstance(index, jax.Array):
         return array[index]
@@ -58,12 +59,12 @@ def get(array: Any, index: Any) -> Any:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def put(array: Array, index: Any, value: Any) -> Array:
+def put(array: Array, index: Count, value: Count | Real) -> Array:
     value = jnp.asarray(value, array.dtype)
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def loop(count: Any, body: Callable[[Array, T], T], state: T) -> T:
+def loop(count: Count, body: Callable[[Array, T], T], state: T) -> T:
     """`body(index, state)`, `count` times. A count of True or False makes a branch."""
     count = jnp.asarray(count, jnp.int32)
     return lax.while_loop(
@@ -73,34 +74,34 @@ def loop(count: Any, body: Callable[[Array, T], T], state: T) -> T:
     )[1]
 
 
-def below(luck: Array, count: Any) -> Array:
+def below(variates: Array, count: Count) -> Array:
     """A whole number under `count`, from 32 random bits."""
-    return (luck.astype(jnp.uint64) * jnp.asarray(count, jnp.uint64) >> np.uint64(32)).astype(
+    return (variates.astype(jnp.uint64) * jnp.asarray(count, jnp.uint64) >> np.uint64(32)).astype(
         jnp.int32
     )
 
 
-def happens(luck: Array, chance: float) -> Array:
-    return luck < np.uint32(chance * 2**32)
+def happens(variates: Array, chance: float) -> Array:
+    return variates < np.uint32(chance * 2**32)
 
 
-def lucky_loop(key: rng.Key, count: Any, body: Callable[[Array, Array, T], T], state: T) -> T:
-    """`body(index, luck, state)`, where `luck` is six times 32 random bits.
+def random_loop(key: rng.Key, count: Count, body: Callable[[Array, Array, T], T], state: T) -> T:
+    """`body(index, variates, state)`, where `variates` is six times 32 random bits.
 
     They are made a pass ahead, or XLA would make them anew for each use.
     """
 
-    def luck(index: Any) -> Array:
+    def variates(index: Count) -> Array:
         return lax.bitcast_convert_type(rng.bits(rng.skip(key, 3 * index), (3,)), jnp.uint32)
 
     def step(index: Array, carry: tuple[Array, T]) -> tuple[Array, T]:
-        return luck(index + 1), body(index, carry[0].ravel(), carry[1])
+        return variates(index + 1), body(index, carry[0].ravel(), carry[1])
 
-    return loop(count, step, (luck(0), state))[1]
+    return loop(count, step, (variates(0), state))[1]
 
 
 def deferred(
-    count: Any,
+    count: Count,
     decide: Callable[[Array, T], tuple[T, U]],
     write: Callable[[T, U], T],
     state: T,

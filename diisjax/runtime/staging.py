@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from diisjax.runtime import cache, devices
+from diisjax.runtime.types import Flag
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -32,7 +34,7 @@ _LIGHT_OPTIONS = {
 }
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     kinds = set(map(type, jax.tree.leaves(trees)))
     return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
@@ -42,12 +44,12 @@ def _probe() -> Any:
     return np.zeros(0)
 
 
-def is_eager(*trees: Any) -> bool:
+def is_eager(*trees: PyTree) -> bool:
     """False also inside a `jit` that merely closes over concrete `trees`."""
     return not is_traced(trees, _probe())
 
 
-def numpy_for(*trees: Any) -> Any:
+def numpy_for(*trees: PyTree) -> Any:
     """NumPy for concrete values, since each eager `jnp` call would be compiled."""
     return jnp if is_traced(trees) else np
 
@@ -123,7 +125,7 @@ def stage(
     return decorate
 
 
-def choose(condition: Any, if_true: T, if_false: T | None) -> T:
+def choose(condition: Flag, if_true: T, if_false: T | None) -> T:
     """One of two pytrees. A missing `if_false` stands for "not computed yet"."""
     if if_false is None:
         return if_true
@@ -132,7 +134,7 @@ def choose(condition: Any, if_true: T, if_false: T | None) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def repeat(unfinished: Callable[[T], Any], body: Callable[[T], T], state: T, *inputs: Any) -> T:
+def repeat(unfinished: Callable[[T], Any], body: Callable[[T], T], state: T, *inputs: PyTree) -> T:
     """Run `body` while `unfinished`. Parts of `state` may be None until the first pass.
 
     `inputs` are what the body closes over; they tell whether a trace is under way.
@@ -142,7 +144,7 @@ def repeat(unfinished: Callable[[T], Any], body: Callable[[T], T], state: T, *in
             state = body(state)
         return state
 
-    def fill(value: Any, shapes: Any) -> Any:
+    def fill(value: PyTree, shapes: PyTree) -> PyTree:
         if value is None:
             return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return value
@@ -153,7 +155,7 @@ def repeat(unfinished: Callable[[T], Any], body: Callable[[T], T], state: T, *in
     return lax.while_loop(unfinished, body, state)
 
 
-def when(condition: Any, change: Callable[[T], T], state: T, *inputs: Any) -> T:
+def when(condition: Flag, change: Callable[[T], T], state: T, *inputs: PyTree) -> T:
     """`change(state)` if `condition`. Unlike `lax.cond`, skipped under `vmap` if none needs it."""
     return repeat(
         lambda pair: pair[0], lambda pair: (np.False_, change(pair[1])), (condition, state), inputs

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.expressions import Expression, read_expression
 from diisjax.runtime.tokens import CONSTANTS, LONGEST_RANGE, Tokens
 
+Argument: TypeAlias = Annotated[Any, "what a formula gave, as `Call` lists; its user checks it"]
 PRODUCT = ":"
 _MOST_CALLS = 1000
 
@@ -17,17 +18,17 @@ class Call(NamedTuple):
     `Expression`. An operator's first argument is a list of calls, and a product's are two calls."""
 
     name: str
-    args: tuple[Any, ...]
-    keywords: dict[str, Any]
+    args: tuple[Argument, ...]
+    keywords: dict[str, Argument]
 
 
 class Literal(NamedTuple):
     """R's I(...): values that stand for themselves, where numbers would be positions."""
 
-    values: tuple[Any, ...]
+    values: tuple[Argument, ...]
 
 
-def as_tuple(value: Any) -> tuple[Any, ...]:
+def as_tuple(value: Argument) -> tuple[Argument, ...]:
     return value if type(value) is tuple else (value,)
 
 
@@ -38,14 +39,14 @@ class _Parser(Tokens):
         super().__init__(text, what)
         self.check_name, self.operators = check_name, operators
 
-    def vector(self, closer: str, depth: int) -> tuple[Any, ...]:
+    def vector(self, closer: str, depth: int) -> tuple[Argument, ...]:
         values = as_tuple(self.value(depth))
         while self.accept(","):
             values += as_tuple(self.value(depth))
         self.expect(closer)
         return values
 
-    def matrix(self, name: str, depth: int) -> tuple[Any, ...]:
+    def matrix(self, name: str, depth: int) -> tuple[Argument, ...]:
         """Its cells, column by column."""
         given = bind(self.arguments(name, depth), ("x", "nrow", "ncol", "byrow"), 1)
         cells = as_tuple(given["x"])
@@ -58,7 +59,7 @@ class _Parser(Tokens):
         places = [pair[::-1] for pair in places] if given.get("byrow") else places
         return tuple(cells[(a + int(side) * b) % len(cells)] for a, b in places)
 
-    def function(self, name: str, depth: int) -> Any:
+    def function(self, name: str, depth: int) -> Argument:
         if name not in ("c", "I", "log", "matrix", "diag", "function"):
             raise self.fail("a value (the only functions are c, I, log, matrix and diag)")
         self.expect("(")
@@ -73,7 +74,7 @@ class _Parser(Tokens):
             raise self.fail("one positive number in the log() before it")
         return math.log(values[0])
 
-    def operand(self, depth: int) -> Any:
+    def operand(self, depth: int) -> Argument:
         kind, word = self.peek()
         self.check_depth(depth)
         if self.accept("-"):
@@ -103,7 +104,7 @@ class _Parser(Tokens):
             return self.function(word, depth + 1)
         return None if word == "NULL" else CONSTANTS.get(word, word)
 
-    def value(self, depth: int = 0) -> Any:
+    def value(self, depth: int = 0) -> Argument:
         """An operand, or a range such as 2:4."""
         first = self.operand(depth)
         if not self.accept(":"):
@@ -117,7 +118,7 @@ class _Parser(Tokens):
 
     def arguments(self, name: str, depth: int, *first: object) -> Call:
         """Up to the closing bracket."""
-        args, keywords = [*first], dict[str, Any]()
+        args, keywords = [*first], dict[str, Argument]()
         while not self.accept(")"):
             if (args or keywords) and not self.accept(","):
                 raise self.fail("')'")
@@ -186,7 +187,7 @@ def parse_calls(
     return calls
 
 
-def bind(call: Call, names: tuple[str, ...], required: int) -> dict[str, Any]:
+def bind(call: Call, names: tuple[str, ...], required: int) -> dict[str, Argument]:
     """Match a call's arguments to `names`, of which the first `required` must be given."""
     bound = dict(call.keywords)
     free = [name for name in names if name not in bound]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from diisjax.runtime import elementary, rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import on_host, repeat, stage
+from diisjax.runtime.types import Count, Flag, Floats, Real
 from diisjax.samplers.population import LogDensity
 from diisjax.samplers.transport import Transport, through_diffeomorphism
 
@@ -29,9 +30,9 @@ class Shells(eqx.Module):
     to the dimension is the uniform distribution.
     """
 
-    radii: Any
-    power: Any
-    span: Any  # 1 - (inner radius / outer radius)^power
+    radii: Floats
+    power: Real
+    span: Floats  # 1 - (inner radius / outer radius)^power
     diffeomorphism: float | None = eqx.field(static=True, default=None)
 
     @classmethod
@@ -88,7 +89,7 @@ class Proposer(eqx.Module):
 class Annuli(NamedTuple):
     """Arrays have an entry for each possible annulus; those past `count` have no mass."""
 
-    count: Any
+    count: Count
     log_mass: Array
     log_lower: Array  # Bounds on pi / q.
     log_upper: Array
@@ -125,7 +126,7 @@ class _Measure:
 
 
 @stage()
-def _extend(annuli: Annuli, found: Array, added: Any, margin: float) -> Annuli:
+def _extend(annuli: Annuli, found: Array, added: Count, margin: float) -> Annuli:
     """Append the first `added` rows of `found`."""
     index = jnp.arange(len(found))
     count = annuli.count + added
@@ -173,7 +174,7 @@ def survey(
     """Measure the first M annuli, and double M until the mass outside is `negligible`."""
     room = len(proposer.shells.power)
 
-    def unfinished(annuli: Annuli) -> Any:
+    def unfinished(annuli: Annuli) -> Flag:
         count, outside = on_host((annuli.count, annuli.mass_outside))
         return (count == 0) | ((count < room) & (outside > negligible))
 

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import numpy_for, on_host, repeat
+from diisjax.runtime.types import Count, Flag, Real
 from diisjax.samplers.population import LogDensity, Population
 
 MOST_OUTSIDE = 1e-3  # Mass beyond the annuli: ten draws in 10,000.
@@ -23,21 +25,21 @@ _BATCH = 16  # Blocks between two writes into the result.
 class Findings(NamedTuple):
     """A sampler's part of the report. docs/report.md defines each figure."""
 
-    max_cost: Any
-    cost: Any = np.float64(0)
-    by_chains: Any = np.False_
-    distance: Any = np.float64(0)
-    annuli: Any = np.int64(0)
-    mass_error: Any = np.float64(0)
-    mass_outside: Any = np.float64(0)
-    moves: Any = np.float64(0)
-    bound_exceeded: Any = np.float64(0)
-    worst_excess: Any = np.float64(0)
-    misplaced_mass: Any = np.float64(0)
-    unfinished: Any = np.float64(0)
+    max_cost: Real
+    cost: Real = np.float64(0)
+    by_chains: Flag = np.False_
+    distance: Real = np.float64(0)
+    annuli: Count = np.int64(0)
+    mass_error: Real = np.float64(0)
+    mass_outside: Real = np.float64(0)
+    moves: Real = np.float64(0)
+    bound_exceeded: Real = np.float64(0)
+    worst_excess: Real = np.float64(0)
+    misplaced_mass: Real = np.float64(0)
+    unfinished: Real = np.float64(0)
 
     @property
-    def is_usable(self) -> Any:
+    def is_usable(self) -> Flag:
         fits = (self.mass_outside <= MOST_OUTSIDE) & (self.distance <= MOST_DISTANCE)
         return fits & (self.cost <= self.max_cost)
 
@@ -75,7 +77,7 @@ class Sampler(eqx.Module):
     @abc.abstractmethod
     def draw(
         self, key: rng.Key, target: LogDensity, order: Order, found: Findings
-    ) -> tuple[Any, Findings]:
+    ) -> tuple[PyTree, Findings]:
         """The result that `order` describes, and the findings brought up to date."""
 
 
@@ -84,13 +86,13 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def prepare(
-        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Any, team: Team
+        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
     ) -> tuple[Sampler, Findings]: ...
 
 
 class _Filling(NamedTuple):
-    block: Any  # The next to draw.
-    result: Any
+    block: Count  # The next to draw.
+    result: PyTree
     totals: Array  # The audit's four sums, then the unfinished draws.
     worst: Array
 
@@ -101,7 +103,7 @@ def fill(
     size: int,
     order: Order,
     found: Findings,
-) -> tuple[Any, Findings]:
+) -> tuple[PyTree, Findings]:
     """`work(block, *args)` makes `size` draws."""
     slots, end = _BATCH * math.ceil(order.team.size / _BATCH), math.ceil(order.stop / size)
 

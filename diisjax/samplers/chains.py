@@ -7,16 +7,18 @@ the target (Biswas, Jacob and Vanetti, 2019).
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.linalg import TINY, take
 from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
+from diisjax.runtime.types import Count, Flag, Floats, Real
 from diisjax.samplers import hamiltonian
 from diisjax.samplers.base import MOST_DISTANCE, Audit, Findings, Method, Order, Sampler, fill
 from diisjax.samplers.hamiltonian import Frame, Moved, unmoved
@@ -42,9 +44,9 @@ def _draw_block(
 class OwnChains(Sampler):
     frame: Frame
     starts: Array  # [population, d], white.
-    moves: Any
+    moves: Count
     distances: Array  # After each move, and 0 past the last.
-    roughness: Any  # The sd of the log weights of the best normal proposal.
+    roughness: Real  # The sd of the log weights of the best normal proposal.
 
     @property
     def centre(self) -> Array:
@@ -52,7 +54,7 @@ class OwnChains(Sampler):
 
     def draw(
         self, key: rng.Key, target: LogDensity, order: Order, found: Findings
-    ) -> tuple[Any, Findings]:
+    ) -> tuple[PyTree, Findings]:
         moves = self.moves * (found.cost <= found.max_cost)
         return fill(
             _draw_block, (key, target, self.frame, self.starts, moves), _BLOCK, order, found
@@ -62,10 +64,10 @@ class OwnChains(Sampler):
 class _Pairs(NamedTuple):
     behind: Moved
     ahead: Moved
-    moves: Any
-    distances: Any
-    bound: Any
-    unfinished: Any
+    moves: Count
+    distances: Floats
+    bound: Real
+    unfinished: Flag
 
 
 @stage()
@@ -83,7 +85,7 @@ class Coupled(Method):
     room: int = 256  # For moves.
 
     def prepare(
-        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Any, team: Team
+        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
     ) -> tuple[Sampler, Findings]:
         if not self.is_explored:
             population = self.explore(rng.fold_in(key, 0), target, population, team)

@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.staging import choose, is_traced, numpy_for, on_host, when
+from diisjax.runtime.types import Flag, Real
 from diisjax.samplers.base import Findings, Method, Order, Sampler
 from diisjax.samplers.population import LogDensity, Population
 
@@ -19,16 +21,16 @@ _COSTLY = 170  # Evaluations a draw: about what preparing the other sampler adds
 _ROUGH = 1.2  # Beyond this sd of the log weights, no transport has brought rejection within reach.
 
 
-def _evaluations(found: Findings) -> Any:
+def _evaluations(found: Findings) -> Real:
     cost = found.cost * (1 + (_GRADIENT - 1) * found.by_chains)
     return numpy_for(found).where(found.is_usable, cost, np.inf)
 
 
-def chains_may_help(sampler: Any, found: Findings) -> Any:
+def chains_may_help(sampler: Any, found: Findings) -> Flag:
     return _evaluations(found) > _COSTLY
 
 
-def annuli_may_help(sampler: Any, found: Findings) -> Any:
+def annuli_may_help(sampler: Any, found: Findings) -> Flag:
     return (_evaluations(found) > _COSTLY) & (sampler.roughness < _ROUGH)
 
 
@@ -37,7 +39,7 @@ class Either(Sampler):
 
     first: Sampler
     second: Sampler
-    uses_second: Any
+    uses_second: Flag
 
     @property
     def centre(self) -> Array:
@@ -48,7 +50,7 @@ class Either(Sampler):
 
     def draw(
         self, key: rng.Key, target: LogDensity, order: Order, found: Findings
-    ) -> tuple[Any, Findings]:
+    ) -> tuple[PyTree, Findings]:
         if not is_traced(self.uses_second):
             return self.chosen().draw(key, target, order, found)
         result = (order.blank(), found)
@@ -69,7 +71,7 @@ class Cheaper(Method):
     may_help: Callable[[Sampler, Findings], Any]
 
     def prepare(
-        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Any, team: Team
+        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
     ) -> tuple[Sampler, Findings]:
         sampler, found = self.first.prepare(key, target, population, max_cost, team)
         is_tried = team.agree(self.may_help(sampler, on_host(found)))

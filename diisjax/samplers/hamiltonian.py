@@ -16,6 +16,7 @@ from jax import Array, lax
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.staging import LIGHT_PARAMETERS, numpy_for, on_host, repeat, stage
+from diisjax.runtime.types import Count
 from diisjax.samplers.population import LogDensity, Population, leap
 
 _REJECTION = 0.1  # Aimed at. A rejection stops a pair of chains from approaching each other.
@@ -31,7 +32,7 @@ class Frame(NamedTuple):
 
     mean: Array
     factor: Array
-    steps: Any
+    steps: Count
 
 
 class Moved(NamedTuple):
@@ -47,7 +48,7 @@ def unmoved(x: Array) -> Moved:
     return Moved(x, zeros(len(x)), zeros(x.shape), zeros(len(x)) - 1)
 
 
-def advance(key: rng.Key, target: LogDensity, frame: Frame, start: Moved, moves: Any) -> Moved:
+def advance(key: rng.Key, target: LogDensity, frame: Frame, start: Moved, moves: Count) -> Moved:
     x = start.x
 
     def residual(x: Array) -> tuple[Array, Array]:
@@ -57,9 +58,9 @@ def advance(key: rng.Key, target: LogDensity, frame: Frame, start: Moved, moves:
         return value, jnp.nan_to_num(pull_back(jnp.ones_like(value))[0])
 
     def move(index: Array, old: Moved) -> Moved:
-        luck = rng.uniform(rng.fold_in(key, index, 0), (2, len(x), 1))
+        variates = rng.uniform(rng.fold_in(key, index, 0), (2, len(x), 1))
         # A few moves are short, and free a chain that is pressed against a steep wall.
-        angle = math.pi / 2 * (1.05 - luck[0] ** 6) / frame.steps * (index >= 0)
+        angle = math.pi / 2 * (1.05 - variates[0] ** 6) / frame.steps * (index >= 0)
         first = rng.normal(rng.fold_in(key, index, 1), x.shape)
 
         def leapfrog(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -78,7 +79,7 @@ def advance(key: rng.Key, target: LogDensity, frame: Frame, start: Moved, moves:
             0, jnp.where(index < 0, 1, frame.steps), leapfrog, start
         )
         gain = value - old.residual + (old.x**2 + first**2 - new**2 - last**2).sum(1) / 2
-        accept = (jnp.log(luck[1, :, 0]) < gain) | (index < 0)
+        accept = (jnp.log(variates[1, :, 0]) < gain) | (index < 0)
         kept = (
             jnp.where(accept.reshape(-1, *[1] * (a.ndim - 1)), a, b)
             for a, b in zip((new, value, force), old, strict=False)
@@ -117,7 +118,7 @@ class _Advance:
 
 
 def advance_all(
-    key: rng.Key, target: LogDensity, frame: Frame, old: Moved, moves: Any, block: int, team: Team
+    key: rng.Key, target: LogDensity, frame: Frame, old: Moved, moves: Count, block: int, team: Team
 ) -> Moved:
     args = (key, target, frame, old, moves)
     moved = on_host(map_blocks(_Advance(block), args, len(old.x) // block, team))

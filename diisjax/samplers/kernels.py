@@ -10,13 +10,14 @@ from jax import Array, lax
 
 from diisjax.runtime import rng
 from diisjax.runtime.linalg import take
+from diisjax.runtime.types import Bools, Count
 from diisjax.samplers.base import Audit
 
 LANES = 1024  # In each thread. With more, the last step of a block wastes more proposals.
 Propose = Callable[[rng.Key, Array, Array], tuple[Array, Array]]  # As `Proposer.propose`.
 
 
-def _record(ledger: Array, active: Any, factor: Array, misplaced: Array, draws: Array) -> Array:
+def _record(ledger: Array, active: Bools, factor: Array, misplaced: Array, draws: Array) -> Array:
     """The ledger is an audit for each lane, [5, lanes], summed only at the end."""
     entries = jnp.where(
         active, jnp.stack([jnp.ones_like(factor), factor > 1, misplaced, draws, factor]), 0
@@ -34,16 +35,16 @@ def cumulate(log_weights: Array) -> Array:
     return cumulative / cumulative[-1]
 
 
-def pick(cumulative: Array, luck: Array) -> Array:
+def pick(cumulative: Array, variates: Array) -> Array:
     """As `searchsorted`, in a quarter of the kernels."""
     last = jnp.sum(cumulative < 1, dtype=jnp.int32)  # Most entries are room for doublings.
     depth = 32 - lax.clz(last)
 
     def halve(level: Array, index: Array) -> Array:
         stride = 1 << depth - 1 - level
-        return index + stride * (take(cumulative, jnp.minimum(index + stride - 1, last)) < luck)
+        return index + stride * (take(cumulative, jnp.minimum(index + stride - 1, last)) < variates)
 
-    return lax.fori_loop(np.int32(0), depth, halve, jnp.zeros(len(luck), jnp.int32))
+    return lax.fori_loop(np.int32(0), depth, halve, jnp.zeros(len(variates), jnp.int32))
 
 
 def _running_count(flags: Array) -> Array:
@@ -55,7 +56,7 @@ def _running_count(flags: Array) -> Array:
 
 
 def rejection(
-    key: rng.Key, propose: Propose, log_upper: Array, blank: Array, most_steps: Any
+    key: rng.Key, propose: Propose, log_upper: Array, blank: Array, most_steps: Count
 ) -> tuple[Array, Audit]:
     """Fill the rows of `blank` by rejection.
 
@@ -66,11 +67,11 @@ def rejection(
 
     def step(carry: tuple) -> tuple:
         count, filled, draws, ledger = carry
-        luck = rng.uniform(rng.fold_in(key, count, 0), (3, LANES))
-        annulus = pick(cumulative, luck[0])
-        z, log_weight = propose(rng.fold_in(key, count, 1), annulus, luck[1])
+        variates = rng.uniform(rng.fold_in(key, count, 0), (3, LANES))
+        annulus = pick(cumulative, variates[0])
+        z, log_weight = propose(rng.fold_in(key, count, 1), annulus, variates[1])
         ratio = jnp.exp(log_weight - take(log_upper, annulus))
-        accept = luck[2] < ratio
+        accept = variates[2] < ratio
         rank = _running_count(accept)
         draws = draws.at[jnp.where(accept, filled + rank - 1, len(draws))].set(z, mode="drop")
         ledger = _record(ledger, True, ratio, jnp.maximum(ratio - 1, 0), ratio)
@@ -83,10 +84,10 @@ def rejection(
     return draws, _close(ledger)
 
 
-def regeneration_times(luck: Array, log_p: Array) -> Array:
+def regeneration_times(variates: Array, log_p: Array) -> Array:
     """T ~ Geometric(p), as floats: it may pass 10^300."""
     p = jnp.exp(jnp.clip(log_p, -700, 0))
-    return 1 + jnp.floor(jnp.log(luck) / jnp.log1p(-p))
+    return 1 + jnp.floor(jnp.log(variates) / jnp.log1p(-p))
 
 
 def split(
@@ -96,7 +97,7 @@ def split(
     time: Array,
     log_bounds: tuple[Array, Array],
     blank: Array,
-    most_steps: Any,
+    most_steps: Count,
 ) -> tuple[Array, Audit]:
     """The paper's split chain, for one draw in each given annulus.
 
@@ -111,8 +112,10 @@ def split(
 
     def move(before: Array) -> tuple[Array, Array, Array]:
         """A proposal, its log weight, and the least alpha at which it is accepted."""
-        luck = rng.uniform(rng.fold_in(key, before, 0), (2, len(annulus)))
-        return *propose(rng.fold_in(key, before, 1), annulus, luck[0]), p + luck[1] * (1 - p)
+        variates = rng.uniform(rng.fold_in(key, before, 0), (2, len(annulus)))
+        return *propose(rng.fold_in(key, before, 1), annulus, variates[0]), p + variates[1] * (
+            1 - p
+        )
 
     def scan_back(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         before, start, ledger = carry

@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import ALONE, Team
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import choose, is_traced, numpy_for, on_host, repeat, stage, when
+from diisjax.runtime.types import Count, Flag, Real
 from diisjax.samplers import kernels, tmcmc, transport
 from diisjax.samplers.annuli import NEGLIGIBLE, Annuli, Proposer, Shells, doubled, survey
 from diisjax.samplers.base import Audit, Findings, Method, Order, Sampler, fill
@@ -64,7 +66,7 @@ class _RejectionBlock:
 class Rejection(_OnAnnuli):
     def draw(
         self, key: rng.Key, target: LogDensity, order: Order, found: Findings
-    ) -> tuple[Any, Findings]:
+    ) -> tuple[PyTree, Findings]:
         most_steps = (found.cost <= found.max_cost) * (_PATIENCE * found.max_cost + 100)
         args = (
             key,
@@ -76,14 +78,14 @@ class Rejection(_OnAnnuli):
         return fill(_RejectionBlock(is_light), args, _REJECTION_BLOCK, order, found)
 
 
-def _picks(key: rng.Key, annuli: Annuli, first: Any, count: int) -> tuple[Array, Array]:
+def _picks(key: rng.Key, annuli: Annuli, first: Count, count: int) -> tuple[Array, Array]:
     """The annulus and T of `count` draws from the `first` on. A larger M picks anew."""
-    luck = [
+    variates = [
         rng.uniform(rng.skip(rng.fold_in(key, annuli.count, k), first), (count,)) for k in (0, 1)
     ]
-    annulus = kernels.pick(kernels.cumulate(annuli.log_mass), luck[0])
+    annulus = kernels.pick(kernels.cumulate(annuli.log_mass), variates[0])
     return annulus, kernels.regeneration_times(
-        luck[1], take(annuli.log_lower - annuli.log_upper, annulus)
+        variates[1], take(annuli.log_lower - annuli.log_upper, annulus)
     )
 
 
@@ -114,7 +116,7 @@ class Split(_OnAnnuli):
 
     def draw(
         self, key: rng.Key, target: LogDensity, order: Order, found: Findings
-    ) -> tuple[Any, Findings]:
+    ) -> tuple[PyTree, Findings]:
         proposer, room = Proposer(target, self.transport, self.shells), len(self.shells.power)
         team, was_affordable = (
             order.others if order.team == ALONE else order.team,
@@ -124,7 +126,7 @@ class Split(_OnAnnuli):
         def workload(annuli: Annuli) -> tuple[Any, ...]:
             return on_host(_workload(rng.fold_in(key, 0), annuli, order.total))
 
-        def may_double(annuli: Annuli) -> Any:
+        def may_double(annuli: Annuli) -> Flag:
             survey_cost = annuli.count * self.points / NOMINAL_DRAWS
             return (
                 workload(annuli)[0]
@@ -230,7 +232,7 @@ class Perfect(Method):
     )
     negligible: float = NEGLIGIBLE  # The mass outside at which M stops doubling.
 
-    def _survey(self, key: rng.Key, proposer: Proposer, max_cost: Any, team: Team) -> Annuli:
+    def _survey(self, key: rng.Key, proposer: Proposer, max_cost: Real, team: Team) -> Annuli:
         def with_points(count: int) -> Annuli:
             return on_host(survey(key, proposer, count, self.margin, team, self.negligible))
 
@@ -250,7 +252,7 @@ class Perfect(Method):
         )
 
     def prepare(
-        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Any, team: Team
+        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
     ) -> tuple[Sampler, Findings]:
         def measure(chosen: Transport) -> Measured:
             proposer = Proposer(target, chosen, self.shells)

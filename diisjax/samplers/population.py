@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
+from diisjax.runtime.types import Count
 
 LogDensity = Callable[[Array], Array]  # A pytree, from [points, d] to [points].
 _FIRST_STEPS = 6  # Leapfrog steps in a Hamiltonian move, before any are tuned.
@@ -17,7 +18,7 @@ class Population(NamedTuple):
     z: Array  # [chains, d]
     mean: Array
     covariance: Array
-    steps: Any
+    steps: Count
 
 
 @stage("chains", light=lambda key, mean, *_: len(mean) <= LIGHT_PARAMETERS)
@@ -33,8 +34,8 @@ def leap(key: rng.Key, target: Any, z: Array, count: int) -> Array:
 
     def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         moved, log_ratio = target.leap(rng.fold_in(key, index, 0), carry[0])
-        value, luck = target(moved), rng.uniform(rng.fold_in(key, index, 1), (len(z),))
-        accept = jnp.log(luck) < value - carry[1] + log_ratio
+        value, variates = target(moved), rng.uniform(rng.fold_in(key, index, 1), (len(z),))
+        accept = jnp.log(variates) < value - carry[1] + log_ratio
         return jnp.where(accept[:, None], moved, carry[0]), jnp.where(accept, value, carry[1])
 
     return lax.fori_loop(0, count, step, (z, target(z)))[0]

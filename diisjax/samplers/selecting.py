@@ -5,13 +5,14 @@ So a surrogate is fitted and checked around the zeros, and not only at them.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import norm
+from jaxtyping import PyTree
 
 from diisjax.models.prior import Prior
 from diisjax.models.selection import Selection
@@ -219,7 +220,7 @@ class SelectingChains(Sampler):
 
     def draw(
         self, key: rng.Key, target: LogDensity, order: Order, found: Findings
-    ) -> tuple[Any, Findings]:
+    ) -> tuple[PyTree, Findings]:
         args = (key, target, self.frame, self.starts, self.moves * (found.cost <= found.max_cost))
         return fill(_draw_block, args, _BLOCK, order, found)
 

@@ -3,13 +3,13 @@
 Its output only places the design and shapes the proposals. The draws do not rest on its mixing.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from diisjax.runtime import linalg, rng
+from diisjax.runtime.blocks import Team
 from diisjax.runtime.staging import stage
+from diisjax.runtime.types import Real
 from diisjax.samplers.population import LogDensity, Population, leap
 
 MOST_PARAMETERS = 6  # Beyond, moves that follow the gradient mix sooner.
@@ -22,23 +22,23 @@ def move(
     log_density: LogDensity,
     x: Array,
     current: Array,
-    scale: Any,
+    scale: Real,
     multiplicative: float,
-    collective: Any,
+    collective: Real,
 ) -> tuple[Array, Array, Array]:
     """One Metropolis step for each row of `x`: the new rows, their log density, and who moved.
 
     Each coordinate gains or loses e, or with probability `multiplicative` is multiplied or
     divided by exp(e). A `collective` move, the deterministic step, treats all coordinates alike.
     """
-    luck = rng.uniform32(key, (len(x), 3 + x.shape[1])).astype(float)
-    size = scale * 2**0.5 * lax.erf_inv(luck[:, :1].astype(jnp.float32))
-    multiply = luck[:, 1:2] < multiplicative
-    shift = size * jnp.sign(jnp.where(collective, luck[:, 3:4], luck[:, 3:]) - 0.5)
+    variates = rng.uniform32(key, (len(x), 3 + x.shape[1])).astype(float)
+    size = scale * 2**0.5 * lax.erf_inv(variates[:, :1].astype(jnp.float32))
+    multiply = variates[:, 1:2] < multiplicative
+    shift = size * jnp.sign(jnp.where(collective, variates[:, 3:4], variates[:, 3:]) - 0.5)
     proposal = jnp.where(multiply, x * jnp.exp(shift), x + shift)
     proposed = log_density(proposal)
     log_jacobian = (shift * multiply).sum(1)
-    accept = (luck[:, 2] < jnp.exp(proposed + log_jacobian - current)) | (current == -jnp.inf)
+    accept = (variates[:, 2] < jnp.exp(proposed + log_jacobian - current)) | (current == -jnp.inf)
     return jnp.where(accept[:, None], proposal, x), jnp.where(accept, proposed, current), accept
 
 
@@ -114,7 +114,7 @@ def run_fixed(
 
 
 def explore_alone(
-    key: rng.Key, target: LogDensity, population: Population, team: Any
+    key: rng.Key, target: LogDensity, population: Population, team: Team
 ) -> Population:
     """`explore` is too little work to share: every rank does it for itself."""
     return explore(key, target, population)

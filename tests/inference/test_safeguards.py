@@ -50,7 +50,7 @@ def test_a_straightened_hinge_keeps_the_slope_at_its_end():
     np.testing.assert_allclose(straight(beyond), plain(within)[-1] + slope * (beyond[:, 0] - 1))
 
 
-def test_scouts_go_to_a_lobe_until_it_has_been_simulated():
+def test_scouts_go_to_a_side_mode_until_it_has_been_simulated():
     z = np.random.default_rng(0).normal(size=(256, SIZE))
     population = Population(z, np.zeros(SIZE), np.eye(SIZE), np.int64(2))
 

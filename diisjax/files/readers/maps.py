@@ -10,6 +10,7 @@ import numpy as np
 
 from diisjax.files.readers import text
 from diisjax.files.readers.source import Source
+from diisjax.runtime.types import Floats
 
 _LUMA = np.array([0.299, 0.587, 0.114])
 _POINTS, _POLYGONS = (0, 4), (3, 6, 7)  # Shapely's numbers for them.
@@ -17,7 +18,7 @@ _POINTS, _POLYGONS = (0, 4), (3, 6, 7)  # Shapely's numbers for them.
 
 class Grid(NamedTuple):
     values: np.ndarray  # With NaN where there is none. In a colour image, the brightness.
-    extent: Any = None  # [[x0, x1], [y0, y1]], if the file says. The first row is at y1.
+    extent: Floats = None  # [[x0, x1], [y0, y1]], if the file says. The first row is at y1.
     white: float | None = None  # An image's greatest value.
     colours: np.ndarray | None = None  # [rows, columns, 3], of an image that is in colour.
 

@@ -33,7 +33,7 @@ def _tag(element: Element) -> str:
     return element.tag.rpartition("}")[2]
 
 
-def _checked(source: Source, graph: Any) -> Any:
+def _checked(source: Source, graph: nx.Graph) -> nx.Graph:
     """With the weights heeded as in any other file."""
     source.limit("max_nodes", len(graph), "nodes")
     simple = (nx.DiGraph if graph.is_directed() else nx.Graph)(**graph.graph)

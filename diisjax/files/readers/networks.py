@@ -78,7 +78,7 @@ def _identities(table: Table, ties: Ties) -> list[str] | None:
     return fitting[0] if len(fitting) == 1 else None
 
 
-def _with_nodes(source: Source, ties: Ties, table: Table) -> Any:
+def _with_nodes(source: Source, ties: Ties, table: Table) -> nx.Graph:
     names = None if ties.lines is None else _identities(table, ties)
     if names is None:
         if not ties.lists_every_node:
@@ -136,7 +136,7 @@ def read_network(
     directed: bool | None = None,
     layout: Literal["edges", "matrix", "two-mode", "lists"] | None = None,
     **options: Any,
-) -> Any:
+) -> nx.Graph:
     """A networkx graph whose nodes are strings.
 
     Args:

@@ -11,6 +11,7 @@ from diisjax.files.readers.source import Source
 from diisjax.files.readers.ties import Ties, add_ties, listed, node_name, with_modes
 from diisjax.models.labels import is_missing, spelled
 from diisjax.models.points.windows import outline
+from diisjax.runtime.types import Column, Geometry
 
 _CLASSES = {
     "network": "networks",
@@ -32,7 +33,7 @@ def _parsed(source: Source) -> dict[str, Any]:
     rdata = source.library("rdata")
     usual = rdata.conversion.DEFAULT_CLASS_MAP
 
-    def factor(codes: Any, about: Mapping[str, Any]) -> Any:
+    def factor(codes: Column, about: Mapping[str, Any]) -> Any:
         """An image's factor is a matrix, for which pandas has no type."""
         if codes.ndim == 1:
             return usual["factor"](codes, about)
@@ -98,12 +99,12 @@ def table(source: Source) -> Any:
     return pandas.DataFrame(found)
 
 
-def _values(vector: Any) -> list[Any]:
+def _values(vector: Column) -> list[Any]:
     plain = vector.tolist() if hasattr(vector, "tolist") else list(vector)
     return [None if is_missing(value) else value for value in plain]
 
 
-def _one(vector: Any) -> Any:
+def _one(vector: Column) -> Any:
     values = _values(vector) if np.size(vector) == 1 else [None]
     return values[0]
 
@@ -122,7 +123,7 @@ def _nodes(
     return graph
 
 
-def _from_statnet(source: Source, parts: Mapping[str, Any]) -> Any:
+def _from_statnet(source: Source, parts: Mapping[str, Any]) -> nx.Graph:
     about, rows = parts["gal"], parts["val"]
     if _one(about["hyper"]):
         raise source.error("it is a hypergraph. Save it as a two-mode network.")
@@ -142,7 +143,7 @@ def _from_statnet(source: Source, parts: Mapping[str, Any]) -> Any:
     return with_modes(graph, names[first_mode:]) if first_mode else graph
 
 
-def _from_igraph(source: Source, parts: list[Any]) -> Any:
+def _from_igraph(source: Source, parts: list[Any]) -> nx.Graph:
     count, (_, _, of_nodes, of_ties) = int(_one(parts[0])), parts[8][:4]
     columns = {key: _values(values) for key, values in dict(of_nodes or {}).items()}
     graph = _nodes(source, columns.get("name", [*range(1, count + 1)]), columns, _one(parts[1]))
@@ -167,7 +168,7 @@ def network(source: Source) -> Ties | None:
         return listed(read(source, found.parts))
 
 
-def window(source: Source, found: RObject | None = None) -> Any:
+def window(source: Source, found: RObject | None = None) -> Geometry:
     """That of an owin or a ppp, as a Shapely geometry. None if there is neither."""
     import shapely
 

@@ -16,7 +16,7 @@ MODE = "bipartite"  # The attribute that holds a node's mode, and the graph's no
 
 
 class Ties(NamedTuple):
-    graph: Any
+    graph: nx.Graph
     lines: dict[str, int] | None  # Where each node is first named; None if nodes are only numbered.
     lists_every_node: bool
     numbers: list[str] | None = None  # Those that a file gave nodes which it did not name.
@@ -26,18 +26,18 @@ def node_name(cell: str) -> str:
     return unicodedata.normalize("NFC", cells.identifier(cell))
 
 
-def listed(graph: Any) -> Ties:
+def listed(graph: nx.Graph) -> Ties:
     return Ties(graph, dict.fromkeys(graph, 0), True)
 
 
-def with_modes(graph: Any, second: Iterable[Any]) -> Any:
+def with_modes(graph: nx.Graph, second: Iterable[Any]) -> nx.Graph:
     nx.set_node_attributes(graph, dict.fromkeys(graph, 0) | dict.fromkeys(second, 1), MODE)
     graph.graph[MODE] = MODE
     return graph
 
 
 def add_ties(
-    source: Source, graph: Any, ties: Iterable[tuple[Any, Any, float, int | None]]
+    source: Source, graph: nx.Graph, ties: Iterable[tuple[Any, Any, float, int | None]]
 ) -> None:
     """Each is two ends, a weight and a line. Weight 0 is no tie, and NaN one that was not seen."""
     zeros = gaps = 0
@@ -61,7 +61,7 @@ def add_ties(
 
 def from_matrix(
     source: Source, matrix: np.ndarray, names: list[str], directed: bool, lines: Any = None
-) -> Any:
+) -> nx.Graph:
     """A matrix with fewer columns than there are `names` is of two modes: its rows, then them."""
     graph, offset = (nx.DiGraph if directed else nx.Graph)(), len(names) - matrix.shape[1]
     graph.add_nodes_from(names)

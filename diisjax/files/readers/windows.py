@@ -12,12 +12,13 @@ from diisjax.files.readers.source import VECTORS, Source
 from diisjax.files.readers.table import read_table
 from diisjax.models.points.windows import polygon
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.types import Geometry
 from diisjax.runtime.writing import PathLike
 
 _RING = re.compile(r"ring|part|piece|polygon|group|id|l[123]", re.IGNORECASE)
 
 
-def _from_corners(source: Source) -> Any:
+def _from_corners(source: Source) -> Geometry:
     """A ring inside another is a hole in it."""
     import shapely
 
@@ -40,7 +41,7 @@ def _from_corners(source: Source) -> Any:
     return functools.reduce(shapely.symmetric_difference, shapes)
 
 
-def _checked(source: Source, shape: Any) -> Any:
+def _checked(source: Source, shape: Geometry) -> Geometry:
     try:
         return polygon(shape)
     except InputError as error:
@@ -54,7 +55,7 @@ def own_window(path: PathLike, **options: Any) -> Any:
     return pattern and _checked(source, r_objects.window(source, pattern))
 
 
-def read_window(path: PathLike, **options: Any) -> Any:
+def read_window(path: PathLike, **options: Any) -> Geometry:
     """A Shapely polygon. A table has columns x and y, and `ring` if there are several."""
     import shapely
 

@@ -9,6 +9,7 @@ from diisjax.models import checks
 from diisjax.models.answers.table import AnswerTable, coded, interactions_of, item_names
 from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
+from diisjax.runtime.types import Floats, TableLike
 
 
 class IsingNetwork(AnswerTable):
@@ -23,7 +24,7 @@ class IsingNetwork(AnswerTable):
     """
 
     def __init__(
-        self, responses: Any, prior: GivenPrior = None, *, names: Sequence[str] | None = None
+        self, responses: TableLike, prior: GivenPrior = None, *, names: Sequence[str] | None = None
     ) -> None:
         values = checks.numeric("responses", coded(responses), 2, gaps=True)
         self.items = item_names(responses, values.shape[1], names)
@@ -37,5 +38,5 @@ class IsingNetwork(AnswerTable):
     def statistic_names(self) -> tuple[str, ...]:
         return tuple(f"yes to {label}" for p in self.prior.parameters for label in p.labels or ())
 
-    def features(self, data: Any) -> dict[str, Any]:
+    def features(self, data: Floats) -> dict[str, Any]:
         return {"yes answers": self._score_counts(data)}

@@ -12,7 +12,7 @@ from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
-from diisjax.runtime.types import Floats, Ints
+from diisjax.runtime.types import Floats, Ints, TableLike
 
 _MOST_CATEGORIES = 12  # A scale from 0 to 10 fits. A code such as 99 or -9 seldom does.
 
@@ -82,12 +82,12 @@ class OrdinalNetwork(AnswerTable):
 
     def __init__(
         self,
-        responses: Any,
+        responses: TableLike,
         prior: GivenPrior = None,
         *,
         names: Sequence[str] | None = None,
-        lowest: Any = None,
-        categories: Any = None,
+        lowest: Ints | None = None,
+        categories: Ints | None = None,
     ) -> None:
         values = checks.numeric("responses", coded(responses), 2, gaps=True)
         self.items = item_names(responses, values.shape[1], names)
@@ -128,5 +128,5 @@ class OrdinalNetwork(AnswerTable):
         counts, products = (parameter.labels or () for parameter in self.prior.parameters)
         return (*(f"count of {k}" for k in counts), *(f"product {pair}" for pair in products))
 
-    def features(self, data: Any) -> dict[str, Any]:
+    def features(self, data: Floats) -> dict[str, Any]:
         return {"total score": self._score_counts(data)}

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from diisjax.runtime.elementary import log_total
 from diisjax.runtime.linalg import take
+from diisjax.runtime.types import Floats, Ints, Real
 
 MOST_KINDS = 2**24  # Of row. One sum then takes a few milliseconds.
 MOST_LISTED = 2**10  # Kinds up to which the rows' statistics are listed.
@@ -37,7 +38,7 @@ def tables(sizes: Sizes, theta: Array) -> tuple[Array, Array]:
     return take(padded, place), take(padded, np.minimum(pair, pair.T))
 
 
-def features(sizes: Sizes, rows: Any) -> Any:
+def features(sizes: Sizes, rows: Ints) -> Floats:
     """The statistics of single rows [..., items]: the categories' indicators, then products."""
     item = np.repeat(np.arange(len(sizes)), np.subtract(sizes, 1))
     category = np.concatenate([np.arange(1, size) for size in sizes])
@@ -166,7 +167,7 @@ def _exactly(sizes: Sizes, theta: Array) -> tuple[Array, Array]:
     return lax.map(mended, (theta, *_each_by_tables(sizes, theta)))
 
 
-def _quickly(sizes: Sizes, most: Any, theta: Array) -> tuple[Array, Array]:
+def _quickly(sizes: Sizes, most: Floats, theta: Array) -> tuple[Array, Array]:
     by_tables = _by_small_tables if math.prod(sizes) <= MOST_LISTED else _each_by_tables
     values, slopes, is_in_range = by_tables(sizes, theta.astype(jnp.float32))
     is_sound = (jnp.abs(theta).max() < most) & is_in_range.all()
@@ -174,7 +175,7 @@ def _quickly(sizes: Sizes, most: Any, theta: Array) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_row_sum(sizes: Sizes, theta: Array, rounds_below: Any = None) -> Array:
+def log_row_sum(sizes: Sizes, theta: Array, rounds_below: Real | None = None) -> Array:
     """log C of one row, at each point of `theta`.
 
     It is taken in float32 while no parameter is larger than `rounds_below`.
@@ -182,7 +183,7 @@ def log_row_sum(sizes: Sizes, theta: Array, rounds_below: Any = None) -> Array:
     return _with_slopes(sizes, theta, rounds_below)[0]
 
 
-def _with_slopes(sizes: Sizes, theta: Array, rounds_below: Any) -> tuple[Array, Array]:
+def _with_slopes(sizes: Sizes, theta: Array, rounds_below: Real) -> tuple[Array, Array]:
     return _exactly(sizes, theta) if rounds_below is None else _quickly(sizes, rounds_below, theta)
 
 
@@ -197,9 +198,9 @@ def _along(
 class Gaps(NamedTuple):
     """The distinct rows that have the same number of gaps."""
 
-    rows: Any  # [rows, items], with 0 in the gaps.
-    items: Any  # [rows, gaps]
-    repeats: Any  # [rows]
+    rows: Ints  # [rows, items], with 0 in the gaps.
+    items: Ints  # [rows, gaps]
+    repeats: Floats  # [rows]
 
 
 def group_gaps(sizes: Sizes, responses: np.ndarray, unseen: np.ndarray) -> tuple[Gaps, ...] | None:

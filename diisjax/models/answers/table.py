@@ -28,14 +28,14 @@ from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.scalar import deferred, get, put
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Bools, Count, Floats, Ints, TableLike
 
 _MOST_ITEMS = 64  # The simulator's code grows with their number.
 _MOST_ROUNDED = 5e4  # Rows times the largest parameter: float32 then errs by about 0.01 in log C.
 _FEW_ROWS = 64  # With more, the rows alone fill the vector registers.
 
 
-def item_names(responses: Any, count: int, names: Sequence[str] | None) -> tuple[str, ...]:
+def item_names(responses: TableLike, count: int, names: Sequence[str] | None) -> tuple[str, ...]:
     if not 2 <= count <= _MOST_ITEMS:
         raise InputError(
             f"responses has {count} columns; it needs 2 to {_MOST_ITEMS} questions, with one row "
@@ -44,7 +44,7 @@ def item_names(responses: Any, count: int, names: Sequence[str] | None) -> tuple
     return checks.column_names(responses, count, names)
 
 
-def coded(responses: Any) -> Any:
+def coded(responses: TableLike) -> TableLike:
     """A frame's columns of ordered words as their places in that order."""
     if not hasattr(responses, "dtypes") or not hasattr(responses, "columns"):
         return responses
@@ -85,7 +85,7 @@ def _warn_of_items(values: Floats, items: Sequence[str]) -> None:
             break
 
 
-def _totals(sizes: sums.Sizes, rows: Any) -> Any:
+def _totals(sizes: sums.Sizes, rows: Ints) -> Floats:
     """The statistics of tables [..., items, rows], without forming each row's products."""
     xp = numpy_for(rows)
     products = rows @ xp.swapaxes(rows, -1, -2)
@@ -100,17 +100,17 @@ def _totals(sizes: sums.Sizes, rows: Any) -> Any:
 class AnswerTable(
     IndependentRows, Summable, Incomplete, PseudoLikelihood, Anchored, Presentable, Pointwise
 ):
-    responses: Any  # [rows, items], counted from 0, and 0 in the gaps.
-    observed: Any
+    responses: TableLike  # [rows, items], counted from 0, and 0 in the gaps.
+    observed: Floats
     prior: Prior
     sizes: sums.Sizes = eqx.field(static=True)
     items: tuple[str, ...] = eqx.field(static=True)
     lowest: float | tuple[float, ...] = eqx.field(static=True)  # What category 0 stands for.
-    unseen: Any
+    unseen: Bools
     completions: tuple[sums.Gaps, ...] | None
     is_held: bool = eqx.field(static=True)
 
-    def _take_answers(self, values: Any, categories: Any) -> None:
+    def _take_answers(self, values: Floats, categories: Ints) -> None:
         """`values` is the table as it was given, and `categories` the same counted from 0."""
         self.unseen = checks.gaps_in("responses", values)
         self.responses, self.completions, self.is_held = categories, None, False
@@ -122,12 +122,12 @@ class AnswerTable(
         self.observed = checks.spoiled(_totals(self.sizes, self.responses.T), values)
 
     @property
-    def _answered(self) -> Any:
+    def _answered(self) -> Bools:
         """A row with no answer adds the same factor to both normalizers, so both leave it out."""
         return np.ones(len(self.responses), bool) if self.unseen is None else ~self.unseen.all(1)
 
     @property
-    def n_rows(self) -> Any:
+    def n_rows(self) -> Count:
         return self._answered.sum()
 
     @property
@@ -150,7 +150,7 @@ class AnswerTable(
         return Traits(cost, MANY_LANES if rows <= _FEW_ROWS else FEW_LANES)
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Floats:
         values = self.responses + np.array(self.lowest)
         return values if self.unseen is None else np.where(self.unseen, np.nan, values)
 
@@ -166,7 +166,7 @@ class AnswerTable(
     def held(self) -> Model | None:
         return None if self.unseen is None else self.replaced(is_held=True)
 
-    def _is_seen(self) -> Any:
+    def _is_seen(self) -> Bools:
         return np.ones(self.responses.shape, bool) if self.unseen is None else ~self.unseen
 
     def guess(self) -> Array:
@@ -252,8 +252,8 @@ class AnswerTable(
             def heat_bath(item: Array, state: Array) -> tuple[Array, tuple[Array, Array]]:
                 links = get(interactions, item)
                 pull = sum(links[other] * state[other] for other in range(len(self.sizes)))
-                luck = rng.uniform32(rng.fold_in(key, item), state.shape[1:])
-                fresh = _pick_category(get(thresholds, item), pull, luck)
+                variates = rng.uniform32(rng.fold_in(key, item), state.shape[1:])
+                fresh = _pick_category(get(thresholds, item), pull, variates)
                 if held is not None:
                     fresh = jnp.where(get(held, item) < 0, fresh, get(held, item))
                 return state, (item, fresh)
@@ -272,22 +272,24 @@ class AnswerTable(
     def realize(self, state: Array) -> Array:
         return jnp.moveaxis(state, 0, -1)
 
-    def present(self, realized: Any) -> Any:
+    def present(self, realized: Floats) -> Floats:
         return realized + np.array(self.lowest) if self.lowest else realized
 
     def row_statistics(self, rows: Array) -> Array:
         return sums.features(self.sizes, rows.astype(jnp.float32))
 
-    def _score_counts(self, data: Any) -> np.ndarray:
+    def _score_counts(self, data: Floats) -> np.ndarray:
         scores = (np.asarray(data) - self.lowest).sum(1).astype(int)
         return np.bincount(scores, minlength=sum(self.sizes) - len(self.sizes) + 1)
 
 
-def _pick_category(thresholds: Array, pull: Any, luck: Array) -> Array:
+def _pick_category(thresholds: Array, pull: Floats, variates: Array) -> Array:
     if len(thresholds) == 2:
-        return (luck * (1 + jnp.exp(-thresholds[1] - pull)) < 1).astype(jnp.int8)
+        return (variates * (1 + jnp.exp(-thresholds[1] - pull)) < 1).astype(jnp.int8)
     logits = jnp.stack([own + k * pull for k, own in enumerate(thresholds)])
     running = [jnp.zeros((), jnp.float32)]
     for weight in jnp.exp(logits - logits.max(0)):
         running.append(running[-1] + weight)
-    return jnp.asarray(sum((luck * running[-1] > edge).astype(jnp.int8) for edge in running[1:-1]))
+    return jnp.asarray(
+        sum((variates * running[-1] > edge).astype(jnp.int8) for edge in running[1:-1])
+    )

@@ -1,7 +1,6 @@
 """Autologistic regression: presence and absence on any graph, with covariates."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +22,10 @@ from diisjax.models.trend import Design
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Column, Floats, Real
+from diisjax.runtime.types import Column, Floats, GraphLike, Ints, Real, TableLike
 
 
-def _coefficient_scales(covariates: Any) -> Any:
+def _coefficient_scales(covariates: Floats) -> Floats:
     """2.5 for a standardized covariate. An intercept must also offset the others' means."""
     xp, (unit, means) = numpy_for(covariates), covariate_units(covariates)
     is_constant = covariates.std(0) <= 1e-9 * abs(covariates.mean(0))
@@ -34,7 +33,7 @@ def _coefficient_scales(covariates: Any) -> Any:
 
 
 def _by_formula(
-    text: str, table: Any, sites: labels.Names, count: int
+    text: str, table: TableLike, sites: labels.Names, count: int
 ) -> tuple[dict[str, Floats], Floats]:
     given = labels.columns_by_name("covariates", {} if table is None else table, sites)
 
@@ -72,18 +71,18 @@ class Autologistic(SpinModel, Approximate):
             The default priors are then twice as wide for `coef`, and four times for `coupling`.
     """
 
-    spins: Any
-    covariates: Any
-    observed: Any
+    spins: Ints
+    covariates: Floats
+    observed: Floats
     prior: Prior
     offset: Floats | None
     centring: Centring | None
 
     def __init__(
         self,
-        y: Any,
-        graph: Any,
-        covariates: Any = None,
+        y: TableLike,
+        graph: GraphLike,
+        covariates: Floats | None = None,
         prior: GivenPrior = None,
         *,
         names: Sequence[str] | None = None,

@@ -1,7 +1,5 @@
 """The paper's autologistic model: a chain of spins with a coupling for each link."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -14,9 +12,10 @@ from diisjax.models.laws import GivenPrior, Parameter, numbered
 from diisjax.models.prior import Prior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.types import Floats, Ints, TableLike
 
 
-def _statistics(spins: Any) -> Any:
+def _statistics(spins: Ints) -> Floats:
     parts = [spins.sum(-1, keepdims=True), spins[..., :-1] * spins[..., 1:]]
     return numpy_for(spins).concatenate(parts, -1)
 
@@ -30,11 +29,11 @@ class AutologisticChain(SpinModel):
             and Uniform(0, 1) for each of the n - 1 elements of `coupling`.
     """
 
-    spins: Any
-    observed: Any
+    spins: Ints
+    observed: Floats
     prior: Prior
 
-    def __init__(self, y: Any, prior: GivenPrior = None) -> None:
+    def __init__(self, y: TableLike, prior: GivenPrior = None) -> None:
         self.spins = checks.two_valued("y", values := checks.numeric("y", y, 1))
         if len(self.spins) < 2:
             raise InputError("y has one value, but a chain needs at least two.")

@@ -88,8 +88,8 @@ def among_all(
         peak, running = functools.reduce(jnp.maximum, logits), [jnp.zeros((), jnp.float32)]
         for logit in logits:
             running.append(running[-1] + jnp.exp(logit - peak))
-        luck = rng.uniform32(key, peak.shape) * running[-1]
-        colour = sum((luck > edge).astype(jnp.int8) for edge in running[1:-1])
+        variates = rng.uniform32(key, peak.shape) * running[-1]
+        colour = sum((variates > edge).astype(jnp.int8) for edge in running[1:-1])
         return jnp.where(sites.part(sites.is_site, start) > 0, colour, np.int8(BLANK))
 
     return update

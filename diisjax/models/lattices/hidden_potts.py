@@ -27,7 +27,7 @@ from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
-from diisjax.runtime.types import Bools, Floats, Real
+from diisjax.runtime.types import Bools, Floats, GraphLike, Real, TableLike
 
 _SEPARATE_MODES = 1000  # Pixels. With fewer, the posterior is wide enough to join its modes.
 _MOST_CHANNELS = 50
@@ -48,7 +48,7 @@ def _summaries(sites: Sites, images: Floats, is_seen: Bools) -> Array:
     return jnp.concatenate([mean, spread**0.5, (steps / jnp.maximum(real.sum(), 1)) ** 0.5], 1)
 
 
-def _on_graph(given: Any, values: Floats, graph: Any) -> Sites:
+def _on_graph(given: Any, values: Floats, graph: GraphLike) -> Sites:
     if values.ndim not in (1, 2):
         raise InputError(
             f"With a graph, the values are [sites] or [sites, channels], not {values.shape}. "
@@ -62,7 +62,7 @@ def _on_graph(given: Any, values: Floats, graph: Any) -> Sites:
     )
 
 
-def _read(given: Any, graph: Any, periodic: bool, mask: Any) -> tuple[Floats, Sites]:
+def _read(given: Any, graph: GraphLike, periodic: bool, mask: Bools) -> tuple[Floats, Sites]:
     """[..., channels]"""
     values = checks.numeric("image", given, None, gaps=True)
     if graph is not None:
@@ -120,13 +120,13 @@ class HiddenPotts(Image, SelfStarting):
 
     def __init__(
         self,
-        image: Any,
+        image: Floats,
         n_colors: int,
         prior: GivenPrior = None,
         *,
         periodic: bool = False,
-        mask: Any = None,
-        graph: Any = None,
+        mask: Bools | None = None,
+        graph: GraphLike | None = None,
         shared_sd: bool = False,
     ) -> None:
         if is_traced(image):
@@ -153,7 +153,7 @@ class HiddenPotts(Image, SelfStarting):
         self.reference = np.zeros(1 + n_colors * (1 + 2 * len(extent)))
         self.reference = np.asarray(statistics_of_start(self.held()))
 
-    def _prior(self, table: Any, pixels: Floats, critical: float, given: GivenPrior) -> Prior:
+    def _prior(self, table: TableLike, pixels: Floats, critical: float, given: GivenPrior) -> Prior:
         channels, count = checks.column_names(table, pixels.shape[1]), self.n_colors
         each = (
             numbered(count)

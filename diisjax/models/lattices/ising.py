@@ -1,7 +1,5 @@
 """The Ising model on a rectangular lattice."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -15,6 +13,7 @@ from diisjax.models.lattices.spins import SpinModel, mean_field, pair_sum
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.prior import Prior
 from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.types import Bools, Floats, Ints, TableLike
 
 
 class Ising(SpinModel):
@@ -28,12 +27,17 @@ class Ising(SpinModel):
         mask: True for the cells that are no part of the region, such as the sea.
     """
 
-    spins: Any
-    observed: Any
+    spins: Ints
+    observed: Floats
     prior: Prior
 
     def __init__(
-        self, lattice: Any, prior: GivenPrior = None, periodic: bool = False, *, mask: Any = None
+        self,
+        lattice: TableLike,
+        prior: GivenPrior = None,
+        periodic: bool = False,
+        *,
+        mask: Bools | None = None,
     ) -> None:
         values, self.unseen, self.sites = read_lattice("lattice", lattice, periodic, mask)
         self.spins = checks.two_valued("lattice", values)

@@ -20,12 +20,13 @@ from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.types import Bools, Count, Floats, Ints
 
 _MOST_SMOOTH = 4  # Colours up to which a lattice orders gradually.
 _FROZEN_MARGIN = 6.0  # Leaves under e^-6 of the weight to lattices of more than one colour.
 
 
-def _check_labels(labels: Any, n_colors: int) -> None:
+def _check_labels(labels: Ints, n_colors: int) -> None:
     if is_traced(labels):
         return
     found = set(np.unique(labels[~np.isnan(labels)]).tolist())
@@ -51,21 +52,21 @@ class Potts(SitedModel, Anchored):
         mask: True for the cells that are no part of the region, such as the sea.
     """
 
-    labels: Any  # Negative where there is none.
-    first_label: Any
-    observed: Any
+    labels: Ints  # Negative where there is none.
+    first_label: Count
+    observed: Floats
     prior: Prior
     n_colors: int = eqx.field(static=True)
     is_latent: bool = eqx.field(static=True)  # If so, the labels are only a start.
 
     def __init__(
         self,
-        labels: Any,
+        labels: Ints,
         n_colors: int,
         periodic: bool = False,
         prior: GivenPrior = None,
         *,
-        mask: Any = None,
+        mask: Bools | None = None,
     ) -> None:
         self.n_colors = colours.checked_count(n_colors)
         labels, self.unseen, self.sites = read_lattice("labels", labels, periodic, mask)
@@ -100,7 +101,7 @@ class Potts(SitedModel, Anchored):
         return ("equal neighbour pairs",)
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Floats:
         return self.with_blanks(self.labels, self.unseen)
 
     def identity(self) -> tuple[Any, ...]:

@@ -17,6 +17,7 @@ from diisjax.models.lattices import colours
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.staging import on_host, stage
+from diisjax.runtime.types import Flag
 
 _STARTS = MANY_LANES
 _SWEEPS = 250
@@ -54,7 +55,7 @@ class _Climb:
     """Chains that refit their parameters after each sweep, or else raise their coupling from 0."""
 
     def __call__(
-        self, block: Array, key: rng.Key, held: Any, start: Array, anneals: Any
+        self, block: Array, key: rng.Key, held: Any, start: Array, anneals: Flag
     ) -> Climbed:
         first = lax.dynamic_slice_in_dim(start, block * held.lanes, held.lanes)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from scipy import sparse
 
 from diisjax.models import checks, graphs
 from diisjax.models.abilities import Incomplete, Presentable
@@ -11,12 +12,12 @@ from diisjax.models.base import MANY_LANES, Model, Traits
 from diisjax.models.lattices.sites import Sites
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Count
+from diisjax.runtime.types import Bools, Count, Floats
 
 _COARSE_SITES = 16  # They have no more states than a pool has samples.
 
 
-def read_lattice(name: str, values: Any, periodic: bool, mask: Any) -> tuple[Any, Any, Sites]:
+def read_lattice(name: str, values: Floats, periodic: bool, mask: Bools) -> tuple[Any, Any, Sites]:
     """The values, with NaN wherever there is none; where they are missing; and the sites."""
     array = checks.numeric(name, values, 2, gaps=True)
     outside = None
@@ -31,11 +32,11 @@ def read_lattice(name: str, values: Any, periodic: bool, mask: Any) -> tuple[Any
     return array, unseen, Sites.on_lattice(array.shape, periodic, outside)
 
 
-def permuted(ties: Any, order: np.ndarray) -> Any:
+def permuted(ties: sparse.csr_array, order: np.ndarray) -> sparse.csr_array:
     return ties[order][:, order]
 
 
-def check_neighbours(name: str, ties: Any, unseen: Any, count: int) -> None:
+def check_neighbours(name: str, ties: sparse.csr_array, unseen: Bools, count: int) -> None:
     if ties.shape[0] != count:
         raise InputError(f"{name} has {count} values, but the graph has {ties.shape[0]} nodes.")
     if unseen.nnz:
@@ -49,7 +50,7 @@ def check_neighbours(name: str, ties: Any, unseen: Any, count: int) -> None:
 
 class SitedModel(Incomplete, Presentable):
     sites: Sites
-    unseen: Any  # bool, in the data's shape. None if all were seen.
+    unseen: Bools  # bool, in the data's shape. None if all were seen.
     is_held: bool = eqx.field(static=True)  # Whether chains hold the seen values still.
 
     @property
@@ -68,7 +69,7 @@ class SitedModel(Incomplete, Presentable):
     def held(self) -> Model | None:
         return None if self.unseen is None else self.replaced(is_held=True)
 
-    def with_blanks(self, values: Any, unseen: Any = None) -> Any:
+    def with_blanks(self, values: Floats, unseen: Bools | None = None) -> Floats:
         """NaN outside the region, and where `unseen`. A traced region is taken to be whole."""
         blank = False if unseen is None else unseen
         if not is_traced(self.sites):
@@ -76,5 +77,5 @@ class SitedModel(Incomplete, Presentable):
             blank = blank | outside.reshape(self.sites.lattice) if outside.any() else blank
         return values if blank is False else numpy_for(values, blank).where(blank, np.nan, values)
 
-    def present(self, realized: Any) -> Any:
+    def present(self, realized: Floats) -> Floats:
         return self.with_blanks(realized)

@@ -19,6 +19,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import take
 from diisjax.runtime.scalar import deferred
+from diisjax.runtime.types import Bools, Count, Floats, Ints, Real
 
 _MOST_LINKS = 2**24
 _MOST_SMALL = 2**15  # Sites. Beyond, 32 chains no longer fit the processor's cache.
@@ -63,11 +64,11 @@ def total(values: Array) -> Array:
 
 
 class Sites(eqx.Module):
-    neighbours: Any  # [degree, slots]: the neighbours' slots.
-    site_of_slot: Any  # [slots]: 0 in padding.
-    slot_of_site: Any  # [sites]
-    is_site: Any  # [slots + 1, 1], int8.
-    branching: Any  # The mean number of ways on from the end of a link, and at least 1.
+    neighbours: Ints  # [degree, slots]: the neighbours' slots.
+    site_of_slot: Ints  # [slots]: 0 in padding.
+    slot_of_site: Ints  # [sites]
+    is_site: Ints  # [slots + 1, 1], int8.
+    branching: Real  # The mean number of ways on from the end of a link, and at least 1.
     chunk: int = eqx.field(static=True)
     lattice: tuple[int, ...] | None = eqx.field(static=True)
 
@@ -136,7 +137,7 @@ class Sites(eqx.Module):
         return cls.from_table(np.array(table), colours, shape, outside)
 
     @classmethod
-    def on_graph(cls, ties: Any) -> "Sites":
+    def on_graph(cls, ties: sparse.csr_array) -> "Sites":
         """`ties` is a symmetric sparse matrix."""
         _check_size(count := ties.shape[0], int(ties.sum(1).max()))
         ties = sparse.csr_array(ties).sorted_indices()
@@ -161,7 +162,7 @@ class Sites(eqx.Module):
     def pair_count(self) -> Array:
         return jnp.sum(self.neighbours < self.slots) / 2
 
-    def pairs(self, values: Any) -> tuple[Any, Any, np.ndarray]:
+    def pairs(self, values: Floats) -> tuple[Any, Any, np.ndarray]:
         """Values at both ends of each entry of the table, and which entries are real.
 
         Every pair of neighbours appears twice.
@@ -174,7 +175,7 @@ class Sites(eqx.Module):
         ordered = take(values, jnp.append(self.site_of_slot, 0)).astype(jnp.int8)
         return jnp.where(self.is_site > 0, ordered, np.int8(blank))
 
-    def flags(self, chosen: Any) -> Array:
+    def flags(self, chosen: Bools) -> Array:
         """bool [sites], in any shape, to [slots + 1, 1]."""
         return self.lay_out(jnp.reshape(chosen, (-1, 1)), 0) > 0
 
@@ -182,14 +183,17 @@ class Sites(eqx.Module):
         """A state to [lanes, sites], or [lanes, rows, columns]."""
         return take(state, self.slot_of_site).T.reshape(state.shape[1], *(self.lattice or (-1,)))
 
-    def part(self, array: Any, start: Any, axis: int = 0) -> Array:
+    def part(self, array: Any, start: Count, axis: int = 0) -> Array:
         """The chunk that begins at slot `start`."""
         return lax.dynamic_slice_in_dim(
             array, start, self.chunk, axis, allow_negative_indices=False
         )
 
     def around(
-        self, state: Array, start: Any = None, term: Callable[[Array], Array] = lambda other: other
+        self,
+        state: Array,
+        start: Count | None = None,
+        term: Callable[[Array], Array] = lambda other: other,
     ) -> Array:
         """The sum of `term(neighbour's value)`, for one chunk or for every slot."""
         table = self.neighbours if start is None else self.part(self.neighbours, start, 1)

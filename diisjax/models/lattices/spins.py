@@ -16,9 +16,10 @@ from diisjax.models.lattices.sites import Sites, total
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
+from diisjax.runtime.types import Count, Floats, Ints
 
 
-def pair_sum(sites: Sites, spins: Any) -> Any:
+def pair_sum(sites: Sites, spins: Ints) -> Floats:
     """The sum of y_i y_j over the pairs of neighbours."""
     own, other, real = sites.pairs(spins.ravel())
     return (own * other * real).sum() / 2
@@ -32,7 +33,7 @@ def mean_field(spins: Array) -> Array:
 class SpinModel(SitedModel, Anchored, ImportanceSampled):
     """Heat-bath sweeps, and Wolff's cluster moves where sweeps alone would be slow."""
 
-    spins: eqx.AbstractVar[Any]  # 0 where there is no value.
+    spins: eqx.AbstractVar[Ints]  # 0 where there is no value.
 
     @abc.abstractmethod
     def forces(self, theta: Array) -> tuple[Array, Array]:
@@ -43,7 +44,7 @@ class SpinModel(SitedModel, Anchored, ImportanceSampled):
         """`theta` with no coupling."""
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Floats:
         return self.with_blanks(self.spins, self.unseen)
 
     def identity(self) -> tuple[Any, ...]:
@@ -62,7 +63,7 @@ class SpinModel(SitedModel, Anchored, ImportanceSampled):
     def pair_sums(self, state: Array) -> Array:
         return total(state[:-1] * self.sites.around(state)).astype(float) / 2
 
-    def _local_field(self, field: Array, coupling: Array, state: Array, start: Any) -> Array:
+    def _local_field(self, field: Array, coupling: Array, state: Array, start: Count) -> Array:
         sites = self.sites
         field = sites.part(field, start) if field.ndim > 1 else field
         if coupling.ndim == 1:

@@ -12,8 +12,8 @@ from diisjax.models import checks, codes, graphs, labels
 from diisjax.models.networks.space import firsts_of
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.expressions import Expression, evaluate
-from diisjax.runtime.syntax import Literal, as_tuple
-from diisjax.runtime.types import Column, Floats
+from diisjax.runtime.syntax import Argument, Literal, as_tuple
+from diisjax.runtime.types import Column, Floats, GraphLike, TableLike
 
 UNSET: Any = object()  # NULL is a value in statnet: it picks every level.
 _MOST_DECAY = 20
@@ -57,7 +57,7 @@ class Network:
             raise InputError(f"~{expression} must give one value for each node.")
         return values
 
-    def attribute(self, name: Any) -> Any:
+    def attribute(self, name: Argument) -> Column:
         if isinstance(name, Expression):
             return self._worked_out(name)
         if name == "vertex.names" and name not in self.attributes:
@@ -74,7 +74,7 @@ class Network:
             raise InputError(f"{name!r} has {len(values)} values for {len(self.nodes)} nodes.")
         return values
 
-    def _present(self, name: Any, among: np.ndarray) -> list[Any]:
+    def _present(self, name: Argument, among: np.ndarray) -> list[Any]:
         values = list(self.attribute(name))
         for node in np.flatnonzero(among):
             if labels.is_missing(values[node]) or not str(values[node]).strip():
@@ -87,7 +87,7 @@ class Network:
     def members(self, mode: int | None) -> np.ndarray:
         return np.ones(len(self.nodes), bool) if mode is None else np.asarray(self.modes == mode)
 
-    def numbers(self, name: Any, mode: int | None = None) -> np.ndarray:
+    def numbers(self, name: Argument, mode: int | None = None) -> np.ndarray:
         """0 for the nodes of the other mode, which need not have the attribute."""
         among, values = self.members(mode), np.zeros(len(self.nodes))
         what = f"The attribute {joined(name)!r}"
@@ -95,7 +95,7 @@ class Network:
         codes.warn_among_measurements(what, values[among])
         return values
 
-    def levels(self, attr: Any, mode: int | None = None) -> tuple[list[str], np.ndarray]:
+    def levels(self, attr: Argument, mode: int | None = None) -> tuple[list[str], np.ndarray]:
         """The levels in order, and each node's place among them: -1 in the other mode."""
         among, names = self.members(mode), as_tuple(attr)
         found = [
@@ -109,7 +109,7 @@ class Network:
         places[among] = found[0][1]
         return found[0][0], places
 
-    def _from_graph(self, what: str, other: Any, attribute: str | None) -> Floats:
+    def _from_graph(self, what: str, other: GraphLike, attribute: str | None) -> Floats:
         """Its ties, or one of their attributes."""
         other = other.to_networkx() if hasattr(other, "to_networkx") else other
         found, matrix = graphs.read_graph(other, is_covariate=True), np.zeros((len(other),) * 2)
@@ -124,7 +124,7 @@ class Network:
         order = labels.order(what.lower(), graphs.names_for(found, self.names), self.names)
         return matrix if order is None else matrix[np.ix_(order, order)]
 
-    def matrix(self, name: Any, attribute: str | None = None) -> np.ndarray:
+    def matrix(self, name: Argument, attribute: str | None = None) -> np.ndarray:
         """[nodes, the nodes of the largest network]"""
         if name not in self.matrices:
             raise InputError(
@@ -145,7 +145,7 @@ class Network:
             raise InputError(f"{what} must be symmetric, as the network is undirected.")
         return matrix
 
-    def _from_two_modes(self, what: str, table: Any) -> Any:
+    def _from_two_modes(self, what: str, table: TableLike) -> Any:
         """A table with a row for each node of the first mode, and a column for the second's."""
         sides = [np.flatnonzero(self.members(mode)) for mode in (0, 1)]
         if getattr(table, "shape", np.shape(table) if isinstance(table, list) else None) != tuple(
@@ -161,13 +161,13 @@ class Network:
         return matrix + matrix.T
 
 
-def joined(attr: Any) -> str:
+def joined(attr: Argument) -> str:
     """As statnet spells attributes in a label."""
     spell = lambda one: str(one).replace(" ", "") if isinstance(one, Expression) else str(one)  # noqa: E731
     return ".".join(map(spell, as_tuple(attr)))
 
 
-def whole_numbers(name: str, value: Any, least: int) -> list[int]:
+def whole_numbers(name: str, value: Argument, least: int) -> list[int]:
     values = as_tuple(value)
     if not all(isinstance(v, float) and v.is_integer() and least <= v < 2**31 for v in values):
         raise InputError(f"{name} takes whole numbers from {least} up, not {value!r}.")
@@ -184,25 +184,25 @@ def check_count(what: str, count: int, most: int = _MOST_LEVELS) -> None:
         )
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: Argument) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{name} must be TRUE or FALSE, not {value!r}.")
     return value
 
 
-def number(name: str, value: Any, least: float, most: float) -> float:
+def number(name: str, value: Argument, least: float, most: float) -> float:
     if not isinstance(value, float) or not least <= value <= most:
         raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}.")
     return value
 
 
-def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+def one_of(name: str, value: Argument, choices: Sequence[str]) -> str:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
     return str(value)
 
 
-def decay_of(value: Any) -> float:
+def decay_of(value: Argument) -> float:
     return number("The decay", value, 0, _MOST_DECAY)
 
 
@@ -212,7 +212,11 @@ def geometric(decay: float, counts: np.ndarray) -> np.ndarray:
 
 
 def pick(
-    names: Sequence[str], levels: Any, default: Any = None, base: Any = UNSET, keep: Any = UNSET
+    names: Sequence[str],
+    levels: Argument,
+    default: Argument = None,
+    base: Argument = UNSET,
+    keep: Argument = UNSET,
 ) -> list[int]:
     """The places that statnet's `levels=` picks. The older `base=` is its negative."""
     if levels is UNSET:

@@ -1,6 +1,6 @@
 """Every network on a handful of nodes, with like ones merged: an exact sum for any formula."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,14 @@ from jax import Array
 from diisjax.models.networks import kinds, views
 from diisjax.models.networks.space import Space
 from diisjax.runtime.staging import is_traced, stage
+from diisjax.runtime.types import Floats
 
 _MOST_PAIRS = 15  # Six nodes, or four if directed. One more node has 64 times the networks.
 
 
 class Census(NamedTuple):
-    statistics: Any  # [kinds of network, statistics]
-    counts: Any
+    statistics: Floats  # [kinds of network, statistics]
+    counts: Floats
 
     def log_sum(self, weights: Array) -> Array:
         """At each row of `weights`."""

@@ -15,7 +15,7 @@ from diisjax.models.networks.neighbours import IN, OUT
 from diisjax.models.networks.several import Union
 from diisjax.models.networks.space import Space, firsts_of
 from diisjax.runtime.errors import InputError, notice
-from diisjax.runtime.syntax import as_tuple, bind, parse_calls
+from diisjax.runtime.syntax import Argument, as_tuple, bind, parse_calls
 from diisjax.runtime.types import Bools, Ints
 
 _MOST_LISTED = 0.3  # Of all pairs. Where fewer are free, proposals aim at them.
@@ -50,18 +50,18 @@ def _ties(net: Network) -> sparse.csr_array:
     return net.ties
 
 
-def _blockdiag(net: Network, old: Constraints, attr: Any) -> Constraints:
+def _blockdiag(net: Network, old: Constraints, attr: Argument) -> Constraints:
     return dataclasses.replace(old, attributes=old.attributes + as_tuple(attr))
 
 
 def _bd(
     net: Network,
     old: Constraints,
-    attribs: Any = None,
-    maxout: Any = None,
-    maxin: Any = None,
-    minout: Any = None,
-    minin: Any = None,
+    attribs: Argument = None,
+    maxout: Argument = None,
+    maxin: Argument = None,
+    minout: Argument = None,
+    minin: Argument = None,
 ) -> Constraints:
     if attribs is not None:
         raise InputError("attribs is not supported. Write the bounds by name, as in maxout=4.")
@@ -100,11 +100,11 @@ def _every_pair(net: Network) -> tuple[Ints, Ints]:
 def _blocks(
     net: Network,
     old: Constraints,
-    attr: Any,
-    levels: Any = UNSET,
-    levels2: Any = UNSET,
-    b1levels: Any = UNSET,
-    b2levels: Any = UNSET,
+    attr: Argument,
+    levels: Argument = UNSET,
+    levels2: Argument = UNSET,
+    b1levels: Argument = UNSET,
+    b2levels: Argument = UNSET,
 ) -> Constraints:
     if levels2 is UNSET:
         raise InputError("Say which pairs of levels are fixed, as in levels2=diag(TRUE, 2).")
@@ -115,7 +115,11 @@ def _blocks(
 
 
 def _fixedas(
-    net: Network, old: Constraints, fixed_dyads: Any = None, present: Any = None, absent: Any = None
+    net: Network,
+    old: Constraints,
+    fixed_dyads: Argument = None,
+    present: Argument = None,
+    absent: Argument = None,
 ) -> Constraints:
     if (fixed_dyads, present, absent) == (None, None, None):
         raise InputError("Name a matrix or a graph of edge_covariates, as present= or absent=.")
@@ -132,7 +136,7 @@ def _fixedas(
     return old
 
 
-def _fixallbut(net: Network, old: Constraints, free_dyads: Any) -> Constraints:
+def _fixallbut(net: Network, old: Constraints, free_dyads: Argument) -> Constraints:
     return old.fixing(net.matrix(free_dyads) == 0)
 
 

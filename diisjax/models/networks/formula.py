@@ -24,6 +24,7 @@ from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.syntax import Call, parse_calls
+from diisjax.runtime.types import Floats
 
 FORBIDDEN = -1e4  # Stands for an offset of -Inf: its exponential is 0, and 0 times it is too.
 _HALVES = {"Form": (1.0, 0.0), "Persist": (0.0, 1.0), "Diss": (0.0, -1.0)}
@@ -35,8 +36,8 @@ class Formula(eqx.Module):
     """The statistics that have parameters come first, and those of offsets last."""
 
     kinds: kinds.Joined
-    offsets: Any  # Their coefficients.
-    first_decays: Any
+    offsets: Floats  # Their coefficients.
+    first_decays: Floats
     labels: tuple[str, ...] = eqx.field(static=True)  # Without those of offsets.
     curves: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())  # Start and stop.
 
@@ -167,7 +168,7 @@ def read_formula(
     calls: list[Call],
     net: Network,
     space: Space,
-    offset_coef: Any = None,
+    offset_coef: Floats | None = None,
     prior: GivenPrior = None,
     violations: tuple[kinds.Kind, ...] = (),
 ) -> tuple[Formula, Prior]:

@@ -1,6 +1,6 @@
 """Pairs of nodes whose ties are independent: a logistic regression, with like pairs merged."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ from jax import Array
 
 from diisjax.models.networks import kinds
 from diisjax.models.networks.space import Space
+from diisjax.runtime.types import Floats
 
 _MOST_LISTED = 2**26  # Numbers, before like pairs are merged: half a gigabyte.
 _MOST_KEPT = 2**25  # And after: one sum then takes a few milliseconds.
@@ -15,8 +16,8 @@ _MOST_ROWS = 2**17  # Each costs a logarithm. Beyond, simulating is quicker.
 
 
 class Pairs(NamedTuple):
-    statistics: Any  # [kinds of pair, statistics]: what a tie there adds.
-    counts: Any
+    statistics: Floats  # [kinds of pair, statistics]: what a tie there adds.
+    counts: Floats
 
     def log_sum(self, weights: Array) -> Array:
         """Over all their ties, at each row of `weights`."""
@@ -32,7 +33,7 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, kind
 
 
-def listed(terms: kinds.Joined, tail: np.ndarray, head: np.ndarray, counts: Any) -> Pairs | None:
+def listed(terms: kinds.Joined, tail: np.ndarray, head: np.ndarray, counts: Floats) -> Pairs | None:
     if len(tail) * terms.size > _MOST_LISTED:
         return None
     rows = terms.at(tail, head)

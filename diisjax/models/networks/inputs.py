@@ -12,13 +12,14 @@ from diisjax.models.laws import numbered
 from diisjax.models.networks.arguments import Network
 from diisjax.models.networks.several import Part, Union, places_among
 from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.types import GraphLike, TableLike
 
 MOST_NODES = 10_000
 _MOST_IN_ALL = 100_000
 _MANY_TIES = 20
 
 
-def _spoken_names(nodes: Any, matrices: Mapping[Any, Any]) -> list[labels.Names]:
+def _spoken_names(nodes: TableLike, matrices: Mapping[Any, Any]) -> list[labels.Names]:
     """Every list of names that the other inputs might know the nodes by."""
     tables = [table for table in (nodes, *matrices.values()) if not graphs.is_graph(table)]
     spoken = [labels.along(table, 0) for table in tables]
@@ -55,7 +56,9 @@ def _is_directed(found: list[graphs.Graph], directed: bool | None) -> bool:
     return bool(directed)
 
 
-def _one(graph: graphs.Graph, nodes: Any, matrices: Mapping[str, Any], directed: bool) -> Network:
+def _one(
+    graph: graphs.Graph, nodes: TableLike, matrices: Mapping[str, Any], directed: bool
+) -> Network:
     count = graph.ties.shape[0]
     if not 2 <= count <= MOST_NODES:
         raise InputError(
@@ -101,7 +104,11 @@ def _for_each(what: str, given: dict[str, Any], names: list[str], series: bool) 
 
 
 def _union(
-    given: dict[str, Any], nodes: Any, matrices: Mapping[str, Any], directed: Any, series: bool
+    given: dict[str, Any],
+    nodes: TableLike,
+    matrices: Mapping[str, Any],
+    directed: Any,
+    series: bool,
 ) -> Union:
     names, found = list(given), [*map(graphs.read_graph, given.values())]
     if (total := sum(graph.ties.shape[0] for graph in found)) > _MOST_IN_ALL:
@@ -153,8 +160,8 @@ def _with_modes(net: Network, attribute: Any) -> Network:
 
 
 def read_network(
-    graph: Any,
-    nodes: Any,
+    graph: GraphLike,
+    nodes: TableLike,
     matrices: Mapping[str, Any],
     directed: bool | None,
     bipartite: Any,

@@ -47,8 +47,8 @@ def jumps(
     def step(key: rng.Key, state: Networks) -> Networks:
         component = rng.integers(rng.fold_in(key, 0), (lanes,), len(offsets))
         logits = (linear + offsets[component, np.arange(lanes), None, None]).astype(jnp.float32)
-        luck = rng.uniform32(rng.fold_in(key, 1), logits.shape)
-        ties = (luck * (1 + jnp.exp(-logits)) < 1) & free
+        variates = rng.uniform32(rng.fold_in(key, 1), logits.shape)
+        ties = (variates * (1 + jnp.exp(-logits)) < 1) & free
         ties = (ties if directed else ties | ties.swapaxes(1, 2)).astype(jnp.float32)
         statistics = jax.vmap(lambda one: terms.total(views.Dense(space, one)))(ties)
         old = log_weight(state.statistics, state.tables.reshape(lanes, nodes, -1)[..., 1])

@@ -17,7 +17,7 @@ from diisjax.models.networks.surroundings import Dyad, End
 from diisjax.models.networks.views import View
 from diisjax.runtime.scalar import get, loop
 from diisjax.runtime.staging import numpy_for
-from diisjax.runtime.types import Floats, Ints
+from diisjax.runtime.types import Bools, Flag, Floats, Ints
 
 
 class Kind(eqx.Module):
@@ -41,11 +41,11 @@ class Dyadic(Kind):
     """A sum over the ties of what their two ends alone decide."""
 
     @abc.abstractmethod
-    def at(self, tail: Any, head: Any) -> Any:
+    def at(self, tail: Ints, head: Ints) -> Floats:
         """[..., size]. In an undirected network the ends may come in either order."""
 
     @abc.abstractmethod
-    def traits(self) -> Any:
+    def traits(self) -> Floats:
         """[nodes, any]: nodes with equal traits are alike to this term."""
 
     def total(self, view: View) -> Floats:
@@ -55,63 +55,63 @@ class Dyadic(Kind):
         return self.at(dyad.tail.node, dyad.head.node)
 
 
-def _one_hot(index: Any, size: int) -> Any:
+def _one_hot(index: Ints, size: int) -> Floats:
     return (index[..., None] == np.arange(size, dtype=np.int32)) * 1.0
 
 
 class Additive(Dyadic):
-    of_tail: Any  # [nodes, size]
-    of_head: Any
+    of_tail: Floats  # [nodes, size]
+    of_head: Floats
 
     @property
     def size(self) -> int:
         return self.of_tail.shape[-1]
 
-    def at(self, tail: Any, head: Any) -> Any:
+    def at(self, tail: Ints, head: Ints) -> Floats:
         return get(self.of_tail, tail) + get(self.of_head, head)
 
-    def traits(self) -> Any:
+    def traits(self) -> Floats:
         return np.column_stack([self.of_tail, self.of_head])
 
 
 class Matching(Dyadic):
-    level: Any  # [nodes]
-    statistic: Any  # [nodes]: which one a tie within the node's level counts for, or -1.
+    level: Ints  # [nodes]
+    statistic: Ints  # [nodes]: which one a tie within the node's level counts for, or -1.
     count: int = eqx.field(static=True)
 
     @property
     def size(self) -> int:
         return self.count
 
-    def at(self, tail: Any, head: Any) -> Any:
+    def at(self, tail: Ints, head: Ints) -> Floats:
         is_match = get(self.level, tail) == get(self.level, head)
         return _one_hot(get(self.statistic, tail), self.count) * is_match[..., None]
 
-    def traits(self) -> Any:
+    def traits(self) -> Floats:
         return self.level[:, None]
 
 
 class Mixing(Dyadic):
-    level: Any  # [nodes]
-    statistic: Any  # [levels, levels]: which one a tie counts for, or -1.
+    level: Ints  # [nodes]
+    statistic: Ints  # [levels, levels]: which one a tie counts for, or -1.
     count: int = eqx.field(static=True)
 
     @property
     def size(self) -> int:
         return self.count
 
-    def at(self, tail: Any, head: Any) -> Any:
+    def at(self, tail: Ints, head: Ints) -> Floats:
         cell = get(self.level, tail) * len(self.statistic) + get(self.level, head)
         return _one_hot(get(self.statistic.ravel(), cell), self.count)
 
-    def traits(self) -> Any:
+    def traits(self) -> Floats:
         return self.level[:, None]
 
 
 class Difference(Dyadic):
     """(tail's value - head's) ** power, after statnet's `sign.action`. Power 0 gives the sign."""
 
-    values: Any
+    values: Floats
     power: float = eqx.field(static=True)
     action: str = eqx.field(static=True)
 
@@ -119,7 +119,7 @@ class Difference(Dyadic):
     def size(self) -> int:
         return 1
 
-    def at(self, tail: Any, head: Any) -> Any:
+    def at(self, tail: Ints, head: Ints) -> Floats:
         gap = get(self.values, tail) - get(self.values, head)
         kept = {
             "identity": gap,
@@ -132,7 +132,7 @@ class Difference(Dyadic):
             return numpy_for(gap).sign(gap)[..., None]
         return (gap ** (int(power) if power.is_integer() else power))[..., None]
 
-    def traits(self) -> Any:
+    def traits(self) -> Floats:
         return self.values[:, None]
 
 
@@ -197,15 +197,15 @@ class Degree(Kind):
     `side` is OUT or IN, or BOTH for their sum. An undirected network has `side` 0.
     """
 
-    values: Any  # [degrees, size]
-    weights: Any  # [nodes, size]
+    values: Floats  # [degrees, size]
+    weights: Floats  # [nodes, size]
     side: int = eqx.field(static=True)
 
     @property
     def size(self) -> int:
         return self.values.shape[-1]
 
-    def _of(self, out_degree: Any, in_degree: Any) -> Any:
+    def _of(self, out_degree: Ints, in_degree: Ints) -> Floats:
         return {IN: in_degree, BOTH: out_degree + in_degree}.get(self.side, out_degree)
 
     def total(self, view: View) -> Floats:
@@ -229,9 +229,9 @@ class Partners(Kind):
     The function differs by whether a has a tie to b.
     """
 
-    tied: Any  # [partners, size]
-    untied: Any  # The same, or None for zeros.
-    among: Any  # bool [nodes]: whose pairs count. None: everyone's.
+    tied: Floats  # [partners, size]
+    untied: Floats  # The same, or None for zeros.
+    among: Bools  # bool [nodes]: whose pairs count. None: everyone's.
     first: int = eqx.field(static=True, default=OUT)
     second: int = eqx.field(static=True, default=IN)
 
@@ -247,12 +247,12 @@ class Partners(Kind):
         untied = 0 * self.tied if self.untied is None else self.untied
         return view.over_pairs(self.first, self.second, self.tied, untied, self.among)
 
-    def _new_partner(self, end: Any, new: Any, leads: bool, happens: Any) -> Array:
+    def _new_partner(self, end: Any, new: Any, leads: bool, happens: Flag) -> Array:
         """The change in the pairs of `end` that gain `new` as a partner. `leads`: it is first."""
         own, its = (self.first, self.second) if leads else (self.second, self.first)
         tie = OUT if leads else IN
 
-        def step(other: Array, wanted: Any) -> Array:
+        def step(other: Array, wanted: Flag) -> Array:
             shared = end.shared(other, own, its, wanted)
             gain = get(self.tied, shared + 1) - get(self.tied, shared)
             if self.untied is not None:
@@ -299,7 +299,7 @@ class Joined(Kind):
     def looks_around(self) -> bool:
         return any(part.looks_around for part in self.parts)
 
-    def _join(self, values: list[Any]) -> Any:
+    def _join(self, values: list[Any]) -> Floats:
         return sum(values) if self.summed else numpy_for(values).concatenate(values, -1)
 
     def total(self, view: View) -> Floats:
@@ -314,7 +314,7 @@ class Joined(Kind):
         sizes = [part.size for part in self.parts]
         return np.repeat([not isinstance(part, Dyadic) for part in self.parts], sizes)
 
-    def at(self, tail: Any, head: Any) -> Any:
+    def at(self, tail: Ints, head: Ints) -> Floats:
         """The dyadic statistics of ties, and zeros for the others."""
         return self._join(
             [

@@ -50,7 +50,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import tidy
 from diisjax.runtime.staging import is_traced, on_host
-from diisjax.runtime.types import Count, Floats
+from diisjax.runtime.types import Count, Floats, GraphLike, Ints, Real, TableLike
 
 _COARSE_PAIRS = 60  # Up to here a network's statistics take only some thousands of values.
 _JUMP_SHARE = 0.25  # Of the steps. A jump costs as much as the toggles of several.
@@ -88,13 +88,13 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
     formula: Formula
     space: Space
     starts: Networks  # The data with its unseen ties absent, and two extremes.
-    pulls: Any  # As `jumps` takes them. None in a large network.
-    densest: Any  # The statistics of the complete network.
-    unseen: Any  # [pairs, 2], or None.
+    pulls: Floats  # As `jumps` takes them. None in a large network.
+    densest: Floats  # The statistics of the complete network.
+    unseen: Ints  # [pairs, 2], or None.
     sums: tuple[Pairs | None, Pairs | None]  # All pairs and the unseen, if ties are independent.
     bases: tuple[Pairs | None, Pairs | None]  # The same for the offsets alone, at the anchor.
     census: Census | None  # Of a tiny network, once it is being fitted.
-    observed: Any
+    observed: Floats
     prior: Prior
     log_odds: Floats  # The intercepts that give the data's density.
     collection: Collection | None  # Of several networks.
@@ -103,15 +103,15 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
 
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         formula: str = "edges",
         prior: GivenPrior = None,
         *,
-        nodes: Any = None,
+        nodes: TableLike | None = None,
         edge_covariates: Mapping[str, Any] | None = None,
         directed: bool | None = None,
         bipartite: Any = None,
-        offset_coef: Any = None,
+        offset_coef: Floats | None = None,
         constraints: str | None = None,
         series: bool = False,
         **others: object,
@@ -134,7 +134,9 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         self.collection = Collection.of(net) if isinstance(net, Union) else None
 
     @staticmethod
-    def fields_for(formula: Formula, space: Space, ties: Any, gaps: Any = None) -> dict[str, Any]:
+    def fields_for(
+        formula: Formula, space: Space, ties: sparse.csr_array, gaps: sparse.csr_array | None = None
+    ) -> dict[str, Any]:
         """All but the prior. `ties` and `gaps` are sparse matrices."""
         ties = ties.astype(int)
         unseen = np.transpose(np.zeros((2, 0), int) if gaps is None else gaps.nonzero())
@@ -184,7 +186,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         theta = jnp.append(eta[:-decays], jnp.exp(eta[-decays:])) if decays else eta
         return self.formula.weights(theta) @ statistics
 
-    def log_base(self) -> Any:
+    def log_base(self) -> Real:
         return self.starts.statistics[0, len(self.observed) :] @ self.formula.offsets
 
     @property
@@ -193,7 +195,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         return out_degrees.sum() / (1 if self.space.directed else 2)
 
     @property
-    def _density(self) -> Any:
+    def _density(self) -> Real:
         seen = self.space.pairs - (0 if self.unseen is None else len(self.unseen))
         return (self._ties + 0.5) / (seen + 1)
 

@@ -6,7 +6,7 @@ undirected tie has both flags.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,22 +14,23 @@ from jax import Array
 from scipy import sparse
 
 from diisjax.runtime.scalar import get, loop, put
+from diisjax.runtime.types import Bools, Flag, Ints
 
 T = TypeVar("T")
 OUT, IN, BOTH = 1, 2, 3
 HEADER = 3
 
 
-def reverse(flags: Any) -> Any:
+def reverse(flags: Ints) -> Ints:
     """The same link, as its other end sees it."""
     return (flags & OUT) << 1 | flags >> 1
 
 
-def has(flags: Any, relation: int) -> Any:
+def has(flags: Ints, relation: int) -> Bools:
     return flags & relation == relation
 
 
-def from_sparse(ties: Any, width: int) -> np.ndarray:
+def from_sparse(ties: sparse.csr_array, width: int) -> np.ndarray:
     links = sparse.csr_array(OUT * ties.astype(np.int32) + IN * ties.T.astype(np.int32))
     links.eliminate_zeros()
     counts = np.diff(links.indptr)
@@ -41,7 +42,7 @@ def from_sparse(ties: Any, width: int) -> np.ndarray:
     return table.ravel()
 
 
-def to_sparse(table: Any, nodes: int) -> sparse.csr_array:
+def to_sparse(table: Ints, nodes: int) -> sparse.csr_array:
     rows = np.asarray(table).reshape(nodes, -1)
     entries = rows[:, HEADER:]
     is_tie = (np.arange(entries.shape[1]) < rows[:, :1]) & has(entries, OUT)
@@ -81,7 +82,7 @@ class Lists(NamedTuple):
         return get(self.table, node * self.width + HEADER + slot)
 
     def fold(
-        self, node: Array, visit: Callable[[Array, Array, T], T], start: T, only_if: Any = True
+        self, node: Array, visit: Callable[[Array, Array, T], T], start: T, only_if: Flag = True
     ) -> T:
         """`visit(neighbour, flags, carried)` for each of the node's neighbours."""
 

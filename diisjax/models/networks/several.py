@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -12,6 +11,7 @@ from diisjax.models import labels
 from diisjax.models.networks.arguments import Network
 from diisjax.models.networks.space import firsts_of
 from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.syntax import Argument
 from diisjax.runtime.types import Floats, Ints
 
 MOST_DENSE = 2000  # Nodes beyond which users get sparse matrices.
@@ -59,7 +59,7 @@ class Part(Network):
             kept=kept,
         )
 
-    def matrix(self, name: Any, attribute: str | None = None) -> np.ndarray:
+    def matrix(self, name: Argument, attribute: str | None = None) -> np.ndarray:
         return self.whole.matrix(name, attribute)[np.ix_(self.kept, self.kept)]
 
 
@@ -103,7 +103,7 @@ class Union(Network):
     def sizes(self) -> tuple[int, ...]:
         return tuple(len(net.nodes) for net in self.parts.values()) * self.copies
 
-    def matrix(self, name: Any, attribute: str | None = None) -> np.ndarray:
+    def matrix(self, name: Argument, attribute: str | None = None) -> np.ndarray:
         if len(self.nodes) * max(self.sizes) > _MOST_CELLS:
             raise InputError("The networks are too large for an edge covariate. Fit fewer.")
         rows = []

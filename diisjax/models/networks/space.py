@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from diisjax.runtime.types import Ints
+from diisjax.runtime.types import Bools, Count, Ints
 
 
 def numbers_of(sizes: tuple[int, ...]) -> np.ndarray:
@@ -25,10 +25,10 @@ class Space(eqx.Module):
     that list has one more entry, as it holds the node too.
     """
 
-    group: Any  # [nodes]: twice the block, plus 1 in the second mode.
-    members: Any
-    first: Any
-    count: Any
+    group: Ints  # [nodes]: twice the block, plus 1 in the second mode.
+    members: Ints
+    first: Ints
+    count: Ints
     directed: bool = eqx.field(static=True)
     is_two_mode: bool = eqx.field(static=True)
     sizes: tuple[int, ...] | None = eqx.field(static=True, default=None)  # Of several networks.
@@ -69,7 +69,7 @@ class Space(eqx.Module):
         return self.group % 2 if self.is_two_mode else None
 
     @property
-    def pairs(self) -> Any:
+    def pairs(self) -> Count:
         return self.count.sum(dtype=int) / (1 if self.directed else 2)
 
     @property
@@ -77,7 +77,7 @@ class Space(eqx.Module):
         """As `pairs`, were there no blocks or modes. It is known under a trace too."""
         return self.nodes * (self.nodes - 1) // (1 if self.directed else 2)
 
-    def allows(self, tail: Any, head: Any) -> Any:
+    def allows(self, tail: Ints, head: Ints) -> Bools:
         return (self.group[tail] == self.group[head] ^ self.is_two_mode) & (tail != head)
 
     def some_pairs(self, most: int) -> tuple[np.ndarray, np.ndarray]:

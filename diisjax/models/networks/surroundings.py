@@ -6,7 +6,7 @@ as bits too, where shared partners are a population count.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from diisjax.models.networks.neighbours import BOTH, IN, OUT, Lists, has
 from diisjax.runtime.scalar import get, loop, put
+from diisjax.runtime.types import Flag, Ints
 
 T = TypeVar("T")
 _WORD = 64
@@ -26,7 +27,7 @@ class ListedEnd(NamedTuple):
     lists: Lists
     link: Callable[[Array], Array]  # The flags of this end's link to another node.
 
-    def shared(self, other: Array, own: int, its: int, wanted: Any = True) -> Array:
+    def shared(self, other: Array, own: int, its: int, wanted: Flag = True) -> Array:
         """How many nodes it has the relation `own` to, and `other` the relation `its`."""
 
         def count(partner: Array, flags: Array, total: Array) -> Array:
@@ -41,7 +42,7 @@ class ListedEnd(NamedTuple):
         own: int,
         term: Callable[..., Array],
         zero: Array,
-        happens: Any,
+        happens: Flag,
     ) -> Array:
         """The sum of `term(node, wanted)` over the other nodes to which `new` has the relation
         `its`, and this end the relation `own`, which may be 0."""
@@ -72,7 +73,7 @@ def _size(words: Words) -> Array:
     return sum((lax.population_count(word) for word in words), jnp.uint64(0)).astype(jnp.int32)
 
 
-def _each_bit(words: Words, visit: Callable[[Array, T], T], start: T, happens: Any = True) -> T:
+def _each_bit(words: Words, visit: Callable[[Array, T], T], start: T, happens: Flag = True) -> T:
     def step(_: Array, carry: tuple[Words, T]) -> tuple[Words, T]:
         left, word, first = carry[0], carry[0][-1], jnp.int32(_WORD * (len(words) - 1))
         for index in reversed(range(len(words) - 1)):
@@ -103,7 +104,7 @@ class BitEnd(NamedTuple):
         ]
         return OUT * found[0] + IN * found[1]
 
-    def shared(self, other: Array, own: int, its: int, wanted: Any = True) -> Array:
+    def shared(self, other: Array, own: int, its: int, wanted: Flag = True) -> Array:
         both = zip(
             _related(self.out, self.into, own), _related(*self.rows.of(other), its), strict=True
         )
@@ -116,7 +117,7 @@ class BitEnd(NamedTuple):
         own: int,
         term: Callable[..., Array],
         zero: Array,
-        happens: Any,
+        happens: Flag,
     ) -> Array:
         limits = (
             _related(self.out, self.into, own)
@@ -133,8 +134,8 @@ End = ListedEnd | BitEnd
 class Dyad(NamedTuple):
     """What a term may look at, to say how a tie from `tail` to `head` changes its statistics."""
 
-    tail: Any  # An `End`.
-    head: Any
+    tail: Ints  # An `End`.
+    head: Ints
     flags: Array  # Of the tail's link to the head, with the tie if it is present.
     walks: Array  # The sum over the common neighbours of 1 / their number of neighbours.
     lists: Lists

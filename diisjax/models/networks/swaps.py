@@ -17,20 +17,20 @@ from diisjax.models.networks.toggles import (
     pick_stranger,
 )
 from diisjax.runtime import rng
-from diisjax.runtime.scalar import below, get, loop, lucky_loop, native
+from diisjax.runtime.scalar import below, get, loop, native, random_loop
 
 _ADD, _RESTORE = 1, 2  # The stages that follow the removal.
 
 
 def _swap(
-    move: Array, luck: Array, chain: Chain, terms: kinds.Joined, space: Space, weights: Array
+    move: Array, variates: Array, chain: Chain, terms: kinds.Joined, space: Space, weights: Array
 ) -> Chain:
     width = len(chain.table) // space.nodes
-    lists, loser = Lists(chain.table, width), below(luck[0], space.nodes)
+    lists, loser = Lists(chain.table, width), below(variates[0], space.nodes)
     links = lists.header(loser)
-    entry = lists.entry(loser, below(luck[1], links))
-    gainer = loser if space.conserved == "odegrees" else below(luck[2], space.nodes)
-    old, new = (loser, entry >> 2), (gainer, pick_stranger(space, gainer, luck[3]))
+    entry = lists.entry(loser, below(variates[1], links))
+    gainer = loser if space.conserved == "odegrees" else below(variates[2], space.nodes)
+    old, new = (loser, entry >> 2), (gainer, pick_stranger(space, gainer, variates[3]))
     choices = [get(space.count, node).astype(float) for node in (loser, gainer)]
 
     def stage(index: Array, carry: tuple[Chain, Array, Array]) -> tuple[Chain, Array, Array]:
@@ -44,7 +44,7 @@ def _swap(
         energy, counts = (weights * change).sum(), (lists.header(tail), lists.header(head))
         odds = jnp.exp(energy - lost) * links * choices[1] / ((counts[0] + is_new) * choices[0])
         has_room = ~is_new | (jnp.maximum(*counts) < width - HEADER)
-        accept = ~dyad.is_present & has_room & (as_uniform(luck[4]) < odds)
+        accept = ~dyad.is_present & has_room & (as_uniform(variates[4]) < odds)
         is_due = jnp.where(index == _ADD, accept, ~is_done)
         chain = applied(chain._replace(lookup=lookup), dyad, change, is_due)
         return chain, energy, (index == _ADD) & accept
@@ -63,6 +63,6 @@ def swap(
         number, table, statistics, own_weights, own_moves = lane
         move = functools.partial(_swap, terms=terms, space=space, weights=own_weights)
         first = begun(table, statistics, space)
-        return Networks(*lucky_loop(rng.fold_in(key, number), own_moves, move, first)[:2])
+        return Networks(*random_loop(rng.fold_in(key, number), own_moves, move, first)[:2])
 
     return lax.map(run, (jnp.arange(len(weights)), *state, weights, moves))

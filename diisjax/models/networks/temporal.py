@@ -1,7 +1,5 @@
 """btergm's terms: covariates from the wave before, and from time."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -14,11 +12,12 @@ from diisjax.models.networks.space import numbers_of
 from diisjax.models.networks.terms import Term, by_pair
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.expressions import Expression, evaluate
+from diisjax.runtime.syntax import Argument
 
 _MEMORIES = {"autoregression": (0, 1), "stability": (-1, 1), "innovation": (1, 0), "loss": (0, -1)}
 
 
-def _previous(net: Network, lag: Any) -> sparse.csr_array:
+def _previous(net: Network, lag: Argument) -> sparse.csr_array:
     assert isinstance(net, Union) and net.previous is not None
     if lag != 1:
         raise InputError("Only lag=1 is supported. Pass an earlier wave as an edge covariate.")
@@ -29,18 +28,22 @@ def _by_tie(net: Network, label: str, ties: sparse.csr_array, values: tuple[int,
     return Term([label], by_pair(net, np.array(values, np.int8)[net.by_network(ties)]))
 
 
-def memory(net: Network, type: Any = "stability", lag: Any = 1.0) -> Term:
+def memory(net: Network, type: Argument = "stability", lag: Argument = 1.0) -> Term:
     values = _MEMORIES[read.one_of("type", type, list(_MEMORIES))]
     return _by_tie(net, f"memory.{type}", _previous(net, lag), values)
 
 
-def delrecip(net: Network, mutuality: Any = False, lag: Any = 1.0) -> Term:
+def delrecip(net: Network, mutuality: Argument = False, lag: Argument = 1.0) -> Term:
     values = (-read.flag("mutuality", mutuality), 1)
     return _by_tie(net, "delrecip", _previous(net, lag).T, values)
 
 
 def timecov(
-    net: Network, x: Any = None, minimum: Any = 1.0, maximum: Any = None, transform: Any = None
+    net: Network,
+    x: Argument = None,
+    minimum: Argument = 1.0,
+    maximum: Argument = None,
+    transform: Argument = None,
 ) -> Term:
     """The first wave has time 1."""
     time = 2.0 + numbers_of(net.sizes) % (len(net.sizes) // getattr(net, "copies", 1))

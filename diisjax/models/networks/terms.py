@@ -19,7 +19,7 @@ from diisjax.models.networks.motifs import Cycles, IsolatedTies, Within
 from diisjax.models.networks.neighbours import BOTH, IN, OUT
 from diisjax.models.networks.space import Space, firsts_of, numbers_of
 from diisjax.runtime.errors import InputError, notice
-from diisjax.runtime.syntax import as_tuple
+from diisjax.runtime.syntax import Argument, as_tuple
 from diisjax.runtime.types import Floats
 
 _CUTOFF = 30  # statnet's, for the counts that a curved term tells apart.
@@ -81,7 +81,7 @@ def meandeg(net: Network) -> Term:
     return Term(["meandeg"], _each_tie(net, (1 if net.directed else 2) / net.own_size), True)
 
 
-def cov(net: Network, attr: Any, *, who: Who = ALL) -> Term:
+def cov(net: Network, attr: Argument, *, who: Who = ALL) -> Term:
     values = np.column_stack([net.numbers(name, who.mode) for name in as_tuple(attr)])
     return Term(
         [f"{_stem(who)}cov.{joined(name)}" for name in as_tuple(attr)], _additive(values, who), True
@@ -89,7 +89,12 @@ def cov(net: Network, attr: Any, *, who: Who = ALL) -> Term:
 
 
 def factor(
-    net: Network, attr: Any, base: Any = UNSET, levels: Any = UNSET, *, who: Who = ALL
+    net: Network,
+    attr: Argument,
+    base: Argument = UNSET,
+    levels: Argument = UNSET,
+    *,
+    who: Who = ALL,
 ) -> Term:
     names, level = net.levels(attr, who.mode)
     chosen = pick(names, levels, -1.0, base)
@@ -97,7 +102,9 @@ def factor(
     return Term(labels, _additive(level[:, None] == chosen, who))
 
 
-def activity(net: Network, base: Any = UNSET, nodes: Any = UNSET, *, who: Who, name: str) -> Term:
+def activity(
+    net: Network, base: Argument = UNSET, nodes: Argument = UNSET, *, who: Who, name: str
+) -> Term:
     """A node keeps its parameter in every network that it is in."""
     names, numbers = [*map(naming.spelled, net.nodes)], dict[str, int]()
     number = np.array([numbers.setdefault(one, len(numbers)) for one in names])
@@ -107,7 +114,12 @@ def activity(net: Network, base: Any = UNSET, nodes: Any = UNSET, *, who: Who, n
 
 
 def _matching(
-    net: Network, stems: tuple[str, str], attr: Any, diff: Any, keep: Any, levels: Any
+    net: Network,
+    stems: tuple[str, str],
+    attr: Argument,
+    diff: Argument,
+    keep: Argument,
+    levels: Argument,
 ) -> Term:
     """`stems` begin the label of one statistic for all levels, and those of one for each."""
     names, level = net.levels(attr)
@@ -124,7 +136,11 @@ def _matching(
 
 
 def nodematch(
-    net: Network, attr: Any, diff: Any = False, keep: Any = UNSET, levels: Any = UNSET
+    net: Network,
+    attr: Argument,
+    diff: Argument = False,
+    keep: Argument = UNSET,
+    levels: Argument = UNSET,
 ) -> Term:
     return _matching(net, ("nodematch",) * 2, attr, diff, keep, levels)
 
@@ -137,12 +153,12 @@ def _table_for(levels: int) -> np.ndarray:
 
 def nodemix(
     net: Network,
-    attr: Any,
-    base: Any = UNSET,
-    b1levels: Any = UNSET,
-    b2levels: Any = UNSET,
-    levels: Any = UNSET,
-    levels2: Any = UNSET,
+    attr: Argument,
+    base: Argument = UNSET,
+    b1levels: Argument = UNSET,
+    b2levels: Argument = UNSET,
+    levels: Argument = UNSET,
+    levels2: Argument = UNSET,
 ) -> Term:
     if net.modes is None:
         if b1levels is not UNSET or b2levels is not UNSET:
@@ -169,7 +185,9 @@ def nodemix(
     return Term(labels, kinds.Mixing(level, table, len(cells)))
 
 
-def absdiffcat(net: Network, attr: Any, base: Any = UNSET, levels: Any = UNSET) -> Term:
+def absdiffcat(
+    net: Network, attr: Argument, base: Argument = UNSET, levels: Argument = UNSET
+) -> Term:
     values, level = np.unique(net.numbers(attr), return_inverse=True)
     table = _table_for(len(values))
     gaps, gap = np.unique(np.abs(values - values[:, None]).round(10), return_inverse=True)
@@ -181,14 +199,18 @@ def absdiffcat(net: Network, attr: Any, base: Any = UNSET, levels: Any = UNSET) 
     return Term(labels, kinds.Mixing(level.astype(np.int32), table, len(chosen)))
 
 
-def absdiff(net: Network, attr: Any, pow: Any = 1.0) -> Term:
+def absdiff(net: Network, attr: Argument, pow: Argument = 1.0) -> Term:
     power = read.number("pow", pow, 1e-9, 10)
     label = f"absdiff{'' if power == 1 else f'{power:g}'}.{joined(attr)}"
     return Term([label], kinds.Difference(net.numbers(attr), power, "abs"), True)
 
 
 def diff(
-    net: Network, attr: Any, pow: Any = 1.0, dir: Any = "t-h", sign_action: Any = "identity"
+    net: Network,
+    attr: Argument,
+    pow: Argument = 1.0,
+    dir: Argument = "t-h",
+    sign_action: Argument = "identity",
 ) -> Term:
     power = read.number("pow", pow, 0, 10)
     action = read.one_of("sign.action", sign_action, ("identity", "abs", "posonly", "negonly"))
@@ -207,17 +229,17 @@ def by_pair(net: Network, values: Floats) -> kinds.Matrix:
     return kinds.Matrix(values, firsts_of(net.sizes) if len(net.sizes) > 1 else None)
 
 
-def edgecov(net: Network, x: Any, attr: Any = None, *, name: str = "edgecov") -> Term:
+def edgecov(net: Network, x: Argument, attr: Argument = None, *, name: str = "edgecov") -> Term:
     return Term([f"{name}.{attr or x}"], by_pair(net, net.matrix(x, attr)), True)
 
 
 def mutual(
     net: Network,
-    same: Any = None,
-    by: Any = None,
-    diff: Any = False,
-    keep: Any = UNSET,
-    levels: Any = UNSET,
+    same: Argument = None,
+    by: Argument = None,
+    diff: Argument = False,
+    keep: Argument = UNSET,
+    levels: Argument = UNSET,
 ) -> Term:
     term = Term(["mutual"], _each_tie(net))
     if same is not None:
@@ -235,7 +257,11 @@ def mutual(
 
 
 def asymmetric(
-    net: Network, attr: Any = None, diff: Any = False, keep: Any = UNSET, levels: Any = UNSET
+    net: Network,
+    attr: Argument = None,
+    diff: Argument = False,
+    keep: Argument = UNSET,
+    levels: Argument = UNSET,
 ) -> Term:
     term = Term(["asymmetric"], _each_tie(net))
     if attr is not None:
@@ -255,8 +281,8 @@ def _of_degree(
     who: Who,
     labels: list[str],
     values: np.ndarray,
-    by: Any = None,
-    levels: Any = UNSET,
+    by: Argument = None,
+    levels: Argument = UNSET,
     stems: list[str] | None = None,
     dot: str = ".",
 ) -> Term:
@@ -274,12 +300,14 @@ def _of_degree(
     return Term(labels, kinds.Degree(values * 1.0, weights * np.ones(len(labels)), who.side))
 
 
-def _no_homophily(homophily: Any) -> None:
+def _no_homophily(homophily: Argument) -> None:
     if read.flag("homophily", homophily):
         raise InputError("The argument homophily=TRUE is not supported.")
 
 
-def _within(net: Network, term: Term, attr: Any, diff: Any = False, levels: Any = UNSET) -> Term:
+def _within(
+    net: Network, term: Term, attr: Argument, diff: Argument = False, levels: Argument = UNSET
+) -> Term:
     """On the ties whose ends match in `attr`; with `diff`, level by level."""
     if attr is None:
         if diff or levels is not UNSET:
@@ -295,7 +323,7 @@ def _within(net: Network, term: Term, attr: Any, diff: Any = False, levels: Any 
     return Term([f"{label}.{names[k]}" for k in chosen for label in labels], kinds.Joined(each))
 
 
-def mindegree(net: Network, d: Any, *, who: Who) -> Term:
+def mindegree(net: Network, d: Argument, *, who: Who) -> Term:
     counts = read.whole_numbers("d", d, 0)
     return _of_degree(net, who, [f"{who.prefix}mindeg{k}" for k in counts], _degrees(net) >= counts)
 
@@ -306,10 +334,10 @@ def isolatededges(net: Network) -> Term:
 
 def degree(
     net: Network,
-    d: Any,
-    by: Any = None,
-    homophily: Any = False,
-    levels: Any = UNSET,
+    d: Argument,
+    by: Argument = None,
+    homophily: Argument = False,
+    levels: Argument = UNSET,
     *,
     who: Who = ALL,
 ) -> Term:
@@ -321,11 +349,11 @@ def degree(
 
 def degrange(
     net: Network,
-    from_: Any,
-    to: Any = "Inf",
-    by: Any = None,
-    homophily: Any = False,
-    levels: Any = UNSET,
+    from_: Argument,
+    to: Argument = "Inf",
+    by: Argument = None,
+    homophily: Argument = False,
+    levels: Argument = UNSET,
     *,
     who: Who = ALL,
 ) -> Term:
@@ -345,7 +373,9 @@ def degrange(
     return _of_degree(net, who, labels, values, by, levels, dot="")
 
 
-def concurrent(net: Network, by: Any = None, levels: Any = UNSET, *, who: Who = ALL) -> Term:
+def concurrent(
+    net: Network, by: Argument = None, levels: Argument = UNSET, *, who: Who = ALL
+) -> Term:
     return _of_degree(net, who, [f"{who.prefix}concurrent"], _degrees(net) > 1, by, levels, dot="")
 
 
@@ -357,14 +387,16 @@ def popularity(net: Network, *, who: Who = ALL) -> Term:
     return _of_degree(net, who, [f"{who.prefix}degree1.5"], _degrees(net) ** 1.5)
 
 
-def star(net: Network, k: Any, attr: Any = None, levels: Any = UNSET, *, who: Who = ALL) -> Term:
+def star(
+    net: Network, k: Argument, attr: Argument = None, levels: Argument = UNSET, *, who: Who = ALL
+) -> Term:
     sizes = read.whole_numbers("k", k, 1)
     values = np.minimum(comb(_degrees(net), sizes), 1e100)
     term = _of_degree(net, who, [f"{who.prefix or 'k'}star{size}" for size in sizes], values)
     return _within(net, term, attr, levels=levels)
 
 
-def altkstar(net: Network, lambda_: Any, fixed: Any = False) -> Term:
+def altkstar(net: Network, lambda_: Argument, fixed: Argument = False) -> Term:
     if not read.flag("fixed", fixed):
         raise InputError("Only fixed=TRUE is supported. To estimate the weight, use gwdegree.")
     weight, degrees = read.number("lambda", lambda_, 1, 1e6), _degrees(net)
@@ -372,7 +404,7 @@ def altkstar(net: Network, lambda_: Any, fixed: Any = False) -> Term:
     return _of_degree(net, ALL, [f"altkstar.{weight:g}"], values)
 
 
-def _cutoff(net: Network, cutoff: Any, seen: Callable[[views.Sparse], int]) -> int:
+def _cutoff(net: Network, cutoff: Argument, seen: Callable[[views.Sparse], int]) -> int:
     """By default statnet's, or with room above the largest count that was `seen`."""
     space = Space.build(len(net.nodes), net.directed, sizes=net.sizes)
     most = 0 if net.ties is None else int(seen(views.Sparse(space, net.ties.astype(int))))
@@ -387,7 +419,11 @@ def _cutoff(net: Network, cutoff: Any, seen: Callable[[views.Sparse], int]) -> i
 
 
 def _curved(
-    counts: np.ndarray, decay: Any, cutoff: int, name: str, make: Callable[[list[str], Any], Term]
+    counts: np.ndarray,
+    decay: Argument,
+    cutoff: int,
+    name: str,
+    make: Callable[[list[str], Any], Term],
 ) -> Term:
     """A statistic for each count up to the cutoff. The last one takes all greater counts too."""
     last = min(cutoff, len(counts) - 1)
@@ -398,11 +434,11 @@ def _curved(
 
 def gwdegree(
     net: Network,
-    decay: Any = None,
-    fixed: Any = False,
-    attr: Any = None,
-    cutoff: Any = UNSET,
-    levels: Any = UNSET,
+    decay: Argument = None,
+    fixed: Argument = False,
+    attr: Argument = None,
+    cutoff: Argument = UNSET,
+    levels: Argument = UNSET,
     *,
     who: Who = ALL,
 ) -> Term:
@@ -426,7 +462,12 @@ def _partners(net: Network) -> np.ndarray:
 
 
 def _of_partners(
-    net: Network, labels: list[str], values: Any, pairs: str, type: Any = "OTP", mode: Any = None
+    net: Network,
+    labels: list[str],
+    values: Floats,
+    pairs: str,
+    type: Argument = "OTP",
+    mode: Argument = None,
 ) -> Term:
     """`pairs` are "e", those with a tie; "n", those without; or "d", all."""
     relations = _PARTNERS[read.one_of("type", type, list(_PARTNERS)) if net.directed else "OTP"]
@@ -435,11 +476,13 @@ def _of_partners(
     return Term(labels, kinds.Partners(tied, untied, among, *relations))
 
 
-def _typed(net: Network, stem: str, type: Any) -> str:
+def _typed(net: Network, stem: str, type: Argument) -> str:
     return f"{stem}.{type}" if net.directed else stem
 
 
-def shared(net: Network, d: Any, type: Any = "OTP", *, pairs: str, who: Who = ALL) -> Term:
+def shared(
+    net: Network, d: Argument, type: Argument = "OTP", *, pairs: str, who: Who = ALL
+) -> Term:
     counts, stem = read.whole_numbers("d", d, 0), _typed(net, f"{who.prefix}{pairs}sp", type)
     labels = [f"{stem}{count}" for count in counts]
     return _of_partners(net, labels, _partners(net) == counts, pairs, type, who.mode)
@@ -447,17 +490,17 @@ def shared(net: Network, d: Any, type: Any = "OTP", *, pairs: str, who: Who = AL
 
 def gwshared(
     net: Network,
-    decay: Any = None,
-    fixed: Any = False,
-    cutoff: Any = UNSET,
-    type: Any = "OTP",
+    decay: Argument = None,
+    fixed: Argument = False,
+    cutoff: Argument = UNSET,
+    type: Argument = "OTP",
     *,
     pairs: str,
     who: Who = ALL,
 ) -> Term:
     stem = _typed(net, f"gw{who.prefix}{pairs}sp", type)
 
-    def make(labels: list[str], values: Any) -> Term:
+    def make(labels: list[str], values: Floats) -> Term:
         return _of_partners(net, labels, values, pairs, type, who.mode)
 
     if not read.flag("fixed", fixed):
@@ -481,9 +524,9 @@ def gwshared(
 
 def triple(
     net: Network,
-    attr: Any = None,
-    diff: Any = False,
-    levels: Any = UNSET,
+    attr: Argument = None,
+    diff: Argument = False,
+    levels: Argument = UNSET,
     *,
     name: str,
     type: str,
@@ -494,14 +537,16 @@ def triple(
 
 
 def closed_ties(
-    net: Network, attr: Any = None, levels: Any = UNSET, *, name: str, type: str
+    net: Network, attr: Argument = None, levels: Argument = UNSET, *, name: str, type: str
 ) -> Term:
     return _within(
         net, _of_partners(net, [name], _partners(net) > 0, "e", type), attr, levels=levels
     )
 
 
-def triangle(net: Network, attr: Any = None, diff: Any = False, levels: Any = UNSET) -> Term:
+def triangle(
+    net: Network, attr: Argument = None, diff: Argument = False, levels: Argument = UNSET
+) -> Term:
     if not net.directed:
         return triple(net, attr, diff, levels, name="triangle", type="OTP", share=1 / 3)
     both = (
@@ -517,7 +562,7 @@ def twopath(net: Network, *, name: str = "twopath") -> Term:
     return _of_degree(net, ALL, [name], comb(_degrees(net), 2))
 
 
-def cycle(net: Network, k: Any) -> Term:
+def cycle(net: Network, k: Argument) -> Term:
     def of_length(length: int) -> kinds.Kind:
         if length == 3:
             return triple(net, name="", type="ITP", share=1 / 3).kind
@@ -535,12 +580,12 @@ def cycle(net: Network, k: Any) -> Term:
 
 def shared_by_matches(
     net: Network,
-    attr: Any,
-    diff: Any = False,
-    keep: Any = UNSET,
-    alpha: Any = 1.0,
-    beta: Any = 1.0,
-    levels: Any = UNSET,
+    attr: Argument,
+    diff: Argument = False,
+    keep: Argument = UNSET,
+    alpha: Argument = 1.0,
+    beta: Argument = 1.0,
+    levels: Argument = UNSET,
     *,
     who: Who,
 ) -> Term:

@@ -1,6 +1,6 @@
 """Metropolis-Hastings moves that add or remove one tie, at a cost that follows the degrees."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,8 @@ from diisjax.models.networks.neighbours import BOTH, HEADER, OUT, Lists, reverse
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.surroundings import Bits, Dyad, Marks
 from diisjax.runtime import rng
-from diisjax.runtime.scalar import below, get, happens, loop, lucky_loop, native, put
+from diisjax.runtime.scalar import below, get, happens, loop, native, put, random_loop
+from diisjax.runtime.types import Floats
 
 # A node picks a stranger, a neighbour, or a neighbour's neighbour, with these chances. Without
 # the last, a triangle in a large sparse network would seldom be proposed.
@@ -34,36 +35,36 @@ def _chances(terms: kinds.Joined, space: Space) -> tuple[float, float, float]:
     return _WITH_WALKS if terms.looks_around and not space.is_two_mode else _WITHOUT_WALKS
 
 
-def pick_stranger(space: Space, node: Array, luck: Array) -> Array:
+def pick_stranger(space: Space, node: Array, variates: Array) -> Array:
     """Any node that it may have a tie with, or itself if there is none."""
     choices = get(space.count, node)
-    place = get(space.first, node) + below(luck, choices)
+    place = get(space.first, node) + below(variates, choices)
     if not space.is_two_mode:
         place += (get(space.members, place) >= node) & (choices > 0)
     return jnp.where(choices > 0, get(space.members, place), node)
 
 
-def as_uniform(luck: Array) -> Array:
-    return ((luck >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * np.float32(2.0**-31)
+def as_uniform(variates: Array) -> Array:
+    return ((variates >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * np.float32(2.0**-31)
 
 
-def _propose(lists: Lists, space: Space, chances: Any, luck: Array) -> tuple[Array, Array]:
+def _propose(lists: Lists, space: Space, chances: Floats, variates: Array) -> tuple[Array, Array]:
     """A node, and the one that it picks. It picks itself when it has no one to pick."""
-    node = below(luck[0], space.nodes)
-    stranger = pick_stranger(space, node, luck[2])
+    node = below(variates[0], space.nodes)
+    stranger = pick_stranger(space, node, variates[2])
     count = lists.header(node)
-    picked = lists.entry(node, below(luck[2], count)) >> 2
+    picked = lists.entry(node, below(variates[2], count)) >> 2
     if chances[2]:
-        further = lists.entry(picked, below(luck[3], lists.header(picked))) >> 2
-        picked = jnp.where(happens(luck[1], chances[2]), further, picked)
-    is_stranger = ~happens(luck[1], 1 - chances[0])
+        further = lists.entry(picked, below(variates[3], lists.header(picked))) >> 2
+        picked = jnp.where(happens(variates[1], chances[2]), further, picked)
+    is_stranger = ~happens(variates[1], 1 - chances[0])
     return node, jnp.where(is_stranger, stranger, jnp.where(count > 0, picked, node))
 
 
-def _from_list(pairs: Array, luck: Array) -> tuple[Array, Array]:
-    tail, head = get(pairs, below(luck[0], len(pairs)))
+def _from_list(pairs: Array, variates: Array) -> tuple[Array, Array]:
+    tail, head = get(pairs, below(variates[0], len(pairs)))
     # Where every toggle is accepted, the ties would keep their parity if none idled.
-    return tail, jnp.where(happens(luck[1], 0.05), tail, head)
+    return tail, jnp.where(happens(variates[1], 0.05), tail, head)
 
 
 def applied(chain: Chain, dyad: Dyad, change: Array, is_due: Array) -> Chain:
@@ -99,7 +100,7 @@ def _toggle(
     weights: Array,
     pair: tuple[Array, ...],
     move: Array,
-    luck: Array,
+    variates: Array,
     is_aimed: Array | None,
 ) -> Chain:
     """`pair` is the node that picked, and the tie's tail and head. A pair from a list is not
@@ -118,7 +119,7 @@ def _toggle(
         apart, linked = far + near / jnp.maximum(others, 1), far + (neighbour + near) / (others + 1)
         odds *= jnp.where(dyad.is_returned | ~is_aimed, 1, linked / apart)
     has_room = is_linked | (jnp.maximum(*counts) < width - HEADER)
-    accept = (tail != head) & has_room & jnp.where(is_present, luck * odds < 1, luck < odds)
+    accept = (tail != head) & has_room & jnp.where(is_present, variates * odds < 1, variates < odds)
     return applied(chain._replace(lookup=index), dyad, change, accept)
 
 
@@ -137,26 +138,26 @@ def toggle(
     def run(lane: tuple[Array, ...]) -> Networks:
         number, table, statistics, own_weights, own_moves = lane
 
-        def move(count: Array, luck: Array, chain: Chain) -> Chain:
+        def move(count: Array, variates: Array, chain: Chain) -> Chain:
             is_aimed = None
             if only is None:
                 lists = Lists(chain.table, len(table) // space.nodes)
-                picker, other = _propose(lists, space, _chances(terms, space), luck)
-                is_turned, is_aimed = space.directed & happens(luck[4], 0.5), jnp.bool_(True)
+                picker, other = _propose(lists, space, _chances(terms, space), variates)
+                is_turned, is_aimed = space.directed & happens(variates[4], 0.5), jnp.bool_(True)
                 ends = jnp.where(is_turned, other, picker), jnp.where(is_turned, picker, other)
                 if space.listed is not None:
-                    is_aimed, listed = luck[4] & 3 > 0, _from_list(space.listed, luck)
+                    is_aimed, listed = variates[4] & 3 > 0, _from_list(space.listed, variates)
                     ends = (
                         jnp.where(is_aimed, ends[0], listed[0]),
                         jnp.where(is_aimed, ends[1], listed[1]),
                     )
             else:
-                picker, _ = ends = _from_list(only, luck)
-            facts = (terms, space, own_weights, (picker, *ends), count + 1, as_uniform(luck[5]))
+                picker, _ = ends = _from_list(only, variates)
+            facts = (terms, space, own_weights, (picker, *ends), count + 1, as_uniform(variates[5]))
             return _toggle(chain, *facts, is_aimed)
 
         first = begun(table, statistics, space)
-        return Networks(*lucky_loop(rng.fold_in(key, number), own_moves, move, first)[:2])
+        return Networks(*random_loop(rng.fold_in(key, number), own_moves, move, first)[:2])
 
     return lax.map(run, (jnp.arange(len(weights)), *state, weights, moves))
 

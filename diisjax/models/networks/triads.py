@@ -1,7 +1,6 @@
 """The triad census (Holland and Leinhardt, 1970), and the terms that are sums of its counts."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from diisjax.models.networks.arguments import UNSET, Network
 from diisjax.models.networks.motifs import Triads
 from diisjax.models.networks.terms import Term
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.syntax import as_tuple
+from diisjax.runtime.syntax import Argument, as_tuple
 from diisjax.runtime.types import Floats
 
 TYPES = "003 012 102 021D 021U 021C 111D 111U 030T 030C 201 120D 120U 120C 210 300".split()  # noqa: SIM905
@@ -48,7 +47,7 @@ def _counting(net: Network, labels: list[str], table: Floats) -> Term:
     return Term(labels, Triads(table, net.own_size - 2.0))
 
 
-def census(net: Network, levels: Any = UNSET) -> Term:
+def census(net: Network, levels: Argument = UNSET) -> Term:
     """Numbers count the types from 0."""
     types, names = (TYPES, TYPES) if net.directed else (UNDIRECTED, list("0123"))
     if all(isinstance(value, float) and value >= 0 for value in as_tuple(levels)):

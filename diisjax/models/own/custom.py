@@ -20,17 +20,17 @@ from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Bools, Floats
+from diisjax.runtime.types import Bools, Floats, Ints
 
 
-def _widened(data: Any) -> Any:
+def _widened(data: Floats) -> Floats:
     """Simulated values may outgrow a type that just holds the data, and would wrap around."""
     array = numpy_for(data).asarray(data)
     is_narrow = array.dtype.kind in "iuf" and array.dtype.itemsize < 8
     return array.astype(float if array.dtype.kind == "f" else int) if is_narrow else array
 
 
-def _fitting_type(data: Any, step: Any, params: Params) -> Any:
+def _fitting_type(data: Floats, step: Any, params: Params) -> Floats:
     """`data`, in a type that holds whatever `step` returns."""
     wide = _widened(data)
     try:
@@ -62,22 +62,22 @@ class Custom(Anchored, SelfStarting, HandWritten):
         fixed: True for each value of `data` that the model takes as given, and `step` leaves alone.
     """
 
-    values: Any
-    starts: Any
+    values: Floats
+    starts: Floats
     fixed: Bools
-    first_guess: Any
-    observed: Any
+    first_guess: Floats
+    observed: Floats
     prior: Prior
     user_step: Function
     user_statistics: Function | None
     user_natural: Function | None
     user_log_likelihood: Function | None
     known: Any  # The point as `theta`, and log C there.
-    order: Any  # For each statistic, its parameter's place in `theta`. None: the same place.
+    order: Ints  # For each statistic, its parameter's place in `theta`. None: the same place.
 
     def __init__(
         self,
-        data: Any,
+        data: Floats,
         prior: Priors | Program,
         step: Callable[[Array, Params, Array], Array],
         *,
@@ -155,7 +155,7 @@ class Custom(Anchored, SelfStarting, HandWritten):
         return tuple(f"{stem}[{index}]" for index in range(self.observed.shape[-1]))
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Floats:
         return self.values
 
     @property

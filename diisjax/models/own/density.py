@@ -14,6 +14,7 @@ from diisjax.models.functions import Function, Params, parameters_for
 from diisjax.models.prior import Prior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
+from diisjax.runtime.types import Floats
 
 
 class Density(Posterior):
@@ -27,7 +28,7 @@ class Density(Posterior):
     """
 
     function: Function
-    start: Any
+    start: Floats
     prior: Prior
 
     def __init__(

@@ -1,7 +1,5 @@
 """The paper's test case: normal data, with its normalizer treated as unknown."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +13,10 @@ from diisjax.models.laws import Parameter
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.types import Floats, Real
 
 
-def _statistics(y: Any) -> Any:
+def _statistics(y: Floats) -> Floats:
     mean = y.mean(-1)
     return numpy_for(y).stack([mean, ((y - mean[..., None]) ** 2).sum(-1)], -1)
 
@@ -31,11 +30,11 @@ class NormalGamma(Anchored, ImportanceSampled):
         y: [n] numbers.
     """
 
-    y: Any
-    observed: Any
+    y: Floats
+    observed: Floats
     prior: Prior
 
-    def __init__(self, y: Any, psi0: Any = 0, alpha0: Any = 1, beta0: Any = 1) -> None:
+    def __init__(self, y: Floats, psi0: Real = 0, alpha0: Real = 1, beta0: Real = 1) -> None:
         self.y = checks.numeric("y", y, 1)
         if not is_traced(self.y):
             codes.warn_among_measurements("y", self.y)
@@ -62,7 +61,7 @@ class NormalGamma(Anchored, ImportanceSampled):
         return ("mean", "sum of squared deviations")
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Floats:
         return self.y
 
     def describe(self) -> str:

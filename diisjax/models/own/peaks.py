@@ -46,7 +46,10 @@ def _climb(log_density: Callable[[Array], Array], z: Array) -> tuple[Array, Arra
         jnp.array(True),
         jnp.array(0),
     )
-    return lax.while_loop(lambda carry: carry[3] & (carry[4] < _MOST_STEPS), advance, first)[:3]
+    z, height, axes, *_ = lax.while_loop(
+        lambda carry: carry[3] & (carry[4] < _MOST_STEPS), advance, first
+    )
+    return z, height, axes
 
 
 def find(log_density: Callable[[Array], Array], starts: Array, is_angle: np.ndarray) -> Peaks:

@@ -87,9 +87,9 @@ class Permutations(Space):
 
     def move(self, key: rng.Key, row: Array, place: Array, scale: Array, rows: Array) -> Moved:
         """Swaps two values that are near in place, or two that are near in size."""
-        size, luck = row.shape[-1], rng.uniform(key, (2,))
-        other = (place + jnp.floor(size ** (luck[0] ** 2)).astype(int)) % size
-        order = jnp.where(luck[1] < 0.5, jnp.arange(size), row - row.min())
+        size, variates = row.shape[-1], rng.uniform(key, (2,))
+        other = (place + jnp.floor(size ** (variates[0] ** 2)).astype(int)) % size
+        order = jnp.where(variates[1] < 0.5, jnp.arange(size), row - row.min())
         is_first, is_second = order == place, order == other
         gap = (row * is_second).sum() - (row * is_first).sum()
         return row + gap * is_first - gap * is_second, 0.0
@@ -158,12 +158,12 @@ class Reals(Space):
 
     def move(self, key: rng.Key, row: Array, place: Array, scale: Array, rows: Array) -> Moved:
         """Or by the difference of two rows of the data, which follows ridges and crosses gaps."""
-        point, luck = self.to_line(row), rng.uniform(rng.fold_in(key, 2), (3,))
-        first, second = self.to_line(rows[(luck[:2] * len(rows)).astype(int)])
-        far = point + (first - second) * jnp.where(luck[2] < 0.15, 1, point.size**-0.5)
+        point, variates = self.to_line(row), rng.uniform(rng.fold_in(key, 2), (3,))
+        first, second = self.to_line(rows[(variates[:2] * len(rows)).astype(int)])
+        far = point + (first - second) * jnp.where(variates[2] < 0.15, 1, point.size**-0.5)
         near = _added(point, place % point.size, scale * _stride(key))
         moved, log_jacobian = self.from_line(
-            jnp.where((luck[2] < 0.3) & (len(rows) > 2), far, near)
+            jnp.where((variates[2] < 0.3) & (len(rows) > 2), far, near)
         )
         return moved, log_jacobian - self.from_line(point)[1]
 

@@ -200,24 +200,24 @@ def _candidates(
 ) -> tuple[Array, Array, Array]:
     """A place for each slot, and whether it may be taken. Given a `reach`, some lie beside a point
     of the same bucket, in a slot of the other parity."""
-    luck = rng.uniform32(key, (4, *state.x.shape))
+    variates = rng.uniform32(key, (4, *state.x.shape))
     sides = (region.sides / np.array([grid.columns, grid.rows])).astype(jnp.float32)
     corners = [
         corner.astype(jnp.float32) * side
         for corner, side in zip(grid.corners(), sides, strict=True)
     ]
-    x, y = (corners[k] + share * sides[k] for k, share in enumerate(tiles.place(grid, luck)))
+    x, y = (corners[k] + share * sides[k] for k, share in enumerate(tiles.place(grid, variates)))
     if reach is None:
         return x, y, region.contains(x, y)
     slot, reach = jnp.arange(grid.slots, dtype=jnp.int32), reach.astype(jnp.float32)
     parent = (
         slot
         - slot % grid.depth
-        + 2 * (luck[2] * (grid.depth // 2)).astype(jnp.int32)
+        + 2 * (variates[2] * (grid.depth // 2)).astype(jnp.int32)
         + 1
         - slot % 2
     )
-    steps, is_beside = 2 * luck[:2] - 1, luck[3] < _BESIDE
+    steps, is_beside = 2 * variates[:2] - 1, variates[3] < _BESIDE
     x, y = (
         jnp.where(
             is_beside,
@@ -264,15 +264,15 @@ def sweep(
             tiles,
             interaction.reach if stride > 1 else None,
         )
-        luck, is_taken = (
+        variates, is_taken = (
             rng.uniform32(rng.fold_in(key, parity, 1), (2, *state.x.shape)),
             state.x < _FAR,
         )
-        fresh = (*place, (luck[0] * kinds).astype(jnp.int32))
+        fresh = (*place, (variates[0] * kinds).astype(jnp.int32))
         x, y, mark = (jnp.where(is_taken, old, new) for old, new in zip(state, fresh, strict=False))
         log_rate = log_trend(x, y, mark) + jnp.repeat(jnp.log(kinds * area), grid.depth)
-        # A death is accepted if luck * odds < 1, and a birth if luck < odds.
-        threshold = jnp.where(is_taken, 1 / luck[1], luck[1]) * jnp.exp(
+        # A death is accepted if variates * odds < 1, and a birth if variates < odds.
+        threshold = jnp.where(is_taken, 1 / variates[1], variates[1]) * jnp.exp(
             -log_rate.astype(jnp.float32)
         )
         threshold = jnp.where(is_taken | (is_open & ~is_laying_out), threshold + 1e-37, np.inf)

@@ -1,7 +1,6 @@
 """The interactions, as spatstat spells them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from diisjax.models.points.interactions import (
     within,
 )
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.syntax import as_tuple, bind, parse_calls
+from diisjax.runtime.syntax import Argument, as_tuple, bind, parse_calls
 
 Found = tuple[Interaction, list[str]]  # With a label for each gamma.
 
@@ -24,25 +23,25 @@ def _poisson(marks: list[str]) -> Found:
     return within(np.zeros(0)), []
 
 
-def _strauss(marks: list[str], r: Any) -> Found:
+def _strauss(marks: list[str], r: Argument) -> Found:
     return within(_one("r", r)), ["close pairs"]
 
 
-def _hardcore(marks: list[str], hc: Any) -> Found:
+def _hardcore(marks: list[str], hc: Argument) -> Found:
     return within(_one("hc", hc), core=True), []
 
 
-def _strauss_hard(marks: list[str], r: Any, hc: Any) -> Found:
+def _strauss_hard(marks: list[str], r: Argument, hc: Argument) -> Found:
     if _one("hc", hc) >= _one("r", r):
         raise InputError("The hard core hc must be smaller than the radius r.")
     return within(np.append(r, hc), core=True), ["close pairs"]
 
 
-def _geyer(marks: list[str], r: Any, sat: Any) -> Found:
+def _geyer(marks: list[str], r: Argument, sat: Argument) -> Found:
     return Geyer(_one("r", r)[0], _one("sat", sat)[0]), ["saturated neighbours"]
 
 
-def _pair_piece(marks: list[str], r: Any) -> Found:
+def _pair_piece(marks: list[str], r: Argument) -> Found:
     if np.any(np.diff(r) <= 0):
         raise InputError("The radii of PairPiece must increase.")
     labels = [f"{low:g} to {high:g}" for low, high in zip([0, *r], r, strict=False)]
@@ -70,15 +69,15 @@ def _by_marks(name: str, marks: list[str], radii: np.ndarray) -> tuple[Pairwise,
     return within(radii[is_used], kind), labels
 
 
-def _multi_strauss(marks: list[str], r: Any) -> Found:
+def _multi_strauss(marks: list[str], r: Argument) -> Found:
     return _by_marks("MultiStrauss", marks, r)
 
 
-def _multi_hard(marks: list[str], hc: Any) -> Found:
+def _multi_hard(marks: list[str], hc: Argument) -> Found:
     return WithCores(within(np.zeros(0)), _by_marks("MultiHard", marks, hc)[0]), []
 
 
-def _multi_strauss_hard(marks: list[str], r: Any, hc: Any) -> Found:
+def _multi_strauss_hard(marks: list[str], r: Argument, hc: Argument) -> Found:
     (soft, labels), (cores, _) = (_by_marks("MultiStraussHard", marks, own) for own in (r, hc))
     both = (soft.kind >= 0) & (cores.kind >= 0)
     if np.any(cores.outer[cores.kind[both]] >= soft.outer[soft.kind[both]]):
@@ -86,7 +85,7 @@ def _multi_strauss_hard(marks: list[str], r: Any, hc: Any) -> Found:
     return WithCores(soft, cores), labels
 
 
-def _area(marks: list[str], r: Any) -> Found:
+def _area(marks: list[str], r: Argument) -> Found:
     return AreaInter(_one("r", r)[0]), ["overlap of discs"]
 
 

@@ -5,13 +5,14 @@ slots, which vector instructions search at once. A small pattern has a single bu
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from diisjax.runtime.staging import is_traced
+from diisjax.runtime.types import Floats, Ints, Real
 
 _RUN = 32  # Runs are added up element by element, which vectorizes, and only then summed.
 _MOST_RUNS = 16  # In a stretch. Each is written out in the compiled code.
@@ -48,7 +49,7 @@ class Grid(NamedTuple):
     depth: int  # Slots in a bucket.
 
     @classmethod
-    def for_pattern(cls, points: Any, sides: Any, reach: Any, capacity: int) -> "Grid":
+    def for_pattern(cls, points: Floats, sides: Floats, reach: Real, capacity: int) -> "Grid":
         """The one with the least work in a sweep. `points` count from the window's corner."""
         single = cls(1, 1, capacity)
         if capacity <= _MOST_RUNS * _RUN or is_traced(points, sides, reach) or not len(points):
@@ -81,7 +82,7 @@ class Grid(NamedTuple):
     def slots(self) -> int:
         return self.cells * self.depth
 
-    def cell_of(self, points: Any, sides: Any) -> Any:
+    def cell_of(self, points: Floats, sides: Floats) -> Ints:
         counts = np.array([self.columns, self.rows])
         return (points / sides * counts).clip(0, counts - 1).astype(int) @ np.array(
             [1, self.columns]

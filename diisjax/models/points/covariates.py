@@ -125,8 +125,8 @@ def sample(
 class Quadrature(NamedTuple):
     """Integrates the exponential of a linear trend over the window."""
 
-    nodes: Any  # [nodes, covariates]
-    areas: Any
+    nodes: Floats  # [nodes, covariates]
+    areas: Floats
 
     def log_integral(self, slopes: Array) -> Array:
         return jax.nn.logsumexp(self.nodes @ slopes.T + jax.numpy.log(self.areas)[:, None], 0)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.scalar import get, loop
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Real
+from diisjax.runtime.types import Floats, Ints, Real
 
 TIE = 1 + 1e-9  # Pairs exactly at a radius lie at it, in whatever units they were rounded.
 _ROWS = 32  # Across a disc, whose area is counted on a lattice: a row of it is one word.
@@ -36,11 +36,11 @@ class Near(NamedTuple):
     neighbours: list[Array]  # Without the point.
     own: tuple[Array, Array, Array]  # Its x, y and mark.
 
-    def within(self, radius: Any) -> list[Array]:
+    def within(self, radius: Real) -> list[Array]:
         return [squared <= _square(radius * TIE) for squared in self.squared]
 
 
-def _square(radius: Any) -> Array:
+def _square(radius: Real) -> Array:
     return jnp.float32(radius**2)
 
 
@@ -57,7 +57,7 @@ def tallies(*kinds: list[Array]) -> list[Array]:
     return found
 
 
-def close_pairs(points: Any, reach: Any) -> tuple[Any, Any, Any]:
+def close_pairs(points: Floats, reach: Real) -> tuple[Any, Any, Any]:
     """Both ends and the squared distance of all pairs in reach, and of others under a trace."""
     if is_traced(points, reach):
         first, second = np.triu_indices(len(points), 1)
@@ -77,7 +77,7 @@ class Interaction(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def reach(self) -> Any: ...
+    def reach(self) -> Real: ...
 
     @property
     def has_core(self) -> bool:
@@ -96,7 +96,7 @@ class Interaction(eqx.Module):
         return dataclasses.replace(self, radius=radius)  # type: ignore[call-arg]
 
     @abc.abstractmethod
-    def total(self, points: Any, marks: Any) -> Any: ...
+    def total(self, points: Floats, marks: Ints) -> Floats: ...
 
     @abc.abstractmethod
     def change(self, near: Near) -> Array: ...
@@ -105,13 +105,13 @@ class Interaction(eqx.Module):
 class Pairwise(Interaction):
     """Each statistic counts the pairs in a band of distances, and perhaps of one pair of marks."""
 
-    outer: Any  # [statistics]: a pair counts up to this distance.
+    outer: Floats  # [statistics]: a pair counts up to this distance.
     is_banded: bool = eqx.field(static=True)  # If so, only beyond the last one's.
-    kind: Any = None  # [marks, marks]: the one statistic that a pair may count for, or -1.
+    kind: Ints = None  # [marks, marks]: the one statistic that a pair may count for, or -1.
     core: bool = eqx.field(static=True, default=False)
 
     @property
-    def reach(self) -> Any:
+    def reach(self) -> Real:
         return self.outer.max(initial=0)
 
     @property
@@ -125,7 +125,7 @@ class Pairwise(Interaction):
             raise InputError("Every radius must be larger than the hard core.")
         return dataclasses.replace(self, outer=np.append(radius * TIE, self.outer[1:]))
 
-    def total(self, points: Any, marks: Any) -> Any:
+    def total(self, points: Floats, marks: Ints) -> Floats:
         first, second, squared = close_pairs(points, self.reach)
         inside = squared[:, None] <= self.outer**2
         if self.kind is not None:
@@ -137,7 +137,7 @@ class Pairwise(Interaction):
         if not len(self.outer):
             return jnp.zeros((len(near.own[0]), 0))
 
-        def band(outer: Any) -> list[Array]:
+        def band(outer: Floats) -> list[Array]:
             return [run <= _square(outer) for run in near.squared]
 
         def by_own_mark(values: Array) -> Array:
@@ -165,7 +165,7 @@ class WithCores(Interaction):
     cores: Pairwise
 
     @property
-    def reach(self) -> Any:
+    def reach(self) -> Real:
         return numpy_for(self).maximum(self.soft.reach, self.cores.reach)
 
     @property
@@ -176,7 +176,7 @@ class WithCores(Interaction):
     def bounds_points(self) -> bool:
         return bool(np.all(np.diagonal(self.cores.kind) >= 0))
 
-    def total(self, points: Any, marks: Any) -> Any:
+    def total(self, points: Floats, marks: Ints) -> Floats:
         return np.append(self.soft.total(points, marks), self.cores.total(points, marks).sum())
 
     def change(self, near: Near) -> Array:
@@ -184,17 +184,17 @@ class WithCores(Interaction):
 
 
 class Geyer(Interaction):
-    radius: Any
-    saturation: Any
+    radius: Real
+    saturation: Real
     may_attract: ClassVar[bool] = True
     counts_neighbours: ClassVar[bool] = True
     cost: ClassVar[float] = 4.0
 
     @property
-    def reach(self) -> Any:
+    def reach(self) -> Real:
         return self.radius
 
-    def total(self, points: Any, marks: Any) -> Any:
+    def total(self, points: Floats, marks: Ints) -> Floats:
         first, second, squared = close_pairs(points, self.radius)
         ends = np.array([first, second])[:, squared <= (self.radius * TIE) ** 2]
         return np.minimum(np.bincount(ends.ravel()), self.saturation).sum(keepdims=True)
@@ -214,15 +214,15 @@ class Geyer(Interaction):
 class AreaInter(Interaction):
     """Areas are counted on a lattice of spacing radius / 15.5, which errs by under 1% of a disc."""
 
-    radius: Any
+    radius: Real
     may_attract: ClassVar[bool] = True
     cost: ClassVar[float] = 16.0
 
     @property
-    def reach(self) -> Any:
+    def reach(self) -> Real:
         return 2 * self.radius
 
-    def _spans(self, x: Any, y: Any, rows: Any) -> tuple[Any, Any]:
+    def _spans(self, x: Floats, y: Floats, rows: Any) -> tuple[Any, Any]:
         """The first lattice column that the disc covers in each row, and the one past its last."""
         xp, scale = numpy_for(x), (_DISC / self.radius).astype(x.dtype)
         half = xp.sqrt(xp.maximum(_DISC**2 - (rows - y * scale) ** 2, 0))
@@ -231,7 +231,7 @@ class AreaInter(Interaction):
     def _corner(self, value: Any) -> Any:
         return numpy_for(value).ceil(value * (_DISC / self.radius).astype(value.dtype) - _DISC)
 
-    def total(self, points: Any, marks: Any) -> Any:
+    def total(self, points: Floats, marks: Ints) -> Floats:
         rows = self._corner(points[:, 1:]) + np.arange(_ROWS)
         start, stop = self._spans(points[:, :1], points[:, 1:], rows)
         along = rows * (stop.max(initial=0) + 2 * _ROWS)  # Lays the rows end to end.
@@ -273,5 +273,5 @@ class AreaInter(Interaction):
         )
 
 
-def within(radii: Any, kind: Any = None, core: bool = False) -> Pairwise:
+def within(radii: Floats, kind: Ints | None = None, core: bool = False) -> Pairwise:
     return Pairwise(radii * TIE, False, kind, core)

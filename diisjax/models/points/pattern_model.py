@@ -23,7 +23,7 @@ from diisjax.models.points.tiles import Tiles
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import tidy
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Floats, Geometry, Ints
 
 _MOST_POINTS = 100_000
 _MOST_SLOTS = 2**18
@@ -47,16 +47,15 @@ def capacity_for(count: int, given: int | None) -> int:
     return step * math.ceil(wanted / step)
 
 
-def _from_geometry(points: Any) -> Any:
+def _from_geometry(points: Floats | Geometry) -> Floats:
     """Shapely points, alone or in a frame's column, as an array. Anything else stays as it is."""
     if "shapely" not in sys.modules:
         return points
     import shapely
 
     geometry = getattr(points, "geometry", points)
-    first = geometry if isinstance(geometry, shapely.Geometry) else None
-    if first is None and (isinstance(geometry, list | tuple) or getattr(geometry, "ndim", 0) == 1):
-        first = next(iter(geometry), None)
+    is_column = isinstance(geometry, list | tuple) or getattr(geometry, "ndim", 0) == 1
+    first = next(iter(geometry), None) if is_column else geometry
     if not isinstance(first, shapely.Geometry):
         return points
     shapes = np.ravel(np.array(geometry, object))
@@ -88,7 +87,7 @@ def warn_of_pattern(points: np.ndarray, reach: float, sides: np.ndarray) -> None
         )
 
 
-def coordinates(points: Any) -> Floats:
+def coordinates(points: Floats) -> Floats:
     points = _from_geometry(points)
     names = [str(name).lower() for name in getattr(points, "columns", ())]
     if {"x", "y"} <= set(names):
@@ -101,12 +100,12 @@ def coordinates(points: Any) -> Floats:
 
 
 class PatternModel(Capped, Anchored, Presentable):
-    points: eqx.AbstractVar[Any]
+    points: eqx.AbstractVar[Floats]
     capacity: eqx.AbstractVar[int]
     grid: eqx.AbstractVar[Grid]
     region: eqx.AbstractVar[Region]
     interaction: eqx.AbstractVar[Interaction]
-    marks: eqx.AbstractVar[Any]  # int32 [points]
+    marks: eqx.AbstractVar[Ints]  # int32 [points]
     null_values: ClassVar[dict[str, float | None]] = {"gamma": 1.0, "beta": None}
 
     @property
@@ -141,7 +140,7 @@ class PatternModel(Capped, Anchored, Presentable):
         return {"interaction": interaction}
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Floats:
         return self.points
 
     def identity(self) -> tuple[Any, ...]:
@@ -206,7 +205,7 @@ class PatternModel(Capped, Anchored, Presentable):
         capacity = min(2 * self.capacity, _MOST_SLOTS)
         return self.replaced(capacity=capacity, grid=self.grid.deepened(capacity))
 
-    def curves(self, data: Any) -> dict[str, tuple[Any, Any]]:
+    def curves(self, data: Floats) -> dict[str, tuple[Any, Any]]:
         points = np.asarray(data)[:, :2]
         sides, area = np.asarray(self.region.sides), float(self.region.area)
         return summaries.curves(points[~np.isnan(points[:, 0])], sides, area, len(self.points))

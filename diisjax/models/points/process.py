@@ -37,14 +37,14 @@ from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
-from diisjax.runtime.types import Floats, Ints, Real
+from diisjax.runtime.types import Floats, Ints, Real, Window
 
 _LARGEST_OFFSET = 200
 _MANY_KINDS = 10
 _RARE = 0.02  # Points expected at a hard core's anchor: two almost never meet.
 
 
-def _marks(marks: Any, points: Any, count: int) -> tuple[list[str], np.ndarray]:
+def _marks(marks: Ints, points: Floats, count: int) -> tuple[list[str], np.ndarray]:
     if marks is None:
         return ["intercept"], np.zeros(count, np.int32)
     marks = labels.rows_by_name("marks", marks, labels.along(points, 0))
@@ -158,12 +158,12 @@ class PointProcess(PatternModel, Summable):
         border: the points within this distance of the window's edge are taken as given.
     """
 
-    points: Any
-    marks: Any
+    points: Floats
+    marks: Ints
     region: Region
     interaction: Interaction
     quadrature: Quadrature
-    observed: Any
+    observed: Floats
     prior: Prior
     kinds: int = eqx.field(static=True)
     capacity: int = eqx.field(static=True)
@@ -174,11 +174,11 @@ class PointProcess(PatternModel, Summable):
 
     def __init__(
         self,
-        points: Any,
-        window: Any,
+        points: Floats,
+        window: Window,
         interaction: str = "Poisson()",
         covariates: Mapping[str, Any] | None = None,
-        marks: Any = None,
+        marks: Ints | None = None,
         prior: GivenPrior = None,
         *,
         capacity: int | None = None,

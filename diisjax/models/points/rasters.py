@@ -49,7 +49,7 @@ def _from_xarray(name: str, given: Any) -> tuple[np.ndarray, list[np.ndarray]]:
     return checks.unwrapped(given), edges
 
 
-def _from_pair(name: str, cells: Any, extent: Any) -> tuple[np.ndarray, list[np.ndarray]]:
+def _from_pair(name: str, cells: Floats, extent: Floats) -> tuple[np.ndarray, list[np.ndarray]]:
     cells = checks.unwrapped(cells) if hasattr(cells, "dims") else np.asanyarray(cells)
     extent = checks.numeric(f"The extent of {name!r}", extent, None)
     if extent.size != 4 or not np.ptp(extent.reshape(2, 2), axis=1).all():

@@ -1,6 +1,6 @@
 """A window and its covariates on a fine raster, as the simulator sees them."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax.runtime.linalg import take
-from diisjax.runtime.types import Floats, Ints
+from diisjax.runtime.types import Floats, Ints, Real
 
 OUTSIDE, INSIDE = 0, 1
 Side = Literal["left", "right"]
@@ -49,14 +49,14 @@ class Region(eqx.Module):
     A rectangle without covariates needs no raster, and has None for it.
     """
 
-    origin: Any
-    sides: Any
-    area: Any
+    origin: Floats
+    sides: Floats
+    area: Real
     # [rows, columns]: OUTSIDE, INSIDE, or a further number for each pixel that the boundary cuts.
-    status: Any = None
-    insides: Any = None  # [statuses, 2]: a place in the pixel that is inside the window.
-    edges: Any = None  # [most edges, statuses, 4]: both ends of the boundary's stretches there.
-    values: Any = None  # [pixels, covariates]; those that depend on it, mark after mark.
+    status: Ints = None
+    insides: Floats = None  # [statuses, 2]: a place in the pixel that is inside the window.
+    edges: Floats = None  # [most edges, statuses, 4]: both ends of the boundary's stretches there.
+    values: Floats = None  # [pixels, covariates]; those that depend on it, mark after mark.
     axes: tuple[Axis, Axis] | None = None  # Where the columns lie, and the rows.
 
     def _pixel(self, x: Array, y: Array) -> Array:
@@ -95,7 +95,7 @@ class Region(eqx.Module):
             return status != OUTSIDE
         there = jnp.moveaxis(take(self.insides, status), -1, 0)
 
-        def is_left(start: Any, end: Any, place: Any) -> Array:
+        def is_left(start: Floats, end: Floats, place: Floats) -> Array:
             return (end[0] - start[0]) * (place[1] - start[1]) > (end[1] - start[1]) * (
                 place[0] - start[0]
             )

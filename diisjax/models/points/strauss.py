@@ -1,7 +1,6 @@
 """The Strauss point process in a rectangle."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,6 +25,7 @@ from diisjax.models.points.region import Region
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.types import Floats, Real, Window
 
 
 class Strauss(PatternModel, ImportanceSampled):
@@ -41,19 +41,19 @@ class Strauss(PatternModel, ImportanceSampled):
             proves too small, an eager fit enlarges it, and a traced fit's report says so.
     """
 
-    points: Any
-    radius: Any
-    window: Any
-    observed: Any
+    points: Floats
+    radius: Real
+    window: Window
+    observed: Floats
     prior: Prior
     capacity: int = eqx.field(static=True)
     grid: Grid = eqx.field(static=True)
 
     def __init__(
         self,
-        points: Any,
-        radius: Any,
-        window: Any,
+        points: Floats,
+        radius: Real,
+        window: Window,
         prior: GivenPrior = None,
         *,
         capacity: int | None = None,
@@ -95,7 +95,7 @@ class Strauss(PatternModel, ImportanceSampled):
         return 1
 
     @property
-    def area(self) -> Any:
+    def area(self) -> Real:
         return self.region.area
 
     @property

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from diisjax.runtime.types import Floats
+
 _DISTANCES = 50
 _MOST_NEIGHBOURS = 200  # Of a typical point, at the largest distance.
 
 
 def curves(
-    points: np.ndarray, sides: Any, area: float, observed: int
+    points: np.ndarray, sides: Floats, area: float, observed: int
 ) -> dict[str, tuple[Any, Any]]:
     from scipy.spatial import KDTree
 

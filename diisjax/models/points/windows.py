@@ -1,7 +1,6 @@
 """Windows as users give them: a pair of ranges, or a Shapely polygon."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,12 +9,13 @@ from diisjax.models.points.rasters import is_raster, read_raster
 from diisjax.models.points.region import Region
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
+from diisjax.runtime.types import Floats, Geometry, Window
 
 _LEAST_FILLED = 1e-3  # Of the window, by the points' own frame. Even a tight cluster fills more.
 _FEW = 5  # Points, which may lie together by chance.
 
 
-def ranges(window: Any) -> Any:
+def ranges(window: Window) -> Floats:
     window = checks.numeric("window", window, None)
     if window.shape != (2, 2):
         raise InputError(f"window must be [[x0, x1], [y0, y1]], but its shape is {window.shape}.")
@@ -27,7 +27,7 @@ def ranges(window: Any) -> Any:
     return window
 
 
-def rectangle(window: Any) -> Region:
+def rectangle(window: Window) -> Region:
     sides = window[:, 1] - window[:, 0]
     return Region(window[:, 0], sides, sides.prod())
 
@@ -57,7 +57,7 @@ def check_filled(points: np.ndarray, area: float) -> None:
         )
 
 
-def outline(is_inside: np.ndarray, extent: Any) -> Any:
+def outline(is_inside: np.ndarray, extent: Floats) -> Geometry:
     """The polygon that the True pixels of a raster make. Its first row is the northernmost."""
     import shapely
 
@@ -73,7 +73,7 @@ def outline(is_inside: np.ndarray, extent: Any) -> Any:
     return shapely.union_all(runs).simplify(0)
 
 
-def _from_mask(window: Any) -> Any:
+def _from_mask(window: Window) -> Geometry:
     """The pixels that are True or 1, or in any other raster, those that have a value."""
     raster = read_raster("window", window)
     cells, edges = raster.cells, raster.edges
@@ -85,20 +85,20 @@ def _from_mask(window: Any) -> Any:
     return outline(is_inside[::-1], [ends[[0, -1]] for ends in edges])
 
 
-def eroded(shape: Any, border: float) -> Any:
+def eroded(shape: Geometry, border: float) -> Geometry:
     inner = shape.buffer(-border, quad_segs=32)
     if not inner.area > 0:
         raise InputError(f"A border of {border:g} leaves nothing of the window. Make it smaller.")
     return inner
 
 
-def lie_inside(points: np.ndarray, shape: Any) -> np.ndarray:
+def lie_inside(points: np.ndarray, shape: Geometry) -> np.ndarray:
     import shapely
 
     return np.asarray(shapely.contains_xy(shape, *points.T))
 
 
-def polygon(window: Any) -> Any:
+def polygon(window: Window) -> Geometry:
     import shapely
 
     if is_raster(window):
@@ -123,7 +123,7 @@ def polygon(window: Any) -> Any:
     return window
 
 
-def check_polygon(points: np.ndarray, shape: Any) -> None:
+def check_polygon(points: np.ndarray, shape: Geometry) -> None:
     import shapely
 
     x0, _, x1, _ = shape.bounds
