@@ -19,7 +19,7 @@ from diisjax.models.abilities import IndependentRows
 from diisjax.models.base import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.means import Corrected, RowAtoms
-from diisjax.normalizer.route import Route
+from diisjax.normalizer.route import Route, is_costly
 from diisjax.normalizer.simulation import CHAINS, Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import rng
@@ -32,6 +32,7 @@ _LEAST_ATOMS, _MOST_ATOMS = 2**12, 2**15
 _ROWS_AN_ATOM = 16  # Simulated, from which the atoms are chosen.
 _USUAL_SAMPLES = 10
 _LEAST_ROWS = 2**18
+_FEW_PARAMETERS = 32
 _EVEN = 0.3  # Of the mean sway, added to each, as the design gives it only roughly.
 _MOST_SWAY = 6.0  # A row this telling is always chosen.
 _PART = 2048  # Rows whose statistics are formed at once.
@@ -115,6 +116,12 @@ def emulate(model: IndependentRows, batches: tuple[Batch, ...], count: int) -> S
     return Surrogate(centre, weights @ misfits / weights.sum(), mean, no_wall, None, jnp.ones(()))
 
 
+def _plenty(size: int, model: Model) -> int:
+    """Times the usual samples and rows. A rare kind of row is known only as well as it is counted,
+    which the chains' means cannot mend."""
+    return 4 if size <= _FEW_PARAMETERS and not is_costly(model) else 1
+
+
 @dataclasses.dataclass(frozen=True)
 class Rows(Route):
     least_spacing: ClassVar[int] = 3  # Beside the atoms, longer averages cost little.
@@ -122,17 +129,18 @@ class Rows(Route):
     @staticmethod
     def usual_size(size: int, model: Model) -> tuple[int, float]:
         """The atoms' error at each point is noise in the linear part."""
-        return 128 if size <= _MANY_PARAMETERS else 256, 0.25
+        return 128 if size <= _MANY_PARAMETERS else 256, 0.25 * _plenty(size, model)
 
     def _atoms(self, model: IndependentRows) -> int:
         """A user who asks for more samples gets more atoms too."""
         wanted = min(max(_ATOMS_A_PARAMETER * model.prior.size, _LEAST_ATOMS), _MOST_ATOMS)
-        return min(wanted * max(self.samples, _USUAL_SAMPLES) // _USUAL_SAMPLES, model.kinds_of_row)
+        usual = _USUAL_SAMPLES * _plenty(model.prior.size, model)
+        return min(wanted * max(self.samples, usual) // usual, model.kinds_of_row)
 
     def chains(self, model: Model) -> Chains:
         assert isinstance(model, IndependentRows)
         rows = math.ceil(
-            max(_ROWS_AN_ATOM * self._atoms(model), _LEAST_ROWS)
+            max(_ROWS_AN_ATOM * self._atoms(model), _LEAST_ROWS * _plenty(model.prior.size, model))
             / (self.points * CHAINS * self.samples)
         )
         return dataclasses.replace(super().chains(model), rows=rows)

@@ -51,7 +51,7 @@ def test_a_simulator_that_never_moves():
     model = models.Custom(
         np.ones(3), {"a": dist.Normal(0, 1)}, lambda key, params, y: y, statistics=jnp.sum
     )
-    assert "does not mix" in untrusted(model).report.message
+    assert "step: it never moves 100%" in untrusted(model).report.message
 
 
 def test_a_bound_set_too_low(ising):

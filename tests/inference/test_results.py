@@ -102,7 +102,8 @@ def test_the_plots_of_networks_of_items_and_of_trends(draws):
     rated = diisjax.Draws(model.prior.unpack(theta), draws.report, model.prior.parameters)
     (axis,) = diisjax.plots.network(rated).axes
     assert [text.get_text() for text in axis.texts] == list("abc")
-    assert [round(line.get_linewidth()) for line in axis.lines] == [7, pytest.approx(3.5, abs=0.5)]
+    widths = [line.get_linewidth() for line in axis.lines]
+    assert widths == pytest.approx([7, 0.35, 3.5], abs=0.3)
 
     model = models.PointProcess([[0.5, 0.5]], UNIT_SQUARE, covariates={"x": lambda x, y: x})
     image = (
@@ -116,7 +117,9 @@ def test_network_histograms():
     graph.add_node(4)
     model = models.ERGM(graph)
     found = [counts.tolist() for counts in model.features(model.data).values()]
-    assert found == [[1, 1, 2, 1, 0], [1, 3, 0, 0, 0], [4, 4, 2, 0, 0]]
+    degrees, edgewise, dyadwise = [1, 1, 2, 1, 0], [1, 3, 0, 0, 0], [5, 5, 0, 0, 0]
+    distances, triads = [4, 4, 2, 0, 0], [2, 5, 2, 1]
+    assert found == [degrees, edgewise, dyadwise, distances, triads]
 
 
 def test_plots_show_the_results(fitted, draws):

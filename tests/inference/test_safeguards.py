@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import diisjax
@@ -23,6 +24,9 @@ LOBE = np.array([6.0, -6, 0, 0, 0, 0, 0])
 
 class Lobed(eqx.Module):
     log_share: float
+    model = models.AutologisticChain(
+        np.ones(SIZE), {"field": dist.Normal(), "coupling": dist.Normal()}
+    )  # It only says which coordinates are natural.
 
     def __call__(self, z):
         return jnp.logaddexp(-(z**2).sum(1) / 2, self.log_share - ((z - LOBE) ** 2).sum(1) / 2)

@@ -114,7 +114,7 @@ FAULTS = [
     (lambda: diisjax.sample(0, Ising(GRID), 5), "jax.random.key"),
     (lambda: diisjax.sample(jax.random.split(KEY), Ising(GRID), 5), "vmap"),
     (lambda: diisjax.sample(KEY, GRID, 5), "Expected a model"),
-    (lambda: diisjax.fit(KEY, AutologisticChain(np.ones(2000))), "2000 parameters.*max_parameters"),
+    (lambda: diisjax.fit(KEY, AutologisticChain(np.ones(3000))), "3000 parameters.*max_parameters"),
     (lambda: Settings(chain="gibbs"), "'rejection' or 'split'"),
     (lambda: Settings(length_scales=[1, -1]), "positive"),
     (lambda: Settings(samples=0), "samples"),

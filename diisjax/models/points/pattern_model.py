@@ -53,7 +53,7 @@ def _from_geometry(points: Floats | Geometry) -> Floats:
         return points
     import shapely
 
-    geometry = getattr(points, "geometry", points)
+    geometry: Geometry = getattr(points, "geometry", points)
     is_column = isinstance(geometry, list | tuple) or getattr(geometry, "ndim", 0) == 1
     first = next(iter(geometry), None) if is_column else geometry
     if not isinstance(first, shapely.Geometry):
