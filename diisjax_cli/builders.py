@@ -139,7 +139,7 @@ def _questionnaire(
     groups: str | None,
     **scale: Any,
 ) -> Any:
-    values, names = read(path, columns=columns, **reading)
+    values, names = read(path, columns=columns, besides=groups, **reading)
     if groups is None:
         return kind(values, prior, names=names, **scale)
     group = readers.read_variables(path, [groups], **reading)[groups]

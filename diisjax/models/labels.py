@@ -197,6 +197,18 @@ def lookalikes(names: Iterable[str]) -> tuple[str, str] | None:
     return None
 
 
+def _mention_text_among_numbers(texts: list[str]) -> None:
+    """One stray cell turns a column of numbers into categories."""
+    odd = [
+        text for text in texts if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
+    ]
+    if len(odd) <= max(len(texts) // 10, len(texts) > 3):
+        notice(
+            f"{odd[0]!r} stands among numbers, so each of them counts as a category. If it is a "
+            "slip or a code for a missing value, mend it."
+        )
+
+
 def levels(values: Column, dtype: Any = None) -> tuple[list[str], np.ndarray]:
     """The levels that occur, in order, and each value's place among them."""
     as_r = lambda v: str(v).upper() if isinstance(v, bool | np.bool_) else spelled(v)  # noqa: E731
@@ -209,6 +221,7 @@ def levels(values: Column, dtype: Any = None) -> tuple[list[str], np.ndarray]:
             names = sorted(present, key=lambda text: (float(text), text))
         except ValueError:
             names = sorted(present, key=_rank)
+            _mention_text_among_numbers(texts)
     if pair := lookalikes(names):
         notice(
             f"{pair[0]!r} and {pair[1]!r} count as two levels. If they are one, spell them alike."

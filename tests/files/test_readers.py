@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from diisjax import InputError, InputWarning, readers
+from diisjax import InputError, InputWarning, models, readers
 
 pytestmark = pytest.mark.filterwarnings("ignore::diisjax.InputWarning")
 
@@ -310,3 +310,25 @@ def test_small_files_that_unpack_into_huge_ones(saved):
         archive.writestr("xl/sharedStrings.xml", bytes(2_000_000))
     with pytest.raises(InputError, match="when unpacked"):
         readers.read_lattice(saved(packed.getvalue()), max_bytes=1_000_000)
+
+
+def test_a_matrix_whose_names_stand_last(tmp_path):
+    (path := tmp_path / "ties.csv").write_text(
+        "d,c,b,a,\n0,0,1,0,a\n0,1,0,1,b\n1,0,1,0,c\n0,1,0,0,d"
+    )
+    graph = readers.read_network(path)
+    assert not graph.is_directed()
+    assert sorted(map(sorted, graph.edges)) == [["a", "b"], ["b", "c"], ["c", "d"]]
+
+
+def test_the_column_of_groups_is_no_question(tmp_path, recwarn):
+    (path := tmp_path / "survey.csv").write_text("a,arm,b\n1,99,3\n2,10,1\n3,99,2\n2,10,2")
+    ratings, names = readers.read_ratings(path, besides="arm")
+    assert (names, ratings[:, 1].tolist(), list(recwarn)) == (["a", "b"], [3, 1, 2, 2], [])
+
+
+def test_a_slip_among_numbers_is_pointed_out(tmp_path):
+    (path := tmp_path / "sites.csv").write_text("height\n1.5\n2.5\n#REF!\n0.5\n3\n7")
+    table = readers.read_variables(path, ["height"])
+    with pytest.warns(InputWarning, match="'#REF!' stands among numbers"):
+        models.Autologistic([0, 1, 0, 1, 1, 0], nx.path_graph(6), table, trend="~height")

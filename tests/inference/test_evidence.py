@@ -87,6 +87,7 @@ def test_models_of_different_data_are_refused(ising, lattice):
         diisjax.compare(KEY, {"a": one, "b": wider})
 
 
+@pytest.mark.slow
 def test_a_custom_model_names_a_point_where_c_is_known(fitted):
     y = np.array([3, 1, 4, 1, 5])
 

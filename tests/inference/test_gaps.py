@@ -84,6 +84,7 @@ def test_autologistic_with_gaps():
     check(model, states, statistics, SPINS.ravel(), GRID, GRID)
 
 
+@pytest.mark.slow
 def test_potts_with_gaps():
     labels, states = (
         np.array([[0, 0, NAN], [NAN, 0, 2], [1, NAN, 2]]),
@@ -100,7 +101,9 @@ def test_potts_with_gaps():
     )
 
 
-@pytest.mark.parametrize("formula", ["edges + triangle", "edges"])
+@pytest.mark.parametrize(
+    "formula", ["edges + triangle", pytest.param("edges", marks=pytest.mark.slow)]
+)
 def test_a_network_with_unseen_ties(formula):
     graph, upper, (ties, shared) = nx.house_graph(), np.triu_indices(5, 1), graphs_on_five_nodes()
     graph.add_edges_from([(0, 3), (2, 3), (1, 4)], na=True)

@@ -14,7 +14,9 @@ from diisjax import InputWarning, Settings, models
 from examples import exact
 from tests.helpers import KEY, assert_matches, untrusted
 
-BOTH_ROUTES = pytest.mark.parametrize("exact_sums", [True, False], ids=["summed", "simulated"])
+BOTH_ROUTES = pytest.mark.parametrize(
+    "exact_sums", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["summed", "simulated"]
+)
 
 
 def sample(model, key=KEY, **settings):
@@ -75,6 +77,7 @@ def test_a_ridge_that_ends_at_a_cliff():
         assert np.mean(draws["field"] > 0.02) < 0.02
 
 
+@pytest.mark.slow
 def test_counts_in_a_narrow_type_do_not_wrap():
     counts = np.random.default_rng(0).poisson(110, 50).clip(0, 127).astype(np.int8)
     model = models.Custom(
@@ -87,6 +90,7 @@ def test_counts_in_a_narrow_type_do_not_wrap():
     assert_matches(sample(model), {"rate": stats.gamma(2 + counts.sum(dtype=int), scale=1 / 50.02)})
 
 
+@pytest.mark.slow
 def test_a_prior_whose_keys_jax_has_sorted():
     y = np.random.default_rng(0).normal(2, 1, 60)
 

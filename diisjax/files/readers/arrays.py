@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -92,10 +92,18 @@ def _number_ordered_words(table: Table) -> None:
 
 
 def _questions(
-    path: PathLike, columns: Sequence[str] | None, options: Any, choose: Any, reason: str
+    source: Source,
+    columns: Sequence[str] | None,
+    besides: str | None,
+    choose: Callable[[Table, list[int]], list[int]],
+    reason: str,
 ) -> tuple[Table, list[int], list[str]]:
-    table = read_table(Source(path, options))
+    table = read_table(source)
     require_rows(table)
+    if besides is not None and table.names and columns is None:
+        place = table.find(besides)
+        for row in (table.names, *table.rows):
+            del row[place]
     _number_ordered_words(table)
     if columns is None:
         chosen = value_columns(table)
@@ -115,20 +123,33 @@ def _whole(values: np.ndarray) -> np.ndarray:
 
 
 def read_answers(
-    path: PathLike, *, columns: Sequence[str] | None = None, **options: Any
+    path: PathLike,
+    *,
+    columns: Sequence[str] | None = None,
+    besides: str | None = None,
+    **options: Any,
 ) -> tuple[np.ndarray, list[str]]:
-    """0/1 and NaN [respondents, questions], and the names: `columns`, or all yes/no ones."""
-    table, chosen, names = _questions(path, columns, options, _yes_no_columns, "not yes/no")
+    """0/1 and NaN [respondents, questions], and the names: `columns`, or all yes/no ones
+    `besides` one, such as that of the groups."""
+    table, chosen, names = _questions(
+        Source(path, options), columns, besides, _yes_no_columns, "not yes/no"
+    )
     answers = (as_two_valued(table, chosen) + 1) / 2
     codes.count_gaps(table.source, answers, "answers")
     return _whole(answers), names
 
 
 def read_ratings(
-    path: PathLike, *, columns: Sequence[str] | None = None, **options: Any
+    path: PathLike,
+    *,
+    columns: Sequence[str] | None = None,
+    besides: str | None = None,
+    **options: Any,
 ) -> tuple[np.ndarray, list[str]]:
     """As `read_answers`, for whole numbers on a scale."""
-    table, chosen, names = _questions(path, columns, options, _rated_columns, "not ratings")
+    table, chosen, names = _questions(
+        Source(path, options), columns, besides, _rated_columns, "not ratings"
+    )
     ratings = table.numbers(chosen, words=True, gaps=True)
     for row, column in np.argwhere((ratings % 1 > 0) | (np.abs(ratings) > 2**53))[:1]:
         raise table.error(

@@ -100,6 +100,10 @@ def _cells(table: Table, gaps: bool) -> Labelled:
     is_labelled = _has_names_on_both_sides(table)
     settle_header(table, lambda table: is_labelled or has_header(table))
     require_rows(table)
+    top, last = table.names or [], table.column(table.width - 1)
+    if table.row_names is None and len(top) > 3 and sorted(last) == sorted(top[:-1]):
+        for row in (top, *table.rows):  # The rows' names stand last.
+            row.insert(0, row.pop())
     is_distinct = len(set(table.column(0))) == len(table.rows)
     if (
         table.row_names is None

@@ -170,7 +170,8 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         kind = "directed" if self.space.directed else "undirected"
         size = f"{self.space.nodes} nodes"
         if self.collection is not None:
-            size = f"{len(self.set_names)} networks, {sum(self.collection.sizes)} nodes in all"
+            count = len(self.set_names)
+            size = f"{count} network{'s' * (count > 1)}, {sum(self.collection.sizes)} nodes in all"
         return f"{size}, {kind}{', bipartite' * self.space.is_two_mode}"
 
     @property
