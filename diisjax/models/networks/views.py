@@ -219,15 +219,14 @@ class Complete(View):
         """Pairs from different blocks have no partner, in this network or any other."""
         space = self.space
         counts = np.ones(len(space.count)) if among is None else among
-        _, group, sizes = np.unique(space.group, return_inverse=True, return_counts=True)
-        fellows = sizes[group] - 1
-        others = np.bincount(self._network, counts)[self._network] - sizes[group]
+        fellows = np.bincount(space.group, counts)[space.group] - 1
+        others = np.bincount(self._network, counts)[self._network] - fellows - 1
         if space.is_two_mode:
             across = space.count * (among is None)
             each = fellows[:, None] * untied[space.count] + across[:, None] * tied[0]
             others = others - across
         else:
-            each = fellows[:, None] * tied[np.maximum(fellows - 1, 0)]
+            each = fellows[:, None] * tied[np.maximum(space.count - 1, 0)]
         return self._once * self.over_nodes(counts[:, None] * (each + others[:, None] * untied[0]))
 
     def over_triads(self, table: Floats) -> np.ndarray:
