@@ -14,8 +14,8 @@ def succeed(*command, **options):
     return result.stdout
 
 
-def readme_example():
-    return re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+def readme_examples():
+    return re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
 
 
 def test_the_readme_and_the_command_run_from_a_wheel(tmp_path):
@@ -23,7 +23,7 @@ def test_the_readme_and_the_command_run_from_a_wheel(tmp_path):
     succeed(*pip, "wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", tmp_path, ROOT)
     site = tmp_path / "site"
     succeed(*pip, "install", "--no-deps", "--no-index", "--target", site, *tmp_path.glob("*.whl"))
-    script = f"{readme_example()}\nassert diisjax.__file__.startswith({str(site)!r})"
+    script = f"{readme_examples()[0]}\nassert diisjax.__file__.startswith({str(site)!r})"
     assert "Report: ok" in succeed(sys.executable, "-c", script, cwd=tmp_path, PYTHONPATH=site)
     (tmp_path / "y.csv").write_text("1,0,1\n1,1,0\n")
     shown = succeed(
@@ -38,7 +38,8 @@ def test_a_new_environment_installs_from_a_git_url(tmp_path):
     succeed(sys.executable, "-m", "venv", tmp_path / "env")
     programs = tmp_path / "env" / "bin"
     succeed(programs / "pip", "install", "--quiet", f"git+{ROOT.as_uri()}")
-    assert "Report: ok" in succeed(programs / "python", "-c", readme_example(), cwd=tmp_path)
+    shown = succeed(programs / "python", "-c", "\n".join(readme_examples()), cwd=tmp_path)
+    assert shown.count("Report: ok") == 2
     (tmp_path / "y.csv").write_text("1,0,1\n1,1,0\n")
     assert "Report: ok" in succeed(
         programs / "diisjax", "sample", "ising", "y.csv", "--no-cache", cwd=tmp_path

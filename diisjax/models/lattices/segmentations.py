@@ -135,7 +135,7 @@ def _pseudo_coupling(held: Any, labels: Array) -> Array:
     sites, state = held.sites, held.sites.lay_out(labels.reshape(-1, 1), colours.BLANK)
     alike = lambda k: sites.around(state, term=lambda other: other == k)[:, 0]  # noqa: E731
     counts, seen = jax.vmap(alike)(jnp.arange(held.n_colors)), colours.equal_pairs(sites, state)[0]
-    tried = np.linspace(0.02, 1, 50) * colours.critical_coupling(held.n_colors, sites)
+    tried = jnp.linspace(0.02, 1, 50) * colours.critical_coupling(held.n_colors, sites)
     totals = lax.map(lambda one: jax.nn.logsumexp(one * counts, 0) @ sites.is_site[:-1, 0], tried)
     return tried[jnp.argmax(2 * seen * tried - totals)]
 
