@@ -23,7 +23,7 @@ _ESCAPE_WEIGHT = 4  # A tail that is cut off moves quantiles more than its mass 
 
 # The scouts' places, by errand. Those for side modes give way to those for walls, if any are
 # needed.
-_BRIDGES, _DOUBTFUL, _WALLS, _LOBES = np.s_[3::4], np.s_[7::16], np.s_[1::4], np.s_[5::8]
+_BRIDGES, _DOUBTFUL, _WALLS, _SIDE_MODES = np.s_[3::4], np.s_[7::16], np.s_[1::4], np.s_[5::8]
 
 
 def around(particles: Array, points: int, bridges: bool = False) -> Array:
@@ -50,7 +50,7 @@ def including(design: Array, particles: Array, wanted: Bools) -> Array:
 
 def towards_side_modes(design: Array, candidates: Array) -> Array:
     """With a quarter of the scouts giving way to the first `candidates`."""
-    return design.at[_LOBES].set(candidates[: len(design[_LOBES])])
+    return design.at[_SIDE_MODES].set(candidates[: len(design[_SIDE_MODES])])
 
 
 @stage()

@@ -47,16 +47,20 @@ def integrate(mean_energies: Array) -> Array:
 
 
 def _is_apart(shared: Array, sample_size: Array) -> Array:
-    """Whether a point is out of reach of the best supported one, by links of a shared sample."""
-    linked = (shared >= 1).astype(jnp.float32)
+    """Whether a point is out of reach of the best supported one and its close fellows.
+
+    A point is reached once it shares a sample with those reached so far, all taken together: where
+    many points overlap, no two share a whole one.
+    """
 
     def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        reached = carry[0] | (linked @ carry[0].astype(jnp.float32) > 0)
+        reached = carry[0] | (shared @ carry[0] >= 1)
         return reached, jnp.any(reached != carry[0])
 
-    return ~lax.while_loop(
-        lambda carry: carry[1], spread, (sample_size == sample_size.max(), jnp.array(True))
-    )[0]
+    best = shared[jnp.argmax(sample_size)]
+    return ~lax.while_loop(lambda carry: carry[1], spread, (best >= best.mean(), jnp.array(True)))[
+        0
+    ]
 
 
 def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Array]:

@@ -256,3 +256,11 @@ def test_the_papers_estimators_are_right_on_small_problems():
     )
     pattern = models.Strauss(np.full((4, 2), 0.5), 2, UNIT_SQUARE)
     assert estimate(pattern, [6, 0.8], 20_000) == pytest.approx(series - 1, abs=0.02)
+
+
+def test_many_points_with_few_samples_each_are_not_apart():
+    """Normal statistics, whose mean is eta. The last two points lie beyond a gap."""
+    generator, model = GENERATOR(10), models.Ising(np.eye(3))
+    eta = generator.normal(0, 0.5, (128, 2)) + 30 * (np.c_[:128] >= 126)
+    pool = reweighting.pool(model, eta, eta[:, None] + generator.normal(size=(128, 16, 2)))[0]
+    assert np.flatnonzero(pool.is_apart).tolist() == [126, 127]
