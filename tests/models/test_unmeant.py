@@ -146,7 +146,8 @@ def test_points_normalizer_and_simulator_see_the_same_rasters(column):
     model = pattern(points, track=(track, UNIT_SQUARE), other=other)
     assert model.observed[1] == 1
     assert model.quadrature.areas @ model.quadrature.nodes[:, 0] == pytest.approx(0.001)
-    seen = jax.jit(type(model.region).covariates)(model.region, *points.T[:, None].astype("f"))
+    x, y = points.T[:, None].astype("f")
+    seen = jax.jit(type(model.region).covariates)(model.region, x, y, np.zeros(x.shape, int))
     np.testing.assert_allclose(seen[0].sum(0), model.observed[1:])
 
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from benchmarks import simulated
 from diisjax import models
-from diisjax.normalizer import mixing, moments, pooled, ridges, rows
+from diisjax.normalizer import mixing, moments, pooled, reweighting, ridges, rows
 from diisjax.normalizer.gp import Observations, fit_gp
 from diisjax.normalizer.locate import _begin, _growth, locate
 from diisjax.normalizer.means import Quadratic, VaryingQuadratic
