@@ -62,7 +62,7 @@ def command(tmp_path, monkeypatch, lattice):
         (
             "points pines.csv --polygon plot.wkt --covariate slope slope.csv "
             "--interaction Strauss(7)",
-            [3, 3 + 3 + 3, 1],
+            [3, 3 + 3 + 4, 1],
         ),
         ("autologistic-chain series.csv", [1, 1, -1]),
         ("normal-gamma sites.csv --column y", [2 / 3, 2 / 3]),

@@ -52,7 +52,7 @@ def test_chains_that_never_meet_are_not_ok():
         return jnp.logaddexp(-50 * (params["x"] - 1) ** 2, -50 * (params["x"] + 1) ** 2)
 
     draws = untrusted(models.Density(two_modes, {"x": 0.0}), Settings(sampler="chains"), 100)
-    assert "coupled chains are still" in draws.report.message
+    assert "the chains are still" in draws.report.message
 
 
 @pytest.mark.slow
