@@ -179,6 +179,7 @@ def test_labels_cannot_become_formulas(draws, tmp_path):
         assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in header)
 
 
+@pytest.mark.slow
 def test_the_cache_key_does_not_follow_the_hash_seed():
     script = (
         "import jax, diisjax; model = diisjax.models.Strauss([], 1, [[0, 2], [0, 3]]); "

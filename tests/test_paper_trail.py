@@ -117,7 +117,7 @@ def test_arviz_reads_the_groups(sums):
     )
     assert arviz_stats.loo(tree).p == pytest.approx(3, abs=0.5)
     assert len(arviz_stats.psense_summary(tree)) == 3
-    arviz_plots.plot_ppc_rootogram(tree, var_names="statistics", backend="matplotlib")
+    arviz_plots.plot_ppc_tstat(tree, var_names="statistics", backend="matplotlib")
 
 
 @pytest.fixture

@@ -29,6 +29,7 @@ def test_a_lattice(coupling, flat_prior, solver):
     assert_close(diisjax.evidence(KEY, fitted), solver.log_evidence(lattice))
 
 
+@pytest.mark.slow
 def test_a_nested_pair_by_both_routes():
     graph, (ties, shared) = nx.house_x_graph(), graphs_on_five_nodes()
     graph.remove_edges_from([(2, 4), (3, 4)])

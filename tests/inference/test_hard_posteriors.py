@@ -167,6 +167,7 @@ def test_a_posterior_far_from_the_priors_mean():
     )
 
 
+@pytest.mark.slow
 def test_a_large_degenerate_network_is_named_as_such():
     graph = nx.disjoint_union_all([nx.complete_graph(3)] * 8 + [nx.path_graph(2)] * 30)
     assert "degenerate" in untrusted(models.ERGM(graph, "edges + triangle"), n=10).report.message

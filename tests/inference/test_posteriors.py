@@ -208,7 +208,9 @@ def graphs_on_five_nodes():
     return ties, (adjacency @ adjacency)[:, *np.triu_indices(5, 1)]
 
 
-@pytest.mark.parametrize("settings", [None, SIMULATED], ids=["summed", "simulated"])
+@pytest.mark.parametrize(
+    "settings", [None, pytest.param(SIMULATED, marks=pytest.mark.slow)], ids=["summed", "simulated"]
+)
 def test_an_estimated_decay_beside_an_offset(settings):
     ties, shared = graphs_on_five_nodes()
     graph = nx.house_x_graph()

@@ -80,7 +80,11 @@ def patterns(model, theta, count, report, steps=3):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("Area" in name)) for name in GAMMAS]
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (not name.startswith(("Strauss", "Geyer"))))
+        for name in GAMMAS
+    ],
 )
 def test_the_georgii_nguyen_zessin_identity(name, draws):
     """The mean number of points is the integral of the conditional intensity, whose values here
@@ -151,6 +155,7 @@ def test_a_poisson_process_in_utm_with_its_evidence():
     assert diisjax.evidence(KEY, fitted).log == pytest.approx(log_evidence, abs=0.03)
 
 
+@pytest.mark.slow
 def test_shifting_and_rescaling_change_the_posterior_only_as_they_must():
     def posterior(scale, shift):
         window, points = (

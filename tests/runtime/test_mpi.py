@@ -50,9 +50,8 @@ def test_the_draws_do_not_depend_on_the_ranks(mpiexec, tmp_path):
             np.testing.assert_array_equal(np.concatenate(shares), whole[:n])
 
 
-@pytest.mark.parametrize(
-    "scenario", ["answers", *(pytest.param(s, marks=pytest.mark.slow) for s in ("rows", "network"))]
-)
+@pytest.mark.parametrize("scenario", ["answers", "rows", "network"])
+@pytest.mark.slow
 def test_other_routes_and_evidence_do_not_depend_on_the_ranks(mpiexec, tmp_path, scenario):
     for ranks in (1, 2):
         result = job(mpiexec, ranks, scenario, tmp_path)
