@@ -24,6 +24,7 @@ _COSTLY_SAMPLE_TIME = 2.0  # Shorter runs, where they cost. From 3 on, chains co
 _FRESH, _CARRIED = 3.0, 1.0  # Costly burn-in, in autocorrelation times. Each forgets by e^-2.
 _MOST_SHARE = 0.7  # Of its run. A longer time may as well be that of chains that never meet.
 _MOST_GROWTH = 6  # Of the spacing, in one round, since the design may yet have to move.
+_MOVING, _MOVING_GROWTH = 0.5, 2.5  # With more outside the design, the time grows by at most this.
 _MOST_EFFORT = 32  # Times the steps that mixing alone needs, at the usual error.
 _MARGIN = 1.15  # On the information that a round is planned to bring.
 _MOST_FULL = 0.01  # Of the samples. With more, further rounds are in vain.
@@ -173,6 +174,10 @@ class Budget:
             most = _MOST_EFFORT * pace.thinning * max(FINE_ERROR / (self.error or 1), 1) ** 2
             wanted = xp.minimum(xp.minimum(wanted, _MOST_GROWTH * pace.spacing), most) * is_placed
             time = _time(simulator, pace, found.mixing)
+            # A design that is about to move says little of how chains will mix in the next.
+            time = xp.where(
+                report.outside_design > _MOVING, xp.minimum(time, _MOVING_GROWTH * pace.time), time
+            )
             result.append(pace_for(simulator, time, wanted, found.is_astray))
         return result
 

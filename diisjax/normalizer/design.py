@@ -1,5 +1,7 @@
 """Where to simulate."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,18 +72,23 @@ def look_behind_walls(
     model, origin = target.model, jnp.resize(particles, (_LEAPS, particles.shape[1]))
     assert isinstance(model, Model)
     landing = target.leap(rng.fold_in(key, 0), origin)[0]
-    # Two normalizers have only the start of their latest designs in common.
+    # Two normalizers have only the start of their latest designs in common. So few planes may
+    # leave a direction unbounded, so the smaller design's surrogate gives its slopes for the rest.
     joined = [fitting.join(own) if len(batches) == 1 else own[0] for own in batches]
-    count = min(len(batch.z) for batch in joined)
-    theta, touching = (model.prior.constrain(z)[0] for z in (landing, joined[0].z[:count]))
+    longest = max((batch.z for batch in joined), key=len)
+    theta, touching = (model.prior.constrain(z)[0] for z in (landing, longest))
     planes, here = target.log_likelihood(touching), model.prior.constrain(origin)[0]
-    falls = jnp.zeros((_LEAPS, count))
+    falls = jnp.zeros((_LEAPS, len(longest)))
     parts = zip(abilities.parts(model), (target.whole, target.seen), (-1, 1), strict=False)
     simulated, excess = iter(joined), jnp.zeros(_LEAPS)
     for part, normalizer, sign in parts:
         eta, start = (jax.vmap(part.natural)(x) for x in (theta, touching))
         if isinstance(normalizer, Surrogate):
-            slopes = next(simulated).chain_means[:count].mean(1)
+            slopes = next(simulated).chain_means.mean(1)
+            if len(slopes) < len(start):
+                log_c = functools.partial(normalizer.unwalled, part)
+                rest = fitting.value_and_gradients(log_c, start[len(slopes) :])[1]
+                slopes = jnp.concatenate([slopes, rest])
             excess = jnp.maximum(excess, normalizer.excess(normalizer.inputs(part, theta)))
         else:  # An exact sum is offered only by exponential families in theta.
             assert isinstance(part, abilities.Summable)

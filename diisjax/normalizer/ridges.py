@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 from jaxtyping import PyTree
 
+from diisjax.models import abilities
 from diisjax.models.base import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.means import Ridges, StraightenedRidges
@@ -267,7 +268,9 @@ def emulate(
 class Hinged(Route):
     @staticmethod
     def usual_size(size: int, model: Model) -> tuple[int, float]:
-        return (min(max(3 * size, 32), 128), 0.3) if is_costly(model) else (256, 0.25)
+        """A numerator's hinges can invent a mode wherever the points leave room."""
+        each = 3 if abilities.is_complete(model) else 10
+        return (min(max(each * size, 32), 128), 0.3) if is_costly(model) else (256, 0.25)
 
     @property
     def window(self) -> int:
