@@ -20,6 +20,7 @@ from diisjax.runtime.types import Bools
 _MOST_STRETCH = 0.7  # Of a scout, which in many dimensions is held to about 2 sd further out.
 _LEAPS = 4096  # Enough to see a few in a thousand escape.
 _MOST_BOUNDED = 32  # Parameters. A tangent plane lies about as many units above a draw.
+_MOST_BOUNDED_PLAIN = 6  # A plain prior makes no far mode, so only level directions are sought.
 _BEHIND_WALL = 0.5  # In sd of the design. Nearer, the wall is too low to matter.
 _ESCAPE_WEIGHT = 4  # A tail that is cut off moves quantiles more than its mass suggests.
 
@@ -98,7 +99,8 @@ def look_behind_walls(
         planes = planes + sign * (eta @ slopes.T - (start * slopes).sum(1))
         falls += sign * (eta - jax.vmap(part.natural)(here)) @ slopes.T
     current = jnp.resize(target.log_likelihood(model.prior.constrain(particles)[0]), (_LEAPS,))
-    gains = planes.min(1) - current if model.prior.size <= _MOST_BOUNDED else falls.min(1)
+    is_bounded = model.prior.size <= (_MOST_BOUNDED if target.may_leap else _MOST_BOUNDED_PLAIN)
+    gains = planes.min(1) - current if is_bounded else falls.min(1)
     accepted = jnp.log(rng.uniform(rng.fold_in(key, 1), (_LEAPS,))) < gains
     escapes = accepted & (excess > _BEHIND_WALL)
 
