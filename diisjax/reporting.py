@@ -74,8 +74,7 @@ def _verdict(draws: Draws) -> str:
     return _text(
         f"The computation can be trusted: every check of it passed. There are {draws.shape[0]:,} "
         f"independent draws, and each posterior mean is exact to about {draws.relative_error:.2g} "
-        "of "
-        "its standard deviation. Whether the model suits the data is for the predictive check.",
+        "of its standard deviation. Whether the model suits the data is for the predictive check.",
         "ok",
     )
 

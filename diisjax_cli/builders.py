@@ -229,8 +229,7 @@ def _networks(
     if series and not how["nodes"] and len({frozenset(graph) for graph in found}) > 1:
         notice(
             "The waves name different nodes, and one that a file lacks counts as absent then. If "
-            "it "
-            "only had no tie, list everyone with --nodes."
+            "it only had no tie, list everyone with --nodes."
         )
     return dict(zip(paths, found, strict=True)) if len(set(paths)) == len(paths) else found
 

@@ -126,8 +126,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "point process": (
         models.PointProcess,
         "points marks region:saved_region interaction quadrature observed prior kinds capacity "
-        "grid "
-        "trend border offset",
+        "grid trend border offset",
     ),
     "trend": (Trend, "design layers marks kinds centre level"),
     "layer": (Layer, "cells edges names"),

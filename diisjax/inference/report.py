@@ -94,9 +94,8 @@ _FAULTS = {
     ),
     "distance": (
         "draws: the chains are still {distance:.3g} sd from the posterior after {cost:.0f} "
-        "steps, so the "
-        "draws may remember their start. Raise Settings.max_cost; if the posterior has several "
-        "modes, try Settings.sampler='perfect', or a narrower prior."
+        "steps, so the draws may remember their start. Raise Settings.max_cost; if the posterior "
+        "has several modes, try Settings.sampler='perfect', or a narrower prior."
     ),
     "unfinished": (
         "draws: {unfinished:.1%} of them ran out of moves and hold NaN. Raise Settings.max_cost."

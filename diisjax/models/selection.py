@@ -129,8 +129,7 @@ class Selection(Prior):
             if not (is_finite and support.is_proper):
                 raise InputError(
                     f"The slab of {p.name!r} must be proper, with a density at 0 that is finite "
-                    "and "
-                    "not 0. Use a Normal, a Cauchy or a HalfNormal, say."
+                    "and not 0. Use a Normal, a Cauchy or a HalfNormal, say."
                 )
         return prior
 

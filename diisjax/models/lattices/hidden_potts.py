@@ -80,8 +80,7 @@ def _read(given: Any, graph: GraphLike, periodic: bool, mask: Bools) -> tuple[Fl
     if values.shape[-1] > _MOST_CHANNELS:
         raise InputError(
             f"The last axis counts as {values.shape[-1]} channels; the most is {_MOST_CHANNELS}. "
-            "Keep "
-            "some principal components. For a volume, pass its .ravel() with "
+            "Keep some principal components. For a volume, pass its .ravel() with "
             "graph=graphs.grid(shape)."
         )
     for site in np.argwhere(np.isnan(values).any(-1) & ~np.isnan(values).all(-1))[:1]:
