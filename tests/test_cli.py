@@ -201,7 +201,7 @@ def test_help_does_not_import_jax():
     assert "diisjax sample ergm ties.csv" in result.stdout
 
 
-def test_ctrl_c_leaves_the_older_file_and_the_cache_is_on(command, tmp_path, monkeypatch):
+def test_ctrl_c_leaves_the_older_file_and_a_fit_to_refine(command, tmp_path, monkeypatch):
     (tmp_path / "draws.csv").write_text("older")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
@@ -210,10 +210,15 @@ def test_ctrl_c_leaves_the_older_file_and_the_cache_is_on(command, tmp_path, mon
         "from diisjax_cli.main import main; main()"
     )
     line = [sys.executable, "-c", script, "sample", "ising", "lattice.csv", "--out", "draws.csv"]
-    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        [*line, "--save-fit", "fit.npz"], stderr=subprocess.PIPE, text=True
+    ) as process:
         next(message for message in process.stderr if "round 1" in message)
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == 130
     assert (tmp_path / "draws.csv").read_text() == "older"
     assert any((tmp_path / "diisjax").iterdir())
+    assert diisjax.load("fit.npz").report.cut_short
+    assert "Report: ok" in command("refine fit.npz --no-cache").stdout
+    assert diisjax.load("fit.npz").report.ok

@@ -256,6 +256,18 @@ def test_format_2_gives_its_own_draws(name):
         np.testing.assert_allclose(values, saved.columns()[column], atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("version", "name"), [(1, "ising"), pytest.param(2, "strauss", marks=pytest.mark.slow)]
+)
+def test_older_fits_can_be_refined(version, name):
+    old = diisjax.load(DATA / f"format_{version}" / f"{name}_fit.npz")
+    new = diisjax.refine(KEY, old, 0.008)
+    assert new.report.ok
+    assert new.report.surrogate_error <= 0.008
+    before, after = (diisjax.sample(KEY, own, 10_000).to_dataframe() for own in (old, new))
+    np.testing.assert_allclose((after.mean() - before.mean()) / before.std(), 0, atol=0.07)
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_an_array_that_was_cut_is_damage(version, tmp_path):
     path = DATA / "format_2" / "answers_draws.npz"
