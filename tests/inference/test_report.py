@@ -14,7 +14,8 @@ from tests.helpers import KEY, UNIT_SQUARE, untrusted
 
 
 def test_too_little_simulation(ising):
-    message = untrusted(ising, Settings(design_points=8, samples=4)).report.message
+    """Given more rounds, longer chains make up for so small a design."""
+    message = untrusted(ising, Settings(design_points=8, samples=4, max_rounds=2)).report.message
     assert "surrogate:" in message
     assert "Settings.samples" in message
 

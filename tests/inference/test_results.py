@@ -106,9 +106,7 @@ def test_the_plots_of_networks_of_items_and_of_trends(draws):
     assert widths == pytest.approx([7, 0.35, 3.5], abs=0.3)
 
     model = models.PointProcess([[0.5, 0.5]], UNIT_SQUARE, covariates={"x": lambda x, y: x})
-    image = (
-        diisjax.plots.trend(model, fixed_draws(model, [1, 2], draws.report)).axes[0].collections[0]
-    )
+    image = diisjax.plots.trend(model, fixed_draws(model, [1, 2], draws.report)).axes[0].images[0]
     assert image.get_array().max() == pytest.approx(np.exp(3), rel=0.01)
 
 
