@@ -29,7 +29,7 @@ def updates_a_second(model: Any, z: Any) -> float:
     if isinstance(model, diisjax.models.ERGM):
         each = int(model._moves())
     else:
-        each = model.grid.slots if hasattr(model, "points") else np.size(model.data)
+        each = model.grid.slots(model.capacity) if hasattr(model, "points") else np.size(model.data)
     thinning, taken = 0, 0.0
     while taken < 0.3:
         plan = simulation.Schedule(np.int64(0), np.int64(thinning), np.int64(2), simulation.DATA)

@@ -8,6 +8,7 @@ import numpy as np
 from diisjax.files.schema import BY_NAME
 from diisjax.models.networks.neighbours import to_sparse
 from diisjax.models.networks.starts import log_odds
+from diisjax.models.points.cells import Grid
 from diisjax.models.points.region import Axis
 from diisjax.models.supports import settle
 
@@ -24,6 +25,21 @@ def _region(old: Fields) -> Fields:
         return {"axes": None}
     each = zip(old["sides"], old["status"].shape[::-1], strict=True)
     return {"axes": tuple(Axis.cut_at(np.linspace(0, side, count + 1)) for side, count in each)}
+
+
+def _process(old: Fields) -> Fields:
+    """Its grid had a bucket of slots for each cell."""
+    region, own = old["region"], old["interaction"]
+    local = old["points"] - region.origin
+    grid = Grid.for_pattern(local, region.sides, own.reach, old["capacity"], own.cost)
+    return {"grid": grid, "trend": None, "border": None, "offset": np.float64(0)}
+
+
+def _strauss(old: Fields) -> Fields:
+    low, high = old["window"].T
+    return {
+        "grid": Grid.for_pattern(old["points"] - low, high - low, old["radius"], old["capacity"])
+    }
 
 
 def _report(old: Fields) -> Fields:
@@ -46,7 +62,8 @@ _ADDED: dict[str, Callable[[Fields], Fields]] = {
         "reference": np.zeros(1 + 3 * old["n_colors"]),
         "shared_sd": False,
     },
-    "point process": lambda _: {"trend": None, "border": None, "offset": np.float64(0)},
+    "point process": _process,
+    "strauss": _strauss,
     "dyad space": lambda _: dict.fromkeys(("sizes", "conserved", "listed")),
     "ergm": _ergm,
     "matrix term": lambda _: {"first": None},

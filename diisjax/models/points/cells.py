@@ -1,22 +1,29 @@
-"""Slots for points, in a bucket for each cell of a grid.
+"""Where a visit to a slot looks for the points in reach.
 
-A cell is at least the interaction's reach wide, so all that is near it lies in three stretches of
-slots, which vector instructions search at once. A small pattern has a single bucket.
+In a small pattern it looks at every slot. A large one is sorted by the cells of a grid, which are
+at least the interaction's reach wide. All that is near a slot then lies in three stretches, which
+vector instructions search at once.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diisjax.runtime.linalg import rounded_up, take
+from diisjax.runtime.scalar import get, loop, native, put
 from diisjax.runtime.staging import is_traced
-from diisjax.runtime.types import Floats, Ints, Real
+from diisjax.runtime.types import Count, Flag, Floats, Ints, Real
 
 _RUN = 32  # Runs are added up element by element, which vectorizes, and only then summed.
 _MOST_RUNS = 16  # In a stretch. Each is written out in the compiled code.
-_USUAL_OCCUPANCY = 8  # With fewer points a cell, the room for chance would dwarf them.
+_MOST_UNSORTED = 1024  # Slots, times the interaction's cost.
+_SORTED_SLOTS = 1.75  # Times the capacity. Points turn over fastest with half of the slots free.
+_CANDIDATES = 1.6  # Slots in a crowded stretch for each of its points.
 
 
 class Runs(NamedTuple):
@@ -37,8 +44,11 @@ class Runs(NamedTuple):
             for start in self.starts
         ]
 
-    def slots(self) -> list[Array]:
-        return [start + np.arange(self.width, dtype=np.int32) for start in self.starts]
+
+class Around(NamedTuple):
+    runs: Runs
+    belongs: list[Flag]  # For each run, which of its slots are part of its stretch.
+    is_whole: Flag  # Whether the runs hold all of the stretches.
 
 
 class Grid(NamedTuple):
@@ -46,63 +56,150 @@ class Grid(NamedTuple):
 
     columns: int
     rows: int
-    depth: int  # Slots in a bucket.
+    depth: int  # The slots that are searched in a stretch; with a single cell, all there are.
 
     @classmethod
-    def for_pattern(cls, points: Floats, sides: Floats, reach: Real, capacity: int) -> "Grid":
-        """The one with the least work in a sweep. `points` count from the window's corner."""
+    def for_pattern(
+        cls, points: Floats, sides: Floats, reach: Real, capacity: int, cost: float = 1.0
+    ) -> "Grid":
+        """`points` count from the window's corner. `cost` is the interaction's."""
         single = cls(1, 1, capacity)
-        if capacity <= _MOST_RUNS * _RUN or is_traced(points, sides, reach) or not len(points):
+        if capacity * cost <= _MOST_UNSORTED or is_traced(points, sides, reach) or not len(points):
             return single
-        grids, side = (
-            [single],
-            max(1.001 * reach, math.sqrt(_USUAL_OCCUPANCY * sides.prod() / len(points))),
-        )
-        for factor in (0.5, 0.7, 1.0, 1.4):
-            counts = np.maximum(sides // max(factor * side, 1.001 * reach), 1).astype(int)
-            across, down = counts.tolist()
-            cell = cls(across, down, 1).cell_of(points, sides)
-            occupancy = np.bincount(cell)[cell]  # As a point finds it.
-            busy = np.quantile(occupancy, 0.75)
-            depth = max(1.3 * occupancy.max(), busy + 5 * math.sqrt(busy)) + 4
-            grids.append(cls(across, down, _RUN * math.ceil(depth / _RUN)))
-        return min(
-            grids,
-            key=lambda grid: grid.slots * min(grid.columns, 3) * min(grid.rows, 3) * grid.depth,
-        )
+        side = max(1.001 * reach, math.sqrt(sides.prod() / capacity))
+        grid = cls(*np.clip(sides // side, 1, capacity).astype(int).tolist(), 1)
+        counts = np.bincount(grid.cell_of(*points.T, sides), minlength=grid.padded_cells)
+        crowd = _CANDIDATES * np.convolve(counts, np.ones(3)).max() + 3 * capacity / grid.cells
+        depth = rounded_up(math.ceil(crowd + 3 * math.sqrt(crowd)), _RUN)
+        return grid._replace(depth=depth) if depth < capacity and grid.is_sorted else single
 
     def deepened(self, capacity: int) -> "Grid":
-        return self._replace(depth=capacity if self.cells == 1 else 2 * self.depth)
+        return self._replace(depth=2 * self.depth if self.is_sorted else capacity)
 
     @property
     def cells(self) -> int:
         return self.columns * self.rows
 
     @property
-    def slots(self) -> int:
-        return self.cells * self.depth
+    def is_sorted(self) -> bool:
+        return self.cells > 1
 
-    def cell_of(self, points: Floats, sides: Floats) -> Ints:
-        counts = np.array([self.columns, self.rows])
-        return (points / sides * counts).clip(0, counts - 1).astype(int) @ np.array(
-            [1, self.columns]
+    @property
+    def padded_cells(self) -> int:
+        """With an empty one beyond each edge."""
+        return (self.columns + 2) * (self.rows + 2)
+
+    @property
+    def searched(self) -> int:
+        return self.depth * (3 if self.is_sorted else 1)
+
+    def slots(self, capacity: int) -> int:
+        return int(_SORTED_SLOTS * capacity) if self.is_sorted else self.depth
+
+    def cell_of(self, x: Floats, y: Floats, sides: Floats) -> Ints:
+        column, row = (
+            (along * (count / side).astype(along.dtype)).clip(0, count - 1).astype(np.int32) + 1
+            for along, count, side in zip((x, y), self[:2], sides, strict=True)
         )
+        return row * (self.columns + 2) + column
 
-    def corners(self) -> tuple[Array, Array]:
-        """Each slot's column and row."""
-        cell = jnp.arange(self.slots, dtype=jnp.int32) // self.depth
-        return cell % self.columns, cell // self.columns
 
-    def around(self, slot: Array) -> tuple[Runs, Runs]:
-        """A slot's own bucket, and all the slots near it."""
-        cell = lax.div(slot, jnp.int32(self.depth)) * (self.cells > 1)
-        row = lax.div(cell, jnp.int32(self.columns))
-        across, down = min(self.columns, 3), min(self.rows, 3)
-        left = jnp.clip(cell - row * self.columns - 1, 0, self.columns - across)
-        top = jnp.clip(row - 1, 0, self.rows - down)
-        stretches = [
-            Runs.over(((top + k) * self.columns + left) * self.depth, across * self.depth)
-            for k in range(down)
-        ]
-        starts = [start for runs in stretches for start in runs.starts]
-        return Runs.over(cell * self.depth, self.depth), Runs(starts, stretches[0].width)
+class InTurn(NamedTuple):
+    """The visits of a small pattern, whose slots stay as they are."""
+
+    first: Array
+    stride: Array
+    count: Array
+
+    def arranged(self, array: Array, grid: Grid) -> Array:
+        """With spare slots past the last, which keep the rows aligned."""
+        return jnp.pad(array, ((0, 0), (0, 8)))
+
+    def restored(self, array: Array) -> Array:
+        return array[:, :-8]
+
+    def slot(self, visit: Count) -> Array:
+        return self.first + self.stride * visit
+
+    def origin(self, slot: Array) -> Array:
+        return slot
+
+    def around(self, slot: Array, grid: Grid) -> Around:
+        runs = Runs.over(jnp.int32(0), grid.depth)
+        return Around(runs, [True] * len(runs.starts), True)
+
+
+class ByCell(NamedTuple):
+    """The visits of a large pattern, in one lane. Its slots are sorted, the unused ones last."""
+
+    order: Array  # [slots]: the slot at each place,
+    places: Array  # and the place of each slot.
+    cells: Array  # At each place.
+    firsts: Array  # [cells + 2]: the place at which each begins.
+    visited: Array  # The places, and after them one that is spare.
+    count: Array
+
+    def arranged(self, array: Array, grid: Grid) -> Array:
+        return jnp.pad(take(array[0], self.order), (0, grid.depth))[None]
+
+    def restored(self, array: Array) -> Array:
+        return take(array[0], self.places)[None]
+
+    def slot(self, visit: Count) -> Array:
+        return get(self.visited, jnp.int32(visit))
+
+    def origin(self, slot: Array) -> Array:
+        """Where it was before it was arranged."""
+        return get(self.order, slot)
+
+    def around(self, slot: Array, grid: Grid) -> Around:
+        cell, starts, belongs, is_whole = get(self.cells, slot), [], [], jnp.bool_(True)
+        for row in (-1, 0, 1):
+            first, stop = (get(self.firsts, cell + row * (grid.columns + 2) + k) for k in (-1, 2))
+            runs = Runs.over(first, grid.depth)
+            belongs += [np.arange(runs.width, dtype=np.int32) < stop - own for own in runs.starts]
+            starts, is_whole = starts + runs.starts, is_whole & (stop - first <= grid.depth)
+        return Around(Runs(starts, runs.width), belongs, is_whole)
+
+
+Visits = InTurn | ByCell
+
+
+@functools.cache
+def _counting_sort(bins: int) -> Callable[[Array, Array], ByCell]:
+    @native
+    def sort(cells: Array, is_visited: Array) -> ByCell:
+        size = len(cells)
+
+        def tally(slot: Array, counts: Array) -> Array:
+            return put(counts, get(cells, slot), get(counts, get(cells, slot)) + 1)
+
+        def add_up(index: Array, counts: Array) -> Array:
+            return put(counts, index + 1, get(counts, index) + get(counts, index + 1))
+
+        def place(slot: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            """Each pass writes what the last one read, or XLA would copy the arrays."""
+            ends, order, places, last = carry
+            own = get(cells, jnp.minimum(slot, size - 1))
+            ends = put(ends, last[0], last[1])
+            found = jnp.stack([own, get(ends, own) - 1, slot])
+            return ends, put(order, last[1], last[2]), put(places, last[2], last[1]), found
+
+        def note(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return put(carry[0], carry[1], index), carry[1] + get(is_visited, get(order, index))
+
+        ends = loop(bins - 1, add_up, loop(size, tally, jnp.zeros(bins, jnp.int32)))
+        blanks = (jnp.full(size + 1, k, jnp.int32) for k in (0, 1))
+        idle = jnp.array([bins - 1, size, size], jnp.int32)
+        firsts, order, places, _ = loop(size + 1, place, (ends, *blanks, idle))
+        visited, count = loop(size, note, (jnp.full(size + 1, 2, jnp.int32), jnp.int32(0)))
+        return ByCell(order[:size], places[:size], cells, firsts, put(visited, count, size), count)
+
+    return sort
+
+
+def by_cell(grid: Grid, cells: Array, is_used: Array, is_visited: Array) -> ByCell:
+    """All are [slots]."""
+    bins = jnp.where(is_used, cells, grid.padded_cells)
+    found = _counting_sort(grid.padded_cells + 2)(bins, (is_used & is_visited).astype(jnp.int32))
+    return found._replace(cells=take(cells, found.order))

@@ -257,6 +257,8 @@ class AreaInter(Interaction):
 
         def picked(run: Array, slot: Array) -> Array:
             """As bits: XLA hands a sum of floats to a library, which a native loop cannot call."""
+            if len(run) == 1:
+                return get(run[0], slot[0, 0]).reshape(1, 1)
             bits = jnp.where(slots == slot, lax.bitcast_convert_type(run, jnp.int32), 0)
             total = bits.sum(1, keepdims=True, dtype=jnp.int32)
             return lax.bitcast_convert_type(total, jnp.float32)

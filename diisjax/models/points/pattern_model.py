@@ -129,7 +129,7 @@ class PatternModel(Capped, Anchored, Presentable):
         """Models with one shape, which so share their compiled code."""
         each = [self.interaction.with_radius(np.float64(radius)) for radius in radii]
         local, reach = self.points - self.region.origin, max(one.reach for one in each)
-        grid = Grid.for_pattern(local, self.region.sides, reach, self.capacity)
+        grid = Grid.for_pattern(local, self.region.sides, reach, self.capacity, each[0].cost)
         observed = (np.append(self.observed[:-1], one.total(local, self.marks)[0]) for one in each)
         return [
             self.replaced(**self.fields_for(one, radius), grid=grid, observed=own)
@@ -153,18 +153,20 @@ class PatternModel(Capped, Anchored, Presentable):
     @property
     def traits(self) -> Traits:
         """Clusters form and dissolve slowly."""
-        grid, attracts = self.grid, self.interaction.may_attract
-        searched = min(grid.columns, 3) * min(grid.rows, 3) * grid.depth
-        cost = grid.slots * (0.03 + 2e-4 * searched) * self.interaction.cost
-        is_large = self.capacity * (1 + 7 * attracts) > _MANY_SLOTS
+        grid, slots = self.grid, self.grid.slots(self.capacity)
+        if grid.is_sorted:
+            return Traits(slots * (0.15 + 2e-4 * grid.searched * self.interaction.cost), 1, 256)
+        cost = slots * (0.03 + 2e-4 * grid.searched) * self.interaction.cost
+        is_large = slots * (1 + 7 * self.interaction.may_attract) > _MANY_SLOTS
         return Traits(cost, FEW_LANES if is_large else MANY_LANES, 256)
 
     def initial(self, key: rng.Key, start: Array) -> Patterns:
         size = len(self.observed) - self.trend_size + self.interaction.has_core
         wanted = (jnp.asarray(start) != 2)[:, None]
+        local = jnp.float32(self.points - self.region.origin)
         if self.has_border:
-            wanted |= ~self.region.contains(*jnp.float32(self.points - self.region.origin).T)
-        return births.from_data(self.grid, self.region, self.points, self.marks, wanted, size)
+            wanted |= ~self.region.contains(*local.T)
+        return births.from_data(self.grid.slots(self.capacity), local, self.marks, wanted, size)
 
     def kernel(self, theta: Array) -> Step:
         coef, weights = jnp.split(jax.vmap(self.natural)(theta), [self.trend_size], 1)
@@ -177,7 +179,7 @@ class PatternModel(Capped, Anchored, Presentable):
             slopes = [*coef.T[..., None], 1.0][: columns.shape[-1]]
             return sum((columns[..., k] * slope for k, slope in enumerate(slopes)), jnp.zeros(()))
 
-        facts = (self.grid, self.region, Tiles.of(self.grid, self.region), self.interaction)
+        facts = (self.grid, self.region, Tiles.of(self.region), self.interaction)
         return lambda key, state: births.sweep(
             key, state, *facts, self.mark_kinds, log_trend, weights, self.has_border
         )
@@ -196,8 +198,7 @@ class PatternModel(Capped, Anchored, Presentable):
         return jnp.take_along_axis(jnp.where(state.is_point[..., None], rows, jnp.nan), order, 1)
 
     def is_full(self, state: Patterns) -> Array:
-        counts = state.is_point.reshape(self.lanes, self.grid.cells, -1).sum(2)
-        return (counts.max(1) >= self.grid.depth - 1) | (counts.sum(1) >= self.capacity)
+        return state.is_crowded | (state.is_point.sum(1) >= self.capacity - 1)
 
     def enlarged(self) -> "PatternModel":
         if self.capacity >= min(_MOST_SLOTS, max(8192, 8 * len(self.points))):

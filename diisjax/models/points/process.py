@@ -213,7 +213,8 @@ class PointProcess(PatternModel, Summable):
         region, self.offset = laid.region, np.float64(laid.offset)
         warn_of_pattern(self.points, self.interaction.reach, region.sides)
         local = self.points - region.origin
-        self.grid = Grid.for_pattern(local, region.sides, self.interaction.reach, self.capacity)
+        reach, cost = self.interaction.reach, self.interaction.cost
+        self.grid = Grid.for_pattern(local, region.sides, reach, self.capacity, cost)
         pairs = self.interaction.total(local, self.marks)
         if self.interaction.has_core and pairs[-1]:
             first, second, squared = close_pairs(self.points, self.interaction.reach)
