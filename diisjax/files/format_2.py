@@ -53,7 +53,8 @@ def _report(old: Fields) -> Fields:
 def _ergm(old: Fields) -> Fields:
     space, unseen = old["space"], np.zeros((0, 2), int) if old["unseen"] is None else old["unseen"]
     ties = to_sparse(old["starts"].tables[0], space.nodes)
-    return {"log_odds": log_odds(old["formula"], space, ties, unseen), "collection": None}
+    odds = log_odds(old["formula"], space, ties, unseen)
+    return {"log_odds": odds, "collection": None, "strata": None}
 
 
 _ADDED: dict[str, Callable[[Fields], Fields]] = {

@@ -23,6 +23,7 @@ from diisjax.models.networks.formula import Formula
 from diisjax.models.networks.independent import Pairs
 from diisjax.models.networks.several import Collection
 from diisjax.models.networks.space import Space
+from diisjax.models.networks.strata import Strata
 from diisjax.models.networks.toggles import Networks
 from diisjax.models.points import interactions
 from diisjax.models.points.cells import Grid
@@ -144,8 +145,9 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "ergm": (
         models.ERGM,
         "formula space starts pulls densest unseen sums bases census observed prior is_held "
-        "log_odds collection",
+        "log_odds collection strata",
     ),
+    "strata": (Strata, "of_node members first sizes table chances"),
     "collection": (Collection, "names sizes carried"),
     "formula": (Formula, "terms:kinds offsets first_decays labels curves"),
     "dyad space": (Space, "group members first count directed is_two_mode sizes conserved listed"),

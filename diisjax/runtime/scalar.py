@@ -81,6 +81,10 @@ def below(variates: Array, count: Count) -> Array:
     )
 
 
+def as_uniform(variates: Array) -> Array:
+    return ((variates >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * np.float32(2.0**-31)
+
+
 def happens(variates: Array, chance: float) -> Array:
     return variates < np.uint32(chance * 2**32)
 

@@ -24,7 +24,7 @@ class Pairs(NamedTuple):
         return self.counts @ jax.nn.softplus(self.statistics @ weights.T)
 
 
-def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first row of each kind, and each row's kind. Sorting one hash beats sorting rows."""
     words = (np.ascontiguousarray(rows, float) + 0.0).view(np.uint64)
     words = (words ^ words >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -37,7 +37,7 @@ def listed(terms: kinds.Joined, tail: np.ndarray, head: np.ndarray, counts: Floa
     if len(tail) * terms.size > _MOST_LISTED:
         return None
     rows = terms.at(tail, head)
-    first, kind = _distinct(rows)
+    first, kind = distinct(rows)
     if len(first) > _MOST_ROWS or len(first) * terms.size > _MOST_KEPT:
         return None
     return Pairs(rows[first], np.bincount(kind, counts * np.ones(len(kind))))
@@ -46,7 +46,7 @@ def listed(terms: kinds.Joined, tail: np.ndarray, head: np.ndarray, counts: Floa
 def every_pair(terms: kinds.Joined, space: Space) -> Pairs | None:
     """None if the pairs are of too many kinds."""
     traits = [part.traits() for part in terms.parts if isinstance(part, kinds.Dyadic)]
-    node, kind = _distinct(np.column_stack([space.group, *traits]))
+    node, kind = distinct(np.column_stack([space.group, *traits]))
     if len(node) ** 2 > space.count.sum() and space.pairs * terms.size <= _MOST_LISTED:
         tail, head = space.some_pairs(space.nodes**2)
         is_first = space.directed | (tail < head)

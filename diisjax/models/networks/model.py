@@ -43,8 +43,9 @@ from diisjax.models.networks.neighbours import HEADER
 from diisjax.models.networks.several import MOST_DENSE, Collection, Union
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.starts import TINY_NETWORK
+from diisjax.models.networks.strata import Strata, stratify
 from diisjax.models.networks.swaps import swap
-from diisjax.models.networks.toggles import Networks, toggle
+from diisjax.models.networks.toggles import Networks, toggle, toggle_among
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
@@ -89,6 +90,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
     space: Space
     starts: Networks  # The data with its unseen ties absent, and two extremes.
     pulls: Floats  # As `jumps` takes them. None in a large network.
+    strata: Strata | None
     densest: Floats  # The statistics of the complete network.
     unseen: Ints  # [pairs, 2], or None.
     sums: tuple[Pairs | None, Pairs | None]  # All pairs and the unseen, if ties are independent.
@@ -151,6 +153,9 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
             "space": space,
             "starts": first,
             "pulls": pulls,
+            "strata": stratify(formula.kinds, space, ties)
+            if space.largest > TINY_NETWORK
+            else None,
             "densest": formula.kinds.total(views.Complete(space)),
             "unseen": unseen.astype(np.int32) if len(unseen) else None,
             "sums": starts.summed(formula.kinds, space, unseen),
@@ -194,6 +199,11 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
     def _ties(self) -> Any:
         out_degrees = self.starts.tables[0].reshape(self.space.nodes, -1)[:, 1]
         return out_degrees.sum() / (1 if self.space.directed else 2)
+
+    @property
+    def _mean_degree(self) -> Real:
+        """In neighbours, and never 0."""
+        return self.starts.tables[0].reshape(self.space.nodes, -1)[:, 0].mean() + 0.1
 
     @property
     def _density(self) -> Real:
@@ -334,8 +344,10 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
             moves = self._moves() * ~self.is_full(state)
             if self.space.conserved:
                 return swap(key, state, terms, self.space, weights, moves)
+            if self.is_held:
+                return toggle_among(key, state, terms, self.space, weights, moves, self.unseen)
             return toggle(
-                key, state, terms, self.space, weights, moves, self.unseen if self.is_held else None
+                key, state, terms, self.space, weights, moves, self.strata, self._mean_degree
             )
 
         if self.is_held or self.pulls is None:

@@ -137,7 +137,7 @@ class Dyad(NamedTuple):
     tail: Ints  # An `End`.
     head: Ints
     flags: Array  # Of the tail's link to the head, with the tie if it is present.
-    walks: Array  # The sum over the common neighbours of 1 / their number of neighbours.
+    walks: Array  # The sum over the common neighbours of 1 / (their neighbours - 1).
     lists: Lists
     directed: bool
     is_partial: bool = False  # Whether the ends see only some of their links.
@@ -173,7 +173,7 @@ class Dyad(NamedTuple):
 
 
 def _inverse_count(lists: Lists, node: Array) -> Array:
-    return 1 / lists.header(node).astype(jnp.float32)
+    return 1 / jnp.maximum(lists.header(node) - 1, 1).astype(jnp.float32)
 
 
 class Marks(NamedTuple):

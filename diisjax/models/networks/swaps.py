@@ -3,21 +3,15 @@
 import functools
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from diisjax.models.networks import kinds
 from diisjax.models.networks.neighbours import HEADER, OUT, Lists, has
+from diisjax.models.networks.proposals import any_stranger
 from diisjax.models.networks.space import Space
-from diisjax.models.networks.toggles import (
-    Chain,
-    Networks,
-    applied,
-    as_uniform,
-    begun,
-    pick_stranger,
-)
+from diisjax.models.networks.toggles import Chain, Networks, applied, each_lane
 from diisjax.runtime import rng
-from diisjax.runtime.scalar import below, get, loop, native, random_loop
+from diisjax.runtime.scalar import as_uniform, below, get, loop, native, random_loop
 
 _ADD, _RESTORE = 1, 2  # The stages that follow the removal.
 
@@ -30,7 +24,7 @@ def _swap(
     links = lists.header(loser)
     entry = lists.entry(loser, below(variates[1], links))
     gainer = loser if space.conserved == "odegrees" else below(variates[2], space.nodes)
-    old, new = (loser, entry >> 2), (gainer, pick_stranger(space, gainer, variates[3]))
+    old, new = (loser, entry >> 2), (gainer, any_stranger(space, gainer, variates[3]))
     choices = [get(space.count, node).astype(float) for node in (loser, gainer)]
 
     def stage(index: Array, carry: tuple[Chain, Array, Array]) -> tuple[Chain, Array, Array]:
@@ -59,10 +53,8 @@ def swap(
 ) -> Networks:
     """`moves[lane]` proposals at `weights[lane]`."""
 
-    def run(lane: tuple[Array, ...]) -> Networks:
-        number, table, statistics, own_weights, own_moves = lane
-        move = functools.partial(_swap, terms=terms, space=space, weights=own_weights)
-        first = begun(table, statistics, space)
-        return Networks(*random_loop(rng.fold_in(key, number), own_moves, move, first)[:2])
+    def run(key: rng.Key, chain: Chain, weights: Array, moves: Array) -> Chain:
+        move = functools.partial(_swap, terms=terms, space=space, weights=weights)
+        return random_loop(key, moves, move, chain)
 
-    return lax.map(run, (jnp.arange(len(weights)), *state, weights, moves))
+    return each_lane(key, state, space, weights, moves, run)

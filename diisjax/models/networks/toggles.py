@@ -1,23 +1,21 @@
 """Metropolis-Hastings moves that add or remove one tie, at a cost that follows the degrees."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from diisjax.models.networks import kinds, surroundings
 from diisjax.models.networks.neighbours import BOTH, HEADER, OUT, Lists, reverse
+from diisjax.models.networks.proposals import Picking, from_list
 from diisjax.models.networks.space import Space
+from diisjax.models.networks.strata import Strata
 from diisjax.models.networks.surroundings import Bits, Dyad, Marks
 from diisjax.runtime import rng
-from diisjax.runtime.scalar import below, get, happens, loop, native, put, random_loop
-from diisjax.runtime.types import Floats
-
-# A node picks a stranger, a neighbour, or a neighbour's neighbour, with these chances. Without
-# the last, a triangle in a large sparse network would seldom be proposed.
-_WITH_WALKS = (0.3, 0.3, 0.4)
-_WITHOUT_WALKS = (0.5, 0.5, 0.0)
+from diisjax.runtime.scalar import as_uniform, get, loop, native, put, random_loop
+from diisjax.runtime.types import Real
 
 
 class Networks(NamedTuple):
@@ -28,43 +26,11 @@ class Networks(NamedTuple):
 class Chain(NamedTuple):
     table: Array
     statistics: Array
+    links: Array  # The neighbours of all nodes together.
     lookup: Marks | Bits
 
-
-def _chances(terms: kinds.Joined, space: Space) -> tuple[float, float, float]:
-    return _WITH_WALKS if terms.looks_around and not space.is_two_mode else _WITHOUT_WALKS
-
-
-def pick_stranger(space: Space, node: Array, variates: Array) -> Array:
-    """Any node that it may have a tie with, or itself if there is none."""
-    choices = get(space.count, node)
-    place = get(space.first, node) + below(variates, choices)
-    if not space.is_two_mode:
-        place += (get(space.members, place) >= node) & (choices > 0)
-    return jnp.where(choices > 0, get(space.members, place), node)
-
-
-def as_uniform(variates: Array) -> Array:
-    return ((variates >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * np.float32(2.0**-31)
-
-
-def _propose(lists: Lists, space: Space, chances: Floats, variates: Array) -> tuple[Array, Array]:
-    """A node, and the one that it picks. It picks itself when it has no one to pick."""
-    node = below(variates[0], space.nodes)
-    stranger = pick_stranger(space, node, variates[2])
-    count = lists.header(node)
-    picked = lists.entry(node, below(variates[2], count)) >> 2
-    if chances[2]:
-        further = lists.entry(picked, below(variates[3], lists.header(picked))) >> 2
-        picked = jnp.where(happens(variates[1], chances[2]), further, picked)
-    is_stranger = ~happens(variates[1], 1 - chances[0])
-    return node, jnp.where(is_stranger, stranger, jnp.where(count > 0, picked, node))
-
-
-def _from_list(pairs: Array, variates: Array) -> tuple[Array, Array]:
-    tail, head = get(pairs, below(variates[0], len(pairs)))
-    # Where every toggle is accepted, the ties would keep their parity if none idled.
-    return tail, jnp.where(happens(variates[1], 0.05), tail, head)
+    def lists(self, space: Space) -> Lists:
+        return Lists(self.table, len(self.table) // space.nodes)
 
 
 def applied(chain: Chain, dyad: Dyad, change: Array, is_due: Array) -> Chain:
@@ -82,15 +48,32 @@ def applied(chain: Chain, dyad: Dyad, change: Array, is_due: Array) -> Chain:
         # The test always passes. Without a branch of their own, the writes would copy the table.
         table = loop(places[0].slot + places[1].slot >= 0, write, old.table)
         statistics = old.statistics + jnp.where(dyad.is_present, -change, change)
-        return Chain(table, statistics, old.lookup.toggled(tail, head, dyad.directed))
+        links = old.links + 2 * ((flags > 0).astype(jnp.int32) - (dyad.flags > 0))
+        return Chain(table, statistics, links, old.lookup.toggled(tail, head, dyad.directed))
 
     return loop(is_due, apply, chain)
 
 
-def begun(table: Array, statistics: Array, space: Space) -> Chain:
-    lists = Lists(table, len(table) // space.nodes)
-    lookup = surroundings.for_size(space.nodes).of_lists(lists, space.nodes, space.directed)
-    return Chain(table, statistics, lookup)
+def each_lane(
+    key: rng.Key,
+    state: Networks,
+    space: Space,
+    weights: Array,
+    moves: Array,
+    run: Callable[[rng.Key, Chain, Array, Array], Chain],
+) -> Networks:
+    """`run(key, chain, weights, moves)`, one lane after the other."""
+
+    def one(lane: tuple[Array, ...]) -> Networks:
+        number, table, statistics, *own = lane
+        lists = Lists(table, len(table) // space.nodes)
+        lookup = surroundings.for_size(space.nodes).of_lists(lists, space.nodes, space.directed)
+        links = loop(space.nodes, lambda node, total: total + lists.header(node), jnp.int32(0))
+        return Networks(
+            *run(rng.fold_in(key, number), Chain(table, statistics, links, lookup), *own)[:2]
+        )
+
+    return lax.map(one, (jnp.arange(len(weights)), *state, weights, moves))
 
 
 def _toggle(
@@ -98,29 +81,19 @@ def _toggle(
     terms: kinds.Joined,
     space: Space,
     weights: Array,
-    pair: tuple[Array, ...],
+    ends: tuple[Array, Array],
     move: Array,
-    variates: Array,
-    is_aimed: Array | None,
+    variate: Array,
+    hastings: Callable[[Dyad], Real] = lambda _: 1,
 ) -> Chain:
-    """`pair` is the node that picked, and the tie's tail and head. A pair from a list is not
-    aimed."""
-    (picker, tail, head), directed = pair, space.directed
-    width = len(chain.table) // space.nodes
-    lists = Lists(chain.table, width)
-    index, dyad = chain.lookup.examine(lists, tail, head, move, directed, terms.looks_around)
-    change, counts = terms.change(dyad), [lists.header(node) for node in (tail, head)]
-    odds = jnp.exp((weights * change).sum().astype(jnp.float32))
-    is_linked, is_present = dyad.flags > 0, dyad.is_present
-    if is_aimed is not None:
-        stranger, neighbour, walk = map(np.float32, _chances(terms, space))
-        others = (jnp.where(picker == tail, counts[0], counts[1]) - is_linked).astype(jnp.float32)
-        far, near = stranger / get(space.count, picker).astype(jnp.float32), walk * dyad.walks
-        apart, linked = far + near / jnp.maximum(others, 1), far + (neighbour + near) / (others + 1)
-        odds *= jnp.where(dyad.is_returned | ~is_aimed, 1, linked / apart)
-    has_room = is_linked | (jnp.maximum(*counts) < width - HEADER)
-    accept = (tail != head) & has_room & jnp.where(is_present, variates * odds < 1, variates < odds)
-    return applied(chain._replace(lookup=index), dyad, change, accept)
+    lists = chain.lists(space)
+    lookup, dyad = chain.lookup.examine(lists, *ends, move + 1, space.directed, terms.looks_around)
+    change, variate = terms.change(dyad), as_uniform(variate)
+    odds = jnp.exp((weights * change).sum().astype(jnp.float32)) * hastings(dyad)
+    has_room = (dyad.flags > 0) | (jnp.maximum(*map(lists.header, ends)) < lists.width - HEADER)
+    accept = jnp.where(dyad.is_present, variate * odds < 1, variate < odds)
+    is_due = accept & (ends[0] != ends[1]) & has_room
+    return applied(chain._replace(lookup=lookup), dyad, change, is_due)
 
 
 @native
@@ -131,35 +104,47 @@ def toggle(
     space: Space,
     weights: Array,
     moves: Array,
-    only: Array | None,
+    strata: Strata | None,
+    mean_degree: Real,
 ) -> Networks:
-    """`moves[lane]` proposals at `weights[lane]`. With `only` [pairs, 2], at those alone."""
+    """`moves[lane]` proposals at `weights[lane]`, tuned to networks of that `mean_degree`."""
+    walks = terms.looks_around and not space.is_two_mode
+    picking = Picking(space, strata, jnp.float32(mean_degree), walks)
 
-    def run(lane: tuple[Array, ...]) -> Networks:
-        number, table, statistics, own_weights, own_moves = lane
+    def run(key: rng.Key, chain: Chain, weights: Array, moves: Array) -> Chain:
+        def move(count: Array, variates: Array, carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
+            chain, proposal = carry[0], picking.propose(carry[0].lists(space), carry[1], variates)
+            hastings = functools.partial(picking.hastings, proposal, chain.links)
+            facts = (terms, space, weights, proposal.ends, count, variates[5], hastings)
+            return _toggle(chain, *facts), proposal.picker
 
+        variate = rng.uniform(rng.fold_in(key, 0))
+        picker = picking.first_picker(chain.lists(space), chain.links, variate)
+        return random_loop(key, moves, move, (chain, picker))[0]
+
+    return each_lane(key, state, space, weights, moves, run)
+
+
+@native
+def toggle_among(
+    key: rng.Key,
+    state: Networks,
+    terms: kinds.Joined,
+    space: Space,
+    weights: Array,
+    moves: Array,
+    pairs: Array,
+) -> Networks:
+    """As `toggle`, at those [pairs, 2] alone."""
+
+    def run(key: rng.Key, chain: Chain, weights: Array, moves: Array) -> Chain:
         def move(count: Array, variates: Array, chain: Chain) -> Chain:
-            is_aimed = None
-            if only is None:
-                lists = Lists(chain.table, len(table) // space.nodes)
-                picker, other = _propose(lists, space, _chances(terms, space), variates)
-                is_turned, is_aimed = space.directed & happens(variates[4], 0.5), jnp.bool_(True)
-                ends = jnp.where(is_turned, other, picker), jnp.where(is_turned, picker, other)
-                if space.listed is not None:
-                    is_aimed, listed = variates[4] & 3 > 0, _from_list(space.listed, variates)
-                    ends = (
-                        jnp.where(is_aimed, ends[0], listed[0]),
-                        jnp.where(is_aimed, ends[1], listed[1]),
-                    )
-            else:
-                picker, _ = ends = _from_list(only, variates)
-            facts = (terms, space, own_weights, (picker, *ends), count + 1, as_uniform(variates[5]))
-            return _toggle(chain, *facts, is_aimed)
+            ends = from_list(pairs, variates)
+            return _toggle(chain, terms, space, weights, ends, count, variates[5])
 
-        first = begun(table, statistics, space)
-        return Networks(*random_loop(rng.fold_in(key, number), own_moves, move, first)[:2])
+        return random_loop(key, moves, move, chain)
 
-    return lax.map(run, (jnp.arange(len(weights)), *state, weights, moves))
+    return each_lane(key, state, space, weights, moves, run)
 
 
 @native
