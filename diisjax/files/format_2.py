@@ -71,6 +71,7 @@ _ADDED: dict[str, Callable[[Fields], Fields]] = {
     "prior": _prior,
     "region": _region,
     "report": _report,
+    "sites": lambda _: {"width": None},
     "settings": lambda _: {"error": None, "max_seconds": None},
 }
 

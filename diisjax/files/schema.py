@@ -109,7 +109,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "joint": (models.Joint, "members sharing prior names moved"),
     "sharing": (Sharing, "parameters differ positive count"),
     "normal gamma": (models.NormalGamma, "y observed prior"),
-    "sites": (Sites, "neighbours site_of_slot slot_of_site is_site branching chunk lattice"),
+    "sites": (Sites, "neighbours site_of_slot slot_of_site is_site branching chunk lattice width"),
     "ising": (models.Ising, f"spins {_SITED}"),
     "chain": (models.AutologisticChain, f"spins {_SITED}"),
     "autologistic": (models.Autologistic, f"spins covariates offset centring {_SITED}"),

@@ -18,7 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from diisjax.runtime import rng
 from diisjax.runtime.linalg import take
-from diisjax.runtime.types import Count, Floats, Ints, Real
+from diisjax.runtime.types import Count, Flag, Floats, Ints, Real
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -65,12 +65,21 @@ def put(array: Array, index: Count, value: Count | Real) -> Array:
 
 
 def loop(count: Count, body: Callable[[Array, T], T], state: T) -> T:
-    """`body(index, state)`, `count` times. A count of True or False makes a branch."""
+    """`body(index, state)`, `count` times."""
     count = jnp.asarray(count, jnp.int32)
     return lax.while_loop(
         lambda carry: carry[0] < count,
         lambda carry: (carry[0] + 1, body(*carry)),
         (cast(Array, np.int32(0)), state),
+    )[1]
+
+
+def branch(is_taken: Flag, body: Callable[[T], T], state: T) -> T:
+    """As a loop that XLA sees to end after one pass. It then hoists no work out of it."""
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.bool_(False), body(carry[1])),
+        (jnp.asarray(is_taken), state),
     )[1]
 
 

@@ -27,8 +27,6 @@ _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # The older emitters take half the time.
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,
-    # It would hoist the work out of a loop that stands for a branch, and is mostly skipped.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
 _LIGHT_OPTIONS = {
     "xla_backend_optimization_level": 0,
@@ -86,8 +84,7 @@ def _known_options() -> dict[str, Any]:
 def _compiler_options(light: bool) -> dict[str, Any]:
     if devices.current().platform != "cpu":
         return {}
-    options = _OPTIONS | _LIGHT_OPTIONS if light else _OPTIONS
-    return {name: value for name, value in options.items() if name in _known_options()}
+    return {name: value for name, value in _known_options().items() if light or name in _OPTIONS}
 
 
 def stage(

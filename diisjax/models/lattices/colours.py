@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from diisjax.models import checks
 from diisjax.models.base import Step
-from diisjax.models.lattices.sites import Sites, total
+from diisjax.models.lattices import clusters
+from diisjax.models.lattices.sites import Sites
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
@@ -43,9 +44,7 @@ def critical_coupling(n_colors: int, sites: Sites) -> Real:
 
 
 def equal_pairs(sites: Sites, state: Array) -> Array:
-    own = state[:-1]
-    equal = sites.around(state, term=lambda other: (other == own) & (own != BLANK))
-    return total(equal).astype(float) / 2
+    return sites.over_pairs(state, lambda own, other: (other == own) & (own != BLANK))
 
 
 def _another(key: rng.Key, n_colors: int, colours: Array, shape: tuple[int, ...]) -> Array:
@@ -116,7 +115,7 @@ def sweeps_and_clusters(sites: Sites, n_colors: int, coupling: Array, held: Arra
         def equal_bonds(k: Array) -> Array:
             return jnp.where(state[:-1] == take(state, sites.neighbours[k]), bond_probability, 0)
 
-        inside = sites.cluster(rng.fold_in(key, 0), equal_bonds) & (coupling >= 0)
+        inside = clusters.cluster(rng.fold_in(key, 0), sites, equal_bonds) & (coupling >= 0)
         if held is not None:
             inside &= ~jnp.any(inside & (held >= 0), 0)
         other = _another(rng.fold_in(key, 1), n_colors, state, coupling.shape)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from diisjax.models import checks, graphs
 from diisjax.models.abilities import Incomplete, Presentable
-from diisjax.models.base import MANY_LANES, Model, Traits
+from diisjax.models.base import FEW_LANES, Model, Traits
 from diisjax.models.lattices.sites import Sites
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
@@ -56,7 +56,7 @@ class SitedModel(Incomplete, Presentable):
     @property
     def traits(self) -> Traits:
         sites = self.sites
-        cost = sites.slots * sites.degree * (0.0008 if sites.lanes == MANY_LANES else 0.002)
+        cost = sites.slots * sites.degree * (0.002 if sites.lanes == FEW_LANES else 0.0008)
         return Traits(cost, sites.lanes, is_coarse=len(sites.slot_of_site) <= _COARSE_SITES)
 
     @property

@@ -1,8 +1,9 @@
-"""Sites and their neighbours, laid out for vectorized sweeps and cluster moves.
+"""Sites and their neighbours, laid out for vectorized sweeps.
 
 A state is int8 [slots + 1, lanes]. The sites are sorted into chunks of equal length, no two
 neighbours in one chunk, so that a chunk is updated at once. The last row stands for "no
-neighbour".
+neighbour". A vast lattice has one lane, and its neighbours lie at fixed distances in the state, so
+that vector instructions run along the sites.
 """
 
 from collections.abc import Callable
@@ -23,9 +24,7 @@ from diisjax.runtime.types import Bools, Count, Floats, Ints, Real
 
 _MOST_LINKS = 2**24
 _MOST_SMALL = 2**15  # Sites. Beyond, 32 chains no longer fit the processor's cache.
-_CLUSTERS_REPAY = 0.85  # Correlations spread without end from about 1 on.
-_NEARLY_CRITICAL = 1.15  # On a square lattice, whose critical point is at 1.24.
-_ORDERED = 1.25  # Here sweeps alone never turn the whole lattice over.
+_LEAST_SIDE = 16  # Of a lattice whose rows are padded.
 _MOST_UNROLLED = 8  # Neighbours up to which a sum is written out, which XLA fuses better.
 
 
@@ -57,6 +56,14 @@ def _colouring(ties: sparse.csr_array) -> np.ndarray:
     return np.array([colour[site] for site in range(len(even))])
 
 
+def _by_colour(colours: np.ndarray) -> np.ndarray:
+    """Chunks of sites, each of one colour."""
+    classes = [np.flatnonzero(colours == colour) for colour in np.unique(colours)]
+    chunk = max(map(len, classes)) if len(classes) <= 2 else -(-len(colours) // len(classes))
+    padded = [np.pad(sites, (0, -len(sites) % chunk), constant_values=-1) for sites in classes]
+    return np.concatenate(padded).reshape(-1, chunk)
+
+
 def total(values: Array) -> Array:
     """The sum over the slots, as a matrix product: XLA's own sum takes four kernels."""
     ones = jnp.ones((2, len(values)), values.dtype)  # A single row would not go to the library.
@@ -71,28 +78,26 @@ class Sites(eqx.Module):
     branching: Real  # The mean number of ways on from the end of a link, and at least 1.
     chunk: int = eqx.field(static=True)
     lattice: tuple[int, ...] | None = eqx.field(static=True)
+    width: int | None = eqx.field(static=True, default=None)  # Of its rows, if they are padded.
 
     @classmethod
     def from_table(
         cls,
         table: np.ndarray,
-        colours: np.ndarray,
+        chunks: np.ndarray,
         lattice: tuple[int, ...] | None = None,
         outside: np.ndarray | None = None,
+        width: int | None = None,
     ) -> "Sites":
-        """`table[k, site]` is a neighbour or -1; neighbours differ in `colours`.
+        """`table[k, site]` is a neighbour, and `chunks` [chunks, slots] has sites; or else -1.
 
         Sites that are `outside` keep a slot, but have no neighbour and no value.
         """
-        outside = np.zeros(len(colours), bool) if outside is None else outside.ravel()
+        (_, count), (_, chunk), order = table.shape, chunks.shape, chunks.ravel()
+        outside = np.zeros(count, bool) if outside is None else outside.ravel()
         table = np.where(outside | outside[table], -1, table)
-        classes = [np.flatnonzero(colours == colour) for colour in np.unique(colours)]
-        chunk = max(map(len, classes)) if len(classes) <= 2 else -(-len(colours) // len(classes))
-        order = np.concatenate(
-            [np.pad(sites, (0, -len(sites) % chunk), constant_values=-1) for sites in classes]
-        )
         real = order >= 0
-        slot_of_site = np.full(len(colours) + 1, len(order), np.int32)  # Index -1: no neighbour.
+        slot_of_site = np.full(count + 1, len(order), np.int32)  # Index -1: no neighbour.
         slot_of_site[order[real]] = np.flatnonzero(real)
         neighbours = slot_of_site[np.where(real, table[:, order], -1)]
         is_site = np.append(real & ~outside[order], False).astype(np.int8)[:, None]
@@ -109,7 +114,9 @@ class Sites(eqx.Module):
                 "the graph."
             )
         branching = np.maximum(links @ (links - 1.0) / max(links.sum(), 1), 1)
-        return cls(neighbours, site_of_slot, slot_of_site[:-1], is_site, branching, chunk, lattice)
+        return cls(
+            neighbours, site_of_slot, slot_of_site[:-1], is_site, branching, chunk, lattice, width
+        )
 
     @classmethod
     def on_lattice(
@@ -128,13 +135,19 @@ class Sites(eqx.Module):
             if not periodic or shape[axis] == 1:
                 np.moveaxis(rolled, axis, 0)[0 if roll == 1 else -1] = -1
             table.append(rolled.ravel())
+        if index.size > _MOST_SMALL and min(shape) >= _LEAST_SIDE and not periodic:
+            # In rows of odd width, every other place has the same colour.
+            blanks = ((0, 2 - shape[0] % 2), (0, 1 + shape[1] % 2))
+            padded = np.pad(index, blanks, constant_values=-1)
+            chunks = padded.reshape(-1, 2).T
+            return cls.from_table(np.array(table), chunks, shape, outside, padded.shape[1])
         rows, columns = (np.arange(side) % 2 for side in shape)
         palette = 2
         for line in (rows, columns):
             if periodic and len(line) % 2 and len(line) > 1:  # An odd ring needs a third colour.
                 line[-1], palette = 2, 3
         colours = ((rows[:, None] + columns) % palette).ravel()
-        return cls.from_table(np.array(table), colours, shape, outside)
+        return cls.from_table(np.array(table), _by_colour(colours), shape, outside)
 
     @classmethod
     def on_graph(cls, ties: sparse.csr_array) -> "Sites":
@@ -144,7 +157,7 @@ class Sites(eqx.Module):
         site = np.repeat(np.arange(count), np.diff(ties.indptr))
         table = np.full((max(1, np.diff(ties.indptr).max()), count), -1)
         table[np.arange(len(site)) - ties.indptr[site], site] = ties.indices
-        return cls.from_table(table, _colouring(ties))
+        return cls.from_table(table, _by_colour(_colouring(ties)))
 
     @property
     def slots(self) -> int:
@@ -156,7 +169,7 @@ class Sites(eqx.Module):
 
     @property
     def lanes(self) -> int:
-        return MANY_LANES if self.slots <= _MOST_SMALL else FEW_LANES
+        return 1 if self.width else MANY_LANES if self.slots <= _MOST_SMALL else FEW_LANES
 
     @property
     def pair_count(self) -> Array:
@@ -199,8 +212,25 @@ class Sites(eqx.Module):
         table = self.neighbours if start is None else self.part(self.neighbours, start, 1)
         if self.degree > _MOST_UNROLLED:
             return term(take(state, table)).sum(0, dtype=jnp.int32)
-        terms = [term(take(state, table[k])).astype(jnp.int8) for k in range(self.degree)]
+        is_shifted = self.width and start is not None
+        others = self._shifted(state, start) if is_shifted else [take(state, own) for own in table]
+        terms = [term(other).astype(jnp.int8) for other in others]
         return sum(terms[1:], terms[0])
+
+    def _shifted(self, state: Array, start: Count) -> list[Array]:
+        """A chunk's neighbours in each direction, by slices."""
+        assert self.width is not None
+        blanks = jnp.repeat(state[-1:], self.width, 0)
+        padded = lax.optimization_barrier(jnp.concatenate([blanks, state, blanks]))
+        first = self.width + self.chunk - start + (start > 0)
+        return [self.part(padded, first + step // 2) for step in (-self.width, self.width, -1, 1)]
+
+    def over_pairs(self, state: Array, term: Callable[[Array, Array], Array]) -> Array:
+        """For each lane, the sum of `term(one value, the other)` over the pairs of neighbours."""
+        is_halved = self.slots == 2 * self.chunk  # Then each pair has one end in the first chunk.
+        own, start = (state[: self.chunk], 0) if is_halved else (state[:-1], None)
+        sums = self.around(state, start, lambda other: term(own, other))
+        return total(sums).astype(float) / (1 if is_halved else 2)
 
     def sweep(self, key: rng.Key, state: Array, update: Callable[..., Array]) -> Array:
         """Replace each chunk in turn by `update(key, state, start)`."""
@@ -222,57 +252,3 @@ class Sites(eqx.Module):
     def is_vast(self) -> bool:
         """Whether one cluster is a mere speck, short of the critical point."""
         return self.lattice is not None and self.slots > _MOST_SMALL
-
-    def favours_clusters(self, coupling: Array) -> Array:
-        """Whether correlations reach far enough, at this Ising coupling, to repay cluster moves."""
-        reach = jnp.tanh(jnp.abs(coupling)).reshape(-1, coupling.shape[-1]).mean(0) * self.branching
-        return (reach.mean() > (_NEARLY_CRITICAL if self.is_vast else _CLUSTERS_REPAY)) | (
-            reach.max() > _ORDERED
-        )
-
-    def cluster(self, key: rng.Key, bond_probability: Callable[[Any], Array]) -> Array:
-        """Wolff's cluster around a random site, as bool [slots + 1, lanes].
-
-        `bond_probability(k)` is for each slot's k-th neighbour. Each lane is one bit of a word,
-        so all clusters grow in one flood fill. The two directions of a bond are drawn apart,
-        which changes nothing: a growing cluster tries only one of them.
-        """
-        lane_bit = jnp.uint32(1) << jnp.arange(self.lanes, dtype=jnp.uint32)
-
-        def open_bonds(k: Array) -> Array:
-            is_open = rng.uniform32(
-                rng.fold_in(key, k), (self.slots, self.lanes)
-            ) < bond_probability(k)
-            return jnp.where(is_open, lane_bit, 0).sum(-1, dtype=jnp.uint32)
-
-        bonds = lax.map(open_bonds, jnp.arange(self.degree))
-        count = len(self.slot_of_site)
-        seeds = rng.integers(rng.fold_in(key, self.degree), (self.lanes,), count)
-        seeded = jnp.zeros(count, jnp.uint32).at[seeds].add(lane_bit)
-        inside = self._flood(seeded, take(bonds.T, self.slot_of_site).T)
-        words = take(inside, jnp.append(self.site_of_slot, 0))
-        return ((words[:, None] & lane_bit) > 0) & (self.is_site > 0)
-
-    def _flood(self, inside: Array, bonds: Array) -> Array:
-        """Grow along open bonds until nothing changes. All is in the sites' own order."""
-        if self.lattice is None:
-            table = take(jnp.append(self.site_of_slot, 0), self.neighbours[:, self.slot_of_site])
-
-            def grow(inside: Array) -> Array:
-                return inside | jnp.bitwise_or.reduce(take(inside, table) & bonds, axis=0)
-        else:
-            shifts = lattice_shifts(self.lattice)
-            inside, bonds = inside.reshape(self.lattice), bonds.reshape(-1, *self.lattice)
-
-            def grow(inside: Array) -> Array:
-                reached = inside
-                for k, shift in enumerate(shifts):
-                    reached |= jnp.roll(inside, *shift) & bonds[k]
-                return reached
-
-        def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            # Testing for the end costs more than a growth step, so it is done now and then.
-            after = lax.fori_loop(0, 8, lambda _, inside: grow(inside), carry[0])
-            return after, jnp.any(after != carry[0])
-
-        return lax.while_loop(lambda carry: carry[1], advance, (inside, jnp.array(True)))[0].ravel()

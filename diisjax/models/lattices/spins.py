@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from diisjax.models.abilities import Anchored, ImportanceSampled
 from diisjax.models.base import Step
+from diisjax.models.lattices import clusters
 from diisjax.models.lattices.sited import SitedModel
-from diisjax.models.lattices.sites import Sites, total
+from diisjax.models.lattices.sites import Sites
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
@@ -61,7 +62,7 @@ class SpinModel(SitedModel, Anchored, ImportanceSampled):
         return self.sites.read_out(state).reshape(self.lanes, *self.spins.shape)
 
     def pair_sums(self, state: Array) -> Array:
-        return total(state[:-1] * self.sites.around(state)).astype(float) / 2
+        return self.sites.over_pairs(state, jnp.multiply)
 
     def _local_field(self, field: Array, coupling: Array, state: Array, start: Count) -> Array:
         sites = self.sites
@@ -79,7 +80,7 @@ class SpinModel(SitedModel, Anchored, ImportanceSampled):
     def kernel(self, theta: Array) -> Step:
         sites = self.sites
         field, coupling = (force.astype(jnp.float32) for force in self.forces(theta))
-        use_clusters = sites.favours_clusters(coupling)
+        use_clusters = clusters.are_favoured(sites, coupling)
         bond_probability = -jnp.expm1(-2 * jnp.abs(coupling))
         sign = jnp.sign(coupling).astype(jnp.int8)
         held = sites.lay_out(self.spins.reshape(-1, 1), 0) if self.is_held else None
@@ -99,7 +100,7 @@ class SpinModel(SitedModel, Anchored, ImportanceSampled):
                 agree = state[:-1] * take(state, sites.neighbours[k]) * sign[which] > 0
                 return jnp.where(agree, bond_probability[which], 0)
 
-            inside = sites.cluster(rng.fold_in(key, 0), satisfied_bonds)
+            inside = clusters.cluster(rng.fold_in(key, 0), sites, satisfied_bonds)
             gain = -2 * (jnp.where(inside, state, 0)[:-1] * field).sum(0)
             accept = rng.uniform32(rng.fold_in(key, 1), (self.lanes,)) < jnp.exp(gain)
             if held is not None:

@@ -15,7 +15,7 @@ from jax import Array
 from diisjax.models.networks.neighbours import BOTH, IN, OUT, has, reverse
 from diisjax.models.networks.surroundings import Dyad, End
 from diisjax.models.networks.views import View
-from diisjax.runtime.scalar import get, loop
+from diisjax.runtime.scalar import branch, get
 from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Bools, Flag, Floats, Ints
 
@@ -270,7 +270,7 @@ class Partners(Kind):
         if self.untied is not None:
             return self._change(dyad)
         # Most proposals join strangers, whose tie closes no triangle.
-        return loop(dyad.walks > 0, lambda *_: self._change(dyad), jnp.asarray(self.tied[0]))
+        return branch(dyad.walks > 0, lambda _: self._change(dyad), jnp.asarray(self.tied[0]))
 
     def _change(self, dyad: Dyad) -> Array:
         tail, head = dyad.tail, dyad.head

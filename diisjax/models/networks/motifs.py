@@ -8,7 +8,7 @@ from diisjax.models.networks.kinds import Kind
 from diisjax.models.networks.neighbours import BOTH, IN, OUT, has, reverse
 from diisjax.models.networks.surroundings import Dyad, End
 from diisjax.models.networks.views import Complete, Given, View
-from diisjax.runtime.scalar import get, loop
+from diisjax.runtime.scalar import branch, get
 from diisjax.runtime.types import Floats, Ints
 
 
@@ -118,7 +118,7 @@ class Within(_Partial):
         own = get(self.level, dyad.tail.node)
         is_inside = (own == get(self.level, dyad.head.node)) & (own >= 0)
         inner = dyad.among(lambda node: get(self.level, node) == own)
-        return loop(is_inside, lambda *_: self.kind.change(inner) * 1.0, jnp.zeros(self.size))
+        return branch(is_inside, lambda _: self.kind.change(inner) * 1.0, jnp.zeros(self.size))
 
 
 class Weighted(_Partial):
@@ -135,4 +135,4 @@ class Weighted(_Partial):
 
     def change(self, dyad: Dyad) -> Array:
         share = get(self.shares, dyad.tail.node)
-        return loop(share != 0, lambda *_: share * self.kind.change(dyad), jnp.zeros(self.size))
+        return branch(share != 0, lambda _: share * self.kind.change(dyad), jnp.zeros(self.size))

@@ -14,7 +14,7 @@ from diisjax.models.networks.space import Space
 from diisjax.models.networks.strata import Strata
 from diisjax.models.networks.surroundings import Bits, Dyad, Marks
 from diisjax.runtime import rng
-from diisjax.runtime.scalar import as_uniform, get, loop, native, put, random_loop
+from diisjax.runtime.scalar import as_uniform, branch, get, loop, native, put, random_loop
 from diisjax.runtime.types import Real
 
 
@@ -37,21 +37,21 @@ def applied(chain: Chain, dyad: Dyad, change: Array, is_due: Array) -> Chain:
     """With the dyad's tie toggled."""
     tail, head, width = dyad.tail.node, dyad.head.node, dyad.lists.width
 
-    def apply(_: Array, old: Chain) -> Chain:
+    def apply(old: Chain) -> Chain:
         lists, flags = Lists(old.table, width), dyad.flags ^ (OUT if dyad.directed else BOTH)
         places = lists.place_of(tail, head), lists.place_of(head, tail)
 
-        def write(_: Array, table: Array) -> Array:
+        def write(table: Array) -> Array:
             lists = Lists(table, width).relinked(tail, head, places[0], dyad.flags, flags)
             return lists.relinked(head, tail, places[1], reverse(dyad.flags), reverse(flags)).table
 
         # The test always passes. Without a branch of their own, the writes would copy the table.
-        table = loop(places[0].slot + places[1].slot >= 0, write, old.table)
+        table = branch(places[0].slot + places[1].slot >= 0, write, old.table)
         statistics = old.statistics + jnp.where(dyad.is_present, -change, change)
         links = old.links + 2 * ((flags > 0).astype(jnp.int32) - (dyad.flags > 0))
         return Chain(table, statistics, links, old.lookup.toggled(tail, head, dyad.directed))
 
-    return loop(is_due, apply, chain)
+    return branch(is_due, apply, chain)
 
 
 def each_lane(
