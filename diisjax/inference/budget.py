@@ -24,6 +24,7 @@ _COSTLY_SAMPLE_TIME = 2.0  # Shorter runs, where they cost. From 3 on, chains co
 _FRESH, _CARRIED = 3.0, 1.0  # Costly burn-in, in autocorrelation times. Each forgets by e^-2.
 _MOST_SHARE = 0.7  # Of its run. A longer time may as well be that of chains that never meet.
 _MOST_GROWTH = 6  # Of the spacing, in one round, since the design may yet have to move.
+_COSTLY_GROWTH = 2  # Kept chains make a further round cheap, and it brings new points.
 _MOVING, _MOVING_GROWTH = 0.5, 2.5  # With more outside the design, the time grows by at most this.
 _MOST_EFFORT = 32  # Times the steps that mixing alone needs, at the usual error.
 _MARGIN = 1.15  # On the information that a round is planned to bring.
@@ -154,6 +155,9 @@ class Budget:
             aim = self.aim(xp.maximum(spent, xp.nan_to_num(sum(roots)) ** 2 / aim**2))
         # The first round's misfit says little: its design is seldom quite in place.
         rest = (report.surrogate_error**2 - noise[worst]) * (report.rounds > 1)
+        # While there is room for another batch, its new points lessen the misfit by themselves.
+        kept = xp.isfinite(measured[0].by_batch[:, 0])
+        rest *= xp.where(kept.all(), 1, kept.sum() / (kept.sum() + 1))
         allowed = xp.maximum(aim**2 - rest, aim**2 / 2)
         is_placed = (report.uncovered <= 5 * MOST_UNCOVERED) & self.follows
         for found in measured:
@@ -169,10 +173,11 @@ class Budget:
             )
             wanted = xp.maximum(
                 xp.nan_to_num(unit * lacking),
-                1.5 * pace.spacing * (is_blurred & (report.rounds > 1)),
+                1.5 * pace.spacing * (is_blurred & xp.isfinite(found.by_batch).all()),
             )
             most = _MOST_EFFORT * pace.thinning * max(FINE_ERROR / (self.error or 1), 1) ** 2
-            wanted = xp.minimum(xp.minimum(wanted, _MOST_GROWTH * pace.spacing), most) * is_placed
+            growth = _COSTLY_GROWTH if simulator.carries_on and not self.error else _MOST_GROWTH
+            wanted = xp.minimum(xp.minimum(wanted, growth * pace.spacing), most) * is_placed
             time = _time(simulator, pace, found.mixing)
             # A design that is about to move says little of how chains will mix in the next.
             time = xp.where(

@@ -13,6 +13,7 @@ from diisjax.runtime.errors import InputError
 
 MARGIN = 1.3  # The wall stands this far beyond the design's furthest point.
 _LEAST_VARIANCE = 0.01  # Of a score in white coordinates: a frozen chain is not exact.
+_OUTLYING = 6.0  # Times the median squared residual.
 Rates = tuple[float, ...] | None
 
 
@@ -43,6 +44,25 @@ def point_weights(batches: tuple[Batch, ...]) -> Array:
     """In proportion to the precision of each batch's mean scores. Their mean is 1."""
     each = jnp.array([batch.counts / (batch.mixing.time + 1e-6) for batch in batches])
     return jnp.repeat(each / each.mean(), len(batches[0].z))
+
+
+def sample_worth(batches: tuple[Batch, ...]) -> Array:
+    """For each batch, the share of an independent sample that one of its samples is worth, beside
+    the best batch's."""
+    times = jnp.array([jnp.maximum(batch.mixing.time, 1) for batch in batches])
+    return times.min() / times
+
+
+def mean_residual(residuals: Array, batches: tuple[Batch, ...]) -> Array:
+    """Of the white gradients at the design points, with weights that only outliers change.
+
+    A fit's own weights follow each point's noise, which for a skewed score follows its mean, and
+    that would bias its slope.
+    """
+    weights = point_weights(batches)
+    squares = (residuals**2).sum(1) * jnp.where(weights > 0, weights, jnp.nan)
+    weights /= jnp.fmax(squares / (_OUTLYING * jnp.nanmedian(squares)), 1) ** 2
+    return weights @ residuals / weights.sum()
 
 
 def start_rates(fixed: Rates, inputs: int, start: float) -> Array:

@@ -206,7 +206,7 @@ def _advance_by_simulation(
         is_costly
         & ~search.unfinished
         & (search.stretch == 1)
-        & (search.autocorrelation.max() > SAMPLES / 2)
+        & (search.autocorrelation.max() > SAMPLES / 3)
     )
     return search._replace(
         unfinished=search.unfinished | is_short,

@@ -10,6 +10,8 @@ from diisjax.normalizer.reweighting import Pool
 from diisjax.runtime.elementary import after_reading, decay, log_total, softplus
 from diisjax.runtime.types import Real
 
+_PART = 1024  # Atoms.
+
 
 class Quadratic(eqx.Module):
     hessian: Array
@@ -122,20 +124,29 @@ class RowAtoms(eqx.Module):
 def _log_sum_and_slopes(
     statistics: Array, log_weights: Array, offsets: Array
 ) -> tuple[Array, Array]:
-    logits = statistics @ offsets.T.astype(jnp.float32) + log_weights[:, None]
-    peak = lax.stop_gradient(logits.max(0))
-    weights = jnp.exp(logits - peak)
-    total, sums = weights.sum(0), weights.T @ statistics
-    # Reading `sums` keeps the logits alive past the product too: see `log_total`.
-    return log_total(total + 0 * sums[:, 0], peak, logits), sums.astype(float) / total[:, None]
+    """The atoms go by in parts, so that their logits stay in the cache."""
+    atoms, points = len(log_weights), offsets.astype(jnp.float32)
+    each = next((k for k in range(_PART, _PART // 8, -1) if atoms % k == 0), atoms)
+
+    def add_part(
+        sums: tuple[Array, ...], part: tuple[Array, Array]
+    ) -> tuple[tuple[Array, ...], None]:
+        logits = points @ part[0].T + part[1]
+        peak = lax.stop_gradient(jnp.maximum(sums[0], logits.max(1, keepdims=True)))
+        weights, kept = jnp.exp(logits - peak), jnp.exp(sums[0] - peak)
+        slopes = after_reading(kept * sums[2] + weights @ part[0], logits)
+        return (peak, kept * sums[1] + weights.sum(1, keepdims=True), slopes), None
+
+    none = (jnp.full_like(points[:, :1], -1e30), 0 * points[:, :1], 0 * points)
+    parts = statistics.reshape(-1, each, points.shape[1]), log_weights.reshape(-1, each)
+    peak, total, slopes = (part.astype(float) for part in lax.scan(add_part, none, parts)[0])
+    return (peak + jnp.log(total))[:, 0], slopes / total
 
 
 @jax.custom_jvp
 def _log_sum(statistics: Array, log_weights: Array, offsets: Array) -> Array:
     """It has a derivative in `offsets` alone, which takes one further product and nothing else."""
-    logits = statistics @ offsets.T.astype(jnp.float32) + log_weights[:, None]
-    peak = logits.max(0)
-    return log_total(jnp.exp(logits - peak).sum(0), peak, logits)
+    return _log_sum_and_slopes(statistics, log_weights, offsets)[0]
 
 
 @_log_sum.defjvp

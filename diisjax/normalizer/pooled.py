@@ -17,7 +17,7 @@ from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp, monomials
 from diisjax.normalizer.means import compress
 from diisjax.normalizer.reweighting import Pool
-from diisjax.normalizer.route import Route, is_costly
+from diisjax.normalizer.route import Route, costly_points, is_costly
 from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.surrogate import Surrogate, linear_weights, observed_energy
 from diisjax.runtime.staging import stage
@@ -28,7 +28,6 @@ MOST_UNSUMMARIZED = 32  # Values in a data set that has to be kept whole, and we
 _ATOMS = {1: 16, 2: 32, 3: 256, 4: 512}  # By dimension: where the error stopped falling.
 _MOST_ATOMS = 1024
 _CURVED = 2  # Further directions in which the atoms of a curved family are told apart.
-_VAST = 1000  # Microseconds a step, from which a round has a block for each of 64 ranks.
 _SLACK = 0.03  # The misfit allowed for each unit that a point lies below the likelihood's bulk.
 Pooling = tuple[Pool, Array, Array]
 
@@ -37,7 +36,8 @@ Pooling = tuple[Pool, Array, Array]
 def pool_batches(model: Model, batches: tuple[Batch, ...]) -> Pooling:
     """The pool; and at the design points, log C and the variance of each value."""
     batch = fitting.join(batches)
-    pool, log_c, sample_size = reweighting.pool(model, batch.eta, batch.statistics)
+    worth = jnp.repeat(fitting.sample_worth(batches), len(batches[0].z))
+    pool, log_c, sample_size = reweighting.pool(model, batch.eta, batch.statistics, worth)
     return pool, log_c, 1 / sample_size
 
 
@@ -98,9 +98,7 @@ def emulate_pool(
     data = Observations(
         offsets @ projection,
         residuals - residuals.mean(),
-        # Reweighting errs smoothly, so little of its error is noise. But it sees only the samples,
-        # and gives way to gradients that average many more steps.
-        0.05 * variances * jnp.maximum(0.5 / (batch.mixing.time + 1e-3), 1) ** 3 + slack,
+        0.05 * variances + slack,  # Reweighting errs smoothly, so little of its error is noise.
         (batch.chain_means.mean(1) - mean_gradients) @ spread,
         fitting.gradient_variances(batches, spread) + slack[:, None],
     )
@@ -108,9 +106,12 @@ def emulate_pool(
     gp = fit_gp(
         data, centres, 2, fitting.start_rates(rates, size, 0.2 / size), fit_rates=rates is None
     )
-    return Surrogate(
-        centre, jnp.zeros(size), mean, projection, gp, fitting.reach_of(data.inputs), weight
-    )
+    # Reweighting sees only the samples, so its slope gives way to means over more steps.
+    times = jnp.array([one.mixing.time + 1e-6 for one in batches])
+    unseen = 1 - (1 / jnp.maximum(times, 1)).sum() / (1 / times).sum()
+    left = data.gradients - fitting.value_and_gradients(gp, data.inputs)[1]
+    slope = projection @ fitting.mean_residual(left, batches) * unseen
+    return Surrogate(centre, slope, mean, projection, gp, fitting.reach_of(data.inputs), weight)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,11 +123,7 @@ class Pooled(Route):
     @staticmethod
     def usual_size(size: int, model: Model) -> tuple[int, float]:
         if is_costly(model):
-            return (
-                (64, 0.25)
-                if model.traits.step_cost * (model.lanes > 1) > _VAST
-                else (24 if size <= 3 else 32, 0.35)
-            )
+            return costly_points(model), 0.35
         return 40 if size == 1 else 64 if size <= MOST_PARAMETERS else 128, 1.0
 
     def gather(self, model: Model, batches: tuple[Batch, ...]) -> Pooling:

@@ -58,19 +58,24 @@ def _is_apart(shared: Array, sample_size: Array) -> Array:
         return reached, jnp.any(reached != carry[0])
 
     best = shared[jnp.argmax(sample_size)]
-    return ~lax.while_loop(lambda carry: carry[1], spread, (best >= best.mean(), jnp.array(True)))[
-        0
-    ]
+    first = (best >= best.mean(), jnp.array(True))
+    reached, _ = lax.while_loop(lambda carry: carry[1], spread, first)
+    return ~reached
 
 
-def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Array]:
-    """Pool `statistics` [K, n, s] drawn at `eta` [K, e].
+def pool(
+    model: Model, eta: Array, statistics: Array, worth: Array | None = None
+) -> tuple[Pool, Array, Array]:
+    """Pool `statistics` [K, n, s] drawn at `eta` [K, e]. `worth` [K] is the share of an independent
+    sample that each one there is worth.
 
     Also returns log C at the K points, and the effective sample size behind each value.
     """
     points, each, size = statistics.shape
     # The samples go by in parts, so that each point's claim on each of them stays in the cache.
     parts = statistics.reshape(points // math.gcd(points, 8), -1, size)
+    worth = jnp.ones(points) if worth is None else worth
+    log_worth, by_part = jnp.log(worth), jnp.repeat(worth, each).reshape(parts.shape[:2])
     if model.is_exponential:
         start = integrate(eta @ statistics.mean(1).T)
     else:
@@ -79,6 +84,7 @@ def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Arra
 
     def log_claims(part: Array, log_c: Array) -> tuple[Array, Array]:
         """Of each point on each sample, and of all points together."""
+        log_c -= log_worth
         if model.is_exponential:
             logits = jnp.column_stack([eta, -log_c]) @ jnp.vstack([part.T, jnp.ones(len(part))])
         else:
@@ -89,18 +95,21 @@ def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Arra
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         log_c, _, _, count, _ = carry
 
-        def add_part(overlap: Array, part: Array) -> tuple[Array, None]:
+        def add_part(overlap: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
             # Shares lie between 0 and 1, where float32 is enough and takes half the time.
-            shares = jnp.exp(jnp.subtract(*log_claims(part, log_c)).astype(jnp.float32))
+            logits, total = log_claims(part[0], log_c)
+            shares = jnp.exp((logits - (total - jnp.log(part[1]) / 2)).astype(jnp.float32))
             return overlap + shares @ shares.T / each, None
 
-        overlap = lax.scan(add_part, jnp.zeros((points, points)), parts)[0]
+        overlap = lax.scan(add_part, jnp.zeros((points, points)), (parts, by_part))[0]
         claimed = overlap.sum(1)
         # Newton's step. The ridge holds groups of points that do not overlap where the trapezoid
         # rule put them, between the bounds that convexity gives.
-        step = _solve_laplacian(overlap, claimed - 1, 1e-4)
+        step = _solve_laplacian(overlap, claimed - worth, 1e-4)
         stride = jnp.abs(step).max()
-        unfinished = (stride > _LAST_STEP) & (jnp.abs(claimed - 1).max() > 2e-3) & (count < 25)
+        unfinished = (
+            (stride > _LAST_STEP) & (jnp.abs(claimed / worth - 1).max() > 2e-3) & (count < 25)
+        )
         sample_size = each * claimed**2 / jnp.diagonal(overlap)
         return (
             log_c + step / jnp.maximum(1, stride / 3),
@@ -113,7 +122,8 @@ def pool(model: Model, eta: Array, statistics: Array) -> tuple[Pool, Array, Arra
     first: Any = (start, np.zeros(points), np.True_, np.int64(1), np.zeros((points, points)))
     log_c, sample_size, _, _, overlap = lax.while_loop(lambda carry: carry[2], iterate, first)
     log_mixture = lax.map(lambda part: log_claims(part, log_c)[1], parts).ravel()
-    log_weights, is_apart = -log_mixture - math.log(each), _is_apart(each * overlap, sample_size)
+    log_weights = jnp.log(by_part.ravel() / each) - log_mixture
+    is_apart = _is_apart(each * overlap / jnp.sqrt(worth * worth[:, None]), sample_size)
     return Pool(statistics.reshape(-1, size), log_weights, eta, log_c, is_apart), log_c, sample_size
 
 

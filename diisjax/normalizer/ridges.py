@@ -22,7 +22,7 @@ from diisjax.models import abilities
 from diisjax.models.base import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.means import Ridges, StraightenedRidges
-from diisjax.normalizer.route import Route, is_costly
+from diisjax.normalizer.route import Route, costly_points, is_costly
 from diisjax.normalizer.simulation import CHAINS, Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import linalg
@@ -35,11 +35,11 @@ _FLOOR = 0.02  # A misfit in white coordinates that is not worth removing.
 _SLACK = 0.1  # And the share of its gradient that a point far down the likelihood may miss.
 _TAIL = 30.0  # Degrees of freedom: a point that no hinge explains must not bend the rest.
 _STEPS = 8  # Of Levenberg and Marquardt's method, after each new hinge.
+_SETTLED = 0.5  # The fall in chi squared, for each parameter, at which those steps end early.
 _WORTH = 2.5  # The fall in chi squared, for each of its numbers, that earns a hinge its place.
 _STRIKES = 3  # Hinges in a row that may fail to.
 _MOST_GREEDY = 256  # Points, for the hinges that are added one at a time.
 _CLIFF = 8.0  # A step in the gradient that gentle hinges could not make.
-_OUTLYING = 6.0  # Times the median squared residual.
 _ROUGH = 1.2  # The loss for each number, from which gentle hinges help.
 _GENTLE = 64
 _ADAM_STEPS = 1000
@@ -110,8 +110,8 @@ def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
         residuals = (gradients - shape.gradients(x)) * precision
         return residuals, _losses(residuals)
 
-    def step(_: Array, carry: tuple[_Shape, Array]) -> tuple[_Shape, Array]:
-        shape, damping = carry
+    def step(carry: tuple[_Shape, Array, Array]) -> tuple[_Shape, Array, Array]:
+        shape, damping, left = carry
         (residuals, losses), flat = misfits(shape), ravel_pytree(shape)[0]
         trust = jnp.exp(-losses / (2 * (_TAIL + size)))[:, None]
         weights, targets = _rounded(((precision * trust).T.ravel(), (residuals * trust).T.ravel()))
@@ -122,10 +122,11 @@ def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
         # A hinge moves its knee and its height together, so shorter steps are tried too.
         tries = jax.vmap(unravel)(flat + np.c_[[0, 0.1, 0.4, 1]] * jnp.nan_to_num(change))
         tries = tries._replace(heights=jnp.maximum(tries.heights, 0))
-        best = jnp.nanargmin(jax.vmap(misfits)(tries)[1].sum(1))
-        return jax.tree.map(lambda part: part[best], tries), damping * jnp.array([30, 5, 1, 0.1])[
-            best
-        ]
+        totals = jax.vmap(misfits)(tries)[1].sum(1)
+        best = jnp.nanargmin(totals)
+        has_settled = (best > 1) & (totals[0] - totals[best] < _SETTLED * size)
+        shape = jax.tree.map(lambda part: part[best], tries)
+        return shape, damping * jnp.array([30, 5, 1, 0.1])[best], (left - 1) * ~has_settled
 
     def grow(carry: tuple) -> tuple:
         shape, used, strikes, tried = carry
@@ -137,7 +138,8 @@ def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
             normals=shape.normals.at[used].set(normal),
             biases=shape.biases.at[used].set(-normal @ x[worst]),
         )
-        grown = lax.fori_loop(0, _STEPS, step, (grown, jnp.array(1e-4)))[0]
+        start = (grown, jnp.array(1e-4), jnp.array(_STEPS))
+        grown = lax.while_loop(lambda carry: carry[2] > 0, step, start)[0]
         gain = losses.sum() - misfits(grown)[1].sum()
         is_kept = (used < 0) | (gain > _WORTH * (size + 2))
         shape = jax.tree.map(lambda *both: jnp.where(is_kept, *both), grown, shape)
@@ -232,13 +234,8 @@ def _first_fit(
 def _as_surrogate(
     model: Model, shape: _Shape, data: _Gradients, batches: tuple[Batch, ...], is_numerator: bool
 ) -> Surrogate:
-    # The fit's weights follow each point's own noise, which for a skewed score follows its mean.
-    # That would bias the slope, so it is set anew with weights that only outliers change.
-    residuals, weights = data.values - shape.gradients(data.x), fitting.point_weights(batches)
-    squares = (residuals**2).sum(1) * jnp.where(weights > 0, weights, jnp.nan)
-    weights /= jnp.fmax(squares / (_OUTLYING * jnp.nanmedian(squares)), 1) ** 2
-    shape = shape._replace(slope=shape.slope + weights @ residuals / weights.sum())
-
+    correction = fitting.mean_residual(data.values - shape.gradients(data.x), batches)
+    shape = shape._replace(slope=shape.slope + correction)
     design, absent = (
         fitting.join(batches).eta,
         _GENTLE + _room(len(shape.slope)) - len(shape.heights),
@@ -270,7 +267,11 @@ class Hinged(Route):
     def usual_size(size: int, model: Model) -> tuple[int, float]:
         """A numerator's hinges can invent a mode wherever the points leave room."""
         each = 3 if abilities.is_complete(model) else 10
-        return (min(max(each * size, 32), 128), 0.3) if is_costly(model) else (256, 0.25)
+        return (
+            (min(max(each * size, 32, costly_points(model)), 128), 0.3)
+            if is_costly(model)
+            else (256, 0.25)
+        )
 
     @property
     def window(self) -> int:

@@ -22,11 +22,17 @@ from diisjax.runtime.staging import stage
 from diisjax.runtime.types import Count
 
 COSTLY_STEP = 100  # Microseconds, from which 20,000 steps take longer than compiling does.
+_VERY_COSTLY = 1000
 _MOST_KEPT_BYTES = 2**27  # Of all chains' states.
 
 
 def is_costly(model: Model) -> bool:
     return model.traits.step_cost >= COSTLY_STEP
+
+
+def costly_points(model: Model) -> int:
+    """Each point costs a burn-in. But the less data, the further log C is from a quadratic."""
+    return round(min(max(32 * (_VERY_COSTLY / model.traits.step_cost) ** 0.5, 24), 40))
 
 
 @stage()
@@ -56,8 +62,8 @@ class Route(abc.ABC):
 
     @property
     def window(self) -> int:
-        """The batches that a surrogate is fitted to. Rounds grow, so older ones add little."""
-        return 2
+        """The batches that a surrogate is fitted to. Small ones are many before they are enough."""
+        return 2 if self.points >= 64 else 3
 
     @property
     def may_invent_modes(self) -> bool:

@@ -25,6 +25,7 @@ from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
 _LEAST_SAMPLE_SIZE = 10  # Effective samples, below which a reweighted value means little.
 _REWEIGHTED_POINTS = 128  # Each costs a pass over the whole pool.
 _MOST_EXCUSED = 0.12  # Of the misfit of a surrogate that had seen fewer samples.
+_MOST_EXCUSED_GRADIENT = 0.2
 _LOST = 4.0  # The most that one draw's squared misfit counts: 1 in 64 such draws fails the check.
 _DRAWS_AN_AXIS = 4  # With fewer, the principal axes are noise.
 _NEAR_ENOUGH = 2.0  # A phase whose log weight gains only this much would have shown at the point.
@@ -219,6 +220,9 @@ def by_gradients(
 
     misfits, squares = lax.map(check, _both(before, after))
     by_batch, moved = _noise(batches, draws, eta)
+    # The earlier surrogate's gradients had noise in the slope, and in a row of the Hessian.
+    by_chance = (1 + len(sd) / 2) / (1 / by_batch[1:]).sum(0).min()
+    excused = jnp.where(batches[1].counts, jnp.minimum(by_chance, _MOST_EXCUSED_GRADIENT**2), 0)
     by_misfit = (
         _by_misfit(model, after, batches, _response(draws, eta))
         if not after.plain
@@ -228,7 +232,7 @@ def by_gradients(
     validation = Validation(
         model.prior.constrain(batch.z)[0],
         jnp.sqrt(jnp.maximum(squares[1], 0)),
-        misfits.max(),
+        jnp.sqrt(jnp.maximum(misfits[0] ** 2 - excused, misfits[1] ** 2)),
         jnp.sqrt(by_batch[0].max()),
         *_coverage(
             _moved(batch, eta) > _MOST_MOVED + len(inputs) ** -0.5,

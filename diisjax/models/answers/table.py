@@ -146,7 +146,7 @@ class AnswerTable(
     @property
     def traits(self) -> Traits:
         rows, items = self.responses.shape[-2:]
-        cost = rows * items * (items + 8 * max(self.sizes)) * 2e-4
+        cost = rows * items * (items + 8 * max(self.sizes)) * 3.5e-4
         return Traits(cost, MANY_LANES if rows <= _FEW_ROWS else FEW_LANES)
 
     @property
