@@ -26,7 +26,7 @@ _SAMPLED = 2**17  # Pairs, over which an effect is averaged.
 
 @stage(light=False)
 def _changes(model: ERGM, pairs: Ints) -> Floats:
-    return toggles.changes(model.starts.tables[0], model.formula.kinds, model.space, pairs)
+    return toggles.changes(model.starts.tables[0], model.formula.kinds, model.space, pairs)[0]
 
 
 def _chances(model: ERGM, theta: Floats, pairs: Ints) -> Iterator[Floats]:

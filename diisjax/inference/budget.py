@@ -13,6 +13,7 @@ import numpy as np
 from diisjax.inference.report import MOST_ERROR, MOST_UNCOVERED, NormalizerReport
 from diisjax.normalizer.mixing import Mixing
 from diisjax.normalizer.simulation import BURN_IN, CHAINS, KEPT, SPREAD, Schedule
+from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Count, Flag, Floats, Real
 
@@ -132,6 +133,38 @@ class Budget:
         usual = FINE_ERROR * (spent / _CHEAP_SECONDS) ** 0.3
         return self.error or numpy_for(spent).clip(usual, FINE_ERROR, ROUGH_ERROR)
 
+    def _wanted(
+        self,
+        paces: Sequence[Pace],
+        measured: Sequence[Measured],
+        report: NormalizerReport,
+        spent: Real,
+    ) -> tuple[Floats, Flag]:
+        """The spacings that should reach the aim, and whether more than noise stands in the way.
+
+        For each parameter, a normalizer's share of the variance follows the root of its cost for a
+        unit of information (Neyman's allocation).
+        """
+        xp = numpy_for(paces, measured, report, spent)
+        noise = xp.array([1 / (1 / found.by_batch).sum(0) for found in measured]).sum(0).max()
+        units = xp.array(
+            [one.latest * pace.spacing for pace, one in zip(paces, measured, strict=True)]
+        )
+        costs = [1e-6 * s.step_cost * s.points * CHAINS * s.samples for s in self.simulators]
+        roots, aim = xp.sqrt(xp.nan_to_num(units) * np.c_[costs]), self.aim(spent)
+        for _ in range(3):  # The aim eases with the cost of reaching it.
+            aim = self.aim(xp.maximum(spent, roots.sum(0).max() ** 2 / aim**2))
+        # The first round's misfit says little: its design is seldom quite in place.
+        rest = (report.surrogate_error**2 - noise) * (report.rounds > 1)
+        # While there is room for another batch, its new points lessen the misfit by themselves.
+        kept = xp.isfinite(measured[0].by_batch[:, 0])
+        rest *= xp.where(kept.all(), 1, kept.sum() / (kept.sum() + 1))
+        allowed = xp.maximum(aim**2 - rest, aim**2 / 2) * (roots + TINY) / (roots + TINY).sum(0)
+        staying = xp.array([(1 / found.by_batch[:-1]).sum(0) for found in measured])
+        wanted = xp.nan_to_num(units * (_MARGIN / allowed - staying)).max(1)
+        is_blurred = report.misfit > self.misfit_aim * self.tolerance
+        return wanted, is_blurred | (report.surrogate_error**2 > aim**2 + noise)
+
     def next_paces(
         self,
         paces: Sequence[Pace],
@@ -139,50 +172,25 @@ class Budget:
         report: NormalizerReport,
         spent: Real,
     ) -> list[Pace]:
-        """The cheapest that should reach the aim. Each normalizer's share of the variance follows
-        the root of its cost for a unit of information (Neyman's allocation)."""
-        xp = numpy_for(paces, measured, report, spent)
-        each = list(zip(self.simulators, paces, measured, strict=True))
-        noise = xp.array([1 / (1 / found.by_batch).sum(0) for found in measured]).sum(0)
-        worst = xp.argmax(noise)
-        units = [found.latest[worst] * pace.spacing for _, pace, found in each]
-        roots = [
-            xp.sqrt(unit * s.step_cost * s.points * s.samples * 1e-6 * CHAINS)
-            for unit, (s, *_) in zip(units, each, strict=True)
-        ]
-        aim = self.aim(spent)
-        for _ in range(3):  # The aim eases with the cost of reaching it.
-            aim = self.aim(xp.maximum(spent, xp.nan_to_num(sum(roots)) ** 2 / aim**2))
-        # The first round's misfit says little: its design is seldom quite in place.
-        rest = (report.surrogate_error**2 - noise[worst]) * (report.rounds > 1)
-        # While there is room for another batch, its new points lessen the misfit by themselves.
-        kept = xp.isfinite(measured[0].by_batch[:, 0])
-        rest *= xp.where(kept.all(), 1, kept.sum() / (kept.sum() + 1))
-        allowed = xp.maximum(aim**2 - rest, aim**2 / 2)
+        """The cheapest that should reach the aim."""
+        xp, result = numpy_for(paces, measured, report, spent), []
+        spacings, is_blurred = self._wanted(paces, measured, report, spent)
         is_placed = (report.uncovered <= 5 * MOST_UNCOVERED) & self.follows
         for found in measured:
             is_placed &= found.mixing.is_usable
-        # A misfit, or an error that is not noise, also falls as the gradients get more exact.
-        is_blurred = (report.misfit > self.misfit_aim * self.tolerance) | (
-            report.surrogate_error**2 > aim**2 + noise[worst]
-        )
-        result = []
-        for (simulator, pace, found), unit, root in zip(each, units, roots, strict=True):
-            lacking = (
-                _MARGIN * sum(roots) / (allowed * root) - (1 / found.by_batch[:-1, worst]).sum()
-            )
-            wanted = xp.maximum(
-                xp.nan_to_num(unit * lacking),
-                1.5 * pace.spacing * (is_blurred & xp.isfinite(found.by_batch).all()),
-            )
+        for simulator, pace, found, wanted in zip(
+            self.simulators, paces, measured, spacings, strict=True
+        ):
+            # A misfit, or an error that is not noise, also falls as the gradients get more exact.
+            is_full = xp.isfinite(found.by_batch).all()
+            wanted = xp.maximum(wanted, 1.5 * pace.spacing * (is_blurred & is_full))
             most = _MOST_EFFORT * pace.thinning * max(FINE_ERROR / (self.error or 1), 1) ** 2
             growth = _COSTLY_GROWTH if simulator.carries_on and not self.error else _MOST_GROWTH
             wanted = xp.minimum(xp.minimum(wanted, growth * pace.spacing), most) * is_placed
             time = _time(simulator, pace, found.mixing)
             # A design that is about to move says little of how chains will mix in the next.
-            time = xp.where(
-                report.outside_design > _MOVING, xp.minimum(time, _MOVING_GROWTH * pace.time), time
-            )
+            is_moving = report.outside_design > _MOVING
+            time = xp.where(is_moving, xp.minimum(time, _MOVING_GROWTH * pace.time), time)
             result.append(pace_for(simulator, time, wanted, found.is_astray))
         return result
 

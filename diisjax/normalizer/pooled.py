@@ -123,7 +123,7 @@ class Pooled(Route):
     @staticmethod
     def usual_size(size: int, model: Model) -> tuple[int, float]:
         if is_costly(model):
-            return costly_points(model), 0.35
+            return min(costly_points(model), 16 * size), 0.35
         return 40 if size == 1 else 64 if size <= MOST_PARAMETERS else 128, 1.0
 
     def gather(self, model: Model, batches: tuple[Batch, ...]) -> Pooling:

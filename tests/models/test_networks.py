@@ -202,3 +202,26 @@ def test_ten_thousand_nodes_take_little_memory():
     )
     assert model.observed[0] == 20_000
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(model)) < 20e6
+
+
+@pytest.mark.parametrize("directed", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_toggles_by_stratum_keep_independent_ties_independent(directed):
+    """The data favours other pairs than the parameters do, so the proposals are far from right."""
+    group, age = np.arange(30) % 3, np.arange(30) // 6
+    ties = (group[:, None] == group) & (np.abs(np.arange(30) - np.c_[:30]) == 3)
+    model = models.ERGM(
+        ties * 1,
+        "edges + nodematch('group') + absdiff('age') + gwesp(0.5, TRUE)",
+        nodes={"group": group, "age": age},
+        directed=directed,
+    ).near_data()
+    assert len(model.strata.sizes) == 15
+    theta = np.array([-2.0, -0.7, 0.25, 0])
+    batch = simulate(np.uint64(0), model, np.tile(theta, (8, 1)), np.int64(6), 500)
+    found = np.asarray(batch.statistics).reshape(-1, 4)[:, :3]
+    tail, head = np.nonzero(np.tri(30, k=-1))
+    columns = np.array([0 * tail + 1, group[tail] == group[head], np.abs(age[tail] - age[head])])
+    p = special.expit(theta[:3] @ columns)
+    mean, variance = (1 + directed) * columns @ p, (1 + directed) * columns**2 @ (p * (1 - p))
+    np.testing.assert_allclose((found.mean(0) - mean) / variance**0.5, 0, atol=0.03)
+    np.testing.assert_allclose(found.var(0), variance, rtol=0.05)

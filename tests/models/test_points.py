@@ -10,6 +10,7 @@ from scipy import spatial, stats
 
 import diisjax
 from diisjax import InputError, InputWarning, models
+from diisjax.models.points import cells
 from diisjax.normalizer.simulation import simulate
 from tests.helpers import KEY, UNIT_SQUARE, assert_follows
 
@@ -80,19 +81,22 @@ def patterns(model, theta, count, report, steps=3):
 
 
 @pytest.mark.parametrize(
-    "name",
+    ("name", "is_sorted"),
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (not name.startswith(("Strauss", "Geyer"))))
+        pytest.param(name, is_sorted, marks=[pytest.mark.slow] * (not name.startswith(quick)))
         for name in GAMMAS
+        for is_sorted, quick in ((False, "Strauss"), (True, "Geyer"))
     ],
 )
-def test_the_georgii_nguyen_zessin_identity(name, draws):
+def test_the_georgii_nguyen_zessin_identity(name, is_sorted, draws, monkeypatch):
     """The mean number of points is the integral of the conditional intensity, whose values here
     come from the whole pattern's statistics, which the simulator does not use."""
+    monkeypatch.setattr(cells, "_MOST_UNSORTED", 0 if is_sorted else np.inf)
     marks = np.arange(24) % 2
     model = models.PointProcess(
         scattered(24, apart=0.02), PLOT, name, {"x": lambda x, y: x}, marks, capacity=128
     )
+    assert model.grid.is_sorted == is_sorted
     theta = np.array([2.4, 2.7, 0.8, *GAMMAS[name]])
     weights = np.append(np.log(theta[3:]), [-1e4] * model.interaction.has_core)
     simulated, check = patterns(model, theta, 1024, draws.report)
@@ -133,6 +137,20 @@ def test_a_large_pattern_in_cells_is_poisson_at_gamma_one(name):
     assert pairs.mean() == pytest.approx(
         750**2 * close / (1 if "Geyer" in name else 2), abs=0.13 * pairs.std()
     )
+
+
+def test_a_crowded_stretch_is_reported_and_gets_more_room():
+    model = models.PointProcess(
+        scattered(300, shapely.box(0, 0, 1, 1)), UNIT_SQUARE, "Geyer(0.05, 2)"
+    )
+    z = np.tile(model.prior.unconstrain(np.array([np.log(300), 1.0])), (8, 1))
+
+    def full(own):
+        return simulate(np.uint64(0), own, z, np.int64(1), 4).full.mean()
+
+    narrow = model.replaced(grid=cells.Grid(7, 7, 32))
+    assert full(narrow) > 0.9
+    assert full(narrow.replaced(grid=narrow.grid.deepened(0).deepened(0))) == 0
 
 
 def test_a_poisson_process_in_utm_with_its_evidence():

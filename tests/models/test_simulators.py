@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 from diisjax import models
+from diisjax.models.lattices import sites
 from diisjax.normalizer.simulation import simulate
 from diisjax.runtime import rng
 from examples import exact
@@ -29,6 +30,18 @@ def test_ising(theta, periodic):
     statistics = exact.ising_statistics(states, periodic)
     np.testing.assert_array_equal(model.observed, statistics[12345])
     assert_simulates(model, theta, statistics)
+
+
+@pytest.mark.parametrize("shape", [(3, 4), pytest.param((4, 3), marks=pytest.mark.slow)])
+def test_the_layout_of_a_vast_lattice(shape, monkeypatch):
+    """One lane, neighbours by slices, and clusters by a search: here on few enough sites to
+    list."""
+    monkeypatch.setattr(sites, "_MOST_SMALL", 0)
+    monkeypatch.setattr(sites, "_LEAST_SIDE", 0)
+    states = exact.all_states(np.prod(shape)).reshape(-1, *shape)
+    model = models.Ising(states[1234])
+    assert model.lanes == 1
+    assert_simulates(model, [0.03, 0.75], exact.ising_statistics(states))
 
 
 def test_chain():

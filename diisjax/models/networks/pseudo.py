@@ -14,38 +14,43 @@ from diisjax.models.networks.toggles import changes
 from diisjax.runtime import rng
 from diisjax.runtime.linalg import take
 
-_MOST_REGRESSED = 8192  # Ties, and as many other pairs.
+_MOST_REGRESSED = 8192  # Pairs of each of the three kinds.
 
 
 def log_likelihood(formula: Formula, space: Space, table: Array) -> Callable[[Array], Array]:
-    """From a sample of the ties, and one of all pairs for those that are absent."""
+    """From a sample of the ties; and for those that are absent, one of all pairs and one of the
+    pairs with a common neighbour, which are few but tell most about triangles."""
     space, table = jax.tree.map(jnp.asarray, space), jnp.asarray(table)
     rows, count = table.reshape(space.nodes, -1), min(_MOST_REGRESSED, 4 * space.most_pairs)
-    strata = (jnp.arange(count) + rng.uniform(np.uint64(0), (count,))) / count
+    degrees, variates = rows[:, 0], rng.uniform(np.uint64(0), (2, count))
+    links, pairs = degrees.sum(dtype=int), space.count.sum(dtype=int)
 
     def spread_over(sizes: Array) -> tuple[Array, Array]:
         ends = jnp.cumsum(sizes, dtype=int)
-        place = (strata * ends[-1]).astype(int)
+        place = ((jnp.arange(count) + variates[0]) / count * ends[-1]).astype(int)
         node = jnp.minimum(jnp.searchsorted(ends, place, "right"), len(ends) - 1)
         return node, place - take(ends - sizes, node)
 
-    tail, slot = spread_over(rows[:, 0])
-    entry = take(table, tail * rows.shape[1] + HEADER + slot)
+    def entry(node: Array, slot: Array) -> Array:
+        return take(table, node * rows.shape[1] + HEADER + slot)
+
+    tail, slot = spread_over(degrees)
+    link, last = entry(tail, slot), jnp.maximum(take(degrees, entry(tail, slot) >> 2) - 1, 0)
+    further = entry(link >> 2, (variates[1] * last).astype(int)) >> 2
+    further = jnp.where(further == tail, entry(link >> 2, last) >> 2, further)
     picker, place = spread_over(space.count)
-    other = take(space.members, place + take(space.first, picker))
-    other = take(
-        space.members,
-        place + take(space.first, picker) + ((other >= picker) & (not space.is_two_mode)),
-    )
-    entries = take(rows[:, HEADER:], picker)
-    is_listed = np.arange(entries.shape[1]) < take(rows[:, :1], picker)
-    is_absent = ~jnp.any(is_listed & (entries >> 2 == other[:, None]) & has(entries, OUT), 1)
-    pairs = jnp.stack([jnp.append(tail, picker), jnp.append(entry >> 2, other)], 1)
-    found = changes(table, formula.kinds, space, pairs.astype(jnp.int32))
-    weights = jnp.append(has(entry, OUT) * rows[:, 0].sum(), is_absent * space.count.sum(dtype=int))
-    weights, signs = weights / count / (1 if space.directed else 2), np.repeat([1, -1], count)
+    place += take(space.first, picker)
+    place += (take(space.members, place) >= picker) & (not space.is_two_mode)
+    first, second = jnp.append(picker, tail), jnp.append(take(space.members, place), further)
+    ends = jnp.stack([jnp.append(tail, first), jnp.append(link >> 2, second)], 1)
+    found, is_present, walks = changes(table, formula.kinds, space, ends.astype(jnp.int32))
+    is_absent = space.allows(first, second) & ~is_present[count:]
+    is_absent &= (np.arange(2 * count) < count) | formula.kinds.looks_around
+    of_absent = is_absent / (1 / pairs + walks[count:] / jnp.maximum(links, 1))
+    weights = jnp.append(has(link, OUT) * links, of_absent) / count / (1 if space.directed else 2)
     # With the number of ties held, the formula has no intercept.
     shift = jnp.log(weights[:count].sum() / weights[count:].sum()) if space.conserved else 0
+    signs = np.repeat([1, -1, -1], count)
     return lambda theta: (
         weights @ jax.nn.log_sigmoid(signs * (found @ formula.all_weights(theta) + shift))
     )

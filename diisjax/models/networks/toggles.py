@@ -147,17 +147,30 @@ def toggle_among(
     return each_lane(key, state, space, weights, moves, run)
 
 
+class Changes(NamedTuple):
+    statistics: Array  # What a tie adds to them, given all others.
+    is_present: Array
+    walks: Array  # As `Dyad.walks`.
+
+
 @native
-def changes(table: Array, terms: kinds.Joined, space: Space, pairs: Array) -> Array:
-    """What a tie at each of the `pairs` adds to the statistics, given all others."""
+def changes(table: Array, terms: kinds.Joined, space: Space, pairs: Array) -> Changes:
+    """At each of the `pairs`."""
     lists = Lists(table, len(table) // space.nodes)
 
-    def one(count: Array, carry: tuple[Marks | Bits, Array]) -> tuple[Marks | Bits, Array]:
+    def one(count: Array, carry: tuple[Marks | Bits, Changes]) -> tuple[Marks | Bits, Changes]:
         tail, head = get(pairs, count)
         lookup, dyad = carry[0].examine(
             lists, tail, head, count + 1, space.directed, terms.looks_around
         )
-        return lookup, put(carry[1], count, terms.change(dyad))
+        found = terms.change(dyad), dyad.is_present, dyad.walks
+        return lookup, Changes(
+            *(put(own, count, new) for own, new in zip(carry[1], found, strict=True))
+        )
 
     lookup = surroundings.for_size(space.nodes).of_lists(lists, space.nodes, space.directed)
-    return loop(len(pairs), one, (lookup, jnp.zeros((len(pairs), terms.size))))[1]
+    size = len(pairs)
+    none = Changes(
+        jnp.zeros((size, terms.size)), jnp.zeros(size, bool), jnp.zeros(size, jnp.float32)
+    )
+    return loop(size, one, (lookup, none))[1]
