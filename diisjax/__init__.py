@@ -15,21 +15,21 @@ with _collector_paused():
 
     from diisjax import models
     from diisjax.files.storage import load
-    from diisjax.inference.arviz_groups import to_arviz
-    from diisjax.inference.comparison import Comparison, compare
     from diisjax.inference.draws import Draws
-    from diisjax.inference.evidence import Evidence, evidence
     from diisjax.inference.fitting import Fit, fit, refine
-    from diisjax.inference.gradients import expectation, log_density, log_likelihood
-    from diisjax.inference.inclusion import inclusion
     from diisjax.inference.paper import paper_settings
-    from diisjax.inference.predictive import PredictiveCheck, predictive_check
     from diisjax.inference.report import Report
     from diisjax.inference.sampling import sample
     from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
-    from diisjax.inference.side_by_side import table
-    from diisjax.inference.simulating import impute, predict, simulate
     from diisjax.models.selection import SpikeAndSlab
+    from diisjax.results.arviz_groups import to_arviz
+    from diisjax.results.comparison import Comparison, compare
+    from diisjax.results.evidence import Evidence, evidence
+    from diisjax.results.gradients import expectation, log_density, log_likelihood
+    from diisjax.results.inclusion import inclusion
+    from diisjax.results.predictive import PredictiveCheck, predictive_check
+    from diisjax.results.side_by_side import table
+    from diisjax.results.simulating import impute, predict, simulate
     from diisjax.runtime import ranks as _ranks
     from diisjax.runtime.cache import use_cache
     from diisjax.runtime.errors import InputError, InputWarning, UntrustedWarning

@@ -14,16 +14,15 @@ from jax import Array
 from diisjax import analysis, models
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
-from diisjax.inference.inclusion import inclusion
-from diisjax.inference.predictive import predictive_check
 from diisjax.inference.sampling import sample
-from diisjax.inference.simulating import impute
 from diisjax.models import abilities
 from diisjax.models.answers.table import AnswerTable
 from diisjax.models.base import Model
 from diisjax.models.lattices.spins import SpinModel
-from diisjax.models.points.pattern_model import PatternModel
 from diisjax.models.selection import Selection
+from diisjax.results.inclusion import inclusion
+from diisjax.results.predictive import predictive_check
+from diisjax.results.simulating import impute
 from diisjax.runtime.errors import require
 from diisjax.runtime.staging import on_host
 from diisjax.runtime.tables import Table, interval_of
@@ -128,12 +127,7 @@ def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[s
         ):
             yield _picture(plots.data(model), "the data")
     yield "<h2>Model and priors</h2>" + _text((type(model).__doc__ or "").split("\n\n")[0])
-    if isinstance(model, PatternModel):
-        yield _text(f"Points interact up to a distance of {float(model.interaction.reach):g}.")
-    if isinstance(model, models.PointProcess) and model.trend is not None:
-        yield _text(f"The trend is {model.trend.design.text}.")
-    if isinstance(model, models.PointProcess) and model.border:
-        yield _text(f"Points within {float(model.border):g} of the edge are taken as given.")
+    yield from map(_text, model.remarks())
     yield model.prior_table().to_html()
     yield "<h2>Posterior</h2>" + draws.summary(level).to_html()
     if not has_draws:

@@ -10,10 +10,10 @@ from jax import Array
 from diisjax.analysis.estimates import Estimate, expected
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
-from diisjax.inference.simulating import from_posterior, thetas_of
 from diisjax.models import PointProcess, checks
 from diisjax.models.points.covariates import values_at
 from diisjax.models.points.rasters import read_raster
+from diisjax.results.simulating import from_posterior, thetas_of
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Column, Floats, Ints
 

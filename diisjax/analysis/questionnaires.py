@@ -11,11 +11,11 @@ from scipy import special
 from diisjax.analysis.estimates import expected, summarized
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
-from diisjax.inference.simulating import model_of, thetas_of
 from diisjax.models import Joint
 from diisjax.models.answers import sums
 from diisjax.models.answers.table import AnswerTable
 from diisjax.models.base import Model
+from diisjax.results.simulating import model_of, thetas_of
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.tables import Table
 from diisjax.runtime.types import Floats

@@ -9,9 +9,7 @@ from scipy import special
 
 from diisjax.analysis.estimates import expected
 from diisjax.inference.calls import Call
-from diisjax.inference.comparison import Comparison
 from diisjax.inference.draws import Draws
-from diisjax.inference.evidence import evidence_of
 from diisjax.inference.fitting import fit_with
 from diisjax.inference.sampling import draw_from
 from diisjax.inference.settings import Settings
@@ -19,6 +17,8 @@ from diisjax.models import checks
 from diisjax.models.base import Model
 from diisjax.models.laws import Parameter
 from diisjax.models.points.pattern_model import PatternModel
+from diisjax.results.comparison import Comparison
+from diisjax.results.evidence import evidence_of
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import on_host

@@ -8,10 +8,10 @@ from scipy import special
 from diisjax.analysis.estimates import Estimate, expected
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
-from diisjax.inference.simulating import impute, thetas_of
 from diisjax.models import HiddenPotts
 from diisjax.models.base import Model
 from diisjax.models.lattices.spins import SpinModel
+from diisjax.results.simulating import impute, thetas_of
 from diisjax.runtime.types import Floats
 
 _MOST_VALUES = 2**25

@@ -9,10 +9,10 @@ from scipy import sparse, special
 from diisjax.analysis.estimates import Estimate, expected, summarized
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
-from diisjax.inference.simulating import thetas_of
 from diisjax.models import ERGM
 from diisjax.models.abilities import first_of
 from diisjax.models.networks import starts, toggles
+from diisjax.results.simulating import thetas_of
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import stage
 from diisjax.runtime.tables import Table

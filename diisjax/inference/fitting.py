@@ -13,9 +13,9 @@ from diisjax.inference import conflict
 from diisjax.inference.budget import ROUGH_ERROR
 from diisjax.inference.calls import Call
 from diisjax.inference.draws import write
+from diisjax.inference.normalizing import Outcome, Start
 from diisjax.inference.plan import Plan, make_plan
 from diisjax.inference.report import NormalizerReport, Report
-from diisjax.inference.rounds import Outcome, Start
 from diisjax.inference.settings import Settings
 from diisjax.models.abilities import SelfStarting
 from diisjax.models.base import Posterior

@@ -33,7 +33,7 @@ _EXPERIMENTS: dict[type, dict[str, Any]] = {
 }
 
 
-def paper_settings(model: Any, *only: str) -> Settings:
+def paper_settings(model: object, *only: str) -> Settings:
     """The paper's settings for its experiment with this model.
 
     With names of settings, such as `paper_settings(model, "design")`, only those are the paper's

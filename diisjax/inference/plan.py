@@ -13,6 +13,7 @@ import numpy as np
 
 from diisjax.inference import rounds
 from diisjax.inference.budget import FINE_ERROR, Budget, Simulator
+from diisjax.inference.normalizing import Exploring, Known, Normalizing
 from diisjax.inference.settings import Settings
 from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
@@ -48,7 +49,7 @@ _OF_SIMULATION = ("design", "importance_samples", "mean", "length_scales")
 @dataclasses.dataclass(frozen=True)
 class Plan:
     model: Posterior
-    normalizing: rounds.Known | rounds.Simulated
+    normalizing: Normalizing
     sampling: Method
     max_cost: float
 
@@ -213,10 +214,8 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
     chains = max(_POPULATION, 2 * prior.size, *(way.route.points for way, _ in simulated))
     smoothly = tmcmc.explore_alone if is_small else by_gradient
     explore = selecting.explore if isinstance(prior, Selection) else smoothly
-    exploring = rounds.Exploring(explore, rounded_up(chains, _LIGHT_BLOCK), block)
-    normalizing: rounds.Known | rounds.Simulated = rounds.Known(
-        (ExactSum(),) * len(ways), exploring
-    )
+    exploring = Exploring(explore, rounded_up(chains, _LIGHT_BLOCK), block)
+    normalizing: Normalizing = Known((ExactSum(),) * len(ways), exploring)
     if simulated:
         starts_roughly = is_summed or (
             isinstance(model, abilities.IndependentRows) and not is_small

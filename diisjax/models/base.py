@@ -39,6 +39,10 @@ class Posterior(eqx.Module):
         """The data's size, in a few words."""
         return ""
 
+    def remarks(self) -> list[str]:
+        """Sentences on the choices that its parameters' names do not show."""
+        return []
+
     def replaced(self, **fields: object) -> Self:
         """A copy with other values in some fields. Constructors take data, not fields."""
         other = copy.copy(self)

@@ -77,13 +77,12 @@ def look_behind_walls(
     # leave a direction unbounded, so the smaller design's surrogate gives its slopes for the rest.
     joined = [fitting.join(own) if len(batches) == 1 else own[0] for own in batches]
     longest = max((batch.z for batch in joined), key=len)
-    theta, touching = (model.prior.constrain(z)[0] for z in (landing, longest))
-    planes, here = target.log_likelihood(touching), model.prior.constrain(origin)[0]
-    falls = jnp.zeros((_LEAPS, len(longest)))
+    theta, here, touching = (model.prior.constrain(z)[0] for z in (landing, particles, longest))
+    planes = target.log_likelihood(touching)  # At the landings, and then at the draws.
     parts = zip(abilities.parts(model), (target.whole, target.seen), (-1, 1), strict=False)
     simulated, excess = iter(joined), jnp.zeros(_LEAPS)
     for part, normalizer, sign in parts:
-        eta, start = (jax.vmap(part.natural)(x) for x in (theta, touching))
+        eta, start = (jax.vmap(part.natural)(x) for x in (jnp.concatenate([theta, here]), touching))
         if isinstance(normalizer, Surrogate):
             slopes = next(simulated).chain_means.mean(1)
             if len(slopes) < len(start):
@@ -97,10 +96,9 @@ def look_behind_walls(
         if target.seen is None:
             slopes -= jax.vmap(lambda point, part=part: scores(part, point, part.observed))(start)
         planes = planes + sign * (eta @ slopes.T - (start * slopes).sum(1))
-        falls += sign * (eta - jax.vmap(part.natural)(here)) @ slopes.T
-    current = jnp.resize(target.log_likelihood(model.prior.constrain(particles)[0]), (_LEAPS,))
     is_bounded = model.prior.size <= (_MOST_BOUNDED if target.may_leap else _MOST_BOUNDED_PLAIN)
-    gains = planes.min(1) - current if is_bounded else falls.min(1)
+    base = target.log_likelihood(here)[:, None] if is_bounded else planes[_LEAPS:]
+    gains = (planes[:_LEAPS] - jnp.resize(base, (_LEAPS, base.shape[1]))).min(1)
     accepted = jnp.log(rng.uniform(rng.fold_in(key, 1), (_LEAPS,))) < gains
     escapes = accepted & (excess > _BEHIND_WALL)
 

@@ -137,7 +137,7 @@ def _log_sum_and_slopes(
         slopes = after_reading(kept * sums[2] + weights @ part[0], logits)
         return (peak, kept * sums[1] + weights.sum(1, keepdims=True), slopes), None
 
-    none = (jnp.full_like(points[:, :1], -1e30), 0 * points[:, :1], 0 * points)
+    none: tuple[Array, ...] = (jnp.full_like(points[:, :1], -1e30), 0 * points[:, :1], 0 * points)
     parts = statistics.reshape(-1, each, points.shape[1]), log_weights.reshape(-1, each)
     peak, total, slopes = (part.astype(float) for part in lax.scan(add_part, none, parts)[0])
     return (peak + jnp.log(total))[:, 0], slopes / total

@@ -1,7 +1,6 @@
 """Many parameters: a quadratic from the scores' mean and covariance, and a GP where it misfits."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +64,7 @@ def _varying_quadratic(
     return VaryingQuadratic(projection @ white @ projection.T, axes, steps)
 
 
-def _bent(base: Any, offsets: Array, residuals: Array, spread: Array) -> Bent:
+def _bent(base: VaryingQuadratic, offsets: Array, residuals: Array, spread: Array) -> Bent:
     """Fit each coordinate's misfit in the gradient, and keep as much of that as one half of the
     points can predict of the other's."""
     none = Bent(base, offsets.std(0) + 1e-9, jnp.zeros((3, offsets.shape[1])))

@@ -94,12 +94,15 @@ def emulate_pool(
     # cannot tell where that is.
     fit = energy - log_c
     slack = (_SLACK * is_seen * jnp.maximum(jnp.median(fit) - fit - size, 0)) ** 2
-    residuals = log_c - mean_values
+    residuals, gradients = (
+        log_c - mean_values,
+        (batch.chain_means.mean(1) - mean_gradients) @ spread,
+    )
     data = Observations(
         offsets @ projection,
         residuals - residuals.mean(),
         0.05 * variances + slack,  # Reweighting errs smoothly, so little of its error is noise.
-        (batch.chain_means.mean(1) - mean_gradients) @ spread,
+        gradients,
         fitting.gradient_variances(batches, spread) + slack[:, None],
     )
     centres = data.inputs[: min(16 * size, 64, len(batches[0].z))]
@@ -109,7 +112,7 @@ def emulate_pool(
     # Reweighting sees only the samples, so its slope gives way to means over more steps.
     times = jnp.array([one.mixing.time + 1e-6 for one in batches])
     unseen = 1 - (1 / jnp.maximum(times, 1)).sum() / (1 / times).sum()
-    left = data.gradients - fitting.value_and_gradients(gp, data.inputs)[1]
+    left = gradients - fitting.value_and_gradients(gp, data.inputs)[1]
     slope = projection @ fitting.mean_residual(left, batches) * unseen
     return Surrogate(centre, slope, mean, projection, gp, fitting.reach_of(data.inputs), weight)
 

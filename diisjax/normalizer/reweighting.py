@@ -1,13 +1,14 @@
 """Multistate reweighting (MBAR; Shirts and Chodera, 2008): log C anywhere near the design."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+from jaxtyping import PyTree
 
 from diisjax.models.base import Model
 from diisjax.runtime import linalg
@@ -119,7 +120,7 @@ def pool(
             overlap,
         )
 
-    first: Any = (start, np.zeros(points), np.True_, np.int64(1), np.zeros((points, points)))
+    first: PyTree = (start, np.zeros(points), np.True_, np.int64(1), np.zeros((points, points)))
     log_c, sample_size, _, _, overlap = lax.while_loop(lambda carry: carry[2], iterate, first)
     log_mixture = lax.map(lambda part: log_claims(part, log_c)[1], parts).ravel()
     log_weights = jnp.log(by_part.ravel() / each) - log_mixture

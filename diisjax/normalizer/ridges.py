@@ -7,7 +7,7 @@ directions, as with little data, takes many gentle hinges, which Adam fits toget
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -179,7 +179,7 @@ def _refined(shape: _Shape, x: Array, gradients: Array, precision: Array, is_rou
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.15, _ADAM_STEPS), b2=0.99)
 
-    def improve(_: Array, carry: tuple[_Shape, Any]) -> tuple[_Shape, Any]:
+    def improve(_: Array, carry: tuple[_Shape, optax.OptState]) -> tuple[_Shape, optax.OptState]:
         update, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1])
         return _rounded(optax.apply_updates(carry[0], update)), state
 

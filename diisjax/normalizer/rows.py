@@ -8,7 +8,7 @@ is spread over so many directions that no marginal feels it.
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,9 @@ def _survey(
     step = max(len(rows) // _PART, 1)
     near_mean = model.row_statistics(rows[::step]).mean(0)  # So that float32 loses nothing.
 
-    def add_part(sums: tuple[Array, Array], part: tuple[Array, Array]) -> tuple[Any, Array]:
+    def add_part(
+        sums: tuple[Array, Array], part: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
         centred = model.row_statistics(part[0]) - near_mean
         weighted = centred * part[1][:, None].astype(jnp.float32)
         sways = ((centred @ offsets.T) ** 2).mean(1)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from diisjax.inference.fitting import Fit
-from diisjax.inference.predictive import PredictiveCheck
 from diisjax.inference.sampling import sample
 from diisjax.models.networks.triads import TYPES
 from diisjax.plots.canvas import (
@@ -21,6 +20,7 @@ from diisjax.plots.canvas import (
     percent,
     plain,
 )
+from diisjax.results.predictive import PredictiveCheck
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.tables import interval_of
 from diisjax.samplers.chains import OwnChains

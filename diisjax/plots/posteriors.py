@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from diisjax.inference.comparison import Comparison
 from diisjax.inference.draws import Draws
 from diisjax.plots.canvas import (
     MOST_PANELS,
@@ -18,6 +17,7 @@ from diisjax.plots.canvas import (
     plain,
     plt,
 )
+from diisjax.results.comparison import Comparison
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.tables import interval_of
 

@@ -13,7 +13,6 @@ import time
 from collections.abc import Callable
 from concurrent import futures
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from diisjax.runtime import deadline, progress
+from diisjax.runtime.rng import Key
 from diisjax.runtime.staging import is_eager, stage
 from diisjax.runtime.types import Count, Flag, Floats, Ints
 
@@ -41,11 +41,11 @@ class Team:
         """One verdict for all, so that members never part ways in a loop."""
         return flag
 
-    def check_same(self, key: Any, model: PyTree, static: PyTree) -> Any:
+    def check_same(self, key: Key, model: PyTree, static: PyTree) -> Key:
         """`key`, once it is known that all members were given the same arguments."""
         return key
 
-    def pool_audits(self, totals: Floats, worst: Floats) -> tuple[Any, Any]:
+    def pool_audits(self, totals: Floats, worst: Floats) -> tuple[Floats, Floats]:
         """The team's sum of `totals` and its largest `worst`."""
         return totals, worst
 
@@ -69,13 +69,13 @@ def _threads() -> ThreadPoolExecutor:
 
 @stage("work", "slots", "team", light=lambda work, *_: getattr(work, "is_light", False))
 def _share(
-    work: Callable[..., Any], slots: int, team: Team, args: PyTree, span: Ints, turn: Count
-) -> Any:
+    work: Callable[..., PyTree], slots: int, team: Team, args: PyTree, span: Ints, turn: Count
+) -> PyTree:
     """Do every `turn[1]`-th block from the `turn[0]`-th, and leave zeros for the others."""
     first, count = span
     block = jax.jit(work)  # Traced once, for the shapes and the loop alike.
 
-    def do(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def do(carry: tuple[Count, PyTree]) -> tuple[Count, PyTree]:
         slot, results = carry
         result = block(first + slot, *args)
         store = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
@@ -87,8 +87,8 @@ def _share(
 
 
 def map_blocks(
-    work: Callable[..., Any],
-    args: tuple[Any, ...],
+    work: Callable[..., PyTree],
+    args: tuple[PyTree, ...],
     slots: int,
     team: Team = ALONE,
     *,
@@ -113,7 +113,7 @@ def map_blocks(
     )
 
 
-def _in_threads(run: Callable[[int, int], Any], count: int) -> PyTree:
+def _in_threads(run: Callable[[int, int], PyTree], count: int) -> PyTree:
     """`run(start, stop)` for short spans of blocks, while this thread waits and shows progress.
 
     XLA keeps a loop of small kernels on one core, and nothing can interrupt it.

@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError, require
+from diisjax.runtime.rng import Key
 from diisjax.runtime.staging import is_eager, on_host, stage
 from diisjax.runtime.types import Bools, Communicator, Flag, Floats
 
@@ -146,10 +147,10 @@ class Ranks(Team):
     def agree(self, flag: Flag) -> Flag:
         return on_host(_reduce(self, flag.astype(np.int32), "MAX")) > 0
 
-    def pool_audits(self, totals: Floats, worst: Floats) -> tuple[Any, Any]:
+    def pool_audits(self, totals: Floats, worst: Floats) -> tuple[Floats, Floats]:
         return on_host((self.total(totals), _reduce(self, worst, "MAX")))
 
-    def check_same(self, key: Any, model: PyTree, static: PyTree) -> Any:
+    def check_same(self, key: Key, model: PyTree, static: PyTree) -> Key:
         leaves = jax.tree.leaves(model)
         layout = _digest(repr((type(model).__name__, list(map(np.shape, leaves)), static)).encode())
         if is_eager(key, model):

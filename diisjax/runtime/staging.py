@@ -40,7 +40,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 @jax.jit
-def _probe() -> Any:
+def _probe() -> np.ndarray:
     return np.zeros(0)
 
 
@@ -64,7 +64,7 @@ def on_host(tree: T) -> T:
     return cast(T, jax.tree.unflatten(structure, fetched))
 
 
-def _is_known(options: dict[str, Any]) -> bool:
+def _is_known(options: dict[str, object]) -> bool:
     try:
         jax.jit(lambda value: value, compiler_options=options)(0.0)
     except jax.errors.JaxRuntimeError:
@@ -73,7 +73,7 @@ def _is_known(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
+def _known_options() -> dict[str, object]:
     """Those that this version of the compiler accepts."""
     options = _OPTIONS | _LIGHT_OPTIONS
     if _is_known(options):
@@ -81,7 +81,7 @@ def _known_options() -> dict[str, Any]:
     return {name: value for name, value in options.items() if _is_known({name: value})}
 
 
-def _compiler_options(light: bool) -> dict[str, Any]:
+def _compiler_options(light: bool) -> dict[str, object]:
     if devices.current().platform != "cpu":
         return {}
     return {name: value for name, value in _known_options().items() if light or name in _OPTIONS}
@@ -134,7 +134,7 @@ def choose(condition: Flag, if_true: T, if_false: T | None) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def repeat(unfinished: Callable[[T], Any], body: Callable[[T], T], state: T, *inputs: PyTree) -> T:
+def repeat(unfinished: Callable[[T], Flag], body: Callable[[T], T], state: T, *inputs: PyTree) -> T:
     """Run `body` while `unfinished`. Parts of `state` may be None until the first pass.
 
     `inputs` are what the body closes over; they tell whether a trace is under way.

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -64,8 +64,10 @@ class Order(NamedTuple):
     others: Team  # and who makes the rest of the `count`.
     progress: Progress
     is_once: bool  # Whether the sampler will not be drawn from again.
-    blank: Callable[[], Any]
-    store: Callable[[Any, Array, Any], tuple[Any, Any]]  # Also counts the draws left blank.
+    blank: Callable[[], PyTree]
+    store: Callable[
+        [PyTree, Array, Count], tuple[PyTree, Count]
+    ]  # Also counts the draws left blank.
 
 
 class Sampler(eqx.Module):
@@ -99,7 +101,7 @@ class _Filling(NamedTuple):
 
 def fill(
     work: Callable[..., tuple[Array, Audit]],
-    args: tuple[Any, ...],
+    args: tuple[PyTree, ...],
     size: int,
     order: Order,
     found: Findings,
@@ -121,7 +123,7 @@ def fill(
             state.block + count, result, totals, xp.maximum(state.worst, audit.worst.max())
         )
 
-    empty: Any = (np.int64(order.start // size), order.blank(), np.zeros(5), np.float64(0))
+    empty: PyTree = (np.int64(order.start // size), order.blank(), np.zeros(5), np.float64(0))
     _, result, totals, worst = repeat(
         lambda state: state.block < end, advance, _Filling(*empty), args
     )

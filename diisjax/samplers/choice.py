@@ -26,7 +26,7 @@ def _evaluations(found: Findings) -> Real:
     return numpy_for(found).where(found.is_usable, cost, np.inf)
 
 
-def chains_may_help(sampler: Any, found: Findings) -> Flag:
+def chains_may_help(sampler: Sampler, found: Findings) -> Flag:
     return _evaluations(found) > _COSTLY
 
 
@@ -68,7 +68,7 @@ class Either(Sampler):
 class Cheaper(Method):
     first: Method
     second: Method
-    may_help: Callable[[Sampler, Findings], Any]
+    may_help: Callable[[Sampler, Findings], Flag]
 
     def prepare(
         self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
@@ -78,7 +78,7 @@ class Cheaper(Method):
         if not is_traced(is_tried) and not is_tried:
             return sampler, found
 
-        def attempt(_: Any) -> tuple[Sampler, Findings]:
+        def attempt(_: PyTree) -> tuple[Sampler, Findings]:
             return jax.tree.map(
                 numpy_for(is_tried).asarray,
                 self.second.prepare(rng.fold_in(key, 9), target, population, max_cost, team),

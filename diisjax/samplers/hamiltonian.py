@@ -6,7 +6,7 @@ needs leapfrog steps, so a quarter turn, which forgets the start, takes a few.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -125,7 +125,7 @@ def advance_all(
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), moved)
 
 
-def _is_small(population: Population, *_: Any) -> bool:
+def _is_small(population: Population, *_: object) -> bool:
     return len(population.mean) <= LIGHT_PARAMETERS
 
 
@@ -184,7 +184,7 @@ class Explore:
     def __call__(
         self, key: rng.Key, target: LogDensity, population: Population, team: Team
     ) -> Population:
-        def epoch(state: tuple[Any, Population]) -> tuple[Any, Population]:
+        def epoch(state: tuple[Count, Population]) -> tuple[Count, Population]:
             (count, old), block = state, self.block
             frame, x = on_host(whiten(old))
             history = [unmoved(x)]

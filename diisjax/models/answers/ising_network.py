@@ -1,7 +1,6 @@
 """The Ising network model of psychometrics: a table of yes/no answers, one respondent a row."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpyro.distributions as dist
 
@@ -38,5 +37,5 @@ class IsingNetwork(AnswerTable):
     def statistic_names(self) -> tuple[str, ...]:
         return tuple(f"yes to {label}" for p in self.prior.parameters for label in p.labels or ())
 
-    def features(self, data: Floats) -> dict[str, Any]:
+    def features(self, data: Floats) -> dict[str, Floats]:
         return {"yes answers": self._score_counts(data)}

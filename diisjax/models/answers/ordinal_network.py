@@ -128,5 +128,5 @@ class OrdinalNetwork(AnswerTable):
         counts, products = (parameter.labels or () for parameter in self.prior.parameters)
         return (*(f"count of {k}" for k in counts), *(f"product {pair}" for pair in products))
 
-    def features(self, data: Floats) -> dict[str, Any]:
+    def features(self, data: Floats) -> dict[str, Floats]:
         return {"total score": self._score_counts(data)}

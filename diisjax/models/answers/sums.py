@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -189,7 +189,7 @@ def _with_slopes(sizes: Sizes, theta: Array, rounds_below: Real) -> tuple[Array,
 
 @log_row_sum.defjvp
 def _along(
-    sizes: Sizes, primals: tuple[Any, Any], tangents: tuple[Any, Any]
+    sizes: Sizes, primals: tuple[Array, Real], tangents: tuple[Array, Real]
 ) -> tuple[Array, Array]:
     values, slopes = _with_slopes(sizes, *primals)
     return values, (slopes * tangents[0]).sum(1)

@@ -154,7 +154,7 @@ class AnswerTable(
         values = self.responses + np.array(self.lowest)
         return values if self.unseen is None else np.where(self.unseen, np.nan, values)
 
-    def identity(self) -> tuple[Any, ...]:
+    def identity(self) -> tuple[Floats, ...]:
         return (self.data - np.array(self.lowest),)
 
     def describe(self) -> str:

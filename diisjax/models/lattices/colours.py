@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +26,7 @@ _LARGE = 2**13  # Sites. In 10,000, sweeps alone are 2.5 times as efficient at 0
 Update = Callable[[rng.Key, Array, Array], Array]  # As `Sites.sweep` takes.
 
 
-def checked_count(n_colors: Any) -> int:
+def checked_count(n_colors: int) -> int:
     if checks.whole_number("n_colors", n_colors, 2) > _MOST_COLORS:
         raise InputError(f"n_colors is {n_colors}; the most is {_MOST_COLORS}. Merge colours.")
     return int(n_colors)
@@ -75,7 +74,7 @@ def among_all(
     sites: Sites,
     n_colors: int,
     coupling: Array,
-    pull: Callable[[int, Array], Any] = lambda k, start: 0,
+    pull: Callable[[int, Array], Array | int] = lambda k, start: 0,
 ) -> Update:
     """A heat bath over every colour. `pull(colour, start)` is a chunk's own log weight for it."""
 

@@ -1,7 +1,7 @@
 """A noisy image over Potts labels that nobody sees."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ def _summaries(sites: Sites, images: Floats, is_seen: Bools) -> Array:
     return jnp.concatenate([mean, spread**0.5, (steps / jnp.maximum(real.sum(), 1)) ** 0.5], 1)
 
 
-def _on_graph(given: Any, values: Floats, graph: GraphLike) -> Sites:
+def _on_graph(given: TableLike, values: Floats, graph: GraphLike) -> Sites:
     if values.ndim not in (1, 2):
         raise InputError(
             f"With a graph, the values are [sites] or [sites, channels], not {values.shape}. "
@@ -62,7 +62,7 @@ def _on_graph(given: Any, values: Floats, graph: GraphLike) -> Sites:
     )
 
 
-def _read(given: Any, graph: GraphLike, periodic: bool, mask: Bools) -> tuple[Floats, Sites]:
+def _read(given: TableLike, graph: GraphLike, periodic: bool, mask: Bools) -> tuple[Floats, Sites]:
     """[..., channels]"""
     values = checks.numeric("image", given, None, gaps=True)
     if graph is not None:

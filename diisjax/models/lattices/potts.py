@@ -1,7 +1,6 @@
 """The Potts model on a rectangular lattice."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -104,7 +103,7 @@ class Potts(SitedModel, Anchored):
     def data(self) -> Floats:
         return self.with_blanks(self.labels, self.unseen)
 
-    def identity(self) -> tuple[Any, ...]:
+    def identity(self) -> tuple[Floats, ...]:
         labels = np.ravel(self.data)
         return np.nan_to_num(labels - np.nanmin(labels)), np.isnan(labels)
 

@@ -5,7 +5,7 @@ then weighs the ends against each other, and the best two once more, with half t
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from diisjax.models.base import MANY_LANES
 from diisjax.models.lattices import colours
+from diisjax.models.lattices.latent_labels import LabelsGivenImage
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.staging import on_host, stage
@@ -33,7 +34,7 @@ class Climbed(NamedTuple):
     labels: Array
 
 
-def _refitted(held: Any, theta: Array, statistics: Array) -> Array:
+def _refitted(held: LabelsGivenImage, theta: Array, statistics: Array) -> Array:
     """The estimate from one labelling. An empty label stays where it was."""
     count, sums, squares = held.moments(statistics)
     _, centres, scales = held.parts(held.first_guess)
@@ -55,7 +56,7 @@ class _Climb:
     """Chains that refit their parameters after each sweep, or else raise their coupling from 0."""
 
     def __call__(
-        self, block: Array, key: rng.Key, held: Any, start: Array, anneals: Flag
+        self, block: Array, key: rng.Key, held: LabelsGivenImage, start: Array, anneals: Flag
     ) -> Climbed:
         first = lax.dynamic_slice_in_dim(start, block * held.lanes, held.lanes)
 
@@ -76,7 +77,7 @@ class _Climb:
 
 
 @stage()
-def _starts(key: rng.Key, held: Any) -> Array:
+def _starts(key: rng.Key, held: LabelsGivenImage) -> Array:
     """The model's own guess; then means at random quantiles, spread over the range, or both.
 
     With several channels, one or more of the guess's means move to the pixels at those quantiles.
@@ -90,7 +91,7 @@ def _starts(key: rng.Key, held: Any) -> Array:
         jnp.nanmin(pixels, 0),
         jnp.nanmax(pixels, 0),
     )
-    mix = np.linspace(0, 1, _STARTS)[:, None, None]
+    mix = jnp.linspace(0, 1, _STARTS)[:, None, None]
     means = mix * by_rank + (1 - mix) * (low + shares[..., None] * (high - low))
     sds = jnp.broadcast_to((high - low) / (3 * held.n_colors), means.shape)
     if held.channels > 1:
@@ -104,7 +105,7 @@ def _starts(key: rng.Key, held: Any) -> Array:
 
 
 @stage()
-def _comparable(held: Any, theta: Array) -> Array:
+def _comparable(held: LabelsGivenImage, theta: Array) -> Array:
     """With rising means, one coupling for all, and inside the prior's support."""
     coupling, mean, sd = held.parts(theta)
     order = jnp.argsort(mean[..., :1], 1)
@@ -115,7 +116,7 @@ def _comparable(held: Any, theta: Array) -> Array:
 
 
 @stage()
-def _finalists(held: Any, found: Climbed) -> tuple[Array, Array]:
+def _finalists(held: LabelsGivenImage, found: Climbed) -> tuple[Array, Array]:
     """The best and its best rival, in turns, and whether there is a rival."""
     score = jnp.nan_to_num(found.score, nan=-jnp.inf)
     best, (_, mean, sd) = jnp.argmax(score), held.parts(found.theta)
@@ -130,7 +131,7 @@ def _finalists(held: Any, found: Climbed) -> tuple[Array, Array]:
     return found.theta[jnp.where(np.arange(_STARTS) % 2, rival, best)], is_rival.any()
 
 
-def _pseudo_coupling(held: Any, labels: Array) -> Array:
+def _pseudo_coupling(held: LabelsGivenImage, labels: Array) -> Array:
     """Besag's estimate, short of the critical point. That of a tree is too large on a lattice."""
     sites, state = held.sites, held.sites.lay_out(labels.reshape(-1, 1), colours.BLANK)
     alike = lambda k: sites.around(state, term=lambda other: other == k)[:, 0]  # noqa: E731
@@ -141,7 +142,9 @@ def _pseudo_coupling(held: Any, labels: Array) -> Array:
 
 
 @stage()
-def _verdict(held: Any, found: Climbed, has_rival: Array) -> tuple[Array, Array, Array]:
+def _verdict(
+    held: LabelsGivenImage, found: Climbed, has_rival: Array
+) -> tuple[Array, Array, Array]:
     scores = found.score.reshape(-1, 2)
     gap, error = jnp.diff(scores.mean(0))[0], jnp.sqrt(scores.var(0, ddof=1).sum() / len(scores))
     winner = (gap > 0).astype(int)
@@ -150,7 +153,7 @@ def _verdict(held: Any, found: Climbed, has_rival: Array) -> tuple[Array, Array,
     return found.theta[winner].at[0].set(_pseudo_coupling(held, labels)), labels, share
 
 
-def best_mode(held: Any, team: Team) -> tuple[Array, Array, Array]:
+def best_mode(held: LabelsGivenImage, team: Team) -> tuple[Array, Array, Array]:
     """Its parameters and labels, and the share of the posterior that a rival mode may have.
 
     `held` is the model of the labels given the image. No key of the user's is used, so that all

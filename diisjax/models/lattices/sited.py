@@ -1,7 +1,5 @@
 """What the models on sites share: cells that were not seen, and cells outside the region."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from scipy import sparse
@@ -17,7 +15,9 @@ from diisjax.runtime.types import Bools, Count, Floats
 _COARSE_SITES = 16  # They have no more states than a pool has samples.
 
 
-def read_lattice(name: str, values: Floats, periodic: bool, mask: Bools) -> tuple[Any, Any, Sites]:
+def read_lattice(
+    name: str, values: Floats, periodic: bool, mask: Bools
+) -> tuple[Floats, Bools | None, Sites]:
     """The values, with NaN wherever there is none; where they are missing; and the sites."""
     array = checks.numeric(name, values, 2, gaps=True)
     outside = None

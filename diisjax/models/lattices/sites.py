@@ -7,7 +7,6 @@ that vector instructions run along the sites.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -175,7 +174,7 @@ class Sites(eqx.Module):
     def pair_count(self) -> Array:
         return jnp.sum(self.neighbours < self.slots) / 2
 
-    def pairs(self, values: Floats) -> tuple[Any, Any, np.ndarray]:
+    def pairs(self, values: Floats) -> tuple[Floats, Floats, np.ndarray]:
         """Values at both ends of each entry of the table, and which entries are real.
 
         Every pair of neighbours appears twice.
@@ -196,7 +195,7 @@ class Sites(eqx.Module):
         """A state to [lanes, sites], or [lanes, rows, columns]."""
         return take(state, self.slot_of_site).T.reshape(state.shape[1], *(self.lattice or (-1,)))
 
-    def part(self, array: Any, start: Count, axis: int = 0) -> Array:
+    def part(self, array: Floats, start: Count, axis: int = 0) -> Array:
         """The chunk that begins at slot `start`."""
         return lax.dynamic_slice_in_dim(
             array, start, self.chunk, axis, allow_negative_indices=False

@@ -1,7 +1,6 @@
 """What the models of -1/+1 spins share: the simulator and the paper's importance sampler."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -48,7 +47,7 @@ class SpinModel(SitedModel, Anchored, ImportanceSampled):
     def data(self) -> Floats:
         return self.with_blanks(self.spins, self.unseen)
 
-    def identity(self) -> tuple[Any, ...]:
+    def identity(self) -> tuple[Floats, ...]:
         return (np.ravel(self.data) > 0, np.isnan(self.data).ravel())
 
     def initial(self, key: rng.Key, start: Array) -> Array:

@@ -299,7 +299,7 @@ class Joined(Kind):
     def looks_around(self) -> bool:
         return any(part.looks_around for part in self.parts)
 
-    def _join(self, values: list[Any]) -> Floats:
+    def _join(self, values: list[Floats]) -> Floats:
         return sum(values) if self.summed else numpy_for(values).concatenate(values, -1)
 
     def total(self, view: View) -> Floats:

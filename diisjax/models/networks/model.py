@@ -110,9 +110,9 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         prior: GivenPrior = None,
         *,
         nodes: TableLike | None = None,
-        edge_covariates: Mapping[str, Any] | None = None,
+        edge_covariates: Mapping[str, GraphLike] | None = None,
         directed: bool | None = None,
-        bipartite: Any = None,
+        bipartite: object = None,
         offset_coef: Floats | None = None,
         constraints: str | None = None,
         series: bool = False,
@@ -196,7 +196,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         return self.starts.statistics[0, len(self.observed) :] @ self.formula.offsets
 
     @property
-    def _ties(self) -> Any:
+    def _ties(self) -> Real:
         out_degrees = self.starts.tables[0].reshape(self.space.nodes, -1)[:, 1]
         return out_degrees.sum() / (1 if self.space.directed else 2)
 
@@ -243,7 +243,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
             return self
         return self.replaced(census=take_census(self.formula.kinds, self.space))
 
-    def _log_sum(self, pairs: Any, weights: Array, seen: Any) -> Array:
+    def _log_sum(self, pairs: Any, weights: Array, seen: Floats) -> Array:
         return pairs.log_sum(weights) + (weights @ seen if self.is_held else 0)
 
     def log_normalizer(self, theta: Array) -> Array:
@@ -373,20 +373,20 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
     def realize(self, state: Networks) -> Array:
         return state.tables
 
-    def present(self, realized: Any) -> Any:
+    def present(self, realized: Floats) -> GraphLike:
         nodes, collection = self.space.nodes, self.collection
         if is_traced(realized):
             dense = jax.vmap(lambda table: neighbours.to_dense(table, nodes))(realized)
             return dense if collection is None else collection.apart_dense(dense)
         return self.as_given([neighbours.to_sparse(table, nodes) for table in realized])
 
-    def as_given(self, each: list[sparse.csr_array]) -> Any:
+    def as_given(self, each: list[sparse.csr_array]) -> GraphLike:
         if self.collection is not None:
             return self.collection.apart([*map(self.collection.merged, each)])
         return each if self.space.nodes > MOST_DENSE else np.array([one.toarray() for one in each])
 
     @property
-    def data(self) -> Any:
+    def data(self) -> GraphLike:
         ties = neighbours.to_sparse(self.starts.tables[0], self.space.nodes)
         if self.unseen is not None:
             ties = ties + starts.matrix(self.space, np.asarray(self.unseen).T) * np.nan
@@ -410,7 +410,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         shape = (len(each), -1, len(self.set_names), each.shape[-1])
         return list(each.reshape(shape).sum(1).swapaxes(0, 1)[..., : len(self.observed)])
 
-    def features(self, data: Any) -> dict[str, Any]:
+    def features(self, data: GraphLike) -> dict[str, Floats]:
         space = on_host(self.space)
         if self.collection is None:
             return goodness.histograms(space, data)

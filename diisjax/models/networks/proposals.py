@@ -19,7 +19,7 @@ from diisjax.runtime.scalar import as_uniform, below, get, happens, loop
 from diisjax.runtime.types import Flag, Real
 
 # A picker's rates, for each of its neighbours.
-_STRANGER, _NEIGHBOUR, _WALK = np.float32([1.5, 4, 5])
+_STRANGER, _NEIGHBOUR, _WALK = np.float32(1.5), np.float32(4), np.float32(5)
 _IDLE = 0.05  # Where every toggle is accepted, the ties would keep their parity if none idled.
 
 

@@ -1,7 +1,5 @@
 """Which pairs of nodes can have a tie."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 
@@ -51,7 +49,7 @@ class Space(eqx.Module):
         members, wanted = np.argsort(group, kind="stable"), group ^ (modes is not None)
         first, stop = (np.searchsorted(group[members], wanted, side) for side in ("left", "right"))
         arrays = (group, members, first, stop - first - (modes is None))
-        narrow: list[Any] = [array.astype(np.int32) for array in arrays]
+        narrow: list[Ints] = [array.astype(np.int32) for array in arrays]
         group, members, first, count = narrow
         return cls(group, members, first, count, directed, modes is not None, sizes)
 

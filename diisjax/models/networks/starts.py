@@ -1,7 +1,5 @@
 """Where a network's chains and its search begin."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse, special
 
@@ -40,7 +38,9 @@ def is_free(shift: Floats) -> Floats:
     return abs(shift) < -FORBIDDEN / 2
 
 
-def networks(formula: Formula, space: Space, ties: sparse.csr_array) -> tuple[Networks, Any]:
+def networks(
+    formula: Formula, space: Space, ties: sparse.csr_array
+) -> tuple[Networks, Floats | None]:
     """The data and the two extremes, or the data again in place of one that is ruled out.
 
     Also the `pulls` of a network that is small enough for jumps.
@@ -59,7 +59,7 @@ def networks(formula: Formula, space: Space, ties: sparse.csr_array) -> tuple[Ne
     totals = np.array([total(one) for one in each])
     broken = (totals - totals[0])[:, len(formula.labels) :] @ (formula.offsets <= FORBIDDEN)
     which = np.arange(3) * (broken < 0.5) * (not space.conserved)
-    tables: Any = np.array([neighbours.from_sparse(each[k], _width(space, ties)) for k in which])
+    tables: Ints = np.array([neighbours.from_sparse(each[k], _width(space, ties)) for k in which])
     return Networks(tables, totals[which]), pulls
 
 

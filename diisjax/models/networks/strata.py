@@ -46,7 +46,7 @@ class Strata(NamedTuple):
 
 def _few_kinds(terms: kinds.Joined, space: Space) -> tuple[list[kinds.Dyadic], Ints]:
     """As many dyadic terms as leave few enough kinds of node, and each node's kind."""
-    kept, kind = [], distinct(space.group[:, None])[1]
+    kept, kind = list[kinds.Dyadic](), distinct(space.group[:, None])[1]
     dyadic = [part for part in terms.parts if isinstance(part, kinds.Dyadic)]
     for part in sorted(dyadic, key=lambda part: len(distinct(part.traits())[0])):
         finer = distinct(np.column_stack([kind, part.traits()]))[1]
@@ -92,5 +92,4 @@ def stratify(terms: kinds.Joined, space: Space, ties: sparse.csr_array) -> Strat
     entries = np.diff(np.round(np.cumsum(shares, 1) * spare), prepend=0).astype(int) + is_free
     table = np.array([np.repeat(np.arange(count), row) for row in entries], np.uint8)
     chances = (entries / table.shape[1] / sizes).astype(np.float32)
-    kind, members, first, sizes = (own.astype(np.int32) for own in (kind, members, first, sizes))
-    return Strata(kind, members, first, sizes, table, chances)
+    return Strata._make([*map(np.int32, (kind, members, first, sizes)), table, chances])

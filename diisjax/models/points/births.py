@@ -43,7 +43,7 @@ class Patterns(NamedTuple):
 def from_data(slots: int, local: Array, marks: Array, wanted: Array, statistics: int) -> Patterns:
     """The points that are `wanted`, [lanes, points]."""
 
-    def field(values: Array, blank: np.generic) -> Array:
+    def field(values: Array, blank: np.number) -> Array:
         chosen = jnp.where(wanted, values.astype(blank.dtype), blank)[:, :slots]
         return jnp.pad(chosen, ((0, 0), (0, slots - chosen.shape[1])), constant_values=blank)
 
@@ -173,7 +173,7 @@ def _visit(grid: Grid) -> Callable[[_Changing, _Fixed], _Changing]:
             around.of(state.neighbours) * counted,
         )
         decide = functools.partial(_decide, grid=grid, fixed=fixed)
-        return deferred(fixed.visits.count, decide, _write, state, idle)
+        return deferred(fixed.visits.length, decide, _write, state, idle)
 
     return visit
 
@@ -246,7 +246,14 @@ def sweep(
                 state.is_crowded & (parity > 0),
             ),
             _Fixed(
-                visits, interaction, offers, *map(arrange, (y, mark, ~is_due[None])), weights, lean
+                visits,
+                interaction,
+                offers,
+                arrange(y),
+                arrange(mark),
+                arrange(jnp.asarray(~is_due[None])),
+                weights,
+                lean,
             ),
         )
         is_waiting = state.is_given & ~is_due

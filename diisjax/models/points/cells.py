@@ -67,8 +67,9 @@ class Grid(NamedTuple):
         if capacity * cost <= _MOST_UNSORTED or is_traced(points, sides, reach) or not len(points):
             return single
         side = max(1.001 * reach, math.sqrt(sides.prod() / capacity))
-        grid = cls(*np.clip(sides // side, 1, capacity).astype(int).tolist(), 1)
-        counts = np.bincount(grid.cell_of(*points.T, sides), minlength=grid.padded_cells)
+        columns, rows = np.clip(sides // side, 1, capacity).astype(int).tolist()
+        grid, (x, y) = cls(columns, rows, 1), points.T
+        counts = np.bincount(grid.cell_of(x, y, sides), minlength=grid.padded_cells)
         crowd = _CANDIDATES * np.convolve(counts, np.ones(3)).max() + 3 * capacity / grid.cells
         depth = rounded_up(math.ceil(crowd + 3 * math.sqrt(crowd)), _RUN)
         return grid._replace(depth=depth) if depth < capacity and grid.is_sorted else single
@@ -109,7 +110,7 @@ class InTurn(NamedTuple):
 
     first: Array
     stride: Array
-    count: Array
+    length: Array
 
     def arranged(self, array: Array, grid: Grid) -> Array:
         """With spare slots past the last, which keep the rows aligned."""
@@ -137,7 +138,7 @@ class ByCell(NamedTuple):
     cells: Array  # At each place.
     firsts: Array  # [cells + 2]: the place at which each begins.
     visited: Array  # The places, and after them one that is spare.
-    count: Array
+    length: Array
 
     def arranged(self, array: Array, grid: Grid) -> Array:
         return jnp.pad(take(array[0], self.order), (0, grid.depth))[None]
@@ -153,7 +154,7 @@ class ByCell(NamedTuple):
         return get(self.order, slot)
 
     def around(self, slot: Array, grid: Grid) -> Around:
-        cell, starts, belongs, is_whole = get(self.cells, slot), [], [], jnp.bool_(True)
+        cell, starts, belongs, is_whole = get(self.cells, slot), list[Array](), [], jnp.bool_(True)
         for row in (-1, 0, 1):
             first, stop = (get(self.firsts, cell + row * (grid.columns + 2) + k) for k in (-1, 2))
             runs = Runs.over(first, grid.depth)

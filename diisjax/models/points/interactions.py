@@ -5,7 +5,7 @@ import abc
 import dataclasses
 import functools
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ def tallies(*kinds: list[Array]) -> list[Array]:
     return found
 
 
-def close_pairs(points: Floats, reach: Real) -> tuple[Any, Any, Any]:
+def close_pairs(points: Floats, reach: Real) -> tuple[Ints, Ints, Floats]:
     """Both ends and the squared distance of all pairs in reach, and of others under a trace."""
     if is_traced(points, reach):
         first, second = np.triu_indices(len(points), 1)
@@ -222,13 +222,13 @@ class AreaInter(Interaction):
     def reach(self) -> Real:
         return 2 * self.radius
 
-    def _spans(self, x: Floats, y: Floats, rows: Any) -> tuple[Any, Any]:
+    def _spans(self, x: Floats, y: Floats, rows: Floats) -> tuple[Floats, Floats]:
         """The first lattice column that the disc covers in each row, and the one past its last."""
         xp, scale = numpy_for(x), (_DISC / self.radius).astype(x.dtype)
         half = xp.sqrt(xp.maximum(_DISC**2 - (rows - y * scale) ** 2, 0))
         return xp.ceil(x * scale - half), xp.ceil(x * scale + half)
 
-    def _corner(self, value: Any) -> Any:
+    def _corner(self, value: Floats) -> Floats:
         return numpy_for(value).ceil(value * (_DISC / self.radius).astype(value.dtype) - _DISC)
 
     def total(self, points: Floats, marks: Ints) -> Floats:

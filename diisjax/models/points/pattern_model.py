@@ -3,7 +3,7 @@
 import abc
 import math
 import sys
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -143,12 +143,15 @@ class PatternModel(Capped, Anchored, Presentable):
     def data(self) -> Floats:
         return self.points
 
-    def identity(self) -> tuple[Any, ...]:
+    def identity(self) -> tuple[Floats, ...]:
         marked = np.column_stack([self.points, self.marks])
         return marked[np.lexsort(marked.T)], self.region.origin, self.region.sides, self.region.area
 
     def describe(self) -> str:
         return f"{self.points.shape[-2]} points"
+
+    def remarks(self) -> list[str]:
+        return [f"Points interact up to a distance of {float(self.interaction.reach):g}."]
 
     @property
     def traits(self) -> Traits:
@@ -206,7 +209,7 @@ class PatternModel(Capped, Anchored, Presentable):
         capacity = min(2 * self.capacity, _MOST_SLOTS)
         return self.replaced(capacity=capacity, grid=self.grid.deepened(capacity))
 
-    def curves(self, data: Floats) -> dict[str, tuple[Any, Any]]:
+    def curves(self, data: Floats) -> dict[str, tuple[Floats, Floats]]:
         points = np.asarray(data)[:, :2]
         sides, area = np.asarray(self.region.sides), float(self.region.area)
         return summaries.curves(points[~np.isnan(points[:, 0])], sides, area, len(self.points))

@@ -37,7 +37,7 @@ from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
-from diisjax.runtime.types import Floats, Ints, Real, Window
+from diisjax.runtime.types import Floats, Geometry, Ints, Real, Window
 
 _LARGEST_OFFSET = 200
 _MANY_KINDS = 10
@@ -87,7 +87,7 @@ class _Laid(NamedTuple):
 
 def _plain(
     given: Mapping[str, Covariate],
-    shapes: tuple[Any, Any],
+    shapes: tuple[Geometry, Geometry],
     points: Floats,
     marks: Ints,
     kinds: list[str],
@@ -109,7 +109,7 @@ def _plain(
 def _by_formula(
     text: str,
     given: Mapping[str, Covariate],
-    shapes: tuple[Any, Any],
+    shapes: tuple[Geometry, Geometry],
     points: Floats,
     marks: Ints,
     kinds: tuple[tuple[str, ...], object] | None,
@@ -263,6 +263,14 @@ class PointProcess(PatternModel, Summable):
 
     def columns(self, x: Array, y: Array, mark: Array) -> Array:
         return (super().columns if self.trend is None else self.region.covariates)(x, y, mark)
+
+    def remarks(self) -> list[str]:
+        found = super().remarks()
+        if self.trend is not None:
+            found.append(f"The trend is {self.trend.design.text}.")
+        if self.border:
+            found.append(f"Points within {float(self.border):g} of the edge are taken as given.")
+        return found
 
     def log_base(self) -> Real:
         return self.offset

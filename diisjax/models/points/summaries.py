@@ -3,8 +3,6 @@
 Neither corrects for the edge: the observed and the simulated patterns end at the same window.
 """
 
-from typing import Any
-
 import numpy as np
 
 from diisjax.runtime.types import Floats
@@ -15,7 +13,7 @@ _MOST_NEIGHBOURS = 200  # Of a typical point, at the largest distance.
 
 def curves(
     points: np.ndarray, sides: Floats, area: float, observed: int
-) -> dict[str, tuple[Any, Any]]:
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     from scipy.spatial import KDTree
 
     count, spacing = len(points), (area / max(observed, 1)) ** 0.5

@@ -13,7 +13,7 @@ _ACROSS = 128  # Tiles along the window's side.
 
 class Tiles(NamedTuple):
     touching: Array  # [side * side]: their numbers, those that touch the window first.
-    count: Array  # type: ignore[assignment]
+    used: Array  # How many do.
     side: int
 
     @classmethod
@@ -35,13 +35,13 @@ class Tiles(NamedTuple):
     @property
     def share(self) -> Array:
         """Of the frame's area."""
-        return self.count / self.side**2
+        return self.used / self.side**2
 
     def place(self, uniforms: Array) -> list[Array]:
         """From [3, lanes, slots] uniform numbers, x and y as shares of the frame's sides."""
         if self.side == 1:
             return [uniforms[0], uniforms[1]]
-        chosen = take(self.touching, (uniforms[2] * self.count).astype(jnp.int32))
+        chosen = take(self.touching, (uniforms[2] * self.used).astype(jnp.int32))
         row, column = jnp.divmod(chosen, self.side)
         return [
             (own.astype(jnp.float32) + uniforms[k]) / self.side

@@ -11,12 +11,12 @@ from jax import Array
 from scipy import sparse, special
 
 from diisjax.inference.calls import Call
-from diisjax.inference.evidence import Evidence, evidence_of
 from diisjax.inference.fitting import Fit, fit_with
 from diisjax.inference.plan import check_request
 from diisjax.inference.settings import Settings
 from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
+from diisjax.results.evidence import Evidence, evidence_of
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced

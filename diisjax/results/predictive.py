@@ -10,9 +10,9 @@ from jaxtyping import PyTree
 
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
-from diisjax.inference.simulating import Simulated, from_posterior
 from diisjax.models import abilities
 from diisjax.models.base import Model
+from diisjax.results.simulating import Simulated, from_posterior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.tables import Table, interval_of

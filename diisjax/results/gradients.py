@@ -17,7 +17,7 @@ from diisjax.models.base import Model, Posterior
 from diisjax.models.checks import whole_number
 from diisjax.models.hierarchy import Hierarchy
 from diisjax.runtime import rng
-from diisjax.runtime.types import Communicator
+from diisjax.runtime.types import Communicator, Floats
 
 _NOT_IN_DATA = (
     "diisjax.expectation and log_density have derivatives in the prior's hyperparameters, but "
@@ -34,7 +34,7 @@ def _split_off_prior(model: Any) -> tuple[Any, Any]:
     return lax.stop_gradient(model) if isinstance(raw, Posterior) else model, raw
 
 
-def _evaluate(fitted: Fit, params: Mapping[str, Any], with_prior: bool) -> Array:
+def _evaluate(fitted: Fit, params: Mapping[str, Floats], with_prior: bool) -> Array:
     check_fit(fitted)
     prior = fitted.model.prior
     if isinstance(prior, Hierarchy):
@@ -56,7 +56,7 @@ def _at(fitted: Fit, theta: Array, with_prior: bool) -> Array:
     return jnp.where(outside, -jnp.inf, total)
 
 
-def log_density(fitted: Fit, params: Mapping[str, Any]) -> Array:
+def log_density(fitted: Fit, params: Mapping[str, Floats]) -> Array:
     """The log posterior at `params`, in the model's units, up to a constant.
 
     It is -inf outside the prior's support, and, unless the fit used exact sums, accurate only
@@ -65,7 +65,7 @@ def log_density(fitted: Fit, params: Mapping[str, Any]) -> Array:
     return _evaluate(fitted, params, True)
 
 
-def log_likelihood(fitted: Fit, params: Mapping[str, Any]) -> Array:
+def log_likelihood(fitted: Fit, params: Mapping[str, Floats]) -> Array:
     """`log_density` without the prior, to serve as a factor in a larger model.
 
     With exact sums it holds everywhere. Otherwise that model's posterior must lie within the
@@ -77,7 +77,7 @@ def log_likelihood(fitted: Fit, params: Mapping[str, Any]) -> Array:
 def expectation(
     key: Array,
     model: Posterior | Fit,
-    fn: Callable[[dict[str, Array]], Any],
+    fn: Callable[[dict[str, Array]], PyTree],
     n: int,
     settings: Settings | None = None,
     *,

@@ -7,13 +7,13 @@ import numpy as np
 from numpyro.distributions import Distribution
 from scipy import special
 
-from diisjax.inference.comparison import WIDTH_MATTERS
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
 from diisjax.models import laws
 from diisjax.models.laws import Parameter
 from diisjax.models.selection import Selection
 from diisjax.models.supports import Support
+from diisjax.results.comparison import WIDTH_MATTERS
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.tables import Table
 

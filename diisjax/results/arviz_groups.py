@@ -10,15 +10,15 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from diisjax.inference.draws import Draws
-from diisjax.inference.evidence import missing_constant
 from diisjax.inference.fitting import Fit, check_fit
-from diisjax.inference.simulating import from_posterior, thetas_of
 from diisjax.models import abilities
 from diisjax.models.base import Model
 from diisjax.models.hierarchy import Hierarchy
 from diisjax.models.prior import Prior
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import ExactSum
+from diisjax.results.evidence import missing_constant
+from diisjax.results.simulating import from_posterior, thetas_of
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import ALONE
 from diisjax.runtime.errors import InputError

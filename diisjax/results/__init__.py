@@ -1,0 +1,1 @@
+"""What follows from a fit of any model: evidence, comparisons, predictions and gradients."""
