@@ -26,6 +26,7 @@ _LEAST_SAMPLE_SIZE = 10  # Effective samples, below which a reweighted value mea
 _REWEIGHTED_POINTS = 128  # Each costs a pass over the whole pool.
 _MOST_EXCUSED = 0.12  # Of the misfit of a surrogate that had seen fewer samples.
 _MOST_EXCUSED_GRADIENT = 0.2
+_WILD = 8.0  # Times the usual variance of a chain's mean.
 _LOST = 4.0  # The most that one draw's squared misfit counts: 1 in 64 such draws fails the check.
 _DRAWS_AN_AXIS = 4  # With fewer, the principal axes are noise.
 _NEAR_ENOUGH = 2.0  # A phase whose log weight gains only this much would have shown at the point.
@@ -77,8 +78,13 @@ def _noise(batches: tuple[Batch, ...], theta: Array, eta: Array) -> tuple[Array,
 
     def of(batch: Batch) -> tuple[Array, Array]:
         each = (batch.chain_means @ response).var(1, ddof=1) / inflation
-        usual = each[::2].mean(0)  # A tail point beyond a cliff tells nothing, frozen or wild.
-        tails = jnp.where((each[1::2] > 1e-3 * usual) & (each[1::2] < 8 * usual), each[1::2], usual)
+        # A point whose chains straddle a cliff is wild, but no surrogate gives it much weight.
+        by_theory = batch.mixing.time * CHAINS / batch.statistics.shape[1]
+        most = _WILD * jnp.maximum(jnp.sort(each[::2], 0)[3 * len(each) // 8], by_theory)
+        usual = jnp.minimum(each[::2], most).mean(0)
+        # A tail point beyond the cliff tells nothing, frozen or wild.
+        is_telling = (each[1::2] > 1e-3 * usual) & (each[1::2] < _WILD * usual)
+        tails = jnp.where(is_telling, each[1::2], usual)
         moved = jnp.sqrt(_beyond(_moved(batch, eta).max(), 0.5 / len(each)))
         variance = (usual + tails.mean(0)) / (2 * CHAINS * len(each)) * (1 + moved**2)
         return jnp.where(batch.counts, variance + 1e-12, jnp.inf), moved
