@@ -33,6 +33,7 @@ lint: .venv/.tools
 calibrate: .venv/.library
 	$(RUN) benchmarks.calibrate
 	$(RUN) benchmarks.coverage
+	$(RUN) benchmarks.errors
 	$(RUN) benchmarks.selection
 
 # CASES lists case folders. Without it, the data is simulated and the scaling runs follow.
