@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
-from jaxtyping import PyTree
 
 from diisjax.models.base import Model
 from diisjax.runtime import linalg
 
 _LAST_STEP = 0.1  # Of Newton's method, which leaves an error below the square of this.
+_MOST_STEPS = 25
+_REACH = 2.0  # Of one step, in log C.
 
 
 class Pool(NamedTuple):
@@ -24,6 +24,13 @@ class Pool(NamedTuple):
     eta: Array  # [K, e]: where they were drawn,
     log_c: Array  # log C there,
     is_apart: Array  # and whether no chain of overlaps ties that value to the others.
+
+
+class _Solving(NamedTuple):
+    log_c: Array
+    step: Array
+    overlap: Array
+    left: Array  # Steps.
 
 
 def energies(model: Model, eta: Array, statistics: Array) -> Array:
@@ -93,12 +100,10 @@ def pool(
         peak = logits.max(0)
         return logits, peak + jnp.log(jnp.exp(logits - peak).sum(0))
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        log_c, _, _, count, _ = carry
-
+    def iterate(old: _Solving) -> _Solving:
         def add_part(overlap: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
             # Shares lie between 0 and 1, where float32 is enough and takes half the time.
-            logits, total = log_claims(part[0], log_c)
+            logits, total = log_claims(part[0], old.log_c)
             shares = jnp.exp((logits - (total - jnp.log(part[1]) / 2)).astype(jnp.float32))
             return overlap + shares @ shares.T / each, None
 
@@ -107,21 +112,16 @@ def pool(
         # Newton's step. The ridge holds groups of points that do not overlap where the trapezoid
         # rule put them, between the bounds that convexity gives.
         step = _solve_laplacian(overlap, claimed - worth, 1e-4)
-        stride = jnp.abs(step).max()
-        unfinished = (
-            (stride > _LAST_STEP) & (jnp.abs(claimed / worth - 1).max() > 2e-3) & (count < 25)
-        )
-        sample_size = each * claimed**2 / jnp.diagonal(overlap)
-        return (
-            log_c + step / jnp.maximum(1, stride / 3),
-            sample_size,
-            unfinished,
-            count + 1,
-            overlap,
-        )
+        step -= step[jnp.argmax((overlap > 0.1 / points).sum(1))]
+        # Beside a cliff that rule may be far off, so a point's reach grows while its way stays.
+        reach = jnp.maximum(jnp.abs(old.step) * jnp.where(step * old.step > 0, 2, 0.5), _REACH)
+        is_off = (jnp.abs(step).max() > _LAST_STEP) & (jnp.abs(claimed / worth - 1).max() > 2e-3)
+        step = jnp.clip(step, -reach, reach)
+        return _Solving(old.log_c + step, step, overlap, (old.left - 1) * is_off)
 
-    first: PyTree = (start, np.zeros(points), np.True_, np.int64(1), np.zeros((points, points)))
-    log_c, sample_size, _, _, overlap = lax.while_loop(lambda carry: carry[2], iterate, first)
+    first = _Solving(start, 0 * start, jnp.zeros((points, points)), jnp.array(_MOST_STEPS))
+    log_c, _, overlap, _ = lax.while_loop(lambda own: own.left > 0, iterate, first)
+    sample_size = each * overlap.sum(1) ** 2 / jnp.diagonal(overlap)
     log_mixture = lax.map(lambda part: log_claims(part, log_c)[1], parts).ravel()
     log_weights = jnp.log(by_part.ravel() / each) - log_mixture
     is_apart = _is_apart(each * overlap / jnp.sqrt(worth * worth[:, None]), sample_size)

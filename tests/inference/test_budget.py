@@ -43,6 +43,22 @@ def test_the_cheaper_of_two_normalizers_does_more():
     assert cheap > costly
 
 
+def test_each_normalizer_works_for_the_parameter_that_it_decides():
+    plan, fine = policy(CHEAP, CHEAP, error=0.01), Mixing(1.0, 0.0, np.True_, np.True_, 1.0)
+    paces = [budget.pace_for(CHEAP, np.float64(5.0))] * 2
+    variances = np.array([[[4e-4, 1e-8]] * 2, [[1e-8, 3.9e-4]] * 2])
+    found = [Measured(fine, own, own[0], np.False_) for own in variances]
+    report = GOOD._replace(surrogate_error=np.float64(2e-4**0.5))
+    assert all(
+        new.spacing > 3 * paces[0].spacing for new in plan.next_paces(paces, found, report, 0.0)
+    )
+
+
+def test_kept_chains_at_most_double():
+    kept = COSTLY._replace(carries_on=True)
+    assert spacings(policy(kept), 0.2)[0] == 2 * budget.pace_for(kept, np.float64(5.0)).spacing
+
+
 def test_chains_that_do_not_mix_get_longer():
     assert spacings(policy(), 0.005, 20.0, False)[0] > 4 * spacings(policy(), 0.005)[0]
 

@@ -112,6 +112,7 @@ def test_a_custom_model_names_a_point_where_c_is_known(fitted):
         diisjax.evidence(KEY, dataclasses.replace(own, model=build(flat)))
 
 
+@pytest.mark.slow
 def test_a_hard_core_that_leaves_room_for_one_point():
     model = models.PointProcess(
         [[0.5, 0.5]], UNIT_SQUARE, "Hardcore(2)", prior={"coef": dist.Normal()}

@@ -53,6 +53,7 @@ def check(
 GRID = exact.cells(-5, 5, 125)
 
 
+@pytest.mark.slow
 def test_ising_with_gaps_and_a_mask():
     sea = np.zeros((3, 4), bool)
     sea[2, 3] = True
@@ -126,7 +127,7 @@ def test_a_network_with_unseen_ties(formula):
     ("sizes", "exact_sums", "lists_gaps"),
     [
         ((2, 2, 2, 2), True, True),
-        ((3, 2, 3), False, True),
+        pytest.param((3, 2, 3), False, True, marks=pytest.mark.slow),
         pytest.param((3, 2, 3), True, True, marks=pytest.mark.slow),
         pytest.param((2, 2, 2, 2), True, False, marks=pytest.mark.slow),
     ],

@@ -63,6 +63,7 @@ def test_the_papers_pipeline_is_right_on_easy_data():
     )
 
 
+@pytest.mark.slow
 def test_algorithm_1_as_written(values):
     """M stays at 100 unless a draw picks the last annulus, and the work is known beforehand."""
     model = models.NormalGamma(values)
@@ -81,6 +82,7 @@ def test_algorithm_1_as_written(values):
     assert np.isnan(refused["psi"]).all()
 
 
+@pytest.mark.slow
 def test_the_papers_ising_result_is_not_ok(ising):
     assert "design:" in untrusted(ising, shortened(ising)).report.message
 

@@ -90,6 +90,7 @@ def test_strauss(name):
     assert_matches(sample(model), laws)
 
 
+@pytest.mark.slow
 def test_strauss_outgrows_a_small_capacity():
     """At gamma near 1 the process is Poisson, so beta has a gamma posterior."""
     prior = {"beta": dist.Gamma(30, 0.5), "gamma": dist.Uniform(1 - 1e-9, 1)}
@@ -100,7 +101,9 @@ def test_strauss_outgrows_a_small_capacity():
 
 
 @pytest.mark.parametrize(
-    "graph", [nx.cycle_graph(6), nx.wheel_graph(6)], ids=["no triangle", "dense"]
+    "graph",
+    [pytest.param(nx.cycle_graph(6), marks=pytest.mark.slow), nx.wheel_graph(6)],
+    ids=["no triangle", "dense"],
 )
 def test_ergm_edges_and_triangle(graph):
     ties = exact.all_states(15, (0, 1))

@@ -1,6 +1,7 @@
 """The report can fail, and then names the stage and the setting that helps."""
 
 import dataclasses
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import pytest
 
 import diisjax
 from diisjax import Settings, models
+from diisjax.models.lattices import clusters
 from tests.helpers import KEY, UNIT_SQUARE, untrusted
 
 
@@ -32,13 +34,8 @@ class SweepsOnly(models.Ising):
     """Single-site updates never cross between an ordered lattice's two modes."""
 
     def kernel(self, theta):
-        inert = type(
-            "Inert", (type(self.sites),), {"favours_clusters": lambda *_: jnp.array(False)}
-        )
-        sites = inert(
-            **{f.name: getattr(self.sites, f.name) for f in dataclasses.fields(self.sites)}
-        )
-        return models.Ising.kernel(self.replaced(sites=sites), theta)
+        with mock.patch.object(clusters, "are_favoured", lambda *_: jnp.array(False)):
+            return super().kernel(theta)
 
 
 def test_a_simulator_that_does_not_mix():

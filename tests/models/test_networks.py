@@ -126,8 +126,19 @@ def test_those_formulas_hold_every_term():
     assert set(catalogue.TERMS) <= words | {"memory", "delrecip", "timecov"}  # In test_several.py.
 
 
-@pytest.mark.parametrize("nodes", [12, 70, 260], ids=["with jumps", "by bits", "by marks"])
-@pytest.mark.parametrize("kind", EVERY_TERM)
+@pytest.mark.parametrize(
+    ("kind", "nodes"),
+    [
+        pytest.param(
+            kind,
+            nodes,
+            id=f"{kind}-{way}",
+            marks=[pytest.mark.slow] * (kind == "directed" and nodes != 70),
+        )
+        for kind in EVERY_TERM
+        for nodes, way in ((12, "with jumps"), (70, "by bits"), (260, "by marks"))
+    ],
+)
 def test_change_statistics_add_up_to_the_statistics(kind, nodes):
     """The running totals are sums of thousands of changes, so one wrong change shows."""
     model = with_every_term(kind, nodes)
@@ -225,3 +236,15 @@ def test_toggles_by_stratum_keep_independent_ties_independent(directed):
     mean, variance = (1 + directed) * columns @ p, (1 + directed) * columns**2 @ (p * (1 - p))
     np.testing.assert_allclose((found.mean(0) - mean) / variance**0.5, 0, atol=0.03)
     np.testing.assert_allclose(found.var(0), variance, rtol=0.05)
+
+
+def test_the_pseudo_likelihood_of_a_sparse_network_sees_its_open_triangles():
+    """They are one pair in 2,400, of which a plain sample of pairs would hold three."""
+    graph = nx.disjoint_union_all([nx.complete_graph(3)] * 100 + [nx.path_graph(3)] * 300)
+    model, pairs = models.ERGM(graph, "edges + triangle"), 1200 * 1199 // 2
+    theta = np.array([-7.0, 7.0])
+    closing, other = special.log_expit([[0.0, 0.0], [-7.0, 7.0]])
+    expected = 300 * closing.sum() + 600 * other[0] + (pairs - 1200) * other[1]
+    found = jax.jit(lambda own: jax.value_and_grad(own.pseudo_log_likelihood())(theta))(model)
+    assert found[0] == pytest.approx(expected, rel=0.003)
+    assert found[1][1] == pytest.approx(0, abs=3)  # Half of the 600 that close one are ties.

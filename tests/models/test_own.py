@@ -104,6 +104,7 @@ def test_swapped_labels_are_not_passed_over():
     assert "another mode" in untrusted(model, n=100).report.message
 
 
+@pytest.mark.slow
 def test_the_funnel_of_a_hierarchy():
     """With normal rows of known sd, the group means can be integrated out."""
     means, errors = (

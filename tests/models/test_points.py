@@ -85,7 +85,7 @@ def patterns(model, theta, count, report, steps=3):
     [
         pytest.param(name, is_sorted, marks=[pytest.mark.slow] * (not name.startswith(quick)))
         for name in GAMMAS
-        for is_sorted, quick in ((False, "Strauss"), (True, "Geyer"))
+        for is_sorted, quick in ((False, "Strauss("), (True, "Geyer"))
     ],
 )
 def test_the_georgii_nguyen_zessin_identity(name, is_sorted, draws, monkeypatch):

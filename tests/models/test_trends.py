@@ -274,6 +274,7 @@ def test_graphs():
     assert (graphs.within(np.indices((3, 4)).reshape(2, -1).T, 1) != graphs.grid((3, 4))).nnz == 0
 
 
+@pytest.mark.slow
 def test_the_centred_model_against_enumeration():
     ties, random = graphs.grid((3, 4)).toarray(), np.random.default_rng(2)
     frame, z = (

@@ -117,6 +117,28 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
     assert np.std(pooled.emulate_pool(ising, batches, gathered, None)(ising, theta) - truth) < 0.03
 
 
+def test_reweighting_reaches_points_that_the_trapezoid_rule_misplaces(ising):
+    """Thirty rare ties: log C is flat up to a cliff, at whose foot lie two points of 32."""
+    eta = np.append(np.linspace(-3000, -500, 30), [-3.5, -3.0])[:, None]
+    counts = GENERATOR(0).binomial(30, special.expit(eta), (32, 400))[..., None] * 1.0
+    log_c = jax.jit(reweighting.pool)(ising, eta, counts)[1]
+    np.testing.assert_allclose(log_c - log_c[0], 30 * np.logaddexp(0, eta[:, 0]), atol=0.15)
+
+
+@pytest.mark.slow
+def test_means_over_more_steps_set_the_slope_of_a_pool(ising, solver):
+    """Four samples a chain are noisy, but 100 steps lie between them."""
+    theta = GENERATOR(3).normal([0.05, 0.25], [0.05, 0.04], (2, 32, 2))
+    z, misses = ising.prior.unconstrain(theta), []
+    for seed in range(4):
+        keys = (np.uint64(2 * seed + k) for k in range(2))
+        batches = tuple(map(lambda key, z: simulate(key, ising, z, np.int64(100), 4), keys, z))
+        found = pooled.emulate_pool(ising, batches, pooled.pool_batches(ising, batches), None)
+        miss = found(ising, theta[0]) - np.diagonal(solver.log_c(*theta[0].T))
+        misses.append((miss - miss.mean()) @ ((theta[0] - theta[0].mean(0)) / theta[0].std(0)) / 32)
+    assert np.sqrt(np.mean(np.square(misses))) < 0.015  # The samples alone would give 0.03.
+
+
 def test_a_search_begins_with_the_types_that_it_keeps():
     """Or else its stages would be compiled twice."""
     model = models.IsingNetwork(GENERATOR(0).random((30, 3)) < 0.5)
@@ -163,6 +185,7 @@ def test_gentle_hinges_take_up_a_misfit_in_all_directions_but_no_noise():
     np.testing.assert_allclose(many, few, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_rows_covariance_mends_that_of_their_atoms():
     generator = GENERATOR(9)
     model = models.IsingNetwork(generator.random((600, 13)) < 0.5)

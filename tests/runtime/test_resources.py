@@ -48,6 +48,7 @@ def test_draws_that_cannot_fit_are_refused_before_the_fit():
         diisjax.sample(KEY, models.Ising(np.eye(3)), 10**14)
 
 
+@pytest.mark.slow
 def test_old_code_is_let_go(monkeypatch):
     cleared = []
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(len(cleared)))
@@ -57,6 +58,7 @@ def test_old_code_is_let_go(monkeypatch):
     assert len(cleared) == 4
 
 
+@pytest.mark.slow
 def test_workers_have_float64_when_only_the_caller_does():
     script = """
 import jax, diisjax
@@ -68,6 +70,7 @@ with jax.enable_x64(True):
     assert (done := run(sys.executable, "-c", script, PJRT_NPROC=2)).returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_cache_beside_jaxs_own_and_a_second_device(tmp_path):
     script = """
 import jax, numpy as np, diisjax

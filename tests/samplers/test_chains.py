@@ -39,6 +39,7 @@ def test_many_skewed_parameters_go_to_chains(size):
     assert abs(np.corrcoef(x[1:, 0], x[:-1, 0])[0, 1]) < 0.04
 
 
+@pytest.mark.slow
 def test_either_sampler_can_be_forced(ising, lattice, solver, draws):
     assert draws.report.sampler == "perfect"
     forced = diisjax.sample(KEY, ising, 10_000, Settings(sampler="chains"))
