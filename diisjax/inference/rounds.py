@@ -243,14 +243,15 @@ class _Rounds:
         points, invented = _design(self.model, population, doubtful, self.points), np.float64(0)
         if not self.plan.budget.follows:
             return points, invented
-        batches = tuple(own.batches for own in estimates)
+        batches, is_overdue = tuple(own.batches for own in estimates), self.is_overdue(state)
+        points = safeguards.onto_ridges(self.model, population, points, is_overdue)
         if self.estimators[-1].job.route.may_invent_modes:
             simulated, block = tuple(one.z for one in batches[-1]), self.plan.exploring.block
             points, invented = safeguards.spurious_modes(
                 rng.fold_in(key, 5), target, population, simulated, points, block, self.team
             )
         points, hidden = safeguards.behind_barriers(
-            rng.fold_in(key, 3), target, batches, population, points, self.is_overdue(state)
+            rng.fold_in(key, 3), target, batches, population, points, is_overdue
         )
         invented, hidden = on_host((invented, hidden))
         return points, numpy_for(invented, hidden).maximum(invented, hidden)

@@ -4,6 +4,7 @@
 |---|---|
 | `far_phase` | the simulator stays near the data, while another phase outweighs it |
 | `along_ridges` | the population crawls along a ridge, and lags behind the posterior |
+| `onto_ridges` | scouts land so far beside a curved ridge that they blur the surrogate |
 | `behind_barriers` | the barrier around the design hides mass |
 | `spurious_modes` | a numerator's surrogate makes a mode where nothing was simulated |
 """
@@ -20,7 +21,7 @@ from diisjax.models import abilities
 from diisjax.models.abilities import Phased
 from diisjax.models.base import Model
 from diisjax.models.prior import Prior
-from diisjax.normalizer.design import look_behind_walls, towards_side_modes
+from diisjax.normalizer.design import around, look_behind_walls, towards_side_modes
 from diisjax.normalizer.fitting import whitening
 from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.target import InOwnUnits, Target
@@ -37,6 +38,7 @@ _MOVES, _STEPS = 6, 6
 _FAR = 3.0  # Beyond a normal's usual radius, in sd: under one draw in 10,000 gets there.
 _NEGLIGIBLE = 6.0  # Below the usual log density.
 _WEIGHT = 1 / 80  # Of a chain in a side mode. One alone may be passing through; two fail the check.
+_OFF_RIDGE = 10.0  # In sd of the natural parameters.
 _QUADRATURE_POINTS = 64
 
 
@@ -108,6 +110,12 @@ def far_phase(model: Model, simulator: Model, population: Population) -> Real:
     return on_host(_far_share(model, population.z, simulator is model))
 
 
+def _may_curve(prior: Prior) -> bool:
+    """A thin ridge that is straight in `theta` is curved in `z`."""
+    is_bounded = type(prior) is Prior and prior.is_bounded.any()
+    return prior.size <= tmcmc.MOST_PARAMETERS and bool(is_bounded)
+
+
 @stage()
 def _explore_in_own_units(key: rng.Key, target: Target, population: Population) -> Population:
     prior = target.model.prior
@@ -121,12 +129,30 @@ def _explore_in_own_units(key: rng.Key, target: Target, population: Population) 
 def along_ridges(
     key: rng.Key, target: Target, population: Population, is_overdue: Flag
 ) -> Population:
-    """A thin ridge that is straight in `theta` is curved in `z`."""
-    prior = target.model.prior
-    if prior.size > tmcmc.MOST_PARAMETERS or not (type(prior) is Prior and prior.is_bounded.any()):
+    if not _may_curve(target.model.prior):
         return population
     explore = functools.partial(_explore_in_own_units, key, target)
     return when(is_overdue, explore, population, key, target)
+
+
+@stage()
+def _stretched_in_own_units(model: Model, z: Array, points: Array) -> Array:
+    def natural(z: Array) -> Array:
+        return jax.vmap(model.natural)(model.prior.constrain(z)[0])
+
+    own = model.prior.unconstrain(around(model.prior.constrain(z)[0], len(points)))
+    own = jnp.where(jnp.isfinite(own).all(1, keepdims=True), own, z[: len(points)])
+    centre, _, to_white = whitening(natural(z))
+    is_off = jnp.linalg.norm((natural(points) - centre) @ to_white, axis=1) > _OFF_RIDGE
+    return jnp.where(is_off[:, None], own, points)
+
+
+def onto_ridges(model: Model, population: Population, points: Array, is_overdue: Flag) -> Array:
+    if not _may_curve(model.prior):
+        return points
+    return when(
+        is_overdue, functools.partial(_stretched_in_own_units, model, population.z), points, model
+    )
 
 
 def behind_barriers(

@@ -61,7 +61,8 @@ def mean_residual(residuals: Array, batches: tuple[Batch, ...]) -> Array:
     """
     weights = point_weights(batches)
     squares = (residuals**2).sum(1) * jnp.where(weights > 0, weights, jnp.nan)
-    weights /= jnp.fmax(squares / (_OUTLYING * jnp.nanmedian(squares)), 1) ** 2
+    usual = jnp.nanmedian(squares[::2])  # Of the draws: beside a curved ridge, all scouts are wild.
+    weights /= jnp.fmax(squares / (_OUTLYING * usual), 1) ** 2
     return weights @ residuals / weights.sum()
 
 

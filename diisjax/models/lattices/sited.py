@@ -57,7 +57,11 @@ class SitedModel(Incomplete, Presentable):
     def traits(self) -> Traits:
         sites = self.sites
         cost = sites.slots * sites.degree * (0.002 if sites.lanes == FEW_LANES else 0.0008)
-        return Traits(cost, sites.lanes, is_coarse=len(sites.slot_of_site) <= _COARSE_SITES)
+        # Held cells stop cluster moves, so an ordered gap turns over slowly.
+        most_thinning = 256 if self.is_held else 64
+        return Traits(
+            cost, sites.lanes, most_thinning, is_coarse=len(sites.slot_of_site) <= _COARSE_SITES
+        )
 
     @property
     def value_count(self) -> Count:
