@@ -85,8 +85,12 @@ def measured(new: Estimate, check: Checked, is_lost: Flag, is_stuck: Flag) -> Me
 
 
 def carried(new: Estimate, check: Checked, pace: Pace) -> Carried:
-    """Only the batches that are sound go on counting."""
-    is_near = [on_host(new.batches[0].mixing.is_usable), *(check.moved[1:] < _STALE)]
-    each = zip(new.batches, is_near, strict=True)
-    batches = tuple(one._replace(counts=on_host(one.counts) & sound) for one, sound in each)
+    """Only the batches that are sound go on counting. Far from the posterior, chains may have
+    frozen out of equilibrium, and reweighting would make a false cliff of them."""
+    is_sound = [
+        on_host(new.batches[0].mixing.is_usable),
+        *(on_host(one.counts) for one in new.batches[1:]),
+    ]
+    each = zip(new.batches, is_sound, check.moved, strict=True)
+    batches = tuple(one._replace(counts=sound & (moved < _STALE)) for one, sound, moved in each)
     return Carried(pace, new.chains, batches, new.surrogate)

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from diisjax.runtime.linalg import TINY
 
 _LEAST_BIAS = 0.1  # In sd of a statistic. One chain in four has each extreme start.
+_LEAST_GAP, _GAP_STEPS = 15.0, 6.0  # In energy, and in its usual change from sample to sample.
 _ROUNDING = 1e-3**2  # In white units: what is left of a statistic that others determine.
 
 
@@ -58,3 +59,13 @@ def measure_mixing(runs: Array, means: Array, stuck: Array) -> Mixing:
         ok | ((time <= min(4.5, samples / 3)) & (bias == 0)),
         jnp.where(time > 1.5, time, jnp.minimum(exact, time)),
     )
+
+
+def has_stragglers(energies: Array) -> Array:
+    """For [points, chains, samples], whether some lie far below a chain's usual energy, although
+    no chain fell so far. They are then still on their way up, or stuck, and no fair samples."""
+    steps = jnp.median(jnp.abs(jnp.diff(energies)), (1, 2))
+    gap = _LEAST_GAP + _GAP_STEPS * steps
+    falls = (lax.cummax(energies, 2) - energies).max((1, 2))
+    lag = energies.mean(2).max(1) - energies.min((1, 2))
+    return lag > jnp.maximum(gap, 2 * falls)

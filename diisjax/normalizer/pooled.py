@@ -4,11 +4,11 @@ That gives values of log C, and a mean function for the GP that follows its kink
 """
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from diisjax.models import abilities
 from diisjax.models.base import Model
@@ -16,10 +16,12 @@ from diisjax.normalizer import fitting, reweighting, validation
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp, monomials
 from diisjax.normalizer.means import compress
+from diisjax.normalizer.mixing import has_stragglers
 from diisjax.normalizer.reweighting import Pool
 from diisjax.normalizer.route import Route, costly_points, is_costly
-from diisjax.normalizer.simulation import Batch
+from diisjax.normalizer.simulation import CHAINS, Batch
 from diisjax.normalizer.surrogate import Surrogate, linear_weights, observed_energy
+from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import stage
 
 MOST_PARAMETERS = 6  # With more, reweighting has too few effective samples,
@@ -29,16 +31,37 @@ _ATOMS = {1: 16, 2: 32, 3: 256, 4: 512}  # By dimension: where the error stopped
 _MOST_ATOMS = 1024
 _CURVED = 2  # Further directions in which the atoms of a curved family are told apart.
 _SLACK = 0.03  # The misfit allowed for each unit that a point lies below the likelihood's bulk.
-Pooling = tuple[Pool, Array, Array]
+
+
+class Pooling(NamedTuple):
+    pool: Pool
+    log_c: Array  # At the design points,
+    variances: Array  # and of each such value.
+    chain_means: Array
+
+
+def _settled(model: Model, batches: tuple[Batch, ...]) -> Batch:
+    """As one. A point with stragglers gives way to the last before it that has none.
+
+    Reweighting would take such a sample for a common one, and make a false cliff of it.
+    """
+    batch = fitting.join(batches)
+    energies = jax.vmap(jax.vmap(model.energy, (None, 0)))(batch.eta, batch.statistics)
+    is_sound = ~has_stragglers(energies.reshape(len(energies), CHAINS, -1))
+    donor = lax.cummax(jnp.where(is_sound, jnp.arange(len(is_sound)), jnp.argmax(is_sound)))
+    donor = jnp.where(is_sound.any(), donor, jnp.arange(len(donor)))
+    fields = {
+        name: take(getattr(batch, name), donor) for name in ("eta", "statistics", "chain_means")
+    }
+    return batch._replace(**fields)
 
 
 @stage()
 def pool_batches(model: Model, batches: tuple[Batch, ...]) -> Pooling:
-    """The pool; and at the design points, log C and the variance of each value."""
-    batch = fitting.join(batches)
+    batch = _settled(model, batches)
     worth = jnp.repeat(fitting.sample_worth(batches), len(batches[0].z))
     pool, log_c, sample_size = reweighting.pool(model, batch.eta, batch.statistics, worth)
-    return pool, log_c, 1 / sample_size
+    return Pooling(pool, log_c, 1 / sample_size, batch.chain_means)
 
 
 def _energy_weight(inputs: Array, energy: Array, log_c: Array, variances: Array) -> Array:
@@ -60,7 +83,8 @@ def emulate_pool(
     model: Model, batches: tuple[Batch, ...], pooled: Pooling, rates: Rates
 ) -> Surrogate:
     """From reweighted values and simulated gradients."""
-    batch, (pool, log_c, variances) = fitting.join(batches), pooled
+    pool, log_c, variances, chain_means = pooled
+    batch = fitting.join(batches)._replace(eta=pool.eta, chain_means=chain_means)
     centre, spread, projection = fitting.whitening(batch.eta)
     offsets, size = batch.eta - centre, len(centre)
     energy = observed_energy(model, batch.eta)
@@ -136,7 +160,7 @@ class Pooled(Route):
         return emulate_pool(model, batches, gathered, self.rates)
 
     def values(self, batches: tuple[Batch, ...], gathered: Pooling) -> Array:
-        return gathered[1]
+        return gathered.log_c
 
     def check(
         self,
@@ -147,4 +171,4 @@ class Pooled(Route):
         gathered: Pooling,
         z: Array,
     ) -> validation.Checked:
-        return validation.by_reweighting(model, before, after, batches, gathered[0], z)
+        return validation.by_reweighting(model, before, after, batches, gathered.pool, z)

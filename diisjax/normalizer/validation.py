@@ -86,7 +86,9 @@ def _noise(batches: tuple[Batch, ...], theta: Array, eta: Array) -> tuple[Array,
         is_telling = (each[1::2] > 1e-3 * usual) & (each[1::2] < _WILD * usual)
         tails = jnp.where(is_telling, each[1::2], usual)
         moved = jnp.sqrt(_beyond(_moved(batch, eta).max(), 0.5 / len(each)))
-        variance = (usual + tails.mean(0)) / (2 * CHAINS * len(each)) * (1 + moved**2)
+        own = (usual + tails.mean(0)) / 2
+        # Chains that are quiet elsewhere say nothing of the noise here.
+        variance = (own + moved**2 * jnp.maximum(own, by_theory)) / (CHAINS * len(each))
         return jnp.where(batch.counts, variance + 1e-12, jnp.inf), moved
 
     by_batch, moved = zip(*map(of, batches), strict=True)
