@@ -185,7 +185,9 @@ class Budget:
             is_full = xp.isfinite(found.by_batch).all()
             wanted = xp.maximum(wanted, 1.5 * pace.spacing * (is_blurred & is_full))
             most = _MOST_EFFORT * pace.thinning * max(FINE_ERROR / (self.error or 1), 1) ** 2
-            growth = _COSTLY_GROWTH if simulator.carries_on and not self.error else _MOST_GROWTH
+            # The first round's noise overstates the next one's, whose design is in place.
+            is_sparing = simulator.carries_on and not self.error
+            growth = xp.minimum(report.rounds, _COSTLY_GROWTH) if is_sparing else _MOST_GROWTH
             wanted = xp.minimum(xp.minimum(wanted, growth * pace.spacing), most) * is_placed
             time = _time(simulator, pace, found.mixing)
             # A design that is about to move says little of how chains will mix in the next.

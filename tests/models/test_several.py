@@ -12,6 +12,7 @@ from scipy import special
 
 import diisjax
 from diisjax import InputError, models
+from examples import exact
 from tests.helpers import KEY, assert_follows, assert_simulates
 from tests.models.test_networks import decorated, every_graph
 
@@ -190,6 +191,26 @@ def test_many_households(seed, tmp_path):
     np.testing.assert_allclose(
         sum(own.simulated["edges"] for own in check.parts.values()), check.simulated["edges"]
     )
+
+
+@pytest.mark.slow
+def test_classes_that_lack_a_single_tie():
+    """Most of the prior is left, and in much of it chains freeze on their way."""
+    graphs = [nx.complete_graph(6) for _ in range(8)]
+    graphs[0].remove_edge(0, 1)
+    model, ties = models.ERGM(graphs, "edges + kstar(2) + triangle"), np.zeros((2**15, 6, 6))
+    ties[:, *np.triu_indices(6, 1)] = exact.all_states(15, (0, 1))
+    ties = ties + ties.swapaxes(1, 2)
+    degrees, triangles = ties.sum(2), (ties @ ties * ties).sum((1, 2)) / 6
+    every = np.c_[degrees.sum(1) / 2, special.comb(degrees, 2).sum(1), triangles]
+    rows, counts = np.unique(every, axis=0, return_counts=True)
+
+    def log_posterior(theta):
+        log_c = 8 * special.logsumexp(theta @ rows.T, 1, counts)
+        return theta @ model.observed - log_c - (theta**2).sum(1) / 200
+
+    for seed in range(6):
+        assert_follows(diisjax.sample(jax.random.key(seed), model, 10_000), log_posterior, 0.04)
 
 
 @pytest.mark.parametrize(

@@ -139,6 +139,14 @@ def test_means_over_more_steps_set_the_slope_of_a_pool(ising, solver):
     assert np.sqrt(np.mean(np.square(misses))) < 0.015  # The samples alone would give 0.03.
 
 
+def test_a_straggler_is_told_from_a_second_phase():
+    energies = GENERATOR(0).normal(0, 3, (4, 4, 14))
+    energies[1, 2, :3] -= 100  # Still on its way up.
+    energies[2, 0] -= 100  # Stuck.
+    energies[3, 1, 5:9] -= 100  # There and back.
+    assert mixing.has_stragglers(energies).tolist() == [False, True, True, False]
+
+
 def test_a_search_begins_with_the_types_that_it_keeps():
     """Or else its stages would be compiled twice."""
     model = models.IsingNetwork(GENERATOR(0).random((30, 3)) < 0.5)
