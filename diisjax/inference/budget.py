@@ -30,6 +30,7 @@ _MOVING, _MOVING_GROWTH = 0.5, 2.5  # With more outside the design, the time gro
 _MOST_EFFORT = 32  # Times the steps that mixing alone needs, at the usual error.
 _MARGIN = 1.15  # On the information that a round is planned to bring.
 _MOST_FULL = 0.01  # Of the samples. With more, further rounds are in vain.
+_FINE_UNCOVERED = 0.003  # Aimed at while that is cheap: a cliff may hide as much again.
 _LATE = 5  # Rounds, after which what passes is enough.
 
 
@@ -204,10 +205,11 @@ class Budget:
         is_late = report.rounds > min(self.max_rounds // 2, _LATE)
         has_stalled = is_late & (report.surrogate_error > 0.9 * last.surrogate_error)
         aim = xp.where(has_stalled, max(self.most_error / 1.5, self.error or 0), self.aim(spent))
+        is_cheap = (spent < _CHEAP_SECONDS * self.max_rounds / 2) & (report.rounds < 2 * _LATE)
         is_good = (
             (report.surrogate_error <= xp.maximum(aim, self.aim(spent)))
             & (report.misfit <= xp.where(is_late, 1, self.misfit_aim) * self.tolerance)
-            & (report.uncovered <= MOST_UNCOVERED)
+            & (report.uncovered <= xp.where(is_cheap, _FINE_UNCOVERED, MOST_UNCOVERED))
         )
         most_thinning = max(simulator.max_thinning for simulator in self.simulators)
         is_stuck = ~report.mixed & ~last.mixed & (last.thinning >= most_thinning)

@@ -145,16 +145,16 @@ def by_reweighting(
     (log_c, sample_size), inputs = reweight(model, pool, eta), after.inputs(model, theta)
     misfits = jax.vmap(lambda surrogate: surrogate(model, inputs))(_both(before, after)) - log_c
     # Each row reweights the draws to the other posterior of its pair.
-    earlier, latest = _distance(misfits * jnp.array([[-1], [1]]))
+    log_ratios = misfits * jnp.array([[-1], [1]])
+    earlier, latest = _distance(log_ratios)
     by_batch, moved = _noise(batches, draws, every)
     # Reweighting sees the samples alone, and so has more noise than the chains' means.
     informed = jnp.minimum(jnp.sum(linalg.covariance(eta) * batch.covariance), eta.shape[1])
     times = jnp.array([jnp.maximum(one.mixing.autocorrelation, 1) for one in batches])
     by_chance = informed * times / (batch.statistics.shape[0] * batch.statistics.shape[1])
     noise = 1.5 * jnp.sqrt(by_chance[0] / 2 / eta.shape[1])
-    shift = (jax.nn.softmax(misfits[1]) @ theta - theta.mean(0)) / (
-        theta.std(0) + linalg.TINY + 1e-12 * jnp.abs(theta[0])
-    )
+    unit = theta.std(0) + linalg.TINY + 1e-12 * jnp.abs(theta[0])
+    shifts = (jax.nn.softmax(log_ratios) @ theta - theta.mean(0)) / unit
     gap = jnp.maximum(by_chance.mean() / 2 / eta.shape[1] - 1 / (1 / by_batch).sum(0), 0)
     exposed = _exposed(model, after, pool, z)
     uncovered, outside = _coverage(sample_size < _LEAST_SAMPLE_SIZE, after.excess(inputs) > 0)
@@ -170,7 +170,9 @@ def by_reweighting(
         outside,
         exposed,
     )
-    return Checked(validation, by_batch, _beyond(shift, gap), moved)
+    # Beside a cliff, reweighting errs by more than the chains' means show. Rounds then disagree.
+    disagreement = _beyond(shifts[0], gap + 1 / (1 / by_batch[1:]).sum(0))
+    return Checked(validation, by_batch, _beyond(shifts[1], gap) + disagreement / 2, moved)
 
 
 def _products(values: Array, duals: Array) -> Array:
