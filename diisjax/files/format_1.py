@@ -12,6 +12,7 @@ from diisjax.models.networks.arguments import Network, geometric
 from diisjax.models.networks.formula import Formula
 from diisjax.models.networks.neighbours import BOTH
 from diisjax.models.networks.space import Space
+from diisjax.models.points.cells import Grid
 from diisjax.samplers.perfect import usual_points
 
 Fields = dict[str, Any]
@@ -74,7 +75,11 @@ def _answers(**fields: Any) -> Any:
 
 
 def _pattern(**fields: Any) -> Any:
-    return format_2.build("strauss", fields)
+    low, high = fields["window"].T
+    grid = Grid.for_pattern(
+        fields["points"] - low, high - low, fields["radius"], fields["capacity"]
+    )
+    return format_2.build("strauss", fields | {"grid": grid})
 
 
 def _network(adjacency: np.ndarray, prior: Any, observed: Any, **rest: Any) -> ERGM:

@@ -8,7 +8,6 @@ import numpy as np
 from diisjax.files.schema import BY_NAME
 from diisjax.models.networks.neighbours import to_sparse
 from diisjax.models.networks.starts import log_odds
-from diisjax.models.points.cells import Grid
 from diisjax.models.points.region import Axis
 from diisjax.models.supports import settle
 
@@ -27,19 +26,9 @@ def _region(old: Fields) -> Fields:
     return {"axes": tuple(Axis.cut_at(np.linspace(0, side, count + 1)) for side, count in each)}
 
 
-def _process(old: Fields) -> Fields:
-    """Its grid had a bucket of slots for each cell."""
-    region, own = old["region"], old["interaction"]
-    local = old["points"] - region.origin
-    grid = Grid.for_pattern(local, region.sides, own.reach, old["capacity"], own.cost)
-    return {"grid": grid, "trend": None, "border": None, "offset": np.float64(0)}
-
-
-def _strauss(old: Fields) -> Fields:
-    low, high = old["window"].T
-    return {
-        "grid": Grid.for_pattern(old["points"] - low, high - low, old["radius"], old["capacity"])
-    }
+def _grid(old: Fields) -> Fields:
+    """Its depth was the slots of one cell. A stretch has three, and their candidates."""
+    return {"depth": old["depth"] * (4 if old["columns"] * old["rows"] > 1 else 1)}
 
 
 def _report(old: Fields) -> Fields:
@@ -63,8 +52,8 @@ _ADDED: dict[str, Callable[[Fields], Fields]] = {
         "reference": np.zeros(1 + 3 * old["n_colors"]),
         "shared_sd": False,
     },
-    "point process": _process,
-    "strauss": _strauss,
+    "point process": lambda _: {"trend": None, "border": None, "offset": np.float64(0)},
+    "grid": _grid,
     "dyad space": lambda _: dict.fromkeys(("sizes", "conserved", "listed")),
     "ergm": _ergm,
     "matrix term": lambda _: {"first": None},

@@ -84,13 +84,13 @@ def emulate_pool(
 ) -> Surrogate:
     """From reweighted values and simulated gradients."""
     pool, log_c, variances, chain_means = pooled
-    batch = fitting.join(batches)._replace(eta=pool.eta, chain_means=chain_means)
+    batch = fitting.join(batches)._replace(eta=pool.eta)
     centre, spread, projection = fitting.whitening(batch.eta)
     offsets, size = batch.eta - centre, len(centre)
     energy = observed_energy(model, batch.eta)
     mean, weight, is_seen = None, None, abilities.is_complete(model)
     if model.is_exponential:
-        typical = model.observed if is_seen else jnp.median(batch.chain_means, (0, 1))
+        typical = model.observed if is_seen else jnp.median(chain_means, (0, 1))
         energy = batch.eta @ typical
         mean = compress(
             pool, typical, centre, offsets, spread, _ATOMS.get(size + (not is_seen), _MOST_ATOMS)
@@ -118,10 +118,7 @@ def emulate_pool(
     # cannot tell where that is.
     fit = energy - log_c
     slack = (_SLACK * is_seen * jnp.maximum(jnp.median(fit) - fit - size, 0)) ** 2
-    residuals, gradients = (
-        log_c - mean_values,
-        (batch.chain_means.mean(1) - mean_gradients) @ spread,
-    )
+    residuals, gradients = log_c - mean_values, (chain_means.mean(1) - mean_gradients) @ spread
     data = Observations(
         offsets @ projection,
         residuals - residuals.mean(),
