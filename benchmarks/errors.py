@@ -13,14 +13,14 @@ from scipy import special
 
 import diisjax
 from diisjax import models
-from diisjax.models.base import Model
+from diisjax.models.abilities import Summable
 from diisjax.normalizer.target import ExactSum, Target
 
-Maker = Callable[[np.random.Generator], Model]
+Maker = Callable[[np.random.Generator], Summable]
 
 
 def _answers(items: int, rows: int) -> Maker:
-    def make(generator: np.random.Generator) -> Model:
+    def make(generator: np.random.Generator) -> Summable:
         trait = generator.normal(size=(rows, 1)) + generator.normal(0, 0.5, items)
         return models.IsingNetwork(generator.random((rows, items)) < special.expit(trait))
 
@@ -28,7 +28,7 @@ def _answers(items: int, rows: int) -> Maker:
 
 
 def _network(formula: str) -> Maker:
-    def make(generator: np.random.Generator) -> Model:
+    def make(generator: np.random.Generator) -> Summable:
         ties = np.triu(generator.random((6, 6)) < 0.5, 1)
         return models.ERGM(1 * (ties | ties.T), formula)
 
@@ -43,11 +43,11 @@ _FAMILIES = {
 
 
 @jax.jit
-def _log_weights(target: Target, summable: Model, theta: jax.Array) -> jax.Array:
+def _log_weights(target: Target, summable: Summable, theta: jax.Array) -> jax.Array:
     return Target(summable, ExactSum()).log_likelihood(theta) - target.log_likelihood(theta)
 
 
-def _miss(seed: int, model: Model) -> np.ndarray:
+def _miss(seed: int, model: Summable) -> np.ndarray:
     """For each parameter, in stated errors."""
     key = jax.random.key(seed)
     fitted = diisjax.fit(key, model, diisjax.Settings(exact_sums=False))

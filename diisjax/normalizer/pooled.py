@@ -50,10 +50,10 @@ def _settled(model: Model, batches: tuple[Batch, ...]) -> Batch:
     is_sound = ~has_stragglers(energies.reshape(len(energies), CHAINS, -1))
     donor = lax.cummax(jnp.where(is_sound, jnp.arange(len(is_sound)), jnp.argmax(is_sound)))
     donor = jnp.where(is_sound.any(), donor, jnp.arange(len(donor)))
-    fields = {
-        name: take(getattr(batch, name), donor) for name in ("eta", "statistics", "chain_means")
-    }
-    return batch._replace(**fields)
+    eta, statistics, means = (
+        take(own, donor) for own in (batch.eta, batch.statistics, batch.chain_means)
+    )
+    return batch._replace(eta=eta, statistics=statistics, chain_means=means)
 
 
 @stage()
