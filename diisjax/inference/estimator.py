@@ -18,6 +18,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.staging import choose, on_host
 from diisjax.runtime.types import Flag, Real
 
+_MOST_STRAGGLING = 0.04  # Of the design's draws.
 _STALE = 2.0  # In sd, from the posterior to a batch that is no longer worth its place.
 
 
@@ -77,8 +78,11 @@ class Estimator(NamedTuple):
 
 def measured(new: Estimate, check: Checked, is_lost: Flag, is_stuck: Flag) -> Measured:
     """`is_stuck` says that chains which have not mixed by now should begin anew."""
-    mixing, full = on_host((new.batches[0].mixing, new.batches[0].full))
-    is_astray = is_lost | (full.max() > 0) | (~mixing.ok & is_stuck)
+    latest = new.batches[0]
+    mixing, full, straggles = on_host((latest.mixing, latest.full, latest.straggles))
+    # Where chains can stick, kept ones would all end in one phase, and seem to mix.
+    may_stick = straggles[::2].mean() > _MOST_STRAGGLING
+    is_astray = is_lost | (full.max() > 0) | (~mixing.ok & is_stuck) | may_stick
     return Measured(
         mixing, check.by_batch, check.by_batch[0] / (1 + check.moved[0] ** 2), is_astray
     )

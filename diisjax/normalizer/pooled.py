@@ -16,10 +16,9 @@ from diisjax.normalizer import fitting, reweighting, validation
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp, monomials
 from diisjax.normalizer.means import compress
-from diisjax.normalizer.mixing import has_stragglers
 from diisjax.normalizer.reweighting import Pool
 from diisjax.normalizer.route import Route, costly_points, is_costly
-from diisjax.normalizer.simulation import CHAINS, Batch
+from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.surrogate import Surrogate, linear_weights, observed_energy
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import stage
@@ -40,14 +39,13 @@ class Pooling(NamedTuple):
     chain_means: Array
 
 
-def _settled(model: Model, batches: tuple[Batch, ...]) -> Batch:
+def _settled(batches: tuple[Batch, ...]) -> Batch:
     """As one. A point with stragglers gives way to the last before it that has none.
 
     Reweighting would take such a sample for a common one, and make a false cliff of it.
     """
     batch = fitting.join(batches)
-    energies = jax.vmap(jax.vmap(model.energy, (None, 0)))(batch.eta, batch.statistics)
-    is_sound = ~has_stragglers(energies.reshape(len(energies), CHAINS, -1))
+    is_sound = ~batch.straggles
     donor = lax.cummax(jnp.where(is_sound, jnp.arange(len(is_sound)), jnp.argmax(is_sound)))
     donor = jnp.where(is_sound.any(), donor, jnp.arange(len(donor)))
     eta, statistics, means = (
@@ -58,7 +56,7 @@ def _settled(model: Model, batches: tuple[Batch, ...]) -> Batch:
 
 @stage()
 def pool_batches(model: Model, batches: tuple[Batch, ...]) -> Pooling:
-    batch = _settled(model, batches)
+    batch = _settled(batches)
     worth = jnp.repeat(fitting.sample_worth(batches), len(batches[0].z))
     pool, log_c, sample_size = reweighting.pool(model, batch.eta, batch.statistics, worth)
     return Pooling(pool, log_c, 1 / sample_size, batch.chain_means)

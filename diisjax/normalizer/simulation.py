@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from diisjax.models import abilities
 from diisjax.models.base import MANY_LANES, Model, State
-from diisjax.normalizer.mixing import Mixing, measure_mixing
+from diisjax.normalizer.mixing import Mixing, has_stragglers, measure_mixing
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import ALONE, Team, map_blocks
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
@@ -51,6 +51,7 @@ class Batch(NamedTuple):
     covariance: Array  # [e, e], of the scores, averaged over the points.
     rows: Array | None  # [K, rows, items]
     full: Array  # [K]: the share of samples at which a capacity was in the way.
+    straggles: Array  # [K]: whether some of the point's samples are far from equilibrium.
     mixing: Mixing
     counts: Flag = np.True_  # False for a copy that only fills a place.
 
@@ -190,6 +191,8 @@ def summarize(model: Model, z: Array, runs: Runs, work: Chains, samples: int) ->
     whiten = linalg.invert_lower(linalg.cholesky(covariance + rounding)).T
     stuck = jnp.any(jnp.diagonal(covariance) == 0) & (not model.traits.has_extremes)
     means = (chain_means - chain_means.mean(1, keepdims=True)) @ whiten
+    energy = jnp.vectorize(model.energy, signature="(e),(s)->()")
+    energies = 0 * score[..., 0] if work.as_scores else energy(eta[:, None, None], statistics)
     return Batch(
         z,
         eta,
@@ -198,6 +201,7 @@ def summarize(model: Model, z: Array, runs: Runs, work: Chains, samples: int) ->
         covariance,
         None if runs.rows is None else by_point(runs.rows, -1, runs.rows.shape[-1]),
         runs.full.reshape(len(z), CHAINS).mean(1) / samples,
+        has_stragglers(energies),
         measure_mixing(centred @ whiten, means, stuck),
     )
 

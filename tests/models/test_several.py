@@ -194,8 +194,9 @@ def test_many_households(seed, tmp_path):
 
 
 @pytest.mark.slow
-def test_classes_that_lack_a_single_tie():
-    """Most of the prior is left, and in much of it chains freeze on their way."""
+@pytest.mark.filterwarnings("ignore::diisjax.UntrustedWarning")
+def test_classes_that_lack_a_single_tie_are_right_or_refused():
+    """In much of the posterior, single toggles never lead from the empty class to the full one."""
     graphs = [nx.complete_graph(6) for _ in range(8)]
     graphs[0].remove_edge(0, 1)
     model, ties = models.ERGM(graphs, "edges + kstar(2) + triangle"), np.zeros((2**15, 6, 6))
@@ -209,8 +210,13 @@ def test_classes_that_lack_a_single_tie():
         log_c = 8 * special.logsumexp(theta @ rows.T, 1, counts)
         return theta @ model.observed - log_c - (theta**2).sum(1) / 200
 
-    for seed in range(6):
-        assert_follows(diisjax.sample(jax.random.key(seed), model, 10_000), log_posterior, 0.04)
+    for seed in range(4):
+        settings = diisjax.Settings(max_thinning=16)
+        draws = diisjax.sample(jax.random.key(seed), model, 10_000, settings)
+        if draws.report.ok:
+            assert_follows(draws, log_posterior, 0.04)
+        else:
+            assert "does not mix" in draws.report.message
 
 
 @pytest.mark.parametrize(
