@@ -76,13 +76,16 @@ class Estimator(NamedTuple):
         return on_host(route.check(model, before, new.surrogate, new.batches, new.gathered, z))
 
 
+def sticks(new: Estimate) -> Flag:
+    """Whether chains stuck at posterior draws. Kept ones would then all end in one phase, and seem
+    to mix."""
+    return on_host(new.batches[0].straggles)[::2].mean() > _MOST_STRAGGLING
+
+
 def measured(new: Estimate, check: Checked, is_lost: Flag, is_stuck: Flag) -> Measured:
     """`is_stuck` says that chains which have not mixed by now should begin anew."""
-    latest = new.batches[0]
-    mixing, full, straggles = on_host((latest.mixing, latest.full, latest.straggles))
-    # Where chains can stick, kept ones would all end in one phase, and seem to mix.
-    may_stick = straggles[::2].mean() > _MOST_STRAGGLING
-    is_astray = is_lost | (full.max() > 0) | (~mixing.ok & is_stuck) | may_stick
+    mixing, full = on_host((new.batches[0].mixing, new.batches[0].full))
+    is_astray = is_lost | (full.max() > 0) | (~mixing.ok & is_stuck) | sticks(new)
     return Measured(
         mixing, check.by_batch, check.by_batch[0] / (1 + check.moved[0] ** 2), is_astray
     )

@@ -32,7 +32,9 @@ from diisjax.samplers.population import Population, scatter
 
 _ROUGH_TIME = 4.0  # The autocorrelation time that is assumed where the search did not simulate.
 _LOST = 0.9  # With this much of the posterior outside the design, it may be far away.
-_PATIENCE = 3  # Rounds, after which chains that do not mix begin anew.
+_PATIENCE = (
+    3  # Rounds, after which chains that do not mix begin anew; or, if they stick, are given up.
+)
 
 
 class Way(NamedTuple):
@@ -85,6 +87,7 @@ class _State(NamedTuple):
     unfinished: Flag = np.True_
     design: Array | None = None
     validation: Validation | None = None
+    sticking: Count = np.int64(0)  # Rounds in which chains stuck at posterior draws.
 
 
 def _rough_log_likelihood(model: Posterior, theta: Array) -> Array:
@@ -153,8 +156,12 @@ class _Rounds:
         checks = self.validate(state, estimates, population)
         points, hidden = self.redesign(key, state, target, estimates, population, checks)
         report = self.report(state, estimates, checks, hidden, population)
+        # Further rounds could only pass by cutting off the part where they stick.
+        sticking = state.sticking + (sum(map(estimator.sticks, estimates)) > 0)
+        report = report._replace(mixed=report.mixed & (sticking < _PATIENCE))
         parts, unfinished = self.next_round(state, estimates, checks, report, spent)
-        shown = estimates[0].design, checks[0].validation
+        unfinished = self.team.agree(unfinished & (sticking < _PATIENCE))
+        shown = estimates[0].design, checks[0].validation, sticking
         state = _State(parts, population, points, spent, report, unfinished, *shown)
         if self.plan.starts_roughly or not self.plan.budget.follows:
             return state

@@ -211,8 +211,7 @@ def test_classes_that_lack_a_single_tie_are_right_or_refused():
         return theta @ model.observed - log_c - (theta**2).sum(1) / 200
 
     for seed in range(4):
-        settings = diisjax.Settings(max_thinning=16)
-        draws = diisjax.sample(jax.random.key(seed), model, 10_000, settings)
+        draws = diisjax.sample(jax.random.key(seed), model, 10_000)
         if draws.report.ok:
             assert_follows(draws, log_posterior, 0.04)
         else:
