@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from diisjax.inference import budget
 from diisjax.inference.budget import Measured, Pace, Simulator
+from diisjax.models.abilities import Phased
 from diisjax.models.base import State
 from diisjax.normalizer import simulation
 from diisjax.normalizer.route import Emulator, Job
@@ -75,17 +76,17 @@ class Estimator(NamedTuple):
         model, route = self.job.model, self.job.route
         return on_host(route.check(model, before, new.surrogate, new.batches, new.gathered, z))
 
-
-def sticks(new: Estimate) -> Flag:
-    """Whether chains stuck at posterior draws. Kept ones would then all end in one phase, and seem
-    to mix."""
-    return on_host(new.batches[0].straggles)[::2].mean() > _MOST_STRAGGLING
+    def sticks(self, new: Estimate) -> Flag:
+        """Whether chains stuck at posterior draws. Kept ones would then all end in one phase, and
+        seem to mix. Without a phase that is hard to reach, stragglers are merely slow."""
+        share = on_host(new.batches[0].straggles)[::2].mean()
+        return (share > _MOST_STRAGGLING) & isinstance(self.job.model, Phased)
 
 
 def measured(new: Estimate, check: Checked, is_lost: Flag, is_stuck: Flag) -> Measured:
     """`is_stuck` says that chains which have not mixed by now should begin anew."""
     mixing, full = on_host((new.batches[0].mixing, new.batches[0].full))
-    is_astray = is_lost | (full.max() > 0) | (~mixing.ok & is_stuck) | sticks(new)
+    is_astray = is_lost | (full.max() > 0) | (~mixing.ok & is_stuck)
     return Measured(
         mixing, check.by_batch, check.by_batch[0] / (1 + check.moved[0] ** 2), is_astray
     )

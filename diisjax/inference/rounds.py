@@ -157,9 +157,10 @@ class _Rounds:
         points, hidden = self.redesign(key, state, target, estimates, population, checks)
         report = self.report(state, estimates, checks, hidden, population)
         # Further rounds could only pass by cutting off the part where they stick.
-        sticking = state.sticking + (sum(map(estimator.sticks, estimates)) > 0)
+        sticks = sum(map(Estimator.sticks, self.estimators, estimates)) > 0
+        sticking = state.sticking + sticks
         report = report._replace(mixed=report.mixed & (sticking < _PATIENCE))
-        parts, unfinished = self.next_round(state, estimates, checks, report, spent)
+        parts, unfinished = self.next_round(state, estimates, checks, report, spent, sticks)
         unfinished = self.team.agree(unfinished & (sticking < _PATIENCE))
         shown = estimates[0].design, checks[0].validation, sticking
         state = _State(parts, population, points, spent, report, unfinished, *shown)
@@ -300,12 +301,14 @@ class _Rounds:
         checks: list[Checked],
         report: NormalizerReport,
         spent: Real,
+        sticks: Flag,
     ) -> tuple[tuple[Carried, ...], Flag]:
         """What it starts from, and whether there is one."""
         policy, each = self.plan.budget, list(zip(estimates, checks, strict=True))
         is_stuck = ~state.report.mixed & (report.rounds % _PATIENCE == 0)
         measured = [
-            estimator.measured(*own, report.outside_design > _LOST, is_stuck) for own in each
+            estimator.measured(*own, (report.outside_design > _LOST) | sticks, is_stuck)
+            for own in each
         ]
         paces = policy.next_paces([part.pace for part in state.parts], measured, report, spent)
         counts = on_host([own.batches[1].counts for own in estimates])
