@@ -7,7 +7,7 @@ import numpy as np
 
 from diisjax.files.schema import BY_NAME
 from diisjax.models.networks.neighbours import to_sparse
-from diisjax.models.networks.starts import log_odds
+from diisjax.models.networks.starts import log_odds, pairs_of_blocks
 from diisjax.models.points.region import Axis
 from diisjax.models.supports import settle
 
@@ -43,7 +43,9 @@ def _ergm(old: Fields) -> Fields:
     space, unseen = old["space"], np.zeros((0, 2), int) if old["unseen"] is None else old["unseen"]
     ties = to_sparse(old["starts"].tables[0], space.nodes)
     odds = log_odds(old["formula"], space, ties, unseen)
-    return {"log_odds": odds, "collection": None, "strata": None}
+    pairs = pairs_of_blocks(old["formula"], space)
+    jumping = {"block_pairs": pairs, "pulls": old["pulls"] if pairs is None else None}
+    return {"log_odds": odds, "collection": None, "strata": None} | jumping
 
 
 _ADDED: dict[str, Callable[[Fields], Fields]] = {

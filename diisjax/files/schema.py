@@ -145,7 +145,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "ergm": (
         models.ERGM,
         "formula space starts pulls densest unseen sums bases census observed prior is_held "
-        "log_odds collection strata",
+        "log_odds collection strata block_pairs",
     ),
     "strata": (Strata, "of_node members first sizes table chances"),
     "collection": (Collection, "names sizes carried"),

@@ -1,23 +1,26 @@
 """Jumps between the phases of a small network, which single ties cannot cross."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import betaln
 
 from diisjax.models.networks import kinds, neighbours, views
 from diisjax.models.networks.space import Space
-from diisjax.models.networks.toggles import Networks
+from diisjax.models.networks.toggles import Networks, rewire
 from diisjax.runtime import rng
 
 MOST_NODES = 64  # A jump's cost grows with the cube of the nodes.
+Jump = Callable[[rng.Key, Networks], Networks]
 
 
-def jumps(
+def of_whole(
     terms: kinds.Joined, space: Space, weights: Array, density: Array, pulls: Array
-) -> Callable[[rng.Key, Networks], Networks]:
+) -> Jump:
     """An independence proposal from a mixture of networks with independent ties.
 
     Its components resemble the data's phase, the empty network's and the complete one's. `pulls`
@@ -64,3 +67,33 @@ def jumps(
         return lax.cond(accept.any(), land, lambda: state)
 
     return step
+
+
+def of_blocks(terms: kinds.Joined, space: Space, weights: Array, pairs: Array) -> Jump:
+    """Each block draws its `pairs` anew, at a density from the arcsine law, and accepts alone.
+
+    Blocks are independent, so a jump of the whole would need them all to be lucky at once.
+    """
+    block = space.group // 2
+    of_pair = block[pairs[:, 0]]
+    by_block = functools.partial(jax.ops.segment_sum, num_segments=space.nodes)
+    sizes = by_block(jnp.ones(len(pairs)), of_pair)
+
+    def log_proposal(ties: Array) -> Array:
+        return betaln(ties + 0.5, sizes - ties + 0.5)
+
+    def jump(key: rng.Key, old: Networks, weights: Array) -> Networks:
+        angles, variates = rng.uniform(rng.fold_in(key, 0), (2, space.nodes))
+        density = jnp.sin(np.pi / 2 * angles)[of_pair] ** 2
+        wanted = rng.uniform(rng.fold_in(key, 1), of_pair.shape) < density
+        table, so_far = rewire(old.tables, terms, space, pairs, wanted)
+        changes = by_block(jnp.diff(so_far, axis=0, prepend=0), of_pair)
+        rows, old_rows = (own.reshape(space.nodes, -1) for own in (table, old.tables))
+        ties = by_block(wanted * 1.0, of_pair)
+        added = by_block(rows[:, 1] - old_rows[:, 1], block) / (1 if space.directed else 2)
+        gain = changes @ weights + log_proposal(ties - added) - log_proposal(ties)
+        accept = variates < jnp.exp(gain)
+        rows = jnp.where(accept[block, None], rows, old_rows)
+        return Networks(rows.ravel(), old.statistics + accept @ changes)
+
+    return lambda key, state: jax.vmap(jump)(rng.bits(key, (len(weights),)), state, weights)

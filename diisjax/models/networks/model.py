@@ -90,6 +90,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
     space: Space
     starts: Networks  # The data with its unseen ties absent, and two extremes.
     pulls: Floats  # As `jumps` takes them. None in a large network.
+    block_pairs: Ints | None  # The free pairs, if small blocks jump one by one instead.
     strata: Strata | None
     densest: Floats  # The statistics of the complete network.
     unseen: Ints  # [pairs, 2], or None.
@@ -145,7 +146,9 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         unseen = unseen[space.allows(*unseen.T) & (space.directed | (unseen[:, 0] < unseen[:, 1]))]
         if len(unseen) == space.pairs:
             raise InputError("No tie was observed: all are missing, so nothing can be fitted.")
-        first, pulls = starts.networks(formula, space, ties)
+        block_pairs = starts.pairs_of_blocks(formula, space)
+        first, pulls = starts.networks(formula, space, ties, block_pairs is not None)
+        is_tiny = space.largest <= TINY_NETWORK or block_pairs is not None
         each_tie = (kinds.Additive(*np.full((2, space.nodes, 1), 0.5)),)
         base = (formula.parts(formula.intercepts) or each_tie) + formula.offset_parts
         return {
@@ -153,9 +156,8 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
             "space": space,
             "starts": first,
             "pulls": pulls,
-            "strata": stratify(formula.kinds, space, ties)
-            if space.largest > TINY_NETWORK
-            else None,
+            "block_pairs": block_pairs,
+            "strata": None if is_tiny else stratify(formula.kinds, space, ties),
             "densest": formula.kinds.total(views.Complete(space)),
             "unseen": unseen.astype(np.int32) if len(unseen) else None,
             "sums": starts.summed(formula.kinds, space, unseen),
@@ -309,13 +311,11 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
     @property
     def traits(self) -> Traits:
         """Clusters of triangles form and dissolve slowly."""
-        nodes = self.space.nodes
-        lanes = MANY_LANES if nodes <= TINY_NETWORK else 1 if self.pulls is None else FEW_LANES
-        cost = (
-            0.5 * self.unseen.shape[-2]
-            if self.is_held
-            else 2 * nodes + (nodes > TINY_NETWORK) * 300
-        )
+        nodes, has_blocks = self.space.nodes, self.block_pairs is not None
+        has_jumps = has_blocks or self.pulls is not None
+        lanes = MANY_LANES if nodes <= TINY_NETWORK else FEW_LANES if has_jumps else 1
+        cost = nodes if has_blocks else 2 * nodes + (nodes > TINY_NETWORK) * 300
+        cost = 0.5 * self.unseen.shape[-2] if self.is_held else cost
         cost *= 2 if self.space.conserved else 1
         return Traits(cost, lanes, 256, self.space.most_pairs <= _COARSE_PAIRS)
 
@@ -350,10 +350,14 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
                 key, state, terms, self.space, weights, moves, self.strata, self._mean_degree
             )
 
-        if self.is_held or self.pulls is None:
-            return toggles
         space = jax.tree.map(jnp.asarray, self.space)
-        jump = jumps.jumps(terms, space, weights, self._density, self.pulls)
+        if self.block_pairs is not None:
+            pairs = jnp.asarray(self.unseen if self.is_held else self.block_pairs)
+            jump = jumps.of_blocks(terms, space, weights, pairs)
+        elif self.pulls is not None and not self.is_held:
+            jump = jumps.of_whole(terms, space, weights, self._density, self.pulls)
+        else:
+            return toggles
 
         def step(key: rng.Key, state: Networks) -> Networks:
             is_due = rng.uniform(rng.fold_in(key, 0)) < _JUMP_SHARE

@@ -38,19 +38,30 @@ def is_free(shift: Floats) -> Floats:
     return abs(shift) < -FORBIDDEN / 2
 
 
+def pairs_of_blocks(formula: Formula, space: Space) -> Ints | None:
+    """The free ones, [pairs, 2], if the blocks are several and small enough for jumps."""
+    own = np.bincount(space.group // 2)
+    if len(own) == 1 or own.max() > TINY_NETWORK or space.conserved:
+        return None
+    tail, head = space.some_pairs(space.nodes**2)
+    is_kept = is_free(shifts(formula, tail, head)) & (space.directed | (tail < head))
+    return np.column_stack([tail, head])[is_kept].astype(np.int32) if is_kept.any() else None
+
+
 def networks(
-    formula: Formula, space: Space, ties: sparse.csr_array
+    formula: Formula, space: Space, ties: sparse.csr_array, has_small_blocks: bool
 ) -> tuple[Networks, Floats | None]:
     """The data and the two extremes, or the data again in place of one that is ruled out.
 
-    Also the `pulls` of a network that is small enough for jumps.
+    Also the `pulls` of a network that is small enough to jump as a whole.
     """
     total = lambda one: formula.kinds.total(views.Sparse(space, one))  # noqa: E731
     some = lambda ends, kept: matrix(space, np.array(ends)[:, kept])  # noqa: E731
     seen, pulls = ties.nonzero(), None
     each = [ties, some(seen, ~is_free(shifts(formula, *seen))), ties]
     has_jumps = space.nodes <= jumps.MOST_NODES and not (space.sizes or space.conserved)
-    if has_jumps or space.largest <= TINY_NETWORK:
+    has_jumps &= not has_small_blocks
+    if has_jumps or has_small_blocks or space.largest <= TINY_NETWORK:
         pairs = space.some_pairs(space.nodes**2)
         free = np.flatnonzero(is_free(shifts(formula, *pairs)))
         each[2], one = each[1] + some(pairs, free), some(pairs, free[:1])

@@ -54,6 +54,13 @@ def applied(chain: Chain, dyad: Dyad, change: Array, is_due: Array) -> Chain:
     return branch(is_due, apply, chain)
 
 
+def _chain(table: Array, statistics: Array, space: Space) -> Chain:
+    lists = Lists(table, len(table) // space.nodes)
+    lookup = surroundings.for_size(space.nodes).of_lists(lists, space.nodes, space.directed)
+    links = loop(space.nodes, lambda node, total: total + lists.header(node), jnp.int32(0))
+    return Chain(table, statistics, links, lookup)
+
+
 def each_lane(
     key: rng.Key,
     state: Networks,
@@ -66,12 +73,7 @@ def each_lane(
 
     def one(lane: tuple[Array, ...]) -> Networks:
         number, table, statistics, *own = lane
-        lists = Lists(table, len(table) // space.nodes)
-        lookup = surroundings.for_size(space.nodes).of_lists(lists, space.nodes, space.directed)
-        links = loop(space.nodes, lambda node, total: total + lists.header(node), jnp.int32(0))
-        return Networks(
-            *run(rng.fold_in(key, number), Chain(table, statistics, links, lookup), *own)[:2]
-        )
+        return Networks(*run(rng.fold_in(key, number), _chain(table, statistics, space), *own)[:2])
 
     return lax.map(one, (jnp.arange(len(weights)), *state, weights, moves))
 
@@ -145,6 +147,27 @@ def toggle_among(
         return random_loop(key, moves, move, chain)
 
     return each_lane(key, state, space, weights, moves, run)
+
+
+@native
+def rewire(
+    table: Array, terms: kinds.Joined, space: Space, pairs: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """With ties at those of the `pairs` that are `wanted`, and none at the rest. Also gives the
+    change in the statistics so far, after each pair."""
+
+    def one(count: Array, carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
+        chain, (tail, head) = carry[0], get(pairs, count)
+        lookup, dyad = chain.lookup.examine(
+            chain.lists(space), tail, head, count + 1, space.directed, terms.looks_around
+        )
+        is_due = dyad.is_present != get(wanted, count)
+        chain = applied(chain._replace(lookup=lookup), dyad, terms.change(dyad), is_due)
+        return chain, put(carry[1], count, chain.statistics)
+
+    first = _chain(table, jnp.zeros(terms.size), space), jnp.zeros((len(pairs), terms.size))
+    chain, so_far = loop(len(pairs), one, first)
+    return chain.table, so_far
 
 
 class Changes(NamedTuple):
