@@ -162,6 +162,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "product term": (kinds.Product, "left right"),
     "triads term": (motifs.Triads, "table thirds"),
     "isolated ties term": (motifs.IsolatedTies, ""),
+    "two-paths term": (motifs.TwoPaths, ""),
     "cycles term": (motifs.Cycles, "length"),
     "term within levels": (motifs.Within, "kind level"),
     "weighted term": (motifs.Weighted, "kind shares"),

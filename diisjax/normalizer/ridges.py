@@ -7,6 +7,7 @@ directions, as with little data, takes many gentle hinges, which Adam fits toget
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -64,27 +65,48 @@ class _Shape(NamedTuple):
         active = jax.nn.sigmoid(x @ self.normals.T + self.biases)
         return self.slope + x @ self.hessian + (active * self.heights) @ self.normals
 
-    def jacobian(self, x: Array) -> Array:
-        """Of `gradients(x).T`: [all the shape's numbers, e * points], in float32.
+    def gauss_newton(self, x: Array, weights: Array) -> Array:
+        """J' diag(weights) J, where J is the Jacobian of `gradients(x)` in all the shape's numbers.
 
-        Forward differentiation gives the same, at several times the cost of the rest of a step.
+        J is never formed, which would cost e times as much. Some numbers act on their own
+        coordinate alone, and the others along their hinge's normal; a normal does both.
         """
-        active = jax.nn.sigmoid(self.normals @ x.T + self.biases[:, None])
-        rise = self.heights[:, None] * active
-        x, normals, active, rise, bend = lax.optimization_barrier(
-            _rounded((x.T, self.normals[..., None], active, rise, rise * (1 - active)))
+        active = jax.nn.sigmoid(x @ self.normals.T + self.biases)
+        rise, padded = self.heights * active, jnp.pad(x, ((0, 0), (0, 1)), constant_values=1)
+        own = jnp.column_stack([padded, rise])
+        along = jnp.dstack([(rise * (1 - active))[..., None] * padded[:, None], active])
+        own, along, normals, weights = lax.optimization_barrier(
+            _rounded((own, along, self.normals, weights))
         )
-        eye = np.eye(len(x), dtype=np.float32)[..., None]
-        row, column = np.triu_indices(len(x))
-        by_bias = normals * bend[:, None]
-        parts = (
-            eye * jnp.ones_like(x),
-            eye[row] * x[column, None] + eye[column] * (row < column)[:, None, None] * x[row, None],
-            eye * rise[:, None, None] + by_bias[:, None] * x[:, None],
-            by_bias,
-            normals * active[:, None],
+        weighted = weights[..., None] * own[:, None]
+        alone = (
+            jnp.einsum("pia,pb->iab", weighted, own)[:, :, None]
+            * np.eye(len(x.T), dtype=np.float32)[:, None, :, None]
         )
-        return jnp.concatenate([part.reshape(-1, x.size) for part in parts])
+        mixed = jnp.einsum("pia,phb->iahb", weighted, along) * normals.T[:, None, :, None]
+        overlap = jnp.einsum("pi,hgi->hpg", weights, normals[:, None] * normals)
+        shared = jnp.einsum("pha,hpgb->hagb", along, overlap[..., None] * along)
+        alone, mixed, shared = (
+            part.reshape(math.prod(part.shape[:2]), -1) for part in (alone, mixed, shared)
+        )
+        whole, (first, last) = jnp.block([[alone, mixed], [mixed.T, shared]]), self._roles()
+        rows = whole[first] + np.c_[last > first] * whole[last]
+        # Column by column, XLA would gather slowly.
+        pick = lambda row: linalg.take(row, first) + (last > first) * linalg.take(row, last)  # noqa: E731
+        return lax.map(pick, rows).astype(float)
+
+    def _roles(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each number, its first and its last place among those two kinds."""
+        ends = np.cumsum([part.size for part in self])
+        own = _Shape(
+            *(np.arange(k - x.size, k).reshape(x.shape) for x, k in zip(self, ends, strict=True))
+        )
+        numbers = np.append(
+            np.column_stack([own.hessian, own.slope, own.normals.T]),
+            np.column_stack([own.normals, own.biases, own.heights]),
+        )
+        first, from_end = (np.unique(numbers[::way], return_index=True)[1] for way in (1, -1))
+        return first, len(numbers) - 1 - from_end
 
 
 def _rounded(tree: PyTree) -> PyTree:
@@ -113,10 +135,9 @@ def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
     def step(carry: tuple[_Shape, Array, Array]) -> tuple[_Shape, Array, Array]:
         shape, damping, left = carry
         (residuals, losses), flat = misfits(shape), ravel_pytree(shape)[0]
-        trust = jnp.exp(-losses / (2 * (_TAIL + size)))[:, None]
-        weights, targets = _rounded(((precision * trust).T.ravel(), (residuals * trust).T.ravel()))
-        rows = shape.jacobian(x) * weights
-        normal, pull = (rows @ rows.T).astype(float), (rows @ targets).astype(float)
+        trusted = precision * jnp.exp(-losses / (_TAIL + size))[:, None]
+        normal = shape.gauss_newton(x, precision * trusted)
+        pull = jax.vjp(lambda own: unravel(own).gradients(x), flat)[1](residuals * trusted)[0]
         ridge = damping * jnp.diagonal(normal) + 1e-3
         change = cho_solve((linalg.cholesky(normal + jnp.diag(ridge)), True), pull)
         # A hinge moves its knee and its height together, so shorter steps are tried too.

@@ -167,12 +167,14 @@ def test_hinges_follow_counts_that_vanish():
     assert np.std(ridges.emulate(model, batches, Chains(20))(model, z[2]) - truth) < 0.06
 
 
-def test_the_hinges_jacobian_is_the_derivative_of_their_gradients():
+def test_the_hinges_normal_equations_are_those_of_their_jacobian():
     generator = GENERATOR(9)
     shape = ridges._Shape(*(generator.normal(size=size) for size in (3, 6, (4, 3), 4, 4)))
     x, (flat, unravel) = generator.normal(size=(5, 3)), ravel_pytree(shape)
-    forward = jax.jit(jax.jacfwd(lambda flat: unravel(flat).gradients(x).T.ravel()))(flat)
-    np.testing.assert_allclose(jax.jit(ridges._Shape.jacobian)(shape, x), forward.T, atol=1e-5)
+    forward = jax.jit(jax.jacfwd(lambda flat: unravel(flat).gradients(x).ravel()))(flat)
+    weights = generator.uniform(size=x.shape)
+    found = jax.jit(ridges._Shape.gauss_newton)(shape, x, weights)
+    np.testing.assert_allclose(found, forward.T * weights.ravel() @ forward, atol=1e-4)
 
 
 def test_gentle_hinges_take_up_a_misfit_in_all_directions_but_no_noise():

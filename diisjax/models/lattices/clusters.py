@@ -80,10 +80,10 @@ def _flood(sites: Sites, inside: Array, bonds: Array) -> Array:
         inside, bonds = inside.reshape(sites.lattice), bonds.reshape(-1, *sites.lattice)
 
         def grow(inside: Array) -> Array:
-            reached = inside
-            for k, shift in enumerate(shifts):
-                reached |= jnp.roll(inside, *shift) & bonds[k]
-            return reached
+            # Slices of whole copies are vectorized, where a roll is not.
+            for k, (roll, axis) in enumerate(shifts):
+                inside |= lax.optimization_barrier(jnp.roll(inside, roll, axis)) & bonds[k]
+            return inside
 
     def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         # Testing for the end costs more than a growth step, so it is done now and then.

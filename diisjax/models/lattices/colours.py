@@ -117,8 +117,9 @@ def sweeps_and_clusters(sites: Sites, n_colors: int, coupling: Array, held: Arra
         inside = clusters.cluster(rng.fold_in(key, 0), sites, equal_bonds) & (coupling >= 0)
         if held is not None:
             inside &= ~jnp.any(inside & (held >= 0), 0)
-        other = _another(rng.fold_in(key, 1), n_colors, state, coupling.shape)
-        return jnp.where(inside, other, state)
+        shift = 1 + rng.integers(rng.fold_in(key, 1), coupling.shape, n_colors - 1)
+        moved = state + lax.optimization_barrier(shift.astype(jnp.int8))
+        return jnp.where(inside, jnp.where(moved >= n_colors, moved - n_colors, moved), state)
 
     def step(key: rng.Key, state: Array) -> Array:
         state = sites.sweep(rng.fold_in(key, 0), state, update)

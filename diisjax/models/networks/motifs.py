@@ -136,3 +136,20 @@ class Weighted(_Partial):
     def change(self, dyad: Dyad) -> Array:
         share = get(self.shares, dyad.tail.node)
         return branch(share != 0, lambda _: share * self.kind.change(dyad), jnp.zeros(self.size))
+
+
+class TwoPaths(Kind):
+    """Directed ones, between different nodes. The degrees alone decide them."""
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def total(self, view: View) -> Floats:
+        out_degree, in_degree = view.degrees()
+        returns = view.over_ties(lambda tail, head: 1.0 + 0 * (tail + head)[..., None], True)
+        return view.over_nodes(1.0 * (out_degree * in_degree)[:, None]) - returns
+
+    def change(self, dyad: Dyad) -> Array:
+        paths = dyad.degrees(dyad.tail)[1] + dyad.degrees(dyad.head)[0] - 2 * dyad.is_returned
+        return paths.astype(float)[None]

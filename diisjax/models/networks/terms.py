@@ -15,7 +15,7 @@ from diisjax.models import labels as naming
 from diisjax.models.networks import arguments as read
 from diisjax.models.networks import kinds, views
 from diisjax.models.networks.arguments import UNSET, Network, joined, pick
-from diisjax.models.networks.motifs import Cycles, IsolatedTies, Within
+from diisjax.models.networks.motifs import Cycles, IsolatedTies, TwoPaths, Within
 from diisjax.models.networks.neighbours import BOTH, IN, OUT
 from diisjax.models.networks.space import Space, firsts_of, numbers_of
 from diisjax.runtime.errors import InputError, notice
@@ -558,7 +558,7 @@ def triangle(
 
 def twopath(net: Network, *, name: str = "twopath") -> Term:
     if net.directed:
-        return _of_partners(net, [name], _partners(net), "d")
+        return Term([name], TwoPaths())
     return _of_degree(net, ALL, [name], comb(_degrees(net), 2))
 
 
