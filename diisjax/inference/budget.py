@@ -25,13 +25,16 @@ _COSTLY_SAMPLE_TIME = 2.0  # Shorter runs, where they cost. From 3 on, chains co
 _FRESH, _CARRIED = 3.0, 1.0  # Costly burn-in, in autocorrelation times. Each forgets by e^-2.
 _MOST_SHARE = 0.7  # Of its run. A longer time may as well be that of chains that never meet.
 _MOST_GROWTH = 6  # Of the spacing, in one round, since the design may yet have to move.
-_COSTLY_GROWTH = 2  # Kept chains make a further round cheap, and it brings new points.
+_COSTLY_GROWTH = 3  # Kept chains make a further round cheap, and it brings new points.
 _MOVING, _MOVING_GROWTH = 0.5, 2.5  # With more outside the design, the time grows by at most this.
 _MOST_EFFORT = 32  # Times the steps that mixing alone needs, at the usual error.
 _MARGIN = 1.15  # On the information that a round is planned to bring.
 _MOST_FULL = 0.01  # Of the samples. With more, further rounds are in vain.
 _FINE_UNCOVERED = 0.003  # Aimed at while that is cheap: a cliff may hide as much again.
 _LATE = 5  # Rounds, after which what passes is enough.
+_LOST = 0.9  # With this much of the posterior outside the design, it may be far away.
+_PATIENCE = 3  # Rounds, after which chains that do not mix begin anew.
+_MOST_STICKING = 3  # Rounds. Further ones could only pass by cutting off the part where they stick.
 
 
 class Simulator(NamedTuple):
@@ -60,9 +63,19 @@ class Measured(NamedTuple):
     """Of one normalizer, in the latest round."""
 
     mixing: Mixing
-    by_batch: Floats  # [window, d]: the variance of the posterior means, the latest batch first.
+    by_batch: Floats  # [window, d]: the variance of the posterior means. The last batch will go.
     latest: Floats  # [d]: what the latest would give, were it centred on the posterior.
-    is_astray: Flag  # Whether its chains may have been lost to another phase.
+    is_full: Flag = np.False_  # Whether a capacity was in any chain's way.
+    sticks: Flag = np.False_  # At posterior draws. Kept chains would then all end in one phase.
+
+
+def is_lost(report: NormalizerReport) -> Flag:
+    return report.outside_design > _LOST
+
+
+def keeps_sticking(rounds: Count) -> Flag:
+    """For the number of rounds in which chains stuck."""
+    return rounds >= _MOST_STICKING
 
 
 def _steps(wanted: Real) -> Count:
@@ -171,6 +184,7 @@ class Budget:
         paces: Sequence[Pace],
         measured: Sequence[Measured],
         report: NormalizerReport,
+        last: NormalizerReport,
         spent: Real,
     ) -> list[Pace]:
         """The cheapest that should reach the aim."""
@@ -188,19 +202,28 @@ class Budget:
             most = _MOST_EFFORT * pace.thinning * max(FINE_ERROR / (self.error or 1), 1) ** 2
             # The first round's noise overstates the next one's, whose design is in place.
             is_sparing = simulator.carries_on and not self.error
-            growth = xp.minimum(report.rounds, _COSTLY_GROWTH) if is_sparing else _MOST_GROWTH
+            growth = xp.where(report.rounds > 1, _COSTLY_GROWTH, 1) if is_sparing else _MOST_GROWTH
             wanted = xp.minimum(xp.minimum(wanted, growth * pace.spacing), most) * is_placed
             time = _time(simulator, pace, found.mixing)
             # A design that is about to move says little of how chains will mix in the next.
             is_moving = report.outside_design > _MOVING
             time = xp.where(is_moving, xp.minimum(time, _MOVING_GROWTH * pace.time), time)
-            result.append(pace_for(simulator, time, wanted, found.is_astray))
+            # Chains that may have been lost to another phase begin anew.
+            is_stuck = ~found.mixing.ok & ~last.mixed & (report.rounds % _PATIENCE == 0)
+            restarts = is_lost(report) | found.is_full | found.sticks | is_stuck
+            result.append(pace_for(simulator, time, wanted, restarts))
         return result
 
     def is_finished(
-        self, report: NormalizerReport, last: NormalizerReport, is_confirmed: Flag, spent: Real
+        self,
+        report: NormalizerReport,
+        last: NormalizerReport,
+        is_confirmed: Flag,
+        spent: Real,
+        sticking: Count = 0,
     ) -> Flag:
-        """`is_confirmed` says that an earlier round's chains mixed too."""
+        """`is_confirmed` says that an earlier round's chains mixed too. In `sticking` rounds, some
+        stuck."""
         xp, sound = numpy_for(report, last, spent), report.mixed & is_confirmed
         is_late = report.rounds > min(self.max_rounds // 2, _LATE)
         has_stalled = is_late & (report.surrogate_error > 0.9 * last.surrogate_error)
@@ -217,6 +240,7 @@ class Budget:
         # More rounds cannot mend a fixed design, a lack of room, or a degenerate model either.
         is_hopeless = (
             is_stuck
+            | keeps_sticking(sticking)
             | (is_far_off & (spent > _CHEAP_SECONDS * self.max_rounds))
             | (sound & (not self.follows))
             | (report.capacity_reached > _MOST_FULL)

@@ -16,8 +16,8 @@ from diisjax.normalizer.simulation import Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Checked
 from diisjax.runtime import rng
-from diisjax.runtime.staging import choose, on_host
-from diisjax.runtime.types import Flag, Real
+from diisjax.runtime.staging import choose, numpy_for, on_host, pick
+from diisjax.runtime.types import Flag, Ints, Real
 
 _MOST_STRAGGLING = 0.04  # Of the design's draws.
 _STALE = 2.0  # In sd, from the posterior to a batch that is no longer worth its place.
@@ -76,29 +76,26 @@ class Estimator(NamedTuple):
         model, route = self.job.model, self.job.route
         return on_host(route.check(model, before, new.surrogate, new.batches, new.gathered, z))
 
-    def sticks(self, new: Estimate) -> Flag:
-        """Whether chains stuck at posterior draws. Kept ones would then all end in one phase, and
-        seem to mix. Without a phase that is hard to reach, stragglers are merely slow."""
-        share = on_host(new.batches[0].straggles)[::2].mean()
-        return (share > _MOST_STRAGGLING) & isinstance(self.job.model, Phased)
+    def measured(self, new: Estimate, check: Checked) -> Measured:
+        """Without a phase that is hard to reach, stragglers are merely slow."""
+        latest = new.batches[0]
+        mixing, full, straggles = on_host((latest.mixing, latest.full, latest.straggles))
+        sticks = (straggles[::2].mean() > _MOST_STRAGGLING) & isinstance(self.job.model, Phased)
+        centred = check.by_batch[0] / (1 + check.moved[0] ** 2)
+        return Measured(mixing, check.by_batch[_by_worth(check)], centred, full.max() > 0, sticks)
 
 
-def measured(new: Estimate, check: Checked, is_lost: Flag, is_stuck: Flag) -> Measured:
-    """`is_stuck` says that chains which have not mixed by now should begin anew."""
-    mixing, full = on_host((new.batches[0].mixing, new.batches[0].full))
-    is_astray = is_lost | (full.max() > 0) | (~mixing.ok & is_stuck)
-    return Measured(
-        mixing, check.by_batch, check.by_batch[0] / (1 + check.moved[0] ** 2), is_astray
-    )
+def _by_worth(check: Checked) -> Ints:
+    """The latest batch, and then the others from the most exact on."""
+    xp = numpy_for(check)
+    return xp.append(0, 1 + xp.argsort(check.by_batch[1:].max(1), stable=True))
 
 
 def carried(new: Estimate, check: Checked, pace: Pace) -> Carried:
     """Only the batches that are sound go on counting. Far from the posterior, chains may have
     frozen out of equilibrium, and reweighting would make a false cliff of them."""
-    is_sound = [
-        on_host(new.batches[0].mixing.is_usable),
-        *(on_host(one.counts) for one in new.batches[1:]),
-    ]
+    is_sound = on_host([new.batches[0].mixing.is_usable, *(one.counts for one in new.batches[1:])])
     each = zip(new.batches, is_sound, check.moved, strict=True)
-    batches = tuple(one._replace(counts=sound & (moved < _STALE)) for one, sound, moved in each)
-    return Carried(pace, new.chains, batches, new.surrogate)
+    batches = [one._replace(counts=sound & (moved < _STALE)) for one, sound, moved in each]
+    ordered = tuple(pick(index, batches) for index in _by_worth(check))
+    return Carried(pace, new.chains, ordered, new.surrogate)

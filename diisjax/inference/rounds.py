@@ -31,10 +31,6 @@ from diisjax.runtime.types import Count, Flag, Real
 from diisjax.samplers.population import Population, scatter
 
 _ROUGH_TIME = 4.0  # The autocorrelation time that is assumed where the search did not simulate.
-_LOST = 0.9  # With this much of the posterior outside the design, it may be far away.
-_PATIENCE = (
-    3  # Rounds, after which chains that do not mix begin anew; or, if they stick, are given up.
-)
 
 
 class Way(NamedTuple):
@@ -149,25 +145,27 @@ class _Rounds:
 
     def advance(self, state: _State) -> _State:
         """One round."""
-        key = rng.fold_in(self.key, 3, state.report.rounds)
+        key, policy = rng.fold_in(self.key, 3, state.report.rounds), self.plan.budget
         estimates, spent = self.estimate(key, state)
         target = self.target(estimates)
         population = self.explore(key, target, state)
         checks = self.validate(state, estimates, population)
         points, hidden = self.redesign(key, state, target, estimates, population, checks)
-        report = self.report(state, estimates, checks, hidden, population)
-        # Further rounds could only pass by cutting off the part where they stick.
-        sticks = sum(map(Estimator.sticks, self.estimators, estimates)) > 0
-        sticking = state.sticking + sticks
-        report = report._replace(mixed=report.mixed & (sticking < _PATIENCE))
-        parts, unfinished = self.next_round(state, estimates, checks, report, spent, sticks)
-        unfinished = self.team.agree(unfinished & (sticking < _PATIENCE))
+        measured = list(map(Estimator.measured, self.estimators, estimates, checks))
+        sticking = state.sticking + (sum(own.sticks for own in measured) > 0)
+        report = self.report(state, estimates, checks, hidden, population, sticking)
+        paces = policy.next_paces(
+            [p.pace for p in state.parts], measured, report, state.report, spent
+        )
+        parts = tuple(map(estimator.carried, estimates, checks, paces))
+        unfinished = self.goes_on(state, estimates, report, spent, sticking)
         shown = estimates[0].design, checks[0].validation, sticking
         state = _State(parts, population, points, spent, report, unfinished, *shown)
-        if self.plan.starts_roughly or not self.plan.budget.follows:
+        if self.plan.starts_roughly or not policy.follows:
             return state
-        is_lost = self.team.agree(unfinished & (report.outside_design > _LOST))
-        return when(is_lost, self.relocated, state, key)
+        return when(
+            self.team.agree(unfinished & budget.is_lost(report)), self.relocated, state, key
+        )
 
     def target(self, parts: Sequence[Carried | Estimate]) -> Target:
         surrogates = iter(part.surrogate for part in parts)
@@ -176,8 +174,8 @@ class _Rounds:
 
     def locate(self, key: rng.Key, thinnings: list[Count], z: Array | None = None) -> Search:
         each = zip(self.estimators, thinnings, strict=True)
-        parts = [(own.job.model, own.work, thinning) for own, thinning in each]
-        return locate.locate(key, self.simulator, parts, self.points, self.team, z)
+        parts = [locate.Part(own.job.model, own.work, own.simulator.points, k) for own, k in each]
+        return locate.locate(key, self.simulator, parts, self.team, z)
 
     def search(self) -> Search:
         self.progress.show("locating the posterior")
@@ -271,6 +269,7 @@ class _Rounds:
         checks: list[Checked],
         hidden: Real,
         population: Population,
+        sticking: Count,
     ) -> NormalizerReport:
         latest = [own.batches[0] for own in estimates]
         mixings, full = on_host(([one.mixing for one in latest], [one.full for one in latest]))
@@ -283,7 +282,7 @@ class _Rounds:
             thinning=worst(part.pace.thinning for part in state.parts),
             autocorrelation=worst(mixing.autocorrelation for mixing in mixings),
             start_bias=worst(mixing.start_bias for mixing in mixings),
-            mixed=~worst(~mixing.ok for mixing in mixings),
+            mixed=~worst(~mixing.ok for mixing in mixings) & ~budget.keeps_sticking(sticking),
             capacity_reached=worst(own[::2].mean() for own in full),  # In the tails it is harmless.
             surrogate_error=xp.sqrt(xp.max(variances)),
             max_error=np.float64(self.plan.budget.most_error),
@@ -294,34 +293,23 @@ class _Rounds:
             degenerate=safeguards.far_phase(self.model, self.simulator, population),
         )
 
-    def next_round(
+    def goes_on(
         self,
         state: _State,
         estimates: list[Estimate],
-        checks: list[Checked],
         report: NormalizerReport,
         spent: Real,
-        sticks: Flag,
-    ) -> tuple[tuple[Carried, ...], Flag]:
-        """What it starts from, and whether there is one."""
-        policy, each = self.plan.budget, list(zip(estimates, checks, strict=True))
-        is_stuck = ~state.report.mixed & (report.rounds % _PATIENCE == 0)
-        measured = [
-            estimator.measured(*own, (report.outside_design > _LOST) | sticks, is_stuck)
-            for own in each
-        ]
-        paces = policy.next_paces([part.pace for part in state.parts], measured, report, spent)
+        sticking: Count,
+    ) -> Flag:
         counts = on_host([own.batches[1].counts for own in estimates])
-        is_done = policy.is_finished(
-            report, state.report, numpy_for(counts).array(counts).all(), spent
-        )
+        is_confirmed = numpy_for(counts).array(counts).all()
+        is_done = self.plan.budget.is_finished(report, state.report, is_confirmed, spent, sticking)
         if self.simulator is not self.model:
             is_done |= report.degenerate > 0
         is_shared = self.team.size > 1 and is_eager(self.key, report)
         if is_shared and self.team.agree(np.bool_(deadline.has_passed())):
             raise deadline.OutOfTime
-        parts = tuple(estimator.carried(*own, pace) for own, pace in zip(each, paces, strict=True))
-        return parts, self.team.agree(~is_done)
+        return self.team.agree(~is_done)
 
     def relocated(self, state: _State) -> _State:
         """The barrier lets a round move the design only by its own width."""

@@ -215,49 +215,42 @@ def _advance_by_simulation(
     )
 
 
-def _chains(model: Model, work: Chains) -> int:
-    """Enough for a rough covariance of the scores."""
-    size = len(jax.eval_shape(model.natural, np.zeros(model.prior.width)))
-    return max(8 * (2 + size // 6) if work.keeps_states else 32 * (2 + size // 6), model.lanes)
+class Part(NamedTuple):
+    """The free model or the held one. Its chains and points are the later rounds' too, so that
+    its simulator compiles once."""
+
+    model: Model
+    work: Chains
+    points: int
+    thinning: Count
+
+    @property
+    def blocks(self) -> int:
+        """Enough for a rough covariance of the scores."""
+        size = len(jax.eval_shape(self.model.natural, np.zeros(self.model.prior.width)))
+        chains = (8 if self.work.keeps_states else 32) * (2 + size // 6)
+        return max(min(self.points * CHAINS, chains) // self.model.lanes, 1)
+
+    def run(self, key: rng.Key, search: Search, blocks: int, team: Team) -> Runs:
+        z, spacing = on_host(search.trial)[: self.points], self.thinning * on_host(search.stretch)
+        plan = Schedule(_BURN_IN * spacing, spacing, np.int64(SAMPLES), DATA)
+        return run_chains(key, self.model, self.work, z, plan, team, blocks)._replace(states=None)
 
 
 def locate(
-    key: rng.Key,
-    model: Model,
-    parts: Sequence[tuple[Model, Chains, Count]],
-    points: int,
-    team: Team,
-    start: Array | None = None,
+    key: rng.Key, model: Model, parts: Sequence[Part], team: Team, start: Array | None = None
 ) -> Search:
-    """`parts` are the free model and perhaps the held one, each with its chains and thinning.
-
-    Those chains and `points` are the later rounds' too, so that each simulator compiles once.
-    """
-    blocks = tuple(
-        min(points * CHAINS, _chains(part, work)) // part.lanes for part, work, _ in parts
-    )
-    works = tuple(work for _, work, _ in parts)
-
-    def plan(thinning: Count) -> Schedule:
-        return Schedule(_BURN_IN * thinning, thinning, np.int64(SAMPLES), DATA)
+    works, blocks = tuple(part.work for part in parts), tuple(part.blocks for part in parts)
 
     def iterate(search: Search) -> Search:
         runs = tuple(
-            run_chains(
-                rng.fold_in(key, search.steps, *[1] * k),
-                part,
-                work,
-                search.trial,
-                plan(thinning * on_host(search.stretch)),
-                team,
-                blocks[k],
-            )._replace(states=None)
-            for k, (part, work, thinning) in enumerate(parts)
+            part.run(rng.fold_in(key, search.steps, *[1] * k), search, blocks[k], team)
+            for k, part in enumerate(parts)
         )
         search = _advance_by_simulation(model, search, runs, works, blocks)
         return search._replace(unfinished=team.agree(search.unfinished))
 
-    search = _begin(model, points, start)
+    search = _begin(model, max(part.points for part in parts), start)
     if start is None and works[0].keeps_states and isinstance(model, abilities.PseudoLikelihood):
         search = _towards_pseudo_mode(model, search)
     search = repeat(lambda search: search.unfinished, iterate, search, key, model)

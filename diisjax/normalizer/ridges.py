@@ -39,7 +39,7 @@ _STEPS = 8  # Of Levenberg and Marquardt's method, after each new hinge.
 _SETTLED = 0.5  # The fall in chi squared, for each parameter, at which those steps end early.
 _WORTH = 2.5  # The fall in chi squared, for each of its numbers, that earns a hinge its place.
 _STRIKES = 3  # Hinges in a row that may fail to.
-_MOST_GREEDY = 256  # Points, for the hinges that are added one at a time.
+_MOST_GREEDY = 256  # Points, for the hinges that are added one at a time to cheap simulations.
 _CLIFF = 8.0  # A step in the gradient that gentle hinges could not make.
 _ROUGH = 1.2  # The loss for each number, from which gentle hinges help.
 _GENTLE = 64
@@ -246,7 +246,7 @@ def _first_fit(
     floor = jnp.minimum(_FLOOR**2, 4 * jnp.median(noise[: len(batches[0].z)])) + 1e-8
     data = _Gradients(x, gradients, counts * lax.rsqrt(noise + floor + slack**2))
     is_used = np.arange(len(x)) % len(batches[0].z) < _MOST_GREEDY // len(batches)
-    shape = _fit(*(part[is_used] for part in data))
+    shape = _fit(*(part[is_used | work.keeps_states] for part in data))
     loss = _losses((gradients - shape.gradients(x)) * data.precision).sum()
     return shape, data, loss > _ROUGH * counts.sum() * len(centre)
 
@@ -296,7 +296,7 @@ class Hinged(Route):
 
     @property
     def window(self) -> int:
-        return max(_MOST_GREEDY // self.points, 2) if self.points >= 64 else 4
+        return 2 if self.points >= _MOST_GREEDY else 4
 
     @property
     def may_invent_modes(self) -> bool:

@@ -1,7 +1,7 @@
-"""Exponentials and logarithms, arranged for the processor's vector registers.
+"""The exponential and the softplus, arranged for the processor's vector registers.
 
 In float64, XLA takes a logarithm one number at a time, and an exponential at half the speed of the
-series here. The results agree with its own to 13 digits.
+series here. The results agree with its own to 13 digits. `benchmarks.tricks` shows the gain.
 """
 
 import math
@@ -13,14 +13,11 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-# With fewer numbers than these, a series takes longer to compile than it saves.
-_MANY_EXPONENTIALS, _MANY_LOGARITHMS = 2**15, 2**10
+_MANY = 2**15  # With fewer numbers, a series takes longer to compile than it saves.
 _EXP2 = [math.log(2) ** power / math.factorial(power) for power in range(12)]
-_ATANH = [2 / (2 * power + 1) for power in range(10)]
 _LOG1P = chebyshev.cheb2poly(  # log(1 + x) / x, as a polynomial in 2 x - 1.
     chebyshev.chebinterpolate(lambda t: np.log1p((t + 1) / 2) * 2 / (t + 1), 17)
 ).tolist()
-_ROOT_HALF = np.float64(0.5**0.5).view(np.int64)
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -32,10 +29,6 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     for pair in rest:
         total = total * square + pair
     return total
-
-
-def _is_worth_a_series(x: Array, least: int) -> bool:
-    return x.size >= least and x.dtype == jnp.float64
 
 
 @jax.custom_jvp
@@ -51,7 +44,7 @@ _decay.defjvps(lambda tangent, value, _: tangent * value)
 
 def decay(x: Array) -> Array:
     """exp(x), for x that is not above 0 by more than rounding."""
-    return _decay(x) if _is_worth_a_series(x, _MANY_EXPONENTIALS) else jnp.exp(x)
+    return _decay(x) if x.size >= _MANY and x.dtype == jnp.float64 else jnp.exp(x)
 
 
 @jax.custom_jvp
@@ -68,24 +61,6 @@ def softplus(x: Array) -> Array:
     return _softplus(x) if x.dtype == jnp.float64 else jax.nn.softplus(x)
 
 
-@jax.custom_jvp
-def _log(x: Array) -> Array:
-    word = lax.bitcast_convert_type(x, jnp.int64)
-    doublings = (word - _ROOT_HALF) >> 52
-    near_one = lax.bitcast_convert_type(word - (doublings << 52), jnp.float64)
-    ratio = (near_one - 1) / (near_one + 1)
-    whole = doublings.astype(jnp.int32) * math.log(2) + 0 * x  # NaN stays NaN.
-    return whole + ratio * _polynomial(_ATANH, ratio * ratio)
-
-
-_log.defjvps(lambda tangent, _, x: tangent / x)
-
-
-def log(x: Array) -> Array:
-    """For x that is above 0, and finite."""
-    return _log(x) if _is_worth_a_series(x, _MANY_LOGARITHMS) else jnp.log(x)
-
-
 def after_reading(value: Array, logits: Array) -> Array:
     """`value`, made to read `logits` once more.
 
@@ -95,5 +70,5 @@ def after_reading(value: Array, logits: Array) -> Array:
 
 
 def log_total(total: Array, peak: Array, logits: Array) -> Array:
-    """peak + log(total), where `total` is a sum of exp(logits - peak)."""
-    return after_reading(peak.astype(float) + log(total.astype(float)), logits)
+    """peak + jnp.log(total), where `total` is a sum of exp(logits - peak)."""
+    return after_reading(peak.astype(float) + jnp.log(total.astype(float)), logits)

@@ -6,7 +6,7 @@ the stages that it needs. Under a trace the same code becomes `lax` control flow
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from diisjax.runtime import cache, devices
-from diisjax.runtime.types import Flag
+from diisjax.runtime.types import Count, Flag
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -132,6 +132,12 @@ def choose(condition: Flag, if_true: T, if_false: T | None) -> T:
     if not is_traced(condition):
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def pick(index: Count, trees: Sequence[T]) -> T:
+    if not is_traced(index):
+        return trees[index]
+    return cast(T, jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *trees))
 
 
 def repeat(unfinished: Callable[[T], Flag], body: Callable[[T], T], state: T, *inputs: PyTree) -> T:

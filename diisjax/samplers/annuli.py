@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.runtime import elementary, rng
+from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import on_host, repeat, stage
@@ -74,7 +74,7 @@ class Proposer(eqx.Module):
         outer, power, span, log_at_rim = (
             take(part, annulus) for part in (outer, power, span, log_at_rim)
         )
-        log_inward = elementary.log(1 - quantile * span) / power
+        log_inward = jnp.log(1 - quantile * span) / power
         log_proposal = (power - size) * log_inward + log_at_rim
 
         direction = rng.normal(key, (len(quantile), size))

@@ -90,15 +90,18 @@ class Coupled(Method):
         if not self.is_explored:
             population = self.explore(rng.fold_in(key, 0), target, population, team)
         frame, starts = on_host(hamiltonian.whiten(population))
+        count = min(self.pairs, len(starts))
 
         def advance(key: rng.Key, old: Moved, moves: int) -> Moved:
+            """In the population's own shape, for which the moves are compiled already."""
             return hamiltonian.advance_all(
-                key, target, frame, old, np.int64(moves), self.explore.block, team
+                key, target, frame, old, np.int64(moves), self.explore.block, team, count
             )
 
         def couple(pairs: _Pairs) -> _Pairs:
             behind, ahead = (advance(rng.fold_in(key, 2, pairs.moves), old, 1) for old in pairs[:2])
-            distance, moves = on_host(_distance(frame, behind.x, ahead.x)), pairs.moves + 1
+            distance = on_host(_distance(frame, behind.x[:count], ahead.x[:count]))
+            moves = pairs.moves + 1
             xp = numpy_for(distance, pairs)
             distances = xp.where(np.arange(self.room) == pairs.moves, distance, pairs.distances)
             # The terms after the first fall as the later half of the moves so far did.
@@ -117,9 +120,11 @@ class Coupled(Method):
 
         # Members far apart in the list never come from one another.
         others = numpy_for(starts).roll(starts, len(starts) // 2, 0)
-        behind, ahead = (unmoved(x[: self.pairs]) for x in (starts, others))
+        behind, ahead = unmoved(starts), unmoved(others)
         lead = advance(rng.fold_in(key, 1), ahead, _LEAD)
         first = _Pairs(behind, lead, np.int64(0), np.zeros(self.room), np.float64(1), np.True_)
         pairs = repeat(lambda pairs: pairs.unfinished, couple, first, key, target)
-        sampler = OwnChains(frame, starts, pairs.moves, pairs.distances, lead.residual.std())
+        sampler = OwnChains(
+            frame, starts, pairs.moves, pairs.distances, lead.residual[:count].std()
+        )
         return sampler, Findings(max_cost, 1.0 * pairs.moves * frame.steps, np.True_, pairs.bound)

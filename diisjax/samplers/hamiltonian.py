@@ -118,10 +118,18 @@ class _Advance:
 
 
 def advance_all(
-    key: rng.Key, target: LogDensity, frame: Frame, old: Moved, moves: Count, block: int, team: Team
+    key: rng.Key,
+    target: LogDensity,
+    frame: Frame,
+    old: Moved,
+    moves: Count,
+    block: int,
+    team: Team,
+    chains: int | None = None,
 ) -> Moved:
-    args = (key, target, frame, old, moves)
-    moved = on_host(map_blocks(_Advance(block), args, len(old.x) // block, team))
+    """Or only so many `chains`, with zeros for the rest."""
+    args, count = (key, target, frame, old, moves), (chains or len(old.x)) // block
+    moved = on_host(map_blocks(_Advance(block), args, len(old.x) // block, team, count=count))
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), moved)
 
 

@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 
 import diisjax
-from diisjax.inference import budget
+from diisjax.inference import budget, estimator
 from diisjax.inference.budget import Budget, Measured, Simulator
 from diisjax.inference.report import NormalizerReport
 from diisjax.normalizer.mixing import Mixing
+from diisjax.normalizer.simulation import Batch
+from diisjax.normalizer.validation import Checked
 from tests.helpers import KEY
 
 CHEAP, COSTLY = Simulator(64, 40, 1.0, 256), Simulator(64, 40, 100.0, 256)
@@ -27,9 +29,11 @@ def spacings(plan, error, time=1.0, is_usable=True):
         np.float64(time), np.float64(0), np.bool_(is_usable), np.bool_(is_usable), np.float64(time)
     )
     paces = [budget.pace_for(simulator, np.float64(5.0)) for simulator in plan.simulators]
-    found = [Measured(mixing, variance, variance[0], np.False_)] * len(paces)
+    found = [Measured(mixing, variance, variance[0])] * len(paces)
     report = GOOD._replace(surrogate_error=np.float64(error))
-    return [int(pace.spacing) for pace in plan.next_paces(paces, found, report, np.float64(0))]
+    return [
+        int(pace.spacing) for pace in plan.next_paces(paces, found, report, GOOD, np.float64(0))
+    ]
 
 
 def test_effort_follows_the_error_that_is_lacking():
@@ -47,20 +51,38 @@ def test_each_normalizer_works_for_the_parameter_that_it_decides():
     plan, fine = policy(CHEAP, CHEAP, error=0.01), Mixing(1.0, 0.0, np.True_, np.True_, 1.0)
     paces = [budget.pace_for(CHEAP, np.float64(5.0))] * 2
     variances = np.array([[[4e-4, 1e-8]] * 2, [[1e-8, 3.9e-4]] * 2])
-    found = [Measured(fine, own, own[0], np.False_) for own in variances]
+    found = [Measured(fine, own, own[0]) for own in variances]
     report = GOOD._replace(surrogate_error=np.float64(2e-4**0.5))
     assert all(
-        new.spacing > 3 * paces[0].spacing for new in plan.next_paces(paces, found, report, 0.0)
+        new.spacing > 3 * paces[0].spacing
+        for new in plan.next_paces(paces, found, report, GOOD, 0.0)
     )
 
 
-def test_kept_chains_at_most_double():
+def test_kept_chains_at_most_treble():
     kept = COSTLY._replace(carries_on=True)
-    assert spacings(policy(kept), 0.2)[0] == 2 * budget.pace_for(kept, np.float64(5.0)).spacing
+    assert spacings(policy(kept), 0.2)[0] == 3 * budget.pace_for(kept, np.float64(5.0)).spacing
 
 
 def test_chains_that_do_not_mix_get_longer():
     assert spacings(policy(), 0.005, 20.0, False)[0] > 4 * spacings(policy(), 0.005)[0]
+
+
+def test_chains_that_stick_begin_anew_until_the_fit_gives_up():
+    fine, variance = Mixing(1.0, 0.0, np.True_, np.True_, 1.0), np.full((2, 1), 1e-4)
+    pace, unsure = budget.pace_for(CHEAP, np.float64(5.0)), GOOD._replace(uncovered=0.1)
+    for sticks in (np.False_, np.True_):
+        found = Measured(fine, variance, variance[0], sticks=sticks)
+        assert policy().next_paces([pace], [found], GOOD, GOOD, 0.0)[0].restarts == sticks
+    assert [policy().is_finished(unsure, GOOD, np.True_, 0.0, k) for k in (2, 3)] == [False, True]
+
+
+def test_the_least_exact_batch_gives_way():
+    mixing = Mixing(1.0, 0.0, np.True_, np.True_, 1.0)
+    batches = tuple(Batch(k, *[None] * 7, mixing) for k in range(4))
+    check = Checked(None, np.c_[[9.0, 4.0, 5.0, 1.0]], None, np.zeros(4))
+    kept = estimator.carried(estimator.Estimate(None, batches, None, None, None), check, None)
+    assert [batch.z for batch in kept.batches] == [0, 3, 1, 2]
 
 
 def test_the_aim_eases_with_the_cost_unless_it_is_given():

@@ -194,8 +194,7 @@ def test_many_households(seed, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::diisjax.UntrustedWarning")
-def test_classes_that_lack_a_single_tie_are_right_or_refused():
+def test_classes_that_lack_a_single_tie():
     """In much of the posterior, single toggles never lead from the empty class to the full one."""
     graphs = [nx.complete_graph(6) for _ in range(8)]
     graphs[0].remove_edge(0, 1)
@@ -211,11 +210,7 @@ def test_classes_that_lack_a_single_tie_are_right_or_refused():
         return theta @ model.observed - log_c - (theta**2).sum(1) / 200
 
     for seed in range(4):
-        draws = diisjax.sample(jax.random.key(seed), model, 10_000)
-        if draws.report.ok:
-            assert_follows(draws, log_posterior, 0.04)
-        else:
-            assert "does not mix" in draws.report.message
+        assert_follows(diisjax.sample(jax.random.key(seed), model, 10_000), log_posterior, 0.04)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from benchmarks import simulated
 from diisjax import models
 from diisjax.normalizer import mixing, moments, pooled, reweighting, ridges, rows
 from diisjax.normalizer.gp import Observations, fit_gp
-from diisjax.normalizer.locate import _begin, _growth, locate
+from diisjax.normalizer.locate import Part, _begin, _growth, locate
 from diisjax.normalizer.means import Quadratic, VaryingQuadratic
 from diisjax.normalizer.paper import importance_estimates
 from diisjax.normalizer.simulation import Chains, simulate
@@ -80,7 +80,7 @@ def test_length_scales_are_learned():
 
 def test_locate_finds_the_posterior(ising, lattice, solver):
     theta = ising.prior.constrain(
-        locate(np.uint64(0), ising, [(ising, Chains(40), np.int64(1))], 64, ALONE).trial[0]
+        locate(np.uint64(0), ising, [Part(ising, Chains(40), 64, np.int64(1))], ALONE).trial[0]
     )[0]
     for value, law in zip(theta, solver.posterior(lattice).values(), strict=True):
         assert abs(value - law.mean) < law.sd

@@ -12,7 +12,6 @@ SIZES = np.geomspace(1e-12, 700, 2**15)  # So many that the series are used.
     ("function", "x", "value", "slope"),
     [
         (elementary.decay, -SIZES, np.exp, np.exp),
-        (elementary.log, np.append(np.exp(SIZES), np.exp(-SIZES)), np.log, np.reciprocal),
         (
             elementary.softplus,
             np.append(SIZES, -SIZES),
@@ -31,4 +30,3 @@ def test_series_at_their_ends():
     np.testing.assert_array_equal(jax.jit(elementary.decay)(far)[:5], [0, 0, 0, 1, np.nan])
     ends = np.array([-np.inf, -1e200, 1e200, np.inf, np.nan])
     np.testing.assert_array_equal(elementary.softplus(ends), [0, 0, 1e200, np.inf, np.nan])
-    assert np.isnan(elementary.log(np.full(len(SIZES), np.nan))).all()
