@@ -14,10 +14,12 @@ from diisjax.normalizer.simulation import Batch, scores
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import Target
 from diisjax.runtime import rng
+from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import stage
 from diisjax.runtime.types import Bools
 
 _MOST_STRETCH = 0.7  # Of a scout, which in many dimensions is held to about 2 sd further out.
+_MOST_CHOICES = 3  # Of particles, for one place. With more, the tails would be picked over.
 _LEAPS = 4096  # Enough to see a few in a thousand escape.
 _MOST_BOUNDED = 32  # Parameters. A tangent plane lies about as many units above a draw.
 _MOST_BOUNDED_PLAIN = 6  # A plain prior makes no far mode, so only level directions are sought.
@@ -40,8 +42,23 @@ def around(particles: Array, points: int, bridges: bool = False) -> Array:
     stretch = np.tile([1, 1 + min(_MOST_STRETCH, max(2 / size, min(0.3, 5 / size)))], points // 2)
     if bridges:
         stretch[_BRIDGES] = np.linspace(0.05, 0.85, len(stretch[_BRIDGES]))
-    centre = particles.mean(0)
-    return centre + stretch[:, None] * (particles[:points] - centre)
+    centre, unit = particles.mean(0), particles.std(0) + TINY
+    choices = min(len(particles) // points, _MOST_CHOICES)
+    offered = (particles[: choices * points] - centre).reshape(choices, points, size) / unit
+    return centre + unit * _balanced((stretch[:, None] * offered).swapaxes(0, 1))
+
+
+def _balanced(offered: Array) -> Array:
+    """One of each place's choices, so that their sum stays near 0, as in herding (Welling, 2009).
+
+    A small design would be off centre by chance, and the slope at the centre less exact.
+    """
+
+    def choose(total: Array, own: Array) -> tuple[Array, Array]:
+        best = own[jnp.argmin(own @ total / (jnp.linalg.norm(own, axis=1) + TINY))]
+        return total + best, best
+
+    return jax.lax.scan(choose, jnp.zeros(offered.shape[2]), offered)[1]
 
 
 def including(design: Array, particles: Array, wanted: Bools) -> Array:
