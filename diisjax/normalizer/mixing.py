@@ -48,7 +48,8 @@ def measure_mixing(runs: Array, means: Array, stuck: Array) -> Mixing:
     spread = jnp.sqrt((runs**2).mean((1, 2)) + _ROUNDING)
     contrasts = jnp.einsum("kcts,wct->kws", runs, weights) / spread[:, None]
     size = jnp.abs(contrasts.mean(0))
-    significant = size**2 * points > 25 * contrasts.var(0, ddof=1)
+    variances = contrasts.var(0, ddof=1)  # Of few points, so one may be small by chance.
+    significant = size**2 * points > 25 * jnp.maximum(variances, variances.mean(1, keepdims=True))
     bias = jnp.where(significant & (size > _LEAST_BIAS), size, 0).max()
     exact = (samples * means.var(1, ddof=1) / spread**2).mean(0).max()
     ok = (time <= min(3, 1 + samples / 5)) & (bias == 0)

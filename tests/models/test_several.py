@@ -193,6 +193,21 @@ def test_many_households(seed, tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("directed", "nodes", "formula", "theta"),
+    [
+        (False, 5, "edges + triangle", [-7.0, 7.0]),
+        pytest.param(True, 4, "edges + twopath", [-8.0, 4.0], marks=pytest.mark.slow),
+    ],
+)
+def test_each_small_network_jumps_between_its_phases(directed, nodes, formula, theta):
+    """The empty network weighs as much as the complete one, and all between next to nothing."""
+    model = models.ERGM(some_graphs([nodes] * 3, directed), formula)
+    rows = every_graph(nodes, directed, formula)
+    chosen = np.random.default_rng(0).choice(len(rows), (10**6, 3), p=special.softmax(rows @ theta))
+    assert_simulates(model, theta, rows[chosen].sum(1), eta=np.zeros(2), thinning=24)
+
+
 @pytest.mark.slow
 def test_classes_that_lack_a_single_tie():
     """In much of the posterior, single toggles never lead from the empty class to the full one."""

@@ -11,7 +11,7 @@ from scipy import special
 
 from benchmarks import simulated
 from diisjax import models
-from diisjax.normalizer import mixing, moments, pooled, reweighting, ridges, rows
+from diisjax.normalizer import design, mixing, moments, pooled, reweighting, ridges, rows
 from diisjax.normalizer.gp import Observations, fit_gp
 from diisjax.normalizer.locate import Part, _begin, _growth, locate
 from diisjax.normalizer.means import Quadratic, VaryingQuadratic
@@ -137,6 +137,14 @@ def test_means_over_more_steps_set_the_slope_of_a_pool(ising, solver):
         miss = found(ising, theta[0]) - np.diagonal(solver.log_c(*theta[0].T))
         misses.append((miss - miss.mean()) @ ((theta[0] - theta[0].mean(0)) / theta[0].std(0)) / 32)
     assert np.sqrt(np.mean(np.square(misses))) < 0.015  # The samples alone would give 0.03.
+
+
+def test_a_small_design_is_centred_and_keeps_its_spread():
+    particles = GENERATOR(3).normal(size=(50, 256, 5))
+    designs = jax.jit(jax.vmap(lambda own: design.around(own, 24)))(particles)
+    offsets = designs.mean(1) - particles.mean(1)
+    assert offsets.std() < 0.4 * designs.std() / 24**0.5
+    assert designs[:, ::2].std() == pytest.approx(1, abs=0.04)
 
 
 def test_a_straggler_is_told_from_a_second_phase():
