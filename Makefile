@@ -41,6 +41,7 @@ bench: .venv/.tools
 	$(RUN) benchmarks.compare $(CASES)
 	$(RUN) benchmarks.pairs $(if $(CASES),--cases $(dir $(firstword $(CASES:/=))))
 	$(if $(CASES),,$(RUN) benchmarks.loops)
+	$(if $(CASES),,$(RUN) benchmarks.tricks)
 	$(if $(CASES),,$(RUN) benchmarks.scaling)
 
 bench-scaling: .venv/.tools

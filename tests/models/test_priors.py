@@ -93,7 +93,7 @@ def own_draws(model, count):
     )
 
 
-QUICK = ("mirrored", "mirrored interval", "open above", "scaled Cauchy", "two supports", "Gamma")
+QUICK = ("mirrored", "scaled Cauchy", "two supports", "Gamma")
 
 
 @pytest.mark.parametrize(

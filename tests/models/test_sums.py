@@ -21,7 +21,15 @@ def every_row(sizes):
     return rows, np.column_stack(counts + products).astype(float)
 
 
-@pytest.mark.parametrize("sizes", [(2,) * 4, (2,) * 13, (5, 2, 4, 3, 5, 3, 2), (12, 12, 12)])
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        (2,) * 4,
+        (2,) * 13,
+        pytest.param((5, 2, 4, 3, 5, 3, 2), marks=pytest.mark.slow),
+        (12, 12, 12),
+    ],
+)
 @pytest.mark.parametrize("scale", [0.5, 300], ids=["near", "far out"])
 def test_the_sum_over_rows_and_its_gradient(sizes, scale):
     statistics = every_row(sizes)[1]

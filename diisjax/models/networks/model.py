@@ -309,15 +309,22 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         return self.replaced(pulls=None, starts=near)
 
     @property
+    def _step_cost(self) -> float:
+        """From shapes alone. Ties, which it follows, are not known under a trace."""
+        nodes = self.space.nodes
+        if self.is_held:
+            return 0.5 * self.unseen.shape[-2]
+        if self.block_pairs is not None:
+            return max(nodes, 0.4 * self.block_pairs.shape[-2])
+        return (2 * nodes + (nodes > TINY_NETWORK) * 300) * (2 if self.space.conserved else 1)
+
+    @property
     def traits(self) -> Traits:
-        """Clusters of triangles form and dissolve slowly."""
-        nodes, has_blocks = self.space.nodes, self.block_pairs is not None
-        has_jumps = has_blocks or self.pulls is not None
-        lanes = MANY_LANES if nodes <= TINY_NETWORK else FEW_LANES if has_jumps else 1
-        cost = nodes if has_blocks else 2 * nodes + (nodes > TINY_NETWORK) * 300
-        cost = 0.5 * self.unseen.shape[-2] if self.is_held else cost
-        cost *= 2 if self.space.conserved else 1
-        return Traits(cost, lanes, 256, self.space.most_pairs <= _COARSE_PAIRS)
+        """Clusters of triangles form and dissolve slowly. Lanes share the overhead of a jump."""
+        nodes, has_jumps = self.space.nodes, not (self.pulls is None and self.block_pairs is None)
+        is_small = has_jumps and nodes <= 2 * jumps.MOST_NODES
+        lanes = MANY_LANES if nodes <= TINY_NETWORK else FEW_LANES if is_small else 1
+        return Traits(self._step_cost, lanes, 256, self.space.most_pairs <= _COARSE_PAIRS)
 
     def initial(self, key: rng.Key, start: Array) -> Networks:
         which = jnp.maximum(start - 1, 0) * (not self.is_held)
