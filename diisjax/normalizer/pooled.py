@@ -166,4 +166,6 @@ class Pooled(Route):
         gathered: Pooling,
         z: Array,
     ) -> validation.Checked:
-        return validation.by_reweighting(model, before, after, batches, gathered.pool, z)
+        return validation.by_reweighting(
+            model, before, after, batches, gathered.pool, z, self.is_numerator
+        )

@@ -21,6 +21,7 @@ from diisjax.normalizer.simulation import CHAINS, Batch
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import linalg
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
+from diisjax.runtime.types import Flag
 
 _LEAST_SAMPLE_SIZE = 10  # Effective samples, below which a reweighted value means little.
 _REWEIGHTED_POINTS = 128  # Each costs a pass over the whole pool.
@@ -137,13 +138,20 @@ def by_reweighting(
     batches: tuple[Batch, ...],
     pool: Pool,
     z: Array,
+    is_numerator: Flag,
 ) -> Checked:
     """Compare values of log C at draws `z` from the posterior `after`."""
     draws = model.prior.constrain(z)[0]
     every = jax.vmap(model.natural)(draws)
     theta, eta, batch = draws[-_REWEIGHTED_POINTS:], every[-_REWEIGHTED_POINTS:], batches[0]
     (log_c, sample_size), inputs = reweight(model, pool, eta), after.inputs(model, theta)
-    misfits = jax.vmap(lambda surrogate: surrogate(model, inputs))(_both(before, after)) - log_c
+
+    def lowering(surrogate: Surrogate) -> Array:
+        """Of the log posterior. A numerator that is too high raises it, but no wall does."""
+        above = surrogate.unwalled(model, inputs) - log_c
+        return surrogate(model, inputs) - log_c - 2 * is_numerator * above
+
+    misfits = jax.vmap(lowering)(_both(before, after))
     # Each row reweights the draws to the other posterior of its pair.
     log_ratios = misfits * jnp.array([[-1], [1]])
     earlier, latest = _distance(log_ratios)

@@ -1,5 +1,8 @@
 """Locating, reweighting, the mean functions, the GP and the paper's estimators, each on its own."""
 
+import dataclasses
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -17,6 +20,7 @@ from diisjax.normalizer.locate import Part, _begin, _growth, locate
 from diisjax.normalizer.means import Quadratic, VaryingQuadratic
 from diisjax.normalizer.paper import importance_estimates
 from diisjax.normalizer.simulation import Chains, simulate
+from diisjax.normalizer.validation import by_reweighting
 from diisjax.runtime.blocks import ALONE
 from examples import exact
 from tests.helpers import UNIT_SQUARE
@@ -115,6 +119,31 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
     assert truth.std() > 5
     assert np.std(gathered[1] - truth) < 0.03
     assert np.std(pooled.emulate_pool(ising, batches, gathered, None)(ising, theta) - truth) < 0.03
+
+
+class Raised(eqx.Module):
+    """Too high by 6, at the largest fields."""
+
+    base: eqx.Module
+
+    def __call__(self, offsets):
+        return self.base(offsets) + 6 * (offsets[:, 0] > 0.1)
+
+
+@pytest.mark.slow
+def test_a_surrogate_that_is_too_high_hides_mass_unless_it_is_the_numerator(ising):
+    theta = GENERATOR(3).normal([0.05, 0.25], [0.05, 0.04], (3, 64, 2))
+    z = ising.prior.unconstrain(theta)
+    batches = tuple(simulate(np.uint64(k), ising, z[k], np.int64(4), 32) for k in range(2))
+    gathered = pooled.pool_batches(ising, batches)
+    right = pooled.emulate_pool(ising, batches, gathered, None)
+    wrong = dataclasses.replace(right, mean=Raised(right.mean))
+    share = np.mean(theta[2, :, 0] - right.centre[0] > 0.1)
+    hidden = share * np.exp(6) / (share * np.exp(6) + 1 - share) - share
+    for is_numerator, variation in ((False, hidden), (True, share)):
+        found = by_reweighting(ising, right, wrong, batches, gathered.pool, z[2], is_numerator)
+        assert found.validation.error == pytest.approx(2.5 * variation, abs=0.03)
+    assert 0 < share < 0.1
 
 
 def test_reweighting_reaches_points_that_the_trapezoid_rule_misplaces(ising):
