@@ -122,12 +122,13 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
 
 
 class Raised(eqx.Module):
-    """Too high by 6, at the largest fields."""
+    """At the largest fields."""
 
     base: eqx.Module
+    height: float
 
     def __call__(self, offsets):
-        return self.base(offsets) + 6 * (offsets[:, 0] > 0.1)
+        return self.base(offsets) + self.height * (offsets[:, 0] > 0.1)
 
 
 @pytest.mark.slow
@@ -136,8 +137,8 @@ def test_a_surrogate_that_is_too_high_hides_mass_unless_it_is_the_numerator(isin
     z = ising.prior.unconstrain(theta)
     batches = tuple(simulate(np.uint64(k), ising, z[k], np.int64(4), 32) for k in range(2))
     gathered = pooled.pool_batches(ising, batches)
-    right = pooled.emulate_pool(ising, batches, gathered, None)
-    wrong = dataclasses.replace(right, mean=Raised(right.mean))
+    own = pooled.emulate_pool(ising, batches, gathered, None)
+    right, wrong = (dataclasses.replace(own, mean=Raised(own.mean, k)) for k in (0.0, 6.0))
     share = np.mean(theta[2, :, 0] - right.centre[0] > 0.1)
     hidden = share * np.exp(6) / (share * np.exp(6) + 1 - share) - share
     for is_numerator, variation in ((False, hidden), (True, share)):
