@@ -98,8 +98,8 @@ class _Shape(NamedTuple):
     def _roles(self) -> tuple[np.ndarray, np.ndarray]:
         """For each number, its first and its last place among those two kinds."""
         ends = np.cumsum([part.size for part in self])
-        own = _Shape(
-            *(np.arange(k - x.size, k).reshape(x.shape) for x, k in zip(self, ends, strict=True))
+        own = _Shape._make(
+            np.arange(k - x.size, k).reshape(x.shape) for x, k in zip(self, ends, strict=True)
         )
         numbers = np.append(
             np.column_stack([own.hessian, own.slope, own.normals.T]),

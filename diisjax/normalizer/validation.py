@@ -154,7 +154,8 @@ def by_reweighting(
     misfits = jax.vmap(lowering)(_both(before, after))
     # Each row reweights the draws to the other posterior of its pair.
     log_ratios = misfits * jnp.array([[-1], [1]])
-    earlier, latest = _distance(log_ratios)
+    # A numerator that is far off at a few draws, either way, may be on a ridge to another mode.
+    earlier, latest = jnp.maximum(_distance(log_ratios), is_numerator * _distance(-log_ratios))
     by_batch, moved = _noise(batches, draws, every)
     # Reweighting sees the samples alone, and so has more noise than the chains' means.
     informed = jnp.minimum(jnp.sum(linalg.covariance(eta) * batch.covariance), eta.shape[1])

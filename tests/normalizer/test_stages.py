@@ -139,12 +139,14 @@ def test_a_surrogate_that_is_too_high_hides_mass_unless_it_is_the_numerator(isin
     gathered = pooled.pool_batches(ising, batches)
     own = pooled.emulate_pool(ising, batches, gathered, None)
     right, wrong = (dataclasses.replace(own, mean=Raised(own.mean, k)) for k in (0.0, 6.0))
-    share = np.mean(theta[2, :, 0] - right.centre[0] > 0.1)
-    hidden = share * np.exp(6) / (share * np.exp(6) + 1 - share) - share
-    for is_numerator, variation in ((False, hidden), (True, share)):
+    draws = theta[2]
+    is_raised = draws[:, 0] - float(own.centre[0]) > 0.1
+    assert 0 < is_raised.mean() < 0.1
+    for is_numerator, sign in ((False, 1), (True, -1)):
         found = by_reweighting(ising, right, wrong, batches, gathered.pool, z[2], is_numerator)
-        assert found.validation.error == pytest.approx(2.5 * variation, abs=0.03)
-    assert 0 < share < 0.1
+        shift = (special.softmax(6.0 * sign * is_raised) @ draws - draws.mean(0)) / draws.std(0)
+        assert float(found.by_misfit[0]) ** 0.5 == pytest.approx(abs(shift[0]), abs=0.05)
+        assert found.validation.error > 1
 
 
 def test_reweighting_reaches_points_that_the_trapezoid_rule_misplaces(ising):

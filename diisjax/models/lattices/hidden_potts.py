@@ -29,7 +29,7 @@ from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
 from diisjax.runtime.types import Bools, Floats, GraphLike, Real, TableLike
 
-_SEPARATE_MODES = 1000  # Pixels. With fewer, the posterior is wide enough to join its modes.
+_SEPARATE_MODES = 1000  # Pixels. With fewer, the posterior mostly joins its modes.
 _MOST_CHANNELS = 50
 _SUMMARIES = ("mean of the pixels", "sd of the pixels", "rms step between neighbours")
 
