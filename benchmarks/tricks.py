@@ -1,41 +1,36 @@
 """What each low-level trick gains on one core. One that gains under 10% should go."""
 
-import gc
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import jax
+
+import diisjax
+from benchmarks import cases, simulated
 from benchmarks.processes import measure, report
+from benchmarks.run_diisjax import seconds
+from diisjax.runtime import elementary
 
 # For each trick: the data on which it matters most, and the figure that it improves.
 _ROWS = {
     "exponential": ("lattice", "further"),
-    "softplus": ("answers", "further"),
-    "collector": ("lattice", "cold"),
+    "softplus": ("image", "further"),
     "cache": ("lattice", "cold"),
 }
 _REPEATS = 3
 
 
 def _job(folder: Path, without: str, cache: str) -> None:
-    if without == "collector":
-        gc.disable = gc.freeze = lambda: None
-    import jax
-
-    import diisjax
-    from benchmarks import cases
-    from benchmarks.run_diisjax import seconds
-    from diisjax.runtime import elementary
-
     if without == "exponential":
         elementary._decay = jax.numpy.exp  # type: ignore[assignment]
     if without == "softplus":
         elementary._softplus = jax.nn.softplus  # type: ignore[assignment]
     if without != "cache":
         diisjax.use_cache(cache)
-    key, settings = jax.random.key(0), diisjax.Settings(exact_sums=False)
-    fitted = diisjax.fit(key, cases.read(folder).model(), settings)
+    key = jax.random.key(0)
+    fitted = diisjax.fit(key, cases.read(folder).model())
     seconds(diisjax.sample, key, fitted, 10_000)
     report()
     times, start = list[float](), time.perf_counter()
@@ -47,12 +42,10 @@ def _job(folder: Path, without: str, cache: str) -> None:
 def main() -> None:
     if sys.argv[1:2] == ["--job"]:
         return _job(Path(sys.argv[2]), *sys.argv[3:])
-    from benchmarks import simulated
-
     with tempfile.TemporaryDirectory() as root:
         folders = {
             "lattice": simulated.lattice(Path(root), (10, 10)),
-            "answers": simulated.answers(Path(root), 4, 200),
+            "image": simulated.image(Path(root), 24, 3),
         }
         for trick, (data, figure) in _ROWS.items():
             # Each side has a cache of its own, which its first run fills.

@@ -3,37 +3,37 @@
 Importing the package turns on float64 in JAX.
 """
 
+# ruff: noqa: E402
+
 import importlib
 from typing import TYPE_CHECKING
 
-from diisjax.runtime.collector import collector_paused as _collector_paused
+import jax
 
-with _collector_paused():
-    import jax
+# Before any module makes an array.
+jax.config.update("jax_enable_x64", True)
 
-    jax.config.update("jax_enable_x64", True)
-
-    from diisjax import models
-    from diisjax.files.storage import load
-    from diisjax.inference.draws import Draws
-    from diisjax.inference.fitting import Fit, fit, refine
-    from diisjax.inference.paper import paper_settings
-    from diisjax.inference.report import Report
-    from diisjax.inference.sampling import sample
-    from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
-    from diisjax.models.selection import SpikeAndSlab
-    from diisjax.results.arviz_groups import to_arviz
-    from diisjax.results.comparison import Comparison, compare
-    from diisjax.results.evidence import Evidence, evidence
-    from diisjax.results.gradients import expectation, log_density, log_likelihood
-    from diisjax.results.inclusion import inclusion
-    from diisjax.results.predictive import PredictiveCheck, predictive_check
-    from diisjax.results.side_by_side import table
-    from diisjax.results.simulating import impute, predict, simulate
-    from diisjax.runtime import ranks as _ranks
-    from diisjax.runtime.cache import use_cache
-    from diisjax.runtime.errors import InputError, InputWarning, UntrustedWarning
-    from diisjax.runtime.tables import Table
+from diisjax import models
+from diisjax.files.storage import load
+from diisjax.inference.draws import Draws
+from diisjax.inference.fitting import Fit, fit, refine
+from diisjax.inference.paper import paper_settings
+from diisjax.inference.report import Report
+from diisjax.inference.sampling import sample
+from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
+from diisjax.models.selection import SpikeAndSlab
+from diisjax.results.arviz_groups import to_arviz
+from diisjax.results.comparison import Comparison, compare
+from diisjax.results.evidence import Evidence, evidence
+from diisjax.results.gradients import expectation, log_density, log_likelihood
+from diisjax.results.inclusion import inclusion
+from diisjax.results.predictive import PredictiveCheck, predictive_check
+from diisjax.results.side_by_side import table
+from diisjax.results.simulating import impute, predict, simulate
+from diisjax.runtime import ranks as _ranks
+from diisjax.runtime.cache import use_cache
+from diisjax.runtime.errors import InputError, InputWarning, UntrustedWarning
+from diisjax.runtime.tables import Table
 
 if TYPE_CHECKING:
     from diisjax import analysis as analysis

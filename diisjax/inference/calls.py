@@ -12,7 +12,6 @@ from jaxtyping import PyTree
 
 from diisjax.runtime import devices, rng
 from diisjax.runtime.blocks import ALONE, Team
-from diisjax.runtime.collector import collector_paused
 from diisjax.runtime.errors import InputError, UntrustedWarning
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.ranks import Ranks
@@ -53,7 +52,6 @@ class Call(contextlib.ExitStack):
         self._wants_progress = wants_progress
         if comm is not None:
             self.team = self.enter_context(Ranks.joined(comm))
-        self.enter_context(collector_paused())
 
     def begin(
         self, key: Array, model: PyTree, *shapes: Any, guard: bool = True
