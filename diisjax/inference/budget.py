@@ -25,7 +25,8 @@ _COSTLY_SAMPLE_TIME = 2.0  # Shorter runs, where they cost. From 3 on, chains co
 _FRESH, _CARRIED = 3.0, 1.0  # Costly burn-in, in autocorrelation times. Each forgets by e^-2.
 _MOST_SHARE = 0.7  # Of its run. A longer time may as well be that of chains that never meet.
 _MOST_GROWTH = 6  # Of the spacing, in one round, since the design may yet have to move.
-_COSTLY_GROWTH = 3  # Kept chains make a further round cheap, and it brings new points.
+_COSTLY_GROWTH = 2  # Kept chains make a further round cheap, and it brings new points.
+_MANY_POINTS = 64  # From which new ones add little, so that the spacing may treble.
 _MOVING, _MOVING_GROWTH = 0.5, 2.5  # With more outside the design, the time grows by at most this.
 _MOST_EFFORT = 32  # Times the steps that mixing alone needs, at the usual error.
 _MARGIN = 1.15  # On the information that a round is planned to bring.
@@ -202,7 +203,8 @@ class Budget:
             most = _MOST_EFFORT * pace.thinning * max(FINE_ERROR / (self.error or 1), 1) ** 2
             # The first round's noise overstates the next one's, whose design is in place.
             is_sparing = simulator.carries_on and not self.error
-            growth = xp.where(report.rounds > 1, _COSTLY_GROWTH, 1) if is_sparing else _MOST_GROWTH
+            costly = _COSTLY_GROWTH + (simulator.points >= _MANY_POINTS)
+            growth = xp.where(report.rounds > 1, costly, 1) if is_sparing else _MOST_GROWTH
             wanted = xp.minimum(xp.minimum(wanted, growth * pace.spacing), most) * is_placed
             time = _time(simulator, pace, found.mixing)
             # A design that is about to move says little of how chains will mix in the next.

@@ -59,9 +59,10 @@ def test_each_normalizer_works_for_the_parameter_that_it_decides():
     )
 
 
-def test_kept_chains_at_most_treble():
-    kept = COSTLY._replace(carries_on=True)
-    assert spacings(policy(kept), 0.2)[0] == 3 * budget.pace_for(kept, np.float64(5.0)).spacing
+@pytest.mark.parametrize(("points", "most"), [(32, 2), (128, 3)])
+def test_kept_chains_grow_slowly(points, most):
+    kept = COSTLY._replace(carries_on=True, points=points)
+    assert spacings(policy(kept), 0.2)[0] == most * budget.pace_for(kept, np.float64(5.0)).spacing
 
 
 def test_chains_that_do_not_mix_get_longer():
