@@ -102,9 +102,8 @@ def test_potts_with_gaps():
     )
 
 
-@pytest.mark.parametrize(
-    "formula", ["edges + triangle", pytest.param("edges", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("formula", ["edges + triangle", "edges"])
 def test_a_network_with_unseen_ties(formula):
     graph, upper, (ties, shared) = nx.house_graph(), np.triu_indices(5, 1), graphs_on_five_nodes()
     graph.add_edges_from([(0, 3), (2, 3), (1, 4)], na=True)

@@ -30,6 +30,7 @@ def log_likelihood(theta, rows):
     return special.log_softmax(theta @ STATISTICS.T, 1) @ np.bincount(rows, minlength=8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sums", [True, pytest.param(False, marks=slow)])
 def test_groups_of_which_one_has_gaps(sums, tmp_path):
     rows = {"a": answers(0, 300), "b": answers(1, 200, (0.2, 0, 0.4)), "c": answers(2, 200)}

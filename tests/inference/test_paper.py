@@ -87,6 +87,7 @@ def test_the_papers_ising_result_is_not_ok(ising):
     assert "design:" in untrusted(ising, shortened(ising)).report.message
 
 
+@pytest.mark.slow
 def test_a_posterior_that_collapses_into_a_corner_is_not_ok(ising):
     """The GP's linear mean runs away. The draws coincide, and show no error among themselves."""
     choices = ("importance_samples", "design", "mean", "length_scales", "coordinates")

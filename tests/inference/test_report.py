@@ -17,7 +17,7 @@ from tests.helpers import KEY, UNIT_SQUARE, untrusted
 
 def test_too_little_simulation(ising):
     """Given more rounds, longer chains make up for so small a design."""
-    message = untrusted(ising, Settings(design_points=8, samples=4, max_rounds=2)).report.message
+    message = untrusted(ising, Settings(design_points=8, samples=2, max_rounds=2)).report.message
     assert "surrogate:" in message
     assert "Settings.samples" in message
 

@@ -31,6 +31,7 @@ TABLES = {
 MATRICES = {"frame": lambda m: m, "dict of dicts": lambda m: m.to_dict(), "xarray": xr.DataArray}
 
 
+@pytest.mark.slow
 @settings(max_examples=120, derandomize=True, database=None, deadline=None)
 @given(
     *[st.permutations(NAMES)] * 4, st.sampled_from(list(TABLES)), st.sampled_from(list(MATRICES))

@@ -60,7 +60,9 @@ def every_graph(nodes, directed, formula):
     return np.array(rows)
 
 
-@pytest.mark.parametrize(("directed", "nodes"), [(False, 5), (True, 4)])
+@pytest.mark.parametrize(
+    ("directed", "nodes"), [(False, 5), pytest.param(True, 4, marks=pytest.mark.slow)]
+)
 def test_ergm_with_every_term(directed, nodes):
     graph = decorated(nx.path_graph(nodes, nx.DiGraph if directed else nx.Graph))
     model = models.ERGM(graph, FORMULAS[directed])

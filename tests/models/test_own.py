@@ -24,6 +24,7 @@ def poisson(params, y):
     return y * jnp.log(params["rate"]) - gammaln(y + 1.0)
 
 
+@pytest.mark.slow
 @BOTH_WAYS
 def test_counts_far_from_zero(sums, tmp_path):
     model = models.Unnormalized(

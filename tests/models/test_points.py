@@ -153,6 +153,7 @@ def test_a_crowded_stretch_is_reported_and_gets_more_room():
     assert full(narrow.replaced(grid=narrow.grid.deepened(0).deepened(0))) == 0
 
 
+@pytest.mark.slow
 def test_a_poisson_process_in_utm_with_its_evidence():
     points = scattered(200, shapely.box(0, 0, 1, 1)) ** [1.5, 1] * 100 + [5e5, 4e6]
     prior = {"coef": dist.Normal(0.0, np.array([10.0, 1.0]))}

@@ -193,11 +193,12 @@ def test_many_households(seed, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("directed", "nodes", "formula", "theta"),
     [
         (False, 5, "edges + triangle", [-7.0, 7.0]),
-        pytest.param(True, 4, "edges + twopath", [-8.0, 4.0], marks=pytest.mark.slow),
+        (True, 4, "edges + twopath", [-8.0, 4.0]),
     ],
 )
 def test_each_small_network_jumps_between_its_phases(directed, nodes, formula, theta):
