@@ -70,5 +70,5 @@ def after_reading(value: Array, logits: Array) -> Array:
 
 
 def log_total(total: Array, peak: Array, logits: Array) -> Array:
-    """peak + jnp.log(total), where `total` is a sum of exp(logits - peak)."""
+    """peak + log(total), where `total` is a sum of exp(logits - peak)."""
     return after_reading(peak.astype(float) + jnp.log(total.astype(float)), logits)

@@ -80,9 +80,9 @@ def _flood(sites: Sites, inside: Array, bonds: Array) -> Array:
         inside, bonds = inside.reshape(sites.lattice), bonds.reshape(-1, *sites.lattice)
 
         def grow(inside: Array) -> Array:
-            # Slices of whole copies are vectorized, where a roll is not.
-            for k, (roll, axis) in enumerate(shifts):
-                inside |= lax.optimization_barrier(jnp.roll(inside, roll, axis)) & bonds[k]
+            # Each direction builds on the last. A roll that is fused would not be vectorized.
+            for k, shift in enumerate(shifts):
+                inside |= lax.optimization_barrier(jnp.roll(inside, *shift)) & bonds[k]
             return inside
 
     def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:

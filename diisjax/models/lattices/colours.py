@@ -46,12 +46,17 @@ def equal_pairs(sites: Sites, state: Array) -> Array:
     return sites.over_pairs(state, lambda own, other: (other == own) & (own != BLANK))
 
 
+def _rotated(colours: Array, shift: Array, n_colors: int) -> Array:
+    moved = colours + shift
+    return jnp.where(moved >= n_colors, moved - n_colors, moved)
+
+
 def _another(key: rng.Key, n_colors: int, colours: Array, shape: tuple[int, ...]) -> Array:
     """A different colour, uniformly."""
     if n_colors == 2:
         return 1 - colours
-    moved = colours + 1 + (rng.uniform32(key, shape) * (n_colors - 1)).astype(jnp.int8)
-    return jnp.where(moved >= n_colors, moved - n_colors, moved)
+    shift = 1 + (rng.uniform32(key, shape) * (n_colors - 1)).astype(jnp.int8)
+    return _rotated(colours, shift, n_colors)
 
 
 def _between_two(sites: Sites, n_colors: int, coupling: Array) -> Update:
@@ -118,8 +123,8 @@ def sweeps_and_clusters(sites: Sites, n_colors: int, coupling: Array, held: Arra
         if held is not None:
             inside &= ~jnp.any(inside & (held >= 0), 0)
         shift = 1 + rng.integers(rng.fold_in(key, 1), coupling.shape, n_colors - 1)
-        moved = state + lax.optimization_barrier(shift.astype(jnp.int8))
-        return jnp.where(inside, jnp.where(moved >= n_colors, moved - n_colors, moved), state)
+        shift = lax.optimization_barrier(shift.astype(jnp.int8))  # Or each site would draw it anew.
+        return jnp.where(inside, _rotated(state, shift, n_colors), state)
 
     def step(key: rng.Key, state: Array) -> Array:
         state = sites.sweep(rng.fold_in(key, 0), state, update)
