@@ -27,7 +27,7 @@ from diisjax.runtime import deadline, linalg, memory, rng
 from diisjax.runtime.blocks import ALONE, Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
-from diisjax.runtime.staging import is_traced, on_host, stage
+from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
 from diisjax.runtime.types import Communicator
 from diisjax.samplers.base import Findings, Sampler
 from diisjax.samplers.chains import OwnChains
@@ -121,7 +121,7 @@ def fit_with(
     if target is None:
         return earlier or _unready(model, outcome, settings)
     found = found._replace(
-        other_modes=np.float64(0) + on_host(elsewhere),
+        other_modes=numpy_for(found, elsewhere).maximum(found.other_modes, on_host(elsewhere)),
         cut_short=found.cut_short & ~found.is_enough,
     )
     progress.show("preparing the sampler")

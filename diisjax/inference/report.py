@@ -35,7 +35,8 @@ _FAULTS = {
     "modes": (
         "model: the posterior has another mode, with about {other_modes:.0%} of the mass, which "
         "the draws leave out. If labels can be swapped, tell them apart by the prior. For an "
-        "image, other means fit about as well: use fewer labels, or a prior on mean."
+        "image, other means fit about as well, or one label alone does: use fewer labels, a prior "
+        "on mean, or a prior on coupling that stays below the critical value."
     ),
     "degenerate": (
         "model: it is degenerate. At {degenerate:.0%} of the values that suit networks like the "

@@ -136,6 +136,18 @@ class SelfStarting(Posterior):
         return self.replaced(**choices)
 
 
+class Collapsing(Model):
+    """One hidden label may take all the data, in a mode far from the fitted one."""
+
+    @abc.abstractmethod
+    def collapsed(self, theta: Array) -> Array:
+        """The log likelihood in that mode."""
+
+    @abc.abstractmethod
+    def lead(self, theta: Array) -> Array:
+        """A rough log likelihood that needs no simulation, less the most that `collapsed` gives."""
+
+
 class Anchored(Model):
     """C is known somewhere, as evidence needs."""
 

@@ -88,7 +88,9 @@ def _ends(model: Anchored, theta: Array) -> tuple[Array, Array]:
     return jnp.stack([start, theta]), log_c
 
 
-def bridge(key: rng.Key, model: Anchored, theta: Array, thinning: Count, team: Team) -> Bridge:
+def bridge(
+    key: rng.Key, model: Anchored, theta: Array, thinning: Count, team: Team, aim: float = _AIM
+) -> Bridge:
     """At one `theta`, where chains mix within `thinning` steps."""
     (ends, known), count = on_host(_ends(model, theta)), _NODES * CHAINS
 
@@ -103,12 +105,12 @@ def bridge(key: rng.Key, model: Anchored, theta: Array, thinning: Count, team: T
         )
         xp = numpy_for(result, path)
         # The first run's even spacing overstates the need, so it is taken with care.
-        growth = xp.nan_to_num((result.error / _AIM) ** 2 * (1.3 - 0.8 * (path.runs == 0)), nan=1.0)
+        growth = xp.nan_to_num((result.error / aim) ** 2 * (1.3 - 0.8 * (path.runs == 0)), nan=1.0)
         effort = xp.clip(
             xp.ceil(path.effort * xp.maximum(growth, 4 * ~result.is_sound)), 1, _MOST_EFFORT
         )
         is_done = (
-            ((result.error <= 1.25 * _AIM) & result.is_sound)
+            ((result.error <= 1.25 * aim) & result.is_sound)
             | (path.effort >= _MOST_EFFORT)
             | (path.runs >= 3)
         )

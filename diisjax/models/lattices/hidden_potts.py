@@ -1,6 +1,7 @@
 """A noisy image over Potts labels that nobody sees."""
 
 import dataclasses
+import math
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks, codes, graphs, labels
-from diisjax.models.abilities import SelfStarting
+from diisjax.models.abilities import Collapsing, SelfStarting
 from diisjax.models.base import Step
 from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices import colours
@@ -30,6 +31,7 @@ from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
 from diisjax.runtime.types import Bools, Floats, GraphLike, Real, TableLike
 
 _SEPARATE_MODES = 1000  # Pixels. With fewer, the posterior mostly joins its modes.
+_WITH_STRAYS = 2.0  # The one-label mode's weight, over that of its part with no stray pixel.
 _MOST_CHANNELS = 50
 _SUMMARIES = ("mean of the pixels", "sd of the pixels", "rms step between neighbours")
 
@@ -96,7 +98,7 @@ class _Noisy(NamedTuple):
     key: rng.Key
 
 
-class HiddenPotts(Image, SelfStarting):
+class HiddenPotts(Image, SelfStarting, Collapsing):
     """Potts labels that are never seen; a pixel with label k is Normal(mean_k, sd_k).
 
     Channels are independent given the label, and `mean` and `sd` run label by label. The labels
@@ -207,6 +209,28 @@ class HiddenPotts(Image, SelfStarting):
 
     def choices(self) -> dict[str, Floats]:
         return {"first_guess": self.first_guess, "start": self.start, "reference": self.reference}
+
+    def _one_label(self, mean: Array, sd: Array) -> Array:
+        """For [..., channels]: the image's log density, were that the only label."""
+        count = jnp.sum(~jnp.isnan(self.pixels[:, 0]))
+        centre, spread, _ = jnp.reshape(self.observed, (3, -1))
+        return count * (dist.Normal(mean, sd).log_prob(centre) - (spread / sd) ** 2 / 2).sum(-1)
+
+    def collapsed(self, theta: Array) -> Array:
+        """A search finds one label's mode, which stands for all. Those of a `Relabelled` prior
+        are fewer than the fitted mode's copies."""
+        (coupling, mean, sd), sites = self.parts(theta), self.sites
+        degrees = (sites.neighbours < sites.slots).sum(0)
+        strays = (self.n_colors - 1) * jnp.exp(-coupling * degrees) @ (degrees > 0)
+        copies = math.lgamma(self.n_colors + 1) * isinstance(self.prior, Relabelled)
+        return (
+            jax.nn.logsumexp(self._one_label(mean, sd)) + math.log(_WITH_STRAYS) - strays - copies
+        )
+
+    def lead(self, theta: Array) -> Array:
+        """With no coupling."""
+        mixture = self.held().anchor(theta)[1] - self.sites.is_site.sum() * math.log(self.n_colors)
+        return mixture - self._one_label(*jnp.reshape(self.observed, (3, -1))[:2])
 
     def held(self) -> LabelsGivenImage:
         return LabelsGivenImage.from_fields(**vars(self) | {"observed": self.reference})
