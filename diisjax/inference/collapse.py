@@ -39,23 +39,24 @@ def _log_volume(covariance: Array) -> Array:
 
 
 @stage()
-def _fitted_mode(target: Target, population: Population) -> tuple[Array, Array, Array, Array]:
-    """Its best point, Occam's factor there, its rough lead, and its members' lowest density."""
-    prior, values = target.model.prior, target(population.z)
-    theta = prior.constrain(population.z[jnp.argmax(values)])[0]
-    occam = values.mean() + prior.size / 2 - target.log_likelihood(theta[None])[0]
-    occam += _log_volume(population.covariance)
-    lead = sum(own.lead(its) for own, its in _members(target.model, theta))
-    return theta, occam, lead + occam + prior.jacobian_constant(), values.min()
+def _rough_lead(model: Posterior, population: Population) -> Array:
+    theta, log_jacobian = model.prior.constrain(population.mean)
+    lead = sum(own.lead(its) for own, its in _members(model, theta))
+    log_prior = model.log_prior(theta) + log_jacobian + model.prior.jacobian_constant()
+    return lead + log_prior + _log_volume(population.covariance)
 
 
 @stage()
-def _far_mode(target: Target, search: Search, lowest: Array) -> Array:
-    """Its log evidence; or none, if the population is there already."""
-    model, z = target.model, search.trial[0]
-    theta, log_jacobian = model.prior.constrain(z)
-    peak = _collapsed(model, theta) + model.log_prior(theta) + log_jacobian
-    return jnp.where(target(z[None])[0] > lowest, -jnp.inf, peak + _log_volume(search.covariance))
+def _odds(target: Target, population: Population, far: Search) -> tuple[Array, Array]:
+    """The population's best point, and the far mode's log odds if the likelihood there were 1."""
+    model, z = target.model, jnp.vstack([far.trial, population.z])
+    (theta, log_jacobian), values = model.prior.constrain(z), target(z)
+    best = theta[1 + jnp.argmax(values[1:])]
+    fitted = values[1:].mean() + z.shape[1] / 2 - target.log_likelihood(best[None])[0]
+    peak = _collapsed(model, theta[0]) + model.log_prior(theta[0]) + log_jacobian[0]
+    odds = peak + _log_volume(far.covariance) - fitted - _log_volume(population.covariance)
+    is_fitted_already = values[0] > values[1:].min()
+    return best, jnp.where(is_fitted_already, -jnp.inf, odds)
 
 
 def share(
@@ -65,15 +66,15 @@ def share(
     model = target.model
     if not _members(model, np.ones(model.prior.width)):
         return np.float64(0)
-    theta, occam, lead, lowest = on_host(_fitted_mode(target, population))
+    lead = on_host(_rough_lead(model, population))
 
     def weigh(_: Real) -> Real:
-        odds = on_host(_far_mode(target, locate_mode(model, _collapsed, team), lowest)) - occam
+        theta, odds = on_host(_odds(target, population, locate_mode(model, _collapsed, team)))
         for k, (own, its) in enumerate(_members(model, theta)):
             for sign, part in zip((1, -1), abilities.parts(own), strict=True):
                 assert isinstance(part, Anchored)
                 found = bridge(rng.fold_in(key, k, 1 + sign), part, its, thinning, team, np.inf)
-                odds += sign * found.log_c
+                odds = odds + sign * found.log_c
         return (1 + numpy_for(odds).tanh(odds / 2)) / 2
 
     return when(team.agree(lead < _SAFE_LEAD), weigh, np.float64(0), key, target)

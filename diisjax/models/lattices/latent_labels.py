@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 
 from diisjax.models.abilities import Anchored
-from diisjax.models.base import Step, Traits
+from diisjax.models.base import MANY_LANES, Step, Traits
 from diisjax.models.lattices import colours
 from diisjax.models.lattices.potts import Potts
 from diisjax.models.lattices.sited import SitedModel
@@ -26,6 +26,21 @@ from diisjax.runtime.types import Floats
 def _equal_pairs(sites: Sites, labels: Floats) -> Array:
     state = sites.lay_out(jnp.reshape(labels, (-1, 1)), colours.BLANK)
     return colours.equal_pairs(sites, state)
+
+
+def _sums_by_label(values: Array, labels: Array) -> Array:
+    """[powers, lanes, colours, channels], from [powers, colours, channels, slots] and a state.
+
+    A reduction of several operands fuses with the masks, which a matrix product would store. With
+    few lanes, runs of slots fill the registers.
+    """
+    runs = math.gcd(len(labels), MANY_LANES // labels.shape[1])
+    values = values.reshape(*values.shape[:3], -1, runs, 1)
+    labels = labels.reshape(-1, runs, labels.shape[1])
+    masked = [jnp.where(labels == k, own, 0) for power in values for k, own in enumerate(power)]
+    add = lambda ones, others: list(map(jnp.add, ones, others))  # noqa: E731
+    sums = jnp.stack(lax.reduce(masked, [np.float32(0)] * len(masked), add, (1,))).sum(2)
+    return jnp.moveaxis(sums.reshape(*values.shape[:3], -1), 3, 1)
 
 
 class Image(SitedModel):
@@ -167,13 +182,10 @@ class LabelsGivenImage(Image, Anchored):
         pixels, is_seen = self._by_slot()
         _, centres, scales = self.parts(self.first_guess)
         gaps = ((pixels.T - centres[..., None]) / scales[..., None]).astype(jnp.float32)
-        powers = jnp.concatenate([jnp.ones_like(gaps[:, :1]), gaps, gaps**2], 1) * is_seen
-        has = state[:-1] == np.arange(self.n_colors, dtype=np.int8)[:, None, None]
-        found = jnp.moveaxis(powers @ has.astype(jnp.float32), 2, 0)  # [lanes, colours, powers]
-        count, sums, squares = jnp.split(found, [1, 1 + self.channels], 2)
-        each = (
-            part.reshape(len(found), -1) for part in (count, sums * scales, squares * scales**2)
-        )
+        powers = jnp.stack([jnp.ones_like(gaps), gaps, gaps**2]) * is_seen
+        count, sums, squares = _sums_by_label(powers, state[:-1])
+        parts = count[..., 0], sums * scales, squares * scales**2
+        each = (part.reshape(len(count), -1) for part in parts)
         return jnp.column_stack([colours.equal_pairs(self.sites, state), *each])
 
     def realize(self, state: Array) -> Array:
