@@ -213,7 +213,11 @@ class Budget:
             # Chains that may have been lost to another phase begin anew.
             is_stuck = ~found.mixing.ok & ~last.mixed & (report.rounds % _PATIENCE == 0)
             restarts = is_lost(report) | found.is_full | found.sticks | is_stuck
-            result.append(pace_for(simulator, time, wanted, restarts))
+            new = pace_for(simulator, time, wanted, restarts)
+            # A trace of the start may only need the longer burn-in, which kept chains pay once.
+            is_settling = simulator.carries_on & pace.restarts & (found.mixing.start_bias > 0)
+            most = xp.where(is_settling & ~restarts, _COSTLY_GROWTH * pace.spacing, new.spacing)
+            result.append(new._replace(spacing=xp.minimum(new.spacing, most)))
         return result
 
     def is_finished(

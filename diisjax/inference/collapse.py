@@ -17,7 +17,7 @@ from diisjax.normalizer.target import Target
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.staging import numpy_for, on_host, stage, when
-from diisjax.runtime.types import Count, Real
+from diisjax.runtime.types import Count, Floats, Real
 from diisjax.samplers.population import Population
 
 _SAFE_LEAD = (
@@ -25,7 +25,7 @@ _SAFE_LEAD = (
 )
 
 
-def _members(model: Posterior, theta: Array) -> list[tuple[Collapsing, Array]]:
+def _members(model: Posterior, theta: Floats) -> list[tuple[Collapsing, Array]]:
     each = abilities.factors(model, theta) if isinstance(model, Model) else []
     return [(own, its) for own, its in each if isinstance(own, Collapsing)]
 

@@ -7,6 +7,7 @@
 | `onto_ridges` | scouts land so far beside a curved ridge that they blur the surrogate |
 | `behind_barriers` | the barrier around the design hides mass |
 | `spurious_modes` | a numerator's surrogate makes a mode where nothing was simulated |
+| `collapse.share` | in a far mode, one hidden label takes all the data |
 """
 
 import functools

@@ -30,7 +30,7 @@ from diisjax.runtime import linalg
 from diisjax.runtime.staging import is_traced, stage
 from diisjax.runtime.types import Flag
 
-MOST_PARAMETERS = 32  # The fit's time grows with the fifth power.
+MOST_PARAMETERS = 32  # Each step of the fit solves for about 1.5 times their square.
 MOST_COSTLY_PARAMETERS = 48  # Beside costly simulations, a slow fit matters less.
 _FLOOR = 0.02  # A misfit in white coordinates that is not worth removing.
 _SLACK = 0.1  # And the share of its gradient that a point far down the likelihood may miss.

@@ -69,6 +69,17 @@ def test_chains_that_do_not_mix_get_longer():
     assert spacings(policy(), 0.005, 20.0, False)[0] > 4 * spacings(policy(), 0.005)[0]
 
 
+@pytest.mark.parametrize("was_fresh", [True, False])
+def test_a_trace_of_the_start_first_lengthens_the_burn_in_alone(was_fresh):
+    kept = COSTLY._replace(carries_on=True)
+    biased, variance = Mixing(20.0, 2.0, np.False_, np.False_, 20.0), np.full((2, 1), 1e-4)
+    pace = budget.pace_for(kept, np.float64(8), restarts=np.bool_(was_fresh))
+    found = [Measured(biased, variance, variance[0])]
+    (new,) = policy(kept).next_paces([pace], found, GOOD, GOOD, np.float64(0))
+    assert budget.schedule(kept, new).burn_in > 10 * pace.time
+    assert (new.spacing <= 2 * pace.spacing) == was_fresh
+
+
 def test_chains_that_stick_begin_anew_until_the_fit_gives_up():
     fine, variance = Mixing(1.0, 0.0, np.True_, np.True_, 1.0), np.full((2, 1), 1e-4)
     pace, unsure = budget.pace_for(CHEAP, np.float64(5.0)), GOOD._replace(uncovered=0.1)

@@ -24,9 +24,12 @@ _IDLE = 0.05  # Where every toggle is accepted, the ties would keep their parity
 
 
 def any_stranger(space: Space, node: Array, variates: Array) -> Array:
-    """Any node that it may have a tie with, or itself if there is none."""
-    choices = get(space.count, node)
-    place = get(space.first, node) + below(variates, choices)
+    return nth_stranger(space, node, below(variates, get(space.count, node)))
+
+
+def nth_stranger(space: Space, node: Array, number: Array) -> Array:
+    """Of the nodes that it may have a tie with; or itself, if there is none."""
+    choices, place = get(space.count, node), get(space.first, node) + number
     if not space.is_two_mode:
         place += (get(space.members, place) >= node) & (choices > 0)
     return jnp.where(choices > 0, get(space.members, place), node)

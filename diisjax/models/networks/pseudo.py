@@ -9,6 +9,7 @@ from jax import Array
 
 from diisjax.models.networks.formula import Formula
 from diisjax.models.networks.neighbours import HEADER, OUT, has
+from diisjax.models.networks.proposals import nth_stranger
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.toggles import changes
 from diisjax.runtime import rng
@@ -39,9 +40,10 @@ def log_likelihood(formula: Formula, space: Space, table: Array) -> Callable[[Ar
     further = entry(link >> 2, (variates[1] * last).astype(int)) >> 2
     further = jnp.where(further == tail, entry(link >> 2, last) >> 2, further)
     picker, place = spread_over(space.count)
-    place += take(space.first, picker)
-    place += (take(space.members, place) >= picker) & (not space.is_two_mode)
-    first, second = jnp.append(picker, tail), jnp.append(take(space.members, place), further)
+    first, second = (
+        jnp.append(picker, tail),
+        jnp.append(nth_stranger(space, picker, place), further),
+    )
     ends = jnp.stack([jnp.append(tail, first), jnp.append(link >> 2, second)], 1)
     found, is_present, walks = changes(table, formula.kinds, space, ends.astype(jnp.int32))
     is_absent = space.allows(first, second) & ~is_present[count:]
