@@ -3,10 +3,12 @@
 With CORES, the one rank does in turn the share that each of so many would do, and times it.
 """
 
+import functools
 import hashlib
 import socket
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -47,29 +49,37 @@ class Clock:
         base._BATCH = cores  # As a real team would take its blocks of draws.
 
         def in_turn(work: Any, slots: int, team: Any, args: Any, span: Any, turn: Any) -> Any:
-            if not blocks.is_eager(args, span):
+            if team == blocks.ALONE or not blocks.is_eager(args, span):
                 return share(work, slots, team, args, span, turn)
 
-            def timed(rank: int) -> tuple[float, Any]:
-                return seconds(share, work, slots, team, args, span, (*np.array([rank, cores]),))
+            def own(rank: int) -> Any:
+                turn = (*np.array([rank, cores]),)
+                parts[rank] = jax.device_get(share(work, slots, team, args, span, turn))
 
-            idle = int(span[1])
-            total = jax.device_get(timed(idle)[1])  # Compiles, and does no block.
+            parts: dict[int, Any] = {}
+            own(int(span[1]))  # Compiles, and does no block.
+            self.take_turns(own, int(span[1]), cores)
             start = time.perf_counter()
-            overhead, times = min(timed(idle)[0] for _ in range(3)), list[float]()
-            for rank in range(min(cores, idle)):
-                taken, part = timed(rank)
-                total = jax.tree.map(np.add, total, jax.device_get(part))
-                times.append(taken - overhead)
-            # A share that was merely interrupted must not count as the slowest.
-            for rank in np.argsort(times)[-_RETIMED:] if len(times) > _RETIMED else ():
-                times[rank] = min(times[rank], timed(rank)[0] - overhead)
-            self.acting += time.perf_counter() - start + overhead
-            self.alone += overhead + sum(times)
-            self.together += overhead + max(times, default=0)
+            total = jax.tree.map(lambda *each: functools.reduce(np.add, each), *parts.values())
+            self.acting += time.perf_counter() - start
             return total
 
-        blocks._share = in_turn  # type: ignore[assignment]
+        def by_members(do: Callable[[slice], None], count: int, _: object) -> None:
+            self.take_turns(lambda rank: do(slice(rank, count, cores)), count, cores)
+
+        blocks._share, blocks._by_members = in_turn, by_members  # type: ignore[assignment]
+
+    def take_turns(self, do: Callable[[int], object], count: int, cores: int) -> None:
+        """Rank number `count` has no block, and so shows the overhead."""
+        start = time.perf_counter()
+        overhead = min(seconds(do, count)[0] for _ in range(3))
+        times = [seconds(do, rank)[0] - overhead for rank in range(min(cores, count))]
+        # A share that was merely interrupted must not count as the slowest.
+        for rank in np.argsort(times)[-_RETIMED:] if len(times) > _RETIMED else ():
+            times[rank] = min(times[rank], seconds(do, rank)[0] - overhead)
+        self.acting += time.perf_counter() - start
+        self.alone += overhead + sum(times)
+        self.together += overhead + max(times, default=0)
 
 
 def main(case: str, n: str, cores: str = "") -> None:

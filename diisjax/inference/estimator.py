@@ -58,15 +58,17 @@ class Estimator(NamedTuple):
         _, model, route, team = self.job
         z = points if len(points) == route.points else on_host(points)[: route.points]
         plan = budget.schedule(self.simulator, old.pace)
-        runs = simulation.run_chains(key, model, self.work, z, plan, team, kept=old.chains)
-        batch = simulation.summarize(model, z, runs._replace(states=None), self.work, route.samples)
+        runs, kept_chains = simulation.run_chains(
+            key, model, self.work, z, plan, team, kept=old.chains
+        )
+        batch = simulation.summarize(model, z, runs, self.work, route.samples)
         # Copies take the places of earlier batches that are unsound, or not there yet.
         copy, earlier = batch._replace(counts=np.False_), (old.batches or ())[: route.window - 1]
         kept = [choose(on_host(one.counts), one, copy) for one in earlier]
         batches = (batch, *kept, *[copy] * (route.window - 1 - len(kept)))
         gathered = route.gather(model, batches)
         emulated = self.emulator(self.job, batches, gathered, old.pace.thinning)
-        return Estimate(runs.states, batches, gathered, *emulated)
+        return Estimate(kept_chains, batches, gathered, *emulated)
 
     def validate(self, old: Carried, new: Estimate, z: Array, was_placed: Flag) -> Checked:
         """A surrogate from chains that did not mix is no test of the new one. Nor, where another

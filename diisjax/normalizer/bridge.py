@@ -41,7 +41,7 @@ class _Slopes:
         chain = block * model.lanes + jnp.arange(model.lanes)
         theta = ends[0] + take(places, chain)[:, None] * (ends[1] - ends[0])
         work = Chains(_SAMPLES, as_scores=True)
-        runs = work.run(rng.fold_in(key, block), model, theta, chain % CHAINS, plan)
+        runs, _ = work.run(rng.fold_in(key, block), model, theta, chain % CHAINS, plan)
         along = jax.vmap(lambda point: jax.jvp(model.natural, (point,), (ends[1] - ends[0],))[1])
         return (runs.means * along(theta)).sum(2), runs.full
 

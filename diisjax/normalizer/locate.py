@@ -234,7 +234,7 @@ class Part(NamedTuple):
     def run(self, key: rng.Key, search: Search, blocks: int, team: Team) -> Runs:
         z, spacing = on_host(search.trial)[: self.points], self.thinning * on_host(search.stretch)
         plan = Schedule(_BURN_IN * spacing, spacing, np.int64(SAMPLES), DATA)
-        return run_chains(key, self.model, self.work, z, plan, team, blocks)._replace(states=None)
+        return run_chains(key, self.model, self.work, z, plan, team, blocks)[0]
 
 
 def locate(

@@ -12,7 +12,7 @@ from diisjax.models import abilities
 from diisjax.models.base import MANY_LANES, Model, State
 from diisjax.normalizer.mixing import Mixing, has_stragglers, measure_mixing
 from diisjax.runtime import linalg, rng
-from diisjax.runtime.blocks import ALONE, Team, map_blocks
+from diisjax.runtime.blocks import ALONE, Team, map_blocks, map_with_states
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
 from diisjax.runtime.types import Count, Flag
 
@@ -38,7 +38,6 @@ class Runs(NamedTuple):
     means: Array  # [blocks, 2, lanes, e]: of the scores at every step of each half of the run.
     full: Array  # [blocks, lanes]: samples at which a capacity was in the way.
     rows: Array | None  # [blocks, room, lanes, kept, items]
-    states: State | None
 
 
 class Batch(NamedTuple):
@@ -74,12 +73,12 @@ class Chains:
     keeps_states: bool = False
 
     def __call__(
-        self, block: Array, key: rng.Key, model: Model, z: Array, plan: Schedule, kept: State
-    ) -> Runs:
+        self, block: Array, key: rng.Key, model: Model, z: Array, plan: Schedule, kept: State = None
+    ) -> tuple[Runs, State]:
         chain, key = block * model.lanes + jnp.arange(model.lanes), rng.fold_in(key, block)
         theta = model.prior.constrain(linalg.take(z, chain // CHAINS))[0]
         start = chain % CHAINS * (plan.begins == SPREAD)
-        return self.run(key, model, theta, start, plan, jax.tree.map(lambda x: x[block], kept))
+        return self.run(key, model, theta, start, plan, kept)
 
     def run(
         self,
@@ -89,7 +88,7 @@ class Chains:
         start: Array,
         plan: Schedule,
         kept: State = None,
-    ) -> Runs:
+    ) -> tuple[Runs, State]:
         step, state = model.kernel(theta), model.initial(rng.fold_in(key, 0), start)
         if kept is not None:
             resume = lambda old, new: jnp.where(plan.begins == KEPT, old.astype(new.dtype), new)  # noqa: E731
@@ -133,10 +132,9 @@ class Chains:
             jnp.zeros((2, *eta.shape)),
             jnp.zeros(model.lanes),
             jnp.repeat(some_rows(state, key)[None] * 0, self.room, 0) if self.rows else None,
-            None,
         )
         state, runs = lax.fori_loop(0, plan.samples, record, (state, empty))
-        return runs._replace(states=jax.tree.map(_as_numbers, state) if self.keeps_states else None)
+        return runs, jax.tree.map(_as_numbers, state) if self.keeps_states else None
 
     def blank_states(self, model: Model, points: int) -> State:
         """Room for the chains of all blocks, if they are kept."""
@@ -171,10 +169,14 @@ def run_chains(
     team: Team = ALONE,
     blocks: int | None = None,
     kept: State = None,
-) -> Runs:
-    """Run the first `blocks` blocks of chains at the design points `z`."""
-    args = (key, model, z, plan, work.blank_states(model, len(z)) if kept is None else kept)
-    return map_blocks(work, args, len(z) * CHAINS // model.lanes, team, count=blocks)
+) -> tuple[Runs, State]:
+    """Run the first `blocks` blocks of chains at the design points `z`. Also gives any that are
+    kept."""
+    args = (key, model, z, plan)
+    if not work.keeps_states:
+        return map_blocks(work, args, len(z) * CHAINS // model.lanes, team, count=blocks)
+    kept = work.blank_states(model, len(z)) if kept is None else kept
+    return map_with_states(work, args, kept, team, blocks)
 
 
 @stage("work", "samples", light=lambda model, *_: model.prior.size <= LIGHT_PARAMETERS)
@@ -218,5 +220,4 @@ def simulate(
     """`samples` from each of CHAINS new chains at every row of `z`, `thinning` steps apart."""
     work = work or Chains(samples)
     plan = Schedule(thinning * BURN_IN, thinning, np.int64(samples), SPREAD)
-    runs = run_chains(key, model, work, z, plan, team)
-    return summarize(model, z, runs._replace(states=None), work, samples)
+    return summarize(model, z, run_chains(key, model, work, z, plan, team)[0], work, samples)

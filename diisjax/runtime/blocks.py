@@ -6,13 +6,7 @@ the outcome is the same, bit for bit, for any number of workers.
 
 import dataclasses
 import functools
-import math
-import os
-import threading
-import time
 from collections.abc import Callable
-from concurrent import futures
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from diisjax.runtime import deadline, progress
+from diisjax.runtime import deadline, devices
 from diisjax.runtime.rng import Key
 from diisjax.runtime.staging import is_eager, stage
+from diisjax.runtime.threads import in_threads
 from diisjax.runtime.types import Count, Flag, Floats, Ints
 
 
@@ -51,20 +46,6 @@ class Team:
 
 
 ALONE = Team()
-_SPAN_SECONDS = 0.5
-
-
-def _cores() -> int:
-    if os.environ.get("PJRT_NPROC", "").isdigit():
-        return max(1, int(os.environ["PJRT_NPROC"]))
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-@functools.cache
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_cores(), thread_name_prefix="diisjax")
 
 
 @stage("work", "slots", "team", light=lambda work, *_: getattr(work, "is_light", False))
@@ -105,51 +86,72 @@ def map_blocks(
 
     if team != ALONE or not is_eager(args, span):
         return _share(work, slots, team, args, span, (np.int64(team.rank), np.int64(team.size)))
-    return _in_threads(
-        lambda start, stop: _share(
-            work, slots, team, args, (span[0], np.int64(stop)), (np.int64(start), np.int64(1))
-        ),
-        int(count),
-    )
 
+    def run(start: int, stop: int) -> PyTree:
+        own = (span[0], np.int64(stop)), (np.int64(start), np.int64(1))
+        return _share(work, slots, team, args, *own)
 
-def _in_threads(run: Callable[[int, int], PyTree], count: int) -> PyTree:
-    """`run(start, stop)` for short spans of blocks, while this thread waits and shows progress.
+    def do(own: slice) -> None:
+        _write(results, own, run(own.start, own.stop), own)
 
-    XLA keeps a loop of small kernels on one core, and nothing can interrupt it.
-    """
     deadline.check()
     results = jax.tree.map(np.array, run(0, 0))  # Or each thread would compile its own.
-    workers, device, lock = min(_cores(), count), jax.default_device.value, threading.Lock()
-    claimed, done, is_stopped = 0, 0, False
-
-    def work() -> None:
-        nonlocal claimed, done
-        length = 1
-        with jax.enable_x64(True), jax.default_device(device):  # Each belongs to one thread.
-            while not is_stopped:
-                with lock:
-                    start, claimed = claimed, min(claimed + length, count)
-                    own, began = slice(start, claimed), time.monotonic()
-                if own.start == own.stop:
-                    return
-                found = run(own.start, own.stop)
-                for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
-                    whole[own] = np.asarray(part)[own]
-                with lock:
-                    done += own.stop - own.start
-                fitting = int(_SPAN_SECONDS * length / (time.monotonic() - began + 1e-9))
-                length = max(min(fitting, math.ceil((count - done) / workers)), 1)
-
-    waiting = {_threads().submit(work) for _ in range(workers)}
-    try:
-        while waiting:
-            finished, waiting = futures.wait(waiting, _SPAN_SECONDS)
-            for future in finished:
-                future.result()
-            if waiting:
-                deadline.check()
-                progress.advance(done / count)
-    finally:
-        is_stopped = True
+    in_threads(do, int(count))
     return results
+
+
+def map_with_states(
+    work: Callable[..., tuple[PyTree, PyTree]],
+    args: tuple[PyTree, ...],
+    states: PyTree,
+    team: Team,
+    count: int | None = None,
+) -> tuple[PyTree, PyTree]:
+    """As `map_blocks`, where `work(block, *args, state)` also gives the block's next state.
+
+    States are large. So an eager call handles one at a time, and leaves it on the rank that has its
+    block in every call.
+    """
+    slots = len(jax.tree.leaves(states)[0])
+    if not is_eager(args, states):
+        return map_blocks(_WithState(work), (states, *args), slots, team, count=count)
+    args = jax.device_put(args, devices.current())
+
+    def run(block: int, count: int) -> PyTree:
+        own = jax.tree.map(lambda leaf: leaf[block : block + 1], states)
+        span, turn = (np.int64(block), np.int64(count)), (np.int64(0), np.int64(1))
+        return _share(_WithState(work), 1, ALONE, (own, *args), span, turn)
+
+    def do(own: slice) -> None:
+        for block in range(count or slots)[own]:
+            _write(results, slice(block, block + 1), run(block, 1), slice(1))
+
+    results = jax.tree.map(lambda row: np.zeros((slots, *row.shape[1:]), row.dtype), run(0, 0))
+    _by_members(do, count or slots, team)
+    return results[0] if team == ALONE else _total(team, results[0]), results[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithState:
+    work: Callable[..., PyTree]
+
+    def __call__(self, block: Count, states: PyTree, *args: PyTree) -> PyTree:
+        """`states` are those of all blocks, or of this one alone."""
+        return self.work(block, *args, jax.tree.map(lambda rows: rows[block % len(rows)], states))
+
+
+@stage("team")
+def _total(team: Team, tree: PyTree) -> PyTree:
+    return team.total(tree)
+
+
+def _write(results: PyTree, rows: slice, found: PyTree, its_rows: slice) -> None:
+    for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
+        whole[rows] = np.asarray(part)[its_rows]
+
+
+def _by_members(do: Callable[[slice], None], count: int, team: Team) -> None:
+    if team == ALONE:
+        in_threads(do, count)
+    else:
+        do(slice(team.rank, count, team.size))

@@ -169,7 +169,7 @@ def test_selection_against_every_graph(slab, law, chance, leaps, sums, monkeypat
     model = models.IsingNetwork(KINDS[rows], {"interaction": SpikeAndSlab(slab, chance[0])})
     diisjax.fit(KEY, model, diisjax.Settings(exact_sums=sums)).save(tmp_path / "fit.npz")
     fitted = diisjax.load(tmp_path / "fit.npz")
-    draws = diisjax.sample(KEY, fitted, 20_000)
+    draws = diisjax.sample(KEY, fitted, 80_000)  # The sd of a rare edge is slow to settle.
     points, weights, log_evidence = every_graph_weighed(rows, law, chance[1])
     found, mean = draws.to_dataframe().values, weights @ points
     sd = np.sqrt(weights @ (points - mean) ** 2)

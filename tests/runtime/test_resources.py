@@ -11,16 +11,15 @@ import pytest
 
 import diisjax
 from diisjax import InputError, models
-from diisjax.runtime import blocks, cache, devices, memory, progress
+from diisjax.runtime import blocks, cache, devices, memory, progress, threads
 from diisjax.runtime.staging import stage
 from tests.helpers import KEY, run
 
 
 def slow_blocks(done):
-    def spans(start, stop):
-        time.sleep(0.05 * (stop - start))
-        done.extend(range(start, stop))
-        return np.arange(1000)
+    def spans(own):
+        time.sleep(0.05 * (own.stop - own.start))
+        done.extend(range(own.start, own.stop))
 
     return spans
 
@@ -29,18 +28,36 @@ def test_an_interrupt_leaves_the_other_blocks_undone():
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
-        blocks._in_threads(slow_blocks(done := []), 1000)
-    np.testing.assert_array_equal(blocks._in_threads(slow_blocks([]), 3)[:3], range(3))
+        threads.in_threads(slow_blocks(done := []), 1000)
+    threads.in_threads(slow_blocks(later := []), 3)
+    assert sorted(later) == [0, 1, 2]
     assert len(done) < 200
 
 
 def test_progress_moves_within_a_step(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_LOG_PAUSE", 0)
-    monkeypatch.setattr(blocks, "_SPAN_SECONDS", 0.05)
+    monkeypatch.setattr(threads, "_SPAN_SECONDS", 0.05)
     with progress.Progress(True) as shown:
         shown.show("working")
-        blocks._in_threads(slow_blocks([]), 20)
+        threads.in_threads(slow_blocks([]), 20)
     assert "diisjax: working: " in capsys.readouterr().err
+
+
+def counted(block, step, state):
+    return state.sum() + block, state + step
+
+
+def test_each_state_stays_with_the_member_that_has_its_block():
+    states = np.arange(10.0).reshape(5, 2)
+
+    def run(team, states=states):
+        return blocks.map_with_states(counted, (np.float64(1),), states, team)
+
+    for sums, moved in (run(blocks.ALONE), jax.jit(lambda own: run(blocks.ALONE, own))(states)):
+        np.testing.assert_array_equal(sums, states.sum(1) + range(5))
+        np.testing.assert_array_equal(moved, states + 1)
+    is_own = np.arange(5) % 2
+    np.testing.assert_array_equal(run(blocks.Team(1, 2))[1], (states + 1) * is_own[:, None])
 
 
 def test_draws_that_cannot_fit_are_refused_before_the_fit():
