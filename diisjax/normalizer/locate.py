@@ -61,6 +61,18 @@ def _begin(model: Posterior, points: int, start: Array | None = None) -> Search:
     )
 
 
+def _kinks(model: Posterior, z: Array) -> Array:
+    """A prior that is straight, like Laplace's, has all its curvature at a kink. On average that
+    is the square of its slope."""
+
+    def log_prior(z: Array) -> Array:
+        theta, log_jacobian = model.prior.constrain(z)
+        return model.log_prior(theta) + log_jacobian
+
+    slope, bend = jax.jvp(jax.grad(log_prior), (z,), (jnp.ones_like(z),))
+    return slope**2 * (bend == 0)
+
+
 def _advance(
     model: Posterior, search: Search, local: Callable[[Array], Array], noise: Real, usable: Flag
 ) -> Search:
@@ -73,6 +85,7 @@ def _advance(
     here = search.trial[0]
     gradient, times_hessian = jax.linearize(jax.grad(log_posterior), here)
     hessian = lax.map(times_hessian, jnp.eye(len(here)), batch_size=64)
+    hessian -= jnp.diag(_kinks(model, here))
     scale = (jnp.abs(jnp.diagonal(hessian)) + 1e-100) ** -0.5
     values, vectors = jnp.linalg.eigh(hessian * scale * scale[:, None], symmetrize_input=False)
     vectors *= scale[:, None]

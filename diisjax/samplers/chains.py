@@ -72,8 +72,9 @@ class _Pairs(NamedTuple):
 
 @stage()
 def _distance(frame: Frame, behind: Array, ahead: Array) -> Array:
-    """The mean gap in the worst parameter, in its sd."""
-    gaps = jnp.abs((behind - ahead) @ frame.factor.T).mean(0)
+    """The mean gap in the worst parameter, in its sd. Rounding counts too, so that a population
+    that has shrunk to a point does not pass."""
+    gaps = jnp.abs((behind - ahead) @ frame.factor.T).mean(0) + 2e-16 * jnp.abs(frame.mean) + TINY
     return (gaps / ((ahead @ frame.factor.T).std(0) + TINY)).max()
 
 

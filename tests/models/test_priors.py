@@ -16,7 +16,9 @@ from diisjax.models.base import Posterior
 from diisjax.models.functions import parameters_for
 from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
+from diisjax.normalizer.locate import locate_mode
 from diisjax.runtime import rng
+from diisjax.runtime.blocks import ALONE
 from tests.helpers import KEY
 
 HALVES = dist.Categorical(np.array([0.3, 0.7]))
@@ -118,6 +120,12 @@ def test_the_density_on_the_real_line_is_the_laws(name):
     for level in (0.05, 0.5, 0.95):
         below = weights @ (theta < np.quantile(drawn, level, 0))
         np.testing.assert_allclose(below, level, atol=0.02)
+
+
+def test_the_search_is_not_thrown_by_a_prior_without_curvature():
+    found = locate_mode(NoData(dist.Laplace(1.0, 2.0)), lambda _, theta: 0 * theta.sum(), ALONE)
+    assert found.trial[0, 0] == pytest.approx(1, abs=0.5)
+    assert found.covariance[0, 0] == pytest.approx(4)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from scipy import stats
 
 import diisjax
 from diisjax import Settings, models
-from diisjax.samplers import hamiltonian
+from diisjax.samplers import chains, hamiltonian
 from tests.helpers import KEY, assert_matches, untrusted
 
 LOG_GAMMA = Partial(lambda z: (2 * z - jnp.exp(z)).sum(1))
@@ -21,6 +21,13 @@ def test_a_move_keeps_the_target_however_coarse_its_steps():
     moved = jax.jit(hamiltonian.advance)(np.uint64(0), LOG_GAMMA, frame, hamiltonian.unmoved(x), 10)
     assert 0.1 < moved.accepted.mean() / 10 < 0.8
     assert stats.kstest(np.ravel(moved.x), stats.loggamma(2).cdf).statistic < 0.004
+
+
+@pytest.mark.parametrize("spread", [0.0, 1.0])
+def test_chains_that_rounding_holds_still_have_not_arrived(spread):
+    x = np.random.default_rng(0).normal(size=(64, 2))
+    frame = hamiltonian.Frame(np.array([0, 1e20 * spread]), spread * np.eye(2), 1)
+    assert chains._distance(frame, x, x) >= 1
 
 
 def skewed(size):
