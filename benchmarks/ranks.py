@@ -21,9 +21,10 @@ ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
 }
 _CORES = 80
+# Each takes a minute or more.
 _JOBS: dict[str, Callable[[Path], Path]] = {
-    "lattice": lambda root: simulated.lattice(root, (500, 500)),
-    "network": lambda root: simulated.network(root, 1000),
+    "lattice": lambda root: simulated.lattice(root, (1000, 1000)),
+    "network": lambda root: simulated.network(root, 6000),
     "questionnaire": lambda root: simulated.answers(root, 22, 1000),
 }
 

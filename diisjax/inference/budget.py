@@ -210,12 +210,12 @@ class Budget:
             # A design that is about to move says little of how chains will mix in the next.
             is_moving = report.outside_design > _MOVING
             time = xp.where(is_moving, xp.minimum(time, _MOVING_GROWTH * pace.time), time)
-            # Chains that may have been lost to another phase begin anew.
-            is_stuck = ~found.mixing.ok & ~last.mixed & (report.rounds % _PATIENCE == 0)
-            restarts = is_lost(report) | found.is_full | found.sticks | is_stuck
-            new = pace_for(simulator, time, wanted, restarts)
             # A trace of the start may only need the longer burn-in, which kept chains pay once.
             is_settling = simulator.carries_on & pace.restarts & (found.mixing.start_bias > 0)
+            # Chains that may have been lost to another phase begin anew.
+            is_stuck = ~found.mixing.ok & ~last.mixed & (report.rounds % _PATIENCE == 0)
+            restarts = (is_lost(report) & ~is_settling) | found.is_full | found.sticks | is_stuck
+            new = pace_for(simulator, time, wanted, restarts)
             most = xp.where(is_settling & ~restarts, _COSTLY_GROWTH * pace.spacing, new.spacing)
             result.append(new._replace(spacing=xp.minimum(new.spacing, most)))
         return result

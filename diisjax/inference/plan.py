@@ -20,7 +20,7 @@ from diisjax.models.base import Model, Posterior
 from diisjax.models.selection import Selection
 from diisjax.normalizer import moments, paper, pooled, ridges, rows
 from diisjax.normalizer.route import Emulator, Route, is_costly
-from diisjax.normalizer.simulation import POINTS_STEP
+from diisjax.normalizer.simulation import CHAINS, POINTS_STEP
 from diisjax.normalizer.target import ExactSum
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import rounded_up
@@ -93,7 +93,8 @@ def _route(model: Model, settings: Settings, is_numerator: bool, is_ratio: bool)
         share *= 1 if model.prior.is_plain else _BETWEEN_MODES
         share *= 2 if is_ratio and not is_costly(model) else 1
         share *= min(max(FINE_ERROR / (settings.error or 1), 1) ** 2, _MOST_FOR_ERROR)
-    points = rounded_up(settings.design_points or points, POINTS_STEP)
+    step = POINTS_STEP if settings.design_points else max(model.lanes // CHAINS, 4)
+    points = rounded_up(settings.design_points or points, step)
     return kind(
         points,
         rounded_up(int(settings.samples * share), 2) or 2,

@@ -26,7 +26,7 @@ from diisjax.normalizer.validation import Checked, Validation
 from diisjax.runtime import deadline, rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.progress import Progress
-from diisjax.runtime.staging import is_eager, numpy_for, on_host, repeat, stage, when
+from diisjax.runtime.staging import choose, is_eager, numpy_for, on_host, repeat, stage, when
 from diisjax.runtime.types import Count, Flag, Real
 from diisjax.samplers.population import Population, scatter
 
@@ -161,12 +161,14 @@ class _Rounds:
         parts = tuple(map(estimator.carried, estimates, checks, paces))
         unfinished = self.goes_on(state, estimates, report, spent, sticking)
         shown = estimates[0].design, checks[0].validation, sticking
-        state = _State(parts, population, points, spent, report, unfinished, *shown)
+        # Where the posterior seems lost only because chains are still settling, the design stays.
+        is_lost = unfinished & budget.is_lost(report)
+        stays = is_lost & (sum(~pace.restarts for pace in paces) > 0)
+        places = choose(stays, (state.population, state.points), (population, points))
+        state = _State(parts, *places, spent, report, unfinished, *shown)
         if self.plan.starts_roughly or not policy.follows:
             return state
-        return when(
-            self.team.agree(unfinished & budget.is_lost(report)), self.relocated, state, key
-        )
+        return when(self.team.agree(is_lost & ~stays), self.relocated, state, key)
 
     def target(self, parts: Sequence[Carried | Estimate]) -> Target:
         surrogates = iter(part.surrogate for part in parts)

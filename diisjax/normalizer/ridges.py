@@ -24,7 +24,7 @@ from diisjax.models.base import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.means import Ridges, StraightenedRidges
 from diisjax.normalizer.route import Route, costly_points, is_costly
-from diisjax.normalizer.simulation import CHAINS, Batch, Chains
+from diisjax.normalizer.simulation import CHAINS, POINTS_STEP, Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import linalg
 from diisjax.runtime.staging import is_traced, stage
@@ -289,7 +289,12 @@ class Hinged(Route):
         """A numerator's hinges can invent a mode wherever the points leave room."""
         each = 3 if abilities.is_complete(model) else 10
         return (
-            (min(max(each * size, 32, costly_points(model)), 128), 0.3)
+            (
+                min(
+                    max(linalg.rounded_up(each * size, POINTS_STEP), 32, costly_points(model)), 128
+                ),
+                0.3,
+            )
             if is_costly(model)
             else (256, 0.25)
         )

@@ -22,7 +22,7 @@ from diisjax.runtime.staging import stage
 from diisjax.runtime.types import Count
 
 COSTLY_STEP = 100  # Microseconds, from which 20,000 steps take longer than compiling does.
-_VERY_COSTLY = 1000
+_POINTS = ((1500, 20), (1000, 32), (0, 40))  # From a step's cost on. 20 give 80 ranks a chain each.
 _MOST_KEPT_BYTES = 2**27  # Of all chains' states.
 
 
@@ -32,7 +32,7 @@ def is_costly(model: Model) -> bool:
 
 def costly_points(model: Model) -> int:
     """Each point costs a burn-in. But the less data, the further log C is from a quadratic."""
-    return round(min(max(32 * (_VERY_COSTLY / model.traits.step_cost) ** 0.5, 24), 40))
+    return next(points for cost, points in _POINTS if model.traits.step_cost >= cost)
 
 
 @stage()

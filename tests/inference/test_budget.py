@@ -80,6 +80,15 @@ def test_a_trace_of_the_start_first_lengthens_the_burn_in_alone(was_fresh):
     assert (new.spacing <= 2 * pace.spacing) == was_fresh
 
 
+def test_chains_that_are_still_settling_go_on_although_the_posterior_seems_lost():
+    kept, variance = COSTLY._replace(carries_on=True), np.full((2, 1), 1e-4)
+    pace, lost = budget.pace_for(kept, np.float64(8)), GOOD._replace(outside_design=np.float64(1))
+    for bias in np.float64([0, 2]):
+        found = [Measured(Mixing(5.0, bias, np.False_, np.False_, 5.0), variance, variance[0])]
+        (new,) = policy(kept).next_paces([pace], found, lost, GOOD, np.float64(0))
+        assert new.restarts == (bias == 0)
+
+
 def test_chains_that_stick_begin_anew_until_the_fit_gives_up():
     fine, variance = Mixing(1.0, 0.0, np.True_, np.True_, 1.0), np.full((2, 1), 1e-4)
     pace, unsure = budget.pace_for(CHEAP, np.float64(5.0)), GOOD._replace(uncovered=0.1)
