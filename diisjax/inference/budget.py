@@ -22,6 +22,7 @@ ROUGH_ERROR = 0.024  # And however costly it gets.
 _CHEAP_SECONDS = 1.0
 _SAMPLE_TIME = 1.4  # The autocorrelation time, in samples, that a thinning gives.
 _COSTLY_SAMPLE_TIME = 2.0  # Shorter runs, where they cost. From 3 on, chains count as not mixed.
+_DEAR_STEP = 500  # Microseconds. Below, those save little beside the time to compile.
 _FRESH, _CARRIED = 3.0, 1.0  # Costly burn-in, in autocorrelation times. Each forgets by e^-2.
 _MOST_SHARE = 0.7  # Of its run. A longer time may as well be that of chains that never meet.
 _MOST_GROWTH = 6  # Of the spacing, in one round, since the design may yet have to move.
@@ -90,7 +91,8 @@ def pace_for(
     """With the spacing that mixing needs, or that is `wanted` if that is more."""
     xp = numpy_for(time, wanted)
     time = xp.clip(xp.nan_to_num(time, nan=1.0), 0.5, _SAMPLE_TIME * simulator.max_thinning)
-    least = time / (_COSTLY_SAMPLE_TIME if simulator.carries_on else _SAMPLE_TIME) - 0.3
+    is_dear = simulator.carries_on and simulator.step_cost >= _DEAR_STEP
+    least = time / (_COSTLY_SAMPLE_TIME if is_dear else _SAMPLE_TIME) - 0.3
     return Pace(
         time, _steps(xp.maximum(xp.maximum(least, wanted), simulator.least_spacing)), restarts
     )
