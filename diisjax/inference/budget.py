@@ -128,6 +128,29 @@ def _time(simulator: Simulator, pace: Pace, mixing: Mixing) -> Real:
     return xp.where(mixing.is_usable, time, xp.maximum(time, 1.6 * xp.maximum(pace.time, 1.5)))
 
 
+def _next_pace(
+    simulator: Simulator,
+    pace: Pace,
+    found: Measured,
+    wanted: Real,
+    report: NormalizerReport,
+    last: NormalizerReport,
+) -> Pace:
+    """What the chains' mixing asks for, beside the spacing that is `wanted` for the error."""
+    xp, time = numpy_for(pace, found, report), _time(simulator, pace, found.mixing)
+    # A design that is about to move says little of how chains will mix in the next.
+    is_moving = report.outside_design > _MOVING
+    time = xp.where(is_moving, xp.minimum(time, _MOVING_GROWTH * pace.time), time)
+    # A trace of the start may only need the longer burn-in, which kept chains pay once.
+    is_settling = simulator.carries_on & pace.restarts & (found.mixing.start_bias > 0)
+    # Chains that may have been lost to another phase begin anew.
+    is_stuck = ~found.mixing.ok & ~last.mixed & (report.rounds % _PATIENCE == 0)
+    restarts = (is_lost(report) & ~is_settling) | found.is_full | found.sticks | is_stuck
+    new = pace_for(simulator, time, wanted, restarts)
+    most = xp.where(is_settling & ~restarts, _COSTLY_GROWTH * pace.spacing, new.spacing)
+    return new._replace(spacing=xp.minimum(new.spacing, most))
+
+
 @dataclasses.dataclass(frozen=True)
 class Budget:
     simulators: tuple[Simulator, ...]
@@ -182,6 +205,14 @@ class Budget:
         is_blurred = report.misfit > self.misfit_aim * self.tolerance
         return wanted, is_blurred | (report.surrogate_error**2 > aim**2 + noise)
 
+    def _most_spacing(self, simulator: Simulator, pace: Pace, rounds: Count) -> Real:
+        xp, growth = numpy_for(pace, rounds), _MOST_GROWTH
+        if simulator.carries_on and not self.error:
+            # The first round's noise overstates the next one's, whose design is in place.
+            growth = xp.where(rounds > 1, _COSTLY_GROWTH + (simulator.points >= _MANY_POINTS), 1)
+        most = _MOST_EFFORT * pace.thinning * max(FINE_ERROR / (self.error or 1), 1) ** 2
+        return xp.minimum(growth * pace.spacing, most)
+
     def next_paces(
         self,
         paces: Sequence[Pace],
@@ -202,24 +233,8 @@ class Budget:
             # A misfit, or an error that is not noise, also falls as the gradients get more exact.
             is_full = xp.isfinite(found.by_batch).all()
             wanted = xp.maximum(wanted, 1.5 * pace.spacing * (is_blurred & is_full))
-            most = _MOST_EFFORT * pace.thinning * max(FINE_ERROR / (self.error or 1), 1) ** 2
-            # The first round's noise overstates the next one's, whose design is in place.
-            is_sparing = simulator.carries_on and not self.error
-            costly = _COSTLY_GROWTH + (simulator.points >= _MANY_POINTS)
-            growth = xp.where(report.rounds > 1, costly, 1) if is_sparing else _MOST_GROWTH
-            wanted = xp.minimum(xp.minimum(wanted, growth * pace.spacing), most) * is_placed
-            time = _time(simulator, pace, found.mixing)
-            # A design that is about to move says little of how chains will mix in the next.
-            is_moving = report.outside_design > _MOVING
-            time = xp.where(is_moving, xp.minimum(time, _MOVING_GROWTH * pace.time), time)
-            # A trace of the start may only need the longer burn-in, which kept chains pay once.
-            is_settling = simulator.carries_on & pace.restarts & (found.mixing.start_bias > 0)
-            # Chains that may have been lost to another phase begin anew.
-            is_stuck = ~found.mixing.ok & ~last.mixed & (report.rounds % _PATIENCE == 0)
-            restarts = (is_lost(report) & ~is_settling) | found.is_full | found.sticks | is_stuck
-            new = pace_for(simulator, time, wanted, restarts)
-            most = xp.where(is_settling & ~restarts, _COSTLY_GROWTH * pace.spacing, new.spacing)
-            result.append(new._replace(spacing=xp.minimum(new.spacing, most)))
+            wanted = xp.minimum(wanted, self._most_spacing(simulator, pace, report.rounds))
+            result.append(_next_pace(simulator, pace, found, wanted * is_placed, report, last))
         return result
 
     def is_finished(
