@@ -86,6 +86,7 @@ def _advance(
     gradient, times_hessian = jax.linearize(jax.grad(log_posterior), here)
     hessian = lax.map(times_hessian, jnp.eye(len(here)), batch_size=64)
     hessian -= jnp.diag(_kinks(model, here))
+    hessian -= jnp.diag(1.0 * (jnp.diagonal(hessian) == 0))  # On a plateau, any width will do.
     scale = (jnp.abs(jnp.diagonal(hessian)) + 1e-100) ** -0.5
     values, vectors = jnp.linalg.eigh(hessian * scale * scale[:, None], symmetrize_input=False)
     vectors *= scale[:, None]

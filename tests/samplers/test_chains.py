@@ -30,6 +30,16 @@ def test_chains_that_rounding_holds_still_have_not_arrived(spread):
     assert chains._distance(frame, x, x) >= 1
 
 
+@pytest.mark.slow
+def test_a_density_that_is_level_at_its_guess():
+    def fused(params):
+        return -jnp.abs(jnp.diff(params["x"], prepend=0)).sum()
+
+    draws = diisjax.sample(KEY, models.Density(fused, {"x": np.array([0.3, 1, 3])}), 10_000)
+    for steps in np.diff(draws["x"], prepend=0).T:
+        assert stats.kstest(steps, stats.laplace.cdf).statistic < 0.02
+
+
 def skewed(size):
     return models.Density(lambda params: LOG_GAMMA(params["x"][None])[0], {"x": np.zeros(size)})
 
