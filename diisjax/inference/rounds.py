@@ -164,8 +164,8 @@ class _Rounds:
         # Where the posterior seems lost only because chains are still settling, the design stays.
         is_lost = unfinished & budget.is_lost(report)
         stays = is_lost & (sum(~pace.restarts for pace in paces) > 0)
-        places = choose(stays, (state.population, state.points), (population, points))
-        state = _State(parts, *places, spent, report, unfinished, *shown)
+        population, points = choose(stays, (state.population, state.points), (population, points))
+        state = _State(parts, population, points, spent, report, unfinished, *shown)
         if self.plan.starts_roughly or not policy.follows:
             return state
         return when(self.team.agree(is_lost & ~stays), self.relocated, state, key)
