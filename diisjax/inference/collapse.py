@@ -20,9 +20,7 @@ from diisjax.runtime.staging import numpy_for, on_host, stage, when
 from diisjax.runtime.types import Count, Floats, Real
 from diisjax.samplers.population import Population
 
-_SAFE_LEAD = (
-    8.0  # In log evidence, of a rough figure for the fitted mode over a bound on the other.
-)
+_SAFE_LEAD = 8.0  # Of the fitted mode's rough log evidence, over a bound on the other's.
 
 
 def _members(model: Posterior, theta: Floats) -> list[tuple[Collapsing, Array]]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.inference import conflict
+from diisjax.inference import collapse, conflict
 from diisjax.inference.budget import ROUGH_ERROR
 from diisjax.inference.calls import Call
 from diisjax.inference.draws import write
@@ -120,8 +120,9 @@ def fit_with(
     target, population, design, validation, found = outcome
     if target is None:
         return earlier or _unready(model, outcome, settings)
+    collapsed = collapse.share(rng.fold_in(key, 0, 9), target, population, found.thinning, team)
     found = found._replace(
-        other_modes=numpy_for(found, elsewhere).maximum(found.other_modes, on_host(elsewhere)),
+        other_modes=numpy_for(collapsed, elsewhere).maximum(collapsed, on_host(elsewhere)),
         cut_short=found.cut_short & ~found.is_enough,
     )
     progress.show("preparing the sampler")

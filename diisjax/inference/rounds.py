@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from diisjax.inference import budget, collapse, estimator, safeguards
+from diisjax.inference import budget, estimator, safeguards
 from diisjax.inference.budget import Budget
 from diisjax.inference.estimator import Carried, Estimate, Estimator
 from diisjax.inference.normalizing import Exploring, Outcome, Start
@@ -138,7 +138,6 @@ class _Rounds:
 
         try:
             state = repeat(lambda state: state.unfinished, advance, latest, self.key, self.model)
-            state = state._replace(report=self.with_far_mode(state))
         except deadline.OutOfTime:
             state = latest._replace(report=latest.report._replace(cut_short=np.True_))
         target = None if state.design is None else self.target(state.parts)
@@ -313,13 +312,6 @@ class _Rounds:
         if is_shared and self.team.agree(np.bool_(deadline.has_passed())):
             raise deadline.OutOfTime
         return self.team.agree(~is_done)
-
-    def with_far_mode(self, state: _State) -> NormalizerReport:
-        if state.design is None:
-            return state.report
-        key, target = rng.fold_in(self.key, 9), self.target(state.parts)
-        share = collapse.share(key, target, state.population, state.report.thinning, self.team)
-        return state.report._replace(other_modes=share)
 
     def relocated(self, state: _State) -> _State:
         """The barrier lets a round move the design only by its own width."""

@@ -287,17 +287,10 @@ class Hinged(Route):
     @staticmethod
     def usual_size(size: int, model: Model) -> tuple[int, float]:
         """A numerator's hinges can invent a mode wherever the points leave room."""
-        each = 3 if abilities.is_complete(model) else 10
-        return (
-            (
-                min(
-                    max(linalg.rounded_up(each * size, POINTS_STEP), 32, costly_points(model)), 128
-                ),
-                0.3,
-            )
-            if is_costly(model)
-            else (256, 0.25)
-        )
+        if not is_costly(model):
+            return 256, 0.25
+        points = linalg.rounded_up((3 if abilities.is_complete(model) else 10) * size, POINTS_STEP)
+        return min(max(points, 32, costly_points(model)), 128), 0.3
 
     @property
     def window(self) -> int:

@@ -170,8 +170,8 @@ def run_chains(
     blocks: int | None = None,
     kept: State = None,
 ) -> tuple[Runs, State]:
-    """Run the first `blocks` blocks of chains at the design points `z`. Also gives any that are
-    kept."""
+    """Run the first `blocks` blocks of chains at the design points `z`. With the runs come the
+    chains' last states, if they are kept."""
     args = (key, model, z, plan)
     if not work.keeps_states:
         return map_blocks(work, args, len(z) * CHAINS // model.lanes, team, count=blocks)
