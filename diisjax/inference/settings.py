@@ -91,7 +91,7 @@ class Settings:
     """None of these has to be set; a report that is not ok names the one that helps.
 
     Attributes:
-        design_points: parameter values simulated in a round, four chains each. None: 32 to 256 or
+        design_points: parameter values simulated in a round, four chains each. None: 20 to 256 or
             more, by the route and the simulator's cost.
         samples: kept from each chain in a round. Some routes keep a share of them.
         max_rounds: rounds of simulating, emulating and validating.
