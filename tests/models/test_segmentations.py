@@ -1,8 +1,10 @@
 """The search among an image's modes."""
 
+import jax
 import numpy as np
+import pytest
 
-from diisjax import models
+from diisjax import InputError, models
 from diisjax.runtime.blocks import ALONE
 
 
@@ -25,3 +27,8 @@ def test_a_rival_that_fits_as_well_is_reported():
     half = stripes([5, 7], [0.3, 0.3], [9, 9])
     model = models.HiddenPotts(np.hstack([-half[:, ::-1], half]), 3)
     assert model.prepared(np.uint64(0), ALONE)[1] > 0.02
+
+
+def test_an_image_is_not_built_under_jit():
+    with pytest.raises(InputError, match="outside jax"):
+        jax.jit(lambda: models.HiddenPotts(stripes([0, 1], [0.2, 0.2], [3, 3]), 2))()

@@ -27,7 +27,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
-from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
+from diisjax.runtime.staging import is_eager, is_traced, numpy_for, on_host, stage
 from diisjax.runtime.types import Bools, Floats, GraphLike, Real, TableLike
 
 _SEPARATE_MODES = 1000  # Pixels. With fewer, the posterior mostly joins its modes.
@@ -130,7 +130,7 @@ class HiddenPotts(Image, SelfStarting, Collapsing):
         graph: GraphLike | None = None,
         shared_sd: bool = False,
     ) -> None:
-        if is_traced(image):
+        if not is_eager(image):
             raise InputError("An image cannot be traced. Build the model outside jax.jit.")
         self.n_colors, self.shared_sd = colours.checked_count(n_colors), bool(shared_sd)
         values, self.sites = _read(image, graph, periodic, mask)
