@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy import sparse
 
 from diisjax.runtime.scalar import get, loop, put
@@ -92,14 +92,19 @@ class Lists(NamedTuple):
 
         return loop(self.header(node) * only_if, step, start)
 
-    def place_of(self, node: Array, other: Array) -> "Place":
-        def find(slot: Array, found: Place) -> Place:
-            entry, header = self.entry(node, slot), [self.header(node, k) for k in range(HEADER)]
-            return Place(jnp.where(entry >> 2 == other, slot, found.slot), entry, header)
+    def place_of(self, node: Array, other: Array, is_linked: Flag) -> "Place":
+        """From the row's end, where the newest links are. They are the likeliest to go."""
+
+        def look(carry: tuple[Array, Flag, Place]) -> tuple[Array, Flag, Place]:
+            header = [self.header(node, k) for k in range(HEADER)]
+            slot = header[0] - carry[0]
+            goes_on = is_linked & (slot > 0) & (self.entry(node, slot) >> 2 != other)
+            return carry[0] + 1, goes_on, Place(slot, self.entry(node, header[0] - 1), header)
 
         # The header is read in the loop too, as XLA would copy the table for a read beside a write.
         zero = jnp.int32(0)
-        return loop(self.header(node), find, Place(zero, zero, [zero] * HEADER))
+        first = (zero + 1, jnp.bool_(True), Place(zero, zero, [zero] * HEADER))
+        return lax.while_loop(lambda carry: carry[1], look, first)[2]
 
     def relinked(
         self, node: Array, other: Array, place: "Place", old: Array, new: Array

@@ -39,14 +39,14 @@ def applied(chain: Chain, dyad: Dyad, change: Array, is_due: Array) -> Chain:
 
     def apply(old: Chain) -> Chain:
         lists, flags = Lists(old.table, width), dyad.flags ^ (OUT if dyad.directed else BOTH)
-        places = lists.place_of(tail, head), lists.place_of(head, tail)
+        places = [lists.place_of(*ends, dyad.flags > 0) for ends in ((tail, head), (head, tail))]
 
         def write(table: Array) -> Array:
             lists = Lists(table, width).relinked(tail, head, places[0], dyad.flags, flags)
             return lists.relinked(head, tail, places[1], reverse(dyad.flags), reverse(flags)).table
 
         # The test always passes. Without a branch of their own, the writes would copy the table.
-        table = branch(places[0].slot + places[1].slot >= 0, write, old.table)
+        table = branch(places[0].slot + places[1].slot >= -2, write, old.table)
         statistics = old.statistics + jnp.where(dyad.is_present, -change, change)
         links = old.links + 2 * ((flags > 0).astype(jnp.int32) - (dyad.flags > 0))
         return Chain(table, statistics, links, old.lookup.toggled(tail, head, dyad.directed))
