@@ -23,6 +23,7 @@ _CHEAP_SECONDS = 1.0
 _SAMPLE_TIME = 1.4  # The autocorrelation time, in samples, that a thinning gives.
 _COSTLY_SAMPLE_TIME = 2.0  # Shorter runs, where they cost. From 3 on, chains count as not mixed.
 _DEAR_STEP = 500  # Microseconds. Below, those save little beside the time to compile.
+_LEAST_INDEPENDENT = 1500  # Samples in a round with cheaper steps. The narrowest axis needs them.
 _FRESH, _CARRIED = 3.0, 1.0  # Costly burn-in, in autocorrelation times. Each forgets by e^-2.
 _MOST_SHARE = 0.7  # Of its run. A longer time may as well be that of chains that never meet.
 _MOST_GROWTH = 6  # Of the spacing, in one round, since the design may yet have to move.
@@ -48,6 +49,14 @@ class Simulator(NamedTuple):
     max_thinning: int
     least_spacing: int = 1
     carries_on: bool = False  # Whether its chains are kept from round to round.
+
+    @property
+    def sample_time(self) -> float:
+        """The longest autocorrelation time, in samples, that a round is planned for."""
+        if not self.carries_on:
+            return _SAMPLE_TIME
+        least = 1 if self.step_cost >= _DEAR_STEP else _LEAST_INDEPENDENT
+        return min(max(self.points * CHAINS * self.samples / least, _SAMPLE_TIME), _COSTLY_SAMPLE_TIME)
 
 
 class Pace(NamedTuple):
@@ -91,8 +100,7 @@ def pace_for(
     """With the spacing that mixing needs, or that is `wanted` if that is more."""
     xp = numpy_for(time, wanted)
     time = xp.clip(xp.nan_to_num(time, nan=1.0), 0.5, _SAMPLE_TIME * simulator.max_thinning)
-    is_dear = simulator.carries_on and simulator.step_cost >= _DEAR_STEP
-    least = time / (_COSTLY_SAMPLE_TIME if is_dear else _SAMPLE_TIME) - 0.3
+    least = time / simulator.sample_time - 0.3
     return Pace(
         time, _steps(xp.maximum(xp.maximum(least, wanted), simulator.least_spacing)), restarts
     )

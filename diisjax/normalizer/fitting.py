@@ -53,17 +53,25 @@ def sample_worth(batches: tuple[Batch, ...]) -> Array:
     return times.min() / times
 
 
-def mean_residual(residuals: Array, batches: tuple[Batch, ...]) -> Array:
-    """Of the white gradients at the design points, with weights that only outliers change.
+def mean_residual(residuals: Array, batches: tuple[Batch, ...], x: Array) -> Array:
+    """Of the gradients at the white design points `x`: the mean that posterior draws would have.
 
-    A fit's own weights follow each point's noise, which for a skewed score follows its mean, and
-    that would bias its slope.
+    Only outliers change the weights. A fit's own follow each point's noise, which for a skewed
+    score follows its mean, and that would bias its slope. So would the tail points, if a cubic
+    term is left over: its gradient grows with |x|^2. A regression on that takes it out.
     """
     weights = point_weights(batches)
     squares = (residuals**2).sum(1) * jnp.where(weights > 0, weights, jnp.nan)
     usual = jnp.nanmedian(squares[::2])  # Of the draws: beside a curved ridge, all scouts are wild.
     weights /= jnp.fmax(squares / (_OUTLYING * usual), 1) ** 2
-    return weights @ residuals / weights.sum()
+    weights /= weights.sum()
+    radii = (x**2).sum(1) / jnp.average((x[::2] ** 2).sum(1), weights=weights[::2])
+    radii = jnp.minimum(radii, _OUTLYING)
+    mean, excess = weights @ residuals, weights @ radii - jnp.average(radii[::2], weights=weights[::2])
+    levers = weights * (radii - weights @ radii)
+    terms = excess * levers[:, None] * (residuals - mean) / (levers @ radii + linalg.TINY)
+    bias = terms.sum(0)
+    return mean - bias * jnp.maximum(1 - (terms**2).sum(0) / (bias**2 + linalg.TINY), 0)
 
 
 def start_rates(fixed: Rates, inputs: int, start: float) -> Array:

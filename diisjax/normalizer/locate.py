@@ -33,6 +33,7 @@ _FAR = 1.5  # In sd, from the simulated statistics to the observed.
 _FAR_RIDGE = 0.02
 _UNDIMINISHED = 0.8  # Of the slope, after a step that should have brought it to 0.
 _COLUMNS = 4  # Of an exact Hessian, in a block.
+_LIGHT_CURVATURE = 64  # Parameters. With more, an exact sum repays the optimizer.
 _MISSING_SHARE = 0.8  # Of the held chains' variance that is subtracted: all of it might overshoot.
 
 
@@ -302,7 +303,7 @@ def locate_mode(
 ) -> Search:
     """The same search, where `log_likelihood(model, theta)` needs no simulation."""
     size = model.prior.width
-    work = _Curvature(log_likelihood, size <= LIGHT_PARAMETERS)
+    work = _Curvature(log_likelihood, size <= _LIGHT_CURVATURE)
 
     def iterate(search: Search) -> Search:
         found = map_blocks(work, (model, search.trial), math.ceil(size / _COLUMNS), team)

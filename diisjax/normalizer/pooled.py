@@ -132,7 +132,7 @@ def emulate_pool(
     times = jnp.array([one.mixing.time + 1e-6 for one in batches])
     unseen = 1 - (1 / jnp.maximum(times, 1)).sum() / (1 / times).sum()
     left = gradients - fitting.value_and_gradients(gp, data.inputs)[1]
-    slope = projection @ fitting.mean_residual(left, batches) * unseen
+    slope = projection @ fitting.mean_residual(left, batches, data.inputs) * unseen
     return Surrogate(centre, slope, mean, projection, gp, fitting.reach_of(data.inputs), weight)
 
 

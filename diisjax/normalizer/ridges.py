@@ -32,6 +32,7 @@ from diisjax.runtime.types import Flag
 
 MOST_PARAMETERS = 32  # Each step of the fit solves for about 1.5 times their square.
 MOST_COSTLY_PARAMETERS = 48  # Beside costly simulations, a slow fit matters less.
+_FEW_PARAMETERS = 14  # Up to here, a few fits take less time than the optimizer would.
 _FLOOR = 0.02  # A misfit in white coordinates that is not worth removing.
 _SLACK = 0.1  # And the share of its gradient that a point far down the likelihood may miss.
 _TAIL = 30.0  # Degrees of freedom: a point that no hinge explains must not bend the rest.
@@ -222,7 +223,7 @@ class _Gradients(NamedTuple):
     precision: Array
 
 
-@stage("work", light=False)
+@stage("work", light=lambda model, *_: is_costly(model) and model.prior.size <= _FEW_PARAMETERS)
 def _first_fit(
     model: Model, batches: tuple[Batch, ...], work: Chains
 ) -> tuple[_Shape, _Gradients, Array]:
@@ -255,7 +256,7 @@ def _first_fit(
 def _as_surrogate(
     model: Model, shape: _Shape, data: _Gradients, batches: tuple[Batch, ...], is_numerator: bool
 ) -> Surrogate:
-    correction = fitting.mean_residual(data.values - shape.gradients(data.x), batches)
+    correction = fitting.mean_residual(data.values - shape.gradients(data.x), batches, data.x)
     shape = shape._replace(slope=shape.slope + correction)
     design, absent = (
         fitting.join(batches).eta,
@@ -289,7 +290,7 @@ class Hinged(Route):
         """A numerator's hinges can invent a mode wherever the points leave room."""
         if not is_costly(model):
             return 256, 0.25
-        points = linalg.rounded_up((3 if abilities.is_complete(model) else 10) * size, POINTS_STEP)
+        points = linalg.rounded_up((3.5 if abilities.is_complete(model) else 10) * size, POINTS_STEP)
         return min(max(points, 32, costly_points(model)), 128), 0.3
 
     @property

@@ -21,7 +21,7 @@ from diisjax.runtime.types import Count, Flag
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-LIGHT_PARAMETERS = 64  # Up to so many, a stage's matrices are too small to repay the optimizer.
+LIGHT_PARAMETERS = 256  # Up to so many, a stage's matrices are too small to repay the optimizer.
 # The level stays at its highest: one lower, rating scales are simulated 3.5 times as slowly.
 _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # The older emitters take half the time.

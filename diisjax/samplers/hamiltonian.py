@@ -60,7 +60,7 @@ def advance(key: rng.Key, target: LogDensity, frame: Frame, start: Moved, moves:
     def move(index: Array, old: Moved) -> Moved:
         variates = rng.uniform(rng.fold_in(key, index, 0), (2, len(x), 1))
         # A few moves are short, and free a chain that is pressed against a steep wall.
-        angle = math.pi / 2 * (1.05 - variates[0] ** 6) / frame.steps * (index >= 0)
+        angle = math.pi / 2 * (1.02 - variates[0] ** 20) / frame.steps * (index >= 0)
         first = rng.normal(rng.fold_in(key, index, 1), x.shape)
 
         def leapfrog(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
