@@ -58,10 +58,10 @@ class Clock:
 
             parts: dict[int, Any] = {}
             own(int(span[1]))  # Compiles, and does no block.
-            self.take_turns(own, int(span[1]), cores)
+            idle = self.take_turns(own, int(span[1]), cores)
             start = time.perf_counter()
             total = jax.tree.map(lambda *each: functools.reduce(np.add, each), *parts.values())
-            self.acting += time.perf_counter() - start
+            self.acting += time.perf_counter() - start + idle
             return total
 
         def by_members(do: Callable[[slice], None], count: int, _: object) -> None:
@@ -69,8 +69,8 @@ class Clock:
 
         blocks._share, blocks._by_members = in_turn, by_members  # type: ignore[assignment]
 
-    def take_turns(self, do: Callable[[int], object], count: int, cores: int) -> None:
-        """Rank number `count` has no block, and so shows the overhead."""
+    def take_turns(self, do: Callable[[int], object], count: int, cores: int) -> float:
+        """Gives the overhead of a call, as rank number `count` shows it, which has no block."""
         start = time.perf_counter()
         overhead = min(seconds(do, count)[0] for _ in range(3))
         times = [seconds(do, rank)[0] - overhead for rank in range(min(cores, count))]
@@ -80,6 +80,7 @@ class Clock:
         self.acting += time.perf_counter() - start
         self.alone += overhead + sum(times)
         self.together += overhead + max(times, default=0)
+        return overhead
 
 
 def main(case: str, n: str, cores: str = "") -> None:

@@ -8,7 +8,6 @@ from jax import Array
 from scipy import special
 
 from diisjax.analysis.estimates import expected
-from diisjax.inference.calls import Call
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import fit_with
 from diisjax.inference.sampling import draw_from
@@ -20,6 +19,7 @@ from diisjax.models.points.pattern_model import PatternModel
 from diisjax.results.comparison import Comparison
 from diisjax.results.evidence import evidence_of
 from diisjax.runtime import rng
+from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import on_host
 from diisjax.runtime.types import Communicator, Floats

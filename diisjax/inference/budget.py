@@ -1,18 +1,18 @@
-"""How much to simulate next, and when to stop: pure functions of measured error and cost.
+"""How much to simulate next, and when to stop: a state, and its pure update after each round.
 
 Cost is counted from the steps that were made, never read from a clock, so that the draws do not
 depend on the machine or on the number of ranks.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from diisjax.inference.pacing import Pace, Simulator
 from diisjax.inference.report import MOST_ERROR, MOST_UNCOVERED, NormalizerReport
 from diisjax.normalizer.mixing import Mixing
-from diisjax.normalizer.simulation import BURN_IN, CHAINS, KEPT, SPREAD, Schedule
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Count, Flag, Floats, Real
@@ -20,12 +20,6 @@ from diisjax.runtime.types import Count, Flag, Floats, Real
 FINE_ERROR = 0.0125  # Aimed at while simulating is cheap: about the noise of 10,000 draws.
 ROUGH_ERROR = 0.024  # And however costly it gets.
 _CHEAP_SECONDS = 1.0
-_SAMPLE_TIME = 1.4  # The autocorrelation time, in samples, that a thinning gives.
-_COSTLY_SAMPLE_TIME = 2.0  # Shorter runs, where they cost. From 3 on, chains count as not mixed.
-_DEAR_STEP = 500  # Microseconds. Below, those save little beside the time to compile.
-_LEAST_INDEPENDENT = 1500  # Samples in a round with cheaper steps. The narrowest axis needs them.
-_FRESH, _CARRIED = 3.0, 1.0  # Costly burn-in, in autocorrelation times. Each forgets by e^-2.
-_MOST_SHARE = 0.7  # Of its run. A longer time may as well be that of chains that never meet.
 _MOST_GROWTH = 6  # Of the spacing, in one round, since the design may yet have to move.
 _COSTLY_GROWTH = 2  # Kept chains make a further round cheap, and it brings new points.
 _MANY_POINTS = 64  # From which new ones add little, so that the spacing may treble.
@@ -40,36 +34,6 @@ _PATIENCE = 3  # Rounds, after which chains that do not mix begin anew.
 _MOST_STICKING = 3  # Rounds. Further ones could only pass by cutting off the part where they stick.
 
 
-class Simulator(NamedTuple):
-    """What stays the same about one normalizer's rounds."""
-
-    points: int
-    samples: int
-    step_cost: float  # Microseconds.
-    max_thinning: int
-    least_spacing: int = 1
-    carries_on: bool = False  # Whether its chains are kept from round to round.
-
-    @property
-    def sample_time(self) -> float:
-        """The longest autocorrelation time, in samples, that a round is planned for."""
-        if not self.carries_on:
-            return _SAMPLE_TIME
-        least = 1 if self.step_cost >= _DEAR_STEP else _LEAST_INDEPENDENT
-        return min(max(self.points * CHAINS * self.samples / least, _SAMPLE_TIME), _COSTLY_SAMPLE_TIME)
-
-
-class Pace(NamedTuple):
-    time: Real  # The chains' autocorrelation time, in steps.
-    spacing: Count  # Steps between samples.
-    restarts: Flag
-
-    @property
-    def thinning(self) -> Count:
-        """The spacing at which samples are nearly independent."""
-        return _steps(self.time / _SAMPLE_TIME - 0.3)
-
-
 class Measured(NamedTuple):
     """Of one normalizer, in the latest round."""
 
@@ -78,62 +42,19 @@ class Measured(NamedTuple):
     latest: Floats  # [d]: what the latest would give, were it centred on the posterior.
     is_full: Flag = np.False_  # Whether a capacity was in any chain's way.
     sticks: Flag = np.False_  # At posterior draws. Kept chains would then all end in one phase.
+    is_confirmed: Flag = np.True_  # Whether an earlier round's chains mixed too.
 
 
-def is_lost(report: NormalizerReport) -> Flag:
-    return report.outside_design > _LOST
+class Account(NamedTuple):
+    """What the rounds have come to, and what the next one is to do."""
 
-
-def keeps_sticking(rounds: Count) -> Flag:
-    """For the number of rounds in which chains stuck."""
-    return rounds >= _MOST_STICKING
-
-
-def _steps(wanted: Real) -> Count:
-    xp = numpy_for(wanted)
-    return xp.maximum(xp.ceil(xp.nan_to_num(wanted, nan=1.0)), 1).astype(np.int64)
-
-
-def pace_for(
-    simulator: Simulator, time: Real, wanted: Real = 0.0, restarts: Flag = np.True_
-) -> Pace:
-    """With the spacing that mixing needs, or that is `wanted` if that is more."""
-    xp = numpy_for(time, wanted)
-    time = xp.clip(xp.nan_to_num(time, nan=1.0), 0.5, _SAMPLE_TIME * simulator.max_thinning)
-    least = time / simulator.sample_time - 0.3
-    return Pace(
-        time, _steps(xp.maximum(xp.maximum(least, wanted), simulator.least_spacing)), restarts
-    )
-
-
-def schedule(simulator: Simulator, pace: Pace) -> Schedule:
-    xp, samples = numpy_for(pace), np.int64(simulator.samples)
-    if not simulator.carries_on:
-        return Schedule(BURN_IN * pace.thinning, pace.spacing, samples, SPREAD)
-    burn_in = _steps(xp.where(pace.restarts, _FRESH * (pace.time + 1), _CARRIED * pace.time))
-    return Schedule(burn_in, pace.spacing, samples, xp.where(pace.restarts, SPREAD, KEPT)[()])
-
-
-def seconds(simulator: Simulator, pace: Pace) -> Real:
-    """Of one round, nominally."""
-    steps = schedule(simulator, pace).burn_in + simulator.samples * pace.spacing
-    return 1e-6 * simulator.step_cost * simulator.points * CHAINS * steps
-
-
-def time_of(thinning: Count) -> Real:
-    return _SAMPLE_TIME * thinning
-
-
-def _corrected(time: Real, samples: int) -> Real:
-    """One that is not short beside its run is understated. This undoes that for an AR(1) series."""
-    share = numpy_for(time).minimum(time / samples, _MOST_SHARE)
-    return time * (1 - share / 2) / (1 - share)
-
-
-def _time(simulator: Simulator, pace: Pace, mixing: Mixing) -> Real:
-    xp, time = numpy_for(pace, mixing), _corrected(mixing.time, simulator.samples) * pace.spacing
-    time = xp.where(mixing.autocorrelation < 1.5, xp.minimum(time, 2 * pace.time), time)
-    return xp.where(mixing.is_usable, time, xp.maximum(time, 1.6 * xp.maximum(pace.time, 1.5)))
+    paces: tuple[Pace, ...]
+    report: NormalizerReport = NormalizerReport()
+    spent: Real = np.float64(0)  # Nominal seconds.
+    sticking: Count = np.int64(0)  # Rounds in which chains stuck at posterior draws.
+    goes_on: Flag = np.True_
+    holds_design: Flag = np.False_  # The posterior seems lost, but chains are still settling.
+    relocates: Flag = np.False_  # It is lost.
 
 
 def _next_pace(
@@ -145,16 +66,16 @@ def _next_pace(
     last: NormalizerReport,
 ) -> Pace:
     """What the chains' mixing asks for, beside the spacing that is `wanted` for the error."""
-    xp, time = numpy_for(pace, found, report), _time(simulator, pace, found.mixing)
+    xp, time = numpy_for(pace, found, report), simulator.measured_time(pace, found.mixing)
     # A design that is about to move says little of how chains will mix in the next.
-    is_moving = report.outside_design > _MOVING
+    is_moving, is_lost = report.outside_design > _MOVING, report.outside_design > _LOST
     time = xp.where(is_moving, xp.minimum(time, _MOVING_GROWTH * pace.time), time)
     # A trace of the start may only need the longer burn-in, which kept chains pay once.
     is_settling = simulator.carries_on & pace.restarts & (found.mixing.start_bias > 0)
     # Chains that may have been lost to another phase begin anew.
     is_stuck = ~found.mixing.ok & ~last.mixed & (report.rounds % _PATIENCE == 0)
-    restarts = (is_lost(report) & ~is_settling) | found.is_full | found.sticks | is_stuck
-    new = pace_for(simulator, time, wanted, restarts)
+    restarts = (is_lost & ~is_settling) | found.is_full | found.sticks | is_stuck
+    new = simulator.pace(time, wanted, restarts)
     most = xp.where(is_settling & ~restarts, _COSTLY_GROWTH * pace.spacing, new.spacing)
     return new._replace(spacing=xp.minimum(new.spacing, most))
 
@@ -167,10 +88,43 @@ class Budget:
     misfit_aim: float  # As a share of the tolerance.
     max_rounds: int
     follows: bool = True  # Whether the design follows the posterior.
+    is_provisional: bool = False  # Whether a dearer simulator takes over if a far phase may matter.
 
     @property
     def most_error(self) -> float:
         return self.error or MOST_ERROR
+
+    def opened(self, times: Iterable[Real]) -> Account:
+        """For chains with about those autocorrelation times."""
+        return Account(tuple(map(Simulator.pace, self.simulators, times)))
+
+    def updated(
+        self, old: Account, measured: Sequence[Measured], found: NormalizerReport
+    ) -> Account:
+        """After a round, with the figures that it `found`."""
+        xp, spent = numpy_for(old, measured, found), old.spent + self.seconds(old.paces)
+        sticking = old.sticking + (sum(own.sticks for own in measured) > 0)
+        report = found._replace(
+            rounds=old.report.rounds + 1,
+            thinning=xp.array([pace.thinning for pace in old.paces]).max(),
+            mixed=found.mixed & (sticking < _MOST_STICKING),
+            max_error=np.float64(self.most_error),
+            tolerance=np.float64(self.tolerance),
+            step_error=old.report.step_error,
+            frozen=old.report.frozen,
+        )
+        paces = self.next_paces(old.paces, measured, report, old.report, spent)
+        is_confirmed = xp.array([own.is_confirmed for own in measured]).all()
+        goes_on = ~self.is_finished(report, old.report, is_confirmed, spent, sticking)
+        is_lost = goes_on & (report.outside_design > _LOST)
+        restart = xp.array([pace.restarts for pace in paces]).all()
+        return Account(
+            paces, report, spent, sticking, goes_on, is_lost & ~restart, is_lost & restart
+        )
+
+    def seconds(self, paces: Sequence[Pace]) -> Real:
+        """Of one round, nominally."""
+        return sum(map(Simulator.round_seconds, self.simulators, paces))
 
     def is_overdue(self, rounds: Count) -> Flag:
         """Whether a fit has had its usual rounds, and so gets the safeguards' wider searches."""
@@ -198,7 +152,7 @@ class Budget:
         units = xp.array(
             [one.latest * pace.spacing for pace, one in zip(paces, measured, strict=True)]
         )
-        costs = [1e-6 * s.step_cost * s.points * CHAINS * s.samples for s in self.simulators]
+        costs = [simulator.seconds(simulator.samples) for simulator in self.simulators]
         roots, aim = xp.sqrt(xp.nan_to_num(units) * np.c_[costs]), self.aim(spent)
         for _ in range(3):  # The aim eases with the cost of reaching it.
             aim = self.aim(xp.maximum(spent, roots.sum(0).max() ** 2 / aim**2))
@@ -228,7 +182,7 @@ class Budget:
         report: NormalizerReport,
         last: NormalizerReport,
         spent: Real,
-    ) -> list[Pace]:
+    ) -> tuple[Pace, ...]:
         """The cheapest that should reach the aim."""
         xp, result = numpy_for(paces, measured, report, spent), []
         spacings, is_blurred = self._wanted(paces, measured, report, spent)
@@ -243,7 +197,7 @@ class Budget:
             wanted = xp.maximum(wanted, 1.5 * pace.spacing * (is_blurred & is_full))
             wanted = xp.minimum(wanted, self._most_spacing(simulator, pace, report.rounds))
             result.append(_next_pace(simulator, pace, found, wanted * is_placed, report, last))
-        return result
+        return tuple(result)
 
     def is_finished(
         self,
@@ -253,8 +207,6 @@ class Budget:
         spent: Real,
         sticking: Count = 0,
     ) -> Flag:
-        """`is_confirmed` says that an earlier round's chains mixed too. In `sticking` rounds, some
-        stuck."""
         xp, sound = numpy_for(report, last, spent), report.mixed & is_confirmed
         is_late = report.rounds > min(self.max_rounds // 2, _LATE)
         has_stalled = is_late & (report.surrogate_error > 0.9 * last.surrogate_error)
@@ -271,7 +223,7 @@ class Budget:
         # More rounds cannot mend a fixed design, a lack of room, or a degenerate model either.
         is_hopeless = (
             is_stuck
-            | keeps_sticking(sticking)
+            | (sticking >= _MOST_STICKING)
             | (is_far_off & (spent > _CHEAP_SECONDS * self.max_rounds))
             | (sound & (not self.follows))
             | (report.capacity_reached > _MOST_FULL)
@@ -281,5 +233,6 @@ class Budget:
             (sound & is_good)
             | (is_hopeless & (report.rounds > 1))
             | (report.step_error + report.frozen > 0)
+            | (self.is_provisional & (report.degenerate > 0))
             | (report.rounds >= self.max_rounds)
         )

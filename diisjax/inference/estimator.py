@@ -1,45 +1,39 @@
 """One simulated normalizer's share in the stages of a round. Data with gaps has two."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from diisjax.inference import budget
-from diisjax.inference.budget import Measured, Pace, Simulator
+from diisjax.inference.budget import Measured
+from diisjax.inference.pacing import Pace, Simulator
+from diisjax.inference.report import NormalizerReport
 from diisjax.models.abilities import Phased
 from diisjax.models.base import State
 from diisjax.normalizer import simulation
-from diisjax.normalizer.route import Emulator, Job
+from diisjax.normalizer.paper import Emulator
+from diisjax.normalizer.route import Job
 from diisjax.normalizer.simulation import Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
-from diisjax.normalizer.validation import Checked
+from diisjax.normalizer.validation import Checked, Trial
 from diisjax.runtime import rng
 from diisjax.runtime.staging import choose, numpy_for, on_host, pick
-from diisjax.runtime.types import Flag, Ints, Real
+from diisjax.runtime.types import Flag, Ints
 
 _MOST_STRAGGLING = 0.04  # Of the design's draws.
 _STALE = 2.0  # In sd, from the posterior to a batch that is no longer worth its place.
 
 
-class Carried(NamedTuple):
-    """From round to round."""
-
-    pace: Pace
-    chains: State
-    batches: tuple[Batch, ...] | None = None  # The latest first.
-    surrogate: Surrogate | None = None
-
-
 class Estimate(NamedTuple):
-    """What a round adds."""
+    """What is carried from stage to stage, and from round to round."""
 
     chains: State
-    batches: tuple[Batch, ...]
-    gathered: PyTree  # From them, for both fitting and checking.
-    surrogate: Surrogate
-    design: Array  # The points, as `z`, that shaped it.
+    batches: tuple[Batch, ...] = ()  # The latest first.
+    surrogate: Surrogate | None = None
+    design: Array | None = None  # The points, as `z`, that shaped it.
+    gathered: PyTree = None  # From the batches, for both fitting and checking.
 
 
 class Estimator(NamedTuple):
@@ -48,43 +42,45 @@ class Estimator(NamedTuple):
     emulator: Emulator
     simulator: Simulator
 
-    def begin(self, time: Real) -> Carried:
-        """For chains with about that autocorrelation time."""
-        blank = self.work.blank_states(self.job.model, self.simulator.points)
-        return Carried(budget.pace_for(self.simulator, time), blank)
+    def begin(self) -> Estimate:
+        return Estimate(self.work.blank_states(self.job.model, self.simulator.points))
 
-    def estimate(self, key: rng.Key, old: Carried, points: Array) -> Estimate:
-        """Simulate at as many of the `points` as it needs, and emulate."""
+    def simulate(self, key: rng.Key, old: Estimate, points: Array, pace: Pace) -> Estimate:
+        """At as many of the `points` as it needs."""
         _, model, route, team = self.job
         z = points if len(points) == route.points else on_host(points)[: route.points]
-        plan = budget.schedule(self.simulator, old.pace)
-        runs, kept_chains = simulation.run_chains(
-            key, model, self.work, z, plan, team, kept=old.chains
-        )
+        plan = self.simulator.schedule(pace)
+        runs, chains = simulation.run_chains(key, model, self.work, z, plan, team, kept=old.chains)
         batch = simulation.summarize(model, z, runs, self.work, route.samples)
         # Copies take the places of earlier batches that are unsound, or not there yet.
-        copy, earlier = batch._replace(counts=np.False_), (old.batches or ())[: route.window - 1]
+        copy, earlier = batch._replace(counts=np.False_), old.batches[: route.window - 1]
         kept = [choose(on_host(one.counts), one, copy) for one in earlier]
-        batches = (batch, *kept, *[copy] * (route.window - 1 - len(kept)))
-        gathered = route.gather(model, batches)
-        emulated = self.emulator(self.job, batches, gathered, old.pace.thinning)
-        return Estimate(kept_chains, batches, gathered, *emulated)
+        return Estimate(chains, (batch, *kept, *[copy] * (route.window - 1 - len(kept))))
 
-    def validate(self, old: Carried, new: Estimate, z: Array, was_placed: Flag) -> Checked:
+    def emulate(self, new: Estimate, pace: Pace) -> Estimate:
+        gathered = self.job.route.gather(self.job.model, new.batches)
+        surrogate, design = self.emulator(self.job, new.batches, gathered, pace.thinning)
+        return new._replace(surrogate=surrogate, design=design, gathered=gathered)
+
+    def validate(self, old: Estimate, new: Estimate, z: Array, was_placed: Flag) -> Checked:
         """A surrogate from chains that did not mix is no test of the new one. Nor, where another
         round would cost, is one whose design lay elsewhere."""
+        assert new.surrogate is not None
         is_test = on_host(new.batches[1].counts) & (was_placed | (not self.work.keeps_states))
         before = choose(~is_test, new.surrogate, old.surrogate)
-        model, route = self.job.model, self.job.route
-        return on_host(route.check(model, before, new.surrogate, new.batches, new.gathered, z))
+        trial = Trial(self.job.model, before, new.surrogate, new.batches, z)
+        return on_host(self.job.route.check(trial, new.gathered))
 
     def measured(self, new: Estimate, check: Checked) -> Measured:
         """Without a phase that is hard to reach, stragglers are merely slow."""
-        latest = new.batches[0]
+        latest, is_confirmed = new.batches[0], on_host(new.batches[1].counts)
         mixing, full, straggles = on_host((latest.mixing, latest.full, latest.straggles))
         sticks = (straggles[::2].mean() > _MOST_STRAGGLING) & isinstance(self.job.model, Phased)
-        centred = check.by_batch[0] / (1 + check.moved[0] ** 2)
-        return Measured(mixing, check.by_batch[_by_worth(check)], centred, full.max() > 0, sticks)
+        by_batch, centred = (
+            check.by_batch[_by_worth(check)],
+            check.by_batch[0] / (1 + check.moved[0] ** 2),
+        )
+        return Measured(mixing, by_batch, centred, full.max() > 0, sticks, is_confirmed)
 
 
 def _by_worth(check: Checked) -> Ints:
@@ -93,11 +89,29 @@ def _by_worth(check: Checked) -> Ints:
     return xp.append(0, 1 + xp.argsort(check.by_batch[1:].max(1), stable=True))
 
 
-def carried(new: Estimate, check: Checked, pace: Pace) -> Carried:
+def carried(new: Estimate, check: Checked) -> Estimate:
     """Only the batches that are sound go on counting. Far from the posterior, chains may have
     frozen out of equilibrium, and reweighting would make a false cliff of them."""
     is_sound = on_host([new.batches[0].mixing.is_usable, *(one.counts for one in new.batches[1:])])
     each = zip(new.batches, is_sound, check.moved, strict=True)
     batches = [one._replace(counts=sound & (moved < _STALE)) for one, sound, moved in each]
-    ordered = tuple(pick(index, batches) for index in _by_worth(check))
-    return Carried(pace, new.chains, ordered, new.surrogate)
+    return new._replace(batches=tuple(pick(k, batches) for k in _by_worth(check)), gathered=None)
+
+
+def figures(estimates: Sequence[Estimate], checks: Sequence[Checked]) -> NormalizerReport:
+    """Errors add in squares. Of the rest, the worst normalizer's counts."""
+    mixings = on_host([own.batches[0].mixing for own in estimates])
+    full = on_host([own.batches[0].full for own in estimates])
+    xp, found = numpy_for(mixings, checks), [check.validation for check in checks]
+    worst = lambda values: xp.max(xp.array(list(values)))  # noqa: E731
+    variances = sum(1 / (1 / check.by_batch).sum(0) + check.by_misfit for check in checks)
+    return NormalizerReport(
+        autocorrelation=worst(mixing.autocorrelation for mixing in mixings),
+        start_bias=worst(mixing.start_bias for mixing in mixings),
+        mixed=~worst(~mixing.ok for mixing in mixings),
+        capacity_reached=worst(own[::2].mean() for own in full),  # In the tails it is harmless.
+        surrogate_error=xp.sqrt(xp.max(variances)),
+        misfit=xp.sqrt(sum(one.error**2 for one in found)),
+        uncovered=worst(one.uncovered for one in found),
+        outside_design=worst(one.outside_design for one in found),
+    )

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.inference import collapse, conflict
 from diisjax.inference.budget import ROUGH_ERROR
-from diisjax.inference.calls import Call
 from diisjax.inference.draws import write
 from diisjax.inference.normalizing import Outcome, Start
 from diisjax.inference.plan import Plan, make_plan
@@ -25,10 +23,12 @@ from diisjax.normalizer.target import Normalizer, Target
 from diisjax.normalizer.validation import Validation
 from diisjax.runtime import deadline, linalg, memory, rng
 from diisjax.runtime.blocks import ALONE, Team
+from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
 from diisjax.runtime.types import Communicator
+from diisjax.safeguards import collapse, prior_conflict
 from diisjax.samplers.base import Findings, Sampler
 from diisjax.samplers.chains import OwnChains
 from diisjax.samplers.hamiltonian import Frame
@@ -132,7 +132,7 @@ def fit_with(
     )
     report = on_host(Report(**found._asdict(), **findings._asdict(), chain=settings.chain))
     if team.rank == 0 and not is_traced(report, population) and report.ok:
-        conflict.warn_of_default_priors(target, population)
+        prior_conflict.warn_of_default_priors(target, population)
     return Fit(
         target.model, target.whole, target.seen, sampler, design, validation, report, settings
     )

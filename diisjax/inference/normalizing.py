@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
-from diisjax.inference import safeguards
 from diisjax.inference.report import NormalizerReport
 from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
@@ -20,6 +19,7 @@ from diisjax.runtime.blocks import Team
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import on_host
 from diisjax.runtime.types import Count
+from diisjax.safeguards.approximations import quadrature_error
 from diisjax.samplers.population import Population, scatter
 
 _EXPLORATIONS = 2  # One finds the posterior from its mode, and one settles its shape.
@@ -84,6 +84,6 @@ class Known:
             population = explore(rng.fold_in(key, 1, index), target, population, team)
         report = NormalizerReport()
         if isinstance(model, abilities.Quadrature):
-            misfit, error = on_host(safeguards.quadrature_error(model, population))
+            misfit, error = on_host(quadrature_error(model, population))
             report = report._replace(surrogate_error=error, misfit=misfit, tolerance=_SUM_TOLERANCE)
         return Outcome(target, population, None, None, report)

@@ -12,14 +12,15 @@ import jax
 import numpy as np
 
 from diisjax.inference import rounds
-from diisjax.inference.budget import FINE_ERROR, Budget, Simulator
+from diisjax.inference.budget import FINE_ERROR, Budget
 from diisjax.inference.normalizing import Exploring, Known, Normalizing
+from diisjax.inference.pacing import Simulator
 from diisjax.inference.settings import Settings
 from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
 from diisjax.models.selection import Selection
-from diisjax.normalizer import moments, paper, pooled, ridges, rows
-from diisjax.normalizer.route import Emulator, Route, is_costly
+from diisjax.normalizer import hinges, moments, paper, pooled, rows
+from diisjax.normalizer.route import Route, is_costly
 from diisjax.normalizer.simulation import CHAINS, POINTS_STEP
 from diisjax.normalizer.target import ExactSum
 from diisjax.runtime.errors import InputError
@@ -32,17 +33,8 @@ _LIGHT_BLOCK, _HEAVY_BLOCK = 64, 4  # Chains that move together, by the cost of 
 _BETWEEN_MODES = 4  # Times the samples: the error in log C adds up along the way between modes.
 _MOST_FOR_ERROR = 4  # Times the samples, for a small `Settings.error`.
 _HEAVY_SUM = 2**16  # Terms times parameters, beyond which one sum is work enough for a processor.
-_OF_ANNULI = (
-    "tmcmc",
-    "transport",
-    "transport_steps",
-    "radii",
-    "annulus_points",
-    "proposal",
-    "diffeomorphism",
-    "bound_margin",
-    "chain",
-)
+_OF_SHAPING = ("tmcmc", "transport", "transport_steps", "diffeomorphism")
+_OF_ANNULI = (*_OF_SHAPING, "radii", "annulus_points", "proposal", "bound_margin", "chain")
 _OF_SIMULATION = ("design", "importance_samples", "mean", "length_scales")
 
 
@@ -86,8 +78,8 @@ def _route(model: Model, settings: Settings, is_numerator: bool, is_ratio: bool)
         pass
     elif isinstance(model, abilities.IndependentRows) and model.has_like_rows:
         kind = rows.Rows
-    elif size <= (ridges.MOST_COSTLY_PARAMETERS if is_costly(model) else ridges.MOST_PARAMETERS):
-        kind = ridges.Hinged
+    elif size <= (hinges.MOST_COSTLY_PARAMETERS if is_costly(model) else hinges.MOST_PARAMETERS):
+        kind = hinges.Hinged
     points, share = kind.usual_size(size, model)
     if kind.pools:  # The chains' means can be made exact at will, but reweighting needs samples.
         share *= 1 if model.prior.is_plain else _BETWEEN_MODES
@@ -95,29 +87,16 @@ def _route(model: Model, settings: Settings, is_numerator: bool, is_ratio: bool)
         share *= min(max(FINE_ERROR / (settings.error or 1), 1) ** 2, _MOST_FOR_ERROR)
     step = POINTS_STEP if settings.design_points else max(model.lanes // CHAINS, 4)
     points = rounded_up(settings.design_points or points, step)
-    return kind(
-        points,
-        rounded_up(int(settings.samples * share), 2) or 2,
-        settings.length_scales,
-        is_numerator,
-    )
+    samples = rounded_up(int(settings.samples * share), 2) or 2
+    return kind(points, samples, settings.length_scales, is_numerator)
 
 
-def _emulator(settings: Settings) -> Emulator:
-    ball, is_linear = settings.design, settings.mean == "linear"
-    if settings.importance_samples:
-        estimated = paper.ByImportance(settings.importance_samples, is_linear)
-        return (
-            estimated
-            if ball is None
-            else paper.EstimatedInBall(ball.points, ball.radius, ball.centre, estimated)
-        )
-    own = paper.Interpolating() if is_linear else Emulator()
-    if ball is None:
+def _emulator(settings: Settings) -> paper.Emulator:
+    own = paper.Emulator(None, settings.importance_samples, settings.mean == "linear")
+    if (ball := settings.design) is None:
         return own
-    return paper.SimulatedInBall(
-        rounded_up(ball.points, POINTS_STEP), ball.radius, ball.centre, own
-    )
+    points = rounded_up(ball.points, 1 if settings.importance_samples else POINTS_STEP)
+    return dataclasses.replace(own, ball=(points, ball.radius, ball.centre))
 
 
 def _perfect(model: Posterior, settings: Settings) -> perfect.Perfect:
@@ -164,21 +143,17 @@ def _sampling(model: Posterior, settings: Settings, explore: hamiltonian.Explore
     return choice.Cheaper(own, on_annuli, choice.annuli_may_help)
 
 
-def _ways(parts: list[Model], settings: Settings) -> list[rounds.Way | ExactSum]:
+def _ways(parts: list[Model], settings: Settings) -> tuple[Route | ExactSum, ...]:
     """A sum over the gaps alone is not the C that `exact_sums` speaks of."""
     may_sum = settings.exact_sums and not _changed(settings, _OF_SIMULATION)
     is_summed = [abilities.can_sum(part) and (may_sum or k > 0) for k, part in enumerate(parts)]
-    return [
-        ExactSum()
-        if is_summed[k]
-        else rounds.Way(
-            _route(part, settings, k > 0, is_summed.count(False) > 1), _emulator(settings)
-        )
+    return tuple(
+        ExactSum() if is_summed[k] else _route(part, settings, k > 0, is_summed.count(False) > 1)
         for k, part in enumerate(parts)
-    ]
+    )
 
 
-def _budget(simulated: list[tuple[rounds.Way, Model]], settings: Settings) -> Budget:
+def _budget(simulated: list[tuple[Route, Model]], settings: Settings) -> Budget:
     simulators = tuple(
         Simulator(
             route.points,
@@ -188,13 +163,13 @@ def _budget(simulated: list[tuple[rounds.Way, Model]], settings: Settings) -> Bu
             route.least_spacing,
             route.chains(part).keeps_states,
         )
-        for (route, _), part in simulated
+        for route, part in simulated
     )
-    lead = max((way.route for way, _ in simulated), key=lambda route: route.tolerance)
+    lead = max((route for route, _ in simulated), key=lambda route: route.tolerance)
     tolerance = settings.tolerance or lead.tolerance * len(simulated) ** (0.5 * lead.pools)
     # Costly rounds do no more than the tolerance asks.
     aim = 1.0 if any(simulator.carries_on for simulator in simulators) else lead.aim
-    follows = all(way.emulator.follows for way, _ in simulated)
+    follows = settings.design is None
     return Budget(simulators, settings.error, tolerance, aim, settings.max_rounds, follows)
 
 
@@ -208,20 +183,15 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
     if is_summed and isinstance(model, abilities.Summable):
         model = model.ready_to_sum()
         block = _HEAVY_BLOCK if model.sum_terms * prior.size > _HEAVY_SUM else block
-    simulated = [
-        (way, part) for way, part in zip(ways, parts, strict=True) if isinstance(way, rounds.Way)
-    ]
+    simulated = [(way, own) for way, own in zip(ways, parts, strict=True) if isinstance(way, Route)]
     by_gradient, is_small = hamiltonian.Explore(block), prior.size <= tmcmc.MOST_PARAMETERS
-    chains = max(_POPULATION, 2 * prior.size, *(way.route.points for way, _ in simulated))
+    chains = max(_POPULATION, 2 * prior.size, *(route.points for route, _ in simulated))
     smoothly = tmcmc.explore_alone if is_small else by_gradient
     explore = selecting.explore if isinstance(prior, Selection) else smoothly
     exploring = Exploring(explore, rounded_up(chains, _LIGHT_BLOCK), block)
     normalizing: Normalizing = Known((ExactSum(),) * len(ways), exploring)
     if simulated:
-        starts_roughly = is_summed or (
-            isinstance(model, abilities.IndependentRows) and not is_small
-        )
-        normalizing = rounds.Simulated(
-            tuple(ways), exploring, _budget(simulated, settings), starts_roughly
-        )
+        is_table = isinstance(model, abilities.IndependentRows) and not is_small
+        budget, emulator = _budget(simulated, settings), _emulator(settings)
+        normalizing = rounds.Simulated(ways, emulator, exploring, budget, is_summed or is_table)
     return Plan(model, normalizing, _sampling(model, settings, by_gradient), settings.max_cost)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import html
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,91 +22,111 @@ _MOST_CAPACITY_REACHED = 1e-3
 _MOST_MASS_ERROR = 0.02  # Like the next, about the error of a distribution from 10,000 draws.
 _MOST_MISPLACED = 0.01
 
-_FAULTS = {
-    "step": (
+# In the pipeline's order: a test, which NaN fails, and then the stage, the cause and the remedy.
+_CHECKS: tuple[tuple[Callable[["Report"], Flag], str], ...] = (
+    (
+        lambda r: ~r.cut_short,
+        "fit: it was stopped after {rounds} rounds, before its surrogate could be trusted. Go on "
+        "with diisjax.refine.",
+    ),
+    (
+        lambda r: r.frozen == 0,
+        "step: it never moves {frozen:.0%} of the data's values. Let step update them all, or mark "
+        "those that the model takes as given with fixed=.",
+    ),
+    (
+        lambda r: r.step_error == 0,
         "step: it does not simulate the model. When a parameter changes, the simulated data "
         "responds otherwise than the likelihood says (a misfit of {step_error:.2g}). Look for a "
-        "wrong sign or factor in step, or for parameters in the wrong order."
+        "wrong sign or factor in step, or for parameters in the wrong order.",
     ),
-    "frozen": (
-        "step: it never moves {frozen:.0%} of the data's values. Let step update them all, or mark "
-        "those that the model takes as given with fixed=."
-    ),
-    "modes": (
+    (
+        lambda r: r.other_modes <= MOST_UNCOVERED,
         "model: the posterior has another mode, with about {other_modes:.0%} of the mass, which "
         "the draws leave out. If labels can be swapped, tell them apart by the prior. For an "
         "image, other means fit about as well, or one label alone does: use fewer labels, a prior "
-        "on mean, or a prior on coupling that stays below the critical value."
+        "on mean, or a prior on coupling that stays below the critical value.",
     ),
-    "degenerate": (
+    (
+        lambda r: r.degenerate <= MOST_UNCOVERED,
         "model: it is degenerate. At {degenerate:.0%} of the values that suit networks like the "
         "data, the complete network outweighs them all. Replace triangle and kstar by gwesp and "
-        "gwdegree, or lower their decay."
+        "gwdegree, or lower their decay.",
     ),
-    "capacity": (
+    (
+        lambda r: r.capacity_reached <= _MOST_CAPACITY_REACHED,
         "simulation: {capacity_reached:.1%} of the simulated data sets filled the model's "
         "capacity, which cuts them short. For points, pass a larger capacity=, or check that the "
         "prior suits the data's units. A network whose degrees explode like this is degenerate: "
-        "replace triangle and kstar by gwesp and gwdegree, or lower their decay."
+        "replace triangle and kstar by gwesp and gwdegree, or lower their decay.",
     ),
-    "mixing": (
+    (
+        lambda r: r.mixed,
         "simulation: the simulator does not mix. With {thinning} steps between samples, the "
         "autocorrelation time is {autocorrelation:.1f} samples, and chains keep {start_bias:.2f} "
         "sd of their start. The model may be degenerate, or have phases that its chain cannot "
-        "cross. Raise Settings.max_thinning and max_rounds, or change the model or its prior."
+        "cross. Raise Settings.max_thinning and max_rounds, or change the model or its prior.",
     ),
-    "design": (
+    (
+        lambda r: (
+            (r.uncovered <= MOST_UNCOVERED) & (r._fits | (r.outside_design <= MOST_UNCOVERED))
+        ),
         "design: the simulations are not where the posterior is; {outside_design:.0%} of it lies "
         "outside the design, and {uncovered:.0%} is beyond the reach of validation. Leave "
         "Settings.design at None, or raise Settings.max_rounds. A narrower prior helps where the "
-        "data says little, and a Custom model far from its prior's mean needs guess=."
+        "data says little, and a Custom model far from its prior's mean needs guess=.",
     ),
-    "surrogate": (
+    (
+        lambda r: r._fits | (r.rounds == 0),
         "surrogate: against fresh simulations, the error in log C is {misfit:.3g}, above"
         " the tolerance of {tolerance:.3g}. Raise Settings.samples or design_points, and leave "
         "importance_samples, mean and length_scales at their defaults. With many parameters, a "
-        "narrower prior helps too, and Settings.exact_sums=True wherever it applies."
+        "narrower prior helps too, and Settings.exact_sums=True wherever it applies.",
     ),
-    "sum": (
+    (
+        lambda r: r._fits | (r.rounds > 0),
         "sum: a finer and wider rule changes log C by {misfit:.3g}, above the tolerance of "
-        "{tolerance:.3g}. Set Settings.exact_sums=False, to simulate instead."
+        "{tolerance:.3g}. Set Settings.exact_sums=False, to simulate instead.",
     ),
-    "error": (
+    (
+        lambda r: (r.surrogate_error <= r.max_error) | ~r._fits,
         "surrogate: the posterior means have a standard error of {surrogate_error:.3g} sd, above "
-        "the limit of {max_error:.3g}. Go on with diisjax.refine, or raise Settings.max_rounds."
+        "the limit of {max_error:.3g}. Go on with diisjax.refine, or raise Settings.max_rounds.",
     ),
-    "cut short": (
-        "fit: it was stopped after {rounds} rounds, before its surrogate could be trusted. Go on "
-        "with diisjax.refine."
-    ),
-    "mass outside": (
+    (
+        lambda r: r.mass_outside <= MOST_OUTSIDE,
         "annuli: about {mass_outside:.2g} of the mass lies outside all {annuli} annuli. Leave "
         "Settings.radii at None; if it is, the posterior is improper or its tails too heavy, and "
-        "needs a prior with lighter ones, or Settings.sampler='chains'."
+        "needs a prior with lighter ones, or Settings.sampler='chains'.",
     ),
-    "mass error": (
+    (
+        lambda r: (r.mass_error <= _MOST_MASS_ERROR) | (r.chain != "split"),
         "annuli: their masses have an error of {mass_error:.1%}. Raise Settings.annulus_points, "
-        "or use chain='rejection', which does not need them."
+        "or use chain='rejection', which does not need them.",
     ),
-    "cost": (
+    (
+        lambda r: r.cost <= r.max_cost,
         "draws: one draw would take {cost:.3g} moves, above the limit of {max_cost:.3g}, so none "
         "were made and the result holds NaN. Leave Settings.sampler, chain, transport and proposal "
-        "at their defaults, or raise Settings.max_cost.{in_all}"
+        "at their defaults, or raise Settings.max_cost.{in_all}",
     ),
-    "distance": (
+    (
+        lambda r: r.distance <= MOST_DISTANCE,
         "draws: the chains are still {distance:.3g} sd from the posterior after {cost:.0f} "
         "steps, so the draws may remember their start. Raise Settings.max_cost; if the posterior "
-        "has several modes, try Settings.sampler='perfect', or a narrower prior."
+        "has several modes, try Settings.sampler='perfect', or a narrower prior.",
     ),
-    "unfinished": (
-        "draws: {unfinished:.1%} of them ran out of moves and hold NaN. Raise Settings.max_cost."
+    (
+        lambda r: (r.unfinished == 0) | ~(r.cost <= r.max_cost),
+        "draws: {unfinished:.1%} of them ran out of moves and hold NaN. Raise Settings.max_cost.",
     ),
-    "bound": (
+    (
+        lambda r: r.misplaced_mass <= _MOST_MISPLACED,
         "draws: a bound was too low. {bound_exceeded:.2%} of the moves exceeded it, by up to "
         "{worst_excess:.3g} times, which misplaces {misplaced_mass:.1%} of the mass. Raise "
-        "Settings.bound_margin or annulus_points."
+        "Settings.bound_margin or annulus_points.",
     ),
-}
+)
 
 
 def all_hold(*tests: Flag) -> Flag:
@@ -192,33 +212,15 @@ class Report(eqx.Module):
             return f"a chain for each draw, within {np.max(self.distance):.2g} sd of the posterior"
         return "perfect, by " + ("rejection" if self.chain == "rejection" else "the split chain")
 
-    def _checks(self) -> Iterator[tuple[Flag, str]]:
-        """Each test, in the pipeline's order, with what to say if it fails. NaN fails."""
-        yield ~self.cut_short, _FAULTS["cut short"]
-        yield self.frozen == 0, _FAULTS["frozen"]
-        yield self.step_error == 0, _FAULTS["step"]
-        yield self.other_modes <= MOST_UNCOVERED, _FAULTS["modes"]
-        yield self.degenerate <= MOST_UNCOVERED, _FAULTS["degenerate"]
-        yield self.capacity_reached <= _MOST_CAPACITY_REACHED, _FAULTS["capacity"]
-        yield self.mixed, _FAULTS["mixing"]
-        accurate = self.misfit <= self.tolerance
-        covered = self.uncovered <= MOST_UNCOVERED
-        yield covered & (accurate | (self.outside_design <= MOST_UNCOVERED)), _FAULTS["design"]
-        yield accurate | (self.rounds == 0), _FAULTS["surrogate"]
-        yield accurate | (self.rounds > 0), _FAULTS["sum"]
-        yield (self.surrogate_error <= self.max_error) | ~accurate, _FAULTS["error"]
-        yield self.mass_outside <= MOST_OUTSIDE, _FAULTS["mass outside"]
-        yield (self.mass_error <= _MOST_MASS_ERROR) | (self.chain != "split"), _FAULTS["mass error"]
-        affordable = self.cost <= self.max_cost
-        yield affordable, _FAULTS["cost"]
-        yield self.distance <= MOST_DISTANCE, _FAULTS["distance"]
-        yield (self.unfinished == 0) | ~affordable, _FAULTS["unfinished"]
-        yield self.misplaced_mass <= _MOST_MISPLACED, _FAULTS["bound"]
+    @property
+    def _fits(self) -> Flag:
+        return self.misfit <= self.tolerance
 
     @property
     def ok(self) -> Flag:
         """A bool; an array under `jit` and after `vmap`."""
-        return all_hold(*(test for test, _ in on_host(self)._checks()))
+        report = on_host(self)
+        return all_hold(*(holds(report) for holds, _ in _CHECKS))
 
     def _figures(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -240,7 +242,7 @@ class Report(eqx.Module):
         figures["in_all"] = f" The chains have {report.moves:.3g} moves in all." * bool(
             report.moves
         )
-        faults = [text.format(**figures) for test, text in report._checks() if not test]
+        faults = [text.format(**figures) for holds, text in _CHECKS if not holds(report)]
         explains_all = (
             report.frozen or report.step_error or (report.cut_short and not report.rounds)
         )

@@ -10,39 +10,37 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from diisjax.inference import budget, estimator, safeguards
-from diisjax.inference.budget import Budget
-from diisjax.inference.estimator import Carried, Estimate, Estimator
+from diisjax.inference import estimator
+from diisjax.inference.budget import Account, Budget
+from diisjax.inference.estimator import Estimate, Estimator
 from diisjax.inference.normalizing import Exploring, Outcome, Start
+from diisjax.inference.pacing import SAMPLE_TIME
 from diisjax.inference.report import MOST_UNCOVERED, NormalizerReport
 from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
 from diisjax.normalizer import design, locate
 from diisjax.normalizer.locate import Search
-from diisjax.normalizer.route import Emulator, Job, Route
-from diisjax.normalizer.step_check import check_steps, has_own_step
+from diisjax.normalizer.paper import Emulator
+from diisjax.normalizer.route import Job, Route
 from diisjax.normalizer.target import ExactSum, Target
 from diisjax.normalizer.validation import Checked, Validation
 from diisjax.runtime import deadline, rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import choose, is_eager, numpy_for, on_host, repeat, stage, when
-from diisjax.runtime.types import Count, Flag, Real
+from diisjax.runtime.types import Count, Real
+from diisjax.safeguards import approximations, barriers, base, curved_ridges, far_phase, side_modes
+from diisjax.safeguards.step_check import check_steps, has_own_step
 from diisjax.samplers.population import Population, scatter
 
+_SEARCHES: tuple[base.Search, ...] = (curved_ridges.search, side_modes.search, barriers.search)
 _ROUGH_TIME = 4.0  # The autocorrelation time that is assumed where the search did not simulate.
-
-
-class Way(NamedTuple):
-    """To a normalizer that is simulated."""
-
-    route: Route
-    emulator: Emulator
 
 
 @dataclasses.dataclass(frozen=True)
 class Simulated:
-    ways: tuple[Way | ExactSum, ...]  # For the free model, and perhaps the held one.
+    ways: tuple[Route | ExactSum, ...]  # For the free model, and perhaps the held one.
+    emulator: Emulator
     exploring: Exploring
     budget: Budget
     starts_roughly: bool  # Whether the search is for the mode of a stand-in likelihood.
@@ -75,15 +73,11 @@ class Simulated:
 
 
 class _State(NamedTuple):
-    parts: tuple[Carried, ...]
+    account: Account
+    estimates: tuple[Estimate, ...]
     population: Population
-    points: Array
-    spent: Real = np.float64(0)  # Nominal seconds.
-    report: NormalizerReport = NormalizerReport()
-    unfinished: Flag = np.True_
-    design: Array | None = None
+    points: Array  # The next design.
     validation: Validation | None = None
-    sticking: Count = np.int64(0)  # Rounds in which chains stuck at posterior draws.
 
 
 def _rough_log_likelihood(model: Posterior, theta: Array) -> Array:
@@ -107,71 +101,64 @@ def _first_design(
     return population, design.around(population.z, points)
 
 
+@dataclasses.dataclass
 class _Rounds:
     """The driver. Its methods only connect jitted stages."""
 
-    def __init__(
-        self,
-        plan: Simulated,
-        key: rng.Key,
-        model: Model,
-        simulator: Model,
-        team: Team,
-        progress: Progress,
-    ) -> None:
-        self.plan, self.key, self.team, self.progress = plan, key, team, progress
-        self.model, self.simulator, self.estimators = model, simulator, list[Estimator]()
-        for way, part in zip(plan.ways, abilities.parts(simulator), strict=True):
-            if isinstance(way, Way):
+    plan: Simulated
+    key: rng.Key
+    model: Model
+    simulator: Model  # The model, or the same without its costly moves.
+    team: Team
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        plan, self.estimators = self.plan, list[Estimator]()
+        for route, part in zip(plan.ways, abilities.parts(self.simulator), strict=True):
+            if isinstance(route, Route):
                 k = len(self.estimators)
-                job = Job(rng.fold_in(key, *[6] * k), part, way.route, team)
-                work, emulator = way.route.chains(part), way.emulator.begun(job)
-                self.estimators.append(Estimator(job, work, emulator, plan.budget.simulators[k]))
+                job = Job(rng.fold_in(self.key, *[6] * k), part, route, self.team)
+                own = Estimator(job, route.chains(part), plan.emulator, plan.budget.simulators[k])
+                self.estimators.append(own)
         self.points = max(own.points for own in plan.budget.simulators)
+        self.budget = dataclasses.replace(
+            plan.budget, is_provisional=self.simulator is not self.model
+        )
 
     def run(self, start: Start | None) -> Outcome:
-        latest = self.begin(start)
+        latest, is_cut_short = self.begin(start), False
 
         def advance(state: _State) -> _State:
             nonlocal latest
             return (latest := self.advance(state))
 
         try:
-            state = repeat(lambda state: state.unfinished, advance, latest, self.key, self.model)
+            state = repeat(lambda old: old.account.goes_on, advance, latest, self.key, self.model)
         except deadline.OutOfTime:
-            state = latest._replace(report=latest.report._replace(cut_short=np.True_))
-        target = None if state.design is None else self.target(state.parts)
-        return Outcome(target, state.population, state.design, state.validation, state.report)
+            state, is_cut_short = latest, True
+        report = state.account.report._replace(cut_short=np.bool_(is_cut_short))
+        shaping = state.estimates[0].design
+        target = None if shaping is None else self.target(state.estimates)
+        return Outcome(target, state.population, shaping, state.validation, report)
 
     def advance(self, state: _State) -> _State:
         """One round."""
-        key, policy = rng.fold_in(self.key, 3, state.report.rounds), self.plan.budget
-        estimates, spent = self.estimate(key, state)
-        target = self.target(estimates)
-        population = self.explore(key, target, state)
-        checks = self.validate(state, estimates, population)
-        points, hidden = self.redesign(key, state, target, estimates, population, checks)
-        measured = list(map(Estimator.measured, self.estimators, estimates, checks))
-        sticking = state.sticking + (sum(own.sticks for own in measured) > 0)
-        report = self.report(state, estimates, checks, hidden, population, sticking)
-        paces = policy.next_paces(
-            [p.pace for p in state.parts], measured, report, state.report, spent
+        key = rng.fold_in(self.key, 3, state.account.report.rounds)
+        simulated = self.simulate(key, state)
+        estimates = tuple(map(Estimator.emulate, self.estimators, simulated, state.account.paces))
+        explored = self.explore(key, state, estimates)
+        checks = self.validate(state, estimates, explored.population)
+        points, hidden = self.redesign(explored, checks)
+        report = self.report(estimates, checks, explored.population, hidden)
+        account = self.decide(state.account, estimates, checks, report)
+        carried = tuple(map(estimator.carried, estimates, checks))
+        return self.follow(
+            state, _State(account, carried, explored.population, points, checks[0].validation)
         )
-        parts = tuple(map(estimator.carried, estimates, checks, paces))
-        unfinished = self.goes_on(state, estimates, report, spent, sticking)
-        shown = estimates[0].design, checks[0].validation, sticking
-        # Where the posterior seems lost only because chains are still settling, the design stays.
-        is_lost = unfinished & budget.is_lost(report)
-        stays = is_lost & (sum(~pace.restarts for pace in paces) > 0)
-        population, points = choose(stays, (state.population, state.points), (population, points))
-        state = _State(parts, population, points, spent, report, unfinished, *shown)
-        if self.plan.starts_roughly or not policy.follows:
-            return state
-        return when(self.team.agree(is_lost & ~stays), self.relocated, state, key)
 
-    def target(self, parts: Sequence[Carried | Estimate]) -> Target:
-        surrogates = iter(part.surrogate for part in parts)
-        each = (next(surrogates) if isinstance(way, Way) else way for way in self.plan.ways)
+    def target(self, estimates: Sequence[Estimate]) -> Target:
+        surrogates = iter(own.surrogate for own in estimates)
+        each = (next(surrogates) if isinstance(way, Route) else way for way in self.plan.ways)
         return Target(self.model, *each)
 
     def locate(self, key: rng.Key, thinnings: list[Count], z: Array | None = None) -> Search:
@@ -188,136 +175,103 @@ class _Rounds:
 
     def begin(self, start: Start | None) -> _State:
         if start is not None:
-            population, times = start.population, [budget.time_of(start.thinning)] * 2
+            population, times = start.population, [SAMPLE_TIME * start.thinning] * 2
             points = _design(self.model, population, (), self.points)
         else:
-            search, chains = self.search(), self.plan.exploring.chains
+            search, key = self.search(), rng.fold_in(self.key, 1)
             times = [*on_host(search.autocorrelation)]
-            population, points = _first_design(
-                rng.fold_in(self.key, 1), search, self.points, chains
-            )
-        parts = tuple(own.begin(time) for own, time in zip(self.estimators, times, strict=False))
-        state = _State(parts, population, points)
+            population, points = _first_design(key, search, self.points, self.plan.exploring.chains)
+        account = self.budget.opened(times)
         if has_own_step(self.model):
             self.progress.show("checking the step")
-            found = on_host(check_steps(rng.fold_in(self.key, 8), self.model, population.mean))
-            return state._replace(
-                report=NormalizerReport(step_error=found.error, frozen=found.frozen)
+            error, frozen = on_host(
+                check_steps(rng.fold_in(self.key, 8), self.model, population.mean)
             )
-        if self.simulator is self.model:
-            return state
-        danger = safeguards.far_phase(self.model, self.simulator, population)
-        report = NormalizerReport(thinning=parts[0].pace.thinning, degenerate=danger)
-        return state._replace(report=report, unfinished=~self.team.agree(danger > 0))
+            account = account._replace(report=NormalizerReport(step_error=error, frozen=frozen))
+        elif self.budget.is_provisional:
+            danger = far_phase.share(self.model, self.simulator, population)
+            report = NormalizerReport(thinning=account.paces[0].thinning, degenerate=danger)
+            account = account._replace(report=report, goes_on=~self.team.agree(danger > 0))
+        return _State(account, tuple(own.begin() for own in self.estimators), population, points)
 
-    def estimate(self, key: rng.Key, state: _State) -> tuple[list[Estimate], Real]:
-        """Simulate and emulate. Also gives the nominal seconds that are spent by then."""
-        each, report = list(zip(self.estimators, state.parts, strict=True)), state.report
-        cost = sum(budget.seconds(own.simulator, part.pace) for own, part in each)
+    def simulate(self, key: rng.Key, state: _State) -> list[Estimate]:
+        paces, report, *_ = state.account
+        cost, figures = self.budget.seconds(paces), (report.rounds + 1, paces[0].spacing)
         work = (cost, cost * (1 + ((report.rounds == 0) | ~report.mixed)))
-        figures = report.rounds + 1, state.parts[0].pace.spacing
         self.progress.show("simulating, round {} (thinning {})", *figures, work=work)
         return [
-            own.estimate(rng.fold_in(key, 2 * k), part, state.points)
-            for k, (own, part) in enumerate(each)
-        ], state.spent + cost
+            own.simulate(rng.fold_in(key, 2 * k), state.estimates[k], state.points, paces[k])
+            for k, own in enumerate(self.estimators)
+        ]
 
-    def explore(self, key: rng.Key, target: Target, state: _State) -> Population:
-        explore, is_overdue = self.plan.exploring.explore, self.is_overdue(state)
+    def explore(self, key: rng.Key, state: _State, estimates: Sequence[Estimate]) -> base.Round:
+        target, (explore, _, block) = self.target(estimates), self.plan.exploring
         population = explore(rng.fold_in(key, 1), target, state.population, self.team)
-        return safeguards.along_ridges(rng.fold_in(key, 4), target, population, is_overdue)
-
-    def is_overdue(self, state: _State) -> Flag:
-        return self.plan.budget.is_overdue(state.report.rounds)
+        batches = tuple(own.batches for own in estimates)
+        is_overdue = self.budget.is_overdue(state.account.report.rounds)
+        found = base.Round(key, target, population, batches, is_overdue, block, self.team)
+        return found._replace(population=curved_ridges.explore(found))
 
     def validate(
-        self, state: _State, estimates: list[Estimate], population: Population
+        self, state: _State, estimates: Sequence[Estimate], population: Population
     ) -> list[Checked]:
-        was_placed = state.report.is_accurate & (state.report.outside_design <= MOST_UNCOVERED)
-        each = zip(self.estimators, state.parts, estimates, strict=True)
+        last = state.account.report
+        was_placed = last.is_accurate & (last.outside_design <= MOST_UNCOVERED)
+        each = zip(self.estimators, state.estimates, estimates, strict=True)
         return [own.validate(old, new, population.z, was_placed) for own, old, new in each]
 
-    def redesign(
-        self,
-        key: rng.Key,
-        state: _State,
-        target: Target,
-        estimates: list[Estimate],
-        population: Population,
-        checks: list[Checked],
-    ) -> tuple[Array, Real]:
-        """The next design, and the share of the posterior that the surrogate may hide or invent."""
+    def redesign(self, explored: base.Round, checks: list[Checked]) -> tuple[Array, list[Real]]:
+        """The next design, and shares of the posterior that the surrogate may hide or invent."""
         doubtful = tuple(check.validation.doubtful for check in checks)
-        points, invented = _design(self.model, population, doubtful, self.points), np.float64(0)
-        if not self.plan.budget.follows:
-            return points, invented
-        batches, is_overdue = tuple(own.batches for own in estimates), self.is_overdue(state)
-        points = safeguards.onto_ridges(self.model, population, points, is_overdue)
-        if self.estimators[-1].job.route.may_invent_modes:
-            simulated, block = tuple(one.z for one in batches[-1]), self.plan.exploring.block
-            points, invented = safeguards.spurious_modes(
-                rng.fold_in(key, 5), target, population, simulated, points, block, self.team
-            )
-        points, hidden = safeguards.behind_barriers(
-            rng.fold_in(key, 3), target, batches, population, points, is_overdue
-        )
-        invented, hidden = on_host((invented, hidden))
-        return points, numpy_for(invented, hidden).maximum(invented, hidden)
+        points, shares = _design(self.model, explored.population, doubtful, self.points), []
+        for search in _SEARCHES * self.budget.follows:
+            points, share = search(explored, points)
+            shares.append(on_host(share))
+        return points, shares
 
     def report(
         self,
-        state: _State,
-        estimates: list[Estimate],
+        estimates: Sequence[Estimate],
         checks: list[Checked],
-        hidden: Real,
         population: Population,
-        sticking: Count,
+        hidden: list[Real],
     ) -> NormalizerReport:
-        latest = [own.batches[0] for own in estimates]
-        mixings, full = on_host(([one.mixing for one in latest], [one.full for one in latest]))
-        xp, found = numpy_for(mixings, checks), [check.validation for check in checks]
-        worst = lambda values: xp.max(xp.array(list(values)))  # noqa: E731
-        variances = sum(1 / (1 / check.by_batch).sum(0) + check.by_misfit for check in checks)
-        missed = safeguards.missed_energy(self.model, population)
-        return state.report._replace(
-            rounds=state.report.rounds + 1,
-            thinning=worst(part.pace.thinning for part in state.parts),
-            autocorrelation=worst(mixing.autocorrelation for mixing in mixings),
-            start_bias=worst(mixing.start_bias for mixing in mixings),
-            mixed=~worst(~mixing.ok for mixing in mixings) & ~budget.keeps_sticking(sticking),
-            capacity_reached=worst(own[::2].mean() for own in full),  # In the tails it is harmless.
-            surrogate_error=xp.sqrt(xp.max(variances)),
-            max_error=np.float64(self.plan.budget.most_error),
-            misfit=xp.sqrt(sum(one.error**2 for one in found) + missed**2),
-            tolerance=np.float64(self.plan.budget.tolerance),
-            uncovered=worst([hidden, *(one.uncovered for one in found)]),
-            outside_design=worst(one.outside_design for one in found),
-            degenerate=safeguards.far_phase(self.model, self.simulator, population),
+        found = estimator.figures(estimates, checks)
+        xp, missed = numpy_for(found, hidden), approximations.missed_energy(self.model, population)
+        return found._replace(
+            misfit=xp.hypot(found.misfit, missed),
+            uncovered=xp.array([found.uncovered, *hidden]).max(),
+            degenerate=far_phase.share(self.model, self.simulator, population),
         )
 
-    def goes_on(
+    def decide(
         self,
-        state: _State,
-        estimates: list[Estimate],
-        report: NormalizerReport,
-        spent: Real,
-        sticking: Count,
-    ) -> Flag:
-        counts = on_host([own.batches[1].counts for own in estimates])
-        is_confirmed = numpy_for(counts).array(counts).all()
-        is_done = self.plan.budget.is_finished(report, state.report, is_confirmed, spent, sticking)
-        if self.simulator is not self.model:
-            is_done |= report.degenerate > 0
-        is_shared = self.team.size > 1 and is_eager(self.key, report)
+        old: Account,
+        estimates: Sequence[Estimate],
+        checks: list[Checked],
+        found: NormalizerReport,
+    ) -> Account:
+        measured = list(map(Estimator.measured, self.estimators, estimates, checks))
+        new = self.budget.updated(old, measured, found)
+        is_shared = self.team.size > 1 and is_eager(self.key, found)
         if is_shared and self.team.agree(np.bool_(deadline.has_passed())):
             raise deadline.OutOfTime
-        return self.team.agree(~is_done)
+        return new._replace(goes_on=self.team.agree(new.goes_on))
+
+    def follow(self, old: _State, new: _State) -> _State:
+        """Put the next design where the budget says."""
+        both = ((state.population, state.points) for state in (old, new))
+        population, points = choose(new.account.holds_design, *both)
+        new = new._replace(population=population, points=points)
+        if self.plan.starts_roughly or not self.budget.follows:
+            return new
+        return when(self.team.agree(new.account.relocates), self.relocated, new, self.key)
 
     def relocated(self, state: _State) -> _State:
         """The barrier lets a round move the design only by its own width."""
         self.progress.show("locating the posterior again")
-        key = rng.fold_in(self.key, 7, state.report.rounds)
-        thinnings = [part.pace.thinning for part in state.parts]
+        key = rng.fold_in(self.key, 7, state.account.report.rounds)
+        thinnings = [pace.thinning for pace in state.account.paces]
         search = self.locate(key, thinnings, state.population.mean)
         population, points = _first_design(key, search, self.points, self.plan.exploring.chains)
         return state._replace(population=population, points=points)

@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diisjax.inference.calls import Call
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, fit_with
 from diisjax.inference.settings import Settings
@@ -16,6 +15,7 @@ from diisjax.models.checks import whole_number
 from diisjax.models.prior import Prior
 from diisjax.runtime import memory, rng
 from diisjax.runtime.blocks import ALONE, Team
+from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import numpy_for, on_host, stage

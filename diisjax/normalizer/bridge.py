@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.models.abilities import Anchored
+from diisjax.models.abilities import Anchored, Summable, factors
 from diisjax.models.base import Model
 from diisjax.normalizer.simulation import BURN_IN, CHAINS, SPREAD, Chains, Schedule
 from diisjax.runtime import rng
@@ -88,10 +88,9 @@ def _ends(model: Anchored, theta: Array) -> tuple[Array, Array]:
     return jnp.stack([start, theta]), log_c
 
 
-def bridge(
-    key: rng.Key, model: Anchored, theta: Array, thinning: Count, team: Team, aim: float = _AIM
+def _from_anchor(
+    key: rng.Key, model: Anchored, theta: Array, thinning: Count, team: Team, aim: float
 ) -> Bridge:
-    """At one `theta`, where chains mix within `thinning` steps."""
     (ends, known), count = on_host(_ends(model, theta)), _NODES * CHAINS
 
     def run(path: _Path) -> _Path:
@@ -122,3 +121,23 @@ def bridge(
     first = _Path((np.arange(count) + 0.5) / count, np.int64(1), np.int64(0), nothing)
     result = repeat(lambda path: path.effort > 0, run, first, key, model, theta).result
     return result._replace(log_c=known + result.log_c)
+
+
+@stage()
+def _summed(model: Model, theta: Array) -> Bridge:
+    assert isinstance(model, Summable)
+    return Bridge(model.log_normalizer(theta[None])[0], jnp.zeros(()), jnp.ones((), bool))
+
+
+def bridge(
+    key: rng.Key, model: Model, theta: Array, thinning: Count, team: Team, aim: float = _AIM
+) -> Bridge:
+    """At one `theta`, where chains mix within `thinning` steps."""
+    each = [
+        _from_anchor(rng.fold_in(key, *[k] * (k > 0)), own, its, thinning, team, aim)
+        if isinstance(own, Anchored)
+        else on_host(_summed(own, its))
+        for k, (own, its) in enumerate(factors(model, theta))
+    ]
+    log_c, errors, sound = (numpy_for(each).array(part) for part in zip(*each, strict=True))
+    return Bridge(log_c.sum(), (errors @ errors) ** 0.5, sound.all())

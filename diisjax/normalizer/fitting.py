@@ -11,7 +11,7 @@ from diisjax.normalizer.simulation import CHAINS, Batch, scores
 from diisjax.runtime import linalg
 from diisjax.runtime.errors import InputError
 
-MARGIN = 1.3  # The wall stands this far beyond the design's furthest point.
+MARGIN = 1.3  # The barrier stands this far beyond the design's furthest point.
 _LEAST_VARIANCE = 0.01  # Of a score in white coordinates: a frozen chain is not exact.
 _OUTLYING = 6.0  # Times the median squared residual.
 Rates = tuple[float, ...] | None
@@ -62,16 +62,15 @@ def mean_residual(residuals: Array, batches: tuple[Batch, ...], x: Array) -> Arr
     """
     weights = point_weights(batches)
     squares = (residuals**2).sum(1) * jnp.where(weights > 0, weights, jnp.nan)
-    usual = jnp.nanmedian(squares[::2])  # Of the draws: beside a curved ridge, all scouts are wild.
+    usual = jnp.nanmedian(squares[::2])  # Of the draws, as all tail points may be wild.
     weights /= jnp.fmax(squares / (_OUTLYING * usual), 1) ** 2
     weights /= weights.sum()
-    radii = (x**2).sum(1) / jnp.average((x[::2] ** 2).sum(1), weights=weights[::2])
-    radii = jnp.minimum(radii, _OUTLYING)
-    mean, excess = weights @ residuals, weights @ radii - jnp.average(radii[::2], weights=weights[::2])
-    levers = weights * (radii - weights @ radii)
-    terms = excess * levers[:, None] * (residuals - mean) / (levers @ radii + linalg.TINY)
-    bias = terms.sum(0)
-    return mean - bias * jnp.maximum(1 - (terms**2).sum(0) / (bias**2 + linalg.TINY), 0)
+    of_draws, radii = weights[::2] / weights[::2].sum(), (x**2).sum(1)
+    radii = jnp.minimum(radii / (of_draws @ radii[::2] + linalg.TINY), _OUTLYING)
+    mean, radii = weights @ residuals, radii - weights @ radii
+    levers = weights * radii * -(of_draws @ radii[::2]) / (weights @ radii**2 + linalg.TINY)
+    bias, by_chance = levers @ (residuals - mean), levers**2 @ (residuals - mean) ** 2
+    return mean - bias * jnp.maximum(1 - by_chance / (bias**2 + linalg.TINY), 0)
 
 
 def start_rates(fixed: Rates, inputs: int, start: float) -> Array:

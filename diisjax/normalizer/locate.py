@@ -21,7 +21,7 @@ from diisjax.normalizer import mixing
 from diisjax.normalizer.simulation import CHAINS, DATA, Chains, Runs, Schedule, run_chains, scores
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team, map_blocks
-from diisjax.runtime.staging import LIGHT_PARAMETERS, on_host, repeat, stage
+from diisjax.runtime.staging import LIGHT_PARAMETERS, choose, on_host, repeat, stage
 from diisjax.runtime.types import Count, Flag, Real
 
 SAMPLES = 10  # From each chain at each step: enough for a rough covariance.
@@ -105,28 +105,13 @@ def _advance(
     damping = 1 / jnp.maximum(1 / wanted, jnp.maximum(decrement / allowed, stride))
     overshot = slope < -0.8 * search.gain - 2 * noise
     retreat = overshot | ~jnp.isfinite(decrement) | ~usable
-    z, step, gain, covariance = (
-        jnp.where(retreat, back, forward)
-        for back, forward in (
-            (search.z, here),
-            (0.3 * search.step, damping * newton),
-            (0.3 * search.gain, damping * decrement),
-            (search.covariance, covariance),
-        )
-    )
+    back = search.z, 0.3 * search.step, 0.3 * search.gain, search.covariance
+    forward = here, damping * newton, damping * decrement, covariance
+    z, step, gain, covariance = choose(retreat, back, forward)
     unfinished = jnp.where(retreat, gain > 0.1, decrement > noise) & (search.steps < _MOST_STEPS)
     trial = jnp.broadcast_to(z + step, search.trial.shape)
-    return Search(
-        z,
-        step,
-        gain,
-        covariance,
-        search.autocorrelation,
-        trial,
-        search.steps + 1,
-        unfinished,
-        search.stretch,
-    )
+    moved = search._replace(z=z, step=step, gain=gain, covariance=covariance, trial=trial)
+    return moved._replace(steps=search.steps + 1, unfinished=unfinished)
 
 
 @stage()
@@ -140,13 +125,8 @@ def _towards_pseudo_mode(model: abilities.PseudoLikelihood, search: Search) -> S
     found = lax.while_loop(lambda inner: inner.unfinished, improve, search)
     step = jnp.nan_to_num(found.trial[0] - search.z)
     gain = step @ jnp.linalg.solve(found.covariance, step)
-    return found._replace(
-        z=search.z,
-        step=step,
-        gain=jnp.nan_to_num(gain),
-        steps=search.steps + 1,
-        unfinished=search.unfinished,
-    )
+    found = found._replace(z=search.z, step=step, gain=jnp.nan_to_num(gain))
+    return found._replace(steps=search.steps + 1, unfinished=search.unfinished)
 
 
 def _growth(rows: Array, gap: Array) -> Array:

@@ -36,7 +36,7 @@ def _denoised(one: Array, other: Array) -> Array:
 
 
 def _halves(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of the design points. Each has both draws and scouts."""
+    """Of the design points. Each has both draws and tail points."""
     is_first = np.arange(count) % 4 < 2
     return is_first, ~is_first
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,10 @@ from jaxtyping import PyTree
 
 from diisjax.models.abilities import ImportanceSampled
 from diisjax.models.base import Model
-from diisjax.normalizer import fitting
+from diisjax.normalizer import fitting, reweighting
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp
-from diisjax.normalizer.route import Emulated, Emulator, Job
+from diisjax.normalizer.route import Job
 from diisjax.normalizer.simulation import Batch, simulate
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import rng
@@ -30,7 +29,7 @@ _NUGGET = 1e-6  # Just enough to factorize the GP's matrix.
 
 @stage("points", "size", "radius", "centre")
 def in_ball(
-    key: rng.Key, points: int, size: int, radius: float, centre: tuple[float, ...]
+    key: rng.Key, size: int, points: int, radius: float, centre: tuple[float, ...]
 ) -> Array:
     if len(centre) not in (1, size):
         raise InputError(f"Ball.centre has {len(centre)} values. Give one, or {size}.")
@@ -98,79 +97,41 @@ def interpolate(z: Array, log_c: Array, rates: Rates) -> Surrogate:
     return Surrogate(centre, jnp.zeros(size), None, jnp.eye(size), gp, reach, plain=True)
 
 
+@stage()
+def _integrate_gradients(batches: tuple[Batch, ...]) -> Array:
+    batch = fitting.join(batches)
+    return reweighting.integrate(batch.eta @ batch.chain_means.mean(1).T)
+
+
 @dataclasses.dataclass(frozen=True)
-class Interpolating(Emulator):
-    """The paper's GP, through the values that the route takes from its simulations."""
+class Emulator:
+    """Each of the paper's choices may replace a part of a route's own way to a surrogate."""
+
+    ball: tuple[int, float, tuple[float, ...]] | None = None  # Its points, radius and centre.
+    importance_samples: int | None = None
+    interpolates: bool = False
 
     def __call__(
         self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
-    ) -> Emulated:
-        z, log_c = batches[0].z, on_host(job.route.values(batches, gathered))
-        return Emulated(interpolate(z, log_c[: len(z)], job.route.rates), z)
-
-
-@dataclasses.dataclass(frozen=True)
-class ByImportance(Emulator):
-    samples: int
-    interpolates: bool
-
-    def at(self, job: Job, z: Array) -> Emulated:
-        values = importance_estimates(rng.fold_in(job.key, 4), job.model, z, self.samples, job.team)
-        if self.interpolates:
-            return Emulated(interpolate(z, values[0], job.route.rates), z)
-        return Emulated(emulate_values(job.model, z, *values, job.route.rates), z)
-
-    def __call__(
-        self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
-    ) -> Emulated:
-        return self.at(job, batches[0].z)
-
-
-@dataclasses.dataclass(frozen=True)
-class _InBall(Emulator):
-    points: int
-    radius: float
-    centre: tuple[float, ...]
-    follows: ClassVar[bool] = False
-
-    def design(self, job: Job) -> Array:
-        key = rng.fold_in(job.key, 2)
-        return in_ball(key, self.points, job.model.prior.size, self.radius, self.centre)
-
-
-@dataclasses.dataclass(frozen=True)
-class SimulatedInBall(_InBall):
-    inner: Emulator
-
-    def __call__(
-        self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
-    ) -> Emulated:
-        """It keeps its random numbers in every round."""
-        key, (_, model, route, team) = rng.fold_in(job.key, 5), job
-        own = (
-            simulate(
-                key, model, self.design(job), thinning, route.samples, route.chains(model), team
-            ),
-        )
-        return self.inner(job, own, route.gather(model, own), thinning)
-
-
-@dataclasses.dataclass(frozen=True)
-class EstimatedInBall(_InBall):
-    inner: ByImportance
-
-    def begun(self, job: Job) -> Emulator:
-        return _Settled(self.inner.at(job, self.design(job)))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Settled(Emulator):
-    """A surrogate that no round can change."""
-
-    result: Emulated
-    follows: ClassVar[bool] = False
-
-    def __call__(
-        self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
-    ) -> Emulated:
-        return self.result
+    ) -> tuple[Surrogate, Array]:
+        """Also gives the points that shaped it. The job's key is the same in every round."""
+        (key, model, route, team), z = job, batches[0].z
+        if self.ball is not None:
+            z = in_ball(rng.fold_in(key, 2), model.prior.size, *self.ball)
+        if self.importance_samples:
+            found = importance_estimates(
+                rng.fold_in(key, 4), model, z, self.importance_samples, team
+            )
+            if self.interpolates:
+                return interpolate(z, found[0], route.rates), z
+            return emulate_values(model, z, *found, route.rates), z
+        if self.ball is not None:
+            work = route.chains(model)
+            batches = (
+                simulate(rng.fold_in(key, 5), model, z, thinning, route.samples, work, team),
+            )
+            gathered = route.gather(model, batches)
+        if not self.interpolates:
+            return route.fit(model, batches, gathered), z
+        log_c = gathered.log_c if route.pools else _integrate_gradients(batches)
+        return interpolate(z, on_host(log_c)[: len(z)], route.rates), z

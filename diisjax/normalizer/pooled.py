@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from diisjax.models import abilities
 from diisjax.models.base import Model
-from diisjax.normalizer import fitting, reweighting, validation
+from diisjax.normalizer import fitting, reweighting
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp, monomials
 from diisjax.normalizer.means import compress
@@ -20,6 +20,7 @@ from diisjax.normalizer.reweighting import Pool
 from diisjax.normalizer.route import Route, costly_points, is_costly
 from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.surrogate import Surrogate, linear_weights, observed_energy
+from diisjax.normalizer.validation import Checked, Trial, by_reweighting
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import stage
 
@@ -154,18 +155,5 @@ class Pooled(Route):
     def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Pooling) -> Surrogate:
         return emulate_pool(model, batches, gathered, self.rates)
 
-    def values(self, batches: tuple[Batch, ...], gathered: Pooling) -> Array:
-        return gathered.log_c
-
-    def check(
-        self,
-        model: Model,
-        before: Surrogate,
-        after: Surrogate,
-        batches: tuple[Batch, ...],
-        gathered: Pooling,
-        z: Array,
-    ) -> validation.Checked:
-        return validation.by_reweighting(
-            model, before, after, batches, gathered.pool, z, self.is_numerator
-        )
+    def check(self, trial: Trial, gathered: Pooling) -> Checked:
+        return by_reweighting(trial, gathered.pool, self.is_numerator)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+from jaxtyping import Bool, Float
 
 from diisjax.models.base import Model
 from diisjax.runtime import linalg
@@ -19,11 +20,11 @@ _REACH = 2.0  # Of one step, in log C.
 class Pool(NamedTuple):
     """C(eta) is proportional to the sum of exp(log_weights + energy(eta, statistics))."""
 
-    statistics: Array  # [N, s]
-    log_weights: Array  # [N]
-    eta: Array  # [K, e]: where they were drawn,
-    log_c: Array  # log C there,
-    is_apart: Array  # and whether no chain of overlaps ties that value to the others.
+    statistics: Float[Array, "samples s"]
+    log_weights: Float[Array, " samples"]
+    eta: Float[Array, "points e"]  # Where they were drawn,
+    log_c: Float[Array, " points"]  # log C there,
+    is_apart: Bool[Array, " points"]  # and whether no chain of overlaps ties it to the others.
 
 
 class _Solving(NamedTuple):

@@ -1,25 +1,19 @@
-"""The two choices on the way from simulations to a surrogate.
-
-A route says what to simulate and how to check a surrogate, and has its own way to fit one. An
-emulator says which surrogate is used: the route's own, or one of the paper's.
-"""
+"""A way to log C: what to simulate, how to fit a surrogate to that, and how to check it."""
 
 import abc
 import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax
-from jax import Array
 from jaxtyping import PyTree
 
 from diisjax.models.base import Model
-from diisjax.normalizer import fitting, locate, reweighting, simulation, validation
+from diisjax.normalizer import fitting, locate, simulation
 from diisjax.normalizer.simulation import CHAINS, Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
+from diisjax.normalizer.validation import Checked, Trial, by_gradients
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
-from diisjax.runtime.staging import stage
-from diisjax.runtime.types import Count
 
 COSTLY_STEP = 100  # Microseconds, from which 20,000 steps take longer than compiling does.
 _POINTS = ((1500, 20), (1000, 32), (0, 40))  # From a step's cost on. 20 give 80 ranks a chain each.
@@ -33,12 +27,6 @@ def is_costly(model: Model) -> bool:
 def costly_points(model: Model) -> int:
     """Each point costs a burn-in. But the less data, the further log C is from a quadratic."""
     return next(points for cost, points in _POINTS if model.traits.step_cost >= cost)
-
-
-@stage()
-def _integrate_gradients(batches: tuple[Batch, ...]) -> Array:
-    batch = fitting.join(batches)
-    return reweighting.integrate(batch.eta @ batch.chain_means.mean(1).T)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,28 +53,15 @@ class Route(abc.ABC):
         """The batches that a surrogate is fitted to. Small ones are many before they are enough."""
         return 2 if self.points >= 64 else 3
 
-    @property
-    def may_invent_modes(self) -> bool:
-        """Whether its surrogate may claim mass where nothing was simulated."""
-        return False
-
     def is_by_direction(self, model: Model) -> bool:
         """Whether the worst direction's misfit counts, or else that of all together."""
         return True
 
     def chains(self, model: Model) -> Chains:
         """Chains are kept from round to round where their burn-in is worth saving."""
-        keeps = (
-            is_costly(model)
-            and self.points
-            * CHAINS
-            / model.lanes
-            * sum(
-                leaf.size * leaf.dtype.itemsize
-                for leaf in jax.tree.leaves(simulation.state_shapes(model))
-            )
-            <= _MOST_KEPT_BYTES
-        )
+        leaves = jax.tree.leaves(simulation.state_shapes(model))
+        each = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) / model.lanes
+        keeps = is_costly(model) and self.points * CHAINS * each <= _MOST_KEPT_BYTES
         return Chains(
             max(self.samples, locate.SAMPLES), 0, not (model.is_linear or self.pools), keeps
         )
@@ -98,22 +73,8 @@ class Route(abc.ABC):
     @abc.abstractmethod
     def fit(self, model: Model, batches: tuple[Batch, ...], gathered: PyTree) -> Surrogate: ...
 
-    def values(self, batches: tuple[Batch, ...], gathered: PyTree) -> Array:
-        """log C at the design points, if only roughly."""
-        return _integrate_gradients(batches)
-
-    def check(
-        self,
-        model: Model,
-        before: Surrogate,
-        after: Surrogate,
-        batches: tuple[Batch, ...],
-        gathered: PyTree,
-        z: Array,
-    ) -> validation.Checked:
-        return validation.by_gradients(
-            model, before, after, batches, z, self.is_by_direction(model)
-        )
+    def check(self, trial: Trial, gathered: PyTree) -> Checked:
+        return by_gradients(trial, self.is_by_direction(trial.model))
 
 
 class Job(NamedTuple):
@@ -123,24 +84,3 @@ class Job(NamedTuple):
     model: Model
     route: Route
     team: Team
-
-
-class Emulated(NamedTuple):
-    surrogate: Surrogate
-    design: Array  # The points, as `z`, that shaped it.
-
-
-@dataclasses.dataclass(frozen=True)
-class Emulator:
-    """By default, the route's own surrogate, from the round's own simulations."""
-
-    follows: ClassVar[bool] = True  # Whether its design follows the posterior.
-
-    def begun(self, job: Job) -> "Emulator":
-        """After the work that all rounds share."""
-        return self
-
-    def __call__(
-        self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
-    ) -> Emulated:
-        return Emulated(job.route.fit(job.model, batches, gathered), batches[0].z)

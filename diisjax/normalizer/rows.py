@@ -114,8 +114,10 @@ def emulate(model: IndependentRows, batches: tuple[Batch, ...], count: int) -> S
     weights = fitting.point_weights(batches) / jnp.maximum(
         gaps / (2 * jnp.median(gaps[: len(latest.z)])), 1
     )
-    no_wall = jnp.zeros((len(centre), 1))
-    return Surrogate(centre, weights @ misfits / weights.sum(), mean, no_wall, None, jnp.ones(()))
+    no_barrier = jnp.zeros((len(centre), 1))
+    return Surrogate(
+        centre, weights @ misfits / weights.sum(), mean, no_barrier, None, jnp.ones(())
+    )
 
 
 def _plenty(size: int, model: Model) -> int:

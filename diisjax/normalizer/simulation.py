@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from diisjax.models import abilities
 from diisjax.models.base import MANY_LANES, Model, State
@@ -20,6 +21,7 @@ CHAINS = 4  # At each design point: two from the data, and one from each extreme
 POINTS_STEP = MANY_LANES // CHAINS  # A design is a multiple of this, so that its blocks are whole.
 BURN_IN = 10  # Times the thinning. At the slowest mixing accepted, a start is forgotten by e^-7.
 DATA, SPREAD, KEPT = np.arange(3)  # Where chains begin: all at the data, half, or where they were.
+_Running = tuple[State, Array, Array]  # With its sample, and the sum of its scores.
 
 
 class Schedule(NamedTuple):
@@ -34,23 +36,23 @@ class Schedule(NamedTuple):
 class Runs(NamedTuple):
     """The raw output, with a leading axis over blocks."""
 
-    statistics: Array  # [blocks, room, lanes, s]
-    means: Array  # [blocks, 2, lanes, e]: of the scores at every step of each half of the run.
-    full: Array  # [blocks, lanes]: samples at which a capacity was in the way.
-    rows: Array | None  # [blocks, room, lanes, kept, items]
+    statistics: Float[Array, "blocks room lanes s"]
+    means: Float[Array, "blocks 2 lanes e"]  # Of the scores at every step of each half of the run.
+    full: Float[Array, "blocks lanes"]  # Samples at which a capacity was in the way.
+    rows: Int[Array, "blocks room lanes kept items"] | None
 
 
 class Batch(NamedTuple):
     """One round's simulations. A score is the energy's gradient in eta; its mean is grad log C."""
 
-    z: Array  # [K, d]
-    eta: Array  # [K, e]
-    statistics: Array  # [K, CHAINS * samples, s]; the scores, if `Chains.as_scores`.
-    chain_means: Array  # [K, CHAINS, e], of the scores.
-    covariance: Array  # [e, e], of the scores, averaged over the points.
-    rows: Array | None  # [K, rows, items]
-    full: Array  # [K]: the share of samples at which a capacity was in the way.
-    straggles: Array  # [K]: whether some of the point's samples are far from equilibrium.
+    z: Float[Array, "points d"]
+    eta: Float[Array, "points e"]
+    statistics: Float[Array, "points samples s"]  # Chain by chain; scores, if `Chains.as_scores`.
+    chain_means: Float[Array, "points chains e"]  # Of the scores.
+    covariance: Float[Array, "e e"]  # Of the scores, averaged over the points.
+    rows: Int[Array, "points rows items"] | None
+    full: Float[Array, " points"]  # The share of samples at which a capacity was in the way.
+    straggles: Bool[Array, " points"]  # Whether some samples are far from equilibrium.
     mixing: Mixing
     counts: Flag = np.True_  # False for a copy that only fills a place.
 
@@ -101,9 +103,7 @@ class Chains:
             (state, runs), own = carry, rng.fold_in(key, index + 1)
             steps = plan.spacing + burn_in * (index == 0)
 
-            def advance(
-                count: Array, carry: tuple[State, Array, Array]
-            ) -> tuple[State, Array, Array]:
+            def advance(count: Array, carry: _Running) -> _Running:
                 state = step(rng.fold_in(own, count), carry[0])
                 statistics = model.statistics(state)
                 score = jax.vmap(lambda *lane: scores(model, *lane))(eta, statistics)
@@ -125,10 +125,9 @@ class Chains:
             first = rng.integers(key, (), table.shape[1])
             return table[:, (first + jnp.arange(self.rows)) % table.shape[1]]
 
+        width = eta.shape[1] if self.as_scores else len(model.observed)
         empty = Runs(
-            jnp.zeros(
-                (self.room, model.lanes, eta.shape[1] if self.as_scores else len(model.observed))
-            ),
+            jnp.zeros((self.room, model.lanes, width)),
             jnp.zeros((2, *eta.shape)),
             jnp.zeros(model.lanes),
             jnp.repeat(some_rows(state, key)[None] * 0, self.room, 0) if self.rows else None,

@@ -21,9 +21,9 @@ def linear_weights(model: Model, eta: Array) -> Array:
 
 
 class Surrogate(eqx.Module):
-    """log C, up to a constant: a plane, a mean function, a GP, and a wall outside the design.
+    """log C, up to a constant: a plane, a mean function, a GP, and a barrier outside the design.
 
-    Its input is eta; a `plain` surrogate, the paper's, takes `z` and has no wall.
+    Its input is eta; a `plain` surrogate, the paper's, takes `z` and has no barrier.
     """
 
     centre: Array
@@ -43,7 +43,7 @@ class Surrogate(eqx.Module):
         squares = (((inputs - self.centre) @ self.projection) ** 2).sum(1)
         return jnp.sqrt(jnp.maximum(squares, self.reach**2)) - self.reach
 
-    def wall(self, inputs: Array) -> Array:
+    def barrier(self, inputs: Array) -> Array:
         """It outgrows any trend, so that no mass is invented where nothing was simulated."""
         squared = self.excess(inputs) ** 2
         return squared * (0.5 + squared / self.reach**2)
@@ -52,7 +52,7 @@ class Surrogate(eqx.Module):
         shrink = self.reach / (self.reach + self.excess(inputs))
         return self.centre + (inputs - self.centre) * shrink[:, None]
 
-    def unwalled(self, model: Model, inputs: Array) -> Array:
+    def without_barrier(self, model: Model, inputs: Array) -> Array:
         offsets = inputs - self.centre
         total = offsets @ self.slope
         if self.gp is not None:
@@ -68,16 +68,16 @@ class Surrogate(eqx.Module):
         return total
 
     def __call__(self, model: Model, inputs: Array) -> Array:
-        return self.unwalled(model, inputs) + (0 if self.plain else self.wall(inputs))
+        return self.without_barrier(model, inputs) + (0 if self.plain else self.barrier(inputs))
 
     def log_c(self, model: Model, theta: Array) -> tuple[Array, Real, Array]:
-        """At each row: log C; the wall; and the eta at which to take the data's energy."""
+        """At each row: log C; the barrier; and the eta at which to take the data's energy."""
         inputs, eta = self.inputs(model, theta), jax.vmap(model.natural)(theta)
         if self.plain:
-            return self.unwalled(model, inputs), 0.0, eta
+            return self.without_barrier(model, inputs), 0.0, eta
         # Any other energy may outrun the extrapolated log C, so it too stops at the design's edge.
         inside = eta if model.is_exponential else self.nearest_inside(eta)
-        return self.unwalled(model, inside), self.wall(eta), inside
+        return self.without_barrier(model, inside), self.barrier(eta), inside
 
     def continued(self, model: Model, theta: Array) -> tuple[Array, Real, Array]:
         """As `log_c`, for a ratio of two normalizers.
@@ -89,5 +89,5 @@ class Surrogate(eqx.Module):
             return self.log_c(model, theta)
         eta = self.inputs(model, theta)
         inside = self.nearest_inside(eta)
-        slope = jax.grad(lambda point: self.unwalled(model, point[None])[0])(self.centre)
-        return self.unwalled(model, inside) + (eta - inside) @ slope, self.wall(eta), eta
+        slope = jax.grad(lambda point: self.without_barrier(model, point[None])[0])(self.centre)
+        return self.without_barrier(model, inside) + (eta - inside) @ slope, self.barrier(eta), eta

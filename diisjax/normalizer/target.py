@@ -44,13 +44,13 @@ class Target(eqx.Module):
             return jnp.zeros(len(theta))
         free, held = abilities.free(model), abilities.held(model)
         if self.seen is None or held is None:
-            log_c, wall, eta = self.whole.log_c(free, theta)
-            return observed_energy(free, eta) - (log_c + wall)
+            log_c, barrier, eta = self.whole.log_c(free, theta)
+            return observed_energy(free, eta) - (log_c + barrier)
         # A convex log C may go on bending in the denominator, where it only removes mass.
         below = self.whole.log_c if free.is_exponential else self.whole.continued
-        log_c, wall, _ = below(free, theta)
-        log_seen, second_wall, _ = self.seen.continued(held, theta)
-        return log_seen - log_c - wall - second_wall
+        log_c, barrier, _ = below(free, theta)
+        log_seen, second_barrier, _ = self.seen.continued(held, theta)
+        return log_seen - log_c - barrier - second_barrier
 
     def __call__(self, z: Array) -> Array:
         theta, log_jacobian = self.model.prior.constrain(z)
@@ -80,16 +80,3 @@ class Target(eqx.Module):
             return jax.vmap(prior.log_prob)(theta) + log_jacobian
 
         return moved, log_prior(z) - log_prior(moved)
-
-
-class InOwnUnits(eqx.Module):
-    """The same posterior as a density of `theta`."""
-
-    target: Target
-
-    def __call__(self, theta: Array) -> Array:
-        model = self.target.model
-        total = jax.vmap(model.log_prior)(theta) + self.target.log_likelihood(theta)
-        return jnp.where(
-            jnp.isfinite(total) & ~jax.vmap(model.prior.excludes)(theta), total, -jnp.inf
-        )

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from diisjax.models.base import Model
 from diisjax.normalizer import fitting
@@ -35,23 +36,31 @@ _KNEE = 0.5  # Beyond, as in Huber's loss, a misfit counts by its size: so much 
 _MOST_MOVED = 0.55  # In sd, beyond the noise of the design's mean.
 
 
+class Trial(NamedTuple):
+    model: Model
+    before: Surrogate
+    after: Surrogate
+    batches: tuple[Batch, ...]  # The latest first.
+    z: Float[Array, "draws d"]  # From the posterior that `after` gives.
+
+
 class Validation(NamedTuple):
-    theta: Array  # [points, d]: where the surrogate was checked.
-    misfit: Array  # [points]: how far off it is there,
+    theta: Float[Array, "points d"]  # Where the surrogate was checked.
+    misfit: Float[Array, " points"]  # How far off it is there,
     error: Array  # and over all of them.
     noise: Array  # The misfit that chance alone would give.
     uncovered: Array  # The share of the posterior that the simulations do not reach.
     outside_design: Array
-    doubtful: Array  # [draws]: those at which the next round should simulate.
+    doubtful: Bool[Array, " draws"]  # Those at which the next round should simulate.
 
 
 class Checked(NamedTuple):
     """The variances are those of each posterior mean, in sd, from this normalizer alone."""
 
     validation: Validation
-    by_batch: Array  # [batches, d]: from the noise of each, were it the only one.
-    by_misfit: Array  # [d]
-    moved: Array  # [batches]: how far the posterior lies from the centre of each, in sd.
+    by_batch: Float[Array, "batches d"]  # From the noise of each, were it the only one.
+    by_misfit: Float[Array, " d"]
+    moved: Float[Array, " batches"]  # From the centre of each to the posterior, in sd.
 
 
 def _distance(log_ratio: Array) -> Array:
@@ -124,31 +133,24 @@ def _exposed(model: Model, surrogate: Surrogate, pool: Pool, z: Array) -> Array:
     slopes = pool.statistics.reshape(len(pool.eta), -1, eta.shape[1]).mean(1)
     both = jnp.concatenate([pool.eta, eta])
     lead, draws_lead = jnp.split(
-        slopes @ both.T - surrogate.unwalled(model, both), [len(pool.eta)], 1
+        slopes @ both.T - surrogate.without_barrier(model, both), [len(pool.eta)], 1
     )
     limit = jnp.where(pool.is_apart, -jnp.inf, lead).max(1, keepdims=True)
     return jnp.any(pool.is_apart[:, None] & (draws_lead > limit + _NEAR_ENOUGH), 0)
 
 
 @stage()
-def by_reweighting(
-    model: Model,
-    before: Surrogate,
-    after: Surrogate,
-    batches: tuple[Batch, ...],
-    pool: Pool,
-    z: Array,
-    is_numerator: Flag,
-) -> Checked:
-    """Compare values of log C at draws `z` from the posterior `after`."""
+def by_reweighting(trial: Trial, pool: Pool, is_numerator: Flag) -> Checked:
+    """Compare values of log C at the draws."""
+    model, before, after, batches, z = trial
     draws = model.prior.constrain(z)[0]
     every = jax.vmap(model.natural)(draws)
     theta, eta, batch = draws[-_REWEIGHTED_POINTS:], every[-_REWEIGHTED_POINTS:], batches[0]
     (log_c, sample_size), inputs = reweight(model, pool, eta), after.inputs(model, theta)
 
     def lowering(surrogate: Surrogate) -> Array:
-        """Of the log posterior. A numerator that is too high raises it, but no wall does."""
-        above = surrogate.unwalled(model, inputs) - log_c
+        """Of the log posterior. A numerator that is too high raises it, but no barrier does."""
+        above = surrogate.without_barrier(model, inputs) - log_c
         return surrogate(model, inputs) - log_c - 2 * is_numerator * above
 
     misfits = jax.vmap(lowering)(_both(before, after))
@@ -195,15 +197,8 @@ def _huber(squares: Array, knee: float) -> Array:
     return jnp.minimum(jnp.where(size > knee, knee * (2 * size - knee), size**2), _LOST) / size**2
 
 
-@stage("by_direction", light=lambda model, *_, **__: model.prior.size <= LIGHT_PARAMETERS)
-def by_gradients(
-    model: Model,
-    before: Surrogate,
-    after: Surrogate,
-    batches: tuple[Batch, ...],
-    z: Array,
-    by_direction: bool = False,
-) -> Checked:
+@stage("by_direction", light=lambda trial, _: trial.model.prior.size <= LIGHT_PARAMETERS)
+def by_gradients(trial: Trial, by_direction: bool) -> Checked:
     """Compare gradients of log C at the latest batch's points, in posterior sd.
 
     Their root mean square bounds the sd of the error in log C (Poincare's inequality, for a normal
@@ -211,6 +206,7 @@ def by_gradients(
     root mean square along the worst parameter or principal axis, which bounds the error in that
     marginal alone.
     """
+    model, before, after, batches, z = trial
     batch, draws = batches[0], model.prior.constrain(z)[0]
     eta = jax.vmap(model.natural)(draws)
     simulated, inputs, cloud = batch.chain_means, batch.eta, eta
@@ -242,11 +238,8 @@ def by_gradients(
     # The earlier surrogate's gradients had noise in the slope, and in a row of the Hessian.
     by_chance = (1 + len(sd) / 2) / (1 / by_batch[1:]).sum(0).min()
     excused = jnp.where(batches[1].counts, jnp.minimum(by_chance, _MOST_EXCUSED_GRADIENT**2), 0)
-    by_misfit = (
-        _by_misfit(model, after, batches, _response(draws, eta))
-        if not after.plain
-        else 0 * by_batch[0]
-    )
+    response = _response(draws, eta)
+    by_misfit = 0 * by_batch[0] if after.plain else _by_misfit(model, after, batches, response)
     # The checks speak for the posterior only if it has not moved away from the batch's points.
     validation = Validation(
         model.prior.constrain(batch.z)[0],

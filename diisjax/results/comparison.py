@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from scipy import sparse, special
 
-from diisjax.inference.calls import Call
 from diisjax.inference.fitting import Fit, fit_with
 from diisjax.inference.plan import check_request
 from diisjax.inference.settings import Settings
@@ -18,6 +17,7 @@ from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
 from diisjax.results.evidence import Evidence, evidence_of
 from diisjax.runtime import rng
+from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.tables import Table

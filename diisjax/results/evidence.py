@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.inference.calls import Call
 from diisjax.inference.fitting import Fit, check_fit
 from diisjax.inference.report import Report, all_hold
 from diisjax.inference.sampling import draw_from
@@ -19,6 +18,7 @@ from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import Target
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
 from diisjax.runtime.types import Communicator, Flag, Real
@@ -155,36 +155,19 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
         each = zip((-1, 1), abilities.parts(model), (fitted.whole, fitted.seen), strict=False)
         for sign, part, normalizer in each:
             if isinstance(normalizer, Surrogate):
-                found = missing_constant(
-                    rng.fold_in(key, 3 + sign), part, normalizer, theta, draws.report, team
-                )
-                total, variance, is_sound = (
-                    total + sign * found.log_c,
-                    variance + found.error**2,
-                    is_sound & found.is_sound,
-                )
+                own = rng.fold_in(key, 3 + sign)
+                found = missing_constant(own, part, normalizer, theta, draws.report, team)
+                total = total + sign * found.log_c
+                variance, is_sound = variance + found.error**2, is_sound & found.is_sound
     return Evidence(total, numpy_for(variance).sqrt(variance), is_sound, draws.report)
-
-
-@stage()
-def _summed(model: Model, theta: Array) -> Bridge:
-    assert isinstance(model, abilities.Summable)
-    return Bridge(model.log_normalizer(theta[None])[0], jnp.zeros(()), jnp.ones((), bool))
 
 
 def missing_constant(
     key: rng.Key, model: Model, surrogate: Surrogate, theta: Array, report: Report, team: Team
 ) -> Bridge:
     """The constant that the surrogate lacks."""
-    each = [
-        bridge(rng.fold_in(key, *[k] * (k > 0)), own, its, on_host(report.thinning), team)
-        if isinstance(own, abilities.Anchored)
-        else on_host(_summed(own, its))
-        for k, (own, its) in enumerate(abilities.factors(model, theta))
-    ]
-    log_c, errors, sound = (numpy_for(each).array(part) for part in zip(*each, strict=True))
-    missing = log_c.sum() - on_host(_surrogate_at(surrogate, model, theta))
-    return Bridge(missing, (errors @ errors) ** 0.5, sound.all())
+    found = bridge(key, model, theta, on_host(report.thinning), team)
+    return found._replace(log_c=found.log_c - on_host(_surrogate_at(surrogate, model, theta)))
 
 
 def evidence(

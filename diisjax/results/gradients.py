@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from diisjax.inference.calls import Call, refuse_derivatives
 from diisjax.inference.fitting import Fit, check_fit, fit_with
 from diisjax.inference.sampling import draw_from
 from diisjax.inference.settings import Settings
@@ -17,6 +16,7 @@ from diisjax.models.base import Model, Posterior
 from diisjax.models.checks import whole_number
 from diisjax.models.hierarchy import Hierarchy
 from diisjax.runtime import rng
+from diisjax.runtime.calls import Call, refuse_derivatives
 from diisjax.runtime.types import Communicator, Floats
 
 _NOT_IN_DATA = (

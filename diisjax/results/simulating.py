@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from diisjax.inference.calls import Call
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.inference.sampling import sample
@@ -21,6 +20,7 @@ from diisjax.models.prior import Prior
 from diisjax.normalizer.simulation import BURN_IN
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import map_blocks
+from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host
 from diisjax.runtime.types import Count, Floats

@@ -141,7 +141,7 @@ def pick(index: Count, trees: Sequence[T]) -> T:
 
 
 def repeat(unfinished: Callable[[T], Flag], body: Callable[[T], T], state: T, *inputs: PyTree) -> T:
-    """Run `body` while `unfinished`. Parts of `state` may be None until the first pass.
+    """Run `body` while `unfinished`. Parts of `state` may be None or () until the first pass.
 
     `inputs` are what the body closes over; they tell whether a trace is under way.
     """
@@ -150,14 +150,17 @@ def repeat(unfinished: Callable[[T], Flag], body: Callable[[T], T], state: T, *i
             state = body(state)
         return state
 
+    def is_blank(value: PyTree) -> bool:
+        return value is None or (type(value) is tuple and not value)
+
     def fill(value: PyTree, shapes: PyTree) -> PyTree:
-        if value is None:
+        if is_blank(value):
             return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return value
 
-    if any(leaf is None for leaf in jax.tree.leaves(state, is_leaf=lambda leaf: leaf is None)):
+    if any(map(is_blank, jax.tree.leaves(state, is_leaf=is_blank))):
         shapes = jax.eval_shape(body, state)
-        state = jax.tree.map(fill, state, shapes, is_leaf=lambda leaf: leaf is None)
+        state = jax.tree.map(fill, state, shapes, is_leaf=is_blank)
     return lax.while_loop(unfinished, body, state)
 
 

@@ -6,7 +6,8 @@ import pytest
 
 import diisjax
 from diisjax.inference import budget, estimator
-from diisjax.inference.budget import Budget, Measured, Simulator
+from diisjax.inference.budget import Budget, Measured
+from diisjax.inference.pacing import Simulator
 from diisjax.inference.report import NormalizerReport
 from diisjax.normalizer.mixing import Mixing
 from diisjax.normalizer.simulation import Batch
@@ -28,7 +29,7 @@ def spacings(plan, error, time=1.0, is_usable=True):
     mixing = Mixing(
         np.float64(time), np.float64(0), np.bool_(is_usable), np.bool_(is_usable), np.float64(time)
     )
-    paces = [budget.pace_for(simulator, np.float64(5.0)) for simulator in plan.simulators]
+    paces = [simulator.pace(np.float64(5.0)) for simulator in plan.simulators]
     found = [Measured(mixing, variance, variance[0])] * len(paces)
     report = GOOD._replace(surrogate_error=np.float64(error))
     return [
@@ -49,7 +50,7 @@ def test_the_cheaper_of_two_normalizers_does_more():
 
 def test_each_normalizer_works_for_the_parameter_that_it_decides():
     plan, fine = policy(CHEAP, CHEAP, error=0.01), Mixing(1.0, 0.0, np.True_, np.True_, 1.0)
-    paces = [budget.pace_for(CHEAP, np.float64(5.0))] * 2
+    paces = [CHEAP.pace(np.float64(5.0))] * 2
     variances = np.array([[[4e-4, 1e-8]] * 2, [[1e-8, 3.9e-4]] * 2])
     found = [Measured(fine, own, own[0]) for own in variances]
     report = GOOD._replace(surrogate_error=np.float64(2e-4**0.5))
@@ -62,7 +63,7 @@ def test_each_normalizer_works_for_the_parameter_that_it_decides():
 @pytest.mark.parametrize(("points", "most"), [(32, 2), (128, 3)])
 def test_kept_chains_grow_slowly(points, most):
     kept = COSTLY._replace(carries_on=True, points=points)
-    assert spacings(policy(kept), 0.2)[0] == most * budget.pace_for(kept, np.float64(5.0)).spacing
+    assert spacings(policy(kept), 0.2)[0] == most * kept.pace(np.float64(5.0)).spacing
 
 
 def test_chains_that_do_not_mix_get_longer():
@@ -73,16 +74,16 @@ def test_chains_that_do_not_mix_get_longer():
 def test_a_trace_of_the_start_first_lengthens_the_burn_in_alone(was_fresh):
     kept = COSTLY._replace(carries_on=True)
     biased, variance = Mixing(20.0, 2.0, np.False_, np.False_, 20.0), np.full((2, 1), 1e-4)
-    pace = budget.pace_for(kept, np.float64(8), restarts=np.bool_(was_fresh))
+    pace = kept.pace(np.float64(8), restarts=np.bool_(was_fresh))
     found = [Measured(biased, variance, variance[0])]
     (new,) = policy(kept).next_paces([pace], found, GOOD, GOOD, np.float64(0))
-    assert budget.schedule(kept, new).burn_in > 10 * pace.time
+    assert kept.schedule(new).burn_in > 10 * pace.time
     assert (new.spacing <= 2 * pace.spacing) == was_fresh
 
 
 def test_chains_that_are_still_settling_go_on_although_the_posterior_seems_lost():
     kept, variance = COSTLY._replace(carries_on=True), np.full((2, 1), 1e-4)
-    pace, lost = budget.pace_for(kept, np.float64(8)), GOOD._replace(outside_design=np.float64(1))
+    pace, lost = kept.pace(np.float64(8)), GOOD._replace(outside_design=np.float64(1))
     for bias in np.float64([0, 2]):
         found = [Measured(Mixing(5.0, bias, np.False_, np.False_, 5.0), variance, variance[0])]
         (new,) = policy(kept).next_paces([pace], found, lost, GOOD, np.float64(0))
@@ -91,7 +92,7 @@ def test_chains_that_are_still_settling_go_on_although_the_posterior_seems_lost(
 
 def test_chains_that_stick_begin_anew_until_the_fit_gives_up():
     fine, variance = Mixing(1.0, 0.0, np.True_, np.True_, 1.0), np.full((2, 1), 1e-4)
-    pace, unsure = budget.pace_for(CHEAP, np.float64(5.0)), GOOD._replace(uncovered=0.1)
+    pace, unsure = CHEAP.pace(np.float64(5.0)), GOOD._replace(uncovered=0.1)
     for sticks in (np.False_, np.True_):
         found = Measured(fine, variance, variance[0], sticks=sticks)
         assert policy().next_paces([pace], [found], GOOD, GOOD, 0.0)[0].restarts == sticks
@@ -102,7 +103,7 @@ def test_the_least_exact_batch_gives_way():
     mixing = Mixing(1.0, 0.0, np.True_, np.True_, 1.0)
     batches = tuple(Batch(k, *[None] * 7, mixing) for k in range(4))
     check = Checked(None, np.c_[[9.0, 4.0, 5.0, 1.0]], None, np.zeros(4))
-    kept = estimator.carried(estimator.Estimate(None, batches, None, None, None), check, None)
+    kept = estimator.carried(estimator.Estimate(None, batches), check)
     assert [batch.z for batch in kept.batches] == [0, 3, 1, 2]
 
 

@@ -14,13 +14,13 @@ from scipy import special
 
 from benchmarks import simulated
 from diisjax import models
-from diisjax.normalizer import design, mixing, moments, pooled, reweighting, ridges, rows
+from diisjax.normalizer import design, hinges, mixing, moments, pooled, reweighting, rows
 from diisjax.normalizer.gp import Observations, fit_gp
 from diisjax.normalizer.locate import Part, _begin, _growth, locate
 from diisjax.normalizer.means import Quadratic, VaryingQuadratic
 from diisjax.normalizer.paper import importance_estimates
 from diisjax.normalizer.simulation import Chains, simulate
-from diisjax.normalizer.validation import by_reweighting
+from diisjax.normalizer.validation import Trial, by_reweighting
 from diisjax.runtime.blocks import ALONE
 from examples import exact
 from tests.helpers import UNIT_SQUARE
@@ -143,7 +143,9 @@ def test_a_surrogate_that_is_too_high_hides_mass_unless_it_is_the_numerator(isin
     is_raised = draws[:, 0] - float(own.centre[0]) > 0.1
     assert 0 < is_raised.mean() < 0.1
     for is_numerator, sign in ((False, 1), (True, -1)):
-        found = by_reweighting(ising, right, wrong, batches, gathered.pool, z[2], is_numerator)
+        found = by_reweighting(
+            Trial(ising, right, wrong, batches, z[2]), gathered.pool, is_numerator
+        )
         shift = (special.softmax(6.0 * sign * is_raised) @ draws - draws.mean(0)) / draws.std(0)
         assert float(found.by_misfit[0]) ** 0.5 == pytest.approx(abs(shift[0]), abs=0.05)
         assert found.validation.error > 1
@@ -204,16 +206,16 @@ def test_hinges_follow_counts_that_vanish():
     truth = np.asarray(model.log_normalizer(z[2]))
     quadratic = np.array([np.outer(*[np.append(1, point)] * 2).ravel() for point in z[2]])
     assert np.std(quadratic @ np.linalg.lstsq(quadratic, truth)[0] - truth) > 0.2
-    assert np.std(ridges.emulate(model, batches, Chains(20))(model, z[2]) - truth) < 0.06
+    assert np.std(hinges.emulate(model, batches, Chains(20))(model, z[2]) - truth) < 0.06
 
 
 def test_the_hinges_normal_equations_are_those_of_their_jacobian():
     generator = GENERATOR(9)
-    shape = ridges._Shape(*(generator.normal(size=size) for size in (3, 6, (4, 3), 4, 4)))
+    shape = hinges._Shape(*(generator.normal(size=size) for size in (3, 6, (4, 3), 4, 4)))
     x, (flat, unravel) = generator.normal(size=(5, 3)), ravel_pytree(shape)
     forward = jax.jit(jax.jacfwd(lambda flat: unravel(flat).gradients(x).ravel()))(flat)
     weights = generator.uniform(size=x.shape)
-    found = jax.jit(ridges._Shape.gauss_newton)(shape, x, weights)
+    found = jax.jit(hinges._Shape.gauss_newton)(shape, x, weights)
     np.testing.assert_allclose(found, forward.T * weights.ravel() @ forward, atol=1e-4)
 
 
@@ -225,8 +227,8 @@ def test_gentle_hinges_take_up_a_misfit_in_all_directions_but_no_noise():
     @jax.jit
     def errors(height, x):
         truth = lambda x: x + height * jax.nn.sigmoid(x @ normals.T - 1) @ normals  # noqa: E731
-        few = ridges._fit(x[:256], truth(x[:256]) + noise[:256], precision[:256])
-        many = ridges._refined(few, x, truth(x) + noise, precision, height > 0)
+        few = hinges._fit(x[:256], truth(x[:256]) + noise[:256], precision[:256])
+        many = hinges._refined(few, x, truth(x) + noise, precision, height > 0)
         return [jnp.std(shape.gradients(new) - truth(new)) for shape in (few, many)]
 
     few, many = errors(1.0, x)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from diisjax.models import abilities
-from diisjax.models.abilities import Anchored, Collapsing
+from diisjax.models.abilities import Collapsing
 from diisjax.models.base import Model, Posterior
 from diisjax.normalizer.bridge import bridge
 from diisjax.normalizer.locate import Search, locate_mode
@@ -21,6 +21,7 @@ from diisjax.runtime.types import Count, Floats, Real
 from diisjax.samplers.population import Population
 
 _SAFE_LEAD = 8.0  # Of the fitted mode's rough log evidence, over a bound on the other's.
+_AIM = 0.25  # The standard error of each bridge.
 
 
 def _members(model: Posterior, theta: Floats) -> list[tuple[Collapsing, Array]]:
@@ -68,11 +69,13 @@ def share(
 
     def weigh(_: Real) -> Real:
         theta, odds = on_host(_odds(target, population, locate_mode(model, _collapsed, team)))
-        for k, (own, its) in enumerate(_members(model, theta)):
-            for sign, part in zip((1, -1), abilities.parts(own), strict=True):
-                assert isinstance(part, Anchored)
-                found = bridge(rng.fold_in(key, k, 1 + sign), part, its, thinning, team, np.inf)
-                odds = odds + sign * found.log_c
-        return (1 + numpy_for(odds).tanh(odds / 2)) / 2
+        free, held = (
+            bridge(rng.fold_in(key, k), part, theta, thinning, team, _AIM)
+            for k, part in enumerate(abilities.parts(model))
+        )
+        xp, odds = numpy_for(odds), odds + free.log_c - held.log_c
+        # A bridge whose chains did not mix cannot rule the mode out.
+        is_in_doubt = ~(free.is_sound & held.is_sound) & (odds > -_SAFE_LEAD)
+        return (1 + xp.tanh(xp.where(is_in_doubt, xp.maximum(odds, 0), odds) / 2)) / 2
 
     return when(team.agree(lead < _SAFE_LEAD), weigh, np.float64(0), key, target)

@@ -290,16 +290,14 @@ class Hinged(Route):
         """A numerator's hinges can invent a mode wherever the points leave room."""
         if not is_costly(model):
             return 256, 0.25
-        points = linalg.rounded_up((3.5 if abilities.is_complete(model) else 10) * size, POINTS_STEP)
+        points = linalg.rounded_up(
+            (3.5 if abilities.is_complete(model) else 10) * size, POINTS_STEP
+        )
         return min(max(points, 32, costly_points(model)), 128), 0.3
 
     @property
     def window(self) -> int:
         return 2 if self.points >= _MOST_GREEDY else 4
-
-    @property
-    def may_invent_modes(self) -> bool:
-        return self.is_numerator
 
     def fit(self, model: Model, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
         return emulate(model, batches, self.chains(model), self.is_numerator)

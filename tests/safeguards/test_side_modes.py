@@ -9,11 +9,13 @@ import pytest
 
 import diisjax
 from diisjax import models
-from diisjax.inference import safeguards
 from diisjax.normalizer.means import Ridges, StraightenedRidges
+from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import Target
 from diisjax.runtime.blocks import ALONE
+from diisjax.safeguards import side_modes
+from diisjax.safeguards.base import Round
 from diisjax.samplers.population import Population
 from examples import exact
 from tests.helpers import assert_follows
@@ -27,6 +29,9 @@ class Lobed(eqx.Module):
     model = models.AutologisticChain(
         np.ones(SIZE), {"field": dist.Normal(), "coupling": dist.Normal()}
     )  # It only says which coordinates are natural.
+    seen = Surrogate(
+        None, None, Ridges(*[None] * 4), None, None, None
+    )  # And this, that it has hinges.
 
     def __call__(self, z):
         return jnp.logaddexp(-(z**2).sum(1) / 2, self.log_share - ((z - LOBE) ** 2).sum(1) / 2)
@@ -42,7 +47,7 @@ def test_two_steep_normalizers_cancel_beyond_their_designs():
     couplings = np.array([0.5, 0.7, 1, 1.3, 1.5])
     theta = np.column_stack([couplings, np.tile([-1.0, 1, 1, 1], (5, 1))])
     found = jax.jit(Target.log_likelihood)(Target(model, whole, seen), theta)
-    np.testing.assert_allclose(found, -2 * whole.wall(couplings[:, None]), atol=1e-9)
+    np.testing.assert_allclose(found, -2 * whole.barrier(couplings[:, None]), atol=1e-9)
 
 
 def test_a_straightened_hinge_keeps_the_slope_at_its_end():
@@ -54,21 +59,22 @@ def test_a_straightened_hinge_keeps_the_slope_at_its_end():
     np.testing.assert_allclose(straight(beyond), plain(within)[-1] + slope * (beyond[:, 0] - 1))
 
 
-def test_scouts_go_to_a_side_mode_until_it_has_been_simulated():
+def test_tail_points_go_to_a_side_mode_until_it_has_been_simulated():
     z = np.random.default_rng(0).normal(size=(256, SIZE))
     population = Population(z, np.zeros(SIZE), np.eye(SIZE), np.int64(2))
 
-    def scout(share, *simulated):
-        target = Lobed(np.log(share))
-        return safeguards.spurious_modes(np.uint64(0), target, population, simulated, z, 64, ALONE)
+    def search(share, *simulated):
+        batches = (tuple(Batch(own, *[None] * 8) for own in simulated),)
+        found = Round(np.uint64(0), Lobed(np.log(share)), population, batches, False, 64, ALONE)
+        return side_modes.search(found, z)
 
-    assert scout(1e-30, z, z)[1] == 0
-    design, unreached = scout(0.05, z, z)
+    assert search(1e-30, z, z)[1] == 0
+    design, unreached = search(0.05, z, z)
     assert unreached > 0.02
     assert np.sum(np.linalg.norm(design - LOBE, axis=1) < 5) >= 8
     for kept in (np.s_[::2], np.s_[3::4]):  # Posterior draws, and bridges between modes.
         np.testing.assert_array_equal(design[kept], z[kept])
-    assert scout(0.05, z, design)[1] <= 0.02
+    assert search(0.05, z, design)[1] <= 0.02
 
 
 @pytest.mark.slow
