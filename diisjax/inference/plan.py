@@ -68,11 +68,8 @@ def _changed(settings: Settings, names: tuple[str, ...]) -> bool:
 def _route(model: Model, settings: Settings, is_numerator: bool, is_ratio: bool) -> Route:
     size = len(jax.eval_shape(model.natural, np.zeros(model.prior.width)))
     needs_gp, kind = _changed(settings, _OF_SIMULATION), cast(type[Route], moments.Moments)
-    most_pooled = (
-        pooled.MOST_COARSE_PARAMETERS if model.traits.is_coarse else pooled.MOST_PARAMETERS
-    )
     is_summarized = model.is_linear or len(model.observed) <= pooled.MOST_UNSUMMARIZED
-    if size <= most_pooled and (is_summarized or needs_gp):
+    if size <= pooled.most_parameters(model, needs_gp) and (is_summarized or needs_gp):
         kind = pooled.Pooled
     elif needs_gp:
         pass

@@ -24,7 +24,7 @@ from diisjax.models.base import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.means import Ridges, StraightenedRidges
 from diisjax.normalizer.route import Route, costly_points, is_costly
-from diisjax.normalizer.simulation import CHAINS, POINTS_STEP, Batch, Chains
+from diisjax.normalizer.simulation import CHAINS, Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import linalg
 from diisjax.runtime.staging import is_traced, stage
@@ -290,10 +290,8 @@ class Hinged(Route):
         """A numerator's hinges can invent a mode wherever the points leave room."""
         if not is_costly(model):
             return 256, 0.25
-        points = linalg.rounded_up(
-            (3.5 if abilities.is_complete(model) else 10) * size, POINTS_STEP
-        )
-        return min(max(points, 32, costly_points(model)), 128), 0.3
+        each = 3.5 if abilities.is_complete(model) else 10
+        return min(max(int(each * size), costly_points(model)), 128), 0.3
 
     @property
     def window(self) -> int:

@@ -17,15 +17,16 @@ from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp, monomials
 from diisjax.normalizer.means import compress
 from diisjax.normalizer.reweighting import Pool
-from diisjax.normalizer.route import Route, costly_points, is_costly
+from diisjax.normalizer.route import VAST_STEP, Route, costly_points, is_costly
 from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.surrogate import Surrogate, linear_weights, observed_energy
 from diisjax.normalizer.validation import Checked, Trial, by_reweighting
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import stage
 
-MOST_PARAMETERS = 6  # With more, reweighting has too few effective samples,
-MOST_COARSE_PARAMETERS = 12  # unless the statistics take only a few values.
+_MOST_PARAMETERS = 6  # With more, reweighting has too few effective samples,
+_MOST_COARSE = 12  # unless the statistics take only a few values.
+_MOST_VAST = 3  # Vast data affords few samples, but its log C is smooth.
 MOST_UNSUMMARIZED = 32  # Values in a data set that has to be kept whole, and weighed at each point.
 _ATOMS = {1: 16, 2: 32, 3: 256, 4: 512}  # By dimension: where the error stopped falling.
 _MOST_ATOMS = 1024
@@ -38,6 +39,12 @@ class Pooling(NamedTuple):
     log_c: Array  # At the design points,
     variances: Array  # and of each such value.
     chain_means: Array
+
+
+def most_parameters(model: Model, needs_gp: bool) -> int:
+    if model.traits.step_cost >= VAST_STEP and abilities.is_complete(model) and not needs_gp:
+        return _MOST_VAST
+    return _MOST_COARSE if model.traits.is_coarse else _MOST_PARAMETERS
 
 
 def _settled(batches: tuple[Batch, ...]) -> Batch:
@@ -147,7 +154,7 @@ class Pooled(Route):
     def usual_size(size: int, model: Model) -> tuple[int, float]:
         if is_costly(model):
             return min(costly_points(model), 16 * size), 0.35
-        return 40 if size == 1 else 64 if size <= MOST_PARAMETERS else 128, 1.0
+        return 40 if size == 1 else 64 if size <= _MOST_PARAMETERS else 128, 1.0
 
     def gather(self, model: Model, batches: tuple[Batch, ...]) -> Pooling:
         return pool_batches(model, batches)

@@ -16,7 +16,8 @@ from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 
 COSTLY_STEP = 100  # Microseconds, from which 20,000 steps take longer than compiling does.
-_POINTS = ((1500, 20), (1000, 32), (0, 40))  # From a step's cost on. 20 give 80 ranks a chain each.
+VAST_STEP = 1500
+_POINTS = ((VAST_STEP, 20), (1000, 32), (0, 40))  # By a step's cost. 20 give 80 ranks a chain each.
 _MOST_KEPT_BYTES = 2**27  # Of all chains' states.
 
 

@@ -16,7 +16,7 @@ def take(rows: Floats, index: Ints) -> Array:
     return jnp.asarray(rows).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def rounded_up(count: float, step: int) -> int:
+def rounded_up(count: int, step: int) -> int:
     return step * math.ceil(count / step)
 
 
