@@ -23,8 +23,6 @@ from benchmarks.run_diisjax import seconds
 from diisjax.runtime import blocks
 from diisjax.samplers import base
 
-_RETIMED = 8
-
 
 class Clock:
     """Seconds spent on tracing and compiling, and on blocks."""
@@ -61,6 +59,7 @@ class Clock:
             idle = self.take_turns(own, int(span[1]), cores)
             start = time.perf_counter()
             total = jax.tree.map(lambda *each: functools.reduce(np.add, each), *parts.values())
+            parts.clear()  # Real ranks have no such copies to free.
             self.acting += time.perf_counter() - start + idle
             return total
 
@@ -74,9 +73,11 @@ class Clock:
         start = time.perf_counter()
         overhead = min(seconds(do, count)[0] for _ in range(3))
         times = [seconds(do, rank)[0] - overhead for rank in range(min(cores, count))]
-        # A share that was merely interrupted must not count as the slowest.
-        for rank in np.argsort(times)[-_RETIMED:] if len(times) > _RETIMED else ():
+        # A share that was merely interrupted must not count as the slowest, so that is timed twice.
+        retimed = set()
+        while times and (rank := int(np.argmax(times))) not in retimed:
             times[rank] = min(times[rank], seconds(do, rank)[0] - overhead)
+            retimed.add(rank)
         self.acting += time.perf_counter() - start
         self.alone += overhead + sum(times)
         self.together += overhead + max(times, default=0)

@@ -263,11 +263,11 @@ class _Curvature:
 
     def __call__(self, block: Array, model: Posterior, z: Array) -> tuple[Array, Array]:
         theta = model.prior.constrain(z[0])[0]
-        slope, times_hessian = jax.linearize(
-            jax.grad(lambda x: self.log_likelihood(model, x)), theta
-        )
+        slope = jax.grad(lambda x: self.log_likelihood(model, x))
         axes = jax.nn.one_hot(block * _COLUMNS + jnp.arange(_COLUMNS), len(theta))
-        return slope, lax.map(times_hessian, axes)
+        # To linearize once would store large tables, which takes longer than making them anew.
+        slopes, columns = lax.map(lambda axis: jax.jvp(slope, (theta,), (axis,)), axes)
+        return slopes[0], columns
 
 
 @stage(light=lambda model, *_: model.prior.size <= LIGHT_PARAMETERS)

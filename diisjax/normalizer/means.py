@@ -11,6 +11,7 @@ from diisjax.runtime.elementary import after_reading, decay, log_total, softplus
 from diisjax.runtime.types import Real
 
 _PART = 1024  # Atoms.
+_Sums = tuple[Array, Array, Array]  # The largest logit so far, the weights and the slopes.
 
 
 class Quadratic(eqx.Module):
@@ -124,23 +125,22 @@ class RowAtoms(eqx.Module):
 def _log_sum_and_slopes(
     statistics: Array, log_weights: Array, offsets: Array
 ) -> tuple[Array, Array]:
-    """The atoms go by in parts, so that their logits stay in the cache."""
-    atoms, points = len(log_weights), offsets.astype(jnp.float32)
+    """The atoms go by in parts, so that their logits stay in the cache. With the points along the
+    last axis, the products are quickest."""
+    atoms, points = len(log_weights), offsets.T.astype(jnp.float32)
     each = next((k for k in range(_PART, _PART // 8, -1) if atoms % k == 0), atoms)
 
-    def add_part(
-        sums: tuple[Array, ...], part: tuple[Array, Array]
-    ) -> tuple[tuple[Array, ...], None]:
-        logits = points @ part[0].T + part[1]
-        peak = lax.stop_gradient(jnp.maximum(sums[0], logits.max(1, keepdims=True)))
+    def add_part(sums: _Sums, part: tuple[Array, Array]) -> tuple[_Sums, None]:
+        logits = part[0] @ points + part[1]
+        peak = lax.stop_gradient(jnp.maximum(sums[0], logits.max(0)))
         weights, kept = jnp.exp(logits - peak), jnp.exp(sums[0] - peak)
-        slopes = after_reading(kept * sums[2] + weights @ part[0], logits)
-        return (peak, kept * sums[1] + weights.sum(1, keepdims=True), slopes), None
+        slopes = after_reading(kept * sums[2] + jnp.tensordot(part[0], weights, (0, 0)), logits)
+        return (peak, kept * sums[1] + weights.sum(0), slopes), None
 
-    none: tuple[Array, ...] = (jnp.full_like(points[:, :1], -1e30), 0 * points[:, :1], 0 * points)
-    parts = statistics.reshape(-1, each, points.shape[1]), log_weights.reshape(-1, each)
+    none = (jnp.full_like(points[0], -1e30), 0 * points[0], 0 * points)
+    parts = statistics.reshape(-1, each, len(points)), log_weights.reshape(-1, each, 1)
     peak, total, slopes = (part.astype(float) for part in lax.scan(add_part, none, parts)[0])
-    return (peak + jnp.log(total))[:, 0], slopes / total
+    return peak + jnp.log(total), (slopes / total).T
 
 
 @jax.custom_jvp

@@ -101,8 +101,11 @@ def _wait_for_all(comm: Communicator) -> None:
         time.sleep(0.001)
 
 
-def _digest(*parts: bytes) -> np.uint64:
-    return np.uint64(int.from_bytes(hashlib.sha256(b"".join(parts)).digest()[:8]))
+def _digest(*parts: bytes | memoryview) -> np.uint64:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return np.uint64(int.from_bytes(digest.digest()[:8]))
 
 
 def _checksum(leaf: Array) -> Array:
@@ -155,7 +158,7 @@ class Ranks(Team):
         layout = _digest(repr((type(model).__name__, list(map(np.shape, leaves)), static)).encode())
         if is_eager(key, model):
             _wait_for_all(self.comm)
-            values = _digest(*(np.asarray(leaf).tobytes() for leaf in leaves))
+            values = _digest(*(np.ravel(np.asarray(leaf)).view(np.uint8).data for leaf in leaves))
             mine = {"keys": key, "sizes or settings": layout, "data or priors": values}
             everyone = self.comm.allgather(mine)
             if wrong := [name for name in mine if any(one[name] != mine[name] for one in everyone)]:
