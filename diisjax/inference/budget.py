@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diisjax.inference.pacing import Pace, Simulator
-from diisjax.inference.report import MOST_ERROR, MOST_UNCOVERED, NormalizerReport
+from diisjax.inference.report import MOST_ERROR, MOST_UNCOVERED, Figures
 from diisjax.normalizer.mixing import Mixing
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import numpy_for
@@ -49,7 +49,7 @@ class Account(NamedTuple):
     """What the rounds have come to, and what the next one is to do."""
 
     paces: tuple[Pace, ...]
-    report: NormalizerReport = NormalizerReport()
+    report: Figures = Figures()
     spent: Real = np.float64(0)  # Nominal seconds.
     sticking: Count = np.int64(0)  # Rounds in which chains stuck at posterior draws.
     goes_on: Flag = np.True_
@@ -57,13 +57,13 @@ class Account(NamedTuple):
     relocates: Flag = np.False_  # It is lost.
 
 
+def effort_for(error: float | None, is_costly: bool = False) -> float:
+    """How many times the usual simulations it takes, and at least 1."""
+    return max((ROUGH_ERROR if is_costly else FINE_ERROR) / (error or 1), 1) ** 2
+
+
 def _next_pace(
-    simulator: Simulator,
-    pace: Pace,
-    found: Measured,
-    wanted: Real,
-    report: NormalizerReport,
-    last: NormalizerReport,
+    simulator: Simulator, pace: Pace, found: Measured, wanted: Real, report: Figures, last: Figures
 ) -> Pace:
     """What the chains' mixing asks for, beside the spacing that is `wanted` for the error."""
     xp, time = numpy_for(pace, found, report), simulator.measured_time(pace, found.mixing)
@@ -98,9 +98,7 @@ class Budget:
         """For chains with about those autocorrelation times."""
         return Account(tuple(map(Simulator.pace, self.simulators, times)))
 
-    def updated(
-        self, old: Account, measured: Sequence[Measured], found: NormalizerReport
-    ) -> Account:
+    def updated(self, old: Account, measured: Sequence[Measured], found: Figures) -> Account:
         """After a round, with the figures that it `found`."""
         xp, spent = numpy_for(old, measured, found), old.spent + self.seconds(old.paces)
         sticking = old.sticking + (sum(own.sticks for own in measured) > 0)
@@ -117,10 +115,8 @@ class Budget:
         is_confirmed = xp.array([own.is_confirmed for own in measured]).all()
         goes_on = ~self.is_finished(report, old.report, is_confirmed, spent, sticking)
         is_lost = goes_on & (report.outside_design > _LOST)
-        restart = xp.array([pace.restarts for pace in paces]).all()
-        return Account(
-            paces, report, spent, sticking, goes_on, is_lost & ~restart, is_lost & restart
-        )
+        relocates = is_lost & xp.array([pace.restarts for pace in paces]).all()
+        return Account(paces, report, spent, sticking, goes_on, is_lost & ~relocates, relocates)
 
     def seconds(self, paces: Sequence[Pace]) -> Real:
         """Of one round, nominally."""
@@ -136,11 +132,7 @@ class Budget:
         return self.error or numpy_for(spent).clip(usual, FINE_ERROR, ROUGH_ERROR)
 
     def _wanted(
-        self,
-        paces: Sequence[Pace],
-        measured: Sequence[Measured],
-        report: NormalizerReport,
-        spent: Real,
+        self, paces: Sequence[Pace], measured: Sequence[Measured], report: Figures, spent: Real
     ) -> tuple[Floats, Flag]:
         """The spacings that should reach the aim, and whether more than noise stands in the way.
 
@@ -149,9 +141,7 @@ class Budget:
         """
         xp = numpy_for(paces, measured, report, spent)
         noise = xp.array([1 / (1 / found.by_batch).sum(0) for found in measured]).sum(0).max()
-        units = xp.array(
-            [one.latest * pace.spacing for pace, one in zip(paces, measured, strict=True)]
-        )
+        units = xp.array([found.latest * paces[k].spacing for k, found in enumerate(measured)])
         costs = [simulator.seconds(simulator.samples) for simulator in self.simulators]
         roots, aim = xp.sqrt(xp.nan_to_num(units) * np.c_[costs]), self.aim(spent)
         for _ in range(3):  # The aim eases with the cost of reaching it.
@@ -172,15 +162,15 @@ class Budget:
         if simulator.carries_on and not self.error:
             # The first round's noise overstates the next one's, whose design is in place.
             growth = xp.where(rounds > 1, _COSTLY_GROWTH + (simulator.points >= _MANY_POINTS), 1)
-        most = _MOST_EFFORT * pace.thinning * max(FINE_ERROR / (self.error or 1), 1) ** 2
+        most = _MOST_EFFORT * pace.thinning * effort_for(self.error)
         return xp.minimum(growth * pace.spacing, most)
 
     def next_paces(
         self,
         paces: Sequence[Pace],
         measured: Sequence[Measured],
-        report: NormalizerReport,
-        last: NormalizerReport,
+        report: Figures,
+        last: Figures,
         spent: Real,
     ) -> tuple[Pace, ...]:
         """The cheapest that should reach the aim."""
@@ -189,9 +179,8 @@ class Budget:
         is_placed = (report.uncovered <= 5 * MOST_UNCOVERED) & self.follows
         for found in measured:
             is_placed &= found.mixing.is_usable
-        for simulator, pace, found, wanted in zip(
-            self.simulators, paces, measured, spacings, strict=True
-        ):
+        each = zip(self.simulators, paces, measured, spacings, strict=True)
+        for simulator, pace, found, wanted in each:
             # A misfit, or an error that is not noise, also falls as the gradients get more exact.
             is_full = xp.isfinite(found.by_batch).all()
             wanted = xp.maximum(wanted, 1.5 * pace.spacing * (is_blurred & is_full))
@@ -200,39 +189,42 @@ class Budget:
         return tuple(result)
 
     def is_finished(
-        self,
-        report: NormalizerReport,
-        last: NormalizerReport,
-        is_confirmed: Flag,
-        spent: Real,
-        sticking: Count = 0,
+        self, report: Figures, last: Figures, is_confirmed: Flag, spent: Real, sticking: Count = 0
     ) -> Flag:
-        xp, sound = numpy_for(report, last, spent), report.mixed & is_confirmed
-        is_late = report.rounds > min(self.max_rounds // 2, _LATE)
-        has_stalled = is_late & (report.surrogate_error > 0.9 * last.surrogate_error)
-        aim = xp.where(has_stalled, max(self.most_error / 1.5, self.error or 0), self.aim(spent))
-        is_cheap = (spent < _CHEAP_SECONDS * self.max_rounds / 2) & (report.rounds < 2 * _LATE)
-        is_good = (
-            (report.surrogate_error <= xp.maximum(aim, self.aim(spent)))
-            & (report.misfit <= xp.where(is_late, 1, self.misfit_aim) * self.tolerance)
-            & (report.uncovered <= xp.where(is_cheap, _FINE_UNCOVERED, MOST_UNCOVERED))
-        )
-        most_thinning = max(simulator.max_thinning for simulator in self.simulators)
-        is_stuck = ~report.mixed & ~last.mixed & (last.thinning >= most_thinning)
-        is_far_off = sound & is_late & (report.misfit > 0.9 * last.misfit + 2 * self.tolerance)
-        # More rounds cannot mend a fixed design, a lack of room, or a degenerate model either.
-        is_hopeless = (
-            is_stuck
-            | (sticking >= _MOST_STICKING)
-            | (is_far_off & (spent > _CHEAP_SECONDS * self.max_rounds))
-            | (sound & (not self.follows))
-            | (report.capacity_reached > _MOST_FULL)
-            | (report.degenerate > 0.5)
-        )
+        sound = report.mixed & is_confirmed
+        is_hopeless = self._is_hopeless(report, last, sound, spent) | (sticking >= _MOST_STICKING)
         return (
-            (sound & is_good)
+            (sound & self._is_exact_enough(report, last, spent))
             | (is_hopeless & (report.rounds > 1))
             | (report.step_error + report.frozen > 0)
             | (self.is_provisional & (report.degenerate > 0))
             | (report.rounds >= self.max_rounds)
+        )
+
+    def _is_late(self, report: Figures) -> Flag:
+        return report.rounds > min(self.max_rounds // 2, _LATE)
+
+    def _is_exact_enough(self, report: Figures, last: Figures, spent: Real) -> Flag:
+        xp, is_late = numpy_for(report, last, spent), self._is_late(report)
+        has_stalled = is_late & (report.surrogate_error > 0.9 * last.surrogate_error)
+        passable = has_stalled * max(self.most_error / 1.5, self.error or 0)
+        is_cheap = (spent < _CHEAP_SECONDS * self.max_rounds / 2) & (report.rounds < 2 * _LATE)
+        return (
+            (report.surrogate_error <= xp.maximum(passable, self.aim(spent)))
+            & (report.misfit <= xp.where(is_late, 1, self.misfit_aim) * self.tolerance)
+            & (report.uncovered <= xp.where(is_cheap, _FINE_UNCOVERED, MOST_UNCOVERED))
+        )
+
+    def _is_hopeless(self, report: Figures, last: Figures, sound: Flag, spent: Real) -> Flag:
+        """More rounds cannot mend a fixed design, a lack of room, or a degenerate model either."""
+        most_thinning = max(simulator.max_thinning for simulator in self.simulators)
+        is_far_off = self._is_late(report) & (
+            report.misfit > 0.9 * last.misfit + 2 * self.tolerance
+        )
+        return (
+            (~report.mixed & ~last.mixed & (last.thinning >= most_thinning))
+            | (sound & is_far_off & (spent > _CHEAP_SECONDS * self.max_rounds))
+            | (sound & (not self.follows))
+            | (report.capacity_reached > _MOST_FULL)
+            | (report.degenerate > 0.5)
         )

@@ -4,7 +4,7 @@ import functools
 import html
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -16,6 +16,10 @@ from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.tables import Table, interval_of
 from diisjax.runtime.types import Floats
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import DataTree
 
 _MOST_ROWS_SHOWN = 20
 
@@ -111,11 +115,11 @@ class Draws(eqx.Module):
             )
         return " ".join(notes + ["NOT ok: see the report."] * (not self.report.ok))
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "DataFrame":
         """A pandas DataFrame with a row for each draw."""
         return require("pandas", "plot").DataFrame(self.columns()).rename_axis("draw")
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> "DataTree":
         """An xarray DataTree for ArviZ. The results of a `vmap` over keys become chains."""
         return self.with_groups({}, {}, {})
 
@@ -124,7 +128,7 @@ class Draws(eqx.Module):
         groups: dict[str, dict[str, np.ndarray]],
         coords: dict[str, list[str]],
         dims: dict[str, list[str]],
-    ) -> Any:
+    ) -> "DataTree":
         posterior = {
             p.name: np.asarray(self[p.name]).reshape(-1, self.shape[-1], *p.shape)
             for p in self.parameters

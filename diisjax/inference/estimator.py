@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from diisjax.inference.budget import Measured
 from diisjax.inference.pacing import Pace, Simulator
-from diisjax.inference.report import NormalizerReport
+from diisjax.inference.report import Figures
 from diisjax.models.abilities import Phased
 from diisjax.models.base import State
 from diisjax.normalizer import simulation
@@ -76,10 +76,8 @@ class Estimator(NamedTuple):
         latest, is_confirmed = new.batches[0], on_host(new.batches[1].counts)
         mixing, full, straggles = on_host((latest.mixing, latest.full, latest.straggles))
         sticks = (straggles[::2].mean() > _MOST_STRAGGLING) & isinstance(self.job.model, Phased)
-        by_batch, centred = (
-            check.by_batch[_by_worth(check)],
-            check.by_batch[0] / (1 + check.moved[0] ** 2),
-        )
+        by_batch = check.by_batch[_by_worth(check)]
+        centred = by_batch[0] / (1 + check.moved[0] ** 2)
         return Measured(mixing, by_batch, centred, full.max() > 0, sticks, is_confirmed)
 
 
@@ -98,14 +96,14 @@ def carried(new: Estimate, check: Checked) -> Estimate:
     return new._replace(batches=tuple(pick(k, batches) for k in _by_worth(check)), gathered=None)
 
 
-def figures(estimates: Sequence[Estimate], checks: Sequence[Checked]) -> NormalizerReport:
+def figures(estimates: Sequence[Estimate], checks: Sequence[Checked]) -> Figures:
     """Errors add in squares. Of the rest, the worst normalizer's counts."""
     mixings = on_host([own.batches[0].mixing for own in estimates])
     full = on_host([own.batches[0].full for own in estimates])
     xp, found = numpy_for(mixings, checks), [check.validation for check in checks]
     worst = lambda values: xp.max(xp.array(list(values)))  # noqa: E731
     variances = sum(1 / (1 / check.by_batch).sum(0) + check.by_misfit for check in checks)
-    return NormalizerReport(
+    return Figures(
         autocorrelation=worst(mixing.autocorrelation for mixing in mixings),
         start_bias=worst(mixing.start_bias for mixing in mixings),
         mixed=~worst(~mixing.ok for mixing in mixings),

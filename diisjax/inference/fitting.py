@@ -13,7 +13,7 @@ from diisjax.inference.budget import ROUGH_ERROR
 from diisjax.inference.draws import write
 from diisjax.inference.normalizing import Outcome, Start
 from diisjax.inference.plan import Plan, make_plan
-from diisjax.inference.report import NormalizerReport, Report
+from diisjax.inference.report import Figures, Report
 from diisjax.inference.settings import Settings
 from diisjax.models.abilities import SelfStarting
 from diisjax.models.base import Posterior
@@ -116,7 +116,7 @@ def fit_with(
                 model = model.replaced(prior=_centred(model.prior, search))
             outcome = plan.normalizing(rng.fold_in(key, 0), model, team, progress, start)
     except deadline.OutOfTime:
-        outcome = Outcome(None, _at_guess(key, model, 1), None, None, NormalizerReport())
+        outcome = Outcome(None, _at_guess(key, model, 1), None, None, Figures())
     target, population, design, validation, found = outcome
     if target is None:
         return earlier or _unready(model, outcome, settings)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
-from diisjax.inference.report import NormalizerReport
+from diisjax.inference.report import Figures
 from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
 from diisjax.normalizer import locate
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     population: Population
     design: Array | None  # The points, as `z`, of the last simulations that shaped a surrogate.
     validation: Validation | None
-    report: NormalizerReport
+    report: Figures
 
 
 class Normalizing(Protocol):
@@ -82,7 +82,7 @@ class Known:
         population = scatter(rng.fold_in(key, 0), mode.trial[0], mode.covariance, chains)
         for index in range(_EXPLORATIONS):
             population = explore(rng.fold_in(key, 1, index), target, population, team)
-        report = NormalizerReport()
+        report = Figures()
         if isinstance(model, abilities.Quadrature):
             misfit, error = on_host(quadrature_error(model, population))
             report = report._replace(surrogate_error=error, misfit=misfit, tolerance=_SUM_TOLERANCE)

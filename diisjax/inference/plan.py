@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from diisjax.inference import rounds
-from diisjax.inference.budget import FINE_ERROR, Budget
+from diisjax.inference.budget import Budget, effort_for
 from diisjax.inference.normalizing import Exploring, Known, Normalizing
 from diisjax.inference.pacing import Simulator
 from diisjax.inference.settings import Settings
@@ -32,6 +32,7 @@ _POPULATION = 256  # At least; and twice the parameters, so that it spans them.
 _LIGHT_BLOCK, _HEAVY_BLOCK = 64, 4  # Chains that move together, by the cost of one evaluation.
 _BETWEEN_MODES = 4  # Times the samples: the error in log C adds up along the way between modes.
 _MOST_FOR_ERROR = 4  # Times the samples, for a small `Settings.error`.
+_MOST_POINTS, _MOST_GRADIENTS = 2048, 2**18  # Likewise: the points, and those times the parameters.
 _HEAVY_SUM = 2**16  # Terms times parameters, beyond which one sum is work enough for a processor.
 _OF_SHAPING = ("tmcmc", "transport", "transport_steps", "diffeomorphism")
 _OF_ANNULI = (*_OF_SHAPING, "radii", "annulus_points", "proposal", "bound_margin", "chain")
@@ -81,7 +82,10 @@ def _route(model: Model, settings: Settings, is_numerator: bool, is_ratio: bool)
     if kind.pools:  # The chains' means can be made exact at will, but reweighting needs samples.
         share *= 1 if model.prior.is_plain else _BETWEEN_MODES
         share *= 2 if is_ratio and not is_costly(model) else 1
-        share *= min(max(FINE_ERROR / (settings.error or 1), 1) ** 2, _MOST_FOR_ERROR)
+        share *= min(effort_for(settings.error), _MOST_FOR_ERROR)
+    else:  # And a misfit averages out only over more points.
+        wanted = points * effort_for(settings.error, is_costly(model))
+        points = max(points, min(int(wanted), _MOST_POINTS, _MOST_GRADIENTS // size))
     step = POINTS_STEP if settings.design_points else max(model.lanes // CHAINS, 4)
     points = rounded_up(settings.design_points or points, step)
     samples = rounded_up(int(settings.samples * share), 2) or 2

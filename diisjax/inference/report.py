@@ -134,7 +134,7 @@ def all_hold(*tests: Flag) -> Flag:
     return verdict if is_traced(verdict) or np.ndim(verdict) else bool(verdict)
 
 
-class NormalizerReport(NamedTuple):
+class Figures(NamedTuple):
     """What the rounds measured. The defaults stand for a density with no normalizer."""
 
     rounds: Count = np.int64(0)
@@ -222,7 +222,7 @@ class Report(eqx.Module):
         report = on_host(self)
         return all_hold(*(holds(report) for holds, _ in _CHECKS))
 
-    def _figures(self) -> dict[str, Any]:
+    def _figures(self) -> dict[str, object]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: np.asarray(value).tolist() for name, value in values.items()}
 

@@ -15,7 +15,7 @@ from diisjax.inference.budget import Account, Budget
 from diisjax.inference.estimator import Estimate, Estimator
 from diisjax.inference.normalizing import Exploring, Outcome, Start
 from diisjax.inference.pacing import SAMPLE_TIME
-from diisjax.inference.report import MOST_UNCOVERED, NormalizerReport
+from diisjax.inference.report import MOST_UNCOVERED, Figures
 from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
 from diisjax.normalizer import design, locate
@@ -34,6 +34,8 @@ from diisjax.safeguards.step_check import check_steps, has_own_step
 from diisjax.samplers.population import Population, scatter
 
 _SEARCHES: tuple[base.Search, ...] = (curved_ridges.search, side_modes.search, barriers.search)
+_Estimates = Sequence[Estimate]  # One for each normalizer that is simulated.
+_Checks = Sequence[Checked]
 _ROUGH_TIME = 4.0  # The autocorrelation time that is assumed where the search did not simulate.
 
 
@@ -121,9 +123,8 @@ class _Rounds:
                 own = Estimator(job, route.chains(part), plan.emulator, plan.budget.simulators[k])
                 self.estimators.append(own)
         self.points = max(own.points for own in plan.budget.simulators)
-        self.budget = dataclasses.replace(
-            plan.budget, is_provisional=self.simulator is not self.model
-        )
+        is_provisional = self.simulator is not self.model
+        self.budget = dataclasses.replace(plan.budget, is_provisional=is_provisional)
 
     def run(self, start: Start | None) -> Outcome:
         latest, is_cut_short = self.begin(start), False
@@ -151,12 +152,10 @@ class _Rounds:
         points, hidden = self.redesign(explored, checks)
         report = self.report(estimates, checks, explored.population, hidden)
         account = self.decide(state.account, estimates, checks, report)
-        carried = tuple(map(estimator.carried, estimates, checks))
-        return self.follow(
-            state, _State(account, carried, explored.population, points, checks[0].validation)
-        )
+        carried, shown = tuple(map(estimator.carried, estimates, checks)), checks[0].validation
+        return self.follow(state, _State(account, carried, explored.population, points, shown))
 
-    def target(self, estimates: Sequence[Estimate]) -> Target:
+    def target(self, estimates: _Estimates) -> Target:
         surrogates = iter(own.surrogate for own in estimates)
         each = (next(surrogates) if isinstance(way, Route) else way for way in self.plan.ways)
         return Target(self.model, *each)
@@ -184,13 +183,11 @@ class _Rounds:
         account = self.budget.opened(times)
         if has_own_step(self.model):
             self.progress.show("checking the step")
-            error, frozen = on_host(
-                check_steps(rng.fold_in(self.key, 8), self.model, population.mean)
-            )
-            account = account._replace(report=NormalizerReport(step_error=error, frozen=frozen))
+            found = on_host(check_steps(rng.fold_in(self.key, 8), self.model, population.mean))
+            account = account._replace(report=Figures(step_error=found.error, frozen=found.frozen))
         elif self.budget.is_provisional:
             danger = far_phase.share(self.model, self.simulator, population)
-            report = NormalizerReport(thinning=account.paces[0].thinning, degenerate=danger)
+            report = Figures(thinning=account.paces[0].thinning, degenerate=danger)
             account = account._replace(report=report, goes_on=~self.team.agree(danger > 0))
         return _State(account, tuple(own.begin() for own in self.estimators), population, points)
 
@@ -204,7 +201,7 @@ class _Rounds:
             for k, own in enumerate(self.estimators)
         ]
 
-    def explore(self, key: rng.Key, state: _State, estimates: Sequence[Estimate]) -> base.Round:
+    def explore(self, key: rng.Key, state: _State, estimates: _Estimates) -> base.Round:
         target, (explore, _, block) = self.target(estimates), self.plan.exploring
         population = explore(rng.fold_in(key, 1), target, state.population, self.team)
         batches = tuple(own.batches for own in estimates)
@@ -212,15 +209,13 @@ class _Rounds:
         found = base.Round(key, target, population, batches, is_overdue, block, self.team)
         return found._replace(population=curved_ridges.explore(found))
 
-    def validate(
-        self, state: _State, estimates: Sequence[Estimate], population: Population
-    ) -> list[Checked]:
+    def validate(self, state: _State, estimates: _Estimates, population: Population) -> _Checks:
         last = state.account.report
         was_placed = last.is_accurate & (last.outside_design <= MOST_UNCOVERED)
         each = zip(self.estimators, state.estimates, estimates, strict=True)
         return [own.validate(old, new, population.z, was_placed) for own, old, new in each]
 
-    def redesign(self, explored: base.Round, checks: list[Checked]) -> tuple[Array, list[Real]]:
+    def redesign(self, explored: base.Round, checks: _Checks) -> tuple[Array, list[Real]]:
         """The next design, and shares of the posterior that the surrogate may hide or invent."""
         doubtful = tuple(check.validation.doubtful for check in checks)
         points, shares = _design(self.model, explored.population, doubtful, self.points), []
@@ -230,12 +225,8 @@ class _Rounds:
         return points, shares
 
     def report(
-        self,
-        estimates: Sequence[Estimate],
-        checks: list[Checked],
-        population: Population,
-        hidden: list[Real],
-    ) -> NormalizerReport:
+        self, estimates: _Estimates, checks: _Checks, population: Population, hidden: list[Real]
+    ) -> Figures:
         found = estimator.figures(estimates, checks)
         xp, missed = numpy_for(found, hidden), approximations.missed_energy(self.model, population)
         return found._replace(
@@ -245,11 +236,7 @@ class _Rounds:
         )
 
     def decide(
-        self,
-        old: Account,
-        estimates: Sequence[Estimate],
-        checks: list[Checked],
-        found: NormalizerReport,
+        self, old: Account, estimates: _Estimates, checks: _Checks, found: Figures
     ) -> Account:
         measured = list(map(Estimator.measured, self.estimators, estimates, checks))
         new = self.budget.updated(old, measured, found)

@@ -1,7 +1,6 @@
 """`sample`: independent draws, made in keyed blocks and written straight into the result."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,7 +18,7 @@ from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import numpy_for, on_host, stage
-from diisjax.runtime.types import Communicator, Count
+from diisjax.runtime.types import Communicator, Count, Real
 from diisjax.samplers.base import Findings, Order
 
 _COMPARED = 256  # Draws.
@@ -49,7 +48,7 @@ def _store(
     return stored, jnp.sum(jnp.isnan(z[:, 0]) & (place < count))
 
 
-def _strays(prior: Prior, params: dict[str, Array], checked: Array) -> Any:
+def _strays(prior: Prior, params: dict[str, Array], checked: Array) -> Real:
     """The share of draws beyond all the points at which the surrogate was checked, if it is large.
 
     Those points came from Markov chains, which may lag behind the posterior that the sampler finds.

@@ -68,9 +68,7 @@ def _integrate(places: Array, slopes: Array, full: Array) -> tuple[Bridge, Array
         (means[1] - means[0]) / (places[1] - places[0]),
         (means[-1] - means[-2]) / (places[-1] - places[-2]),
     ]
-    tips = (
-        ends[1] * (1 - places[-1]) ** 2 - ends[0] * places[0] ** 2
-    ) / 2  # Beyond the last places.
+    tips = (ends[1] * (1 - places[-1]) ** 2 - ends[0] * places[0] ** 2) / 2  # Beyond the places.
     halves = widths * (slopes[:, 0] - slopes[:, 1])
     by_start = widths[1:-1] * surprise * np.resize([0, 1, -1, 0], len(surprise))
     drifts = jnp.array([part.sum() ** 2 / ((part**2).sum() + TINY) for part in (halves, by_start)])
@@ -97,25 +95,17 @@ def _from_anchor(
         burn_in = BURN_IN * thinning + path.effort * thinning
         plan = Schedule(burn_in, path.effort * thinning, np.int64(_SAMPLES), SPREAD)
         args = (rng.fold_in(key, path.runs), model, ends, path.places, plan)
-        result, even = on_host(
-            _integrate(
-                path.places, *map_blocks(_Slopes(), args, math.ceil(count / model.lanes), team)
-            )
-        )
+        found = map_blocks(_Slopes(), args, math.ceil(count / model.lanes), team)
+        result, even = on_host(_integrate(path.places, *found))
         xp = numpy_for(result, path)
         # The first run's even spacing overstates the need, so it is taken with care.
         growth = xp.nan_to_num((result.error / aim) ** 2 * (1.3 - 0.8 * (path.runs == 0)), nan=1.0)
         effort = xp.clip(
             xp.ceil(path.effort * xp.maximum(growth, 4 * ~result.is_sound)), 1, _MOST_EFFORT
         )
-        is_done = (
-            ((result.error <= 1.25 * aim) & result.is_sound)
-            | (path.effort >= _MOST_EFFORT)
-            | (path.runs >= 3)
-        )
-        return _Path(
-            even, xp.where(team.agree(is_done), 0, effort).astype(np.int64), path.runs + 1, result
-        )
+        is_exact = (result.error <= 1.25 * aim) & result.is_sound
+        is_done = team.agree(is_exact | (path.effort >= _MOST_EFFORT) | (path.runs >= 3))
+        return _Path(even, xp.where(is_done, 0, effort).astype(np.int64), path.runs + 1, result)
 
     nothing = Bridge(np.float64(0), np.float64(0), np.False_)
     first = _Path((np.arange(count) + 0.5) / count, np.int64(1), np.int64(0), nothing)

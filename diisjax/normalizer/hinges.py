@@ -80,10 +80,8 @@ class _Shape(NamedTuple):
             _rounded((own, along, self.normals, weights))
         )
         weighted = weights[..., None] * own[:, None]
-        alone = (
-            jnp.einsum("pia,pb->iab", weighted, own)[:, :, None]
-            * np.eye(len(x.T), dtype=np.float32)[:, None, :, None]
-        )
+        same = np.eye(len(x.T), dtype=np.float32)[:, None, :, None]
+        alone = jnp.einsum("pia,pb->iab", weighted, own)[:, :, None] * same
         mixed = jnp.einsum("pia,phb->iahb", weighted, along) * normals.T[:, None, :, None]
         overlap = jnp.einsum("pi,hgi->hpg", weights, normals[:, None] * normals)
         shared = jnp.einsum("pha,hpgb->hagb", along, overlap[..., None] * along)
@@ -168,12 +166,8 @@ def _fit(x: Array, gradients: Array, precision: Array) -> _Shape:
         return shape, used + is_kept, (strikes + 1) * ~is_kept, tried.at[worst].set(~is_kept)
 
     # The first pass has no hinge, and fits the quadratic.
-    first = (
-        none._replace(slope=jnp.median(gradients, 0)),
-        jnp.array(-1),
-        jnp.array(0),
-        jnp.zeros(len(x), bool),
-    )
+    level = none._replace(slope=jnp.median(gradients, 0))
+    first = level, jnp.array(-1), jnp.array(0), jnp.zeros(len(x), bool)
     return lax.while_loop(lambda carry: (carry[1] < room) & (carry[2] < _STRIKES), grow, first)[0]
 
 
@@ -231,12 +225,9 @@ def _first_fit(
     batch = fitting.join_rest(model, batches)
     centre, (spread, projection) = batch.eta.mean(0), fitting.aligned_whitening(batch.eta)
     x, means = (batch.eta - centre) @ projection, batch.chain_means @ spread
-    score = (
-        jax.vmap(lambda *point: work.scores(model, *point))(batch.eta, batch.statistics) @ spread
-    )
-    own, between = (
-        v.reshape(len(batches), -1, len(centre)) for v in (score.var(1), means.var(1, ddof=1))
-    )
+    score = jax.vmap(lambda *point: work.scores(model, *point))(batch.eta, batch.statistics)
+    variances = (score @ spread).var(1), means.var(1, ddof=1)
+    own, between = (part.reshape(len(batches), -1, len(centre)) for part in variances)
     # A point's samples show its spread, and all the chains together how much of that a mean keeps.
     own = 0.8 * own + 0.2 * jnp.median(own, 1, keepdims=True) + linalg.TINY
     noise = (own * (between / own).mean(1, keepdims=True) / CHAINS).reshape(x.shape)
@@ -258,10 +249,8 @@ def _as_surrogate(
 ) -> Surrogate:
     correction = fitting.mean_residual(data.values - shape.gradients(data.x), batches, data.x)
     shape = shape._replace(slope=shape.slope + correction)
-    design, absent = (
-        fitting.join(batches).eta,
-        _GENTLE + _room(len(shape.slope)) - len(shape.heights),
-    )
+    design = fitting.join(batches).eta
+    absent = _GENTLE + _room(len(shape.slope)) - len(shape.heights)
     centre, projection = design.mean(0), fitting.aligned_whitening(design)[1]
     x, normals = data.x, jnp.pad(shape.normals, ((0, absent), (0, 0)))
     biases, heights = (jnp.pad(part, (0, absent)) for part in (shape.biases, shape.heights))

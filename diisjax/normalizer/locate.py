@@ -197,12 +197,8 @@ def _advance_by_simulation(
     is_costly = any(work.keeps_states for work in works)
     enough = (1 + noise) * (1 + is_costly * len(search.z) / 3)
     search = _advance(model, search, lambda other: seen(other) - whole(other), enough, usable)
-    is_short = (
-        is_costly
-        & ~search.unfinished
-        & (search.stretch == 1)
-        & (search.autocorrelation.max() > SAMPLES / 3)
-    )
+    is_slow = search.autocorrelation.max() > SAMPLES / 3
+    is_short = is_costly & is_slow & ~search.unfinished & (search.stretch == 1)
     return search._replace(
         unfinished=search.unfinished | is_short,
         stretch=jnp.where(is_short, _LONGER, search.stretch),

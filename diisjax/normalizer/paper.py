@@ -126,10 +126,8 @@ class Emulator:
                 return interpolate(z, found[0], route.rates), z
             return emulate_values(model, z, *found, route.rates), z
         if self.ball is not None:
-            work = route.chains(model)
-            batches = (
-                simulate(rng.fold_in(key, 5), model, z, thinning, route.samples, work, team),
-            )
+            own, work = rng.fold_in(key, 5), route.chains(model)
+            batches = (simulate(own, model, z, thinning, route.samples, work, team),)
             gathered = route.gather(model, batches)
         if not self.interpolates:
             return route.fit(model, batches, gathered), z

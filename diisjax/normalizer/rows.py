@@ -107,13 +107,10 @@ def emulate(model: IndependentRows, batches: tuple[Batch, ...], count: int) -> S
     mean = Corrected(atoms, model.n_rows * lacking, latest.eta.std(0) + 1e-9)
     misfits = batch.chain_means.mean(1) - fitting.value_and_gradients(mean, batch.eta - centre)[1]
     # An earlier design that lay elsewhere says nothing about the error here.
-    gaps = (
-        (misfits - jnp.median(misfits[: len(latest.z)], 0)) ** 2
-        / (jnp.diagonal(latest.covariance) + 1)
-    ).sum(1)
-    weights = fitting.point_weights(batches) / jnp.maximum(
-        gaps / (2 * jnp.median(gaps[: len(latest.z)])), 1
-    )
+    apart = misfits - jnp.median(misfits[: len(latest.z)], 0)
+    gaps = (apart**2 / (jnp.diagonal(latest.covariance) + 1)).sum(1)
+    usual = jnp.median(gaps[: len(latest.z)])
+    weights = fitting.point_weights(batches) / jnp.maximum(gaps / (2 * usual), 1)
     no_barrier = jnp.zeros((len(centre), 1))
     return Surrogate(
         centre, weights @ misfits / weights.sum(), mean, no_barrier, None, jnp.ones(())

@@ -1,6 +1,7 @@
 """The policy, without a simulator; and `refine` and the time limit."""
 
 import jax
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -8,16 +9,15 @@ import diisjax
 from diisjax.inference import budget, estimator
 from diisjax.inference.budget import Budget, Measured
 from diisjax.inference.pacing import Simulator
-from diisjax.inference.report import NormalizerReport
+from diisjax.inference.plan import make_plan
+from diisjax.inference.report import Figures
 from diisjax.normalizer.mixing import Mixing
 from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.validation import Checked
 from tests.helpers import KEY
 
 CHEAP, COSTLY = Simulator(64, 40, 1.0, 256), Simulator(64, 40, 100.0, 256)
-GOOD = NormalizerReport(
-    rounds=np.int64(2), tolerance=np.float64(0.08), surrogate_error=np.float64(0.01)
-)
+GOOD = Figures(rounds=np.int64(2), tolerance=np.float64(0.08), surrogate_error=np.float64(0.01))
 
 
 def policy(*simulators, error=None):
@@ -97,6 +97,46 @@ def test_chains_that_stick_begin_anew_until_the_fit_gives_up():
         found = Measured(fine, variance, variance[0], sticks=sticks)
         assert policy().next_paces([pace], [found], GOOD, GOOD, 0.0)[0].restarts == sticks
     assert [policy().is_finished(unsure, GOOD, np.True_, 0.0, k) for k in (2, 3)] == [False, True]
+
+
+@pytest.mark.parametrize(("bias", "holds"), [(0.0, False), (2.0, True)])
+def test_a_lost_posterior_is_located_again_once_the_chains_have_settled(bias, holds):
+    plan, variance = policy(COSTLY._replace(carries_on=True)), np.full((2, 1), 1e-4)
+    found = [
+        Measured(Mixing(5.0, np.float64(bias), np.False_, np.False_, 5.0), variance, variance[0])
+    ]
+    first = plan.opened([np.float64(8)])
+    new = plan.updated(first, found, GOOD._replace(outside_design=np.float64(1), mixed=np.False_))
+    assert (new.goes_on, new.holds_design, new.relocates) == (True, holds, not holds)
+    assert new.report.rounds == 1
+    assert new.spent == pytest.approx(1e-4 * 256 * (27 + 40 * first.paces[0].spacing))
+
+
+def test_a_third_round_of_sticking_counts_as_not_mixed():
+    fine, variance = Mixing(1.0, 0.0, np.True_, np.True_, 1.0), np.full((2, 1), 1e-4)
+    account, verdicts = policy().opened([np.float64(5)]), []
+    for _ in range(3):
+        found = [Measured(fine, variance, variance[0], sticks=np.True_)]
+        account = policy().updated(account, found, GOOD._replace(uncovered=np.float64(0.1)))
+        verdicts.append((account.report.mixed, account.goes_on))
+    assert verdicts == [(True, True), (True, True), (False, False)]
+
+
+def test_rounds_with_many_kept_chains_keep_closer_samples():
+    few, many = (Simulator(points, 12, 300.0, 256, carries_on=True) for points in (40, 128))
+    dear, cheap = few._replace(step_cost=900.0), many._replace(carries_on=False)
+    assert [own.pace(np.float64(28)).spacing for own in (few, many, dear, cheap)] == [
+        20,
+        14,
+        14,
+        20,
+    ]
+
+
+def test_a_smaller_error_gets_more_points_where_a_misfit_must_average_out():
+    model = diisjax.models.ERGM(nx.gnm_random_graph(34, 70, 0), "edges + degree(1:6) + kstar(2)")
+    plans = (make_plan(model, diisjax.Settings(error=error)) for error in (None, 0.03, 0.006))
+    assert [plan.normalizing.ways[0].points for plan in plans] == [40, 40, 640]
 
 
 def test_the_least_exact_batch_gives_way():

@@ -14,12 +14,12 @@ from scipy import special
 
 from benchmarks import simulated
 from diisjax import models
-from diisjax.normalizer import design, hinges, mixing, moments, pooled, reweighting, rows
+from diisjax.normalizer import design, fitting, hinges, mixing, moments, pooled, reweighting, rows
 from diisjax.normalizer.gp import Observations, fit_gp
 from diisjax.normalizer.locate import Part, _begin, _growth, locate
 from diisjax.normalizer.means import Quadratic, VaryingQuadratic
 from diisjax.normalizer.paper import importance_estimates
-from diisjax.normalizer.simulation import Chains, simulate
+from diisjax.normalizer.simulation import Batch, Chains, simulate
 from diisjax.normalizer.validation import Trial, by_reweighting
 from diisjax.runtime.blocks import ALONE
 from examples import exact
@@ -179,6 +179,20 @@ def test_a_small_design_is_centred_and_keeps_its_spread():
     offsets = designs.mean(1) - particles.mean(1)
     assert offsets.std() < 0.4 * designs.std() / 24**0.5
     assert designs[:, ::2].std() == pytest.approx(1, abs=0.04)
+
+
+def test_tail_points_do_not_bias_the_slope_where_a_cubic_term_is_left():
+    """Of c x_0 |x|^2, whose gradient has the mean c (d + 2) in x_0 under the posterior."""
+    generator, size, c = GENERATOR(4), 16, 0.01
+    x = generator.normal(size=(300, 200, size)) * np.resize([1, 1.3], 200)[:, None]
+    gradients = c * (2 * x[..., :1] * x + (x**2).sum(2, keepdims=True) * np.eye(size)[0])
+    gradients += generator.normal(0, 0.15, x.shape)
+    batch = Batch(x[0], *[None] * 7, mixing.Mixing(*[1.0] * 5))
+    found = jax.jit(jax.vmap(lambda *own: fitting.mean_residual(own[0], (batch,), own[1])))
+    errors = found(gradients, x) - c * (size + 2) * np.eye(size)[0]
+    assert gradients[..., 0].mean() - c * (size + 2) > 0.05
+    assert abs(errors[:, 0].mean()) < 0.005
+    assert errors[:, 1:].std() < 1.15 * gradients[..., 1:].mean(1).std()
 
 
 def test_a_straggler_is_told_from_a_second_phase():
