@@ -59,7 +59,7 @@ def main(count: int) -> None:
         found.append(
             [truth[_ITEMS:] != 0, np.mean(draws["interaction"] != 0, 0), ising_fit(answers)]
         )
-        sound += draws.report.ok
+        sound += bool(draws.report.ok)
     is_true, chance, by_lasso = np.concatenate(found, 1)
     print(
         f"{sound} of {count} reports are ok; {is_true.sum():.0f} of {len(is_true)} edges are true."

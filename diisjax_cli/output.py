@@ -216,7 +216,8 @@ def print_model(model: Any, as_json: bool) -> None:
         click.echo(
             printable(f"diisjax: the questions, from 0, are: {', '.join(model.items)}"), err=True
         )
-        names = type(model)(model.data, **model.scale).statistic_names
+        family: Callable[..., AnswerTable] = type(model)
+        names = family(model.data, **model.scale).statistic_names
     values = [float(f"{value:.12g}") for value in np.asarray(model.observed)[np.array(names) != ""]]
     names = [name for name in names if name]
     kind, size = type(model).__name__, model.describe()

@@ -29,7 +29,7 @@ class Estimate:
     low: Floats
     high: Floats
     level: float
-    extent: Floats = None
+    extent: Floats | None = None
     at: Column = None
 
     @classmethod
@@ -45,7 +45,9 @@ class Estimate:
 def summarized(rows: list[str], values: Floats, level: float, draws: Draws, caption: str) -> Table:
     """From [draws, rows]."""
     return Table(
-        rows, described(values, level), caption + " NOT ok: see the report." * (not draws.report.ok)
+        rows,
+        described(np.asarray(values), level),
+        caption + " NOT ok: see the report." * (not draws.report.ok),
     )
 
 

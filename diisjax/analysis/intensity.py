@@ -15,7 +15,7 @@ from diisjax.models.points.covariates import values_at
 from diisjax.models.points.rasters import read_raster
 from diisjax.results.simulating import from_posterior, thetas_of
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.types import Column, Floats, Ints
+from diisjax.runtime.types import Column, Floats, Ints, certain
 
 _DRAWS = 1000
 _PATTERNS = 256
@@ -61,7 +61,8 @@ def _variables(model: PointProcess, places: Floats, new: Covariates = None) -> d
     else:
         names = (model.prior.parameters[0].labels or ())[model.kinds :]
         found = {
-            k: model.region.values[model.region.pixel_of(places), j] for j, k in enumerate(names)
+            k: certain(model.region.values)[model.region.pixel_of(places), j]
+            for j, k in enumerate(names)
         }
     for name, given in (new or {}).items():
         values = values_at(name, given if callable(given) else read_raster(name, given), places)[0]
@@ -272,7 +273,7 @@ def residuals(
     )
     shape = (min(_PATTERNS, draws.shape[-1]) + 1, *canvas.is_inside.shape)
     counts = np.histogramdd(rows[is_kept], shape, [(0, shape[0]), *canvas.extent[::-1]])[0][:, ::-1]
-    pixel = sides[::-1] / shape[1:]
+    pixel = sides[::-1] / np.array(shape[1:])
 
     def smooth(maps: Floats) -> Floats:
         return gaussian_filter(maps, (0, *(width / pixel)), mode="constant")[:, canvas.is_inside]

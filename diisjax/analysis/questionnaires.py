@@ -50,7 +50,7 @@ def edges_of(model: AnswerTable, theta: Floats) -> Floats:
 
 def _ends(count: int) -> Floats:
     """[pairs, items]"""
-    return sum(np.eye(count)[end] for end in np.triu_indices(count, 1))
+    return np.eye(count)[np.array(np.triu_indices(count, 1))].sum(0)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

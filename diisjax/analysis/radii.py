@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from scipy import special
 
 from diisjax.analysis.estimates import expected
@@ -22,7 +23,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import on_host
-from diisjax.runtime.types import Communicator, Floats
+from diisjax.runtime.types import Communicator
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -80,9 +81,7 @@ def over_radii(
         }
     worst = max(each.values(), key=lambda one: (not one.report.ok, one.report.surrogate_error))
     place = np.searchsorted(list(each), which), np.arange(n)
-    params: dict[str, Floats] = {
-        name: np.array([one[name] for one in each.values()])[place] for name in worst
-    }
+    params: PyTree = {name: np.array([one[name] for one in each.values()])[place] for name in worst}
     params["radius"] = values[which]
     parameters = (*worst.parameters, Parameter("radius", lowest=0))
     call.warn(comparison := Comparison(found))

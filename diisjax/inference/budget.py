@@ -14,7 +14,7 @@ from diisjax.inference.pacing import Pace, Simulator
 from diisjax.inference.report import MOST_ERROR, MOST_UNCOVERED, Figures
 from diisjax.normalizer.mixing import Mixing
 from diisjax.runtime.linalg import TINY
-from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.staging import negated, numpy_for
 from diisjax.runtime.types import Count, Flag, Floats, Real
 
 FINE_ERROR = 0.0125  # Aimed at while simulating is cheap: about the noise of 10,000 draws.
@@ -113,10 +113,11 @@ class Budget:
         )
         paces = self.next_paces(old.paces, measured, report, old.report, spent)
         is_confirmed = xp.array([own.is_confirmed for own in measured]).all()
-        goes_on = ~self.is_finished(report, old.report, is_confirmed, spent, sticking)
+        goes_on = negated(self.is_finished(report, old.report, is_confirmed, spent, sticking))
         is_lost = goes_on & (report.outside_design > _LOST)
         relocates = is_lost & xp.array([pace.restarts for pace in paces]).all()
-        return Account(paces, report, spent, sticking, goes_on, is_lost & ~relocates, relocates)
+        holds_design = is_lost & negated(relocates)
+        return Account(paces, report, spent, sticking, goes_on, holds_design, relocates)
 
     def seconds(self, paces: Sequence[Pace]) -> Real:
         """Of one round, nominally."""
@@ -222,7 +223,7 @@ class Budget:
             report.misfit > 0.9 * last.misfit + 2 * self.tolerance
         )
         return (
-            (~report.mixed & ~last.mixed & (last.thinning >= most_thinning))
+            (negated(report.mixed | last.mixed) & (last.thinning >= most_thinning))
             | (sound & is_far_off & (spent > _CHEAP_SECONDS * self.max_rounds))
             | (sound & (not self.follows))
             | (report.capacity_reached > _MOST_FULL)

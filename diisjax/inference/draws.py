@@ -3,7 +3,7 @@
 import functools
 import html
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -44,7 +44,7 @@ class Draws(eqx.Module):
     params: dict[str, Array]
     report: Report
     parameters: tuple[Parameter, ...] = eqx.field(static=True)
-    missing: Floats = None  # How many values of the data were, and out of how many.
+    missing: Floats | None = None  # How many values of the data were, and out of how many.
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.params:
@@ -125,7 +125,7 @@ class Draws(eqx.Module):
 
     def with_groups(
         self,
-        groups: dict[str, dict[str, np.ndarray]],
+        groups: Mapping[str, Mapping[str, Floats]],
         coords: dict[str, list[str]],
         dims: dict[str, list[str]],
     ) -> "DataTree":

@@ -19,7 +19,7 @@ from diisjax.normalizer.simulation import Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Checked, Trial
 from diisjax.runtime import rng
-from diisjax.runtime.staging import choose, numpy_for, on_host, pick
+from diisjax.runtime.staging import choose, negated, numpy_for, on_host, pick
 from diisjax.runtime.types import Flag, Ints
 
 _MOST_STRAGGLING = 0.04  # Of the design's draws.
@@ -67,7 +67,7 @@ class Estimator(NamedTuple):
         round would cost, is one whose design lay elsewhere."""
         assert new.surrogate is not None
         is_test = on_host(new.batches[1].counts) & (was_placed | (not self.work.keeps_states))
-        before = choose(~is_test, new.surrogate, old.surrogate)
+        before = choose(negated(is_test), new.surrogate, old.surrogate)
         trial = Trial(self.job.model, before, new.surrogate, new.batches, z)
         return on_host(self.job.route.check(trial, new.gathered))
 

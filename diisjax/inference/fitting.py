@@ -26,8 +26,8 @@ from diisjax.runtime.blocks import ALONE, Team
 from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
-from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
-from diisjax.runtime.types import Communicator
+from diisjax.runtime.staging import is_traced, negated, numpy_for, on_host, stage
+from diisjax.runtime.types import Communicator, Real
 from diisjax.safeguards import collapse, prior_conflict
 from diisjax.samplers.base import Findings, Sampler
 from diisjax.samplers.chains import OwnChains
@@ -102,7 +102,8 @@ def fit_with(
 ) -> Fit:
     """With an `earlier` fit of the model, from where that one's posterior lies."""
     settings = Settings() if settings is None else settings
-    plan, elsewhere = make_plan(model, settings), 0.0
+    plan = make_plan(model, settings)
+    elsewhere: Real = 0.0
     if not is_traced(key, model):
         leaves, structure = jax.tree.flatten(model)
         memory.make_room_for((hash(structure), *map(np.shape, leaves), settings))
@@ -123,7 +124,7 @@ def fit_with(
     collapsed = collapse.share(rng.fold_in(key, 0, 9), target, population, found.thinning, team)
     found = found._replace(
         other_modes=numpy_for(collapsed, elsewhere).maximum(collapsed, on_host(elsewhere)),
-        cut_short=found.cut_short & ~found.is_enough,
+        cut_short=found.cut_short & negated(found.is_enough),
     )
     progress.show("preparing the sampler")
     max_cost = np.float64(plan.max_cost) * (1 - (1 - _UNTRUSTED_SHARE) * ~found.is_accurate)

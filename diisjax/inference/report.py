@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from diisjax.runtime.staging import is_traced, on_host
+from diisjax.runtime.staging import is_traced, negated, on_host
 from diisjax.runtime.tables import Table
 from diisjax.runtime.types import Count, Flag, Real
 from diisjax.samplers.base import MOST_DISTANCE, MOST_OUTSIDE
@@ -25,7 +25,7 @@ _MOST_MISPLACED = 0.01
 # In the pipeline's order: a test, which NaN fails, and then the stage, the cause and the remedy.
 _CHECKS: tuple[tuple[Callable[["Report"], Flag], str], ...] = (
     (
-        lambda r: ~r.cut_short,
+        lambda r: negated(r.cut_short),
         "fit: it was stopped after {rounds} rounds, before its surrogate could be trusted. Go on "
         "with diisjax.refine.",
     ),
@@ -89,7 +89,7 @@ _CHECKS: tuple[tuple[Callable[["Report"], Flag], str], ...] = (
         "{tolerance:.3g}. Set Settings.exact_sums=False, to simulate instead.",
     ),
     (
-        lambda r: (r.surrogate_error <= r.max_error) | ~r._fits,
+        lambda r: (r.surrogate_error <= r.max_error) | negated(r._fits),
         "surrogate: the posterior means have a standard error of {surrogate_error:.3g} sd, above "
         "the limit of {max_error:.3g}. Go on with diisjax.refine, or raise Settings.max_rounds.",
     ),
@@ -117,7 +117,7 @@ _CHECKS: tuple[tuple[Callable[["Report"], Flag], str], ...] = (
         "has several modes, try Settings.sampler='perfect', or a narrower prior.",
     ),
     (
-        lambda r: (r.unfinished == 0) | ~(r.cost <= r.max_cost),
+        lambda r: (r.unfinished == 0) | negated(r.cost <= r.max_cost),
         "draws: {unfinished:.1%} of them ran out of moves and hold NaN. Raise Settings.max_cost.",
     ),
     (
@@ -235,9 +235,8 @@ class Report(eqx.Module):
         if np.ndim(verdict):
             first = tuple(np.argwhere(~verdict)[0].tolist())
             one = jax.tree.map(lambda leaf: leaf[first], report)
-            return (
-                f"{np.sum(~verdict)} of {verdict.size} are not ok. At {list(first)}:\n{one.message}"
-            )
+            share = f"{np.sum(~verdict)} of {np.size(verdict)}"
+            return f"{share} are not ok. At {list(first)}:\n{one.message}"
         figures = report._figures()
         figures["in_all"] = f" The chains have {report.moves:.3g} moves in all." * bool(
             report.moves

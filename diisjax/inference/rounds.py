@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -27,7 +28,16 @@ from diisjax.normalizer.validation import Checked, Validation
 from diisjax.runtime import deadline, rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.progress import Progress
-from diisjax.runtime.staging import choose, is_eager, numpy_for, on_host, repeat, stage, when
+from diisjax.runtime.staging import (
+    choose,
+    is_eager,
+    negated,
+    numpy_for,
+    on_host,
+    repeat,
+    stage,
+    when,
+)
 from diisjax.runtime.types import Count, Real
 from diisjax.safeguards import approximations, barriers, base, curved_ridges, far_phase, side_modes
 from diisjax.safeguards.step_check import check_steps, has_own_step
@@ -92,7 +102,7 @@ def _rough_log_likelihood(model: Posterior, theta: Array) -> Array:
 @stage("points")
 def _design(model: Model, population: Population, doubtful: Sequence[Array], points: int) -> Array:
     z = design.around(population.z, points, not model.prior.is_plain)
-    return design.including(z, population.z, sum(doubtful)) if doubtful else z
+    return design.including(z, population.z, jnp.array(doubtful).any(0)) if doubtful else z
 
 
 @stage("points", "chains")
@@ -188,7 +198,7 @@ class _Rounds:
         elif self.budget.is_provisional:
             danger = far_phase.share(self.model, self.simulator, population)
             report = Figures(thinning=account.paces[0].thinning, degenerate=danger)
-            account = account._replace(report=report, goes_on=~self.team.agree(danger > 0))
+            account = account._replace(report=report, goes_on=negated(self.team.agree(danger > 0)))
         return _State(account, tuple(own.begin() for own in self.estimators), population, points)
 
     def simulate(self, key: rng.Key, state: _State) -> list[Estimate]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from diisjax.models.base import Model, Posterior, State
+from diisjax.models.base import Data, Model, Posterior, State
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.rng import Key
@@ -79,7 +79,7 @@ class Incomplete(Model):
         """Of the data, seen or not."""
         return self.data.size
 
-    def gaps(self) -> tuple[int, int] | None:
+    def gaps(self) -> tuple[Count, Count] | None:
         """How many values are missing, and out of how many."""
         return None
 
@@ -129,7 +129,7 @@ class SelfStarting(Posterior):
         """The model to fit, and the share of the posterior that other modes may have."""
 
     @abc.abstractmethod
-    def choices(self) -> dict[str, Floats]:
+    def choices(self) -> dict[str, PyTree]:
         """The fields that `prepared` set. They are saved even if the model cannot be."""
 
     def with_choices(self, choices: dict[str, PyTree]) -> Self:
@@ -163,7 +163,7 @@ class Anchored(Model):
 class Presentable(Model):
     """Its data has a form, or features, beyond the array that `realize` gives."""
 
-    def present(self, realized: Floats) -> Floats:
+    def present(self, realized: Floats) -> Data:
         """A stack of what `realize` gives, as users see data."""
         return realized
 
@@ -171,11 +171,11 @@ class Presentable(Model):
         """Arrays that are equal for two models of the same data."""
         return (self.data,)
 
-    def features(self, data: Floats) -> dict[str, Floats]:
+    def features(self, data: Data) -> dict[str, Floats]:
         """Histograms of one data set, for the predictive check."""
         return {}
 
-    def curves(self, data: Floats) -> dict[str, tuple[Floats, Floats]]:
+    def curves(self, data: Data) -> dict[str, tuple[Floats, Floats]]:
         """Likewise functions of a distance: the distances, and the values there."""
         return {}
 
@@ -265,7 +265,8 @@ def parts(model: Posterior) -> list[Model]:
 
 
 def factors(model: Model, theta: Floats) -> list[tuple[Model, Array]]:
-    return model.factors(theta) if isinstance(model, Factored) else [(model, theta)]
+    point = cast(Array, theta)  # A NumPy one only serves to list them.
+    return model.factors(point) if isinstance(model, Factored) else [(model, point)]
 
 
 def first_of(stack: PyTree) -> PyTree:
@@ -273,11 +274,11 @@ def first_of(stack: PyTree) -> PyTree:
     return {k: first_of(one) for k, one in stack.items()} if isinstance(stack, dict) else stack[0]
 
 
-def gaps(model: Posterior) -> tuple[int, int] | None:
+def gaps(model: Posterior) -> tuple[Count, Count] | None:
     return model.gaps() if isinstance(model, Incomplete) else None
 
 
-def values_in(model: Model) -> int:
+def values_in(model: Model) -> Count:
     """What `gaps` would count out of."""
     return model.value_count if isinstance(model, Incomplete) else model.data.size
 
@@ -314,7 +315,7 @@ def _shown(model: Model) -> tuple[type[Presentable], Presentable]:
     return type(model) if isinstance(model, Presentable) else Presentable, cast(Presentable, model)
 
 
-def present(model: Model, realized: Floats) -> Floats:
+def present(model: Model, realized: Floats) -> Data:
     kind, own = _shown(model)
     return kind.present(own, realized)
 
@@ -324,11 +325,11 @@ def identity(model: Model) -> tuple[Floats, ...]:
     return kind.identity(own)
 
 
-def features(model: Model, data: Floats) -> dict[str, Floats]:
+def features(model: Model, data: Data) -> dict[str, Floats]:
     kind, own = _shown(model)
     return kind.features(own, data)
 
 
-def curves(model: Model, data: Floats) -> dict[str, tuple[Floats, Floats]]:
+def curves(model: Model, data: Data) -> dict[str, tuple[Floats, Floats]]:
     kind, own = _shown(model)
     return kind.curves(own, data)

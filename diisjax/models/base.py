@@ -19,6 +19,7 @@ MANY_LANES = 32  # Small models fill vector registers with chains. One uint32 ha
 FEW_LANES = 4  # Large ones cut a round into many blocks, so that many ranks have work.
 MOST_PARAMETERS = 2800  # The default limit: 64 items of 12 categories. Time grows with the cube.
 State: TypeAlias = PyTree  # A data set for each lane, laid out as the family likes.
+Data: TypeAlias = PyTree  # As users see it: an array, a sparse matrix, or a dict of those by name.
 Step = Callable[[Key, State], State]
 
 
@@ -91,11 +92,11 @@ class Model(Posterior):
     `theta` is the flat parameter vector, `eta` the natural parameters and S the statistics.
     """
 
-    observed: eqx.AbstractVar[Array]
+    observed: eqx.AbstractVar[Floats]
 
     @property
     @abc.abstractmethod
-    def data(self) -> Floats:
+    def data(self) -> Data:
         """As users see it, with NaN in its gaps."""
 
     @property
@@ -115,7 +116,7 @@ class Model(Posterior):
     def natural(self, theta: Array) -> Array:
         return theta
 
-    def energy(self, eta: Array, statistics: Array) -> Array:
+    def energy(self, eta: Array, statistics: Floats) -> Array:
         """log f, for one `eta` and one data set's statistics."""
         return eta @ statistics
 

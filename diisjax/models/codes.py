@@ -3,6 +3,7 @@
 import numpy as np
 
 from diisjax.runtime.errors import notice
+from diisjax.runtime.types import Floats
 
 _LONG_CODES = (-99999, -9999, -999, -99, 999, 9999, 99999, -32768, -32767, 65535)
 _CODES = (
@@ -25,7 +26,7 @@ def _distances(found: np.ndarray, is_suspect: np.ndarray) -> tuple[np.ndarray, .
     return present, np.maximum(others.min() - present, present - others.max()), others
 
 
-def _distinct(values: np.ndarray) -> np.ndarray:
+def _distinct(values: Floats) -> np.ndarray:
     return np.unique(values[~np.isnan(values)]).astype(float)
 
 
@@ -35,7 +36,7 @@ def among_labels(values: np.ndarray) -> np.ndarray:
     return present[distance > np.maximum(_APART, np.ptp(others))] if len(present) else present
 
 
-def _off_the_scale(values: np.ndarray) -> np.ndarray:
+def _off_the_scale(values: Floats) -> np.ndarray:
     """A scale may run through a suspect, as one from 0 to 10 does; a code stands apart."""
     found = _distinct(values)
     if not len(found):
@@ -55,7 +56,7 @@ def _off_the_scale(values: np.ndarray) -> np.ndarray:
     return np.concatenate([[], *(s for s in rest if np.isin(s, _CODES + _SHORT_CODES).all())])
 
 
-def among_ratings(values: np.ndarray) -> np.ndarray:
+def among_ratings(values: Floats) -> np.ndarray:
     """For [respondents, items], where the codes stand. Each item may have its own scale."""
     if len(values) < _MANY_ANSWERS:
         return np.isin(values, _off_the_scale(values.ravel()))
@@ -69,7 +70,7 @@ def among_ties(weights: np.ndarray) -> np.ndarray:
     return found[1:] if is_binary else found[:0]
 
 
-def among_measurements(values: np.ndarray, negative_only: bool = False) -> np.ndarray:
+def among_measurements(values: Floats, negative_only: bool = False) -> np.ndarray:
     values = np.ravel(values)
     is_suspect = np.isin(values, _LONG_CODES) | np.isin(np.abs(values), _HUGE)
     is_suspect |= np.abs(values) > BEYOND_DATA
@@ -86,7 +87,7 @@ def among_measurements(values: np.ndarray, negative_only: bool = False) -> np.nd
     return present[is_apart | ((present < 0) & (others.min() >= 0))]
 
 
-def warn_among_measurements(what: str, values: np.ndarray, negative_only: bool = False) -> None:
+def warn_among_measurements(what: str, values: Floats, negative_only: bool = False) -> None:
     for code in among_measurements(values, negative_only)[:1]:
         notice(
             f"{what} holds {code:g}, which looks like a code for a missing value, but is taken as "

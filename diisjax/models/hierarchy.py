@@ -235,15 +235,15 @@ class Hierarchy(Prior):
         log_density = jnp.where(jnp.all(jnp.array(is_kept)), point.log_density, -jnp.inf)
         return point.z, log_density
 
-    def places(self, params: Params) -> Array:
+    def places(self, params: Mapping[str, Floats]) -> Array:
         return jax.vmap(lambda one: self.point(one)[0])(params)
 
     def thetas(self, params: Mapping[str, Floats]) -> Floats:
         if not self.angles:
             return super().thetas(params)
-        return self.constrain(self.places(dict(params)))[0]
+        return self.constrain(self.places(params))[0]
 
-    def unconstrain(self, theta: Array) -> Array:
+    def unconstrain(self, theta: Floats) -> Array:
         """With the hyperparameters in the middle of their laws."""
         names = [p.name for p in self.parameters if p.name in self.sampled]
         one = lambda theta: self._given(self.from_theta, self.unpack(theta), names).z  # noqa: E731

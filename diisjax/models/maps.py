@@ -11,14 +11,14 @@ from jax.scipy import special
 
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import numpy_for
-from diisjax.runtime.types import Bools, Floats
+from diisjax.runtime.types import Flag, Floats, Real
 
 _BELOW_ONE = 1 - 2e-16
 _EDGE = 0.02  # A start outside an interval is moved this share of it inside.
 
 
 class Line(NamedTuple):
-    def forward(self, z: Array) -> tuple[Array, None]:
+    def forward(self, z: Array) -> tuple[Floats, None]:
         return z, None
 
     def inverse(self, theta: Array) -> Array:
@@ -27,14 +27,14 @@ class Line(NamedTuple):
     def near(self, theta: Array) -> Array:
         return self.inverse(theta)
 
-    def excludes(self, theta: Array) -> Bools:
+    def excludes(self, theta: Array) -> Flag:
         return False
 
 
 class Fixed(NamedTuple):
     value: Floats
 
-    def forward(self, zeros: Array) -> tuple[Array, None]:
+    def forward(self, zeros: Array) -> tuple[Floats, None]:
         return zeros + self.value, None
 
     def inverse(self, theta: Array) -> Array:
@@ -43,7 +43,7 @@ class Fixed(NamedTuple):
     def near(self, theta: Array) -> Array:
         return self.inverse(theta)
 
-    def excludes(self, theta: Array) -> Bools:
+    def excludes(self, theta: Array) -> Flag:
         return theta != self.value
 
 
@@ -53,7 +53,7 @@ class Stretched(NamedTuple):
     centre: Floats
     scale: Floats
 
-    def forward(self, z: Array) -> tuple[Array, Array]:
+    def forward(self, z: Array) -> tuple[Floats, Floats]:
         return self.centre + self.scale * jnp.sinh(z), jnp.log(self.scale * jnp.cosh(z))
 
     def inverse(self, theta: Array) -> Array:
@@ -62,16 +62,16 @@ class Stretched(NamedTuple):
     def near(self, theta: Array) -> Array:
         return self.inverse(theta)
 
-    def excludes(self, theta: Array) -> Bools:
+    def excludes(self, theta: Array) -> Flag:
         return False
 
 
 class HalfLine(NamedTuple):
     end: Floats
     side: Floats
-    rate: Floats
+    rate: Real
 
-    def forward(self, z: Array) -> tuple[Array, Array]:
+    def forward(self, z: Array) -> tuple[Floats, Floats]:
         return self.end + self.side * jnp.exp(self.rate * z), self.rate * z
 
     def inverse(self, theta: Array) -> Array:
@@ -81,7 +81,7 @@ class HalfLine(NamedTuple):
         gap = self.side * (theta - self.end)
         return jnp.log(jnp.where(gap > 0, gap, 0.1)) / self.rate
 
-    def excludes(self, theta: Array) -> Bools:
+    def excludes(self, theta: Array) -> Flag:
         return self.side * (theta - self.end) < 0
 
 
@@ -102,7 +102,7 @@ class Probit(NamedTuple):
         size = jnp.sqrt(2 * jnp.abs(jnp.sqrt(shifted**2 - log_term / 0.147) - shifted))
         return jnp.sign(share - 0.5) * size
 
-    def forward(self, z: Array) -> tuple[Array, Array]:
+    def forward(self, z: Array) -> tuple[Floats, Floats]:
         (share, log_slope), width = self.squash(z), self.high - self.low
         return self.low + width * jnp.clip(share, TINY, _BELOW_ONE), log_slope + jnp.log(width)
 
@@ -114,7 +114,7 @@ class Probit(NamedTuple):
         share = (theta - self.low) / (self.high - self.low)
         return self.roughly_unsquash(jnp.where(share > 0, jnp.minimum(share, 1 - _EDGE), _EDGE))
 
-    def excludes(self, theta: Array) -> Bools:
+    def excludes(self, theta: Array) -> Flag:
         return (theta < self.low) | (theta > self.high)
 
 

@@ -147,7 +147,7 @@ class Prior(eqx.Module):
         """Draws, from [n, size]."""
         return self.unpack(self.constrain(z)[0])
 
-    def places(self, params: dict[str, Array]) -> Array:
+    def places(self, params: Mapping[str, Floats]) -> Array:
         """The inverse of `values`."""
         return self.unconstrain(self.thetas(params))
 
@@ -171,7 +171,7 @@ class Prior(eqx.Module):
             for to_support, size in support.maps(self.logit, parameter.name in self.stretched):
                 yield to_support, size, parameter
 
-    def _pieces(self, vector: Array, is_z: bool = False) -> Iterator[tuple[Any, maps.Map, Any]]:
+    def _pieces(self, vector: Floats, is_z: bool = False) -> Iterator[tuple[Any, maps.Map, Any]]:
         """Runs of coordinates with one kind of map, which are compiled once.
 
         With each comes its place in `vector`'s last axis, and whether it is kept rising.
@@ -214,7 +214,7 @@ class Prior(eqx.Module):
                 log_jacobian += log_slope.sum(-1)
         return jnp.concatenate(values, -1), log_jacobian
 
-    def _inverted(self, theta: Array, invert: Callable[[maps.Map, Array], Array]) -> Array:
+    def _inverted(self, theta: Floats, invert: Callable[[maps.Map, Array], Array]) -> Array:
         values = []
         for piece, to_support, rising in self._pieces(theta):
             if not isinstance(to_support, maps.Fixed):
@@ -225,7 +225,7 @@ class Prior(eqx.Module):
                 values.append(z)
         return jnp.concatenate(values, -1)
 
-    def unconstrain(self, theta: Array) -> Array:
+    def unconstrain(self, theta: Floats) -> Array:
         return self._inverted(theta, lambda to_support, piece: to_support.inverse(piece))
 
     def starting_point(self, guess: Array) -> Array:

@@ -200,7 +200,7 @@ class Selection(Prior):
         ]
         return Bounds(*map(jnp.concatenate, zip(*each, strict=True)))
 
-    def _slabs_at_zero(self) -> Array:
+    def _slabs_at_zero(self) -> Floats:
         at_zero = lambda p: self.distributions[p.name].log_prob(self._inside(p, jnp.zeros(p.shape)))  # noqa: E731
         return self._own({p.name: at_zero(p).reshape(p.size) for p in self.selected})
 
@@ -235,4 +235,4 @@ class Selection(Prior):
                 chance = jax.random.beta(own[0], *shapes, (count, 1))
             is_in = jax.random.uniform(own[1], (count, len(spike.probability))) < chance
             values[name] = jnp.where(is_in.reshape(values[name].shape), values[name], 0)
-        return self.thetas(values)
+        return jnp.asarray(self.thetas(values))

@@ -20,7 +20,7 @@ from diisjax.models import law_checks, laws, maps
 from diisjax.models.laws import Parameter
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Floats, Real
 
 Ends = tuple[Floats, Floats]
 _HEAVY = 12  # A central 99.8% this many interquartile ranges wide; Laplace's is 9.
@@ -53,7 +53,7 @@ class Support(eqx.Module):
                 yield heavy if stretched else maps.Line(), count
 
 
-def _declared(name: str, support: constraints.Constraint) -> Ends:
+def _declared(name: str, support: constraints.Constraint) -> tuple[Real, Real]:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     has_end = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
@@ -65,7 +65,7 @@ def _declared(name: str, support: constraints.Constraint) -> Ends:
     return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
 
 
-def _image(name: str, transform: transforms.Transform, ends: Ends) -> Ends:
+def _image(name: str, transform: transforms.Transform, ends: Ends) -> tuple[Real, Real]:
     """A transform that is not monotone fails the check against the law's samples."""
     while isinstance(transform, transforms.IndependentTransform):
         transform = transform.base_transform
@@ -93,7 +93,7 @@ def _image(name: str, transform: transforms.Transform, ends: Ends) -> Ends:
     return jnp.minimum(first, second), jnp.maximum(first, second)
 
 
-def _ends(name: str, law: Distribution) -> Ends:
+def _ends(name: str, law: Distribution) -> tuple[Real, Real]:
     if isinstance(law, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
         return _ends(name, law.base_dist)
     if type(law).support is dist.TransformedDistribution.support:
@@ -136,7 +136,7 @@ def settle(parameter: Parameter, law: Distribution) -> tuple[Support, bool]:
     name, core = parameter.name, laws.core(law)
     law_checks.check_form(parameter, law)
 
-    def each(values: Floats) -> Floats:
+    def each(values: Real) -> Floats:
         xp = numpy_for(values)
         return xp.broadcast_to(xp.asarray(values, float).reshape(-1), (parameter.size,))
 

@@ -1,7 +1,7 @@
 """The columns of a trend formula, as R's `model.matrix` makes them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -54,7 +54,11 @@ def _poly(
 
 
 def _bs(
-    known: Floats | None, x: Floats, df: float = 0, knots: Floats = (), degree: float = 3
+    known: Floats | None,
+    x: Floats,
+    df: float = 0,
+    knots: Floats | Sequence[float] = (),
+    degree: float = 3,
 ) -> tuple[Floats, Floats]:
     from scipy.interpolate import BSpline
 
@@ -99,7 +103,7 @@ def _coded(levels: Levels, values: Column, is_whole: bool) -> Columns:
     count, place = len(levels.names), np.array([*map(levels.names.index, spelled)], int)[places]
     table, names = np.eye(count)[:, 1 - is_whole :], list(levels.names[1 - is_whole :])
     if levels.is_ordered and not is_whole:
-        table = _orthogonal(np.arange(count * 1.0), count - 1, None)[0]
+        table = np.asarray(_orthogonal(np.arange(count * 1.0), count - 1, None)[0])
         names = [".L", ".Q", ".C", *(f"^{k}" for k in range(4, count))][: count - 1]
     return {levels.variable + name: own[place] for name, own in zip(names, table.T, strict=True)}
 
@@ -172,7 +176,7 @@ class Design(eqx.Module):
         found, levels = read_terms(self.text), {one.variable: one for one in self.levels}
         values = functools.cache(lambda one: self._values(one, variables))
         factors = [one for term in found.terms for one in term if str(one) in levels]
-        columns = {"(Intercept)": np.ones(rows)} if found.has_intercept else {}
+        columns: Columns = {"(Intercept)": np.ones(rows)} if found.has_intercept else {}
         for place, term in enumerate(found.terms):
             product: Columns = {"": np.ones(rows)}
             for one in term:

@@ -54,7 +54,7 @@ class _Path(NamedTuple):
 
 
 @stage()
-def _integrate(places: Array, slopes: Array, full: Array) -> tuple[Bridge, Array]:
+def _integrate(places: Floats, slopes: Array, full: Array) -> tuple[Bridge, Array]:
     """The integral, and the places that would spread its noise evenly."""
     slopes = slopes.swapaxes(1, 2).reshape(len(places), -1)
     knots = jnp.concatenate([jnp.zeros(1), (places[1:] + places[:-1]) / 2, jnp.ones(1)])

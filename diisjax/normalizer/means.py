@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from diisjax.normalizer.reweighting import Pool
 from diisjax.runtime.elementary import after_reading, decay, log_total, softplus
-from diisjax.runtime.types import Real
+from diisjax.runtime.types import Floats, Real
 
 _PART = 1024  # Atoms.
 _Sums = tuple[Array, Array, Array]  # The largest logit so far, the weights and the slopes.
@@ -78,7 +78,7 @@ class Atoms(eqx.Module):
         planes = jnp.column_stack([self.statistics, self.log_weights])
         logits = planes @ jnp.vstack([offsets.T, jnp.ones(len(offsets))])
         peak = lax.stop_gradient(logits.max(0))
-        return self.power * log_total(jnp.ones(len(logits)) @ decay(logits - peak), peak, logits)
+        return log_total(jnp.ones(len(logits)) @ decay(logits - peak), peak, logits) * self.power
 
 
 class Ridges(eqx.Module):
@@ -119,7 +119,7 @@ class RowAtoms(eqx.Module):
     power: Real
 
     def __call__(self, offsets: Array) -> Array:
-        return self.power * _log_sum(self.statistics, self.log_weights, offsets)
+        return _log_sum(self.statistics, self.log_weights, offsets) * self.power
 
 
 def _log_sum_and_slopes(
@@ -190,7 +190,7 @@ def _cells(positions: Array, count: int) -> Array:
 
 
 def compress(
-    pool: Pool, observed: Array, centre: Array, offsets: Array, spread: Array, count: int
+    pool: Pool, observed: Floats, centre: Array, offsets: Array, spread: Array, count: int
 ) -> Atoms:
     """Reduce the pool to `count` atoms.
 

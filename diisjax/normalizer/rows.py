@@ -104,7 +104,7 @@ def emulate(model: IndependentRows, batches: tuple[Batch, ...], count: int) -> S
 
     log_weights = lax.fori_loop(0, _ITERATIONS, iterate, log_counts)
     atoms = RowAtoms(statistics, log_weights, model.n_rows * 1.0)
-    mean = Corrected(atoms, model.n_rows * lacking, latest.eta.std(0) + 1e-9)
+    mean = Corrected(atoms, lacking * model.n_rows, latest.eta.std(0) + 1e-9)
     misfits = batch.chain_means.mean(1) - fitting.value_and_gradients(mean, batch.eta - centre)[1]
     # An earlier design that lay elsewhere says nothing about the error here.
     apart = misfits - jnp.median(misfits[: len(latest.z)], 0)

@@ -15,7 +15,7 @@ from diisjax.normalizer.mixing import Mixing, has_stragglers, measure_mixing
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import ALONE, Team, map_blocks, map_with_states
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
-from diisjax.runtime.types import Count, Flag
+from diisjax.runtime.types import Count, Flag, Floats
 
 CHAINS = 4  # At each design point: two from the data, and one from each extreme.
 POINTS_STEP = MANY_LANES // CHAINS  # A design is a multiple of this, so that its blocks are whole.
@@ -57,10 +57,10 @@ class Batch(NamedTuple):
     counts: Flag = np.True_  # False for a copy that only fills a place.
 
 
-def scores(model: Model, eta: Array, statistics: Array) -> Array:
+def scores(model: Model, eta: Array, statistics: Floats) -> Array:
     """At one `eta`, for statistics [..., s]."""
     if model.is_exponential:
-        return statistics
+        return jnp.asarray(statistics)
     score = jax.grad(model.energy)
     return jnp.vectorize(lambda one: score(eta, one), signature="(s)->(e)")(statistics)
 

@@ -109,7 +109,7 @@ def annuli(fitted: Fit) -> Figure:
     if isinstance(sampler, OwnChains):
         figure, (axis,) = panels(1)
         axis.semilogy(
-            np.arange(1, sampler.moves + 1), np.asarray(sampler.distances)[: sampler.moves], ".-"
+            np.arange(int(sampler.moves)) + 1, np.asarray(sampler.distances)[: sampler.moves], ".-"
         )
         axis.set(xlabel="moves", ylabel="distance in sd", title="Coupled chains")
         return figure
@@ -141,7 +141,7 @@ def predictive(check: PredictiveCheck, level: float = 0.95) -> Figure:
         bins: Any = 20
         if step:  # Bins of whole steps, or the bars would alternate in height.
             width = step * math.ceil((np.ptp(values) / step + 1) / 20)
-            bins = np.arange(values.min() - step / 2, values.max() + width, width)
+            bins = np.arange(float(values.min()) - step / 2, float(values.max()) + width, width)
         axis.hist(values, bins, color=SIMULATED, label="simulated")
         axis.axvline(check.observed[name], color=OBSERVED, label="observed")
         axis.set(xlabel=plain(name), yticks=[])

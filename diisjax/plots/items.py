@@ -127,7 +127,7 @@ def network(draws: Draws, model: Model | Fit | None = None, *, evidence: bool = 
     if evidence and model is None:
         raise InputError("Bayes factors need the prior. Pass the model or its fit too.")
     shown = _by_evidence(model_of(model), draws) if evidence and model else _groups(draws, model)
-    names, weights = _items(draws), np.max([abs(one.weights) * one.is_shown for one in shown], 0)
+    names, weights = _items(draws), np.max([np.abs(one.weights) * one.is_shown for one in shown], 0)
     figure, axes = panels(len(shown), 3)
     side = 5 + 0.08 * len(names)
     figure.set_size_inches(side * min(len(shown), 3), 0.9 * side * math.ceil(len(shown) / 3))

@@ -25,7 +25,7 @@ from diisjax.plots.canvas import (
     plt,
 )
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.types import Ints
+from diisjax.runtime.types import Ints, certain
 
 
 def _draw_network(axis: Axis, graph: Any, **style: Any) -> None:
@@ -142,7 +142,7 @@ def trend(model: Any, draws: Draws) -> Figure:
     found = analysis.trend(model, draws, pixels=200)
     figure, (axis,) = panels(1)
     figure.set_size_inches(6.5, 4.5)
-    shown = axis.imshow(found.mean, "YlGnBu", alpha=0.8, extent=np.ravel(found.extent))
+    shown = axis.imshow(found.mean, "YlGnBu", alpha=0.8, extent=np.ravel(certain(found.extent)))
     figure.colorbar(shown, label="trend, per unit of area")
     _draw(_model_of(model), axis)
     return finished(figure)
@@ -188,7 +188,9 @@ def estimate(found: Estimate) -> Figure:
     ]
     for axis, title, values in zip(axes, titles, (found.mean, found.low, found.high), strict=True):
         shown = axis.imshow(
-            values, extent=None if found.extent is None else np.ravel(found.extent), **style
+            values,
+            extent=None if found.extent is None else np.ravel(certain(found.extent)),
+            **style,
         )
         axis.set_title(title)
         axis.locator_params(nbins=4)

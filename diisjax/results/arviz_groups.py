@@ -23,7 +23,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.blocks import ALONE
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, on_host
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Floats, Real, certain
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -53,8 +53,8 @@ def _log_prior(fitted: Fit, draws: Draws, theta: Floats) -> dict[str, Floats]:
 
 def _by_row(key: Array, fitted: Fit, model: Model, theta: Floats) -> Floats | None:
     """A surrogate lacks a constant, which is found where the model allows."""
-    free, whole, constant = abilities.free(model), fitted.whole, 0.0
-    assert whole is not None
+    free, whole = abilities.free(model), certain(fitted.whole)
+    constant: Real = 0.0
 
     def at(point: Array) -> Array | None:
         found, factors = [], abilities.factors(free, point)

@@ -145,10 +145,8 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
     z, log_normal = cloud(rng.fold_in(key, 1), model.prior, draws.params)
     values = map_blocks(_evaluate, (fitted.target, z), count // _BLOCK, team)
     total, error, theta = on_host(_integrate(model.prior, z, values, log_normal))
-    variance, is_sound = (
-        error**2 + on_host(draws.report.surrogate_error) ** 2 * model.prior.size,
-        np.True_,
-    )
+    variance = error**2 + on_host(draws.report.surrogate_error) ** 2 * model.prior.size
+    is_sound: Flag = np.True_
     if isinstance(model, Model):
         call.progress.show("bridging from a point where the normalizer is known")
         total = total + on_host(_log_constants(model))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from diisjax.runtime.tables import Table, interval_of
 from diisjax.runtime.types import Floats
 
 _COMPLETIONS = 16  # Enough for a mean histogram.
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -31,11 +33,9 @@ class PredictiveCheck:
     """
 
     observed: dict[str, float]
-    simulated: dict[str, np.ndarray]
-    histograms: dict[str, tuple[np.ndarray, np.ndarray]]
-    curves: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]] = dataclasses.field(
-        default_factory=dict
-    )
+    simulated: dict[str, Floats]
+    histograms: dict[str, tuple[Floats, Floats]]
+    curves: dict[str, tuple[Floats, Floats, Floats]] = dataclasses.field(default_factory=dict)
     parts: dict[str, "PredictiveCheck"] = dataclasses.field(default_factory=dict)
 
     def summary(self, level: float = 0.95) -> Table:
@@ -52,6 +52,7 @@ class PredictiveCheck:
     def in_words(self, level: float = 0.95) -> str:
         """Where the data lies outside the simulations' central interval."""
         ends = list(interval_of(level).values())
+        every: dict[str, tuple[Floats, Floats]]
         every = {k: (np.array(own), self.simulated[k]) for k, own in self.observed.items()}
         every |= self.histograms | {name: curve[1:] for name, curve in self.curves.items()}
         missed = []
@@ -82,7 +83,7 @@ class PredictiveCheck:
         return self.summary()._repr_html_()
 
 
-def _named(names: Iterable[str], values: Iterable[Floats]) -> dict[str, Floats]:
+def _named(names: Iterable[str], values: Iterable[T]) -> dict[str, T]:
     """A statistic with no name only serves the fit."""
     return {name: value for name, value in zip(names, values, strict=True) if name}
 
@@ -126,7 +127,7 @@ def predictive_check(
     own, observed = [model.data], np.asarray(model.observed)
     if abilities.gaps(model) is not None:
         completed = from_posterior(jax.random.fold_in(key, 1), model, draws, n, is_held=True)
-        own, observed = list(_each(completed, _COMPLETIONS)), completed.statistics.mean(0)
+        own, observed = list(_each(completed, _COMPLETIONS)), np.mean(completed.statistics, 0)
     seen = [abilities.features(model, one) for one in own]
     features, curves = zip(
         *((abilities.features(model, one), abilities.curves(model, one)) for one in _each(found)),

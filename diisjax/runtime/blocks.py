@@ -6,7 +6,7 @@ the outcome is the same, bit for bit, for any number of workers.
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from diisjax.runtime import deadline, devices
 from diisjax.runtime.rng import Key
 from diisjax.runtime.staging import is_eager, stage
 from diisjax.runtime.threads import in_threads
-from diisjax.runtime.types import Count, Flag, Floats, Ints
+from diisjax.runtime.types import Count, Flag, Floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,11 +46,12 @@ class Team:
 
 
 ALONE = Team()
+_Pair = Sequence[Count]
 
 
 @stage("work", "slots", "team", light=lambda work, *_: getattr(work, "is_light", False))
 def _share(
-    work: Callable[..., PyTree], slots: int, team: Team, args: PyTree, span: Ints, turn: Count
+    work: Callable[..., PyTree], slots: int, team: Team, args: PyTree, span: _Pair, turn: _Pair
 ) -> PyTree:
     """Do every `turn[1]`-th block from the `turn[0]`-th, and leave zeros for the others."""
     first, count = span

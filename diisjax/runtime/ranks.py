@@ -21,7 +21,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.rng import Key
-from diisjax.runtime.staging import is_eager, on_host, stage
+from diisjax.runtime.staging import is_eager, numpy_for, on_host, stage
 from diisjax.runtime.types import Bools, Communicator, Flag, Floats
 
 _LAUNCHER_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
@@ -148,7 +148,7 @@ class Ranks(Team):
         return _reduce(self, tree, "SUM")
 
     def agree(self, flag: Flag) -> Flag:
-        return on_host(_reduce(self, flag.astype(np.int32), "MAX")) > 0
+        return on_host(_reduce(self, numpy_for(flag).asarray(flag, np.int32), "MAX")) > 0
 
     def pool_audits(self, totals: Floats, worst: Floats) -> tuple[Floats, Floats]:
         return on_host((self.total(totals), _reduce(self, worst, "MAX")))

@@ -33,8 +33,8 @@ def fold_in(key: Key, *indices: Count) -> Key:
     """A key for the sub-task that the integers name."""
     with np.errstate(over="ignore"):
         for index in indices:
-            traced = isinstance(index, jax.core.Tracer)
-            word = (index if traced else np.asarray(index)).astype(np.uint64)
+            own = index if isinstance(index, jax.core.Tracer) else np.asarray(index)
+            word = own.astype(np.uint64)
             key = _mix((key ^ np.uint64(0xD1B54A32D192ED03)) + (word + np.uint64(1)) * _GOLDEN)
     return key
 

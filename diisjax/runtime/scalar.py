@@ -50,10 +50,10 @@ def native(function: F) -> F:
     return cast(F, functools.wraps(function)(lambda *args: marked(*args)))
 
 
-def get(array: Ints | Floats, index: Count) -> Ints | Floats:
+def get(array: Ints | Floats, index: Count) -> Array:
     """`array[index]`, for an index that is known to be in range."""
     if not isinstance(index, jax.Array):
-        return array[index]
+        return cast(Array, array[index])
     if index.ndim:
         return take(array, index)
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

@@ -125,6 +125,11 @@ def stage(
     return decorate
 
 
+def negated(flag: Flag) -> Flag:
+    """`~flag`, which would turn a Python bool into a number."""
+    return flag ^ True
+
+
 def choose(condition: Flag, if_true: T, if_false: T | None) -> T:
     """One of two pytrees. A missing `if_false` stands for "not computed yet"."""
     if if_false is None:
@@ -136,7 +141,7 @@ def choose(condition: Flag, if_true: T, if_false: T | None) -> T:
 
 def pick(index: Count, trees: Sequence[T]) -> T:
     if not is_traced(index):
-        return trees[index]
+        return trees[int(index)]
     return cast(T, jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *trees))
 
 

@@ -28,9 +28,8 @@ def quadrature_error(model: abilities.Quadrature, population: Population) -> tup
 def _missed(model: Model, z: Array) -> Array:
     def at(theta: Array) -> Real:
         each = abilities.factors(model, theta)
-        return sum(
-            own.missed(its) ** 2 for own, its in each if isinstance(own, abilities.Approximate)
-        )
+        parts = [own.missed(its) for own, its in each if isinstance(own, abilities.Approximate)]
+        return (jnp.array(parts) ** 2).sum()
 
     return jnp.sqrt(jax.lax.map(at, model.prior.constrain(z[:_DRAWS])[0]).mean())
 

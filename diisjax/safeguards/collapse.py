@@ -78,4 +78,5 @@ def share(
         is_in_doubt = ~(free.is_sound & held.is_sound) & (odds > -_SAFE_LEAD)
         return (1 + xp.tanh(xp.where(is_in_doubt, xp.maximum(odds, 0), odds) / 2)) / 2
 
-    return when(team.agree(lead < _SAFE_LEAD), weigh, np.float64(0), key, target)
+    none: Real = np.float64(0)
+    return when(team.agree(lead < _SAFE_LEAD), weigh, none, key, target)

@@ -13,7 +13,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import on_host, repeat, stage
-from diisjax.runtime.types import Count, Flag, Floats, Real
+from diisjax.runtime.types import Count, Flag, Floats
 from diisjax.samplers.population import LogDensity
 from diisjax.samplers.transport import Transport, through_diffeomorphism
 
@@ -31,7 +31,7 @@ class Shells(eqx.Module):
     """
 
     radii: Floats
-    power: Real
+    power: Floats
     span: Floats  # 1 - (inner radius / outer radius)^power
     diffeomorphism: float | None = eqx.field(static=True, default=None)
 
@@ -89,7 +89,7 @@ class Proposer(eqx.Module):
 class Annuli(NamedTuple):
     """Arrays have an entry for each possible annulus; those past `count` have no mass."""
 
-    count: Count
+    count: Count  # type: ignore[assignment]  # It hides tuple.count.
     log_mass: Array
     log_lower: Array  # Bounds on pi / q.
     log_upper: Array

@@ -14,7 +14,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import numpy_for, on_host, repeat
-from diisjax.runtime.types import Count, Flag, Real
+from diisjax.runtime.types import Count, Flag, Floats, Real
 from diisjax.samplers.population import LogDensity, Population
 
 MOST_OUTSIDE = 1e-3  # Mass beyond the annuli: ten draws in 10,000.
@@ -95,8 +95,8 @@ class Method(abc.ABC):
 class _Filling(NamedTuple):
     block: Count  # The next to draw.
     result: PyTree
-    totals: Array  # The audit's four sums, then the unfinished draws.
-    worst: Array
+    totals: Floats  # The audit's four sums, then the unfinished draws.
+    worst: Floats
 
 
 def fill(

@@ -45,7 +45,7 @@ class OwnChains(Sampler):
     frame: Frame
     starts: Array  # [population, d], white.
     moves: Count
-    distances: Array  # After each move, and 0 past the last.
+    distances: Floats  # After each move, and 0 past the last.
     roughness: Real  # The sd of the log weights of the best normal proposal.
 
     @property
@@ -111,7 +111,7 @@ class Coupled(Method):
             rate = xp.clip((distance / earlier) ** (1 / span), TINY, 0.999)
             bound, most = (
                 distance / (1 - rate**_LEAD),
-                xp.minimum(max_cost // frame.steps, self.room),
+                xp.minimum(xp.floor_divide(max_cost, frame.steps), self.room),
             )
             is_hopeless = (moves >= _PATIENT_MOVES) & (
                 bound * rate ** xp.maximum(2 * most - moves, 0) > MOST_DISTANCE

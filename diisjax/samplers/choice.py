@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
-from diisjax.runtime.staging import choose, is_traced, numpy_for, on_host, when
+from diisjax.runtime.staging import choose, is_traced, negated, numpy_for, on_host, when
 from diisjax.runtime.types import Flag, Real
 from diisjax.samplers.base import Findings, Method, Order, Sampler
 from diisjax.samplers.population import LogDensity, Population
@@ -54,7 +54,10 @@ class Either(Sampler):
         if not is_traced(self.uses_second):
             return self.chosen().draw(key, target, order, found)
         result = (order.blank(), found)
-        for sampler, is_due in ((self.first, ~self.uses_second), (self.second, self.uses_second)):
+        for sampler, is_due in (
+            (self.first, negated(self.uses_second)),
+            (self.second, self.uses_second),
+        ):
             result = when(
                 is_due,
                 lambda _: sampler.draw(key, target, order, found),  # noqa: B023

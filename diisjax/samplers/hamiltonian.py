@@ -202,5 +202,5 @@ class Explore:
             new, is_settled = _adapt(frame, tuple(history[1:]))
             return count + 1 + _EPOCHS * team.agree(on_host(is_settled)), new
 
-        start = (np.int64(0), population)
+        start: tuple[Count, Population] = (np.int64(0), population)
         return repeat(lambda state: state[0] < _EPOCHS, epoch, start, key, target)[1]

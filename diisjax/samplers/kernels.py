@@ -10,14 +10,14 @@ from jax import Array, lax
 
 from diisjax.runtime import rng
 from diisjax.runtime.linalg import take
-from diisjax.runtime.types import Bools, Count
+from diisjax.runtime.types import Count, Flag
 from diisjax.samplers.base import Audit
 
 LANES = 1024  # In each thread. With more, the last step of a block wastes more proposals.
 Propose = Callable[[rng.Key, Array, Array], tuple[Array, Array]]  # As `Proposer.propose`.
 
 
-def _record(ledger: Array, active: Bools, factor: Array, misplaced: Array, draws: Array) -> Array:
+def _record(ledger: Array, active: Flag, factor: Array, misplaced: Array, draws: Array) -> Array:
     """The ledger is an audit for each lane, [5, lanes], summed only at the end."""
     entries = jnp.where(
         active, jnp.stack([jnp.ones_like(factor), factor > 1, misplaced, draws, factor]), 0

@@ -150,7 +150,7 @@ def _explored(
             rng.fold_in(key, count, 1), _prior(target), frame, state, moves
         )
 
-    first = (np.int64(0), population, population.z)
+    first: tuple[Count, Population, Array] = (np.int64(0), population, population.z)
     return repeat(lambda carry: carry[0] < _EPOCHS, epoch, first, key, target)[1:]
 
 

@@ -19,6 +19,7 @@ from diisjax.models.selection import Selection
 from diisjax.runtime import rng
 from diisjax.runtime.linalg import take
 from diisjax.runtime.scalar import deferred, get, put
+from diisjax.runtime.types import Real
 from diisjax.samplers.population import LogDensity
 
 MOST_LEAPING = 32  # Elements. A leap's cost grows with their cube.
@@ -36,7 +37,7 @@ class Sheared(NamedTuple):
     factor: Array
     precision: Array  # Of s. That of w is 1.
     slope: Array  # Of the stand-in, in s at 0.
-    share: Array  # Of the elements, that a sweep visits.
+    share: Real  # Of the elements, that a sweep visits.
 
     def z(self, spiked: np.ndarray, s: Array, w: Array) -> Array:
         others = np.setdiff1d(np.arange(len(self.mean)), spiked)

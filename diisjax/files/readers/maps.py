@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ import numpy as np
 
 from diisjax.files.readers import text
 from diisjax.files.readers.source import Source
-from diisjax.runtime.types import Floats
 
 _LUMA = np.array([0.299, 0.587, 0.114])
 _POINTS, _POLYGONS = (0, 4), (3, 6, 7)  # Shapely's numbers for them.
@@ -18,7 +18,9 @@ _POINTS, _POLYGONS = (0, 4), (3, 6, 7)  # Shapely's numbers for them.
 
 class Grid(NamedTuple):
     values: np.ndarray  # With NaN where there is none. In a colour image, the brightness.
-    extent: Floats = None  # [[x0, x1], [y0, y1]], if the file says. The first row is at y1.
+    extent: Sequence[Sequence[float]] | None = (
+        None  # [[x0, x1], [y0, y1]], if the file says. The first row is at y1.
+    )
     white: float | None = None  # An image's greatest value.
     colours: np.ndarray | None = None  # [rows, columns, 3], of an image that is in colour.
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from diisjax.runtime.elementary import log_total
 from diisjax.runtime.linalg import take
-from diisjax.runtime.types import Floats, Ints, Real
+from diisjax.runtime.types import Bools, Floats, Ints, Real
 
 MOST_KINDS = 2**24  # Of row. One sum then takes a few milliseconds.
 MOST_LISTED = 2**10  # Kinds up to which the rows' statistics are listed.
@@ -119,11 +119,11 @@ def _by_list(sizes: Sizes, theta: Array) -> tuple[Array, Array]:
 
 
 @functools.cache
-def _listed_pairs(sizes: Sizes) -> list[np.ndarray]:
+def _listed_pairs(sizes: Sizes) -> list[Floats]:
     """For AB, BC and CA, the statistics [first, second, :] that are not the first group's alone."""
     groups = _three_groups(sizes)
 
-    def listed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def listed(first: np.ndarray, second: np.ndarray) -> Floats:
         items = np.append(first, second)
         rows = every_row(tuple(sizes[k] for k in items)) @ np.eye(len(sizes))[items]
         both = features(sizes, rows.reshape(math.prod(sizes[k] for k in first), -1, len(sizes)))
@@ -167,7 +167,7 @@ def _exactly(sizes: Sizes, theta: Array) -> tuple[Array, Array]:
     return lax.map(mended, (theta, *_each_by_tables(sizes, theta)))
 
 
-def _quickly(sizes: Sizes, most: Floats, theta: Array) -> tuple[Array, Array]:
+def _quickly(sizes: Sizes, most: Real, theta: Array) -> tuple[Array, Array]:
     by_tables = _by_small_tables if math.prod(sizes) <= MOST_LISTED else _each_by_tables
     values, slopes, is_in_range = by_tables(sizes, theta.astype(jnp.float32))
     is_sound = (jnp.abs(theta).max() < most) & is_in_range.all()
@@ -183,7 +183,7 @@ def log_row_sum(sizes: Sizes, theta: Array, rounds_below: Real | None = None) ->
     return _with_slopes(sizes, theta, rounds_below)[0]
 
 
-def _with_slopes(sizes: Sizes, theta: Array, rounds_below: Real) -> tuple[Array, Array]:
+def _with_slopes(sizes: Sizes, theta: Array, rounds_below: Real | None) -> tuple[Array, Array]:
     return _exactly(sizes, theta) if rounds_below is None else _quickly(sizes, rounds_below, theta)
 
 
@@ -203,7 +203,7 @@ class Gaps(NamedTuple):
     repeats: Floats  # [rows]
 
 
-def group_gaps(sizes: Sizes, responses: np.ndarray, unseen: np.ndarray) -> tuple[Gaps, ...] | None:
+def group_gaps(sizes: Sizes, responses: Floats, unseen: Bools) -> tuple[Gaps, ...] | None:
     """None if their completions are too many to list. Rows with no answer tell nothing."""
     partial = unseen.any(1) & ~unseen.all(1)
     rows, repeats = np.unique(np.where(unseen, -1, responses)[partial], axis=0, return_counts=True)
@@ -239,4 +239,4 @@ def log_gap_sums(sizes: Sizes, groups: tuple[Gaps, ...], theta: Array) -> list[A
 
 def log_gap_sum(sizes: Sizes, groups: tuple[Gaps, ...], theta: Array) -> Array:
     each = zip(groups, log_gap_sums(sizes, groups, theta), strict=True)
-    return sum((group.repeats @ added for group, added in each), jnp.zeros(()))
+    return sum((added @ group.repeats for group, added in each), jnp.zeros(()))

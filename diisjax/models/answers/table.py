@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -28,7 +28,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.scalar import deferred, get, put
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Bools, Count, Floats, Ints, TableLike
+from diisjax.runtime.types import Bools, Count, Floats, Ints, Real, TableLike, certain
 
 _MOST_ITEMS = 64  # The simulator's code grows with their number.
 _MOST_ROUNDED = 5e4  # Rows times the largest parameter: float32 then errs by about 0.01 in log C.
@@ -100,13 +100,13 @@ def _totals(sizes: sums.Sizes, rows: Ints) -> Floats:
 class AnswerTable(
     IndependentRows, Summable, Incomplete, PseudoLikelihood, Anchored, Presentable, Pointwise
 ):
-    responses: TableLike  # [rows, items], counted from 0, and 0 in the gaps.
+    responses: Floats  # [rows, items], counted from 0, and 0 in the gaps.
     observed: Floats
     prior: Prior
     sizes: sums.Sizes = eqx.field(static=True)
     items: tuple[str, ...] = eqx.field(static=True)
     lowest: float | tuple[float, ...] = eqx.field(static=True)  # What category 0 stands for.
-    unseen: Bools
+    unseen: Bools | None
     completions: tuple[sums.Gaps, ...] | None
     is_held: bool = eqx.field(static=True)
 
@@ -124,7 +124,7 @@ class AnswerTable(
     @property
     def _answered(self) -> Bools:
         """A row with no answer adds the same factor to both normalizers, so both leave it out."""
-        return np.ones(len(self.responses), bool) if self.unseen is None else ~self.unseen.all(1)
+        return cast(Bools, self._is_seen().any(1))
 
     @property
     def n_rows(self) -> Count:
@@ -160,7 +160,7 @@ class AnswerTable(
     def describe(self) -> str:
         return "{} respondents, {} questions".format(*self.responses.shape[-2:])
 
-    def gaps(self) -> tuple[int, int] | None:
+    def gaps(self) -> tuple[Count, Count] | None:
         return None if self.unseen is None else (self.unseen.sum(), self.unseen.size)
 
     def held(self) -> Model | None:
@@ -199,7 +199,7 @@ class AnswerTable(
 
     def log_normalizer(self, theta: Array) -> Array:
         if not self.is_held:
-            return self.n_rows * sums.log_row_sum(self.sizes, theta)
+            return sums.log_row_sum(self.sizes, theta) * self.n_rows
         groups = self.completions or ()
         added = jax.vmap(lambda point: sums.log_gap_sum(self.sizes, groups, point))(theta)
         return theta @ self.observed + added
@@ -207,7 +207,7 @@ class AnswerTable(
     def quick_log_normalizer(self, theta: Array) -> Array:
         if self.is_held:
             return self.log_normalizer(theta)
-        return self.n_rows * sums.log_row_sum(self.sizes, theta, _MOST_ROUNDED / self.n_rows)
+        return sums.log_row_sum(self.sizes, theta, _MOST_ROUNDED / self.n_rows) * self.n_rows
 
     def row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
         own = (
@@ -218,7 +218,7 @@ class AnswerTable(
         places: dict[bytes, int] = {}
         for rows, items, _ in self.completions:
             marked = np.array(rows, float)
-            np.put_along_axis(marked, items, -1, 1)
+            np.put_along_axis(marked, np.asarray(items), -1, 1)
             places |= {row.tobytes(): len(places) + k for k, row in enumerate(marked)}
         added = jnp.concatenate(
             [*sums.log_gap_sums(self.sizes, self.completions, theta), jnp.zeros(1)]
@@ -230,15 +230,15 @@ class AnswerTable(
         start = self.guess()
         each = jax.nn.logsumexp(sums.tables(self.sizes, start)[0], 1)
         if not self.is_held:
-            return start, self.n_rows * each.sum()
-        return start, start @ self.observed + self._answered @ (self.unseen * each).sum(1)
+            return start, each.sum() * self.n_rows
+        return start, start @ self.observed + self._answered @ (certain(self.unseen) * each).sum(1)
 
     def initial(self, key: rng.Key, start: Array) -> Array:
         """int8 [items, lanes, rows]"""
         extreme = (start[:, None] % 2) * (np.array(self.sizes)[:, None, None] - 1)
-        keep = start[:, None] < 2
+        keep: Bools = start[:, None] < 2
         if self.is_held:
-            keep = keep | ~self.unseen.T[:, None]
+            keep = keep | ~certain(self.unseen).T[:, None]
         return jnp.where(keep, self.responses.T[:, None], extreme).astype(jnp.int8)
 
     def kernel(self, theta: Array) -> Step:
@@ -246,7 +246,7 @@ class AnswerTable(
         thresholds, interactions = (part.astype(jnp.float32)[..., None] for part in each)
         held = None
         if self.is_held:
-            held = jnp.where(self.unseen, -1, self.responses).T.astype(jnp.int8)
+            held = jnp.where(certain(self.unseen), -1, self.responses).T.astype(jnp.int8)
 
         def step(key: rng.Key, state: Array) -> Array:
             def heat_bath(item: Array, state: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -267,7 +267,9 @@ class AnswerTable(
 
     def statistics(self, state: Array) -> Array:
         rows = (state * self._answered).swapaxes(0, 1)
-        return _totals(self.sizes, rows.astype(jnp.float32)).astype(float)  # Exact below 2^24.
+        return jnp.asarray(
+            _totals(self.sizes, rows.astype(jnp.float32)), float
+        )  # Exact below 2^24.
 
     def realize(self, state: Array) -> Array:
         return jnp.moveaxis(state, 0, -1)
@@ -276,14 +278,14 @@ class AnswerTable(
         return realized + np.array(self.lowest) if self.lowest else realized
 
     def row_statistics(self, rows: Array) -> Array:
-        return sums.features(self.sizes, rows.astype(jnp.float32))
+        return jnp.asarray(sums.features(self.sizes, rows.astype(jnp.float32)))
 
     def _score_counts(self, data: Floats) -> np.ndarray:
         scores = (np.asarray(data) - self.lowest).sum(1).astype(int)
         return np.bincount(scores, minlength=sum(self.sizes) - len(self.sizes) + 1)
 
 
-def _pick_category(thresholds: Array, pull: Floats, variates: Array) -> Array:
+def _pick_category(thresholds: Array, pull: Real, variates: Array) -> Array:
     if len(thresholds) == 2:
         return (variates * (1 + jnp.exp(-thresholds[1] - pull)) < 1).astype(jnp.int8)
     logits = jnp.stack([own + k * pull for k, own in enumerate(thresholds)])

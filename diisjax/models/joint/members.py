@@ -99,7 +99,7 @@ class Seen(Summable, Presentable):
     def natural(self, theta: Array) -> Array:
         return self.whole.natural(theta)
 
-    def energy(self, eta: Array, statistics: Array) -> Array:
+    def energy(self, eta: Array, statistics: Floats) -> Array:
         return self.whole.energy(eta, statistics)
 
     def log_normalizer(self, theta: Array) -> Array:

@@ -136,11 +136,14 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
     def _combined(self, each: Sequence[Floats]) -> Floats:
         """From each set's statistics [..., s]."""
         if self._sums_statistics:
-            each = [sum(each), *(own[..., self._moved] for own in each[1:] if self.moved[0])]
+            each = [
+                sum(each[1:], each[0]),
+                *(own[..., self._moved] for own in each[1:] if self.moved[0]),
+            ]
         return numpy_for(each).concatenate(each, -1)
 
     @property  # type: ignore[misc]
-    def observed(self) -> Array:  # type: ignore[override]
+    def observed(self) -> Floats:  # type: ignore[override]
         return self._combined([own.observed for own in self.members])
 
     @property
@@ -153,7 +156,7 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
             return tuple(np.concatenate(each))
         return *self.members[0].statistic_names, *(x for own in each[1:] for x in own[self._moved])
 
-    def energy(self, eta: Array, statistics: Array) -> Array:
+    def energy(self, eta: Array, statistics: Floats) -> Array:
         if self._sums_statistics:
             return eta @ statistics
         count, sizes = len(self.members), [own.observed.shape[-1] for own in self.members]
@@ -197,7 +200,7 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
         members = (one or Seen(own) for one, own in zip(each, self.members, strict=True))
         return self.replaced(members=tuple(members), moved=(self.moved[2],) * 3)
 
-    def gaps(self) -> tuple[int, int] | None:
+    def gaps(self) -> tuple[Count, Count] | None:
         found = [gaps for own in self.members if (gaps := abilities.gaps(own)) is not None]
         if not found:
             return None
@@ -216,7 +219,7 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
         members, shares = zip(*each, strict=True)
         return self.replaced(members=members), numpy_for(shares).array(shares).max()
 
-    def choices(self) -> dict[str, Floats]:
+    def choices(self) -> dict[str, PyTree]:
         each = (own.choices() if isinstance(own, SelfStarting) else {} for own in self.members)
         return {"members": tuple(each)}
 
@@ -269,7 +272,7 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
         found = self._read(lambda own, its: own.statistics(its), state)
         if self._sums_statistics and not self.moved[0]:
             return jnp.concatenate(found, 1).sum(1)
-        return self._combined(in_order(self.members, found, 1))
+        return jnp.asarray(self._combined(in_order(self.members, found, 1)))
 
     def realize(self, state: State) -> PyTree:
         return self._read(lambda own, its: (own.realize(its), own.statistics(its)), state)
@@ -327,7 +330,7 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
         each = [*map(abilities.features, self.members, data.values())]
         longest = {name: max(len(one[name]) for one in each) for name in each[0]}
         return {
-            name: sum(np.pad(one[name], (0, length - len(one[name]))) for one in each)
+            name: np.sum([np.pad(one[name], (0, length - len(one[name]))) for one in each], 0)
             for name, length in longest.items()
         }
 

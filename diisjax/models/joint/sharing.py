@@ -14,6 +14,7 @@ from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.prior import Prior
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.types import Floats
 
 
 class Sharing(eqx.Module):
@@ -24,7 +25,7 @@ class Sharing(eqx.Module):
     positive: tuple[str, ...] = eqx.field(static=True)
     count: int = eqx.field(static=True)
 
-    def _blocks(self, theta: Array) -> list[tuple[Parameter, Array]]:
+    def _blocks(self, theta: Floats) -> list[tuple[Parameter, Array]]:
         """[sets, elements] for each parameter, heedless of its upper limit."""
         shared = np.cumsum([p.size for p in self.parameters])
         *firsts, rest = jnp.split(theta, shared)
@@ -37,7 +38,7 @@ class Sharing(eqx.Module):
             blocks.append((p, first * jnp.exp(steps) if p.name in self.positive else first + steps))
         return blocks
 
-    def thetas(self, theta: Array) -> Array:
+    def thetas(self, theta: Floats) -> Array:
         """[sets, width]"""
         return jnp.concatenate([jnp.minimum(own, p.highest) for p, own in self._blocks(theta)], 1)
 

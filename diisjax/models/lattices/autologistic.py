@@ -82,7 +82,7 @@ class Autologistic(SpinModel, Approximate):
         self,
         y: TableLike,
         graph: GraphLike,
-        covariates: Floats | None = None,
+        covariates: TableLike | None = None,
         prior: GivenPrior = None,
         *,
         names: Sequence[str] | None = None,
@@ -157,7 +157,7 @@ class Autologistic(SpinModel, Approximate):
         return jnp.zeros(self.covariates.shape[1] + 1).at[-1].set(coupling)
 
     @property
-    def _offset(self) -> Floats:
+    def _offset(self) -> Real:
         return 0.0 if self.offset is None else self.offset
 
     @property
@@ -178,7 +178,7 @@ class Autologistic(SpinModel, Approximate):
         pull = self.centring.coordinates(self.covariates @ theta[:-1] + self._offset)
         return jnp.concatenate([theta[:-1] / 2, theta[-1] / 2 * pull, theta[-1:] / 4])
 
-    def energy(self, eta: Array, statistics: Array) -> Array:
+    def energy(self, eta: Array, statistics: Floats) -> Array:
         return self._weights(eta) @ statistics
 
     def log_base(self) -> Real:
@@ -202,7 +202,7 @@ class Autologistic(SpinModel, Approximate):
         field = self._columns @ weights[:, :-1].T
         if self.offset is not None:
             field += self.offset[:, None] / (1 if self.centring is None else 2)
-        return field[self.sites.site_of_slot], weights[:, -1]
+        return jnp.asarray(field)[self.sites.site_of_slot], weights[:, -1]
 
     def statistics(self, state: Array) -> Array:
         spins, order = state[:-1].T, self.sites.site_of_slot

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse, special
 
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Floats, Real
 
 _PROBES = 512
 _WIDEST = 8.0  # Times a logistic regression's standard errors, which ignore the coupling.
@@ -31,7 +31,7 @@ class Centring(NamedTuple):
 
 
 def _regression(
-    spins: Floats, covariates: Floats, offset: Floats, scales: Floats
+    spins: Floats, covariates: Floats, offset: Real, scales: Floats
 ) -> tuple[Floats, Floats]:
     """The logistic one, under a normal prior: its mode, and a root of its covariance."""
     x, coef = covariates * scales, np.zeros(len(scales))
@@ -44,7 +44,7 @@ def _regression(
 
 
 def centring_for(
-    ties: sparse.csr_array, spins: Floats, covariates: Floats, offset: Floats, scales: Floats
+    ties: sparse.csr_array, spins: Floats, covariates: Floats, offset: Real, scales: Floats
 ) -> Centring:
     mode, root = _regression(spins, covariates, offset, scales)
     random, reach = np.random.default_rng(0), np.linspace(0, 1, _PROBES)

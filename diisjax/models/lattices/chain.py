@@ -64,4 +64,4 @@ class AutologisticChain(SpinModel):
         return theta[:, 0], jnp.stack([links[site], links[site + 1]])
 
     def statistics(self, state: Array) -> Array:
-        return _statistics(self.realize(state).astype(float))
+        return jnp.asarray(_statistics(self.realize(state).astype(float)))

@@ -15,7 +15,7 @@ from diisjax.models.lattices.sites import Sites
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
-from diisjax.runtime.types import Real
+from diisjax.runtime.types import Floats, Real
 
 BLANK = -1
 _MOST_COLORS = 64  # So that the sum of two colours fits an int8.
@@ -78,7 +78,7 @@ def _between_two(sites: Sites, n_colors: int, coupling: Array) -> Update:
 def among_all(
     sites: Sites,
     n_colors: int,
-    coupling: Array,
+    coupling: Floats,
     pull: Callable[[int, Array], Array | int] = lambda k, start: 0,
 ) -> Update:
     """A heat bath over every colour. `pull(colour, start)` is a chunk's own log weight for it."""

@@ -64,7 +64,9 @@ def _on_graph(given: TableLike, values: Floats, graph: GraphLike) -> Sites:
     )
 
 
-def _read(given: TableLike, graph: GraphLike, periodic: bool, mask: Bools) -> tuple[Floats, Sites]:
+def _read(
+    given: TableLike, graph: GraphLike, periodic: bool, mask: Bools | None
+) -> tuple[Floats, Sites]:
     """[..., channels]"""
     values = checks.numeric("image", given, None, gaps=True)
     if graph is not None:
@@ -137,7 +139,7 @@ class HiddenPotts(Image, SelfStarting, Collapsing):
         self.image = values if values.shape[-1] > 1 else values[..., 0]
         self.unseen, self.is_held = None, False
         is_seen = ~np.isnan(values[..., 0])
-        pixels, self.start = values[is_seen], np.zeros(is_seen.shape)
+        pixels, self.start = np.asarray(values[is_seen]), np.zeros(is_seen.shape)
         for channel in pixels.T:
             codes.warn_among_measurements("image", channel)
         self.start[is_seen] = found = first_labels(pixels, n_colors)
@@ -154,7 +156,7 @@ class HiddenPotts(Image, SelfStarting, Collapsing):
         self.reference = np.zeros(1 + n_colors * (1 + 2 * len(extent)))
         self.reference = np.asarray(statistics_of_start(self.held()))
 
-    def _prior(self, table: TableLike, pixels: Floats, critical: float, given: GivenPrior) -> Prior:
+    def _prior(self, table: TableLike, pixels: Floats, critical: Real, given: GivenPrior) -> Prior:
         channels, count = checks.column_names(table, pixels.shape[1]), self.n_colors
         each = (
             numbered(count)
@@ -210,7 +212,7 @@ class HiddenPotts(Image, SelfStarting, Collapsing):
     def choices(self) -> dict[str, Floats]:
         return {"first_guess": self.first_guess, "start": self.start, "reference": self.reference}
 
-    def _one_label(self, mean: Array, sd: Array) -> Array:
+    def _one_label(self, mean: Floats, sd: Floats) -> Array:
         """For [..., channels]: the image's log density, were that the only label."""
         count = jnp.sum(~jnp.isnan(self.pixels[:, 0]))
         centre, spread, _ = jnp.reshape(self.observed, (3, -1))

@@ -19,7 +19,7 @@ from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import numpy_for, stage
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Floats, Real
 
 
 @stage()
@@ -84,7 +84,7 @@ class Image(SitedModel):
         )
         return theta[..., 0], mean, numpy_for(sd).broadcast_to(sd, mean.shape)
 
-    def joined(self, coupling: Floats, mean: Floats, sd: Floats) -> Floats:
+    def joined(self, coupling: Real, mean: Floats, sd: Floats) -> Floats:
         """The inverse of `parts`."""
         xp, lead = numpy_for(coupling, mean, sd), mean.shape[:-2]
         sd = sd[..., :1, :] if self.shared_sd else sd
@@ -127,13 +127,13 @@ class LabelsGivenImage(Image, Anchored):
         linear, sd = jnp.split(theta, [1 + self.n_colors * self.channels])
         return jnp.append(linear, jnp.log(sd))
 
-    def moments(self, statistics: Array) -> tuple[Array, Array, Array]:
+    def moments(self, statistics: Floats) -> tuple[Array, Array, Array]:
         """The counts [labels, 1]; the sums and the squares [labels, channels]."""
         count, rest = jnp.split(statistics[1:], [self.n_colors])
         sums, squares = rest.reshape(2, self.n_colors, -1)
         return count[:, None], sums, squares
 
-    def energy(self, eta: Array, statistics: Array) -> Array:
+    def energy(self, eta: Array, statistics: Floats) -> Array:
         coupling, mean, log_sd = self.parts(eta)
         shift, (count, sums, squares) = (
             mean - self.parts(self.first_guess)[1],
@@ -158,7 +158,7 @@ class LabelsGivenImage(Image, Anchored):
         sites, (pixels, is_seen) = self.sites, self._by_slot()
         coupling, mean, sd = self.parts(theta)
         centre = self.parts(self.first_guess)[1][0]  # As float32 cannot hold a far origin.
-        coupling, mean, root, log_sd, pixels, weight = (
+        coupling, mean, root, log_sd, shifted, weight = (
             part.T.astype(jnp.float32)
             for part in (
                 coupling,
@@ -171,7 +171,7 @@ class LabelsGivenImage(Image, Anchored):
         )
 
         def pull(k: int, start: Array) -> Array:
-            own = sites.part(pixels, start, 1)
+            own = sites.part(shifted, start, 1)
             misfits = (((own[c, :, None] - mean[c, k]) * root[c, k]) ** 2 for c in range(len(own)))
             return -sum(misfits, log_sd[k]) * sites.part(weight, start)[:, None]
 

@@ -5,7 +5,6 @@ import contextlib
 import numpy as np
 
 from diisjax.runtime.errors import InputError, notice
-from diisjax.runtime.types import Floats, Ints
 
 _MANY_EQUAL = 6  # Times the pixels at the grey levels beside them.
 _CLUSTERING_BINS = 256  # Fine enough for a start, and small enough for an exact search.
@@ -53,7 +52,7 @@ def _check_noise(pixels: np.ndarray, labels: np.ndarray) -> None:
             notice(message)
 
 
-def _k_means(pixels: Floats, count: int) -> Ints:
+def _k_means(pixels: np.ndarray, count: int) -> np.ndarray:
     from scipy.cluster import vq
 
     white = (pixels - pixels.mean(0)) / pixels.std(0)
@@ -70,7 +69,7 @@ def _k_means(pixels: Floats, count: int) -> Ints:
     return vq.vq(white, centres[np.argsort(centres[:, 0])])[0]
 
 
-def first_labels(pixels: Floats, count: int) -> Ints:
+def first_labels(pixels: np.ndarray, count: int) -> np.ndarray:
     """For [pixels, channels]. They rise in the first channel."""
     if pixels.shape[1] == 1:
         labels = np.searchsorted(_best_cuts(pixels[:, 0], count), pixels[:, 0], "right")

@@ -19,7 +19,7 @@ from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Bools, Count, Floats, Ints
+from diisjax.runtime.types import Bools, Floats, Ints, Real, certain
 
 _MOST_SMOOTH = 4  # Colours up to which a lattice orders gradually.
 _FROZEN_MARGIN = 6.0  # Leaves under e^-6 of the weight to lattices of more than one colour.
@@ -52,7 +52,7 @@ class Potts(SitedModel, Anchored):
     """
 
     labels: Ints  # Negative where there is none.
-    first_label: Count
+    first_label: Floats
     observed: Floats
     prior: Prior
     n_colors: int = eqx.field(static=True)
@@ -92,7 +92,7 @@ class Potts(SitedModel, Anchored):
         )
 
     @property
-    def _critical(self) -> float:
+    def _critical(self) -> Real:
         return colours.critical_coupling(self.n_colors, self.sites)
 
     @property
@@ -148,7 +148,7 @@ class Potts(SitedModel, Anchored):
         """With many colours the ordering is abrupt, so an ordered lattice starts from frozen."""
         sites, log_colours = self.sites, math.log(self.n_colors)
         if self.is_held:
-            return theta.at[0].set(0), jnp.sum(self.unseen) * log_colours
+            return theta.at[0].set(0), jnp.sum(certain(self.unseen)) * log_colours
         count = jnp.sum(sites.is_site, dtype=int)
         is_whole = (count == len(sites.slot_of_site)) & bool(sites.lattice)  # One connected piece.
         is_ordered = is_whole & (self.n_colors > _MOST_SMOOTH) & (theta[0] > self._critical)

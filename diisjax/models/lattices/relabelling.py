@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from diisjax.models import laws
 from diisjax.models.prior import Prior
@@ -44,7 +45,7 @@ class Relabelled(Prior):
     def _means(self, params: Mapping[str, Floats]) -> Floats:
         return params["mean"].reshape(*params["mean"].shape[:-1], *self.centres.shape)
 
-    def _permuted(self, params: Mapping[str, Floats], order: Ints) -> dict[str, Floats]:
+    def _permuted(self, params: Mapping[str, Floats], order: Ints) -> dict[str, PyTree]:
         xp = numpy_for(dict(params), order)
 
         def one(values: Floats) -> Floats:

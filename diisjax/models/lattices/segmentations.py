@@ -18,7 +18,7 @@ from diisjax.models.lattices.latent_labels import LabelsGivenImage
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.staging import on_host, stage
-from diisjax.runtime.types import Flag
+from diisjax.runtime.types import Flag, Floats
 
 _STARTS = MANY_LANES
 _SWEEPS = 250
@@ -34,7 +34,7 @@ class Climbed(NamedTuple):
     labels: Array
 
 
-def _refitted(held: LabelsGivenImage, theta: Array, statistics: Array) -> Array:
+def _refitted(held: LabelsGivenImage, theta: Array, statistics: Array) -> Floats:
     """The estimate from one labelling. An empty label stays where it was."""
     count, sums, squares = held.moments(statistics)
     _, centres, scales = held.parts(held.first_guess)
@@ -101,7 +101,7 @@ def _starts(key: rng.Key, held: LabelsGivenImage) -> Array:
             jnp.where(moves, by_rank, own_means),
             jnp.broadcast_to(own_sds.mean(0), sds.shape),
         )
-    return held.joined(jnp.zeros(_STARTS), means, sds).at[0].set(held.first_guess)
+    return jnp.asarray(held.joined(jnp.zeros(_STARTS), means, sds)).at[0].set(held.first_guess)
 
 
 @stage()
@@ -110,7 +110,7 @@ def _comparable(held: LabelsGivenImage, theta: Array) -> Array:
     coupling, mean, sd = held.parts(theta)
     order = jnp.argsort(mean[..., :1], 1)
     mean, sd = (jnp.take_along_axis(part, order, 1) for part in (mean, sd))
-    theta = held.joined(jnp.full(len(theta), jnp.median(coupling)), mean, sd)
+    theta = jnp.asarray(held.joined(jnp.full(len(theta), jnp.median(coupling)), mean, sd))
     allowed = held.prior.constrain(jax.vmap(held.prior.starting_point)(theta))[0]
     return jnp.where(jax.vmap(held.prior.excludes)(theta)[:, None], allowed, theta)
 

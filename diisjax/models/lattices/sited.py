@@ -16,7 +16,7 @@ _COARSE_SITES = 16  # They have no more states than a pool has samples.
 
 
 def read_lattice(
-    name: str, values: Floats, periodic: bool, mask: Bools
+    name: str, values: Floats, periodic: bool, mask: Bools | None
 ) -> tuple[Floats, Bools | None, Sites]:
     """The values, with NaN wherever there is none; where they are missing; and the sites."""
     array = checks.numeric(name, values, 2, gaps=True)
@@ -36,7 +36,9 @@ def permuted(ties: sparse.csr_array, order: np.ndarray) -> sparse.csr_array:
     return ties[order][:, order]
 
 
-def check_neighbours(name: str, ties: sparse.csr_array, unseen: Bools, count: int) -> None:
+def check_neighbours(
+    name: str, ties: sparse.csr_array, unseen: sparse.csr_array, count: int
+) -> None:
     if ties.shape[0] != count:
         raise InputError(f"{name} has {count} values, but the graph has {ties.shape[0]} nodes.")
     if unseen.nnz:
@@ -50,7 +52,7 @@ def check_neighbours(name: str, ties: sparse.csr_array, unseen: Bools, count: in
 
 class SitedModel(Incomplete, Presentable):
     sites: Sites
-    unseen: Bools  # bool, in the data's shape. None if all were seen.
+    unseen: Bools | None  # bool, in the data's shape. None if all were seen.
     is_held: bool = eqx.field(static=True)  # Whether chains hold the seen values still.
 
     @property
@@ -67,7 +69,7 @@ class SitedModel(Incomplete, Presentable):
     def value_count(self) -> Count:
         return self.sites.is_site.sum(dtype=int)
 
-    def gaps(self) -> tuple[int, int] | None:
+    def gaps(self) -> tuple[Count, Count] | None:
         return None if self.unseen is None else (self.unseen.sum(), self.value_count)
 
     def held(self) -> Model | None:

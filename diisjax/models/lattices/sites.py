@@ -85,7 +85,7 @@ class Sites(eqx.Module):
         table: np.ndarray,
         chunks: np.ndarray,
         lattice: tuple[int, ...] | None = None,
-        outside: np.ndarray | None = None,
+        outside: Bools | None = None,
         width: int | None = None,
     ) -> "Sites":
         """`table[k, site]` is a neighbour, and `chunks` [chunks, slots] has sites; or else -1.
@@ -119,7 +119,7 @@ class Sites(eqx.Module):
 
     @classmethod
     def on_lattice(
-        cls, shape: tuple[int, ...], periodic: bool, outside: np.ndarray | None = None
+        cls, shape: tuple[int, ...], periodic: bool, outside: Bools | None = None
     ) -> "Sites":
         _check_size(shape[0] * shape[1], 4)
         if periodic and 2 in shape:
@@ -174,7 +174,7 @@ class Sites(eqx.Module):
     def pair_count(self) -> Array:
         return jnp.sum(self.neighbours < self.slots) / 2
 
-    def pairs(self, values: Floats) -> tuple[Floats, Floats, np.ndarray]:
+    def pairs(self, values: Floats) -> tuple[Floats, Floats, Bools]:
         """Values at both ends of each entry of the table, and which entries are real.
 
         Every pair of neighbours appears twice.
@@ -182,7 +182,7 @@ class Sites(eqx.Module):
         site = np.append(self.site_of_slot, 0)
         return values[site[:-1]][None], values[site[self.neighbours]], self.neighbours < self.slots
 
-    def lay_out(self, values: Array, blank: int) -> Array:
+    def lay_out(self, values: Ints, blank: int) -> Array:
         """[sites, lanes] to a state."""
         ordered = take(values, jnp.append(self.site_of_slot, 0)).astype(jnp.int8)
         return jnp.where(self.is_site > 0, ordered, np.int8(blank))
@@ -211,8 +211,10 @@ class Sites(eqx.Module):
         table = self.neighbours if start is None else self.part(self.neighbours, start, 1)
         if self.degree > _MOST_UNROLLED:
             return term(take(state, table)).sum(0, dtype=jnp.int32)
-        is_shifted = self.width and start is not None
-        others = self._shifted(state, start) if is_shifted else [take(state, own) for own in table]
+        if self.width and start is not None:
+            others = self._shifted(state, start)
+        else:
+            others = [take(state, own) for own in table]
         terms = [term(other).astype(jnp.int8) for other in others]
         return sum(terms[1:], terms[0])
 

@@ -25,7 +25,7 @@ def pair_sum(sites: Sites, spins: Ints) -> Floats:
     return (own * other * real).sum() / 2
 
 
-def mean_field(spins: Array) -> Array:
+def mean_field(spins: Ints) -> Array:
     """The field that gives the data's mean without any coupling."""
     return jnp.arctanh(spins.sum() / (jnp.abs(spins).sum() + 1))
 

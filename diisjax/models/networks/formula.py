@@ -64,21 +64,21 @@ class Formula(eqx.Module):
     def offset_parts(self) -> tuple[Kind, ...]:
         return self.parts(range(len(self.labels), self.kinds.size))
 
-    def weights(self, theta: Array) -> Array:
+    def weights(self, theta: Floats) -> Array:
         """What each statistic is multiplied by, at one point."""
         if not self.curves:
-            return theta
+            return jnp.asarray(theta)
         weights = theta[self.coefficient_of]
         for (start, stop), decay in zip(self.curves, theta[-len(self.curves) :], strict=True):
             fading = jnp.cumprod(jnp.full(stop - start, -jnp.expm1(-decay)).at[0].set(1))
             weights = weights.at[start:stop].multiply(jnp.cumsum(fading))
         return weights
 
-    def all_weights(self, theta: Array) -> Array:
+    def all_weights(self, theta: Floats) -> Array:
         return jnp.append(self.weights(theta), self.offsets)
 
 
-def _offset_values(given: Any, labels: list[str]) -> np.ndarray:
+def _offset_values(given: Any, labels: list[str]) -> Floats:
     try:
         values = np.ravel(np.array([] if given is None else given, float))
     except (TypeError, ValueError) as error:

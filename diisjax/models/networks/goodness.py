@@ -6,6 +6,7 @@ from scipy import sparse
 from diisjax.models.networks import triads, views
 from diisjax.models.networks.neighbours import IN, OUT
 from diisjax.models.networks.space import Space
+from diisjax.runtime.types import Floats
 
 _MOST_SOURCES = 500  # In a larger network, distances are counted from this many nodes and scaled.
 
@@ -22,7 +23,7 @@ def _distances(space: Space, ties: sparse.csr_array) -> np.ndarray:
     return np.rint(steps * space.nodes / len(sources) / (1 if space.directed else 2)).astype(int)
 
 
-def histograms(space: Space, adjacency: sparse.csr_array) -> dict[str, np.ndarray]:
+def histograms(space: Space, adjacency: sparse.csr_array) -> dict[str, Floats]:
     view, count = views.Sparse(space, sparse.csr_array(adjacency, dtype=int)), space.largest
     (out_degree, in_degree), modes = view.degrees(), space.modes
     degrees = {"degree": out_degree}
@@ -30,7 +31,9 @@ def histograms(space: Space, adjacency: sparse.csr_array) -> dict[str, np.ndarra
         degrees = {"out-degree": out_degree, "in-degree": in_degree}
     elif modes is not None:
         degrees = {f"degree in mode {mode + 1}": out_degree[modes == mode] for mode in (0, 1)}
-    found = {name: np.bincount(values, minlength=count) for name, values in degrees.items()}
+    found: dict[str, Floats] = {
+        name: np.bincount(values, minlength=count) for name, values in degrees.items()
+    }
     once, (with_tie, every) = 1 if space.directed else 2, view.partner_counts(OUT, IN)
     if modes is None:
         found["edgewise shared partners"] = with_tie[:count] // once

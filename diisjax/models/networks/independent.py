@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from diisjax.models.networks import kinds
 from diisjax.models.networks.space import Space
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Floats, Ints, Real
 
 _MOST_LISTED = 2**26  # Numbers, before like pairs are merged: half a gigabyte.
 _MOST_KEPT = 2**25  # And after: one sum then takes a few milliseconds.
@@ -21,10 +22,10 @@ class Pairs(NamedTuple):
 
     def log_sum(self, weights: Array) -> Array:
         """Over all their ties, at each row of `weights`."""
-        return self.counts @ jax.nn.softplus(self.statistics @ weights.T)
+        return jnp.asarray(self.counts) @ jax.nn.softplus(self.statistics @ weights.T)
 
 
-def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct(rows: Floats) -> tuple[np.ndarray, np.ndarray]:
     """The first row of each kind, and each row's kind. Sorting one hash beats sorting rows."""
     words = (np.ascontiguousarray(rows, float) + 0.0).view(np.uint64)
     words = (words ^ words >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -33,7 +34,7 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, kind
 
 
-def listed(terms: kinds.Joined, tail: np.ndarray, head: np.ndarray, counts: Floats) -> Pairs | None:
+def listed(terms: kinds.Joined, tail: Ints, head: Ints, counts: Real) -> Pairs | None:
     if len(tail) * terms.size > _MOST_LISTED:
         return None
     rows = terms.at(tail, head)

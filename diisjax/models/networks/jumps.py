@@ -13,13 +13,14 @@ from diisjax.models.networks import kinds, neighbours, views
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.toggles import Networks, rewire
 from diisjax.runtime import rng
+from diisjax.runtime.types import Floats, Real
 
 MOST_NODES = 64  # A jump's cost grows with the cube of the nodes.
 Jump = Callable[[rng.Key, Networks], Networks]
 
 
 def of_whole(
-    terms: kinds.Joined, space: Space, weights: Array, density: Array, pulls: Array
+    terms: kinds.Joined, space: Space, weights: Array, density: Real, pulls: Floats
 ) -> Jump:
     """An independence proposal from a mixture of networks with independent ties.
 
@@ -53,7 +54,7 @@ def of_whole(
         variates = rng.uniform32(rng.fold_in(key, 1), logits.shape)
         ties = (variates * (1 + jnp.exp(-logits)) < 1) & free
         ties = (ties if directed else ties | ties.swapaxes(1, 2)).astype(jnp.float32)
-        statistics = jax.vmap(lambda one: terms.total(views.Dense(space, one)))(ties)
+        statistics = jax.vmap(lambda one: jnp.asarray(terms.total(views.Dense(space, one))))(ties)
         old = log_weight(state.statistics, state.tables.reshape(lanes, nodes, -1)[..., 1])
         gain = log_weight(statistics, ties.sum(2)) - old
         accept = (rng.uniform(rng.fold_in(key, 2), (lanes,)) < jnp.exp(gain))[:, None]

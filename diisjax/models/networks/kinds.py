@@ -52,7 +52,7 @@ class Dyadic(Kind):
         return view.over_ties(self.at)
 
     def change(self, dyad: Dyad) -> Array:
-        return self.at(dyad.tail.node, dyad.head.node)
+        return jnp.asarray(self.at(dyad.tail.node, dyad.head.node))
 
 
 def _one_hot(index: Ints, size: int) -> Floats:
@@ -230,8 +230,8 @@ class Partners(Kind):
     """
 
     tied: Floats  # [partners, size]
-    untied: Floats  # The same, or None for zeros.
-    among: Bools  # bool [nodes]: whose pairs count. None: everyone's.
+    untied: Floats | None  # The same, or None for zeros.
+    among: Bools | None  # bool [nodes]: whose pairs count. None: everyone's.
     first: int = eqx.field(static=True, default=OUT)
     second: int = eqx.field(static=True, default=IN)
 
@@ -300,13 +300,15 @@ class Joined(Kind):
         return any(part.looks_around for part in self.parts)
 
     def _join(self, values: list[Floats]) -> Floats:
-        return sum(values) if self.summed else numpy_for(values).concatenate(values, -1)
+        return (
+            sum(values[1:], values[0]) if self.summed else numpy_for(values).concatenate(values, -1)
+        )
 
     def total(self, view: View) -> Floats:
         return self._join([part.total(view) for part in self.parts])
 
     def change(self, dyad: Dyad) -> Array:
-        return self._join([part.change(dyad) for part in self.parts])
+        return jnp.asarray(self._join([part.change(dyad) for part in self.parts]))
 
     @property
     def is_dependent(self) -> np.ndarray:

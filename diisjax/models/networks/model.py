@@ -189,7 +189,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         decays = len(self.formula.curves)
         return jnp.append(theta[:-decays], jnp.log(theta[-decays:])) if decays else theta
 
-    def energy(self, eta: Array, statistics: Array) -> Array:
+    def energy(self, eta: Array, statistics: Floats) -> Array:
         decays = len(self.formula.curves)
         theta = jnp.append(eta[:-decays], jnp.exp(eta[-decays:])) if decays else eta
         return self.formula.weights(theta) @ statistics
@@ -224,7 +224,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
     def value_count(self) -> Count:
         return self.space.pairs
 
-    def gaps(self) -> tuple[int, int] | None:
+    def gaps(self) -> tuple[Count, Count] | None:
         return None if self.unseen is None else (len(self.unseen), self.space.pairs)
 
     def held(self) -> Model | None:
@@ -341,7 +341,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         start is the data."""
         if self.is_held or self.pulls is None:
             return 0
-        return jnp.any(start == 3) * ((2 * self.space.pairs).astype(int) // self._moves())
+        return jnp.any(start == 3) * (jnp.asarray(2 * self.space.pairs, int) // self._moves())
 
     def kernel(self, theta: Array) -> Step:
         terms, weights = self.formula.kinds, jax.vmap(self.formula.all_weights)(theta)

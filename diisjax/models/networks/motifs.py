@@ -9,7 +9,7 @@ from diisjax.models.networks.neighbours import BOTH, IN, OUT, has, reverse
 from diisjax.models.networks.surroundings import Dyad, End
 from diisjax.models.networks.views import Complete, Given, View
 from diisjax.runtime.scalar import branch, get
-from diisjax.runtime.types import Floats, Ints
+from diisjax.runtime.types import Flag, Floats, Ints
 
 
 class _Motif(Kind):
@@ -82,7 +82,7 @@ class Cycles(_Motif):
         return view.over_cycles(self.length)
 
     def change(self, dyad: Dyad) -> Array:
-        def paths(seen: tuple[Array, ...], total: Array, wanted: Array | bool) -> Array:
+        def paths(seen: tuple[Array, ...], total: Array, wanted: Flag) -> Array:
             """From the last node `seen` back to the tail."""
             if len(seen) == self.length:
                 return total + (wanted & has(reverse(dyad.tail.link(seen[-1])), OUT))

@@ -14,19 +14,20 @@ from jax import Array, lax
 from scipy import sparse
 
 from diisjax.runtime.scalar import get, loop, put
-from diisjax.runtime.types import Bools, Flag, Ints
+from diisjax.runtime.types import Flag, Ints
 
 T = TypeVar("T")
+Flags = TypeVar("Flags", int, Array, np.ndarray)
 OUT, IN, BOTH = 1, 2, 3
 HEADER = 3
 
 
-def reverse(flags: Ints) -> Ints:
+def reverse(flags: Flags) -> Flags:
     """The same link, as its other end sees it."""
     return (flags & OUT) << 1 | flags >> 1
 
 
-def has(flags: Ints, relation: int) -> Bools:
+def has(flags: Flags, relation: int) -> Flag:
     return flags & relation == relation
 
 

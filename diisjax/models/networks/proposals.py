@@ -16,7 +16,7 @@ from diisjax.models.networks.space import Space
 from diisjax.models.networks.strata import Strata
 from diisjax.models.networks.surroundings import Dyad
 from diisjax.runtime.scalar import as_uniform, below, get, happens, loop
-from diisjax.runtime.types import Flag, Real
+from diisjax.runtime.types import Flag, Ints, Real
 
 # A picker's rates, for each of its neighbours.
 _STRANGER, _NEIGHBOUR, _WALK = np.float32(1.5), np.float32(4), np.float32(5)
@@ -35,7 +35,7 @@ def nth_stranger(space: Space, node: Array, number: Array) -> Array:
     return jnp.where(choices > 0, get(space.members, place), node)
 
 
-def from_list(pairs: Array, variates: Array) -> tuple[Array, Array]:
+def from_list(pairs: Ints, variates: Array) -> tuple[Array, Array]:
     tail, head = get(pairs, below(variates[0], len(pairs)))
     return tail, jnp.where(happens(variates[1], _IDLE), tail, head)
 
@@ -54,7 +54,7 @@ class Picking(NamedTuple):
 
     def _rate(self, neighbours: Array, nodes: int = 1) -> Array:
         each = _STRANGER + _NEIGHBOUR + _WALK * self.walks
-        return nodes * _STRANGER * self.mean_degree + each * neighbours.astype(jnp.float32)
+        return neighbours.astype(jnp.float32) * each + nodes * _STRANGER * self.mean_degree
 
     def first_picker(self, lists: Lists, links: Array, variate: Array) -> Array:
         """`links` are the neighbours of all nodes together."""

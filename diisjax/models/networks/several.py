@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 from scipy import sparse
 
 from diisjax.models import labels
@@ -24,7 +25,7 @@ class _Column(list[object]):
     dtype: object = None
 
     @classmethod
-    def of(cls, values: Sequence[object], like: object) -> "_Column":
+    def of(cls, values: Sequence[object] | np.ndarray, like: object) -> "_Column":
         column = cls(values)
         column.dtype = getattr(like, "dtype", None)
         return column
@@ -116,7 +117,7 @@ class Union(Network):
         return np.concatenate(rows * self.copies)
 
 
-def side_by_side(matrices: Sequence[Floats]) -> sparse.csr_array:
+def side_by_side(matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
     joined = sparse.csr_array(sparse.block_diag([*map(sparse.coo_array, matrices)]))
     joined.eliminate_zeros()
     return joined
@@ -192,7 +193,9 @@ class Collection(eqx.Module):
         carried = sparse.csr_array((np.ones(len(self.carried), np.int8), ends), (half, half))
         return ties[:half, :half] + ties[half:, half:] - carried
 
-    def apart(self, stack: Sequence[sparse.csr_array]) -> dict[str, Floats]:
+    def apart(
+        self, stack: Sequence[sparse.csr_array]
+    ) -> dict[str, Floats | list[sparse.csr_array]]:
         """By name, from several values of `merged`."""
         spans = zip(self.names, np.cumsum(self.sizes).tolist(), self.sizes, strict=True)
         if max(self.sizes) > MOST_DENSE:
@@ -204,7 +207,7 @@ class Collection(eqx.Module):
             own[cells.row, cells.col - first[cells.row]] = cells.data
         return {name: table[:, stop - size : stop, :size] for name, stop, size in spans}
 
-    def apart_dense(self, ties: Floats) -> dict[str, Floats]:
+    def apart_dense(self, ties: Array) -> dict[str, Floats]:
         """The same under a trace, from [n, nodes, nodes] that are not merged yet."""
         if self.carried is not None:
             half = sum(self.sizes)

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
 
 from diisjax.runtime.types import Bools, Count, Ints
 
@@ -49,7 +50,7 @@ class Space(eqx.Module):
         members, wanted = np.argsort(group, kind="stable"), group ^ (modes is not None)
         first, stop = (np.searchsorted(group[members], wanted, side) for side in ("left", "right"))
         arrays = (group, members, first, stop - first - (modes is None))
-        narrow: list[Ints] = [array.astype(np.int32) for array in arrays]
+        narrow: list[PyTree] = [array.astype(np.int32) for array in arrays]
         group, members, first, count = narrow
         return cls(group, members, first, count, directed, modes is not None, sizes)
 
@@ -88,4 +89,4 @@ class Space(eqx.Module):
         place = self.first[tail] + chosen - (ends - self.count)[tail]
         if not self.is_two_mode:
             place += self.members[place] >= tail
-        return tail, self.members[place].astype(int)
+        return tail, np.asarray(self.members[place], int)

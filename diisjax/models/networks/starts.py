@@ -1,6 +1,7 @@
 """Where a network's chains and its search begin."""
 
 import numpy as np
+from jaxtyping import PyTree
 from scipy import sparse, special
 
 from diisjax.models.networks import independent, jumps, kinds, neighbours, views
@@ -9,7 +10,7 @@ from diisjax.models.networks.independent import Pairs
 from diisjax.models.networks.neighbours import HEADER
 from diisjax.models.networks.space import Space
 from diisjax.models.networks.toggles import Networks
-from diisjax.runtime.types import Floats, Ints
+from diisjax.runtime.types import Bools, Floats, Ints
 
 TINY_NETWORK = 20  # Nodes up to which 32 chains share the overhead of a step.
 _SAMPLED_PAIRS = 1_000_000
@@ -34,8 +35,8 @@ def shifts(formula: Formula, tail: Ints, head: Ints) -> Floats:
     return kinds.Joined(formula.offset_parts).at(tail, head) @ formula.offsets
 
 
-def is_free(shift: Floats) -> Floats:
-    return abs(shift) < -FORBIDDEN / 2
+def is_free(shift: Floats) -> Bools:
+    return np.abs(shift) < -FORBIDDEN / 2
 
 
 def pairs_of_blocks(formula: Formula, space: Space) -> Ints | None:
@@ -70,7 +71,7 @@ def networks(
     totals = np.array([total(one) for one in each])
     broken = (totals - totals[0])[:, len(formula.labels) :] @ (formula.offsets <= FORBIDDEN)
     which = np.arange(3) * (broken < 0.5) * (not space.conserved)
-    tables: Ints = np.array([neighbours.from_sparse(each[k], _width(space, ties)) for k in which])
+    tables: PyTree = np.array([neighbours.from_sparse(each[k], _width(space, ties)) for k in which])
     return Networks(tables, totals[which]), pulls
 
 

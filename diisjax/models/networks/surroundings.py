@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from diisjax.models.networks.neighbours import BOTH, IN, OUT, Lists, has
 from diisjax.runtime.scalar import get, loop, put
-from diisjax.runtime.types import Flag, Ints
+from diisjax.runtime.types import Flag
 
 T = TypeVar("T")
 _WORD = 64
@@ -134,8 +134,8 @@ End = ListedEnd | BitEnd
 class Dyad(NamedTuple):
     """What a term may look at, to say how a tie from `tail` to `head` changes its statistics."""
 
-    tail: Ints  # An `End`.
-    head: Ints
+    tail: End
+    head: End
     flags: Array  # Of the tail's link to the head, with the tie if it is present.
     walks: Array  # The sum over the common neighbours of 1 / (their neighbours - 1).
     lists: Lists
@@ -151,11 +151,11 @@ class Dyad(NamedTuple):
 
     @property
     def is_present(self) -> Array:
-        return has(self.flags, OUT)
+        return self.flags & OUT > 0
 
     @property
     def is_returned(self) -> Array:
-        return has(self.flags, IN) & self.directed
+        return (self.flags & IN > 0) & self.directed
 
     def degrees(self, end: End) -> tuple[Array, Array]:
         """Out and in."""

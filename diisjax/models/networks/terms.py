@@ -20,7 +20,7 @@ from diisjax.models.networks.neighbours import BOTH, IN, OUT
 from diisjax.models.networks.space import Space, firsts_of, numbers_of
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.syntax import Argument, as_tuple
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Floats, Real
 
 _CUTOFF = 30  # statnet's, for the counts that a curved term tells apart.
 _MOST_MIXED = 2000  # Levels. The table has a cell for each pair of them.
@@ -56,7 +56,7 @@ def _additive(values: np.ndarray, who: Who) -> kinds.Additive:
     return kinds.Additive(values * (who.side != IN), values * (who.side != OUT))
 
 
-def _each_tie(net: Network, value: Floats = 1.0) -> kinds.Additive:
+def _each_tie(net: Network, value: Real = 1.0) -> kinds.Additive:
     return _additive(np.full(len(net.nodes), value / 2), ALL)
 
 
@@ -452,7 +452,7 @@ def gwdegree(
     if attr is not None or levels is not UNSET:
         raise InputError("attr and levels need fixed=TRUE.")
     among, side = net.members(who.mode), int(who.side == IN)
-    cutoff = _cutoff(net, cutoff, lambda view: view.degrees()[side][among].max())
+    cutoff = _cutoff(net, cutoff, lambda view: int(view.degrees()[side][among].max()))
     cutoff = min(cutoff, max(net.sizes) - 1)
     return _curved(degrees, decay, cutoff, f"{stem}ree", lambda *made: _of_degree(net, who, *made))
 

@@ -15,7 +15,7 @@ from diisjax.models.networks.strata import Strata
 from diisjax.models.networks.surroundings import Bits, Dyad, Marks
 from diisjax.runtime import rng
 from diisjax.runtime.scalar import as_uniform, branch, get, loop, native, put, random_loop
-from diisjax.runtime.types import Real
+from diisjax.runtime.types import Ints, Real
 
 
 class Networks(NamedTuple):
@@ -135,7 +135,7 @@ def toggle_among(
     space: Space,
     weights: Array,
     moves: Array,
-    pairs: Array,
+    pairs: Ints,
 ) -> Networks:
     """As `toggle`, at those [pairs, 2] alone."""
 
@@ -177,7 +177,7 @@ class Changes(NamedTuple):
 
 
 @native
-def changes(table: Array, terms: kinds.Joined, space: Space, pairs: Array) -> Changes:
+def changes(table: Array, terms: kinds.Joined, space: Space, pairs: Ints) -> Changes:
     """At each of the `pairs`."""
     lists = Lists(table, len(table) // space.nodes)
 

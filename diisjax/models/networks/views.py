@@ -15,7 +15,7 @@ from diisjax.models.networks.neighbours import BOTH, IN, OUT
 from diisjax.models.networks.space import Space, numbers_of
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import numpy_for
-from diisjax.runtime.types import Bools, Floats, Ints
+from diisjax.runtime.types import Bools, Floats, GraphLike, Ints, Real
 
 _TIES_AT_ONCE = 20_000  # Times the statistics, this stays within a few hundred megabytes.
 At = Callable[[Ints, Ints], Floats]
@@ -31,7 +31,7 @@ class View(abc.ABC):
 
     space: Space
     _: dataclasses.KW_ONLY
-    shares: Floats = 1.0  # What each node counts for.
+    shares: Real = 1.0  # What each node counts for.
     is_apart: bool = False  # Whether totals come for each of several networks.
 
     @property
@@ -79,7 +79,7 @@ class View(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Given(View):
-    ties: Floats
+    ties: GraphLike
 
     def over_triads(self, table: Floats) -> Floats:
         """No absent link is listed: index 0 is made to mean any link, and the others a surplus."""
@@ -127,7 +127,7 @@ class Sparse(Given):
         kept.eliminate_zeros()
         return dataclasses.replace(self, ties=kept)
 
-    def degrees(self) -> tuple[np.ndarray, np.ndarray]:
+    def degrees(self) -> tuple[Ints, Ints]:
         return self.ties.sum(1), self.ties.sum(0)
 
     def over_ties(self, at: At, returned: bool = False) -> np.ndarray:
@@ -164,7 +164,7 @@ class Sparse(Given):
 
     def over_pairs(
         self, first: int, second: int, tied: Floats, untied: Floats, among: Bools | None
-    ) -> np.ndarray:
+    ) -> Floats:
         with_tie, every = self._partners(first, second, among)
         return self._once * self.over_nodes(with_tie @ tied + (every - with_tie) @ untied)
 
@@ -175,10 +175,10 @@ class Dense(Given):
     def within(self, level: Ints) -> Self:
         return dataclasses.replace(self, ties=self.ties * (level == level[:, None]) * (level >= 0))
 
-    def degrees(self) -> tuple[Array, Array]:
+    def degrees(self) -> tuple[Ints, Ints]:
         return self.ties.sum(1).astype(jnp.int32), self.ties.sum(0).astype(jnp.int32)
 
-    def _sum(self, weights: Array, values: Array) -> Array:
+    def _sum(self, weights: Floats, values: Floats) -> Array:
         return jnp.tensordot((weights.astype(float).T * self.shares).T, values) * self._once
 
     def over_ties(self, at: At, returned: bool = False) -> Array:
@@ -187,7 +187,7 @@ class Dense(Given):
 
     def over_pairs(
         self, first: int, second: int, tied: Floats, untied: Floats, among: Bools | None
-    ) -> Array:
+    ) -> Floats:
         shared = (_related(self.ties, first) @ _related(self.ties, second).T).astype(jnp.int32)
         counts = (self._network == self._network[:, None]) - np.eye(len(shared))
         counts = counts if among is None else counts * among * among[:, None]
@@ -205,7 +205,7 @@ class Complete(View):
         finer = Space.build(space.nodes, space.directed, blocks, space.modes, space.sizes)
         return dataclasses.replace(self, space=finer)
 
-    def degrees(self) -> tuple[np.ndarray, np.ndarray]:
+    def degrees(self) -> tuple[Ints, Ints]:
         return self.space.count, self.space.count
 
     def over_ties(self, at: At, returned: bool = False) -> np.ndarray:
@@ -215,7 +215,7 @@ class Complete(View):
 
     def over_pairs(
         self, first: int, second: int, tied: Floats, untied: Floats, among: Bools | None
-    ) -> np.ndarray:
+    ) -> Floats:
         """Pairs from different blocks have no partner, in this network or any other."""
         space = self.space
         counts = np.ones(len(space.count)) if among is None else among
@@ -229,19 +229,19 @@ class Complete(View):
             each = fellows[:, None] * tied[np.maximum(space.count - 1, 0)]
         return self._once * self.over_nodes(counts[:, None] * (each + others[:, None] * untied[0]))
 
-    def over_triads(self, table: Floats) -> np.ndarray:
+    def over_triads(self, table: Floats) -> Floats:
         inside, others = self.space.count * 1.0, self._sizes - 1.0
         full, single = inside * (inside - 1), 3 * inside * (others - inside)
         counts = np.column_stack([full, single, others * (others - 1) - full - single])
         return self.over_nodes(counts @ table[[BOTH, BOTH, 0], [BOTH, 0, 0], [BOTH, 0, 0]]) / 6
 
-    def over_isolated_ties(self) -> np.ndarray:
+    def over_isolated_ties(self) -> Floats:
         space = self.space
         is_pair = (space.count == 1) & (
             np.bincount(space.group)[space.group] <= 2 - space.is_two_mode
         )
         return self.over_nodes(is_pair[:, None] * 0.5)
 
-    def over_cycles(self, length: int) -> np.ndarray:
+    def over_cycles(self, length: int) -> Floats:
         paths = np.prod(self.space.count[:, None] - np.arange(length - 1.0), 1, keepdims=True)
         return self.over_nodes(paths) * self._once / length * (not self.space.is_two_mode)

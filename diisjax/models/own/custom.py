@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from diisjax.models import checks
 from diisjax.models.abilities import Anchored, HandWritten, SelfStarting
@@ -20,10 +21,10 @@ from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Bools, Floats, Ints
+from diisjax.runtime.types import Bools, Flag, Floats, Ints
 
 
-def _widened(data: Floats) -> Floats:
+def _widened(data: Floats) -> PyTree:
     """Simulated values may outgrow a type that just holds the data, and would wrap around."""
     array = numpy_for(data).asarray(data)
     is_narrow = array.dtype.kind in "iuf" and array.dtype.itemsize < 8
@@ -73,7 +74,9 @@ class Custom(Anchored, SelfStarting, HandWritten):
     user_natural: Function | None
     user_log_likelihood: Function | None
     known: Any  # The point as `theta`, and log C there.
-    order: Ints  # For each statistic, its parameter's place in `theta`. None: the same place.
+    order: (
+        Ints | None
+    )  # For each statistic, its parameter's place in `theta`. None: the same place.
 
     def __init__(
         self,
@@ -87,7 +90,7 @@ class Custom(Anchored, SelfStarting, HandWritten):
         guess: Mapping[str, Any] | None = None,
         starts: Sequence[Any] | None = None,
         known: tuple[Mapping[str, Any], Any] | None = None,
-        fixed: Bools = False,
+        fixed: Flag = False,
     ) -> None:
         if (statistics is None) == (log_likelihood is None) or (natural and log_likelihood):
             raise InputError("Give either statistics= (and perhaps natural=), or log_likelihood=.")
@@ -137,7 +140,7 @@ class Custom(Anchored, SelfStarting, HandWritten):
         if not is_traced(self.observed) and not np.isfinite(self.observed).all():
             raise InputError("statistics(data) is not finite. Check the function on the data.")
 
-    def _summarize(self, y: Array) -> Array:
+    def _summarize(self, y: Floats) -> Floats:
         summary = y if self.user_statistics is None else self.user_statistics(y)
         return summary.ravel().astype(float)
 
@@ -184,7 +187,7 @@ class Custom(Anchored, SelfStarting, HandWritten):
             return self, 0.0
         return self.replaced(order=pairing.by_simulation(key, self.replaced(order=None))), 0.0
 
-    def choices(self) -> dict[str, Floats]:
+    def choices(self) -> dict[str, PyTree]:
         return {"order": self.order}
 
     def anchor(self, theta: Array) -> tuple[Array, Array]:
@@ -196,7 +199,7 @@ class Custom(Anchored, SelfStarting, HandWritten):
             )
         return self.known
 
-    def energy(self, eta: Array, statistics: Array) -> Array:
+    def energy(self, eta: Array, statistics: Floats) -> Array:
         if self.user_log_likelihood is None:
             return eta @ statistics
         y = statistics.reshape(self.values.shape).astype(self.values.dtype)
@@ -232,7 +235,7 @@ class Custom(Anchored, SelfStarting, HandWritten):
         return step
 
     def statistics(self, state: Array) -> Array:
-        return jax.vmap(lambda y: self._summarize(y))(state)
+        return jax.vmap(lambda y: jnp.asarray(self._summarize(y)))(state)
 
     def realize(self, state: Array) -> Array:
         return state

@@ -80,7 +80,7 @@ class NormalGamma(Anchored, ImportanceSampled):
     def natural(self, theta: Array) -> Array:
         return jnp.array([theta[0], jnp.log(theta[1])])
 
-    def energy(self, eta: Array, statistics: Array) -> Array:
+    def energy(self, eta: Array, statistics: Floats) -> Array:
         mean, squares = statistics
         return -0.5 * jnp.exp(eta[1]) * (squares + len(self.y) * (mean - eta[0]) ** 2)
 
@@ -92,7 +92,7 @@ class NormalGamma(Anchored, ImportanceSampled):
         return lambda key, state: psi + sd * rng.normal(key, state.shape)
 
     def statistics(self, state: Array) -> Array:
-        return _statistics(state)
+        return jnp.asarray(_statistics(state))
 
     def realize(self, state: Array) -> Array:
         return state

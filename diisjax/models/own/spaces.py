@@ -6,7 +6,7 @@ has to be right.
 
 import abc
 import math
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from numpyro.distributions import constraints, transforms
 from diisjax.models.sites import wrapped
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.types import Flag, Floats, Real
+from diisjax.runtime.types import Bools, Floats, Real
 
 Moved = tuple[Array, Real]  # A row, and the log of the move's Hastings ratio.
 
@@ -29,7 +29,7 @@ def _stride(key: rng.Key, shape: tuple[int, ...] = ()) -> Array:
     return scale * ndtri(rng.uniform(rng.fold_in(key, 1), shape))
 
 
-def _added(row: Array, place: Array, change: Array) -> Array:
+def _added(row: Array, place: Array, change: Real) -> Array:
     return row + jnp.where(jnp.arange(row.size).reshape(row.shape) == place, change, 0)
 
 
@@ -37,7 +37,7 @@ class Space(eqx.Module):
     dtype: ClassVar[type] = float
 
     @abc.abstractmethod
-    def contains(self, rows: Floats) -> Flag:
+    def contains(self, rows: Floats) -> Bools:
         """For each row."""
 
     def spread(self, rows: Array) -> Array:
@@ -45,12 +45,12 @@ class Space(eqx.Module):
         return jnp.ones(())
 
     @abc.abstractmethod
-    def move(self, key: rng.Key, row: Array, place: Array, scale: Array, rows: Array) -> Moved:
+    def move(self, key: rng.Key, row: Array, place: Array, scale: Real, rows: Floats) -> Moved:
         """`place` counts up through the row's values, and `rows` is the data."""
 
 
-def _all(holds: Floats) -> Flag:
-    return holds.reshape(len(holds), -1).all(1)
+def _all(holds: Bools) -> Bools:
+    return cast(Bools, holds.reshape(len(holds), -1).all(1))
 
 
 def _sd(rows: Array) -> Array:
@@ -63,13 +63,13 @@ class Integers(Space):
     high: float = eqx.field(static=True)
     dtype: ClassVar[type] = int
 
-    def contains(self, rows: Floats) -> Flag:
+    def contains(self, rows: Floats) -> Bools:
         return _all((rows >= self.low) & (rows <= self.high) & (rows % 1 == 0))
 
     def spread(self, rows: Array) -> Array:
         return _sd(1.0 * rows)
 
-    def move(self, key: rng.Key, row: Array, place: Array, scale: Array, rows: Array) -> Moved:
+    def move(self, key: rng.Key, row: Array, place: Array, scale: Real, rows: Floats) -> Moved:
         if self.high == self.low + 1:
             return _added(row, place, int(self.low + self.high) - 2 * row), 0.0
         stride = _stride(key) * jnp.minimum(scale, self.high - self.low)
@@ -81,11 +81,11 @@ class Integers(Space):
 class Permutations(Space):
     dtype: ClassVar[type] = int
 
-    def contains(self, rows: Floats) -> Flag:
+    def contains(self, rows: Floats) -> Bools:
         first = rows.min()
         return _all(np.sort(rows) == first + np.arange(rows.shape[-1])) & (first in (0, 1))
 
-    def move(self, key: rng.Key, row: Array, place: Array, scale: Array, rows: Array) -> Moved:
+    def move(self, key: rng.Key, row: Array, place: Array, scale: Real, rows: Floats) -> Moved:
         """Swaps two values that are near in place, or two that are near in size."""
         size, variates = row.shape[-1], rng.uniform(key, (2,))
         other = (place + jnp.floor(size ** (variates[0] ** 2)).astype(int)) % size
@@ -96,10 +96,10 @@ class Permutations(Space):
 
 
 class Sphere(Space):
-    def contains(self, rows: Floats) -> Flag:
+    def contains(self, rows: Floats) -> Bools:
         return _all(np.abs(np.linalg.norm(rows, axis=-1) - 1) < 1e-3)
 
-    def move(self, key: rng.Key, row: Array, place: Array, scale: Array, rows: Array) -> Moved:
+    def move(self, key: rng.Key, row: Array, place: Array, scale: Real, rows: Floats) -> Moved:
         """Now and then to the opposite point, where a law of axes has its other mode."""
         moved = row + scale * _stride(key, row.shape)
         moved *= jnp.where(rng.uniform(rng.fold_in(key, 2)) < 0.05, -1, 1)
@@ -111,10 +111,10 @@ class Sphere(Space):
 
 
 class Circle(Space):
-    def contains(self, rows: Floats) -> Flag:
+    def contains(self, rows: Floats) -> Bools:
         return _all((rows >= -math.pi) & (rows <= 2 * math.pi))
 
-    def move(self, key: rng.Key, row: Array, place: Array, scale: Array, rows: Array) -> Moved:
+    def move(self, key: rng.Key, row: Array, place: Array, scale: Real, rows: Floats) -> Moved:
         return wrapped(_added(row, place, scale * _stride(key))), 0.0
 
 
@@ -138,7 +138,7 @@ class Reals(Space):
             return transforms.biject_to(constraints.greater_than(self.low))
         return transforms.biject_to(constraints.interval(self.low, self.high))
 
-    def contains(self, rows: Floats) -> Flag:
+    def contains(self, rows: Floats) -> Bools:
         sums_to_one = _all(np.abs(rows.sum(-1) - 1) < 1e-3) if self.is_simplex else True
         return _all((rows > self.low) & (rows < self.high)) & sums_to_one
 
@@ -156,7 +156,7 @@ class Reals(Space):
     def spread(self, rows: Array) -> Array:
         return _sd(self.to_line(rows))
 
-    def move(self, key: rng.Key, row: Array, place: Array, scale: Array, rows: Array) -> Moved:
+    def move(self, key: rng.Key, row: Array, place: Array, scale: Real, rows: Floats) -> Moved:
         """Or by the difference of two rows of the data, which follows ridges and crosses gaps."""
         point, variates = self.to_line(row), rng.uniform(rng.fold_in(key, 2), (3,))
         first, second = self.to_line(rows[(variates[:2] * len(rows)).astype(int)])

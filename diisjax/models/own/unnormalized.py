@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Self
+from typing import Self, cast
 
 import equinox as eqx
 import jax
@@ -99,7 +99,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
     observed: Floats
     first_guess: Floats
     elsewhere: Real
-    scale: Floats  # Of the simulator's moves.
+    scale: Real  # Of the simulator's moves.
     members: Ints  # A row of each group that shares a normalizer,
     repeats: Ints  # and the group's size.
     frames: rules.Frame | None
@@ -195,27 +195,27 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
         if is_traced(nearby):
             return next(iter(self._affordable(_TRACED_LEVELS)), 0)
         levels = self._affordable(_LEVELS[:-1])
-        last = np.asarray(_totals(self.replaced(), nearby, levels[0]))
+        last = np.asarray(_totals(self.replaced(), cast(Array, nearby), levels[0]))
         for level, finer in zip(levels, _LEVELS[1:], strict=False):
-            totals = np.asarray(_totals(self.replaced(), nearby, finer))
+            totals = np.asarray(_totals(self.replaced(), cast(Array, nearby), finer))
             if np.std(totals - last) < _AIM and np.abs(totals - last).max() < 4 * _AIM:
                 return level
             last = totals
         return 0
 
-    def of_row(self, theta: Array, index: Array) -> Callable[[Array], Array]:
+    def of_row(self, theta: Array, index: Ints) -> Callable[[Array], Array]:
         """log f, with the covariates of that row of the data."""
         own = jax.tree.map(lambda column: jnp.asarray(column)[index], self.covariates)
         params: Params = self.prior.unpack(theta)
         return lambda row: self.log_f(params, row, *[own] * (own is not None)).astype(float)
 
-    def log_densities(self, theta: Array, rows: Array, which: Array | None = None) -> Array:
+    def log_densities(self, theta: Array, rows: Floats, which: Array | None = None) -> Array:
         if which is not None:
             return jax.vmap(lambda k, row: self.of_row(theta, k)(row))(which, rows)
         given, params = [self.covariates] * (self.covariates is not None), self.prior.unpack(theta)
         return jax.vmap(lambda *row: self.log_f(params, *row))(rows, *given).astype(float)
 
-    def _summarize(self, rows: Array) -> Array:
+    def _summarize(self, rows: Floats) -> Floats:
         if not self.is_affine:
             return rows.ravel() * 1.0
         return jax.grad(lambda theta: self.log_densities(theta, rows).sum())(self.first_guess)
@@ -262,7 +262,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
     def natural(self, theta: Array) -> Array:
         return theta if self.is_affine else self.prior.ranges.unconstrain(theta)
 
-    def energy(self, eta: Array, statistics: Array) -> Array:
+    def energy(self, eta: Array, statistics: Floats) -> Array:
         if self.is_affine:
             return eta @ statistics
         rows = statistics.reshape(self.rows.shape).astype(self.rows.dtype)
@@ -279,7 +279,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
     def _log_sums(self, theta: Array) -> Array:
         """[groups, points]"""
 
-        def of_group(group: tuple[Array, rules.Frame | None]) -> Array:
+        def of_group(group: tuple[Ints, rules.Frame | None]) -> Array:
             rule = rules.nodes(self.space, jnp.asarray(self.rows)[0], self.level, group[1])
             terms = jax.vmap(
                 lambda one: rules.log_terms(self.of_row(one, group[0]), rule), out_axes=1
@@ -294,7 +294,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
 
     def log_normalizer(self, theta: Array) -> Array:
         """Less the part of log f(data) that the energy leaves out."""
-        total = self.repeats @ self._log_sums(theta)
+        total = jnp.asarray(self.repeats) @ self._log_sums(theta)
         if not self.is_affine:
             return total
         whole = self.log_densities(self.guess(), self.rows).sum()
@@ -333,7 +333,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
         return step
 
     def statistics(self, state: Array) -> Array:
-        return jax.vmap(lambda rows: self._summarize(rows))(state)
+        return jax.vmap(lambda rows: jnp.asarray(self._summarize(rows)))(state)
 
     def realize(self, state: Array) -> Array:
         return state

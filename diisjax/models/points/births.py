@@ -19,6 +19,7 @@ from diisjax.models.points.region import Region
 from diisjax.models.points.tiles import Tiles
 from diisjax.runtime import rng
 from diisjax.runtime.scalar import deferred, get, native
+from diisjax.runtime.types import Floats, Ints, Real
 
 _FAR = np.float32(1e18)  # The x of a free slot. Its square is finite.
 _BESIDE = 0.5  # Where points attract, this share of the candidates is placed beside another point.
@@ -40,10 +41,10 @@ class Patterns(NamedTuple):
         return (self.x < _FAR) & ~self.is_given
 
 
-def from_data(slots: int, local: Array, marks: Array, wanted: Array, statistics: int) -> Patterns:
+def from_data(slots: int, local: Array, marks: Ints, wanted: Array, statistics: int) -> Patterns:
     """The points that are `wanted`, [lanes, points]."""
 
-    def field(values: Array, blank: np.number) -> Array:
+    def field(values: Floats, blank: np.number) -> Array:
         chosen = jnp.where(wanted, values.astype(blank.dtype), blank)[:, :slots]
         return jnp.pad(chosen, ((0, 0), (0, slots - chosen.shape[1])), constant_values=blank)
 
@@ -179,7 +180,7 @@ def _visit(grid: Grid) -> Callable[[_Changing, _Fixed], _Changing]:
 
 
 def _candidates(
-    key: rng.Key, state: Patterns, region: Region, tiles: Tiles, reach: Array | None
+    key: rng.Key, state: Patterns, region: Region, tiles: Tiles, reach: Real | None
 ) -> tuple[Array, Array, Array]:
     """A place for each slot, and whether it may be taken. Given a `reach`, some lie beside the
     point in a slot of the other parity."""

@@ -15,6 +15,7 @@ from diisjax.models.points.interactions import (
 )
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.syntax import Argument, as_tuple, bind, parse_calls
+from diisjax.runtime.types import certain
 
 Found = tuple[Interaction, list[str]]  # With a label for each gamma.
 
@@ -79,8 +80,9 @@ def _multi_hard(marks: list[str], hc: Argument) -> Found:
 
 def _multi_strauss_hard(marks: list[str], r: Argument, hc: Argument) -> Found:
     (soft, labels), (cores, _) = (_by_marks("MultiStraussHard", marks, own) for own in (r, hc))
-    both = (soft.kind >= 0) & (cores.kind >= 0)
-    if np.any(cores.outer[cores.kind[both]] >= soft.outer[soft.kind[both]]):
+    of_soft, of_core = certain(soft.kind), certain(cores.kind)
+    both = (of_soft >= 0) & (of_core >= 0)
+    if np.any(cores.outer[of_core[both]] >= soft.outer[of_soft[both]]):
         raise InputError("Each hard core must be smaller than its pair's radius.")
     return WithCores(soft, cores), labels
 

@@ -7,7 +7,7 @@ vector instructions search at once.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ class Runs(NamedTuple):
 
 class Around(NamedTuple):
     runs: Runs
-    belongs: list[Flag]  # For each run, which of its slots are part of its stretch.
+    belongs: Sequence[Flag]  # For each run, which of its slots are part of its stretch.
     is_whole: Flag  # Whether the runs hold all of the stretches.
 
 
@@ -199,7 +199,7 @@ def _counting_sort(bins: int) -> Callable[[Array, Array], ByCell]:
     return sort
 
 
-def by_cell(grid: Grid, cells: Array, is_used: Array, is_visited: Array) -> ByCell:
+def by_cell(grid: Grid, cells: Ints, is_used: Array, is_visited: Array) -> ByCell:
     """All are [slots]."""
     bins = jnp.where(is_used, cells, grid.padded_cells)
     found = _counting_sort(grid.padded_cells + 2)(bins, (is_used & is_visited).astype(jnp.int32))

@@ -13,7 +13,7 @@ from diisjax.models.points.rasters import Raster, read_raster, with_slivers_fill
 from diisjax.models.trend import MOST_LEVELS
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import TINY
-from diisjax.runtime.types import Column, Floats
+from diisjax.runtime.types import Column, Floats, certain
 
 if TYPE_CHECKING:
     from shapely import Geometry
@@ -25,7 +25,7 @@ _MOST_REFINED = 16  # Times the pixels, for a function with thin features.
 _THIN = 0.05  # The share by which a function's variance may differ between two sets of places.
 
 
-def values_at(name: str, given: Covariate, places: np.ndarray) -> tuple[Column, object]:
+def values_at(name: str, given: Covariate, places: Floats) -> tuple[Column, object]:
     """Floats or text; and the type that may order the text."""
     values = given(*places.T)
     dtype, is_masked = getattr(values, "dtype", None), np.ma.getmask(values)
@@ -77,7 +77,7 @@ class Sampled(NamedTuple):
     at_points: dict[str, np.ndarray]
 
 
-def _is_thin(found: Sampled, name: str, points: np.ndarray) -> bool:
+def _is_thin(found: Sampled, name: str, points: Floats) -> bool:
     """Whether the points see what their pixels miss, or alternate pixels disagree."""
     values, areas, own = found.in_pixels[name], found.pixels.areas, found.at_points[name]
     squares = (values - areas @ values / areas.sum()) ** 2
@@ -85,7 +85,7 @@ def _is_thin(found: Sampled, name: str, points: np.ndarray) -> bool:
     missed = (own - values[found.pixels.holding(points)]).sum()
     if missed**2 > 0.25 * len(points) * variance + 1e-18 * (own @ own):
         return True
-    for place in np.nonzero(found.pixels.region.status):
+    for place in np.nonzero(certain(found.pixels.region.status)):
         totals = np.bincount(place % 2, areas * squares, 2) / (
             np.bincount(place % 2, areas, 2) + TINY
         )
@@ -95,7 +95,7 @@ def _is_thin(found: Sampled, name: str, points: np.ndarray) -> bool:
 
 
 def sample(
-    covariates: Mapping[str, Covariate], window: "Geometry", points: np.ndarray, frame: "Geometry"
+    covariates: Mapping[str, Covariate], window: "Geometry", points: Floats, frame: "Geometry"
 ) -> Sampled:
     """Pixels follow the rasters' own, so that the points and the normalizer see one covariate.
 

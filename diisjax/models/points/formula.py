@@ -16,7 +16,7 @@ from diisjax.models.points.region import Region
 from diisjax.models.scales import covariate_units
 from diisjax.models.trend import Columns, Design
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.types import Column, Floats, Ints
+from diisjax.runtime.types import Column, Floats, Ints, certain
 
 if TYPE_CHECKING:
     from shapely import Geometry
@@ -41,8 +41,8 @@ class Layer(eqx.Module):
         else:
             assert region.axes is not None
             values = values_at(name, given, pixels.places)[0]
-            cells = np.full(region.status.shape, values[0], values.dtype)
-            cells[region.status > 0] = values
+            cells = np.full(certain(region.status).shape, values[0], values.dtype)
+            cells[certain(region.status) > 0] = values
             edges = (
                 region.axes[0].edges + region.origin[0],
                 region.axes[1].edges + region.origin[1],
@@ -62,8 +62,10 @@ class Trend(eqx.Module):
     layers: dict[str, Layer]
     marks: tuple[str, ...] | None = eqx.field(static=True)  # None if it does not depend on them.
     kinds: tuple[str, ...] = eqx.field(static=True)  # The marks, in any case.
-    centre: Floats = None  # The coefficients of a flat trend with the data's number of points.
-    level: Floats = None  # Those of the constant 1, or zeros if no columns add up to that.
+    centre: Floats | None = (
+        None  # The coefficients of a flat trend with the data's number of points.
+    )
+    level: Floats | None = None  # Those of the constant 1, or zeros if no columns add up to that.
 
     def variables_at(self, places: Floats) -> dict[str, Column]:
         known: dict[str, Covariate] = {**_AXES, **self.layers}

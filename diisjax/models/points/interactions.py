@@ -15,7 +15,7 @@ from jax import Array, lax
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.scalar import get, loop
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Floats, Ints, Real
+from diisjax.runtime.types import Floats, Ints, Real, certain
 
 TIE = 1 + 1e-9  # Pairs exactly at a radius lie at it, in whatever units they were rounded.
 _ROWS = 32  # Across a disc, whose area is counted on a lattice: a row of it is one word.
@@ -107,7 +107,7 @@ class Pairwise(Interaction):
 
     outer: Floats  # [statistics]: a pair counts up to this distance.
     is_banded: bool = eqx.field(static=True)  # If so, only beyond the last one's.
-    kind: Ints = None  # [marks, marks]: the one statistic that a pair may count for, or -1.
+    kind: Ints | None = None  # [marks, marks]: the one statistic that a pair may count for, or -1.
     core: bool = eqx.field(static=True, default=False)
 
     @property
@@ -174,7 +174,7 @@ class WithCores(Interaction):
 
     @property
     def bounds_points(self) -> bool:
-        return bool(np.all(np.diagonal(self.cores.kind) >= 0))
+        return bool(np.all(np.diagonal(certain(self.cores.kind)) >= 0))
 
     def total(self, points: Floats, marks: Ints) -> Floats:
         return np.append(self.soft.total(points, marks), self.cores.total(points, marks).sum())
@@ -214,7 +214,7 @@ class Geyer(Interaction):
 class AreaInter(Interaction):
     """Areas are counted on a lattice of spacing radius / 15.5, which errs by under 1% of a disc."""
 
-    radius: Real
+    radius: Floats
     may_attract: ClassVar[bool] = True
     cost: ClassVar[float] = 16.0
 

@@ -23,7 +23,7 @@ from diisjax.models.points.tiles import Tiles
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import tidy
-from diisjax.runtime.types import Floats, Geometry, Ints
+from diisjax.runtime.types import Floats, Geometry, Ints, Real, TableLike
 
 _MOST_POINTS = 100_000
 _MOST_SLOTS = 2**18
@@ -68,7 +68,7 @@ def _from_geometry(points: Floats | Geometry) -> Floats:
     return shapely.get_coordinates(shapes)
 
 
-def warn_of_pattern(points: np.ndarray, reach: float, sides: np.ndarray) -> None:
+def warn_of_pattern(points: Floats, reach: Real, sides: Floats) -> None:
     """Of what is legal, but hardly meant."""
     if reach and (twins := len(points) - len(np.unique(points, axis=0))):
         notice(
@@ -87,7 +87,7 @@ def warn_of_pattern(points: np.ndarray, reach: float, sides: np.ndarray) -> None
         )
 
 
-def coordinates(points: Floats) -> Floats:
+def coordinates(points: TableLike) -> Floats:
     points = _from_geometry(points)
     names = [str(name).lower() for name in getattr(points, "columns", ())]
     if {"x", "y"} <= set(names):
@@ -145,7 +145,12 @@ class PatternModel(Capped, Anchored, Presentable):
 
     def identity(self) -> tuple[Floats, ...]:
         marked = np.column_stack([self.points, self.marks])
-        return marked[np.lexsort(marked.T)], self.region.origin, self.region.sides, self.region.area
+        return (
+            marked[np.lexsort(marked.T)],
+            self.region.origin,
+            self.region.sides,
+            np.asarray(self.region.area),
+        )
 
     def describe(self) -> str:
         return f"{self.points.shape[-2]} points"

@@ -7,6 +7,7 @@ import numpy as np
 
 from diisjax.models.points.region import INSIDE, OUTSIDE, Axis, Region
 from diisjax.runtime.errors import notice
+from diisjax.runtime.types import Floats, certain
 
 if TYPE_CHECKING:
     from shapely import Geometry
@@ -22,10 +23,10 @@ class Pixels(NamedTuple):
     places: np.ndarray  # For each pixel that the window touches, a place inside both,
     areas: np.ndarray  # and the area that they share.
 
-    def holding(self, points: np.ndarray) -> np.ndarray:
+    def holding(self, points: Floats) -> np.ndarray:
         """The row of `places` for each point."""
         assert self.region.axes is not None
-        before = np.cumsum(self.region.status.ravel() > 0) - 1
+        before = np.cumsum(certain(self.region.status).ravel() > 0) - 1
         return np.maximum(before[self.region.pixel_of(points)], 0)
 
 
@@ -55,7 +56,7 @@ def _all_edges(
 def rasterize(
     shape: "Geometry",
     pixels: int,
-    edges: Sequence[Sequence[np.ndarray]] = (),
+    edges: Sequence[Sequence[Floats]] = (),
     frame: "Geometry | None" = None,
 ) -> Pixels:
     """At least so many `pixels`, none of which straddles the x and y `edges` of a raster.

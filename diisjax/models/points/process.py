@@ -37,14 +37,14 @@ from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
-from diisjax.runtime.types import Floats, Geometry, Ints, Real, Window
+from diisjax.runtime.types import Column, Floats, Geometry, Ints, Real, Window, certain
 
 _LARGEST_OFFSET = 200
 _MANY_KINDS = 10
 _RARE = 0.02  # Points expected at a hard core's anchor: two almost never meet.
 
 
-def _marks(marks: Ints, points: Floats, count: int) -> tuple[list[str], np.ndarray]:
+def _marks(marks: Column, points: Floats, count: int) -> tuple[list[str], np.ndarray]:
     if marks is None:
         return ["intercept"], np.zeros(count, np.int32)
     marks = labels.rows_by_name("marks", marks, labels.along(points, 0))
@@ -79,10 +79,10 @@ class _Laid(NamedTuple):
 
     region: Region
     quadrature: Quadrature
-    totals: dict[str, float]  # Of each column, over the points.
+    totals: Mapping[str, Real]  # Of each column, over the points.
     law: dist.Distribution
     trend: Trend | None = None
-    offset: float = 0.0
+    offset: Real = 0.0
 
 
 def _plain(
@@ -98,8 +98,8 @@ def _plain(
     values = np.reshape([*in_pixels.values()], (len(seen), len(areas))).T
     checks.warn_of_constant_columns(values, list(seen), intercepts=1)
     if seen:
-        table = np.zeros((region.status.size, len(seen)))
-        table[region.status.ravel() > 0] = values
+        table = np.zeros((certain(region.status).size, len(seen)))
+        table[certain(region.status).ravel() > 0] = values
         region = dataclasses.replace(region, values=table)
     counts = np.bincount(marks, minlength=len(kinds))
     totals = dict(zip(kinds, counts, strict=True)) | {k: one.sum() for k, one in seen.items()}
@@ -120,8 +120,8 @@ def _by_formula(
         formula.totals(trend, at_points, marks),
     )
     copies, count = len(trend.marks or "."), len(kinds[0]) if kinds else 1
-    is_inside = np.ones(1, bool) if region.status is None else region.status.ravel() > 0
-    values, offsets = np.split(region.values[np.tile(is_inside, copies)], [-1], 1)
+    is_inside = np.ones(1, bool) if region.status is None else certain(region.status).ravel() > 0
+    values, offsets = np.split(certain(region.values)[np.tile(is_inside, copies)], [-1], 1)
     if np.abs(offsets).max() > _LARGEST_OFFSET:
         raise InputError(
             "The offset is added to the log intensity, and is far too large. Take its log()."
@@ -178,7 +178,7 @@ class PointProcess(PatternModel, Summable):
         window: Window,
         interaction: str = "Poisson()",
         covariates: Mapping[str, Any] | None = None,
-        marks: Ints | None = None,
+        marks: Column = None,
         prior: GivenPrior = None,
         *,
         capacity: int | None = None,
@@ -301,7 +301,7 @@ class PointProcess(PatternModel, Summable):
             len(self.observed) - self.trend_size, 1.0 if self.interaction.may_attract else 0.7
         )
         if self.trend is not None:
-            return jnp.append(self.trend.centre, gammas)
+            return jnp.append(certain(self.trend.centre), gammas)
         return jnp.concatenate([rates, jnp.zeros(self.trend_size - self.kinds), gammas])
 
     @property
@@ -324,7 +324,7 @@ class PointProcess(PatternModel, Summable):
         count = _RARE if self.interaction.has_core else len(self.points) + 0.5
         shift = jnp.log(count / self._expected(theta[None])[0])
         level = np.arange(self.trend_size) < self.kinds if self.trend is None else self.trend.level
-        start = theta.at[: self.trend_size].add(shift * level).at[self.trend_size :].set(1)
+        start = theta.at[: self.trend_size].add(shift * certain(level)).at[self.trend_size :].set(1)
         log_c = self.log_normalizer(start[None])[0]
         is_poisson = jnp.any(level != 0) | (not self.interaction.has_core)
         return start, jnp.where(is_poisson, log_c, jnp.nan)

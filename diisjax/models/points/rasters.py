@@ -20,14 +20,14 @@ _SLIVER = 2.3  # In pixels: how far from the nearest value a sliver at the windo
 @dataclasses.dataclass(frozen=True)
 class Raster:
     cells: np.ma.MaskedArray  # [rows, columns], from the south-west.
-    edges: tuple[np.ndarray, np.ndarray]  # Of the columns and of the rows, rising.
+    edges: tuple[Floats, Floats]  # Of the columns and of the rows, rising.
 
     def __call__(self, x: Floats, y: Floats) -> Column:
         (column, is_beside), (row, is_beyond) = map(_pixel, self.edges, (x, y), SIDES)
         return np.ma.masked_where(is_beside | is_beyond, self.cells[row, column])
 
 
-def _pixel(edges: np.ndarray, places: np.ndarray, side: Side) -> tuple[np.ndarray, np.ndarray]:
+def _pixel(edges: Floats, places: Floats, side: Side) -> tuple[np.ndarray, np.ndarray]:
     slack = 1e-9 * np.ptp(edges)
     is_outside = (places < edges[0] - slack) | (places > edges[-1] + slack)
     return np.searchsorted(edges[1:-1], places, side), is_outside

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax.runtime.linalg import take
-from diisjax.runtime.types import Floats, Ints, Real
+from diisjax.runtime.types import Floats, Ints, Real, certain
 
 OUTSIDE, INSIDE = 0, 1
 Side = Literal["left", "right"]
 SIDES: tuple[Side, Side] = ("right", "left")  # A place on an edge lies east and south of it.
+_Place = Floats | tuple[Array, Array]
 
 
 class Axis(NamedTuple):
@@ -53,15 +54,15 @@ class Region(eqx.Module):
     sides: Floats
     area: Real
     # [rows, columns]: OUTSIDE, INSIDE, or a further number for each pixel that the boundary cuts.
-    status: Ints = None
-    insides: Floats = None  # [statuses, 2]: a place in the pixel that is inside the window.
-    edges: Floats = None  # [most edges, statuses, 4]: both ends of the boundary's stretches there.
-    values: Floats = None  # [pixels, covariates]; those that depend on it, mark after mark.
+    status: Ints | None = None
+    insides: Floats | None = None  # [statuses, 2]: a place in the pixel that is inside the window.
+    edges: Floats | None = None  # [most edges, statuses, 4]: the boundary's stretches there.
+    values: Floats | None = None  # [pixels, covariates]; those that depend on it, mark after mark.
     axes: tuple[Axis, Axis] | None = None  # Where the columns lie, and the rows.
 
     def _pixel(self, x: Array, y: Array) -> Array:
         assert self.axes is not None
-        return self.axes[1].pixel(y) * self.status.shape[1] + self.axes[0].pixel(x)
+        return self.axes[1].pixel(y) * certain(self.status).shape[1] + self.axes[0].pixel(x)
 
     def pixel_of(self, places: Floats) -> Ints:
         """On the host, for [n, 2] places in the user's coordinates."""
@@ -71,19 +72,21 @@ class Region(eqx.Module):
             np.searchsorted(axis.edges[1:-1], along, side)
             for axis, along, side in zip(self.axes, (places - self.origin).T, SIDES, strict=True)
         )
-        return row * self.status.shape[1] + column
+        return row * certain(self.status).shape[1] + column
 
     def centres(self) -> Floats:
         """A place in each pixel of the window, as `pixels.Pixels.places`."""
         if self.axes is None:
             return (self.origin + self.sides / 2)[None]
-        row, column = np.nonzero(self.status)
+        row, column = np.nonzero(certain(self.status))
         middles = [(axis.edges[1:] + axis.edges[:-1]) / 2 for axis in self.axes]
         places, status = (
             np.column_stack([middles[0][column], middles[1][row]]),
-            self.status[row, column],
+            certain(self.status)[row, column],
         )
-        return self.origin + np.where(status[:, None] > INSIDE, self.insides[status], places)
+        return self.origin + np.where(
+            status[:, None] > INSIDE, certain(self.insides)[status], places
+        )
 
     def contains(self, x: Array, y: Array) -> Array:
         """For places in the window's frame: whether the way to a place inside crosses the boundary
@@ -91,16 +94,16 @@ class Region(eqx.Module):
         if self.status is None:
             return jnp.ones(x.shape, bool)
         status = take(self.status.ravel(), self._pixel(x, y))
-        if not len(self.edges):
+        if self.edges is None or not len(self.edges):
             return status != OUTSIDE
-        there = jnp.moveaxis(take(self.insides, status), -1, 0)
+        there = jnp.moveaxis(take(certain(self.insides), status), -1, 0)
 
-        def is_left(start: Floats, end: Floats, place: Floats) -> Array:
+        def is_left(start: _Place, end: _Place, place: _Place) -> Array:
             return (end[0] - start[0]) * (place[1] - start[1]) > (end[1] - start[1]) * (
                 place[0] - start[0]
             )
 
-        def cross(is_inside: Array, edges: Array) -> tuple[Array, None]:
+        def cross(is_inside: Array, edges: Floats) -> tuple[Array, None]:
             first, second = jnp.split(jnp.moveaxis(take(edges, status), -1, 0), 2)
             parts_them = is_left(first, second, (x, y)) != is_left(first, second, there)
             return is_inside ^ (

@@ -42,7 +42,7 @@ class Strauss(PatternModel, ImportanceSampled):
     """
 
     points: Floats
-    radius: Real
+    radius: Floats
     window: Window
     observed: Floats
     prior: Prior
@@ -113,7 +113,7 @@ class Strauss(PatternModel, ImportanceSampled):
 
     def anchor(self, theta: Array) -> tuple[Array, Array]:
         count = len(self.points) + 0.5
-        return jnp.array([count / self.area, 1.0]), count - self.area
+        return jnp.array([count / self.area, 1.0]), jnp.asarray(count - self.area)
 
     def importance_estimate(self, key: rng.Key, theta: Array, samples: int) -> Array:
         """The envelope is the Poisson process with as many points, on average, as the data."""

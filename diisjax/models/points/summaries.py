@@ -13,7 +13,7 @@ _MOST_NEIGHBOURS = 200  # Of a typical point, at the largest distance.
 
 def curves(
     points: np.ndarray, sides: Floats, area: float, observed: int
-) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+) -> dict[str, tuple[Floats, Floats]]:
     from scipy.spatial import KDTree
 
     count, spacing = len(points), (area / max(observed, 1)) ** 0.5

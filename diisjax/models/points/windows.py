@@ -32,7 +32,7 @@ def rectangle(window: Window) -> Region:
     return Region(window[:, 0], sides, sides.prod())
 
 
-def check_inside(points: np.ndarray, is_outside: np.ndarray, where: str) -> None:
+def check_inside(points: Floats, is_outside: np.ndarray, where: str) -> None:
     for index in np.flatnonzero(is_outside)[:1]:
         raise InputError(
             f"Point {index}, at {points[index].tolist()}, lies {where} ({is_outside.sum()} in "
@@ -40,13 +40,13 @@ def check_inside(points: np.ndarray, is_outside: np.ndarray, where: str) -> None
         )
 
 
-def check_rectangle(points: np.ndarray, window: np.ndarray) -> None:
+def check_rectangle(points: Floats, window: np.ndarray) -> None:
     outside = ((points < window[:, 0]) | (points > window[:, 1])).any(1)
     check_inside(points, np.asarray(outside), f"outside the window {window.tolist()}")
     check_filled(points, np.diff(window).prod())
 
 
-def check_filled(points: np.ndarray, area: float) -> None:
+def check_filled(points: Floats, area: float) -> None:
     if (
         len(points) >= _FEW
         and 0 < (share := np.ptp(points, axis=0).max() ** 2 / area) < _LEAST_FILLED
@@ -57,7 +57,7 @@ def check_filled(points: np.ndarray, area: float) -> None:
         )
 
 
-def outline(is_inside: np.ndarray, extent: Floats) -> Geometry:
+def outline(is_inside: np.ndarray, extent: Floats | Sequence[Floats]) -> Geometry:
     """The polygon that the True pixels of a raster make. Its first row is the northernmost."""
     import shapely
 
@@ -92,7 +92,7 @@ def eroded(shape: Geometry, border: float) -> Geometry:
     return inner
 
 
-def lie_inside(points: np.ndarray, shape: Geometry) -> np.ndarray:
+def lie_inside(points: Floats, shape: Geometry) -> np.ndarray:
     import shapely
 
     return np.asarray(shapely.contains_xy(shape, *points.T))
@@ -123,7 +123,7 @@ def polygon(window: Window) -> Geometry:
     return window
 
 
-def check_polygon(points: np.ndarray, shape: Geometry) -> None:
+def check_polygon(points: Floats, shape: Geometry) -> None:
     import shapely
 
     x0, _, x1, _ = shape.bounds
