@@ -6,7 +6,7 @@ It gives a plan of strategy objects. Everything else follows the plan.
 import dataclasses
 import functools
 import math
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -66,18 +66,20 @@ def _changed(settings: Settings, names: tuple[str, ...]) -> bool:
     return any(getattr(settings, name) != getattr(Settings, name) for name in names)
 
 
-def _route(model: Model, settings: Settings, is_numerator: bool, is_ratio: bool) -> Route:
-    size = len(jax.eval_shape(model.natural, np.zeros(model.prior.width)))
-    needs_gp, kind = _changed(settings, _OF_SIMULATION), cast(type[Route], moments.Moments)
+def _kind_of_route(model: Model, size: int, needs_gp: bool) -> type[Route]:
+    """For so many natural parameters. The paper's choices need a GP."""
+    if isinstance(model, abilities.IndependentRows) and model.has_like_rows and not needs_gp:
+        return rows.Rows
     is_summarized = model.is_linear or len(model.observed) <= pooled.MOST_UNSUMMARIZED
     if size <= pooled.most_parameters(model, needs_gp) and (is_summarized or needs_gp):
-        kind = pooled.Pooled
-    elif needs_gp:
-        pass
-    elif isinstance(model, abilities.IndependentRows) and model.has_like_rows:
-        kind = rows.Rows
-    elif size <= (hinges.MOST_COSTLY_PARAMETERS if is_costly(model) else hinges.MOST_PARAMETERS):
-        kind = hinges.Hinged
+        return pooled.Pooled
+    most = hinges.MOST_COSTLY_PARAMETERS if is_costly(model) else hinges.MOST_PARAMETERS
+    return hinges.Hinged if size <= most and not needs_gp else moments.Moments
+
+
+def _route(model: Model, settings: Settings, is_numerator: bool, is_ratio: bool) -> Route:
+    size = len(jax.eval_shape(model.natural, np.zeros(model.prior.width)))
+    kind = _kind_of_route(model, size, _changed(settings, _OF_SIMULATION))
     points, share = kind.usual_size(size, model)
     if kind.pools:  # The chains' means can be made exact at will, but reweighting needs samples.
         share *= 1 if model.prior.is_plain else _BETWEEN_MODES

@@ -65,7 +65,9 @@ def _declared(name: str, support: constraints.Constraint) -> tuple[Real, Real]:
     return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
 
 
-def _image(name: str, transform: transforms.Transform, ends: Ends) -> tuple[Real, Real]:
+def _image(
+    name: str, transform: transforms.Transform, ends: tuple[Real, Real]
+) -> tuple[Real, Real]:
     """A transform that is not monotone fails the check against the law's samples."""
     while isinstance(transform, transforms.IndependentTransform):
         transform = transform.base_transform
