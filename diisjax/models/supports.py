@@ -83,7 +83,7 @@ def _image(
             )
         return _declared(name, transform.codomain)
 
-    def moved(end: Floats) -> Floats:
+    def moved(end: Real) -> Floats:
         """An infinite end has no derivative."""
         is_end = jnp.isfinite(end)
         limit = lax.stop_gradient(transform)(lax.stop_gradient(jnp.asarray(end, float)))
