@@ -55,6 +55,7 @@ _ADDED: dict[str, Callable[[Fields], Fields]] = {
         "shared_sd": False,
     },
     "point process": lambda _: {"trend": None, "border": None, "offset": np.float64(0)},
+    "frame": lambda _: {"steadiness": np.float64(6)},  # Its chains' length was measured so.
     "grid": _grid,
     "dyad space": lambda _: dict.fromkeys(("sizes", "conserved", "listed")),
     "ergm": _ergm,

@@ -93,7 +93,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "either sampler": (Either, "first second uses_second"),
     "selecting chains": (SelectingChains, "frame starts moves"),
     "sheared frame": (Sheared, "mean shear factor precision slope share"),
-    "frame": (Frame, "mean factor steps"),
+    "frame": (Frame, "mean factor steps steadiness"),
     "transport": (Transport, "shift scale factor log_slopes"),
     "shells": (Shells, "radii power span diffeomorphism"),
     "annuli": (

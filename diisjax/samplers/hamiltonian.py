@@ -16,7 +16,7 @@ from jax import Array, lax
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Team, map_blocks
 from diisjax.runtime.staging import LIGHT_PARAMETERS, numpy_for, on_host, repeat, stage
-from diisjax.runtime.types import Count
+from diisjax.runtime.types import Count, Real
 from diisjax.samplers.population import LogDensity, Population, leap
 
 _REJECTION = 0.1  # Aimed at. A rejection stops a pair of chains from approaching each other.
@@ -33,6 +33,7 @@ class Frame(NamedTuple):
     mean: Array
     factor: Array
     steps: Count
+    steadiness: Real = np.float64(20)  # About one move in so many is far short of a quarter turn.
 
 
 class Moved(NamedTuple):
@@ -60,7 +61,8 @@ def advance(key: rng.Key, target: LogDensity, frame: Frame, start: Moved, moves:
     def move(index: Array, old: Moved) -> Moved:
         variates = rng.uniform(rng.fold_in(key, index, 0), (2, len(x), 1))
         # A few moves are short, and free a chain that is pressed against a steep wall.
-        angle = math.pi / 2 * (1.02 - variates[0] ** 20) / frame.steps * (index >= 0)
+        quarters = 1 + 0.3 / frame.steadiness - variates[0] ** frame.steadiness
+        angle = math.pi / 2 * quarters / frame.steps * (index >= 0)
         first = rng.normal(rng.fold_in(key, index, 1), x.shape)
 
         def leapfrog(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
