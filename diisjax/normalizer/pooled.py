@@ -32,6 +32,7 @@ _ATOMS = {1: 16, 2: 32, 3: 256, 4: 512}  # By dimension: where the error stopped
 _MOST_ATOMS = 1024
 _CURVED = 2  # Further directions in which the atoms of a curved family are told apart.
 _SLACK = 0.03  # The misfit allowed for each unit that a point lies below the likelihood's bulk.
+_CLIFF = 20  # Times the usual fall from the best point. Posterior draws seldom fall half as far.
 
 
 class Pooling(NamedTuple):
@@ -121,9 +122,10 @@ def emulate_pool(
         )
 
     # A misfit matters less the further a point lies below the likelihood's bulk. Half of a ratio
-    # cannot tell where that is.
+    # overstates every fall, so there only a cliff counts.
     fit = energy - log_c
-    slack = (_SLACK * is_seen * jnp.maximum(jnp.median(fit) - fit - size, 0)) ** 2
+    bulk = jnp.median(fit) - size - _CLIFF * (not is_seen) * (fit.max() - jnp.median(fit))
+    slack = (_SLACK * jnp.maximum(bulk - fit, 0)) ** 2
     residuals, gradients = log_c - mean_values, (chain_means.mean(1) - mean_gradients) @ spread
     data = Observations(
         offsets @ projection,

@@ -20,6 +20,7 @@ from diisjax.normalizer.locate import Part, _begin, _growth, locate
 from diisjax.normalizer.means import Quadratic, VaryingQuadratic
 from diisjax.normalizer.paper import importance_estimates
 from diisjax.normalizer.simulation import Batch, Chains, simulate
+from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Trial, by_reweighting
 from diisjax.runtime.blocks import ALONE
 from examples import exact
@@ -119,6 +120,33 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
     assert truth.std() > 5
     assert np.std(gathered[1] - truth) < 0.03
     assert np.std(pooled.emulate_pool(ising, batches, gathered, None)(ising, theta) - truth) < 0.03
+
+
+@pytest.mark.slow
+def test_points_beyond_a_cliff_do_not_bend_half_of_a_ratio():
+    """Classes of six with gaps and no triangle: the posterior is level up to a cliff."""
+    ties = np.kron(np.eye(14), nx.to_numpy_array(nx.path_graph(6)))
+    ties[0, 2] = ties[2, 0] = np.nan
+    nodes = {"class": np.arange(84) // 6, "side": np.arange(84) % 2}
+    formula = "edges + nodematch('side') + gwesp(0.5, fixed=TRUE)"
+    model = models.ERGM(ties, formula, nodes=nodes, constraints="blockdiag('class')")
+    every = np.zeros((2**15, 6, 6))
+    every[:, *np.triu_indices(6, 1)] = np.indices((2,) * 15).reshape(15, -1).T
+    every += every.swapaxes(1, 2)
+    partners = np.exp(0.5) * (1 - (1 - np.exp(-0.5)) ** (every @ every)) * every
+    matches = every * (np.arange(6) % 2 == np.c_[:6] % 2)
+    counts = np.stack([every, matches, partners]).sum((2, 3)) / 2
+    errors = []
+    for seed in range(3):
+        z = GENERATOR(seed).normal([-1.7, -0.2, 0], [0.3, 0.5, 9], (3, 64, 3))
+        z[..., 2] = -0.2 - np.abs(z[..., 2])
+        z[:2, 1:16:2, 2] = [0.1, 0.3, 1.3, 1.6, 2.0, 2.5, 3.2, 4]
+        keys = np.uint64([2 * seed, 2 * seed + 1])
+        batches = tuple(simulate(keys[k], model, z[k], np.int64(1), 80) for k in range(2))
+        found = pooled.emulate_pool(model, batches, pooled.pool_batches(model, batches), None)
+        truth = 14 * special.logsumexp(z[2] @ counts, 1)
+        errors.append(np.std(jax.jit(Surrogate.without_barrier)(found, model, z[2]) - truth))
+    assert max(errors) < 0.07
 
 
 class Raised(eqx.Module):
