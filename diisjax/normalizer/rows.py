@@ -27,7 +27,7 @@ from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import stage
 
 _MANY_PARAMETERS = 400
-_ATOMS_A_PARAMETER = 64  # A parameter's gradient then errs by about an eighth of an sd.
+_ATOMS_A_PARAMETER = 48  # A parameter's gradient then errs by about a seventh of an sd.
 _LEAST_ATOMS, _MOST_ATOMS = 2**12, 2**15
 _ROWS_AN_ATOM = 16  # Simulated, from which the atoms are chosen.
 _USUAL_SAMPLES = 10
