@@ -17,7 +17,7 @@ from diisjax.normalizer.target import Target
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.staging import numpy_for, on_host, stage, when
-from diisjax.runtime.types import Count, Floats, Real
+from diisjax.runtime.types import Count, Flag, Floats, Real
 from diisjax.samplers.population import Population
 
 _SAFE_LEAD = 8.0  # Of the fitted mode's rough log evidence, over a bound on the other's.
@@ -58,6 +58,13 @@ def _odds(target: Target, population: Population, far: Search) -> tuple[Array, A
     return best, jnp.where(is_fitted_already, -jnp.inf, odds)
 
 
+def share_from(log_odds: Real, is_sound: Flag) -> Real:
+    """Bridges whose chains did not mix rule the mode out only if they do so by far."""
+    xp = numpy_for(log_odds, is_sound)
+    counted = xp.where(is_sound | (log_odds < -_SAFE_LEAD), log_odds, xp.maximum(log_odds, 0))
+    return (1 + xp.tanh(counted / 2)) / 2
+
+
 def share(
     key: rng.Key, target: Target, population: Population, thinning: Count, team: Team
 ) -> Real:
@@ -73,10 +80,7 @@ def share(
             bridge(rng.fold_in(key, k), part, theta, thinning, team, _AIM)
             for k, part in enumerate(abilities.parts(model))
         )
-        xp, odds = numpy_for(odds), odds + free.log_c - held.log_c
-        # A bridge whose chains did not mix cannot rule the mode out.
-        is_in_doubt = ~(free.is_sound & held.is_sound) & (odds > -_SAFE_LEAD)
-        return (1 + xp.tanh(xp.where(is_in_doubt, xp.maximum(odds, 0), odds) / 2)) / 2
+        return share_from(odds + free.log_c - held.log_c, free.is_sound & held.is_sound)
 
     none: Real = np.float64(0)
     return when(team.agree(lead < _SAFE_LEAD), weigh, none, key, target)

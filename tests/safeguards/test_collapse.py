@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import diisjax
 from diisjax import models
+from diisjax.safeguards.collapse import share_from
 from examples import exact
 
 PRIOR = {
@@ -61,6 +62,14 @@ def test_the_collapsed_likelihood_is_that_of_a_high_coupling():
     found = jax.jit(models.HiddenPotts.collapsed)(models.HiddenPotts(image, 2), theta[0])
     # One label's mode stands for both, and for as much again with stray pixels.
     np.testing.assert_allclose(found - np.log(4), expected[0], atol=1e-3)
+
+
+def test_bridges_that_did_not_mix_leave_the_mode_in_doubt():
+    log_odds = np.array([-20.0, -5, 2])
+    np.testing.assert_allclose(share_from(log_odds, np.True_), special.expit(log_odds), atol=1e-12)
+    np.testing.assert_allclose(
+        share_from(log_odds, np.False_), special.expit([-20, 0, 2]), atol=1e-12
+    )
 
 
 @pytest.mark.slow

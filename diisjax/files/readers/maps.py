@@ -18,9 +18,8 @@ _POINTS, _POLYGONS = (0, 4), (3, 6, 7)  # Shapely's numbers for them.
 
 class Grid(NamedTuple):
     values: np.ndarray  # With NaN where there is none. In a colour image, the brightness.
-    extent: Sequence[Sequence[float]] | None = (
-        None  # [[x0, x1], [y0, y1]], if the file says. The first row is at y1.
-    )
+    # [[x0, x1], [y0, y1]], if the file says. The first row is at y1.
+    extent: Sequence[Sequence[float]] | None = None
     white: float | None = None  # An image's greatest value.
     colours: np.ndarray | None = None  # [rows, columns, 3], of an image that is in colour.
 

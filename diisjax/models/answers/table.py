@@ -267,9 +267,8 @@ class AnswerTable(
 
     def statistics(self, state: Array) -> Array:
         rows = (state * self._answered).swapaxes(0, 1)
-        return jnp.asarray(
-            _totals(self.sizes, rows.astype(jnp.float32)), float
-        )  # Exact below 2^24.
+        totals = _totals(self.sizes, rows.astype(jnp.float32))  # Exact below 2^24.
+        return jnp.asarray(totals, float)
 
     def realize(self, state: Array) -> Array:
         return jnp.moveaxis(state, 0, -1)

@@ -24,9 +24,8 @@ _MOST_LISTED = 0.3  # Of all pairs. Where fewer are free, proposals aim at them.
 @dataclasses.dataclass(frozen=True)
 class Constraints:
     attributes: tuple[Any, ...] = ()  # That the ends of a tie must share.
-    fixed: Bools | None = (
-        None  # The pairs that stay as they are, as `Network.matrix` lays them out.
-    )
+    # The pairs that stay as they are, as `Network.matrix` lays them out.
+    fixed: Bools | None = None
     bounds: tuple[kinds.Kind, ...] = ()
     conserved: str | None = None  # "edges" or "odegrees"
 

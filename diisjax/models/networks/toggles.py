@@ -45,7 +45,7 @@ def applied(chain: Chain, dyad: Dyad, change: Array, is_due: Array) -> Chain:
             lists = Lists(table, width).relinked(tail, head, places[0], dyad.flags, flags)
             return lists.relinked(head, tail, places[1], reverse(dyad.flags), reverse(flags)).table
 
-        # The test always passes. Without a branch of their own, the writes would copy the table.
+        # No slot is below -1. Without a branch of their own, the writes would copy the table.
         table = branch(places[0].slot + places[1].slot >= -2, write, old.table)
         statistics = old.statistics + jnp.where(dyad.is_present, -change, change)
         links = old.links + 2 * ((flags > 0).astype(jnp.int32) - (dyad.flags > 0))

@@ -74,9 +74,8 @@ class Custom(Anchored, SelfStarting, HandWritten):
     user_natural: Function | None
     user_log_likelihood: Function | None
     known: Any  # The point as `theta`, and log C there.
-    order: (
-        Ints | None
-    )  # For each statistic, its parameter's place in `theta`. None: the same place.
+    # For each statistic, its parameter's place in `theta`. None: the same place.
+    order: Ints | None
 
     def __init__(
         self,

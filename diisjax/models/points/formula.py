@@ -62,9 +62,8 @@ class Trend(eqx.Module):
     layers: dict[str, Layer]
     marks: tuple[str, ...] | None = eqx.field(static=True)  # None if it does not depend on them.
     kinds: tuple[str, ...] = eqx.field(static=True)  # The marks, in any case.
-    centre: Floats | None = (
-        None  # The coefficients of a flat trend with the data's number of points.
-    )
+    # The coefficients of a flat trend with the data's number of points.
+    centre: Floats | None = None
     level: Floats | None = None  # Those of the constant 1, or zeros if no columns add up to that.
 
     def variables_at(self, places: Floats) -> dict[str, Column]:
