@@ -30,6 +30,11 @@ def costly_points(model: Model) -> int:
     return next(points for cost, points in _POINTS if model.traits.step_cost >= cost)
 
 
+def _state_bytes(model: Model) -> float:
+    leaves = jax.tree.leaves(simulation.state_shapes(model))
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) / model.lanes
+
+
 @dataclasses.dataclass(frozen=True)
 class Route(abc.ABC):
     """By default, a surrogate is judged by its gradients."""
@@ -60,9 +65,7 @@ class Route(abc.ABC):
 
     def chains(self, model: Model) -> Chains:
         """Chains are kept from round to round where their burn-in is worth saving."""
-        leaves = jax.tree.leaves(simulation.state_shapes(model))
-        each = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) / model.lanes
-        keeps = is_costly(model) and self.points * CHAINS * each <= _MOST_KEPT_BYTES
+        keeps = is_costly(model) and self.points * CHAINS * _state_bytes(model) <= _MOST_KEPT_BYTES
         return Chains(
             max(self.samples, locate.SAMPLES), 0, not (model.is_linear or self.pools), keeps
         )
