@@ -16,7 +16,8 @@ from diisjax.files.readers.arrays import (
 )
 from diisjax.files.readers.grids import read_image, read_labels, read_lattice, read_raster
 from diisjax.files.readers.matrices import read_matrix
-from diisjax.files.readers.networks import read_network, read_networks
+from diisjax.files.readers.networks import read_network
+from diisjax.files.readers.several_networks import read_networks
 from diisjax.files.readers.source import Options
 from diisjax.files.readers.windows import read_window
 

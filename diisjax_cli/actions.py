@@ -41,7 +41,7 @@ def _tell(message: str) -> None:
 def _notes(shown: bool) -> Iterator[None]:
     """Tell how the files were read, once that has succeeded: an error stands alone."""
     notes: list[str] = []
-    handler, log = logging.Handler(), logging.getLogger("diisjax.readers")
+    handler, log = logging.Handler(), logging.getLogger("diisjax")
     handler.emit = lambda record: notes.append(record.getMessage())  # type: ignore[method-assign]
     log.setLevel(logging.INFO)
     log.addHandler(handler)

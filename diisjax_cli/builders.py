@@ -6,14 +6,19 @@ import numpy as np
 import numpyro.distributions as dist
 
 from diisjax import InputError, SpikeAndSlab, graphs, models, readers
+from diisjax.columns.categories import categories
+from diisjax.columns.column import Column
+from diisjax.files.readers.several_networks import holds_a_list
+from diisjax.files.readers.source import Source
+from diisjax.files.readers.table import read_table
 from diisjax.files.readers.ties import MODE
 from diisjax.files.readers.windows import own_window
-from diisjax.models import labels
 from diisjax.models.base import Model
 from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior
 from diisjax.models.networks import inputs
-from diisjax.models.trend import Design
+from diisjax.models.trends.design import Design
+from diisjax.models.trends.terms import without_dot
 from diisjax.runtime.errors import notice
 from diisjax.runtime.types import Window
 
@@ -106,9 +111,7 @@ def _raster(name: str, file: str, window: Window, reading: Options, is_categoric
         notice(
             f"{file} does not say where it lies, and is taken to fill the window's frame, north up."
         )
-    if is_categorical and values.dtype != object:
-        values = np.ma.masked_array(np.char.mod("%g", values), np.isnan(values))
-    return values, extent
+    return Column.of(values).as_factor().to_objects() if is_categorical else values, extent
 
 
 def points(path: str, prior: GivenPrior, reading: Options, interaction: str, **chosen: Any) -> Any:
@@ -148,7 +151,8 @@ def _questionnaire(
             f"Respondent {group.index(None) + 1} has no {groups}. Fill it in, or remove the row."
         )
     kept = [k for k, name in enumerate(names) if name.casefold() != groups.casefold()]
-    values, names, (levels, place) = values[:, kept], [names[k] for k in kept], labels.levels(group)
+    values, names = values[:, kept], [names[k] for k in kept]
+    levels, place = categories(f"the groups {groups!r}", Column.of(group))
     if not 2 <= len(levels) <= _MOST_GROUPS:
         raise InputError(f"{groups} has {len(levels)} values; --groups takes 2 to {_MOST_GROUPS}.")
     scale = kind(values, names=names, **scale).scale
@@ -191,6 +195,15 @@ def ising_network(path: str, prior: GivenPrior, reading: Options, **chosen: Any)
     return _questionnaire(models.IsingNetwork, readers.read_answers, path, prior, reading, **chosen)
 
 
+def _trend_variables(
+    path: str, trend: str, response: str, reading: Options
+) -> tuple[str, dict[str, list[Any]]]:
+    """The formula, with a dot written out as every column but the response; and its columns."""
+    names = read_table(Source(path, reading)).names or []
+    trend = without_dot(trend, (name for name in names if name.casefold() != response.casefold()))
+    return trend, readers.read_variables(path, Design.variables(trend, names), **reading)
+
+
 def autologistic(path: str, prior: GivenPrior, reading: Options, **chosen: Any) -> Any:
     if (chosen["graph"] is None) == (chosen["coordinates"] is None):
         raise InputError("Say who neighbours whom, with either --graph or --coordinates.")
@@ -208,7 +221,7 @@ def autologistic(path: str, prior: GivenPrior, reading: Options, **chosen: Any) 
             raise InputError(
                 "With --trend, the formula names the covariates, and - 1 drops the intercept."
             )
-        variables = readers.read_variables(path, Design.variables(trend), **reading)
+        trend, variables = _trend_variables(path, trend, chosen["response"], reading)
         return models.Autologistic(y, graph, variables, prior, trend=trend, centred=centred)
     table = readers.read_columns(path, names, **reading)
     if chosen["intercept"]:
@@ -219,10 +232,15 @@ def autologistic(path: str, prior: GivenPrior, reading: Options, **chosen: Any) 
 def _networks(
     paths: tuple[str, ...], by: str | None, series: bool, reading: Options, **how: Any
 ) -> Any:
-    if by is not None:
-        if len(paths) > 1 or how.pop("layout") not in (None, "edges"):
-            raise InputError("--waves and --groups take one file, an edge list.")
-        return readers.read_networks(paths[0], by, same_nodes=series, **how, **reading)
+    order = how.pop("order")
+    if by is not None or (len(paths) == 1 and holds_a_list(paths[0], **reading)):
+        if len(paths) > 1 or how.pop("layout") not in (None, "edges" if by else "matrix"):
+            raise InputError("--waves and --groups take one file: an edge list, or a graph.")
+        return readers.read_networks(paths[0], by, same_nodes=series, order=order, **how, **reading)
+    if order is not None:
+        raise InputError(
+            "--order is for the networks of one file. List several files in their order."
+        )
     found = [readers.read_network(path, **how, **reading) for path in paths]
     if len(found) == 1:
         return found[0]

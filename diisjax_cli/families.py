@@ -166,7 +166,9 @@ FAMILIES = {
         (
             click.Argument(["more_files"], nargs=-1),
             click.Option(
-                ["--series"], is_flag=True, help="The files are waves, in the order of time."
+                ["--series"],
+                is_flag=True,
+                help="The files, or the networks of an R list, are waves in the order of time.",
             ),
             click.Option(
                 ["--waves"], metavar="COLUMN", help="The edge list's column for a tie's wave."
@@ -174,6 +176,7 @@ FAMILIES = {
             click.Option(
                 ["--groups"], metavar="COLUMN", help="The edge list's column for a tie's network."
             ),
+            listed("--order", "The names of the waves, in the order of time."),
             click.Option(["--formula"], required=True, help="The terms, spelled as in statnet."),
             click.Option(
                 ["--nodes"], metavar="FILE", help="A table of the nodes and their attributes."

@@ -11,7 +11,7 @@ from diisjax.models.base import Model
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import on_host
 from diisjax.runtime.tables import Table, interval_of
-from diisjax.runtime.types import Column, Floats
+from diisjax.runtime.types import Floats, Values
 
 M = TypeVar("M")
 
@@ -30,10 +30,10 @@ class Estimate:
     high: Floats
     level: float
     extent: Floats | None = None
-    at: Column = None
+    at: Values = None
 
     @classmethod
-    def of(cls, name: str, values: Floats, level: float, **about: Column) -> "Estimate":
+    def of(cls, name: str, values: Floats, level: float, **about: Values) -> "Estimate":
         """From [draws, ...]."""
         low, high = np.quantile(values, list(interval_of(level).values()), axis=0)
         return cls(name, values.mean(0), low, high, level, **about)

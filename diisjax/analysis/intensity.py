@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from diisjax.analysis.estimates import Estimate, expected
+from diisjax.columns.column import Column
+from diisjax.formulas import functions
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.models import PointProcess, checks
@@ -15,7 +17,7 @@ from diisjax.models.points.covariates import values_at
 from diisjax.models.points.rasters import read_raster
 from diisjax.results.simulating import from_posterior, thetas_of
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.types import Column, Floats, Ints, certain
+from diisjax.runtime.types import Floats, Ints, Values, certain
 
 _DRAWS = 1000
 _PATTERNS = 256
@@ -61,19 +63,19 @@ def _variables(model: PointProcess, places: Floats, new: Covariates = None) -> d
     else:
         names = (model.prior.parameters[0].labels or ())[model.kinds :]
         found = {
-            k: certain(model.region.values)[model.region.pixel_of(places), j]
+            k: Column(np.asarray(certain(model.region.values)[model.region.pixel_of(places), j]))
             for j, k in enumerate(names)
         }
     for name, given in (new or {}).items():
-        values = values_at(name, given if callable(given) else read_raster(name, given), places)[0]
+        values = values_at(name, given if callable(given) else read_raster(name, given), places)
         found = _replaced(found, name, values)
     return found
 
 
 def _replaced(variables: dict[str, Column], name: str, values: Column) -> dict[str, Column]:
-    levels = {
-        k: 1.0 * (values == k[len(name) + 1 :]) for k in variables if k.startswith(f"{name}=")
-    }
+    indicators = [label for label in variables if label.startswith(f"{name}=")]
+    texts = values.as_text().to_objects() if indicators else None
+    levels = {label: Column(1.0 * (texts == label[len(name) + 1 :])) for label in indicators}
     if name not in variables and not levels:
         raise InputError(
             f"The trend has no covariate {name!r}, only: {', '.join(variables) or 'none'}."
@@ -87,7 +89,8 @@ def _log_trends(
     """[draws, marks, rows]"""
     coef = theta[:, : model.trend_size]
     if model.trend is None:
-        slopes = coef[:, model.kinds :] @ np.reshape(list(variables.values()), (-1, rows))
+        table = np.reshape([functions.numbers(column) for column in variables.values()], (-1, rows))
+        slopes = coef[:, model.kinds :] @ table
         return coef[:, : model.kinds, None] + slopes[:, None]
     columns, offset = model.trend.columns(variables, rows)
     found = (coef @ np.array(list(columns.values())) + offset).reshape(len(coef), -1, rows)
@@ -205,7 +208,7 @@ def effect(
     model: PointProcess | Fit,
     draws: Draws,
     name: str,
-    at: Column = None,
+    at: Values = None,
     *,
     mark: str | None = None,
     level: float = 0.95,
@@ -221,24 +224,20 @@ def effect(
             f"{name!r} is none of {', '.join(seen) or 'the covariates'}. For a factor, list its "
             "levels as at=."
         )
-    if at is None:
-        is_number = seen[name].dtype == float
-        at = (
-            np.linspace(seen[name].min(), seen[name].max(), 50)
-            if is_number
-            else np.unique(seen[name])
-        )
-
-    def usual(values: Column) -> Column:
-        kinds, counts = np.unique(values, return_counts=True)
-        return (
-            np.quantile(values, 0.5, method="nearest")
-            if values.dtype == float
-            else kinds[counts.argmax()]
-        )
-
+    if at is None and seen[name].kind == "number":
+        at = np.linspace(seen[name].values.min(), seen[name].values.max(), 50)
+    elif at is None:
+        at = seen[name].with_values(np.unique(seen[name].values)).to_objects().tolist()
     values = np.ravel(at)
-    held = _replaced({k: np.full(len(values), usual(one)) for k, one in seen.items()}, name, values)
+
+    def usual(column: Column) -> Column:
+        distinct, counts = np.unique(column.values, return_counts=True)
+        median = np.quantile(column.values, 0.5, method="nearest")
+        return column.with_values(
+            np.full(len(values), median if column.kind == "number" else distinct[counts.argmax()])
+        )
+
+    held = _replaced({k: usual(one) for k, one in seen.items()}, name, Column.of(values))
     logs = _log_trends(own, thetas_of(own, draws, None, 4 * _DRAWS), held, len(values))
     return Estimate.of(
         f"trend by {name}", np.exp(logs[:, _marks(own, mark)]).sum(1), level, at=values

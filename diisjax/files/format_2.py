@@ -1,11 +1,11 @@
-"""The migration from format 2: values for the fields that came later."""
+"""The migration from format 2 to format 3: values for the fields that came later."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from diisjax.files.schema import BY_NAME
+from diisjax.files import format_3
 from diisjax.models.networks.neighbours import to_sparse
 from diisjax.models.networks.starts import log_odds, pairs_of_blocks
 from diisjax.models.points.region import Axis
@@ -69,4 +69,4 @@ _ADDED: dict[str, Callable[[Fields], Fields]] = {
 
 
 def build(kind: str, fields: Fields) -> Any:
-    return BY_NAME[kind].build(fields | (_ADDED[kind](fields) if kind in _ADDED else {}))
+    return format_3.build(kind, fields | (_ADDED[kind](fields) if kind in _ADDED else {}))

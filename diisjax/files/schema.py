@@ -7,6 +7,7 @@ or remove one, raise FORMAT and write a migration.
 from typing import Any, NamedTuple
 
 from diisjax import models
+from diisjax.columns.column import Factor
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.inference.report import Report
@@ -33,7 +34,7 @@ from diisjax.models.points.region import Axis, Region
 from diisjax.models.prior import Prior
 from diisjax.models.selection import Selection, Spike
 from diisjax.models.supports import Support
-from diisjax.models.trend import Design, Levels
+from diisjax.models.trends.design import Design, Levels
 from diisjax.normalizer import means
 from diisjax.normalizer.gp import GP
 from diisjax.normalizer.surrogate import Surrogate
@@ -48,7 +49,7 @@ from diisjax.samplers.selecting import SelectingChains
 from diisjax.samplers.spikes import Sheared
 from diisjax.samplers.transport import Transport
 
-FORMAT = 3
+FORMAT = 4
 
 _PRIOR = "distributions supports parameters logit stretched defaulted"
 _SITED = "sites observed prior unseen is_held"
@@ -131,7 +132,8 @@ _KINDS: dict[str, tuple[Any, str]] = {
     ),
     "trend": (Trend, "design layers marks kinds centre level"),
     "layer": (Layer, "cells edges names"),
-    "design": (Design, "text levels learned"),
+    "design": (Design, "text levels learned factors"),
+    "factor": (Factor, "kind levels"),
     "levels": (Levels, "variable names is_ordered"),
     "hard cores": (interactions.WithCores, "soft cores"),
     "grid": (Grid, "columns rows depth"),

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from diisjax.files import format_1, format_2, schema
+from diisjax.files import format_1, format_2, format_3, schema
 from diisjax.files.schema import FORMAT
 from diisjax.inference.draws import Draws, write
 from diisjax.inference.fitting import Fit
@@ -30,6 +30,7 @@ Build = Callable[[str, dict[str, Any]], Any]
 _BUILDERS: dict[int, Build] = {
     1: format_1.build,
     2: format_2.build,
+    3: format_3.build,
     FORMAT: lambda kind, fields: schema.BY_NAME[kind].build(fields),
 }
 

@@ -10,7 +10,7 @@ import jax
 from diisjax.models.base import MOST_PARAMETERS
 from diisjax.models.checks import whole_number
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.types import Column
+from diisjax.runtime.types import Values
 
 
 def _positive(name: str, value: object) -> None:
@@ -46,7 +46,7 @@ class Ball:
 
     radius: float = 1.0
     points: int = 100
-    centre: Column = 0.0
+    centre: Values = 0.0
 
     def __post_init__(self) -> None:
         _positive("Ball.radius", self.radius)
@@ -132,7 +132,7 @@ class Settings:
     design: Ball | None = None
     importance_samples: int | None = None
     mean: Literal["simulated", "linear"] = "simulated"
-    length_scales: Column = None
+    length_scales: Values = None
     coordinates: Literal["probit", "logit"] = "probit"
     tmcmc: TMCMC | None = None
     transport: Literal["auto", "learned", "affine"] = "auto"

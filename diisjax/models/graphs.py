@@ -1,15 +1,21 @@
 """Graphs as users hold them, reduced to sparse matrices of ties, with the nodes' names."""
 
+import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from diisjax.models import checks, codes, labels
+from diisjax.columns import codes
+from diisjax.columns.column import Column, Factor, Level
+from diisjax.columns.spelling import spelled
+from diisjax.models import checks, labels
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import GraphLike
+
+_DECLARED = "declared_levels"  # The attribute of a graph that holds those of its nodes' factors.
 
 
 class Graph(NamedTuple):
@@ -37,11 +43,27 @@ def is_true(flag: Any) -> bool:
     return str(flag).lower() in ("true", "1", "1.0")
 
 
+def set_attribute(graph: GraphLike, name: str, column: Column) -> None:
+    """Give each node of a networkx graph its value, in the order of the nodes.
+
+    Declared levels are kept as text with the graph, which networkx can copy and write to a file.
+    """
+    declared = json.loads(graph.graph.pop(_DECLARED, "{}"))
+    declared.pop(name, None)
+    if column.has_declared_levels:
+        declared[name], column = column.factor, column.as_text()
+    plain = Column(column.values, column.kind, column.levels)
+    for (_, about), value in zip(graph.nodes(data=True), plain.to_objects(), strict=True):
+        about[name] = value
+    if declared:
+        graph.graph[_DECLARED] = json.dumps(declared)
+
+
 def _warn_of_codes(weights: np.ndarray) -> None:
     for code in codes.among_ties(weights)[:1]:
         notice(
-            f"Beside ties of 1, the value {code:g} looks like a code, but counts as a tie. Write "
-            "NaN for a tie that was not observed. RSiena's 10 is no tie, and its 11 is one."
+            f"Beside the other ties, the value {code:g} looks like a code, but counts as a tie. "
+            "Write NaN for a tie that was not observed. RSiena's 10 is no tie, and its 11 is one."
         )
 
 
@@ -63,6 +85,12 @@ def _from_networkx(graph: GraphLike, weight: str | None) -> tuple[Any, Graph]:
     matrix = sparse.csr_array((values, tuple(ends.T)), shape=(len(place),) * 2)
     keys = dict.fromkeys(key for _, data in graph.nodes(data=True) for key in data)
     attributes = {key: [data.get(key) for _, data in graph.nodes(data=True)] for key in keys}
+    for key, (kind, levels) in json.loads(graph.graph.get(_DECLARED, "{}")).items():
+        declared = {str(level): level for level in Level.all_of(Factor(kind, tuple(levels)))}
+        if key in attributes:
+            attributes[key] = [
+                declared.get(v, v) if isinstance(v, str) else v for v in attributes[key]
+            ]
     about = Graph(matrix, matrix, list(graph), graph.is_directed(), attributes, graph.graph)
     return matrix if graph.is_directed() else matrix + matrix.T, about
 
@@ -141,15 +169,11 @@ def read_graph(graph: GraphLike, is_covariate: bool = False) -> Graph:
 
 def names_for(graph: Graph, *given: labels.Names) -> labels.Names:
     """The nodes' own names, or their `name` attribute if other inputs speak of that."""
-    spoken = {labels.spelled(name) for names in given for name in names or ()}
+    spoken = {spelled(name) for names in given for name in names or ()}
     aliases = graph.aliases()
-    if aliases is not None and set(map(labels.spelled, aliases)) & spoken:
-        own = set(map(labels.spelled, graph.names or ()))
-        return (
-            aliases
-            if not own <= spoken or set(map(labels.spelled, aliases)) <= spoken
-            else graph.names
-        )
+    if aliases is not None and set(map(spelled, aliases)) & spoken:
+        own = set(map(spelled, graph.names or ()))
+        return aliases if not own <= spoken or set(map(spelled, aliases)) <= spoken else graph.names
     return graph.names
 
 

@@ -2,34 +2,18 @@
 
 import collections
 import re
-import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from diisjax.columns.spelling import spelled
 from diisjax.runtime.errors import InputError, notice
-from diisjax.runtime.types import Column, TableLike
+from diisjax.runtime.types import TableLike, Values
 
 ID_COLUMN = re.compile(r"id|name|node|label|vertex|(node|vertex)[\W_]?(id|names?)", re.IGNORECASE)
 _SHOWN = 3  # Names in a message.
 Names = Sequence[Any] | None  # None: known by position alone.
-
-
-def spelled(name: object) -> str:
-    """One spelling for 7, 7.0 and "7"."""
-    if isinstance(name, tuple):
-        return f"({', '.join(map(spelled, name))})"
-    if isinstance(name, float | np.floating) and float(name).is_integer():
-        return str(int(name))
-    return unicodedata.normalize("NFC", str(name))
-
-
-def is_missing(value: Any) -> bool:
-    """None, NaN, NaT, pandas' NA or a masked entry. No text is missing."""
-    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
-        return True
-    return np.ndim(value) == 0 and bool(value != value)
 
 
 def along(table: TableLike, axis: int) -> list[Any] | None:
@@ -148,7 +132,7 @@ def columns_by_name(what: str, table: TableLike, wanted: Names) -> dict[Any, Any
     return {name: _taken(column, places) for name, column in columns.items()}
 
 
-def _taken(column: Column, places: np.ndarray | None) -> Column:
+def _taken(column: Values, places: np.ndarray | None) -> Values:
     if places is None:
         return column
     if isinstance(column, list | tuple | range):
@@ -179,52 +163,3 @@ def id_column(columns: Mapping[Any, Any], index: Names, wanted: Names) -> Any:
 
 def _by_value(text: str) -> tuple[int, str]:
     return len(text), text
-
-
-def _rank(text: str) -> tuple[str, str]:
-    """R's usual order: accents and case only break ties, with the lower case first."""
-    plain = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
-    return plain.casefold(), text.swapcase()
-
-
-def lookalikes(names: Iterable[str]) -> tuple[str, str] | None:
-    """The first two that differ only in case, spacing or a final mark."""
-    spellings: dict[str, str] = {}
-    for name in names:
-        folded = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
-        if (first := spellings.setdefault(folded, name)) != name:
-            return first, name
-    return None
-
-
-def _mention_text_among_numbers(texts: list[str]) -> None:
-    """One stray cell turns a column of numbers into categories."""
-    odd = [
-        text for text in texts if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
-    ]
-    if len(odd) <= max(len(texts) // 10, len(texts) > 3):
-        notice(
-            f"{odd[0]!r} stands among numbers, so each of them counts as a category. If it is a "
-            "slip or a code for a missing value, mend it."
-        )
-
-
-def levels(values: Column, dtype: Any = None) -> tuple[list[str], np.ndarray]:
-    """The levels that occur, in order, and each value's place among them."""
-    as_r = lambda v: str(v).upper() if isinstance(v, bool | np.bool_) else spelled(v)  # noqa: E731
-    texts = [as_r(value) for value in values]
-    present = set(texts)
-    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":  # pandas; Polars
-        names = [name for name in map(as_r, dtype.categories) if name in present]  # type: ignore[union-attr]
-    else:
-        try:
-            names = sorted(present, key=lambda text: (float(text), text))
-        except ValueError:
-            names = sorted(present, key=_rank)
-            _mention_text_among_numbers(texts)
-    if pair := lookalikes(names):
-        notice(
-            f"{pair[0]!r} and {pair[1]!r} count as two levels. If they are one, spell them alike."
-        )
-    places = {name: place for place, name in enumerate(names)}
-    return names, np.array([places[text] for text in texts], np.int32)

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import logging
 import warnings
 from typing import Any
 
@@ -24,6 +25,11 @@ def notice(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("diisjax", "equinox"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InputWarning, stacklevel=level)
+
+
+def note(message: str) -> None:
+    """Record a decision about the data that is no cause for doubt. The command line shows it."""
+    logging.getLogger("diisjax.models").info("%s", message)
 
 
 def require(module: str, extra: str) -> Any:

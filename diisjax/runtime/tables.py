@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from diisjax.runtime.errors import InputError, require
-from diisjax.runtime.types import Column
+from diisjax.runtime.types import Values
 from diisjax.runtime.writing import write_atomically
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ class Table:
     """
 
     rows: Sequence[str]
-    columns: Mapping[str, Column]
+    columns: Mapping[str, Values]
     caption: str = ""
     digits: Mapping[str, int] = dataclasses.field(default_factory=dict)  # Decimals, by column.
 

@@ -122,7 +122,7 @@ def flip_a_byte(good):
         (lambda good: b"field,coupling\n", "not a diisjax file"),
         (lambda good: archive(x=np.ones(3)), "not a diisjax file"),
         (lambda good: archive(header=np.array([print], dtype=object)), "damaged"),
-        (lambda good: header(diisjax=4), "format 4.*Upgrade"),
+        (lambda good: header(diisjax=5), "format 5.*Upgrade"),
         (lambda good: header(diisjax=1, content={"kind": "system", "fields": {}}), "damaged"),
         (lambda good: header(diisjax=1, content=3), "damaged"),
     ],

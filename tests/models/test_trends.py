@@ -11,7 +11,8 @@ from scipy import special, stats
 
 import diisjax
 from diisjax import InputError, analysis, graphs, models
-from diisjax.models.trend import Design
+from diisjax.columns.column import Column
+from diisjax.models.trends.design import Design
 from examples import exact
 from tests.helpers import KEY, UNIT_SQUARE, assert_follows, run
 
@@ -42,8 +43,8 @@ FORMULAS = [
 
 
 def columns(text, frame=FRAME):
-    variable = lambda name: np.array(list(frame[name]))  # noqa: E731
-    return Design.learn(text, variable, {}).columns(variable, len(frame))
+    variable = lambda name: Column.of(frame[name])  # noqa: E731
+    return Design.learn(text, variable).columns(variable, len(frame))
 
 
 @slow

@@ -2,17 +2,21 @@
 
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from diisjax.files.readers import cells, codes, r_objects, text
+from diisjax.columns.answers import answers_as_numbers
+from diisjax.columns.codes import among_measurements, among_ratings
+from diisjax.files.readers import cells, codes, text
+from diisjax.files.readers.binary import spelled_cell
 from diisjax.files.readers.columns import coordinate_columns, keep, require_rows, value_columns
 from diisjax.files.readers.columns import two_valued as as_two_valued
+from diisjax.files.readers.r import objects
 from diisjax.files.readers.source import Source, option
 from diisjax.files.readers.table import Table, read_table
-from diisjax.models.codes import among_measurements, among_ratings
+from diisjax.models.points.coordinate_systems import located_points
 from diisjax.runtime.writing import PathLike
 
 _WIDEST_SCALE = 11  # From 0 to 10.
@@ -49,7 +53,7 @@ def read_points(
                 f"{np.reshape(window, (2, 2)).tolist()}. Widen the window, or remove the point.",
                 table.lines[row],
             )
-    return points
+    return located_points(points, source.system)
 
 
 def _share_fitting(column: list[str], allowed: Any) -> tuple[float, set[Any]]:
@@ -81,14 +85,19 @@ def _rated_columns(table: Table, columns: list[int]) -> list[int]:
     ]
 
 
-def _number_ordered_words(table: Table) -> None:
-    """An ordered factor's words become their places in its order, from 0."""
-    for name, words in table.source.orders.items():
-        if not all(map(cells.is_value, words)):
-            column, places = table.find(name), {word: str(k) for k, word in enumerate(words)}
-            table.source.note(f"in {name!r}, {', '.join(words)} count from 0.")
-            for row in table.rows:
-                row[column] = places.get(row[column], row[column])
+def _number_ordered_levels(table: Table, columns: Iterable[int]) -> None:
+    """Write their numbers in the cells. Words such as yes and no are read as they are."""
+    for index in columns:
+        column = table.typed(index)
+        if (
+            column is None
+            or not column.is_ranked
+            or None not in map(cells.word_value, column.levels)
+        ):
+            continue
+        numbers = answers_as_numbers(table.label(index), column).tolist()
+        for row, number in zip(table.rows, numbers, strict=True):
+            row[index] = spelled_cell(table.source, number)
 
 
 def _questions(
@@ -104,7 +113,9 @@ def _questions(
         place = table.find(besides)
         for row in (table.names, *table.rows):
             del row[place]
-    _number_ordered_words(table)
+    _number_ordered_levels(
+        table, range(table.width) if columns is None else map(table.find, columns)
+    )
     if columns is None:
         chosen = value_columns(table)
         answered = choose(table, chosen) if table.names else chosen
@@ -194,23 +205,29 @@ def read_columns(path: PathLike, columns: Sequence[str], **options: Any) -> np.n
 
 
 def read_marks(path: PathLike, column: str | None = None, **options: Any) -> list[str] | None:
-    """A column of a table of points, as text. By default, the kinds of a multitype ppp, if any."""
+    """A column of a table of points, as text. By default, the kinds of a multitype ppp, if any.
+
+    The values of a factor remember the order of its levels.
+    """
     table = read_table(source := Source(path, options))
     if column is None:
-        pattern = r_objects.find(source, ("ppp",))
-        if pattern is None or pattern.parts.get("marks") is None:
+        pattern = objects.find(source, ("ppp",))
+        if pattern is None or not (marks := pattern.value.named.get("marks")):
             return None
-        if not hasattr(pattern.parts["marks"], "categories"):
+        if "factor" not in marks.classes:
             source.assume("its marks are not kinds, and are left out. To use a column, name it.")
             return None
-    marks = list(map(cells.identifier, table.column(found := table.find(column or "marks"))))
-    for row in [row for row, mark in enumerate(marks) if cells.is_missing(mark)][:1]:
-        raise table.error(row, found, "has a missing value. Fill it in, or remove the row.")
-    return marks
+    return list(table.names_in(table.find(column or "marks")).to_objects())
 
 
-def read_variables(path: PathLike, columns: Sequence[str], **options: Any) -> dict[str, list[Any]]:
-    """Columns by name, as numbers or else as text, with None for a missing value."""
+def read_variables(
+    path: PathLike, columns: Sequence[str] | None = None, **options: Any
+) -> dict[str, list[Any]]:
+    """Columns by name, as numbers, booleans or text, with None for a missing value.
+
+    The values remember a factor's levels and any value labels. By default, all the columns.
+    """
     table = read_table(Source(path, options))
     require_rows(table)
-    return {name: table.variable(table.find(name)) for name in columns}
+    names = (table.names or ()) if columns is None else columns
+    return {name: list(table.variable(table.find(name)).to_objects()) for name in names}

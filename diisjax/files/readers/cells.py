@@ -39,6 +39,11 @@ def is_number(cell: str) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
 
 
+def infinity(cell: str) -> float | None:
+    """The value of "inf", as R, pandas and others write it. None for any other cell."""
+    return float(cell) if re.fullmatch(r"[-+]?inf(inity)?", cell, re.IGNORECASE) else None
+
+
 def is_value(cell: str) -> bool:
     return is_number(cell) or word_value(cell) is not None
 

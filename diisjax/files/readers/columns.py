@@ -13,6 +13,7 @@ AXES = (
     re.compile(r"x|x[\W_].*|.*[\W_]x|xcoord.*|lon|lng|long|longitude|easting", re.IGNORECASE),
     re.compile(r"y|y[\W_].*|.*[\W_]y|ycoord.*|lat|latitude|northing", re.IGNORECASE),
 )
+_GEOMETRY = re.compile(r"(SRID=\d+;)?(MULTI)?(POINT|POLYGON|LINESTRING)\b[ ZM]*\(|c\([-\d]")
 
 
 def require_rows(table: Table) -> None:
@@ -63,7 +64,11 @@ def two_valued(table: Table, columns: list[int]) -> np.ndarray:
             "Two-valued data is -1/+1, 0/1, 1/2, TRUE/FALSE or yes/no. A code for a missing value "
             f"needs {option('missing')}.",
         )
-    if other == 2:
+    if other != 2:
+        table.source.note(
+            f"1, TRUE and yes are read as yes or +1, and {other}, FALSE and no as no or -1."
+        )
+    else:
         table.source.assume(
             "the values are 1 and 2: 2 is read as yes, or +1. If 1 means yes, recode them."
         )
@@ -80,6 +85,12 @@ def coordinate_columns(table: Table) -> list[int]:
     ]
     if all(len(found) == 1 for found in named) and named[0] != named[1]:
         return [found[0] for found in named]
+    first_row = table.rows[0] if table.rows else ()
+    if table.source.holds_areas or any(map(_GEOMETRY.match, first_row)):
+        raise table.source.error(
+            "its rows have a geometry that is no point, or is written as text, and no columns "
+            f"named x and y. Add those, or name two others with {option('columns')}."
+        )
     columns = value_columns(table, least=2)
     if len(columns) != 2:
         raise table.source.error(

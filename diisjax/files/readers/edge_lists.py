@@ -5,6 +5,7 @@ import re
 import networkx as nx
 import numpy as np
 
+from diisjax.columns.spelling import lookalikes
 from diisjax.files.readers import cells
 from diisjax.files.readers.source import Source, option
 from diisjax.files.readers.table import (
@@ -16,7 +17,6 @@ from diisjax.files.readers.table import (
     settle_header,
 )
 from diisjax.files.readers.ties import Ties, add_ties, in_order, node_name, with_modes
-from diisjax.models import labels
 
 _ENDS = (
     re.compile(
@@ -73,7 +73,7 @@ def _edges_have_header(table: Table, known: set[str]) -> bool:
 
 def _warn_of_lookalikes(source: Source, lines: dict[str, int]) -> None:
     """Without a node table, a slip in a name would add a node in silence."""
-    if pair := labels.lookalikes(lines):
+    if pair := lookalikes(lines):
         first, name = pair
         source.assume(
             f"{first!r} (line {lines[first]}) and {name!r} (line {lines[name]}) are read as two "

@@ -2,17 +2,19 @@
 
 import io
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from diisjax.files.readers import cells, codes, r_objects, text
+from diisjax.columns.codes import BEYOND_DATA, among_labels, among_measurements
+from diisjax.files.readers import cells, codes, systems, text
 from diisjax.files.readers.columns import AXES, require_rows, two_valued, value_columns
 from diisjax.files.readers.maps import Grid, brightness, read_tiff
+from diisjax.files.readers.r import spatial
 from diisjax.files.readers.source import IMAGES, Source, option
 from diisjax.files.readers.table import Table, read_table
-from diisjax.models import labels
-from diisjax.models.codes import BEYOND_DATA, among_labels, among_measurements
+from diisjax.models.points.coordinate_systems import located_extent
 from diisjax.runtime.writing import PathLike
 
 _ESRI_LINE = re.compile(
@@ -64,16 +66,13 @@ def _image(source: Source) -> Grid:
 
 
 def _r_image(source: Source) -> Grid | None:
-    if (found := r_objects.image(source)) is None:
+    if (found := spatial.image(source)) is None:
         return None
-    values, extent = found
-    if values.dtype == object:  # A factor.
-        is_seen = ~np.equal(values, np.array(None))
-        names, places = labels.levels(values[is_seen])
-        source.note(f"its classes count from 0: {', '.join(names)}.")
-        values = np.full(values.shape, np.nan)
-        values[is_seen] = places
-    return Grid(values, extent)
+    column, extent = found
+    if column.has_levels:
+        column = column.as_factor()
+        source.note(f"its classes count from 0: {', '.join(column.levels)}.")
+    return Grid(column.values, extent)
 
 
 def _esri(source: Source) -> Grid | None:
@@ -106,6 +105,8 @@ def _esri(source: Source) -> Grid | None:
     extent = [
         [low, low + step * count] for low, step, count in zip(lows, steps, shape[::-1], strict=True)
     ]
+    if (beside := Path(source.path).with_suffix(".prj")).is_file():
+        systems.declare(source, beside.read_text(errors="replace").strip())
     return Grid(values.reshape(shape), extent)
 
 
@@ -268,11 +269,15 @@ def read_raster(
 ) -> tuple[np.ndarray, Any]:
     """As `read_image`, with the extent that the file gives or else None: a covariate's pair.
 
-    Of several images or bands, that with the covariate's `name` is read. R's factors give text.
+    Of several images or bands, that with the covariate's `name` is read. R's factors give text
+    that remembers the order of its levels, and R's logical images give booleans.
     """
     source = Source(path, options)
     source.name = name
-    if (found := r_objects.image(source)) and found[0].dtype == object:
-        return found
+    if (found := spatial.image(source)) and found[0].kind != "number":
+        pixels, extent = found
+        if pixels.has_levels:
+            return pixels.to_objects(), extent
+        return np.ma.masked_array(pixels.values > 0, pixels.is_missing), extent
     grid = _measurements(source, column)
-    return grid.values, grid.extent
+    return grid.values, grid.extent and located_extent(grid.extent, source.system)

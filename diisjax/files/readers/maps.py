@@ -1,7 +1,6 @@
 """GeoTIFF, by rasterio; and shapefiles, GeoPackage and GeoJSON, by pyogrio."""
 
 import json
-import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diisjax.files.readers import text
+from diisjax.columns.column import Column
+from diisjax.files.readers import systems, text
+from diisjax.files.readers.frame import Frame, with_coordinates
 from diisjax.files.readers.source import Source
 
 _LUMA = np.array([0.299, 0.587, 0.114])
-_POINTS, _POLYGONS = (0, 4), (3, 6, 7)  # Shapely's numbers for them.
 
 
 class Grid(NamedTuple):
@@ -34,13 +34,6 @@ def brightness(channels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         return channels[..., 0] * 1.0, None
     weights = _LUMA + np.array([256, 1, 0]) * 1e-9  # Equally bright ones stay apart.
     return channels @ weights, channels * 1.0
-
-
-def _warn_of_degrees(source: Source) -> None:
-    source.assume(
-        "it is in longitude and latitude, whose degrees differ in length. For a point pattern, "
-        "project all the files first, for instance to UTM metres."
-    )
 
 
 def read_tiff(source: Source) -> Grid:
@@ -69,8 +62,7 @@ def read_tiff(source: Source) -> Grid:
             values, colours = brightness(pixels.astype(float).filled(np.nan))
             values = values * raster.scales[chosen[0] - 1] + raster.offsets[chosen[0] - 1]
             white, place = 2.0 ** min(8 * pixels.itemsize, 16) - 1, raster.transform
-            if raster.crs and raster.crs.is_geographic:
-                _warn_of_degrees(source)
+            systems.declare(source, raster.crs)
     if place.is_identity:
         return Grid(values, None, white, colours)
     if place.b or place.d:
@@ -98,8 +90,11 @@ def _opened(source: Source) -> tuple[Any, bool]:
     return str(Path(source.path).absolute()) if is_beside else source.content, True
 
 
-def read_features(source: Source, are_points: bool) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The points or the polygons of one layer, as Shapely's, and their attributes by name."""
+def read_features(source: Source, are_points: bool) -> tuple[np.ndarray, Frame]:
+    """The geometries of one layer, as Shapely's, and their attributes.
+
+    Of several layers, those with points or else those with polygons are preferred.
+    """
     import shapely
 
     pyogrio, wanted = source.library("pyogrio"), "Point" if are_points else "Polygon"
@@ -115,30 +110,10 @@ def read_features(source: Source, are_points: bool) -> tuple[np.ndarray, dict[st
         )
         source.limit("max_points", len(shapes), "features")
         shapes = shapely.from_wkb(shapes)
-    is_wanted = np.isin(shapely.get_type_id(shapes), _POINTS if are_points else _POLYGONS)
-    if not is_wanted.any():
-        kinds = {shape.geom_type for shape in shapes if shape is not None}
-        raise source.error(
-            f"this {source.kind} file has no {wanted.lower()}: it holds "
-            f"{', '.join(kinds) or 'nothing'}. Points and windows each need a layer of their kind."
-        )
-    if not is_wanted.all():
-        source.assume(
-            f"{np.sum(~is_wanted):,} features are no {wanted.lower()}s, and are left out."
-        )
-    if is_declared and re.match(r"EPSG:4[0-9]{3}$|OGC:CRS|GEOG", about["crs"] or ""):
-        _warn_of_degrees(source)
-    columns = zip(about["fields"], fields, strict=True)
-    return shapes[is_wanted], {name: values[is_wanted] for name, values in columns}
+    systems.declare(source, is_declared and about["crs"])
+    return shapes, Frame(list(zip(about["fields"], map(Column.of, fields), strict=True)))
 
 
-def point_table(source: Source) -> Any:
-    """A pandas frame with x, y and the attributes."""
-    import shapely
-
-    shapes, columns = read_features(source, are_points=True)
-    places, feature = shapely.get_coordinates(shapes, return_index=True)
-    own = {
-        name: values[feature] for name, values in columns.items() if name.lower() not in ("x", "y")
-    }
-    return source.library("pandas").DataFrame({"x": places[:, 0], "y": places[:, 1]} | own)
+def point_table(source: Source) -> Frame:
+    shapes, attributes = read_features(source, are_points=True)
+    return with_coordinates(source, attributes, shapes)

@@ -7,14 +7,12 @@ import io
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any
 from xml.etree.ElementTree import Element
 
 import networkx as nx
-import numpy as np
 from defusedxml import ElementTree
 
-from diisjax.files.readers import cells, text
+from diisjax.files.readers import text
 from diisjax.files.readers.pajek import read_pajek
 from diisjax.files.readers.source import Source
 from diisjax.files.readers.ties import (
@@ -26,31 +24,16 @@ from diisjax.files.readers.ties import (
     with_modes,
 )
 from diisjax.files.readers.ucinet import read_dl
-from diisjax.models.graphs import is_true
 
 
 def _tag(element: Element) -> str:
     return element.tag.rpartition("}")[2]
 
 
-def _checked(source: Source, graph: nx.Graph) -> nx.Graph:
-    """With the weights heeded as in any other file."""
+def _as_written(source: Source, graph: nx.Graph) -> Ties:
     source.limit("max_nodes", len(graph), "nodes")
-    simple = (nx.DiGraph if graph.is_directed() else nx.Graph)(**graph.graph)
-    simple.add_nodes_from(graph.nodes(data=True))
-
-    def weight(data: Any) -> float:
-        data = graph.graph.get("edge_default", {}) | data
-        named = {str(key).lower(): value for key, value in data.items()}
-        value = named.get("weight", named.get("value", 1))
-        return np.nan if is_true(named.get("na")) or cells.is_missing(str(value)) else float(value)
-
-    edges = list(graph.edges(data=True))
-    add_ties(source, simple, ((tail, head, weight(data), None) for tail, head, data in edges))
-    for tail, head, data in edges:
-        if simple.has_edge(tail, head):
-            simple.edges[tail, head].update({k: v for k, v in data.items() if k != "na"})
-    return simple
+    every_tie = (nx.MultiDiGraph if graph.is_directed() else nx.MultiGraph)(graph)
+    return listed(every_tie)._replace(weight_names=("weight", "value"))
 
 
 def _xml(source: Source, content: str) -> Ties:
@@ -78,7 +61,7 @@ def _xml(source: Source, content: str) -> Ties:
     graph = nx.read_gexf(file) if _tag(root) == "gexf" else nx.read_graphml(file)
     for _, values in graph.nodes(data=True):
         values.update(graph.graph.get("node_default", {}) | values)
-    return listed(_checked(source, graph))
+    return _as_written(source, graph)
 
 
 def _gml(source: Source, content: str) -> Ties:
@@ -96,7 +79,7 @@ def _gml(source: Source, content: str) -> Ties:
     names = {node: node_name(str(data.get("label", node))) for node, data in graph.nodes(data=True)}
     if len(set(names.values())) < len(names):
         names = {node: str(node) for node in graph}
-    return listed(_checked(source, nx.relabel_nodes(graph, names)))
+    return _as_written(source, nx.relabel_nodes(graph, names))
 
 
 def _matrix_market(source: Source, content: str) -> Ties:

@@ -1,16 +1,17 @@
 """A network from any of its formats, with an optional table of nodes."""
 
-import collections
-import dataclasses
 import re
+from collections.abc import Callable
 from typing import Any, Literal
 
 import networkx as nx
+import numpy as np
 
-from diisjax.files.readers import cells, r_objects, text
+from diisjax.files.readers import cells, text
 from diisjax.files.readers.edge_lists import read_edges, read_lists
 from diisjax.files.readers.matrices import is_matrix, read_adjacency
 from diisjax.files.readers.network_formats import read_known
+from diisjax.files.readers.r import networks as r_networks
 from diisjax.files.readers.source import Source
 from diisjax.files.readers.table import (
     Table,
@@ -18,8 +19,9 @@ from diisjax.files.readers.table import (
     read_rows,
     settle_header,
 )
-from diisjax.files.readers.ties import Ties, node_name
-from diisjax.models.labels import ID_COLUMN, levels
+from diisjax.files.readers.ties import MODE, Ties, node_name, simplified
+from diisjax.models.graphs import set_attribute
+from diisjax.models.labels import ID_COLUMN
 from diisjax.runtime.writing import PathLike
 
 _LAYOUTS = ("edges", "matrix", "two-mode", "lists")
@@ -78,7 +80,24 @@ def _identities(table: Table, ties: Ties) -> list[str] | None:
     return fitting[0] if len(fitting) == 1 else None
 
 
-def _with_nodes(source: Source, ties: Ties, table: Table) -> nx.Graph:
+def _reorder_matrices(graph: nx.Graph, earlier: nx.Graph) -> None:
+    """The matrices that a file stores with its network have no names, and follow its nodes."""
+
+    def places(is_wanted: Callable[[str], bool]) -> list[int]:
+        old = {node: place for place, node in enumerate(filter(is_wanted, earlier))}
+        return [old[node] for node in graph if node in old]
+
+    whole = places(lambda node: True)
+    first, second = (places(lambda node, k=k: earlier.nodes[node].get(MODE) == k) for k in (0, 1))  # type: ignore[misc]
+    for name, matrix in earlier.graph.items():
+        for rows, columns in ((whole, whole), (first, second)):
+            if isinstance(matrix, np.ndarray) and matrix.shape == (len(rows), len(columns)):
+                graph.graph[name] = matrix[np.ix_(rows, columns)]
+
+
+def with_nodes(source: Source, ties: Ties, table: Table) -> nx.Graph:
+    """The graph with the nodes of the table, in its order and with its attributes."""
+    ties = _renamed(ties, table)
     names = None if ties.lines is None else _identities(table, ties)
     if names is None:
         if not ties.lists_every_node:
@@ -112,21 +131,60 @@ def _with_nodes(source: Source, ties: Ties, table: Table) -> nx.Graph:
     graph = type(ties.graph)()
     graph.add_nodes_from(names)
     graph.update(ties.graph)
+    _reorder_matrices(graph, ties.graph)
     for column, attribute in enumerate(table.names or map(str, range(1, table.width + 1))):
         if attribute and table.find(attribute) == column:
-            nx.set_node_attributes(
-                graph, dict(zip(names, table.variable(column), strict=True)), attribute
-            )
+            set_attribute(graph, attribute, table.variable(column))
     return graph
 
 
-def _read_nodes(path: PathLike, options: dict[str, Any]) -> Table:
+def read_nodes(path: PathLike, options: dict[str, Any]) -> Table:
     """Attributes are used by name, so a node table has a header unless it begins with a number."""
     table = read_rows(Source(path, options | {"header": None}))
     numbered = [any(map(cells.is_number, row)) for row in table.rows]
     settle_header(table, lambda table: (any(numbered) and has_header(table)) or not numbered[0])
     table.source.limit("max_nodes", len(table.rows), "nodes")
     return table
+
+
+def names_in(people: Table | None) -> set[str]:
+    """Every cell of a node table that could name a node."""
+    return {node_name(cell) for row in people.rows for cell in row} if people else set()
+
+
+def declared_network(source: Source) -> Ties | None:
+    """From a format that is made for networks. None for a table."""
+    return r_networks.read(source) or read_known(source)
+
+
+def finished(source: Source, ties: Ties, directed: bool | None) -> Ties:
+    """A declared network with its repeated ties merged, and with the direction that was asked."""
+    graph = ties.graph
+    if graph.is_multigraph():
+        with source.parsed_as("network"):
+            graph = simplified(source, graph, ties.weight_names)
+    if directed is not None:
+        graph = graph.to_directed() if directed else graph.to_undirected()
+    return ties._replace(graph=graph)
+
+
+def from_source(
+    source: Source, people: Table | None, directed: bool | None, layout: str | None
+) -> nx.Graph:
+    source.if_several = " A list of networks is read whole by read_networks."
+    source.if_ragged = " For adjacency lists, pass layout='lists' (--layout lists)."
+    if (ties := declared_network(source)) is not None:
+        ties = finished(source, ties, directed)
+    elif layout == "lists" or (layout is None and _holds_lists(source)):
+        ties = read_lists(source, directed)
+    else:
+        _check_node_count(source)
+        table = read_rows(source)
+        if layout == "matrix" or (layout != "edges" and is_matrix(table)):
+            ties = read_adjacency(table, directed, layout)
+        else:
+            ties = read_edges(table, directed, names_in(people), layout == "two-mode")
+    return ties.graph if people is None else with_nodes(source, ties, people)
 
 
 def read_network(
@@ -151,82 +209,9 @@ def read_network(
     source = Source(path, options)
     if layout not in (None, *_LAYOUTS):
         raise source.error(f"layout must be one of {', '.join(_LAYOUTS)}, not {layout!r}.")
-    people = None if nodes is None else _read_nodes(nodes, options)
-    ties = r_objects.network(source) or read_known(source)
-    source.if_ragged = " For adjacency lists, pass layout='lists' (--layout lists)."
-    if ties is None and (layout == "lists" or (layout is None and _holds_lists(source))):
-        ties = read_lists(source, directed)
-    elif ties is None:
-        _check_node_count(source)
-        table = read_rows(source)
-        if layout == "matrix" or (layout != "edges" and is_matrix(table)):
-            ties = read_adjacency(table, directed, layout)
-        else:
-            known = {node_name(cell) for row in people.rows for cell in row} if people else set()
-            ties = read_edges(table, directed, known, layout == "two-mode")
-    elif directed is not None:
-        ties = ties._replace(
-            graph=ties.graph.to_directed() if directed else ties.graph.to_undirected()
-        )
-    return ties.graph if people is None else _with_nodes(source, _renamed(ties, people), people)
-
-
-def _rows_by(table: Table, column: str) -> dict[str, Table]:
-    """Each group's rows without that column, in the order of the groups' names."""
-    place, rows = table.find(column), collections.defaultdict(list)
-    for row, name in enumerate(map(cells.identifier, table.column(place))):
-        if cells.is_missing(name):
-            raise table.error(row, place, "has a missing value. Fill it in, or remove the row.")
-        rows[name].append(row)
-    without = lambda row: row and row[:place] + row[place + 1 :]  # noqa: E731
-    return {
-        name: dataclasses.replace(
-            table,
-            rows=[without(table.rows[k]) for k in rows[name]],
-            lines=[table.lines[k] for k in rows[name]],
-            names=without(table.names),
-            row_names=None,
-        )
-        for name in levels(list(rows))[0]
-    }
-
-
-def read_networks(
-    path: PathLike,
-    by: str,
-    *,
-    nodes: PathLike | None = None,
-    directed: bool | None = None,
-    same_nodes: bool = False,
-    **options: Any,
-) -> dict[str, Any]:
-    """Several graphs by name, from an edge list with a header and a column `by` for each tie's wave
-    or group. They come in the order of those names.
-
-    Args:
-        nodes: a table of nodes. If it has that column too, each network gets its own rows, and
-            otherwise all of them.
-        directed: by default, the ties are undirected.
-        same_nodes: without a table, whether each network has every node, as waves do.
-    """
-    source = Source(path, options | {"header": True})
-    groups = _rows_by(settle_header(read_rows(source)), by)
-    tables = dict.fromkeys(groups, None if nodes is None else _read_nodes(nodes, options))
-    if (people := next(iter(tables.values()), None)) and by.casefold() in map(
-        str.casefold, people.names or ()
-    ):
-        tables = dict(_rows_by(people, by))
-    for name in groups.keys() - tables.keys():
-        raise source.error(f"{by} {name} has no row in the node table {nodes}. Add its nodes.")
-    found = {}
-    for name, table in tables.items():
-        known = {node_name(cell) for row in table.rows for cell in row} if table else set()
-        none = Ties(nx.DiGraph() if directed else nx.Graph(), {}, False)
-        ties = read_edges(groups[name], directed, known, False) if name in groups else none
-        found[name] = ties.graph if table is None else _with_nodes(source, ties, table)
-    for graph in found.values() if same_nodes and nodes is None else ():
-        graph.add_nodes_from([node for other in found.values() for node in other])
-    return found
+    return from_source(
+        source, None if nodes is None else read_nodes(nodes, options), directed, layout
+    )
 
 
 def _holds_lists(source: Source) -> bool:

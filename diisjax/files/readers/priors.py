@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
+from diisjax.formulas.calls import as_tuple, bind, parse_calls
 from diisjax.inference.settings import Settings
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.syntax import as_tuple, bind, parse_calls
 
 # NumPyro's argument names, and how many of them are required.
 _FAMILIES: dict[str, tuple[tuple[str, ...], int]] = {

@@ -2,6 +2,7 @@
 
 import bz2
 import contextlib
+import copy
 import dataclasses
 import gzip
 import io
@@ -11,7 +12,10 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, TypeVar
 
+from diisjax.columns.spelling import listed
+from diisjax.columns.value_labels import Decoded
 from diisjax.models.checks import whole_number
+from diisjax.models.points.coordinate_systems import System
 from diisjax.runtime.errors import InputError, notice, require
 from diisjax.runtime.writing import PathLike
 
@@ -33,6 +37,7 @@ _KINDS = {
     rb"RD[XA][23]\n|X\n\0\0\0": "R data",
 }
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_AS_GEOTIFF = "Convert it to a GeoTIFF (.tif)"
 _UNREADABLE = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as .xlsx or CSV",
     rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis": "an OpenDocument file. Save it as .xlsx",
@@ -41,6 +46,10 @@ _UNREADABLE = {
     rb"\W*<(\?xml[^>]*>\s*<)?(kml|gpx)\b": "a KML or GPX file. Convert it to GeoJSON (ogr2ogr)",
     rb"(?i)\W*<(!doctype )?html\b": "a web page. Download the data file itself",
     rb"\W*version https://git-lfs": "a Git LFS pointer. Fetch the data with git lfs pull",
+    rb"(?i)\W*\[general\]\s*creator": f"the header of an R raster. {_AS_GEOTIFF}, with writeRaster",
+    rb"DS(AA\s|BB|RB)|ENVI\s*\n|EHFA_HEADER|\W*<VRTDataset": (
+        f"a Surfer, ENVI, Erdas or virtual raster. {_AS_GEOTIFF}, with gdal_translate"
+    ),
     rb"%PDF": "a PDF. Export the table as CSV",
     rb"\x89HDF|CDF[\x01\x02\x05]": "a NetCDF or HDF5 file. Open it with xarray, in Python",
     rb"MATLAB \d": "a MATLAB file. Use writematrix there, or scipy.io.loadmat in Python",
@@ -50,6 +59,13 @@ _UNREADABLE = {
     rb"\x80[\x02-\x05]": "a pickle, which can run code. Load it yourself, in Python",
     rb"\s*\d+\s*\n[^\n\d]+\n\s*(?:[-+.\d]+[ \t]+){4}[-+.\d]+\s*\n\s*[-+.\d]+[ \t]+[-+.\d]+\s*\n": (
         "in the ppdata format of R's package spatial. There, write the x and y of ppinit() as CSV"
+    ),
+}
+_UNREADABLE_BY_SUFFIX = {
+    (".##h", ".##d"): "one of UCINET's own files. There, export it as DL or CSV",
+    (".dbf", ".shx", ".prj"): "one part of a shapefile. Name its .shp file",
+    (".gri", ".bil", ".bsq", ".bip", ".flt", ".hdr", ".adf", ".sdat", ".sgrd"): (
+        f"one part of a raster that has several files. {_AS_GEOTIFF}, with gdal_translate"
     ),
 }
 
@@ -116,8 +132,11 @@ class Source:
         self.has_header: bool | None = None  # If the format itself says.
         self.objects: dict[str, Any] | None = None  # Those of an R file, once it is parsed.
         self.name: str | None = None  # What the data is to be called, if that is known.
+        self.if_several = ""  # Further advice, for a file with several objects of the wanted kind.
         self.if_ragged = ""  # Further advice, for rows of unequal length.
-        self.orders: dict[str, list[str]] = {}  # Of the words in columns that declare one.
+        self.columns: dict[str, Decoded] = {}  # By name, if the format gives them types.
+        self.system: System = None  # Of its coordinates, if it declares one.
+        self.holds_areas = False  # Whether its rows have a geometry, which is no point.
         self.remarks: list[str] = []  # The comments and titles above a table.
         for signature, library in _PACKED.items():
             if self.content.startswith(signature):
@@ -131,10 +150,9 @@ class Source:
         for signature, what in _UNREADABLE.items():
             if re.match(signature, start, re.DOTALL):
                 raise self.error(f"this is {what}.")
-        if str(path).lower().endswith((".##h", ".##d")):
-            raise self.error("this is one of UCINET's own files. There, export it as DL or CSV.")
-        if str(path).lower().endswith((".dbf", ".shx", ".prj")):
-            raise self.error("this is one part of a shapefile. Name its .shp file.")
+        for suffixes, what in _UNREADABLE_BY_SUFFIX.items():
+            if str(path).lower().endswith(suffixes):
+                raise self.error(f"this is {what}.")
         if start.startswith((b"\xff\xfe", b"\xfe\xff")):
             start = start.replace(b"\0", b"")
         self.kind = next(
@@ -144,6 +162,13 @@ class Source:
             rb"(?i)\.shpPK|\.shp(ux|UT|\n\0 )", self.content[-4096:]
         ):
             self.kind = "shapefile"  # Zipped, with its other parts.
+
+    def for_object(self, name: str, found: object) -> "Source":
+        """As if one member of the file's R list had been saved on its own."""
+        own = copy.copy(self)
+        own.path, own.objects = f"{self.path}${name}", {"": found}
+        own.options = dataclasses.replace(self.options, sheet=None)
+        return own
 
     def library(self, name: str) -> Any:
         """One from the extra."""
@@ -164,7 +189,10 @@ class Source:
                 return found[names[0]]
         if len(found) == 1 and (self.options.sheet is None or self.kind != "R data" or "" in found):
             return next(iter(found.values()))
-        raise self.error(f"it holds the {what} {', '.join(found)}. Choose with {option('sheet')}.")
+        raise self.error(
+            f"it holds the {what} {listed(found, 12)}. Choose with "
+            f"{option('sheet')}.{self.if_several}"
+        )
 
     def error(self, message: str, line: int | None = None) -> InputError:
         unit = "line" if self.kind == "text" else "row"

@@ -4,18 +4,19 @@ import collections
 import dataclasses
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from diisjax.files.readers import binary, cells, frames, text
+from diisjax.columns.column import Column
+from diisjax.files.readers import binary, cells, packages, text
 from diisjax.files.readers.source import IMAGES, Source, option
 from diisjax.files.readers.text import Row
 from diisjax.runtime.errors import InputError
 
 _ROW_NAME_HEADERS = re.compile(r"|unnamed: \d+|\.\.\.1|row\.?names?", re.IGNORECASE)
 _SAMPLE = 200  # Rows from which a column's kind is judged.
+_ABSENT_TEXT = ("", "NA", "NaN", "nan", "<NA>", "#N/A")  # Among words, "none" may be an answer.
 HEADER_HINT = "Say which with header= (--header or --no-header)."
 
 
@@ -98,6 +99,8 @@ class Table:
     ) -> np.ndarray:
         """[rows, columns]. `words` allows yes and no; `gaps` makes missing values NaN."""
         decimal = self._decimal_mark(columns)
+        for column in columns:
+            self._mention(column)
 
         def value(index: int, column: int) -> float:
             cell = self.rows[index][column]
@@ -123,17 +126,49 @@ class Table:
         found = [[value(index, column) for column in columns] for index in range(len(self.rows))]
         return np.array(found, dtype=float).reshape(len(self.rows), len(columns))
 
-    def variable(self, column: int) -> list[float | str | None]:
-        """As numbers, booleans or text, with None where there is no value."""
-        values = self.column(column)
-        if all(cells.is_number(cell) or cells.is_missing(cell) for cell in values):
-            return [
-                None if np.isnan(v) else v for v in self.numbers([column], gaps=True)[:, 0].tolist()
-            ]
-        is_absent = lambda cell: cell in ("", "NA", "NaN", "nan", "<NA>", "#N/A")  # noqa: E731
-        if all(cell.lower() in ("true", "false") or is_absent(cell) for cell in values):
-            return [None if is_absent(cell) else cell.lower() == "true" for cell in values]
-        return [None if is_absent(cell) else unicodedata.normalize("NFC", cell) for cell in values]
+    def typed(self, index: int) -> Column | None:
+        """The column as its file declares it. None for a format that has no types."""
+        found = self.source.columns.get(self.names[index]) if self.names else None
+        return None if found is None else found.column[np.array(self.lines, int) - 1]
+
+    def _mention(self, index: int) -> None:
+        """Say what was decided about a column, now that it is used."""
+        if self.names and (found := self.source.columns.get(self.names[index])):
+            for message in found.notes:
+                self.source.note(f"in {self.label(index)}, {message}")
+            for message in found.doubts:
+                self.source.assume(f"in {self.label(index)}, {message}")
+
+    def variable(self, index: int) -> Column:
+        """Of the type that the file declares, or else as numbers, booleans or text."""
+        if (typed := self.typed(index)) is not None:
+            self._mention(index)
+            return typed
+        texts = self.column(index)
+        infinite = [cells.infinity(cell) for cell in texts]
+        finite = [row for row, value in enumerate(infinite) if value is None]
+        if finite and all(
+            cells.is_number(texts[row]) or cells.is_missing(texts[row]) for row in finite
+        ):
+            values, lines = np.array(infinite, float), [self.lines[row] for row in finite]
+            rest = dataclasses.replace(self, rows=[self.rows[row] for row in finite], lines=lines)
+            values[finite] = rest.numbers([index], gaps=True)[:, 0]
+            return Column(values)
+        present = [None if cell in _ABSENT_TEXT else cell for cell in texts]
+        if all(cell is None or cell.lower() in ("true", "false") for cell in present):
+            return Column.of([cell and cell.lower() == "true" for cell in present])
+        return Column.of(present)
+
+    def names_in(self, index: int) -> Column:
+        """A column that names a kind, a group or a wave in every row. Numbers become text."""
+        column = self.typed(index)
+        self._mention(index)
+        if column is None or not column.has_levels:
+            texts = map(cells.identifier, self.column(index))
+            column = Column.of([None if cells.is_missing(text) else text for text in texts])
+        for row in np.flatnonzero(column.is_missing)[:1]:
+            raise self.error(row, index, "has a missing value. Fill it in, or remove the row.")
+        return column
 
     def mention_blank_rows(self) -> None:
         for line in self.blank_lines[:1]:
@@ -158,8 +193,8 @@ def raw_rows(
         raise source.error("an image can hold a lattice, but not this kind of data. Use a table.")
     if source.kind == "text":
         return text.read_text(source, one_column, ragged)
-    if source.kind in frames.READERS:
-        return frames.read_frame(source), None
+    if source.kind in packages.READERS:
+        return packages.read_rows(source), None
     return (binary.read_workbook if source.kind == "xlsx" else binary.read_npy)(source), None
 
 

@@ -2,15 +2,16 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
+from diisjax.columns.codes import BEYOND_DATA
 from diisjax.files.readers import cells
 from diisjax.files.readers.source import Source, option
-from diisjax.models.codes import BEYOND_DATA
+from diisjax.models.graphs import is_true
 
 MODE = "bipartite"  # The attribute that holds a node's mode, and the graph's note that it does.
 
@@ -20,6 +21,8 @@ class Ties(NamedTuple):
     lines: dict[str, int] | None  # Where each node is first named; None if nodes are only numbered.
     lists_every_node: bool
     numbers: list[str] | None = None  # Those that a file gave nodes which it did not name.
+    # A multigraph holds each tie as its file does. One of these attributes may then be its weight.
+    weight_names: tuple[str, ...] = ()
 
 
 def node_name(cell: str) -> str:
@@ -40,7 +43,7 @@ def add_ties(
     source: Source, graph: nx.Graph, ties: Iterable[tuple[Any, Any, float, int | None]]
 ) -> None:
     """Each is two ends, a weight and a line. Weight 0 is no tie, and NaN one that was not seen."""
-    zeros = gaps = 0
+    zeros, gaps, pairs = 0, 0, list[tuple[Any, Any]]()
     declared = {cells.number(code, ".") for code in source.options.missing}
     for tail, head, weight, line in ties:
         weight = np.nan if abs(weight) > BEYOND_DATA or weight in declared else weight
@@ -52,11 +55,38 @@ def add_ties(
             )
         zeros, gaps = zeros + (weight == 0), gaps + bool(np.isnan(weight))
         if weight != 0:
+            pairs.append((tail, head))
             graph.add_edge(tail, head, **({"na": True} if np.isnan(weight) else {"weight": weight}))
+    if repeats := len(pairs) - len(set(pairs)):
+        source.assume(
+            f"ties that repeat an earlier one ({repeats:,}) are merged with it. If they belong to "
+            "different waves or relations, name what tells those apart: with --waves or --groups, "
+            "or as by= of read_networks."
+        )
     if zeros:
         source.note(f"{zeros:,} pairs have the value 0, and are no ties.")
     if gaps:
         source.note(f"{gaps:,} ties are missing.")
+
+
+def simplified(source: Source, graph: nx.MultiGraph, weight_names: Sequence[str]) -> nx.Graph:
+    """With one tie for each pair, and with weights heeded as in any other file."""
+    simple = (nx.DiGraph if graph.is_directed() else nx.Graph)()
+    simple.graph.update(graph.graph)
+    simple.add_nodes_from(graph.nodes(data=True))
+
+    def weight(data: Mapping[str, Any]) -> float:
+        named = {str(k).lower(): v for k, v in (graph.graph.get("edge_default", {}) | data).items()}
+        value = next((named[name] for name in weight_names if name in named), 1)
+        return np.nan if is_true(named.get("na")) or cells.is_missing(str(value)) else float(value)
+
+    edges = list(graph.edges(data=True))
+    add_ties(source, simple, ((tail, head, weight(data), None) for tail, head, data in edges))
+    for tail, head, data in edges:
+        if simple.has_edge(tail, head):
+            plain = {k: str(v) if isinstance(v, str) else v for k, v in data.items() if k != "na"}
+            simple.edges[tail, head].update(plain)
+    return simple
 
 
 def from_matrix(

@@ -6,16 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from diisjax.files.readers import maps, r_objects, text
+from diisjax.files.readers import maps, systems, text
 from diisjax.files.readers.columns import coordinate_columns
+from diisjax.files.readers.frame import of_wanted_kind
+from diisjax.files.readers.r import objects, spatial
 from diisjax.files.readers.source import VECTORS, Source
 from diisjax.files.readers.table import read_table
+from diisjax.models.points.coordinate_systems import located_window
 from diisjax.models.points.windows import polygon
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Geometry
 from diisjax.runtime.writing import PathLike
 
 _RING = re.compile(r"ring|part|piece|polygon|group|id|l[123]", re.IGNORECASE)
+_WKT = re.compile(
+    rb"\W*(SRID=\d+;)?\s*((MULTI)?(POLYGON|POINT|LINESTRING)|GEOMETRYCOLLECTION)\s*[ZM]*\s*\(",
+    re.IGNORECASE,
+)
 
 
 def _from_corners(source: Source) -> Geometry:
@@ -48,11 +55,37 @@ def _checked(source: Source, shape: Geometry) -> Geometry:
         raise source.error(str(error)) from error
 
 
-def own_window(path: PathLike, **options: Any) -> Any:
+def own_window(path: PathLike, **options: Any) -> Geometry:
     """The window that a file of points holds too, as spatstat's do. None if it has none."""
     source = Source(path, options)
-    pattern = r_objects.find(source, ("ppp",))
-    return pattern and _checked(source, r_objects.window(source, pattern))
+    pattern = objects.find(source, ("ppp",))
+    return pattern and _checked(source, spatial.window(source, pattern))
+
+
+def _from_wkt(source: Source) -> Geometry:
+    import shapely
+
+    with source.parsed_as("WKT file"):
+        content = text.decode(source)
+        shape = shapely.from_wkt(re.sub(r"(?i)SRID=\d+;", "", content).strip().strip('"'))
+    code = re.search(r"(?i)SRID=([1-9]\d*);", content)
+    systems.declare(source, code and f"EPSG:{code[1]}")
+    return shape
+
+
+def _shapes(source: Source) -> Geometry:
+    """One geometry, or an array of them."""
+    if found := objects.find(source, ("owin",)) or objects.find(source, ("ppp",)):
+        return spatial.window(source, found)
+    if found := objects.find(source, ("sf", "sfc")):
+        shapes = spatial.geometries(source, found.value)
+    elif source.kind in VECTORS:
+        shapes = maps.read_features(source, are_points=False)[0]
+    elif source.kind == "text" and _WKT.match(source.content[:200].replace(b"\0", b"")):
+        return _from_wkt(source)
+    else:
+        return _from_corners(source)
+    return shapes[of_wanted_kind(source, shapes, are_points=False)]
 
 
 def read_window(path: PathLike, **options: Any) -> Geometry:
@@ -60,21 +93,7 @@ def read_window(path: PathLike, **options: Any) -> Geometry:
     import shapely
 
     source = Source(path, options)
-    start = source.content[:200].replace(b"\0", b"") if source.kind == "text" else b""
-    if source.kind in VECTORS:
-        shape = maps.read_features(source, are_points=False)[0]
-    elif (found := r_objects.window(source)) is not None:
-        shape = found
-    elif re.match(
-        rb"\W*(SRID=\d+;)?\s*((MULTI)?(POLYGON|POINT|LINESTRING)|GEOMETRYCOLLECTION)\s*[ZM]*\s*\(",
-        start,
-        re.I,
-    ):
-        with source.parsed_as("WKT file"):
-            shape = shapely.from_wkt(
-                re.sub(r"(?i)SRID=\d+;", "", text.decode(source)).strip().strip('"')
-            )
-    else:
-        return _checked(source, _from_corners(source))
-    parts = [_checked(source, part) for part in shapely.get_parts(shapely.force_2d(shape))]
-    return _checked(source, shapely.union_all(parts))
+    parts = [
+        _checked(source, part) for part in shapely.get_parts(shapely.force_2d(_shapes(source)))
+    ]
+    return located_window(_checked(source, shapely.union_all(parts)), source.system)

@@ -1,16 +1,18 @@
 """A network of items that are answered on rating scales."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 
-from diisjax.models import checks, codes, labels
+from diisjax.columns import codes
+from diisjax.models import checks, labels
 from diisjax.models.answers.table import AnswerTable, coded, interactions_of, item_names
 from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
-from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.errors import InputError, note, notice
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Floats, Ints, TableLike
 
@@ -62,6 +64,17 @@ def _lowest(values: Floats) -> Floats:
     return np.nan_to_num(np.fmin.reduce(values, 0), nan=least)
 
 
+def _note_scales(items: Sequence[str], least: Floats, sizes: Sequence[int]) -> None:
+    by_scale = collections.defaultdict(list)
+    for item, low, size in zip(items, least.tolist(), sizes, strict=True):
+        by_scale[low, size].append(item)
+    for (low, size), names in by_scale.items():
+        note(
+            f"the answers {low:g} to {low + size - 1:g} count as 0 to {size - 1} in: "
+            f"{', '.join(names)}."
+        )
+
+
 class OrdinalNetwork(AnswerTable):
     """log f = sum over rows of sum(threshold_i[x_i]) + sum(interaction_ij x_i x_j).
 
@@ -107,6 +120,7 @@ class OrdinalNetwork(AnswerTable):
         self.sizes = tuple(map(int, sizes))
         if not is_traced(values):
             _check_scale(values, least, self.items, np.array(self.sizes))
+        _note_scales(self.items, least, self.sizes)
         self._take_answers(values, values - least)
 
         each = zip(self.items, least, self.sizes, strict=True)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diisjax.columns.answers import answers_as_numbers
+from diisjax.columns.column import Column
 from diisjax.models import checks
 from diisjax.models.abilities import (
     Anchored,
@@ -45,25 +47,15 @@ def item_names(responses: TableLike, count: int, names: Sequence[str] | None) ->
 
 
 def coded(responses: TableLike) -> TableLike:
-    """A frame's columns of ordered words as their places in that order."""
+    """A frame's columns as numbers. Ordered categories become their places in that order."""
     if not hasattr(responses, "dtypes") or not hasattr(responses, "columns"):
         return responses
-
-    def column(name: str, own: Any) -> Floats:
-        categories = getattr(own.dtype, "categories", None)
-        if categories is None or not any(isinstance(word, str) for word in categories):
-            return checks.numeric(f"The column {name!r}", own, 1, gaps=True)
-        if not getattr(own.dtype, "ordered", type(own.dtype).__name__ == "Enum"):
-            raise InputError(
-                f"The categories of {name!r} have no order. Declare it, with "
-                "pandas.Categorical(..., categories=[...], ordered=True), or pass their codes."
-            )
-        places = {word: place for place, word in enumerate(categories)}
-        return np.array([places.get(word, np.nan) for word in own], float)
-
     if len(set(responses.columns)) < len(responses.columns):
         return responses  # Names that repeat get their own error.
-    return np.column_stack([column(name, responses[name]) for name in responses.columns])
+    each = (
+        answers_as_numbers(repr(name), Column.of(responses[name])) for name in responses.columns
+    )
+    return np.column_stack(list(each))
 
 
 def interactions_of(items: Sequence[str]) -> Parameter:

@@ -1,5 +1,6 @@
 """Autologistic regression: presence and absence on any graph, with covariates."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from diisjax.models import checks, codes, graphs, labels
+from diisjax.columns import codes
+from diisjax.columns.column import Column
+from diisjax.models import checks, graphs, labels
 from diisjax.models.abilities import Approximate
 from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices.centring import Centring, centring_for
@@ -18,11 +21,12 @@ from diisjax.models.lattices.spins import SpinModel, pair_sum
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
-from diisjax.models.trend import Design
+from diisjax.models.trends.design import Design
+from diisjax.models.trends.terms import without_dot
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Column, Floats, GraphLike, Ints, Real, TableLike
+from diisjax.runtime.types import Floats, GraphLike, Ints, Real, TableLike
 
 
 def _coefficient_scales(covariates: Floats) -> Floats:
@@ -37,19 +41,21 @@ def _by_formula(
 ) -> tuple[dict[str, Floats], Floats]:
     given = labels.columns_by_name("covariates", {} if table is None else table, sites)
 
+    @functools.cache
     def variable(name: str) -> Column:
         if name not in given or len(given[name]) != count:
             raise InputError(
                 f"The trend uses {name!r}, so covariates needs that column, with {count} values. "
                 f"It has: {', '.join(map(str, given)) or 'none'}."
             )
-        for site in np.flatnonzero([*map(labels.is_missing, given[name])])[:1]:
+        column = Column.of(given[name], f"The covariate {name!r}")
+        for site in np.flatnonzero(column.is_missing)[:1]:
             raise InputError(f"Site {site} has a missing value for {name!r}. Fill it in.")
-        values = np.array(list(given[name]))
-        return values.astype(str) if hasattr(types[name], "categories") else values
+        return column
 
-    types = {name: getattr(column, "dtype", None) for name, column in given.items()}
-    return Design.learn(text, variable, types).columns(variable, count)
+    identifiers = labels.id_column(given, None, sites)
+    text = without_dot(text, (name for name in given if name != identifiers))
+    return Design.learn(text, variable).columns(variable, count)
 
 
 class Autologistic(SpinModel, Approximate):
@@ -120,7 +126,8 @@ class Autologistic(SpinModel, Approximate):
             )
         columns = checks.column_names(covariates, self.covariates.shape[1], names)
         checks.warn_of_constant_columns(self.covariates, columns, intercepts=0)
-        for name, own in zip(columns, () if is_traced(table) else self.covariates.T, strict=False):
+        unchecked = () if is_traced(table) or trend is not None else self.covariates.T
+        for name, own in zip(columns, unchecked, strict=False):
             codes.warn_among_measurements(f"The covariate {name!r}", own, negative_only=True)
         scales, self.centring = _coefficient_scales(self.covariates) * (1 + centred), None
         if centred:

@@ -10,7 +10,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from diisjax.models import checks, codes, graphs, labels
+from diisjax.columns import codes
+from diisjax.models import checks, graphs, labels
 from diisjax.models.abilities import Collapsing, SelfStarting
 from diisjax.models.base import Step
 from diisjax.models.hierarchy import build_prior

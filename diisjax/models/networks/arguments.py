@@ -8,12 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from diisjax.models import checks, codes, graphs, labels
+from diisjax.columns import codes
+from diisjax.columns.categories import Categories, categories
+from diisjax.columns.column import Column, Factor, plain_values
+from diisjax.columns.spelling import alphabetical_rank, in_default_order, listed
+from diisjax.formulas import functions
+from diisjax.formulas.calls import Argument, as_tuple
+from diisjax.formulas.expressions import Expression
+from diisjax.formulas.functions import evaluate
+from diisjax.models import checks, graphs, labels
 from diisjax.models.networks.space import firsts_of
-from diisjax.runtime.errors import InputError
-from diisjax.runtime.expressions import Expression, evaluate
-from diisjax.runtime.syntax import Argument, Literal, as_tuple
-from diisjax.runtime.types import Column, Floats, GraphLike, TableLike
+from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.types import Floats, GraphLike, TableLike
 
 UNSET: Any = object()  # NULL is a value in statnet: it picks every level.
 _MOST_DECAY = 20
@@ -47,67 +53,84 @@ class Network:
         table[cells.row, cells.col - firsts_of(self.sizes)[cells.row]] = cells.data
         return table
 
-    def _worked_out(self, expression: Expression) -> Column:
-        def column(name: str) -> Column:
-            values = np.array(self._present(name, self.members(None)))
-            return values.astype(float) if values.dtype.kind in "iu" else values
-
-        values = np.asarray(evaluate(expression, column))
-        if values.shape != (len(self.nodes),):
-            raise InputError(f"~{expression} must give one value for each node.")
-        return values
-
-    def attribute(self, name: Argument) -> Column:
-        if isinstance(name, Expression):
-            return self._worked_out(name)
+    def attribute(self, name: Argument) -> list[object]:
+        """Its values as they were given, which may be missing."""
         if name == "vertex.names" and name not in self.attributes:
-            return self.nodes
+            return list(self.nodes)
         if name not in self.attributes:  # A spreadsheet's header may be in another case.
             alike = [key for key in self.attributes if str(key).casefold() == str(name).casefold()]
             name = alike[0] if len(alike) == 1 else name
         if name not in self.attributes:
             known = ", ".join(map(str, self.attributes)) or "none"
             raise InputError(f"The nodes have no attribute {name!r}. They have: {known}.")
-        values = self.attributes[name]
-        values = values.values if hasattr(values, "dims") else values
+        values = plain_values(self.attributes[name])
         if len(values) != len(self.nodes):
             raise InputError(f"{name!r} has {len(values)} values for {len(self.nodes)} nodes.")
         return values
 
-    def _present(self, name: Argument, among: np.ndarray) -> list[Any]:
-        values = list(self.attribute(name))
-        for node in np.flatnonzero(among):
-            if labels.is_missing(values[node]) or not str(values[node]).strip():
-                raise InputError(
-                    f"Node {self.nodes[int(node)]!r} has a missing value for {joined(name)!r}. "
-                    "Fill it in, or drop the node."
-                )
-        return [values[node] for node in np.flatnonzero(among)]
+    def _column(self, name: Argument, mode: int | None) -> Column:
+        """An attribute or an expression of attributes, for the nodes of one mode or for all."""
+        nodes = np.flatnonzero(self.members(mode)).tolist()
+        if isinstance(name, Expression):
+            column = evaluate(name, lambda variable: self._column(variable, mode))
+            if len(column) != len(nodes):
+                raise InputError(f"~{name} must give one value for each node.")
+            is_absent = column.is_missing
+        else:
+            given = self.attribute(name)
+            column = Column.of([given[node] for node in nodes], f"The attribute {name!r}")
+            is_blank = column.has_levels and column.by_level([not x.strip() for x in column.levels])
+            is_absent = column.is_missing | (is_blank == 1)
+        for place in np.flatnonzero(is_absent)[:1]:
+            raise InputError(
+                f"Node {self.nodes[nodes[place]]!r} has a missing value for {joined(name)!r}. "
+                "Fill it in, or drop the node."
+            )
+        return column
 
     def members(self, mode: int | None) -> np.ndarray:
         return np.ones(len(self.nodes), bool) if mode is None else np.asarray(self.modes == mode)
 
     def numbers(self, name: Argument, mode: int | None = None) -> np.ndarray:
         """0 for the nodes of the other mode, which need not have the attribute."""
-        among, values = self.members(mode), np.zeros(len(self.nodes))
+        if len(as_tuple(name)) > 1:
+            raise InputError(f"It takes one attribute, not {len(as_tuple(name))}.")
+        column, values = self._column(*as_tuple(name), mode), np.zeros(len(self.nodes))
         what = f"The attribute {joined(name)!r}"
-        values[among] = checks.numeric(what, self._present(name, among), 1)
-        codes.warn_among_measurements(what, values[among])
+        try:
+            found = functions.numbers(column)
+        except InputError as error:
+            raise InputError(
+                f"{what} must hold numbers, but {error} For categories, use nodefactor or "
+                "nodematch."
+            ) from None
+        values[self.members(mode)] = checks.numeric(what, found, 1)
+        codes.warn_among_measurements(what, found)
         return values
 
-    def levels(self, attr: Argument, mode: int | None = None) -> tuple[list[str], np.ndarray]:
+    def _categories(self, name: Argument, mode: int | None) -> Categories:
+        column, what = self._column(name, mode), f"the attribute {joined(name)!r}"
+        if column.kind == "factor" and not isinstance(name, Expression):
+            declared = column.occurring_levels()
+            default = in_default_order(declared)
+            column = column.with_levels(Factor("text", tuple(default)))
+            if default != declared:
+                notice(
+                    f"The levels of {what} are taken in sorted order ({listed(default)}), where "
+                    f"statnet would follow their declared one ({listed(declared)}). For that, "
+                    f"write ~factor({name}) in its place."
+                )
+        return categories(what, column)
+
+    def levels(self, attr: Argument, mode: int | None = None) -> Categories:
         """The levels in order, and each node's place among them: -1 in the other mode."""
-        among, names = self.members(mode), as_tuple(attr)
-        found = [
-            labels.levels(self._present(name, among), getattr(self.attribute(name), "dtype", None))
-            for name in names
-        ]
+        found = [self._categories(name, mode) for name in as_tuple(attr)]
         if len(found) > 1:
-            columns = [np.array(texts)[places] for texts, places in found]
-            found = [labels.levels([".".join(row) for row in zip(*columns, strict=True)])]
+            texts = zip(*(np.array(own.levels)[own.places] for own in found), strict=True)
+            found = [_combined(joined(attr), list(texts))]
         places = np.full(len(self.nodes), -1, np.int32)
-        places[among] = found[0][1]
-        return found[0][0], places
+        places[self.members(mode)] = found[0].places
+        return Categories(found[0].levels, places)
 
     def _from_graph(self, what: str, other: GraphLike, attribute: str | None) -> Floats:
         """Its ties, or one of their attributes."""
@@ -161,6 +184,16 @@ class Network:
         return matrix + matrix.T
 
 
+def _combined(name: str, rows: list[tuple[str, ...]]) -> Categories:
+    """Several attributes as one, whose levels statnet spells with dots and sorts as text."""
+    spelled = {row: ".".join(row) for row in rows}
+    levels = sorted(set(spelled.values()), key=alphabetical_rank)
+    if len(levels) < len(spelled):
+        raise InputError(f"Two levels of {name} would be spelled alike. Take the dots out of them.")
+    places = {level: place for place, level in enumerate(levels)}
+    return Categories(levels, np.array([places[spelled[row]] for row in rows], np.int32))
+
+
 def joined(attr: Argument) -> str:
     """As statnet spells attributes in a label."""
     spell = lambda one: str(one).replace(" ", "") if isinstance(one, Expression) else str(one)  # noqa: E731
@@ -209,49 +242,3 @@ def decay_of(value: Argument) -> float:
 def geometric(decay: float, counts: np.ndarray) -> np.ndarray:
     """e^decay (1 - (1 - e^-decay)^count): each further one adds less than the last."""
     return math.exp(decay) * (1 - (-math.expm1(-decay)) ** counts)
-
-
-def pick(
-    names: Sequence[str],
-    levels: Argument,
-    default: Argument = None,
-    base: Argument = UNSET,
-    keep: Argument = UNSET,
-) -> list[int]:
-    """The places that statnet's `levels=` picks. The older `base=` is its negative."""
-    if levels is UNSET:
-        levels = default if keep is UNSET else keep
-        if base is not UNSET:
-            dropped = [] if base is None else whole_numbers("base", base, -len(names))
-            levels = tuple(-float(place) for place in dropped if place) or None
-    values = as_tuple(levels)
-    if levels is None or levels is True:
-        chosen = list(range(len(names)))
-    elif isinstance(levels, Literal) or all(isinstance(value, str) for value in values):
-        wanted = [
-            labels.spelled(v) for v in (levels.values if isinstance(levels, Literal) else values)
-        ]
-        if unknown := [name for name in wanted if name not in names]:
-            raise InputError(f"There is no level {unknown[0]!r}, only {', '.join(names[:20])}.")
-        chosen = [names.index(name) for name in wanted]
-    elif all(isinstance(value, bool) for value in values):
-        chosen = [place for place in range(len(names)) if values[place % len(values)]]
-    else:
-        chosen = _by_position(len(names), values)
-    if not chosen:
-        raise InputError(f"No level is left of: {', '.join(names[:20])}. Drop the term.")
-    check_count("The term", len(chosen))
-    return chosen
-
-
-def _by_position(count: int, values: tuple[Any, ...]) -> list[int]:
-    if not all(isinstance(v, float) and v.is_integer() and 0 < abs(v) <= count for v in values) or (
-        min(values) < 0 < max(values)
-    ):
-        raise InputError(
-            f"Levels are picked by name, or by their places from 1 to {count}, or dropped by a "
-            f"minus; {values!r} is none of these. For levels that are numbers, write I(...)."
-        )
-    if values[0] > 0:
-        return [int(value) - 1 for value in values]
-    return [place for place in range(count) if -1.0 - place not in values]

@@ -5,12 +5,13 @@ import inspect
 from collections.abc import Callable
 from functools import partial
 
+from diisjax.formulas.calls import PRODUCT, Call, bind, renamed
 from diisjax.models.networks import kinds, temporal, terms, triads
 from diisjax.models.networks.arguments import Network, check_count
 from diisjax.models.networks.neighbours import IN, OUT
+from diisjax.models.networks.several import Union
 from diisjax.models.networks.terms import Term, Who
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.syntax import PRODUCT, Call, bind
 
 Entry = tuple[Callable[..., Term], str]
 _SUITS: dict[str, Callable[[Network], bool]] = {
@@ -18,12 +19,14 @@ _SUITS: dict[str, Callable[[Network], bool]] = {
     "directed": lambda net: net.directed,
     "undirected": lambda net: not net.directed,
     "two-mode": lambda net: net.modes is not None,
+    "several": lambda net: isinstance(net, Union),
     "successive": lambda net: getattr(net, "previous", None) is not None,
 }
 _REMEDIES = {
     "directed": "If the ties have a direction, pass directed=True (--directed); if not, remove it",
     "undirected": "If the ties have no direction, pass directed=False (--undirected); or remove it",
     "two-mode": "Pass bipartite= (--bipartite)",
+    "several": "Pass a list of waves",
     "successive": "Pass a list of waves, with series=True (--series)",
 }
 _IN, _OUT, _B1, _B2 = Who("i", IN), Who("o", OUT), Who("b1", mode=0), Who("b2", mode=1)
@@ -77,11 +80,11 @@ TERMS: dict[str, Entry] = {
     "diff": (terms.diff, "all"),
     "edgecov": (terms.edgecov, "all"),
     "dyadcov": (partial(terms.edgecov, name="dyadcov"), "undirected"),
-    "sociality": (partial(terms.activity, who=Who(), name="sociality"), "undirected"),
+    "sociality": (terms.sociality, "undirected"),
     "sender": (partial(terms.activity, who=_OUT, name="sender"), "directed"),
     "receiver": (partial(terms.activity, who=_IN, name="receiver"), "directed"),
-    "b1sociality": (partial(terms.activity, who=_B1, name="b1sociality"), "two-mode"),
-    "b2sociality": (partial(terms.activity, who=_B2, name="b2sociality"), "two-mode"),
+    "b1sociality": (partial(terms.activity_in_mode, who=_B1), "two-mode"),
+    "b2sociality": (partial(terms.activity_in_mode, who=_B2), "two-mode"),
     "mutual": (terms.mutual, "directed"),
     "asymmetric": (terms.asymmetric, "directed"),
     "isolates": (terms.isolates, "all"),
@@ -102,7 +105,7 @@ TERMS: dict[str, Entry] = {
     },
     "memory": (temporal.memory, "successive"),
     "delrecip": (temporal.delrecip, "successive"),
-    "timecov": (temporal.timecov, "successive"),
+    "timecov": (temporal.timecov, "several"),
 }
 ALIASES = {
     "triangles": "triangle",
@@ -116,8 +119,6 @@ ALIASES = {
 } | {f"d{name}": name for name in ("esp", "dsp", "nsp", "gwesp", "gwdsp", "gwnsp")}
 OPERATORS = ("offset", "N", "Form", "Persist", "Diss")
 _OLDER_ARGUMENTS = {"attrname": "attr", "alpha": "decay", "d": "levels"}
-# statnet's order differs from that of the term which serves these.
-_BY_KEYWORD_ONLY = {"sociality", "b1sociality", "b2sociality"}
 _ONLY_IN_STATNET = """
     attrcov b1covrange b1factordistinct b1starmix b1twostar b2covrange b2factordistinct b2starmix
     b2twostar coincidence concurrentties degcor degcrossprod geodistdist hamming localtriangle mm
@@ -176,16 +177,13 @@ def build(call: Call, net: Network) -> Term:
     spellings = {
         p.name.rstrip("_").replace("_", "."): p for p in own if p.kind is p.POSITIONAL_OR_KEYWORD
     }
-    if call.args and call.name in _BY_KEYWORD_ONLY:
-        raise InputError(f"{call.name} takes nodes= by name. Its argument attr is not supported.")
-    keywords = {
-        _OLDER_ARGUMENTS[name]
-        if name not in spellings and _OLDER_ARGUMENTS.get(name) in spellings
-        else name: value
-        for name, value in call.keywords.items()
+    older = {
+        old: new
+        for old, new in _OLDER_ARGUMENTS.items()
+        if old not in spellings and new in spellings
     }
     required = sum(p.default is p.empty for p in spellings.values())
-    bound = bind(call._replace(keywords=keywords), tuple(spellings), required)
+    bound = bind(renamed(call, older), tuple(spellings), required)
     try:
         return term(net, **{spellings[name].name: value for name, value in bound.items()})
     except InputError as error:

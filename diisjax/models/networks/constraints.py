@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from diisjax.formulas.calls import Argument, as_tuple, bind, parse_calls
 from diisjax.models.networks import arguments as read
 from diisjax.models.networks import kinds, terms
 from diisjax.models.networks.arguments import UNSET, Network
@@ -15,7 +16,6 @@ from diisjax.models.networks.neighbours import IN, OUT
 from diisjax.models.networks.several import Union
 from diisjax.models.networks.space import Space, firsts_of
 from diisjax.runtime.errors import InputError, notice
-from diisjax.runtime.syntax import Argument, as_tuple, bind, parse_calls
 from diisjax.runtime.types import Bools, Ints
 
 _MOST_LISTED = 0.3  # Of all pairs. Where fewer are free, proposals aim at them.
@@ -100,11 +100,14 @@ def _blocks(
     net: Network,
     old: Constraints,
     attr: Argument,
-    levels: Argument = UNSET,
-    levels2: Argument = UNSET,
     b1levels: Argument = UNSET,
     b2levels: Argument = UNSET,
+    levels: Argument = UNSET,
+    levels2: Argument = UNSET,
 ) -> Constraints:
+    if net.modes is None and levels is UNSET:  # With one mode, these places can mean nothing else.
+        b1levels, levels = UNSET, b1levels
+        b2levels, levels2 = (UNSET, b2levels) if levels2 is UNSET else (b2levels, levels2)
     if levels2 is UNSET:
         raise InputError("Say which pairs of levels are fixed, as in levels2=diag(TRUE, 2).")
     cells = terms.nodemix(net, attr, UNSET, b1levels, b2levels, levels, levels2).kind

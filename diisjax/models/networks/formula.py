@@ -1,5 +1,7 @@
 """From a formula's text to its statistics, its parameters and their default priors."""
 
+import collections
+import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from diisjax.formulas.calls import Call, parse_calls
 from diisjax.models import checks
 from diisjax.models.base import MOST_PARAMETERS
 from diisjax.models.hierarchy import build_prior
@@ -23,11 +26,11 @@ from diisjax.models.networks.views import Sparse
 from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.syntax import Call, parse_calls
 from diisjax.runtime.types import Floats
 
 FORBIDDEN = -1e4  # Stands for an offset of -Inf: its exponential is 0, and 0 times it is too.
 _HALVES = {"Form": (1.0, 0.0), "Persist": (0.0, 1.0), "Diss": (0.0, -1.0)}
+_TIME_TREND = re.compile(r"(?<![^~:])timecov")  # In a label, where a term's name can begin.
 _PRIOR_SD = 10.0
 _VALUES_FOR_UNITS = 4_000_000  # From which spreads are taken: for four terms, all of 1,000 nodes.
 
@@ -164,6 +167,18 @@ def _terms(
         yield _in_half(term, net, *halves) if halves else term, "offset" in around
 
 
+def _with_time_trends_numbered(found: list[Term]) -> list[Term]:
+    """As in btergm. Several `timecov` terms differ in arguments that their label does not show."""
+    counts = collections.Counter(tuple(term.labels) for term in found)
+    seen: collections.Counter[tuple[str, ...]] = collections.Counter()
+    numbered = []
+    for term in found:
+        seen[labels := tuple(term.labels)] += 1
+        name = f"timecov{seen[labels] if counts[labels] > 1 else ''}"
+        numbered.append(term._replace(labels=[_TIME_TREND.sub(name, label) for label in labels]))
+    return numbered
+
+
 def read_formula(
     calls: list[Call],
     net: Network,
@@ -174,13 +189,15 @@ def read_formula(
 ) -> tuple[Formula, Prior]:
     each = list(_terms(calls, net))
     found, fixed = ([term for term, is_offset in each if is_offset == k] for k in (False, True))
+    found = _with_time_trends_numbered(found)
     if not found or any(term.curve for term in fixed):
         raise InputError("A formula needs a term that is no offset, and offsets a fixed decay.")
     names = [name for term in found for name in (term.curve[:1] if term.curve else term.labels)]
     check_count("The formula", len(names), 2 * MOST_PARAMETERS)
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(
-            f"The formula has {twice[0]} twice, and the two are collinear. Remove one."
+            f"The formula has two statistics with the label {twice[0]}. If they are the same, "
+            "remove one. If not, give one of them its own copy of the attribute or matrix."
         )
 
     if space.conserved and (constant := set(names) & {"edges", "density", "meandeg"}):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from diisjax.columns.spelling import spelled
 from diisjax.models import graphs, labels
 from diisjax.models.laws import numbered
 from diisjax.models.networks.arguments import Network
@@ -135,7 +136,7 @@ def _union(
             parts[name] = _one(graph, tables[k], own, directed)
         except InputError as error:
             raise InputError(f"In network {name}: {error}") from None
-    everyone = list({labels.spelled(x): x for net in parts.values() for x in net.nodes}.values())
+    everyone = list({spelled(x): x for net in parts.values() for x in net.nodes}.values())
     columns = {} if nodes is None else labels.columns_by_name("nodes", nodes, everyone)
     once = {name: table for name, table in matrices.items() if name not in each}
     common = Network(everyone, directed, columns, once, everyone)

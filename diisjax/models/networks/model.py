@@ -33,6 +33,7 @@ from diisjax.models.networks import (
     pseudo,
     several,
     starts,
+    temporal,
     views,
 )
 from diisjax.models.networks.census import Census, is_affordable, take_census
@@ -125,8 +126,9 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
             raise InputError(_NOT_FITTED[name.replace(".", "_")])
         calls = read_calls(formula)
         net = inputs.read_network(graph, nodes, edge_covariates or {}, directed, bipartite, series)
-        if series and isinstance(net, Union):
-            net = several.transitions(net, is_separable(calls))
+        if isinstance(net, Union):
+            temporal.check_waves(calls, net, series)
+            net = several.transitions(net, is_separable(calls)) if series else net
         limits = read_constraints(constraints, net)
         space = space_for(net, limits)
         parsed, self.prior = read_formula(
@@ -222,10 +224,12 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
 
     @property
     def value_count(self) -> Count:
-        return self.space.pairs
+        """A separable model holds each pair twice: where ties form, and where they persist."""
+        is_separable = self.collection is not None and self.collection.carried is not None
+        return self.space.pairs // (1 + is_separable)
 
     def gaps(self) -> tuple[Count, Count] | None:
-        return None if self.unseen is None else (len(self.unseen), self.space.pairs)
+        return None if self.unseen is None else (len(self.unseen), self.value_count)
 
     def held(self) -> Model | None:
         return None if self.unseen is None else self.replaced(is_held=True)

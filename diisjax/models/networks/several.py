@@ -8,27 +8,15 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from diisjax.models import labels
+from diisjax.columns.spelling import spelled
+from diisjax.formulas.calls import Argument
 from diisjax.models.networks.arguments import Network
 from diisjax.models.networks.space import firsts_of
 from diisjax.runtime.errors import InputError, notice
-from diisjax.runtime.syntax import Argument
 from diisjax.runtime.types import Floats, Ints
 
 MOST_DENSE = 2000  # Nodes beyond which users get sparse matrices.
 _MOST_CELLS = 2**28  # Of one edge covariate, over all the networks.
-
-
-class _Column(list[object]):
-    """Values, with the type that may order their levels."""
-
-    dtype: object = None
-
-    @classmethod
-    def of(cls, values: Sequence[object] | np.ndarray, like: object) -> "_Column":
-        column = cls(values)
-        column.dtype = getattr(like, "dtype", None)
-        return column
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,10 +35,7 @@ class Part(Network):
         return cls(
             nodes,
             whole.directed,
-            {
-                name: _Column.of(np.fromiter(one, object)[kept], one)
-                for name, one in columns.items()
-            },
+            {name: [one[k] for k in kept.tolist()] for name, one in columns.items()},
             whole.matrices,
             nodes,
             None if whole.modes is None else whole.modes[kept],
@@ -85,7 +70,7 @@ class Union(Network):
                 net.attribute(name) if name in net.attributes else [None] * len(net.nodes)
                 for net in sources
             ]
-            attributes[name] = _Column.of([x for column in columns for x in column], columns[0])
+            attributes[name] = [value for column in columns for value in column]
         return cls(
             [node for net in each for node in net.nodes],
             each[0].directed,
@@ -125,8 +110,8 @@ def side_by_side(matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
 
 def places_among(names: Sequence[object], wanted: Sequence[object]) -> Ints:
     """-1 for one that is not there."""
-    place = {labels.spelled(name): k for k, name in enumerate(names)}
-    return np.array([place.get(labels.spelled(name), -1) for name in wanted], int)
+    place = {spelled(name): k for k, name in enumerate(names)}
+    return np.array([place.get(spelled(name), -1) for name in wanted], int)
 
 
 def transitions(waves: Union, is_separable: bool) -> Union:

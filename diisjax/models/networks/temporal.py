@@ -3,6 +3,12 @@
 import numpy as np
 from scipy import sparse
 
+from diisjax.columns.column import Column
+from diisjax.columns.spelling import listed
+from diisjax.columns.times import in_order_of_time
+from diisjax.formulas import functions
+from diisjax.formulas.calls import Argument, Call, names_in
+from diisjax.formulas.expressions import Expression
 from diisjax.models import checks
 from diisjax.models.networks import arguments as read
 from diisjax.models.networks import kinds
@@ -10,10 +16,9 @@ from diisjax.models.networks.arguments import Network
 from diisjax.models.networks.several import Union
 from diisjax.models.networks.space import numbers_of
 from diisjax.models.networks.terms import Term, by_pair
-from diisjax.runtime.errors import InputError
-from diisjax.runtime.expressions import Expression, evaluate
-from diisjax.runtime.syntax import Argument
+from diisjax.runtime.errors import InputError, note, notice
 
+_LOOKING_BACK = {"memory", "delrecip", "Form", "Persist", "Diss"}
 _MEMORIES = {"autoregression": (0, 1), "stability": (-1, 1), "innovation": (1, 0), "loss": (0, -1)}
 
 
@@ -38,6 +43,31 @@ def delrecip(net: Network, mutuality: Argument = False, lag: Argument = 1.0) -> 
     return _by_tie(net, "delrecip", _previous(net, lag).T, values)
 
 
+def _transformed(transform: Expression, time: np.ndarray) -> np.ndarray:
+    """The parser has made sure that the function has no variable but its argument and pi."""
+    variable = lambda name: Column(np.full(1, np.pi) if name == "pi" else time)  # noqa: E731
+    return functions.numbers(functions.evaluate(transform, variable))
+
+
+def check_waves(calls: list[Call], waves: Union, series: bool) -> None:
+    """Where time matters, say in which order the waves run, and point out what is hardly meant."""
+    used, names = set(names_in(calls)), list(waves.parts)
+    if not series and "timecov" not in used:
+        return
+    note(f"the waves run in the order {listed(names, 20)}.")
+    if (by_time := in_order_of_time(names)) not in (None, names):
+        notice(
+            f"The waves are taken in the order given ({listed(names)}), but their names suggest "
+            f"the order {listed(by_time or ())}. If that is meant, pass them so."
+        )
+    if series and not used & _LOOKING_BACK:
+        notice(
+            f"In a series the first wave ({names[0]}) is taken as given, and not modelled, though "
+            "no term looks back at it. To fit all the waves, leave out series=True (--series), or "
+            "write --groups for --waves."
+        )
+
+
 def timecov(
     net: Network,
     x: Argument = None,
@@ -46,12 +76,14 @@ def timecov(
     transform: Argument = None,
 ) -> Term:
     """The first wave has time 1."""
-    time = 2.0 + numbers_of(net.sizes) % (len(net.sizes) // getattr(net, "copies", 1))
+    assert isinstance(net, Union)
+    first = 1.0 if net.previous is None else 2.0  # A series takes its first wave as given.
+    time = first + numbers_of(net.sizes) % len(net.parts)
     is_inside = time >= read.number("minimum", minimum, 0, 1e9)
     is_inside &= maximum is None or time <= read.number("maximum", maximum, 0, 1e9)
     if transform is not None and not isinstance(transform, Expression):
         raise InputError("Write transform as R does, such as function(t) t^2.")
-    values = time if transform is None else evaluate(transform, lambda _: time)
+    values = time if transform is None else _transformed(transform, time)
     halves = checks.numeric("transform", np.where(is_inside, values, 0) / 2, 1)[:, None]
     kind = kinds.Additive(halves, halves)
     if x is None:

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import comb
 
-from diisjax.models import labels as naming
+from diisjax.columns.spelling import spelled
+from diisjax.formulas.calls import Argument, Matrix, as_tuple
 from diisjax.models.networks import arguments as read
 from diisjax.models.networks import kinds, views
-from diisjax.models.networks.arguments import UNSET, Network, joined, pick
+from diisjax.models.networks.arguments import UNSET, Network, joined
+from diisjax.models.networks.levels import cells_of, pick
 from diisjax.models.networks.motifs import Cycles, IsolatedTies, TwoPaths, Within
 from diisjax.models.networks.neighbours import BOTH, IN, OUT
 from diisjax.models.networks.space import Space, firsts_of, numbers_of
 from diisjax.runtime.errors import InputError, notice
-from diisjax.runtime.syntax import Argument, as_tuple
 from diisjax.runtime.types import Floats, Real
 
 _CUTOFF = 30  # statnet's, for the counts that a curved term tells apart.
@@ -102,11 +103,29 @@ def factor(
     return Term(labels, _additive(level[:, None] == chosen, who))
 
 
+def sociality(
+    net: Network,
+    attr: Argument = None,
+    base: Argument = UNSET,
+    levels: Argument = UNSET,
+    nodes: Argument = UNSET,
+) -> Term:
+    if attr is not None or levels is not UNSET:
+        raise InputError("Its arguments attr and levels are not supported. Give nodes= by name.")
+    return activity(net, base, nodes, who=ALL, name="sociality")
+
+
+def activity_in_mode(
+    net: Network, nodes: Argument = UNSET, base: Argument = UNSET, *, who: Who
+) -> Term:
+    return activity(net, base, nodes, who=who, name=f"{who.prefix}sociality")
+
+
 def activity(
     net: Network, base: Argument = UNSET, nodes: Argument = UNSET, *, who: Who, name: str
 ) -> Term:
     """A node keeps its parameter in every network that it is in."""
-    names, numbers = [*map(naming.spelled, net.nodes)], dict[str, int]()
+    names, numbers = [*map(spelled, net.nodes)], dict[str, int]()
     number = np.array([numbers.setdefault(one, len(numbers)) for one in names])
     members, known = np.unique(number[net.members(who.mode)]), list(numbers)
     chosen = members[pick([known[k] for k in members], nodes, -1.0, base)]
@@ -173,8 +192,14 @@ def nodemix(
         rows, columns = pick(firsts, b1levels), [k + len(firsts) for k in pick(seconds, b2levels)]
     is_half = rows is columns and not net.directed
     cells = [(a, b) for k, b in enumerate(columns) for a in (rows[: k + 1] if is_half else rows)]
-    if is_half and len(as_tuple(levels2)) == len(rows) ** 2 > len(cells):  # A whole matrix.
-        levels2 = tuple(np.reshape(levels2, (len(rows), -1))[np.tril_indices(len(rows))].tolist())
+    if levels2 is UNSET and base is not UNSET and not any(as_tuple(base)):
+        notice(
+            "As in ergm 4, nodemix leaves out its first pair even so. For all, write levels2=TRUE."
+        )
+        base = UNSET
+    if isinstance(levels2, Matrix):
+        wanted = {(rows[a], columns[b]) for a, b in cells_of(levels2, (len(rows), len(columns)))}
+        levels2 = tuple(cell in wanted or (is_half and cell[::-1] in wanted) for cell in cells)
     cells = [
         cells[k] for k in pick([f"{names[a]}.{names[b]}" for a, b in cells], levels2, -1.0, base)
     ]
@@ -537,8 +562,18 @@ def triple(
 
 
 def closed_ties(
-    net: Network, attr: Argument = None, levels: Argument = UNSET, *, name: str, type: str
+    net: Network,
+    attr: Argument = None,
+    diff: Argument = False,
+    levels: Argument = UNSET,
+    *,
+    name: str,
+    type: str,
 ) -> Term:
+    if levels is UNSET and not isinstance(diff, bool):  # Only levels can be meant by this value.
+        diff, levels = False, diff
+    if read.flag("diff", diff):
+        raise InputError("As in statnet, diff=TRUE is not supported.")
     return _within(
         net, _of_partners(net, [name], _partners(net) > 0, "e", type), attr, levels=levels
     )
@@ -583,15 +618,15 @@ def shared_by_matches(
     attr: Argument,
     diff: Argument = False,
     keep: Argument = UNSET,
-    alpha: Argument = 1.0,
     beta: Argument = 1.0,
+    alpha: Argument = 1.0,
     levels: Argument = UNSET,
     *,
     who: Who,
 ) -> Term:
     """Two-paths between nodes of one mode that match; `alpha` discounts those of one pair."""
     if beta != 1:
-        raise InputError("beta is not supported. Discount with alpha.")
+        raise InputError("beta is not supported. Discount with alpha=, by name.")
     counts = _partners(net)
     values = (counts > 0) * counts ** read.number("alpha", alpha, 0, 1)
     names, level = net.levels(attr, who.mode)

@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from diisjax.models.networks import arguments as read
+from diisjax.formulas.calls import Argument, as_tuple
 from diisjax.models.networks.arguments import UNSET, Network
+from diisjax.models.networks.levels import pick
 from diisjax.models.networks.motifs import Triads
 from diisjax.models.networks.terms import Term
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.syntax import Argument, as_tuple
 from diisjax.runtime.types import Floats
 
 TYPES = "003 012 102 021D 021U 021C 111D 111U 030T 030C 201 120D 120U 120C 210 300".split()  # noqa: SIM905
@@ -50,9 +50,13 @@ def _counting(net: Network, labels: list[str], table: Floats) -> Term:
 def census(net: Network, levels: Argument = UNSET) -> Term:
     """Numbers count the types from 0."""
     types, names = (TYPES, TYPES) if net.directed else (UNDIRECTED, list("0123"))
-    if all(isinstance(value, float) and value >= 0 for value in as_tuple(levels)):
+    if levels is None or levels == -1:  # Both mean the default: all types but the empty one.
+        levels = UNSET
+    elif all(isinstance(value, float) for value in as_tuple(levels)):
+        if min(as_tuple(levels)) < 0:
+            raise InputError("Types cannot be dropped by a minus. List those to keep, from 0.")
         levels = tuple(value + 1 for value in as_tuple(levels))
-    chosen = read.pick(names, levels, -1.0)
+    chosen = pick(names, levels, -1.0)
     labels = [f"triadcensus.{names[k]}" for k in chosen]
     return _counting(net, labels, table_of([types[k] for k in chosen]))
 

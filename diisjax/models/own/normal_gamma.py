@@ -6,7 +6,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from diisjax.models import checks, codes
+from diisjax.columns import codes
+from diisjax.models import checks
 from diisjax.models.abilities import Anchored, ImportanceSampled
 from diisjax.models.base import Step
 from diisjax.models.laws import Parameter

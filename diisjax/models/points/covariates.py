@@ -7,55 +7,59 @@ import jax
 import numpy as np
 from jax import Array
 
-from diisjax.models import codes, labels
+from diisjax.columns import codes
+from diisjax.columns.categories import categories
+from diisjax.columns.column import Column
 from diisjax.models.points.pixels import COARSE, FINE, Pixels, rasterize
 from diisjax.models.points.rasters import Raster, read_raster, with_slivers_filled
-from diisjax.models.trend import MOST_LEVELS
+from diisjax.models.trends.bases import MOST_LEVELS
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import TINY
-from diisjax.runtime.types import Column, Floats, certain
+from diisjax.runtime.types import Floats, Values, certain
 
 if TYPE_CHECKING:
     from shapely import Geometry
 
-Covariate = Callable[[Floats, Floats], Column]
+Covariate = Callable[[Floats, Floats], Values]
 _MOST_NODES = 4096  # Of the quadrature. More would slow the exact likelihood, to no visible gain.
 _FINEST = 0.02  # The side of a bin of covariates, in sd.
 _MOST_REFINED = 16  # Times the pixels, for a function with thin features.
 _THIN = 0.05  # The share by which a function's variance may differ between two sets of places.
 
 
-def values_at(name: str, given: Covariate, places: Floats) -> tuple[Column, object]:
-    """Floats or text; and the type that may order the text."""
+def values_at(name: str, given: Covariate, places: Floats) -> Column:
     values = given(*places.T)
-    dtype, is_masked = getattr(values, "dtype", None), np.ma.getmask(values)
-    values = np.asarray(values)
-    if values.shape not in ((), (len(places),)):
+    is_constant = not isinstance(values, Column) and np.ndim(values) == 0
+    column = Column.of(np.full(len(places), values) if is_constant else values, repr(name))
+    if column.values.shape != (len(places),):
         raise InputError(f"The covariate {name!r} must give one value for each x and y.")
-    values, is_number = np.broadcast_to(values, len(places)), values.dtype.kind in "biuf"
-    is_number &= not hasattr(dtype, "categories")
-    is_absent = (
-        ~np.isfinite(values) if is_number else np.array([*map(labels.is_missing, values.tolist())])
-    )
-    for index in np.flatnonzero(is_absent | is_masked)[:1]:
+    for index in np.flatnonzero(~np.isfinite(column.values))[:1]:
         raise InputError(
             f"The covariate {name!r} has no value at {places[index].round(6).tolist()}, inside the "
             "window. Fill it in there, or cut that part from the window."
         )
-    return values.astype(float if is_number else str), dtype
+    return column
 
 
 def _columns(name: str, given: Covariate, places: np.ndarray) -> dict[str, np.ndarray]:
     """One column, or one for each level of a categorical covariate but the first."""
-    values, dtype = values_at(name, given, places)
-    if values.dtype == float:
-        codes.warn_among_measurements(f"The covariate {name!r}", values)
-        return {name: values}
-    texts, places_of = np.unique(values, return_inverse=True)
-    names, level = labels.levels(texts.tolist(), dtype)
-    if len(names) > MOST_LEVELS:
-        raise InputError(f"The covariate {name!r} has {len(names)} levels. Merge some.")
-    return {f"{name}={names[k]}": 1.0 * (level[places_of] == k) for k in range(1, len(names))}
+    column = values_at(name, given, places)
+    if not column.has_levels:
+        return {name: column.values}
+    factor = column.as_factor()
+    if len(factor.levels) > MOST_LEVELS:
+        raise InputError(f"The covariate {name!r} has {len(factor.levels)} levels. Merge some.")
+    each = list(enumerate(factor.levels))[1:]
+    return {f"{name}={level}": 1.0 * (factor.values == place) for place, level in each}
+
+
+def warn_of_values(covariates: Mapping[str, Covariate], places: Floats) -> None:
+    """For covariates that enter the trend as they are."""
+    for name, given in covariates.items():
+        if (column := values_at(name, given, places)).has_levels:
+            categories(f"the covariate {name!r}", column)
+        else:
+            codes.warn_among_measurements(f"The covariate {name!r}", column.values)
 
 
 def read_covariates(covariates: Mapping[str, Any], window: "Geometry") -> dict[str, Covariate]:

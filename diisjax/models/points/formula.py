@@ -8,15 +8,18 @@ import equinox as eqx
 import numpy as np
 import numpyro.distributions as dist
 
+from diisjax.columns.column import Column
+from diisjax.formulas.functions import Variables
 from diisjax.models.points import covariates
 from diisjax.models.points.covariates import Covariate, values_at
 from diisjax.models.points.pixels import Pixels
 from diisjax.models.points.rasters import Raster
 from diisjax.models.points.region import Region
 from diisjax.models.scales import covariate_units
-from diisjax.models.trend import Columns, Design
-from diisjax.runtime.errors import InputError
-from diisjax.runtime.types import Column, Floats, Ints, certain
+from diisjax.models.trends.design import Columns, Design
+from diisjax.models.trends.terms import without_dot
+from diisjax.runtime.errors import InputError, note
+from diisjax.runtime.types import Floats, Ints, certain
 
 if TYPE_CHECKING:
     from shapely import Geometry
@@ -27,7 +30,7 @@ _MOST_CELLS = 2**27
 
 
 class Layer(eqx.Module):
-    """A covariate as a raster of numbers, which for text count its `names`."""
+    """A covariate as a raster of numbers or booleans. With `names`, the numbers count those."""
 
     cells: Floats
     edges: tuple[Floats, Floats]
@@ -37,24 +40,27 @@ class Layer(eqx.Module):
     def of(cls, name: str, given: Covariate, pixels: Pixels) -> "Layer":
         region = pixels.region
         if isinstance(given, Raster):
-            cells, edges = given.cells.data, given.edges
+            column, edges = given.cells, given.edges
         else:
-            assert region.axes is not None
-            values = values_at(name, given, pixels.places)[0]
-            cells = np.full(certain(region.status).shape, values[0], values.dtype)
-            cells[certain(region.status) > 0] = values
-            edges = (
-                region.axes[0].edges + region.origin[0],
-                region.axes[1].edges + region.origin[1],
+            across, up = certain(region.axes)
+            row_of_pixel = np.cumsum(certain(region.status) > 0).reshape(
+                certain(region.status).shape
             )
-        if cells.dtype.kind in "biuf":
-            return cls(cells, edges, None)
-        names, places = np.unique(cells.astype(str), return_inverse=True)
-        return cls(places.reshape(cells.shape).astype(np.int32), edges, tuple(names.tolist()))
+            column = values_at(name, given, pixels.places)[np.maximum(row_of_pixel - 1, 0)]
+            edges = (across.edges + region.origin[0], up.edges + region.origin[1])
+        if column.kind == "number":
+            return cls(column.values, edges, None)
+        places = np.nan_to_num(column.values).astype(np.int32)  # None is missing in the window.
+        return (
+            cls(places, edges, column.levels) if column.has_levels else cls(places > 0, edges, None)
+        )
 
     def __call__(self, x: Floats, y: Floats) -> Column:
-        values = Raster(np.ma.masked_array(self.cells), self.edges)(x, y).data
-        return values if self.names is None else np.array(self.names)[values]
+        """Levels come as text, to which the design gives their declared order."""
+        cells = Column.of(self.cells)
+        if self.names is not None:
+            cells = Column(cells.values, "text", self.names)
+        return Raster(cells, self.edges)(x, y)
 
 
 class Trend(eqx.Module):
@@ -68,14 +74,13 @@ class Trend(eqx.Module):
 
     def variables_at(self, places: Floats) -> dict[str, Column]:
         known: dict[str, Covariate] = {**_AXES, **self.layers}
-        names = [name for name in Design.variables(self.design.text) if name in known]
-        return {name: values_at(name, known[name], places)[0] for name in names}
+        names = [name for name in Design.variables(self.design.text, known) if name in known]
+        return {name: values_at(name, known[name], places) for name in names}
 
     def columns(self, variables: Mapping[str, Column], rows: int) -> tuple[Columns, Floats]:
         """The rows come once for each mark that it depends on."""
-        return self.design.columns(
-            _by_mark(variables, self.marks, rows).__getitem__, rows * len(self.marks or ".")
-        )
+        kinds = None if self.marks is None else _each_level(self.marks)
+        return self.design.columns(_by_mark(variables, kinds, rows), rows * len(self.marks or "."))
 
     def tabulated(self, region: Region) -> Region:
         """With the columns in each of its pixels, and last the offset."""
@@ -92,14 +97,25 @@ class Trend(eqx.Module):
         return dataclasses.replace(region, values=table)
 
 
-def _by_mark(
-    variables: Mapping[str, Column], marks: tuple[str, ...] | None, rows: int
-) -> dict[str, Column]:
-    if marks is None:
-        return dict(variables)
-    return {k: np.tile(one, len(marks)) for k, one in variables.items()} | {
-        "marks": np.repeat(marks, rows)
-    }
+def _each_level(levels: tuple[str, ...]) -> Column:
+    return Column(np.arange(len(levels), dtype=float), "text", levels)
+
+
+def _by_name(variables: Mapping[str, Column]) -> Variables:
+    def variable(name: str) -> Column:
+        if name not in variables:
+            raise InputError(f"The trend has no variable {name!r}.")
+        return variables[name]
+
+    return variable
+
+
+def _by_mark(variables: Mapping[str, Column], kinds: Column | None, rows: int) -> Variables:
+    """All the rows once for each kind of mark."""
+    if kinds is None:
+        return _by_name(variables)
+    kind, row = np.indices((len(kinds), rows)).reshape(2, -1)
+    return _by_name({name: one[row] for name, one in variables.items()} | {"marks": kinds[kind]})
 
 
 def read_trend(
@@ -108,45 +124,45 @@ def read_trend(
     inner: "Geometry",
     whole: "Geometry",
     points: Floats,
-    marks: tuple[tuple[str, ...], object] | None,
+    kinds: Column | None,
 ) -> tuple[Trend, Pixels, dict[str, Column]]:
-    """Also the variables at the points. `marks` are the kinds, and the type that may order them."""
-    known, names = {**_AXES, **given}, Design.variables(text)
-    for name in (name for name in names if name not in known and not (name == "marks" and marks)):
+    """Also the variables at the points. `kinds` holds each mark once, in the model's order."""
+    known, text = {**_AXES, **given}, without_dot(text, given)
+    names, has_marks = Design.variables(text, known), kinds is not None
+    for name in (
+        name for name in names if name not in known and not (name == "marks" and has_marks)
+    ):
         raise InputError(
             f"The trend uses {name!r}, but there are only: {', '.join(known)}"
-            f"{', marks' * bool(marks)}. Pass it in "
+            f"{', marks' * has_marks}. Pass it in "
             f"{'marks' if name == 'marks' else 'covariates'}=."
         )
     used = {name: known[name] for name in names if name in known}
+    if unused := [name for name in given if name not in used]:
+        note(f"the trend does not use these covariates: {', '.join(unused)}.")
     pixels = covariates.sample(used, inner, points, whole).pixels
     layers = {name: Layer.of(name, given[name], pixels) for name in used if name in given}
-    kinds = marks[0] if marks and "marks" in names and "marks" not in given else None
-    found = {name: values_at(name, one, pixels.places) for name, one in used.items()}
-    variables = _by_mark({name: own[0] for name, own in found.items()}, kinds, len(pixels.places))
-    types = {name: own[1] for name, own in found.items()} | {"marks": marks and marks[1]}
+    in_pixels = {name: values_at(name, one, pixels.places) for name, one in used.items()}
     at_points = {
-        name: found[name][0][pixels.holding(points)]
+        name: in_pixels[name][pixels.holding(points)]
         if isinstance(one, Raster)
-        else values_at(name, one, points)[0]
+        else values_at(name, one, points)
         for name, one in used.items()
     }
-    return (
-        Trend(
-            Design.learn(text, variables.__getitem__, types),
-            layers,
-            kinds,
-            marks[0] if marks else (),
-        ),
-        pixels,
-        at_points,
+    uses_marks = "marks" in names and "marks" not in given
+    design = Design.learn(
+        text, _by_mark(in_pixels, kinds if uses_marks else None, len(pixels.places))
     )
+    levels = () if kinds is None else tuple(map(str, kinds.as_text().to_objects()))
+    return Trend(design, layers, levels if uses_marks else None, levels), pixels, at_points
 
 
 def totals(trend: Trend, variables: Mapping[str, Column], marks: Ints) -> tuple[Columns, Floats]:
     """The columns' sums over some points, and the offset's."""
-    own = dict(variables) | ({} if trend.marks is None else {"marks": np.array(trend.marks)[marks]})
-    columns, offset = trend.design.columns(own.__getitem__, len(marks))
+    own = dict(variables) | (
+        {} if trend.marks is None else {"marks": _each_level(trend.marks)[marks]}
+    )
+    columns, offset = trend.design.columns(_by_name(own), len(marks))
     return {name: column.sum() for name, column in columns.items()}, offset.sum()
 
 

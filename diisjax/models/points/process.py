@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from diisjax.columns.column import Column
 from diisjax.models import checks, labels
 from diisjax.models.abilities import Summable
 from diisjax.models.hierarchy import build_prior
@@ -17,15 +18,18 @@ from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.points import formula, windows
 from diisjax.models.points.catalogue import read_interaction
 from diisjax.models.points.cells import Grid
+from diisjax.models.points.coordinate_systems import check_systems
 from diisjax.models.points.covariates import (
     Covariate,
     Quadrature,
     quadrature,
     read_covariates,
     sample,
+    warn_of_values,
 )
 from diisjax.models.points.formula import PRIOR_SD, Trend
 from diisjax.models.points.interactions import Interaction, close_pairs
+from diisjax.models.points.marks import read_marks
 from diisjax.models.points.pattern_model import (
     PatternModel,
     capacity_for,
@@ -35,31 +39,12 @@ from diisjax.models.points.pattern_model import (
 from diisjax.models.points.region import Region
 from diisjax.models.prior import Prior
 from diisjax.models.scales import covariate_units
-from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
-from diisjax.runtime.types import Column, Floats, Geometry, Ints, Real, Window, certain
+from diisjax.runtime.types import Floats, Geometry, Ints, Real, Values, Window, certain
 
 _LARGEST_OFFSET = 200
-_MANY_KINDS = 10
 _RARE = 0.02  # Points expected at a hard core's anchor: two almost never meet.
-
-
-def _marks(marks: Column, points: Floats, count: int) -> tuple[list[str], np.ndarray]:
-    if marks is None:
-        return ["intercept"], np.zeros(count, np.int32)
-    marks = labels.rows_by_name("marks", marks, labels.along(points, 0))
-    if len(marks) != count or not count:
-        raise InputError(f"There are {len(marks)} marks for {count} points. Give one for each.")
-    for index, mark in enumerate(marks):
-        if labels.is_missing(mark):
-            raise InputError(f"Point {index} has a missing mark. Fill it in, or drop the point.")
-    kinds, places = labels.levels(list(marks), getattr(marks, "dtype", None))
-    if len(kinds) > max(_MANY_KINDS, count / 3):
-        notice(
-            f"The {count} points have {len(kinds)} kinds of mark, each with an intercept of its "
-            "own. If the marks are measurements, cut them into a few classes."
-        )
-    return kinds, places
 
 
 def _default_coef(counts: np.ndarray, values: np.ndarray, areas: np.ndarray) -> dist.Distribution:
@@ -92,7 +77,8 @@ def _plain(
     marks: Ints,
     kinds: list[str],
 ) -> _Laid:
-    (region, _, areas), in_pixels, seen = sample(given, shapes[0], points, shapes[1])
+    (region, places, areas), in_pixels, seen = sample(given, shapes[0], points, shapes[1])
+    warn_of_values(given, places)
     if set(kinds) & set(seen):
         raise InputError("A covariate has the name of a mark or of the intercept. Rename it.")
     values = np.reshape([*in_pixels.values()], (len(seen), len(areas))).T
@@ -112,14 +98,14 @@ def _by_formula(
     shapes: tuple[Geometry, Geometry],
     points: Floats,
     marks: Ints,
-    kinds: tuple[tuple[str, ...], object] | None,
+    kinds: Column | None,
 ) -> _Laid:
     trend, pixels, at_points = formula.read_trend(text, given, *shapes, points, kinds)
     region, (totals, offset) = (
         trend.tabulated(pixels.region),
         formula.totals(trend, at_points, marks),
     )
-    copies, count = len(trend.marks or "."), len(kinds[0]) if kinds else 1
+    copies, count = len(trend.marks or "."), 1 if kinds is None else len(kinds)
     is_inside = np.ones(1, bool) if region.status is None else certain(region.status).ravel() > 0
     values, offsets = np.split(certain(region.values)[np.tile(is_inside, copies)], [-1], 1)
     if np.abs(offsets).max() > _LARGEST_OFFSET:
@@ -143,19 +129,20 @@ class PointProcess(PatternModel, Summable):
         window: [[x0, x1], [y0, y1]], a Shapely polygon or multipolygon, or a raster's mask.
         interaction: spelled as in spatstat: "Poisson()", "Strauss(r)", "StraussHard(r, hc)",
             "Hardcore(hc)", "Geyer(r, sat)", "PairPiece(r=c(...))", "AreaInter(r)",
-            "MultiStrauss(r)", "MultiHard(hc)" or "MultiStraussHard(r, hc)".
+            "MultiStrauss(r)", "MultiHard(hc)" or "MultiStraussHard(r, hc)". A hard core that is
+            left out is set just below the least distance in the data.
         covariates: by name, functions `f(x, y)` of arrays, xarray rasters, or pairs (array,
             [[x0, x1], [y0, y1]]) whose first row is the northernmost. Text is categorical.
-        marks: a kind for each point. Without `trend`, each kind has its own intercept.
+        marks: a kind for each point. A matrix of radii follows the order of their levels. Without
+            `trend`, each kind has its own intercept.
         prior: NumPyro distributions by name. Defaults: for `coef`, Normal with sd 2.5 on each
             slope times the sd that the other covariates leave to its own, and on the log intensity
             at the mean covariates, about the observed one; `gamma` Uniform(0, 1), or
             LogNormal(0, 1) where it may exceed 1.
         capacity: the most points that a simulation can hold, as for `Strauss`.
         trend: a formula such as "~ marks * height + I(height^2)", of x, y, marks and the
-        covariates.
-            `coef` then has the columns of R's `model.matrix`.
-        border: the points within this distance of the window's edge are taken as given.
+            covariates. `coef` then has the columns of R's `model.matrix`.
+        border: the points nearer than this to the window's edge are taken as given.
     """
 
     points: Floats
@@ -178,7 +165,7 @@ class PointProcess(PatternModel, Summable):
         window: Window,
         interaction: str = "Poisson()",
         covariates: Mapping[str, Any] | None = None,
-        marks: Column = None,
+        marks: Values = None,
         prior: GivenPrior = None,
         *,
         capacity: int | None = None,
@@ -189,26 +176,26 @@ class PointProcess(PatternModel, Summable):
             raise InputError("A PointProcess cannot be built under a trace. Build it outside jit.")
         self.points = coordinates(points)
         self.capacity = capacity_for(len(self.points), capacity)
-        kinds, self.marks = _marks(marks, points, len(self.points))
-        self.kinds = len(kinds)
-        self.interaction, gammas = read_interaction(interaction, kinds)
+        marked = read_marks(marks, labels.along(points, 0), len(self.points), trend is not None)
+        self.kinds, self.marks = len(marked.kinds), marked.places
+        self.interaction, gammas = read_interaction(interaction, self.points, marked)
         shape = windows.polygon(window)
+        inputs = {"points": points, "window": window}
+        check_systems(
+            inputs | dict(covariates if isinstance(covariates, Mapping) else {}), shape.bounds
+        )
         windows.check_polygon(self.points, shape)
         inner, free = shape, np.ones(len(self.points), bool)
         self.border = checks.positive("border", border) if border else None
         if self.border is not None:
-            inner = windows.eroded(shape, float(self.border))
+            inner = windows.eroded(shape, float(self.border), self.points)
             free = windows.lie_inside(self.points, inner)
         given = read_covariates(covariates or {}, inner)
-        windows.check_systems(
-            {"points": points, "window": window, **(covariates or {})}, shape.bounds
-        )
         facts = (given, (inner, shape), self.points[free], self.marks[free])
         if trend is None:
-            laid = _plain(*facts, kinds)
+            laid = _plain(*facts, marked.kinds)
         else:
-            named = None if marks is None else (tuple(kinds), getattr(marks, "dtype", None))
-            laid = _by_formula(trend, *facts, named)
+            laid = _by_formula(trend, *facts, marked.factor)
         self.region, self.quadrature, self.trend = laid.region, laid.quadrature, laid.trend
         region, self.offset = laid.region, np.float64(laid.offset)
         warn_of_pattern(self.points, self.interaction.reach, region.sides)

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from diisjax.models import checks, labels
+from diisjax.columns.column import Column
+from diisjax.models import checks
 from diisjax.models.points.region import SIDES, Side
 from diisjax.runtime.errors import InputError, notice
-from diisjax.runtime.types import Column, Floats
+from diisjax.runtime.types import Floats
 
 if TYPE_CHECKING:
     from shapely import Geometry
@@ -19,12 +20,13 @@ _SLIVER = 2.3  # In pixels: how far from the nearest value a sliver at the windo
 
 @dataclasses.dataclass(frozen=True)
 class Raster:
-    cells: np.ma.MaskedArray  # [rows, columns], from the south-west.
+    cells: Column  # [rows, columns], from the south-west.
     edges: tuple[Floats, Floats]  # Of the columns and of the rows, rising.
 
     def __call__(self, x: Floats, y: Floats) -> Column:
         (column, is_beside), (row, is_beyond) = map(_pixel, self.edges, (x, y), SIDES)
-        return np.ma.masked_where(is_beside | is_beyond, self.cells[row, column])
+        values = self.cells.values[row, column]
+        return self.cells.with_values(np.where(is_beside | is_beyond, np.nan, values))
 
 
 def _pixel(edges: Floats, places: Floats, side: Side) -> tuple[np.ndarray, np.ndarray]:
@@ -74,13 +76,9 @@ def read_raster(name: str, given: Any) -> Raster:
             f"The covariate {name!r} must be a function f(x, y), an xarray DataArray, or a pair "
             "(array, [[x0, x1], [y0, y1]]) whose first row is the northernmost."
         )
-    plain = np.ma.getdata(cells)
-    if plain.dtype.kind in "biuf":
-        is_absent = ~np.isfinite(plain)
-    else:
-        is_absent = np.reshape([*map(labels.is_missing, plain.ravel().tolist())], plain.shape)
-    masked = np.ma.masked_array(plain, is_absent | np.ma.getmaskarray(cells))
-    return Raster(masked, (edges[0], edges[1]))
+    column = Column.of(cells, f"The raster {name!r}")
+    finite = np.where(np.isinf(column.values), np.nan, column.values)
+    return Raster(column.with_values(finite), (edges[0], edges[1]))
 
 
 def with_slivers_filled(name: str, raster: Raster, window: "Geometry") -> Raster:
@@ -90,8 +88,8 @@ def with_slivers_filled(name: str, raster: Raster, window: "Geometry") -> Raster
     from scipy import ndimage
 
     across, up = (np.r_[2 * e[0] - e[1], e, 2 * e[-1] - e[-2]] for e in raster.edges)
-    cells = np.pad(raster.cells.data, 1, "edge")
-    is_absent = np.pad(np.ma.getmaskarray(raster.cells), 1, constant_values=True)
+    cells = np.pad(raster.cells.values, 1, constant_values=np.nan)
+    is_absent = np.isnan(cells)
     distance, nearest = ndimage.distance_transform_edt(is_absent, return_indices=True)
     row, column = np.nonzero(is_absent & (distance <= _SLIVER) & ~is_absent.all())
     boxes = shapely.box(across[column], up[row], across[column + 1], up[row + 1])
@@ -105,5 +103,5 @@ def with_slivers_filled(name: str, raster: Raster, window: "Geometry") -> Raster
         "area. They take the value of the nearest pixel."
     )
     row, column = row[is_cut], column[is_cut]
-    cells[row, column], is_absent[row, column] = cells[tuple(nearest[:, row, column])], False
-    return Raster(np.ma.masked_array(cells, is_absent), (across, up))
+    cells[row, column] = cells[tuple(nearest[:, row, column])]
+    return Raster(raster.cells.with_values(cells), (across, up))

@@ -15,6 +15,7 @@ from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.points import interactions, windows
 from diisjax.models.points.cells import Grid
+from diisjax.models.points.coordinate_systems import check_systems
 from diisjax.models.points.pattern_model import (
     PatternModel,
     capacity_for,
@@ -64,7 +65,7 @@ class Strauss(PatternModel, ImportanceSampled):
         self.capacity = capacity_for(count, capacity)
         if not is_traced(self.points, self.window):
             windows.check_rectangle(self.points, self.window)
-            windows.check_systems({"points": points})
+            check_systems({"points": points})
         if not is_traced(self.points, self.window, self.radius):
             warn_of_pattern(self.points, self.radius, self.region.sides)
         local = self.points - self.region.origin

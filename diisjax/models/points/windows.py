@@ -1,6 +1,6 @@
 """Windows as users give them: a pair of ranges, or a Shapely polygon."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Floats, Geometry, Window
 
 _LEAST_FILLED = 1e-3  # Of the window, by the points' own frame. Even a tight cluster fills more.
+_HAIR = 1e-6  # Of the window's side: about ten rounding errors in single precision.
 _FEW = 5  # Points, which may lie together by chance.
 
 
@@ -77,16 +78,26 @@ def _from_mask(window: Window) -> Geometry:
     """The pixels that are True or 1, or in any other raster, those that have a value."""
     raster = read_raster("window", window)
     cells, edges = raster.cells, raster.edges
-    is_inside = ~np.ma.getmaskarray(cells)
-    if cells.dtype.kind in "biuf" and np.isin(cells.compressed(), (0, 1)).all():
-        is_inside &= cells.filled(0) > 0
+    is_inside = ~cells.is_missing
+    if not cells.has_levels and np.isin(cells.values[is_inside], (0, 1)).all():
+        is_inside = cells.values > 0
     if not is_inside.any():
         raise InputError("No pixel of the window's mask is True. Check which way it is coded.")
     return outline(is_inside[::-1], [ends[[0, -1]] for ends in edges])
 
 
-def eroded(shape: Geometry, border: float) -> Geometry:
-    inner = shape.buffer(-border, quad_segs=32)
+def eroded(shape: Geometry, border: float, points: Floats) -> Geometry:
+    """The part of the window that is at least `border` from its edge.
+
+    As in spatstat, a point at exactly that distance belongs to it. The border is then made a hair
+    narrower, so that the point lies inside in the simulator's single precision too.
+    """
+    import shapely
+
+    hair = _HAIR * np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max()
+    distances = shapely.distance(shape.boundary, shapely.points(points))
+    is_met = np.any(np.abs(distances - border) < hair / 2) and hair < border
+    inner = shape.buffer(hair * is_met - border, quad_segs=32)
     if not inner.area > 0:
         raise InputError(f"A border of {border:g} leaves nothing of the window. Make it smaller.")
     return inner
@@ -136,33 +147,3 @@ def check_polygon(points: Floats, shape: Geometry) -> None:
     )
     check_inside(points, is_outside, "outside the window")
     check_filled(points, shape.area)
-
-
-def warn_of_degrees() -> None:
-    notice(
-        "The coordinates look like longitude and latitude, whose degrees differ in length. "
-        "Project them first, for instance to UTM metres."
-    )
-
-
-def check_systems(inputs: Mapping[str, object], bounds: Sequence[float] | None = None) -> None:
-    """By the coordinate system that GeoPandas or rioxarray declares, or else by the `bounds`."""
-    systems = {
-        name: system
-        for name, one in inputs.items()
-        if (system := getattr(getattr(one, "rio", one), "crs", None)) is not None
-        and hasattr(system, "is_geographic")
-    }
-    codes = {name: code for name, system in systems.items() if (code := system.to_epsg())}
-    if len(set(codes.values())) > 1:
-        each = ", ".join(f"{name} EPSG:{code}" for name, code in codes.items())
-        raise InputError(f"The coordinate systems differ: {each}. Project all to one, by to_crs.")
-    if any(system.is_geographic for system in systems.values()):
-        warn_of_degrees()
-    elif not systems and bounds is not None:
-        x0, y0, x1, y1 = bounds
-        is_on_globe = x0 >= -180 and x1 <= 360 and y0 >= -90 and y1 <= 90
-        side = max(x1 - x0, y1 - y0)
-        is_plot = side >= 30 and min(x0, y0) >= 0
-        if is_on_globe and not is_plot and max(x0, -x1, y0, -y1) > max(side, 5):
-            warn_of_degrees()

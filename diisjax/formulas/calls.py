@@ -1,12 +1,12 @@
 """A parser for sums of calls, as in `edges + gwesp(0.5, fixed=TRUE)`. Nothing is evaluated."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
+from diisjax.formulas.expressions import Expression, read_expression
+from diisjax.formulas.tokens import CONSTANTS, LONGEST_RANGE, Tokens
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.expressions import Expression, read_expression
-from diisjax.runtime.tokens import CONSTANTS, LONGEST_RANGE, Tokens
 
 Argument: TypeAlias = Annotated[Any, "what a formula gave, as `Call` lists; its user checks it"]
 PRODUCT = ":"
@@ -14,8 +14,9 @@ _MOST_CALLS = 1000
 
 
 class Call(NamedTuple):
-    """An argument is a float, a bool, a string, None, a tuple of these, a `Literal` or an
-    `Expression`. An operator's first argument is a list of calls, and a product's are two calls."""
+    """An argument is a float, a bool, a string, None, a tuple of these, a `Literal`, a `Matrix`
+    or an `Expression`. An operator's first argument is a list of calls, and a product's are two
+    calls."""
 
     name: str
     args: tuple[Argument, ...]
@@ -28,7 +29,24 @@ class Literal(NamedTuple):
     values: tuple[Argument, ...]
 
 
+class Matrix(NamedTuple):
+    """R's matrix(...) or diag(...), row by row."""
+
+    rows: tuple[tuple[Argument, ...], ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.rows[0])
+
+    @property
+    def cells(self) -> tuple[Argument, ...]:
+        """Column by column, as R reads a matrix where it wants a vector."""
+        return tuple(cell for column in zip(*self.rows, strict=True) for cell in column)
+
+
 def as_tuple(value: Argument) -> tuple[Argument, ...]:
+    if isinstance(value, Matrix):
+        return value.cells
     return value if type(value) is tuple else (value,)
 
 
@@ -46,28 +64,67 @@ class _Parser(Tokens):
         self.expect(closer)
         return values
 
-    def matrix(self, name: str, depth: int) -> tuple[Argument, ...]:
-        """Its cells, column by column."""
-        given = bind(self.arguments(name, depth), ("x", "nrow", "ncol", "byrow"), 1)
-        cells = as_tuple(given["x"])
-        side = given.get("nrow", given.get("ncol", 0))
-        if not isinstance(side, float) or not 0 < side <= math.sqrt(LONGEST_RANGE):
-            raise self.fail(f"the number of rows in the {name}() before it")
-        places = [(row, column) for column in range(int(side)) for row in range(int(side))]
-        if name == "diag":
-            return tuple(cells[0] if a == b else type(cells[0])(0) for a, b in places)
-        places = [pair[::-1] for pair in places] if given.get("byrow") else places
-        return tuple(cells[(a + int(side) * b) % len(cells)] for a, b in places)
+    def side(self, value: Argument) -> int:
+        if not isinstance(value, float) or value not in range(1, LONGEST_RANGE + 1):
+            raise self.fail("a whole number of rows and columns in the matrix before it")
+        return int(value)
+
+    def matrix(self, depth: int) -> Matrix:
+        call = renamed(self.arguments("matrix", depth), {"x": "data"})
+        given = bind(call, ("data", "nrow", "ncol", "byrow"), 1)
+        cells = as_tuple(given["data"])
+        rows, columns = (self.side(given[k]) if k in given else 0 for k in ("nrow", "ncol"))
+        rows = rows or math.ceil(len(cells) / (columns or 1))
+        columns = columns or math.ceil(len(cells) / rows)
+        if rows * columns % len(cells) or rows * columns > LONGEST_RANGE:
+            raise self.fail(f"values that fill the {rows} by {columns} matrix before it")
+        down, across = (columns, 1) if given.get("byrow") else (1, rows)
+        return Matrix(
+            tuple(
+                tuple(
+                    cells[(row * down + column * across) % len(cells)] for column in range(columns)
+                )
+                for row in range(rows)
+            )
+        )
+
+    def diagonal(self, depth: int) -> Matrix:
+        given = bind(self.arguments("diag", depth), ("x", "nrow", "ncol"), 1)
+        cells, size = as_tuple(given["x"]), given.get("nrow", given.get("ncol"))
+        if size is None and len(cells) == 1:  # R's diag(3) is the identity matrix.
+            cells, size = (1.0,), cells[0]
+        side = len(cells) if size is None else self.side(size)
+        if side % len(cells) or side**2 > LONGEST_RANGE or given.get("ncol", side) != side:
+            raise self.fail("a square matrix, filled by the values of the diag() before it")
+        zero = False if isinstance(cells[0], bool) else 0.0
+        return Matrix(
+            tuple(
+                tuple(cells[row % len(cells)] if row == column else zero for column in range(side))
+                for row in range(side)
+            )
+        )
+
+    def anonymous_function(self, depth: int) -> Expression:
+        """The body of a function of one argument, which is then its only variable."""
+        argument = self.take("name")
+        self.expect(")")
+        body = read_expression(self, depth)
+        if others := set(body.variables()) - {argument, "pi"}:
+            raise self.fail(f"no variable but {argument} in the function, which has {min(others)}")
+        return body
 
     def function(self, name: str, depth: int) -> Argument:
-        if name not in ("c", "I", "log", "matrix", "diag", "function"):
-            raise self.fail("a value (the only functions are c, I, log, matrix and diag)")
+        readers = {
+            "matrix": self.matrix,
+            "diag": self.diagonal,
+            "function": self.anonymous_function,
+        }
+        if name not in ("c", "I", "log", *readers):
+            raise self.fail(f"a value, not {name}() (the functions are c, I, log, matrix and diag)")
         self.expect("(")
-        if name in ("matrix", "diag"):
-            return self.matrix(name, depth)
+        if name in readers:
+            return readers[name](depth)
         values = self.vector(")", depth)
-        if name == "function":
-            return read_expression(self, depth)
         if name != "log":
             return values if name == "c" else Literal(values)
         if len(values) > 1 or not isinstance(values[0], float) or values[0] <= 0:
@@ -81,7 +138,7 @@ class _Parser(Tokens):
             value = self.operand(depth + 1)
             if not all(isinstance(one, float) for one in as_tuple(value)):
                 raise self.fail("numbers after the minus before it")
-            return tuple(-one for one in value) if isinstance(value, tuple) else -value
+            return -value if isinstance(value, float) else tuple(-one for one in as_tuple(value))
         if kind == "number":
             if not math.isfinite(float(word)):
                 raise self.fail("a finite number")
@@ -185,6 +242,24 @@ def parse_calls(
         if call.name == PRODUCT and not operators:
             raise InputError(f"Cannot read the {what} {text!r}: ':' and '*' have no place in it.")
     return calls
+
+
+def names_in(calls: Iterable[Call]) -> Iterator[str]:
+    """Those of the calls, and of all the calls inside their operators and products."""
+    for call in calls:
+        yield call.name
+        for arg in call.args:
+            if isinstance(arg, Call | list):
+                yield from names_in([arg] if isinstance(arg, Call) else arg)
+
+
+def renamed(call: Call, spellings: Mapping[str, str]) -> Call:
+    """With other spellings of its arguments' names replaced by the usual ones."""
+    given: dict[str, str] = {}
+    for name in call.keywords:
+        if (first := given.setdefault(spellings.get(name, name), name)) != name:
+            raise InputError(f"{call.name} has both {first} and {name}, which are one. Keep one.")
+    return call._replace(keywords={usual: call.keywords[name] for usual, name in given.items()})
 
 
 def bind(call: Call, names: tuple[str, ...], required: int) -> dict[str, Argument]:

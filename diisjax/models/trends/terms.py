@@ -1,15 +1,17 @@
 """A trend formula's terms, in R's order."""
 
 import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from diisjax.runtime.errors import InputError
-from diisjax.runtime.expressions import Expression, read_expression
-from diisjax.runtime.tokens import Tokens
+from diisjax.formulas.expressions import Expression, read_expression
+from diisjax.formulas.tokens import Tokens
+from diisjax.runtime.errors import InputError, note
 
 Term = frozenset[Expression]  # Of variables. The intercept has none.
 _MOST_TERMS = 500
 _HIGHEST_DEGREE = 10
+_OPERATORS = ("+", "-", "*", ":", "/", "^", "%in%")
 
 
 class Terms(NamedTuple):
@@ -36,9 +38,14 @@ def _degree(given: Expression) -> int:
     return int(given.constant or 0)
 
 
-def _polynom(*args: Expression) -> list[Term]:
+def _polynom(call: Expression) -> list[Term]:
     """As spatstat writes it out."""
-    if not 2 <= len(args) <= 3:
+    args = call.args or ()
+    if (
+        not 2 <= len(args) <= 3
+        or any(call.keywords[1:-1])
+        or call.keywords[-1] not in (None, "degree")
+    ):
         raise InputError("Write polynom(x, degree), or polynom(x, y, degree).")
 
     def monomial(powers: tuple[int, ...]) -> Expression:
@@ -66,7 +73,8 @@ class _Reader:
         self.variables |= dict.fromkeys(variable for term in terms for variable in term)
         return terms
 
-    def expand(self, node: Expression, is_added: bool = True) -> list[Term]:
+    def expand(self, node: Expression, is_added: bool = True, is_alone: bool = True) -> list[Term]:
+        """`is_alone` says that `node` is a term of the whole sum, and no part of an interaction."""
         head, args = node.head, node.args or ()
         if node.constant is not None:
             if node.constant not in (0, 1):
@@ -74,29 +82,66 @@ class _Reader:
             self.has_intercept = bool(node.constant) == is_added
             return []
         if args and head == "offset":
-            self.offsets += args
+            if (
+                len(args) > 1
+                or node.keywords[0] not in (None, "object")
+                or not (is_added and is_alone)
+            ):
+                raise InputError(
+                    f"{node} must have one argument, and be added as a term of its own. Put any "
+                    "sign or product inside it."
+                )
+            self.offsets += [args[0]] * (args[0] not in self.offsets)
             return []
         if args and head == "polynom":
-            return self.noted(_polynom(*args))
+            return self.noted(_polynom(node))
         if len(args) == 1 and head in ("", "+", "-"):
-            found = self.expand(args[0], is_added != (head == "-"))
+            found = self.expand(args[0], is_added != (head == "-"), is_alone)
             return found * (head != "-")
-        if len(args) != 2 or head not in ("+", "-", "*", ":", "/", "^"):
+        if len(args) != 2 or head not in _OPERATORS:
             return self.noted([frozenset([node])])
-        left = self.expand(args[0], is_added)
+        is_alone &= head in ("+", "-")
+        left = self.expand(args[0], is_added, is_alone)
         if head == "^":
             found = left
             for _ in range(_degree(args[1]) - 1):
-                found = _products(found, left)
+                found = _products(left, found)
             return found
-        right = self.expand(args[1], is_added != (head == "-"))
+        right = self.expand(args[1], is_added != (head == "-"), is_alone)
+        if head == "+":
+            return _unique(left + right)
         if head == "-":
             return [term for term in left if term not in right]
+        if not left:
+            raise InputError(f"{node} has no variable on its left. Put arithmetic in I().")
+        if head == "%in%":
+            return _products(left, [frozenset().union(*right)])
         if head == "/":
             return _unique(left + _products([frozenset().union(*left)], right))
-        return _unique(
-            (left + right) * (head != ":") + (_products(left, right) if head != "+" else [])
-        )
+        return _unique((left + right) * (head == "*") + _products(left, right))
+
+
+def without_dot(text: str, covariates: Iterable[str]) -> str:
+    """The formula with R's `.` written out: all the covariates but the one on its left side."""
+    tokens = Tokens(text, "trend")
+    tokens.skip_left_side()
+    dots = [k for k in range(tokens.place, len(tokens.tokens)) if tokens.tokens[k] == ("mark", ".")]
+    if not dots:
+        return text
+    for variable in (one for term in read_terms(text).terms for one in term):
+        if variable.args and "." in variable.variables():
+            raise InputError(f"The dot in {variable} can stand only as a term. Name a covariate.")
+    response = {word.strip("`") for _, word in tokens.tokens[: tokens.place]}
+    names = [str(name) for name in covariates if name not in response]
+    if not names:
+        raise InputError("The dot in the trend stands for the covariates, but there are none.")
+    note(f"the dot in the trend stands for {', '.join(names)}.")
+    written = " + ".join(
+        name if name.isidentifier() and name[0] != "_" else f"`{name}`" for name in names
+    )
+    for end in (tokens.ends[k] for k in reversed(dots)):
+        text = f"{text[: end - 1]}({written}){text[end:]}"
+    return text
 
 
 def read_terms(text: str) -> Terms:

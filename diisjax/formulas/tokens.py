@@ -10,7 +10,7 @@ _TOKEN = re.compile(
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?
       | (?P<name>[^\W\d_][\w.$]*|`[^`]+`)
       | (?P<text>'[^']*'|"[^"]*")
-      | (?P<mark>[<>=!]=|%in%|\S)
+      | (?P<mark>[<>=!]=|%in%|%/?%|\S)
     )""",
     re.VERBOSE,
 )
@@ -27,8 +27,10 @@ class Tokens:
         if not isinstance(text, str):
             raise InputError(f"The {what} must be a string, not {type(text).__name__}.")
         self.text, self.what, self.place = text, what, 0
-        found = _TOKEN.finditer(text.translate(_STRAIGHT_QUOTES).strip())
-        self.tokens = [(m.lastgroup, m[m.lastgroup or 0]) for m in found if not m["comment"]]
+        matches = _TOKEN.finditer(text.translate(_STRAIGHT_QUOTES).rstrip())
+        found = [match for match in matches if not match["comment"]]
+        self.tokens = [(match.lastgroup, match[match.lastgroup or 0]) for match in found]
+        self.ends = [match.end() for match in found]  # Of the tokens, in the text.
 
     def peek(self, ahead: int = 0) -> tuple[str | None, str]:
         place = self.place + ahead

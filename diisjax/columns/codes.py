@@ -15,6 +15,7 @@ _TIE_CODES = (6, 8, 9, 10, 11, 88, 98, 99, 999, 9999)
 _HUGE = (2**31 - 1, 2**31, 2**32 - 1)  # The ends of 32-bit integers,
 BEYOND_DATA = 1e30  # and those of floats: GDAL's -3.4e38, netCDF's 9.97e36 and UCINET's 1e38.
 _APART = 3  # Steps from all other answers, from which a value is no part of their scale.
+_LONGEST_SCALE = 12  # Distinct values. Among more, a small number is no code for standing apart.
 _MANY_ANSWERS = 50  # From so many, an item's own scale shows, whatever the others' are.
 
 
@@ -63,11 +64,33 @@ def among_ratings(values: Floats) -> np.ndarray:
     return np.column_stack([np.isin(item, _off_the_scale(item)) for item in values.T])
 
 
+def among_levels(values: np.ndarray) -> np.ndarray:
+    """Codes among numbers that name categories, such as 9 or -99 beside 1 and 2."""
+    found = [among_labels(values), among_measurements(values)]
+    if len(_distinct(values)) <= _LONGEST_SCALE:
+        found.append(_off_the_scale(values))
+    return np.unique(np.concatenate(found))
+
+
+def among_words(values: np.ndarray) -> np.ndarray:
+    """Codes in a column that otherwise holds words, which are NaN here."""
+    found = _distinct(values)
+    return found[
+        np.isin(found, _LONG_CODES) | ((found < 0) & np.isin(found, _CODES + _SHORT_CODES))
+    ]
+
+
 def among_ties(weights: np.ndarray) -> np.ndarray:
-    """Codes in a network that is otherwise 0/1, as RSiena's 6 and 9, and 10 and 11, are."""
+    """Codes that stand apart above the strengths of ties, as RSiena's 6, 9, 10 and 11 do."""
     found = _distinct(weights[(weights > 0) & (weights < BEYOND_DATA)])
-    is_binary = len(found) > 1 and found[0] == 1 and np.isin(found[1:], _TIE_CODES).all()
-    return found[1:] if is_binary else found[:0]
+    for place in np.flatnonzero(np.diff(found) >= _APART) + 1:
+        strengths, suspects = found[:place], found[place:]
+        if (
+            np.isin(strengths, range(1, _LONGEST_SCALE)).all()
+            and np.isin(suspects, _TIE_CODES).all()
+        ):
+            return suspects
+    return found[:0]
 
 
 def among_measurements(values: Floats, negative_only: bool = False) -> np.ndarray:

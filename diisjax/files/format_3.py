@@ -1,0 +1,79 @@
+"""The migration from format 3.
+
+A point process's trend is saved as a formula, and its columns are made again as it is opened. So a
+formula that format 3's release read otherwise than R does is rewritten, to keep its fit's meaning.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from diisjax.columns.spelling import is_number, spelled_as_level
+from diisjax.files.schema import BY_NAME
+from diisjax.formulas.expressions import Expression, read_expression
+from diisjax.formulas.tokens import Tokens
+from diisjax.models.trends.design import Levels
+
+Fields = dict[str, Any]
+_JOINING = ("", "+", "-", "*", ":", "/", "^")  # The operators between terms.
+
+
+def _as_it_was_read(node: Expression, is_term: bool) -> Expression:
+    """`%in%` was a comparison even between terms, and `pmin` and `pmax` used two arguments."""
+    if node.args is None:
+        return node
+    count = 2 if node.head in ("pmin", "pmax") else None
+    args = tuple(
+        _as_it_was_read(arg, is_term and node.head in _JOINING) for arg in node.args[:count]
+    )
+    found = Expression(node.head, args, node.keywords[:count])
+    return Expression("I", (found,), (None,)) if is_term and node.head == "%in%" else found
+
+
+def _quoted(node: Expression) -> Expression:
+    """With its variables in backticks, which labels leave out."""
+    if node.args is None:
+        return Expression(f"`{node.head}`") if node.is_variable else node
+    return Expression(node.head, tuple(map(_quoted, node.args)), node.keywords)
+
+
+def _respelled(levels: Levels) -> Levels:
+    """factor() of a fraction had up to 17 digits in its levels, where it now has R's 15."""
+    is_long = lambda name: is_number(name) and name == repr(float(name)) and "." in name  # noqa: E731
+    if not levels.variable.startswith(("factor(", "as.factor(")):
+        return levels
+    names = (
+        spelled_as_level(float(name)) if is_long(name) and len(name) > 16 else name
+        for name in levels.names
+    )
+    return levels._replace(names=tuple(names))
+
+
+def _design(old: Fields) -> Fields:
+    tokens = Tokens(old["text"], "trend")
+    tokens.skip_left_side()
+    whole = read_expression(tokens)
+    labels = {
+        str(part): str(_as_it_was_read(part, is_term=part.head == "%in%")) for part in whole.parts()
+    }
+    rewritten = _as_it_was_read(whole, is_term=True)
+    return {
+        "text": old["text"] if rewritten == whole else f"~ {_quoted(rewritten)}",
+        "levels": tuple(
+            _respelled(own)._replace(variable=labels.get(own.variable, own.variable))
+            for own in old["levels"]
+        ),
+        "learned": {labels.get(name, name): own for name, own in old["learned"].items()},
+        "factors": (),
+    }
+
+
+def _layer(old: Fields) -> Fields:
+    """TRUE and FALSE were the numbers 1 and 0."""
+    return {"cells": old["cells"] * 1.0} if old["cells"].dtype == bool else {}
+
+
+_CHANGED: dict[str, Callable[[Fields], Fields]] = {"design": _design, "layer": _layer}
+
+
+def build(kind: str, fields: Fields) -> Any:
+    return BY_NAME[kind].build(fields | (_CHANGED[kind](fields) if kind in _CHANGED else {}))

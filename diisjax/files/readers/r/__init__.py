@@ -1,0 +1,1 @@
+"""What R saves: data frames and matrices, networks, and spatial objects."""
