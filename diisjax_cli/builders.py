@@ -14,9 +14,9 @@ from diisjax.files.readers.table import read_table
 from diisjax.files.readers.ties import MODE
 from diisjax.files.readers.windows import own_window
 from diisjax.models.base import Model
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior
 from diisjax.models.networks import inputs
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.models.trends.design import Design
 from diisjax.models.trends.terms import without_dot
 from diisjax.runtime.errors import notice

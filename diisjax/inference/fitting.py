@@ -17,7 +17,7 @@ from diisjax.inference.report import Figures, Report
 from diisjax.inference.settings import Settings
 from diisjax.models.abilities import SelfStarting
 from diisjax.models.base import Posterior
-from diisjax.models.hierarchy import Hierarchy
+from diisjax.models.programs.hierarchy import Hierarchy
 from diisjax.normalizer.locate import Search
 from diisjax.normalizer.target import Normalizer, Target
 from diisjax.normalizer.validation import Validation

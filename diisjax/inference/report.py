@@ -85,8 +85,9 @@ _CHECKS: tuple[tuple[Callable[["Report"], Flag], str], ...] = (
     ),
     (
         lambda r: r._fits | (r.rounds > 0),
-        "sum: a finer and wider rule changes log C by {misfit:.3g}, above the tolerance of "
-        "{tolerance:.3g}. Set Settings.exact_sums=False, to simulate instead.",
+        "sum: a finer rule, which also looks far into the tails and at the rows of the data, "
+        "changes log C by {misfit:.3g}, above the tolerance of {tolerance:.3g}. Set "
+        "Settings.exact_sums=False, to simulate instead.",
     ),
     (
         lambda r: (r.surrogate_error <= r.max_error) | negated(r._fits),

@@ -75,13 +75,17 @@ def _grid(drawn: Floats, low: Floats, high: Floats) -> Floats:
     return np.concatenate([below, inside.reshape(-1, len(low)), above])
 
 
-def _misfit(law: Distribution, drawn: Floats, low: Floats, high: Floats) -> float:
+def _misfit(
+    law: Distribution, shape: tuple[int, ...], drawn: Floats, low: Floats, high: Floats
+) -> float:
     """The largest gap between the integral of each element's density and its draws."""
     drawn = np.sort(drawn, 0)
     with np.errstate(all="ignore"):
         places = _grid(drawn, low, high)
         middles = (places[1:] + places[:-1]) / 2
-        density = np.exp(np.asarray(law.log_prob(middles)))
+        density = np.exp(np.asarray(law.log_prob(middles.reshape(-1, *shape)))).reshape(
+            middles.shape
+        )
         masses = np.nan_to_num(density * np.diff(places, axis=0), posinf=0)
     gaps = []
     for own, edges, mass, first, last in zip(drawn.T, places.T, masses.T, low, high, strict=True):
@@ -93,10 +97,10 @@ def _misfit(law: Distribution, drawn: Floats, low: Floats, high: Floats) -> floa
 
 
 def checked_draws(
-    parameter: Parameter, law: Distribution, low: Floats, high: Floats
+    name: str, law: Distribution, shape: tuple[int, ...], low: Floats, high: Floats
 ) -> Floats | None:
     """[draws, elements] from a law that is not known to be sound. None if it cannot draw."""
-    name, core = parameter.name, laws.core(law)
+    core = laws.core(law)
     advice = (
         "Write it another way: a mixture of laws with different supports as MixtureGeneral(..., "
         "support=constraints.real), and a transform so that it is one to one."
@@ -104,7 +108,7 @@ def checked_draws(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # NumPyro's, about values outside a support.
         try:
-            drawn = np.asarray(laws.draw(jax.random.key(0), law, parameter, _DRAWS), float)
+            drawn = np.asarray(laws.draw(jax.random.key(0), law, shape, _DRAWS), float)
         except NotImplementedError:
             if hasattr(core, "mixing_distribution"):
                 raise InputError(
@@ -121,9 +125,11 @@ def checked_draws(
             ):
                 raise point_mass(name)
             if core.event_shape:
-                is_sound &= np.isfinite(law.log_prob(drawn[is_clear.all(1)])).all()
+                is_sound &= np.isfinite(
+                    law.log_prob(drawn[is_clear.all(1)].reshape(-1, *shape))
+                ).all()
             elif is_sound:
-                is_sound &= _misfit(core, drawn, low, high) < _MOST_GAP
+                is_sound &= _misfit(core, shape, drawn, low, high) < _MOST_GAP
         except NotImplementedError:
             raise InputError(f"The prior of {name!r} has no density. {advice}") from None
     if not is_sound:

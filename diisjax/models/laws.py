@@ -93,9 +93,9 @@ def has_heavy_tails(distribution: Distribution) -> bool:
     return isinstance(core(distribution), dist.Cauchy | dist.StudentT)
 
 
-def draw(key: jax.Array, law: Distribution, parameter: Parameter, count: int) -> jax.Array:
+def draw(key: jax.Array, law: Distribution, shape: tuple[int, ...], count: int) -> jax.Array:
     """[count, elements]"""
-    batch = parameter.shape[: len(parameter.shape) - len(law.event_shape)]
+    batch = shape[: len(shape) - len(law.event_shape)]
     return law.expand(batch).sample(key, (count,)).reshape(count, -1)
 
 

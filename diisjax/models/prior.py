@@ -254,7 +254,7 @@ class Prior(eqx.Module):
         """[count, d] values of `theta`, heedless of any ordering. NaN for an improper law."""
         keys = rng.to_jax(key, len(self.parameters))
         columns = [
-            laws.draw(own, self.distributions[p.name], p, count)
+            laws.draw(own, self.distributions[p.name], p.shape, count)
             if support.is_proper
             else jnp.full((count, p.size), jnp.nan)
             for p, support, own in zip(self.parameters, self.supports, keys, strict=True)

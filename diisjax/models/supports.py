@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import lax
+from jax import Array, lax
 from numpyro.distributions import Distribution, constraints, transforms
 
 from diisjax.models import law_checks, laws, maps
@@ -118,6 +118,28 @@ def _ends(name: str, law: Distribution) -> tuple[Real, Real]:
     return _declared(name, law.support)
 
 
+def true_ends(name: str, law: Distribution) -> tuple[Array, Array]:
+    """The least and the greatest value of each element, in the distribution's own shape."""
+    low, high = (jnp.broadcast_to(jnp.asarray(end, float), law.shape()) for end in _ends(name, law))
+    return low, high
+
+
+def declared_ends(name: str, law: Distribution) -> tuple[Real, Real]:
+    """Those that NumPyro states, which may be too wide."""
+    return _declared(name, law.support)
+
+
+def check_site(name: str, law: Distribution) -> bool:
+    """The checks of `settle`, for a concrete distribution of any shape. Whether it is proper."""
+    parameter = Parameter(name, laws.numbered(math.prod(law.shape())))
+    with jax.ensure_compile_time_eval():
+        low, high = (np.ravel(end) for end in true_ends(name, law))
+        law_checks.check_arguments(parameter, law, low, high)
+        if laws.is_flat(law) or laws.is_known(law):
+            return not laws.is_flat(law)
+        return law_checks.checked_draws(name, law, law.shape(), low, high) is not None
+
+
 def _stand_in(law: Distribution) -> Distribution:
     """A concrete law whose support is of the same kind."""
     return jax.tree.map(lambda leaf: np.ones(leaf.shape) if is_traced(leaf) else leaf, law)
@@ -154,7 +176,7 @@ def settle(parameter: Parameter, law: Distribution) -> tuple[Support, bool]:
             if not laws.is_fixed(law):
                 law_checks.check_arguments(parameter, law, low, high)
             if is_proper and not laws.is_known(law):
-                drawn = law_checks.checked_draws(parameter, law, low, high)
+                drawn = law_checks.checked_draws(name, law, parameter.shape, low, high)
                 is_proper = drawn is not None
                 if drawn is not None:
                     levels = np.quantile(drawn, [0.001, 0.25, 0.5, 0.75, 0.999], axis=0)

@@ -13,8 +13,8 @@ from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
 from diisjax.models import abilities
 from diisjax.models.base import Model
-from diisjax.models.hierarchy import Hierarchy
 from diisjax.models.prior import Prior
+from diisjax.models.programs.hierarchy import Hierarchy
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import ExactSum
 from diisjax.results.evidence import missing_constant

@@ -129,7 +129,9 @@ def _check(fitted: Fit) -> None:
     if isinstance(fitted.model, Model):
         if not fitted.model.prior.is_proper:
             raise InputError(
-                "Evidence needs a proper prior. Replace ImproperUniform by a Normal, say."
+                "Evidence needs a proper prior, whose density integrates to 1. Replace "
+                "ImproperUniform by a Normal, say; and in a NumPyro model, write a factor, a mask "
+                "or a scale as the distribution that results from it."
             )
         if isinstance(fitted.whole, Surrogate):  # A model with no anchor says so before any work.
             first = lambda model: abilities.factors(abilities.free(model), model.guess())[0]  # noqa: E731

@@ -14,7 +14,7 @@ from diisjax.inference.sampling import draw_from
 from diisjax.inference.settings import Settings
 from diisjax.models.base import Model, Posterior
 from diisjax.models.checks import whole_number
-from diisjax.models.hierarchy import Hierarchy
+from diisjax.models.programs.hierarchy import Hierarchy
 from diisjax.runtime import rng
 from diisjax.runtime.calls import Call, refuse_derivatives
 from diisjax.runtime.types import Communicator, Floats

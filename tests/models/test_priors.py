@@ -91,7 +91,7 @@ class NoData(Posterior):
 def own_draws(model, count):
     (parameter,) = model.prior.parameters
     return np.asarray(
-        laws.draw(jax.random.key(5), model.prior.distributions["x"], parameter, count)
+        laws.draw(jax.random.key(5), model.prior.distributions["x"], parameter.shape, count)
     )
 
 

@@ -6,8 +6,8 @@ import numpyro.distributions as dist
 
 from diisjax.models import checks
 from diisjax.models.answers.table import AnswerTable, coded, interactions_of, item_names
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.runtime.types import Floats, TableLike
 
 

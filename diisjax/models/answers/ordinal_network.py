@@ -10,8 +10,8 @@ import numpyro.distributions as dist
 from diisjax.columns import codes
 from diisjax.models import checks, labels
 from diisjax.models.answers.table import AnswerTable, coded, interactions_of, item_names
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.runtime.errors import InputError, note, notice
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Floats, Ints, TableLike

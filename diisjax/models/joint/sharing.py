@@ -10,9 +10,9 @@ from jax import Array
 
 from diisjax.models import laws
 from diisjax.models.base import Model
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.prior import Prior
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Floats
 

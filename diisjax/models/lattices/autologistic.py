@@ -13,13 +13,13 @@ from diisjax.columns import codes
 from diisjax.columns.column import Column
 from diisjax.models import checks, graphs, labels
 from diisjax.models.abilities import Approximate
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices.centring import Centring, centring_for
 from diisjax.models.lattices.sited import check_neighbours, permuted
 from diisjax.models.lattices.sites import Sites
 from diisjax.models.lattices.spins import SpinModel, pair_sum
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.prior import Prior
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.models.scales import covariate_units
 from diisjax.models.trends.design import Design
 from diisjax.models.trends.terms import without_dot

@@ -5,11 +5,11 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices.sites import Sites
 from diisjax.models.lattices.spins import SpinModel, mean_field
 from diisjax.models.laws import GivenPrior, Parameter, numbered
 from diisjax.models.prior import Prior
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Floats, Ints, TableLike

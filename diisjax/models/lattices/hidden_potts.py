@@ -14,7 +14,6 @@ from diisjax.columns import codes
 from diisjax.models import checks, graphs, labels
 from diisjax.models.abilities import Collapsing, SelfStarting
 from diisjax.models.base import Step
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices import colours
 from diisjax.models.lattices.latent_labels import Image, LabelsGivenImage, statistics_of_start
 from diisjax.models.lattices.pixel_groups import first_labels
@@ -24,6 +23,7 @@ from diisjax.models.lattices.sited import check_neighbours, permuted, read_latti
 from diisjax.models.lattices.sites import Sites
 from diisjax.models.laws import GivenPrior, Parameter, numbered
 from diisjax.models.prior import Prior
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError

@@ -6,12 +6,12 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models import checks
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices.sited import read_lattice
 from diisjax.models.lattices.sites import total
 from diisjax.models.lattices.spins import SpinModel, mean_field, pair_sum
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.prior import Prior
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Bools, Floats, Ints, TableLike
 

@@ -11,11 +11,11 @@ from jax import Array
 from diisjax.models import checks
 from diisjax.models.abilities import Anchored
 from diisjax.models.base import Step, Traits
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.lattices import colours
 from diisjax.models.lattices.sited import SitedModel, read_lattice
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.prior import Prior
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for

@@ -14,7 +14,6 @@ from jax import Array
 from diisjax.formulas.calls import Call, parse_calls
 from diisjax.models import checks
 from diisjax.models.base import MOST_PARAMETERS
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.networks import catalogue, kinds
 from diisjax.models.networks.arguments import Network, check_count
@@ -24,6 +23,7 @@ from diisjax.models.networks.space import Space
 from diisjax.models.networks.terms import Term
 from diisjax.models.networks.views import Sparse
 from diisjax.models.prior import Prior
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Floats

@@ -115,7 +115,7 @@ class Custom(Anchored, SelfStarting, HandWritten):
         if np.ndim(fixed) and np.shape(fixed) != y.shape:
             raise InputError(f"fixed must have the data's shape, {y.shape}, not {np.shape(fixed)}.")
         self.fixed = np.broadcast_to(np.asarray(fixed, bool), y.shape)
-        self.user_step = Function.of("step", step, key, params, y)
+        self.user_step = Function.of("step", step, key, dict(sorted(params.items())), y)
         self.user_statistics = statistics and Function.of("statistics", statistics, y)
         self.user_natural = natural and Function.of("natural", natural, params)
         self.user_log_likelihood = log_likelihood and Function.of(

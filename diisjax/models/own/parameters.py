@@ -8,10 +8,11 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.models.functions import Params, parameters_for
-from diisjax.models.hierarchy import build_prior, site_shapes
 from diisjax.models.laws import Priors, Program
 from diisjax.models.prior import Prior
+from diisjax.models.programs.hierarchy import build_prior, site_shapes
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Floats
 
 
@@ -55,6 +56,11 @@ def _centre(distribution: dist.Distribution) -> Array:
     return jnp.broadcast_to(centre, distribution.shape())
 
 
+def _without_derivative(guess: Params) -> Params:
+    """A first guess follows the prior, but the posterior does not depend on it."""
+    return jax.lax.stop_gradient(guess) if is_traced(guess) else guess
+
+
 def own_prior(
     given: Priors | Program, guess: Mapping[str, Floats] | None, read: Callable[[Params], object]
 ) -> tuple[Prior, Array]:
@@ -74,7 +80,7 @@ def own_prior(
             for name, value in (guess or {}).items()
             if name in used or name not in shapes
         }
-        return prior, prior.pack(middle | own)
+        return prior, prior.pack(_without_derivative(middle) | own)
     if not isinstance(given, Mapping) or not given:
         raise InputError(
             "prior must be a dict with a NumPyro distribution for each parameter, or a NumPyro "
@@ -87,4 +93,4 @@ def own_prior(
     }
     prior = build_prior(parameters_for(shapes), {}, given)
     centres = {name: _centre(law) for name, law in slabs.items() if name not in (guess or {})}
-    return prior, prior.pack({**centres, **(guess or {})})
+    return prior, prior.pack({**_without_derivative(centres), **(guess or {})})

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.models.sites import wrapped
+from diisjax.models.programs.sites import wrapped
 
 _MOST_STEPS = 100
 _VALLEY = 3.0  # In log density, below the lower of two peaks that count as separate.

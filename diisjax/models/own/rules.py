@@ -14,17 +14,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.models.own.spaces import Circle, Integers, Permutations, Reals, Space, Sphere
+from diisjax.models.own.spaces import (
+    FEW_VALUES,
+    Circle,
+    Integers,
+    Permutations,
+    Reals,
+    Space,
+    Sphere,
+)
 from diisjax.runtime import linalg
 
 LogF = Callable[[Array], Array]  # Of one row.
-_MOST_LISTED = 64  # Values of a bounded integer that are all taken, wherever its mass lies.
 _PLACING_LEVEL, _PLACINGS = 24, 8
+_LARGEST = 1e15  # How far a series with long tails goes. Floats hold whole numbers up to 9e15.
 
 
 class Nodes(NamedTuple):
     rows: Array
     log_weights: Array
+    points: Array  # The rows on the real line, where the support is an image of it.
+    log_volumes: Array  # The weights there, without the Jacobian.
 
 
 class Frame(NamedTuple):
@@ -34,7 +44,7 @@ class Frame(NamedTuple):
 
 def is_whole(space: Space) -> bool:
     """Whether the rule lists every row, whatever its level."""
-    is_short = isinstance(space, Integers) and space.high - space.low < _MOST_LISTED
+    is_short = isinstance(space, Integers) and space.high - space.low < FEW_VALUES
     return is_short or isinstance(space, Permutations)
 
 
@@ -59,7 +69,7 @@ def count(space: Space, shape: tuple[int, ...], level: int) -> float:
     return level**axes * (2 if isinstance(space, Sphere | Circle) else 1)
 
 
-def _grid(axis: np.ndarray, axes: int) -> np.ndarray:
+def grid(axis: np.ndarray, axes: int) -> np.ndarray:
     return axis[np.indices((len(axis),) * axes).reshape(axes, -1).T]
 
 
@@ -89,49 +99,82 @@ def _on_integers(space: Integers, axes: int, level: int, frame: Frame) -> tuple[
     first = jnp.minimum(
         jnp.round(frame.mean - stride * level / 2), space.high - stride * (level - 1)
     )
-    points = jnp.maximum(first, space.low) + stride * _grid(np.arange(level), axes)
-    is_inside = jnp.all(points <= space.high, 1)
-    return jnp.minimum(points, space.high), jnp.where(is_inside, jnp.log(stride).sum(), -jnp.inf)
+    points = jnp.maximum(first, space.low) + stride * grid(np.arange(level), axes)
+    return points, jnp.full(len(points), jnp.log(stride).sum())
+
+
+def _widening_steps(level: int) -> tuple[np.ndarray, np.ndarray]:
+    """Whole numbers about 0 whose gaps widen as sinh does, and their weights in a sum over all.
+
+    By the Euler-Maclaurin formula, the sum of f over a gap of g is the trapezoid's, less
+    (g^3 - g) f'' / 12. Here f'' is the mean of the divided differences at the gap's two ends.
+    """
+    bend = max(math.sqrt(level) / 2, level / 2 / math.log(_LARGEST))
+    steps = np.round(bend * np.sinh((np.arange(level) - level // 2) / bend))
+    gaps = np.diff(steps)
+    before, after, weights = gaps[:-1], gaps[1:], np.gradient(steps)
+    corrections = -(before**3 - before + after**3 - after) / (12 * (before + after))
+    weights[:-2] += corrections / before
+    weights[1:-1] -= corrections / before + corrections / after
+    weights[2:] += corrections / after
+    return steps, weights
+
+
+def _with_long_tails(space: Integers, axes: int, level: int, frame: Frame) -> tuple[Array, Array]:
+    """For tails that fall like a power. The values are consecutive at an end that has mass."""
+    (steps, weights), sd = _widening_steps(level), jnp.linalg.norm(frame.factor, axis=1)
+    centre = jnp.where(frame.mean + 3 * sd > space.high, space.high, jnp.round(frame.mean))
+    centre = jnp.where(frame.mean - 3 * sd < space.low, space.low, centre)
+    return centre + grid(steps, axes), jnp.log(grid(weights, axes)).sum(1)
 
 
 def _on_line(axes: int, level: int, frame: Frame) -> tuple[Array, Array]:
     t = np.linspace(-1, 1, level) * 0.55 * math.sqrt(level)
-    grid = _grid(t, axes)
+    steps = grid(t, axes)
     log_volume = axes * np.log(2 * (t[1] - t[0])) + jnp.log(jnp.diagonal(frame.factor)).sum()
-    return frame.mean + 2 * np.sinh(grid) @ frame.factor.T, np.log(np.cosh(grid)).sum(
+    return frame.mean + 2 * np.sinh(steps) @ frame.factor.T, np.log(np.cosh(steps)).sum(
         1
     ) + log_volume
 
 
-def _placed(space: Space, shape: tuple[int, ...], level: int, frame: Frame) -> tuple[Array, Nodes]:
-    """Also the nodes on the real line."""
-    axes = _axes(space, shape)
+def at_points(space: Space, shape: tuple[int, ...], points: Array, log_volumes: Array) -> Nodes:
+    """The nodes at those points of the real line. One outside the support has no weight."""
     if isinstance(space, Integers):
-        points, log_weights = _on_integers(space, axes, level, frame)
-        return points, Nodes(points.astype(int).reshape(-1, *shape), log_weights)
-    assert isinstance(space, Reals)
-    points, log_weights = _on_line(axes, level, frame)
-    inner = (*shape[:-1], -1) if shape else ()
-    rows, log_jacobians = jax.vmap(lambda point: space.from_line(point.reshape(inner)))(points)
-    return points, Nodes(rows, log_weights + log_jacobians)
+        is_inside = jnp.all((points >= space.low) & (points <= space.high), 1)
+        points = jnp.clip(points, space.low, space.high)
+        rows, log_jacobians = points.astype(int), jnp.where(is_inside, 0, -jnp.inf)
+    elif isinstance(space, Reals):
+        inner = (*shape[:-1], -1) if shape else ()
+        rows, log_jacobians = jax.vmap(lambda point: space.from_line(point.reshape(inner)))(points)
+    else:
+        rows, log_jacobians = points, 0.0
+    return Nodes(rows.reshape(-1, *shape), log_volumes + log_jacobians, points, log_volumes)
 
 
-def nodes(space: Space, example: Array, level: int, frame: Frame | None) -> Nodes:
-    shape, size = example.shape, example.size
+def nodes(
+    space: Space, example: Array, level: int, frame: Frame | None, has_long_tails: bool = False
+) -> Nodes:
+    shape, size, axes = example.shape, example.size, _axes(space, example.shape)
+    if frame is not None and isinstance(space, Integers):
+        rule = _with_long_tails if has_long_tails else _on_integers
+        return at_points(space, shape, *rule(space, axes, level, frame))
     if frame is not None:
-        return _placed(space, shape, level, frame)[1]
+        return at_points(space, shape, *_on_line(axes, level, frame))
     weights = np.ones(())
     if isinstance(space, Sphere):
         rows, weights = _on_sphere(size, level)
     elif isinstance(space, Circle):
         steps = level * (2 if size == 1 else 1)
-        rows = _grid((np.arange(steps) + 0.5) * 2 * math.pi / steps - math.pi, size)
+        rows = grid((np.arange(steps) + 0.5) * 2 * math.pi / steps - math.pi, size)
         weights = np.array(2 * math.pi / steps) ** size
     elif isinstance(space, Integers):
-        rows = _grid(np.arange(int(space.low), int(space.high) + 1), size)
+        rows = grid(np.arange(int(space.low), int(space.high) + 1), size)
     else:
         rows = np.array([*itertools.permutations(range(size))]) + example.min()
-    return Nodes(jnp.reshape(rows, (-1, *shape)), jnp.broadcast_to(np.log(weights), len(rows)))
+    log_weights = jnp.broadcast_to(np.log(weights), len(rows))
+    return Nodes(
+        jnp.reshape(rows, (-1, *shape)), log_weights, jnp.asarray(rows, float), log_weights
+    )
 
 
 def log_terms(log_f: LogF, rule: Nodes) -> Array:
@@ -152,8 +195,8 @@ def place(space: Space, log_f: LogF, row: Array, rows: Array) -> Frame:
     least = 0.1 * isinstance(space, Integers) * jnp.eye(points.shape[1])
 
     def improve(_: Array, frame: Frame) -> Frame:
-        points, rule = _placed(space, row.shape, _PLACING_LEVEL, frame)
-        weights = jax.nn.softmax(log_terms(log_f, rule))
+        rule = nodes(space, row, _PLACING_LEVEL, frame)
+        points, weights = rule.points, jax.nn.softmax(log_terms(log_f, rule))
         # Tails count little, so that a law without moments has a frame too.
         white = (points - frame.mean) @ linalg.invert_lower(frame.factor).T
         weights /= 1 + ((white**2).sum(1) / 25) ** 2

@@ -6,6 +6,7 @@ has to be right.
 
 import abc
 import math
+from collections.abc import Callable
 from typing import ClassVar, cast
 
 import equinox as eqx
@@ -15,12 +16,15 @@ from jax import Array
 from jax.scipy.special import ndtri
 from numpyro.distributions import constraints, transforms
 
-from diisjax.models.sites import wrapped
+from diisjax.models.programs.sites import wrapped
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Bools, Floats, Real
 
 Moved = tuple[Array, Real]  # A row, and the log of the move's Hastings ratio.
+FEW_VALUES = 64  # Of a bounded integer, which a sum can list and a plain move can cross.
+Jump = Callable[[rng.Key, Array, Array], Moved]  # From a key, a row and a place in it.
+_FARTHEST = 1e17  # For a jump. Beyond, whole numbers would soon overflow.
 
 
 def _stride(key: rng.Key, shape: tuple[int, ...] = ()) -> Array:
@@ -31,6 +35,18 @@ def _stride(key: rng.Key, shape: tuple[int, ...] = ()) -> Array:
 
 def _added(row: Array, place: Array, change: Real) -> Array:
     return row + jnp.where(jnp.arange(row.size).reshape(row.shape) == place, change, 0)
+
+
+def _stretched(key: rng.Key, point: Array, place: Array, centre: Array, scale: Real) -> Moved:
+    """One value makes a step in asinh((value - centre) / scale), so the steps lengthen with the
+    distance from the centre, and cross a tail that falls like a power. With the log Jacobian."""
+    old = jnp.arcsinh((point - centre) / scale)
+    new = _added(old, place % point.size, _stride(key))
+    moved = jnp.where(new == old, point, centre + scale * jnp.sinh(new))
+    log_ratio = jnp.log(jnp.cosh(new) / jnp.cosh(old)).sum()
+    return moved, jnp.where(
+        jnp.all(jnp.abs(moved - centre) < _FARTHEST * scale), log_ratio, -jnp.inf
+    )
 
 
 class Space(eqx.Module):
@@ -47,6 +63,10 @@ class Space(eqx.Module):
     @abc.abstractmethod
     def move(self, key: rng.Key, row: Array, place: Array, scale: Real, rows: Floats) -> Moved:
         """`place` counts up through the row's values, and `rows` is the data."""
+
+    def jumps(self, scale: Real, rows: Array) -> Jump | None:
+        """A move that goes much farther, where the support is wide enough to need one."""
+        return None
 
 
 def _all(holds: Bools) -> Bools:
@@ -76,6 +96,27 @@ class Integers(Space):
         moved = _added(row, place, (jnp.sign(stride) * jnp.ceil(jnp.abs(stride))).astype(int))
         is_inside = self.contains(moved[None])[0]
         return jnp.where(is_inside, moved, row), 0.0
+
+    def jumps(self, scale: Real, rows: Array) -> Jump | None:
+        """Into the tails; or by the difference of two rows of the data, which crosses gaps.
+
+        A whole number stands for the unit interval around it, from which a real one is drawn.
+        """
+        if self.high - self.low < FEW_VALUES:
+            return None
+        centre, unit = jnp.median(rows, 0), jnp.clip(scale, 1, 10)
+
+        def jump(key: rng.Key, row: Array, place: Array) -> Moved:
+            variates = rng.uniform(rng.fold_in(key, 2), (4,))
+            point = _added(1.0 * row, place, variates[3] - 0.5)
+            far, log_ratio = _stretched(key, point, place, centre, unit)
+            first, second = rows[(variates[:2] * len(rows)).astype(int)]
+            crosses = variates[2] < 0.3
+            moved = jnp.where(crosses, row + first - second, jnp.round(far).astype(int))
+            is_inside = self.contains(moved[None])[0]
+            return jnp.where(is_inside, moved, row), jnp.where(crosses, 0, log_ratio)
+
+        return jump
 
 
 class Permutations(Space):
@@ -166,6 +207,16 @@ class Reals(Space):
             jnp.where((variates[2] < 0.3) & (len(rows) > 2), far, near)
         )
         return moved, log_jacobian - self.from_line(point)[1]
+
+    def jumps(self, scale: Real, rows: Array) -> Jump | None:
+        centre = jnp.median(self.to_line(rows), 0)
+
+        def jump(key: rng.Key, row: Array, place: Array) -> Moved:
+            far, log_ratio = _stretched(key, point := self.to_line(row), place, centre, scale)
+            moved, log_jacobian = self.from_line(far)
+            return moved, log_ratio + log_jacobian - self.from_line(point)[1]
+
+        return jump
 
 
 def read_space(support: object, shape: tuple[int, ...]) -> Space:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.models.own import peaks, rules
+from diisjax.models.base import MOST_PARAMETERS
+from diisjax.models.own import coverage, peaks, rules
 from diisjax.models.own.spaces import Integers, Reals, Space
 from diisjax.runtime import rng
 from diisjax.runtime.staging import stage
@@ -24,6 +25,7 @@ _KEY = np.uint64(0)  # The survey belongs to the model, and is the same for ever
 _CONTRASTS = 4  # For each value of the data, or more where there are few.
 _LEAST_CONTRASTS, _MOST_CONTRASTS = 1000, 40_000
 _LADDER = 3.0 ** np.arange(2, -13, -1)
+_SMALL_STEP = 0.1  # On the real line, around a guess whose uncertainty is not known.
 _USUAL_CHANGE = 1.0  # In log f, by a move of the right scale.
 _TRIAL_POINTS, _PROBED_ROWS, _DIRECTIONS = 8, 8, 8
 
@@ -37,6 +39,7 @@ class Survey(NamedTuple):
     is_defined: Array  # Whether moves away from the data all give numbers.
     falls: Array  # Whether the density falls away in every direction that was tried.
     is_affine: Array  # In `theta`.
+    distant: Array  # The numbers of rows that meet every cluster of the data.
 
 
 class _Contrasts(NamedTuple):
@@ -123,9 +126,13 @@ def survey(model: "Unnormalized") -> Survey:
 
     first = prior.starting_point(model.first_guess)
     starts = jnp.vstack([first, prior.scattered(_KEY, 23 if prior.size <= 20 else 3)])
-    found = peaks.find(log_posterior, starts, prior.is_angle)
-    around = found.best + rng.normal(_KEY, (_TRIAL_POINTS, prior.size)) @ found.axes.T
-    theta, nearby = prior.constrain(found.best)[0], prior.constrain(around)[0]
+    steps = rng.normal(_KEY, (_TRIAL_POINTS, prior.size))
+    if prior.size <= MOST_PARAMETERS:
+        found = peaks.find(log_posterior, starts, prior.is_angle)
+        best, around, elsewhere = found.best, found.best + steps @ found.axes.T, found.elsewhere
+    else:  # A fit refuses so many unless its settings allow them, and a dense Hessian is too dear.
+        best, around, elsewhere = first, first + _SMALL_STEP * steps, jnp.zeros(())
+    theta, nearby = prior.constrain(best)[0], prior.constrain(around)[0]
 
     def usual_change(rung: Array) -> Array:
         changes = _changes(model, theta, _contrasts(model, rung * spread, 256))
@@ -142,10 +149,11 @@ def survey(model: "Unnormalized") -> Survey:
     return Survey(
         theta,
         nearby,
-        found.elsewhere,
+        elsewhere,
         spread * jnp.where(is_gentle.any(), jnp.array(_LADDER)[is_gentle.argmax()], 1),
         jnp.isfinite(model.log_densities(theta, model.rows)),
         ~jnp.isnan(_changes(model, theta, contrasts)).any(),
         falls.all(),
         _is_affine(model, wide, contrasts),
+        coverage.distant_rows(space, model.rows),
     )

@@ -1,8 +1,9 @@
 """A model that is given by one row's density alone."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Self, cast
+from typing import NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -16,24 +17,27 @@ from diisjax.models.abilities import Pointwise, Quadrature, SelfStarting
 from diisjax.models.base import FEW_LANES, MANY_LANES, Step, Traits
 from diisjax.models.functions import Function, Params
 from diisjax.models.laws import Priors, Program
-from diisjax.models.own import rules
+from diisjax.models.own import coverage, rules
 from diisjax.models.own.parameters import own_prior
-from diisjax.models.own.spaces import Space, read_space
+from diisjax.models.own.spaces import Integers, Jump, Space, read_space
 from diisjax.models.own.survey import Survey, survey
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
-from diisjax.runtime.types import Floats, Ints, Real
+from diisjax.runtime.types import Floats, Ints, Real, certain
 
-_LEVELS = (16, 24, 32, 48, 64, 96, 128, 256, 512, 1024, 4096)
+_LEVELS = (16, 24, 32, 48, 64, 96, 128, 256, 512, 1024, 4096, 8192)
+_LEVELS_WITH_LONG_TAILS = (256, 512, 1024, 4096, 8192)
 _TRACED_LEVELS = (128, 48, 24)  # Where no error can be read, the first that is affordable.
 _MOST_NODES = 2**16  # Of one row.
 _MOST_NODES_A_ROW = 2**11  # Beyond those, simulating the rows is cheaper.
 _AIM = 0.005  # For the sd of the error in log C.
 _AT_ONCE = 2**20  # Terms.
+_PROBES = 512  # About how many terms the search for missed mass adds to each group's.
 _LEAST_MOVES = 3  # In a step.
+_MOVES_A_JUMP = 3
 
 
 def _groups(covariates: PyTree, rows: int) -> tuple[Ints, ...]:
@@ -60,9 +64,17 @@ def _read_covariates(covariates: PyTree, rows: int) -> PyTree:
     return None if covariates is None else read(covariates)
 
 
-@stage("level")
-def _totals(model: "Unnormalized", theta: Array, level: int) -> Array:
-    return model.replaced(level=level).log_normalizer(theta)
+class _Rule(NamedTuple):
+    level: int  # 0 if no rule is both affordable and accurate.
+    has_long_tails: bool = False
+    adds_missed_mass: bool = False  # As the rule does that checks another.
+
+
+@stage("rule")
+def _totals(model: "Unnormalized", theta: Array, rule: _Rule) -> Array:
+    """log C by the rule alone, and with the mass that it misses."""
+    own = model.replaced(rule=rule._replace(adds_missed_mass=True))
+    return jnp.tensordot(jnp.asarray(model.repeats), own.log_sums_and_missed(theta), 1)
 
 
 @stage(light=lambda model: len(model.members) <= 1000)
@@ -103,7 +115,8 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
     members: Ints  # A row of each group that shares a normalizer,
     repeats: Ints  # and the group's size.
     frames: rules.Frame | None
-    level: int = eqx.field(static=True)  # Of the rule; 0 if none is both affordable and accurate.
+    distant: Ints  # Rows that meet every cluster of the data. The first two are its extremes.
+    rule: _Rule = eqx.field(static=True)
     is_affine: bool = eqx.field(static=True)
 
     def __init__(
@@ -147,20 +160,30 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
             raise InputError(f"log_f must return one number for a row, not shape {shape}. Sum it.")
         self.members, _, self.repeats = _groups(self.covariates, len(rows))
         self.observed, self.elsewhere, self.scale = rows.ravel() * 1.0, 0.0, 1.0
-        self.frames, self.level, self.is_affine = None, 0, False
-        self._settle(on_host(survey(self.replaced())))
+        self.frames, self.distant, self.rule, self.is_affine = (
+            None,
+            np.zeros(2, int),
+            _Rule(0),
+            False,
+        )
+        self._settle(on_host(survey(self._without_derivatives())))
+
+    def _without_derivatives(self) -> Self:
+        """Guesses and rules follow the prior, but the posterior does not depend on them."""
+        return lax.stop_gradient(self.replaced()) if is_traced(self.replaced()) else self.replaced()
 
     def _settle(self, found: Survey) -> None:
         if not is_traced(found):
             self._check(found)
             self.is_affine = bool(found.is_affine)
         self.first_guess, self.elsewhere, self.scale = found.guess, found.elsewhere, found.scale
+        self.distant = found.distant
         self.observed = on_host(self._summarize(self.rows))
         if not self._affordable(_LEVELS):
             return
         if rules.follows_mass(self.space):
-            self.frames = on_host(_frames(self.replaced()))
-        self.level = self._level(found.nearby)
+            self.frames = on_host(_frames(self._without_derivatives()))
+        self.rule = self._rule_for(found.nearby)
 
     def _check(self, found: Survey) -> None:
         at = ", ".join(f"{k}={np.round(v, 3)}" for k, v in self.prior.unpack(found.guess).items())
@@ -188,20 +211,27 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
             level for level in levels if rules.count(self.space, self.rows.shape[1:], level) <= most
         ]
 
-    def _level(self, nearby: Floats) -> int:
-        """The first whose sums agree with those of the next."""
+    def _rule_for(self, nearby: Floats) -> _Rule:
+        """The cheapest whose sums agree with those of the next, and with the mass that it misses."""
         if rules.is_whole(self.space):
-            return 1
+            return _Rule(1)
         if is_traced(nearby):
-            return next(iter(self._affordable(_TRACED_LEVELS)), 0)
-        levels = self._affordable(_LEVELS[:-1])
-        last = np.asarray(_totals(self.replaced(), cast(Array, nearby), levels[0]))
-        for level, finer in zip(levels, _LEVELS[1:], strict=False):
-            totals = np.asarray(_totals(self.replaced(), cast(Array, nearby), finer))
-            if np.std(totals - last) < _AIM and np.abs(totals - last).max() < 4 * _AIM:
-                return level
-            last = totals
-        return 0
+            return _Rule(next(iter(self._affordable(_TRACED_LEVELS)), 0))
+        ladders = {False: _LEVELS} | (
+            {True: _LEVELS_WITH_LONG_TAILS} if isinstance(self.space, Integers) else {}
+        )
+        pairs = sorted(
+            (_Rule(level, is_long), _Rule(finer, is_long))
+            for is_long, levels in ladders.items()
+            for level, finer in zip(self._affordable(levels), levels[1:], strict=False)
+        )
+        model, theta = self._without_derivatives(), cast(Array, nearby)
+        totals = functools.cache(lambda rule: np.asarray(_totals(model, theta, rule)))
+        for rule, finer in pairs:
+            errors = totals(finer)[1] - totals(rule)[0]
+            if np.std(errors) < _AIM and np.abs(errors).max() < 4 * _AIM:
+                return rule
+        return _Rule(0)
 
     def of_row(self, theta: Array, index: Ints) -> Callable[[Array], Array]:
         """log f, with the covariates of that row of the data."""
@@ -243,8 +273,13 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
         return max(math.prod(self.rows.shape[1:]), _LEAST_MOVES)
 
     @property
+    def _jumps(self) -> int:
+        """In a step, after its moves."""
+        return math.ceil(self._moves / _MOVES_A_JUMP) * rules.follows_mass(self.space)
+
+    @property
     def traits(self) -> Traits:
-        cost = self._moves * (0.02 * len(self.rows) + 0.002 * self.rows.size)
+        cost = (self._moves + self._jumps) * (0.02 * len(self.rows) + 0.002 * self.rows.size)
         return Traits(cost, MANY_LANES if cost < 200 else FEW_LANES, 1024, has_extremes=False)
 
     def describe(self) -> str:
@@ -270,23 +305,47 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
 
     @property
     def sum_terms(self) -> float:
-        each = rules.count(self.space, self.rows.shape[1:], self.level)
-        return each * len(self.members) if self.level else math.inf
+        each = rules.count(self.space, self.rows.shape[1:], self.rule.level)
+        return each * len(self.members) if self.rule.level else math.inf
 
     def finer(self) -> Self:
-        return self.replaced(level=self.level * 3 // 2)
+        if rules.is_whole(self.space):
+            return self
+        return self.replaced(
+            rule=self.rule._replace(level=self.rule.level * 3 // 2, adds_missed_mass=True)
+        )
 
     def _log_sums(self, theta: Array) -> Array:
         """[groups, points]"""
+        return self.log_sums_and_missed(theta)[:, -1]
+
+    def log_sums_and_missed(self, theta: Array) -> Array:
+        """[groups, 1 or 2, points]: by the rule, and then with what it misses, if it adds that."""
+        (level, has_long_tails, adds_missed_mass), rows = self.rule, jnp.asarray(self.rows)
 
         def of_group(group: tuple[Ints, rules.Frame | None]) -> Array:
-            rule = rules.nodes(self.space, jnp.asarray(self.rows)[0], self.level, group[1])
+            member, frame = group
+            rule = rules.nodes(self.space, rows[0], level, frame, has_long_tails)
             terms = jax.vmap(
-                lambda one: rules.log_terms(self.of_row(one, group[0]), rule), out_axes=1
+                lambda one: rules.log_terms(self.of_row(one, member), rule), out_axes=1
+            )(theta)
+            total = jax.nn.logsumexp(terms, 0)
+            if not adds_missed_mass:
+                return total[None]
+            probes = coverage.probes(
+                self.space, rule, frame, rows[jnp.append(self.distant, member)]
             )
-            return jax.nn.logsumexp(terms(theta), 0)
+            missed = jax.vmap(
+                lambda one, own: coverage.log_missed(self.of_row(one, member), own, probes), (0, 1)
+            )(theta, terms)
+            return jnp.stack([total, jnp.logaddexp(total, missed)])
 
-        groups, parts = (self.members, self.frames), self.sum_terms * len(theta) / _AT_ONCE
+        groups, parts = (
+            (self.members, self.frames),
+            (self.sum_terms + adds_missed_mass * _PROBES * len(self.members))
+            * len(theta)
+            / _AT_ONCE,
+        )
         if parts <= 1:
             return jax.vmap(of_group)(groups)
         batch = math.ceil(len(self.members) / parts)
@@ -302,33 +361,58 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
 
     def row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
         own = self.log_densities(theta, self.rows)
-        if self.level:
+        if self.rule.level:
             return own - self._log_sums(theta[None])[_groups(self.covariates, len(own))[1], 0]
         return own - log_c / len(own) if len(self.members) == 1 else None
 
     def initial(self, key: rng.Key, start: Array) -> Array:
-        return jnp.broadcast_to(self.rows, (self.lanes, *self.rows.shape))
+        """At an extreme, every row is a copy of one extreme row of the data, where that is possible.
+
+        A simulator that cannot cross a gap in the data then shows that it remembers its start.
+        """
+        rows = jnp.asarray(self.rows)
+
+        def extreme(index: Array) -> Array:
+            copies = jnp.broadcast_to(rows[index], rows.shape)
+            is_possible = jnp.isfinite(self.log_densities(self.guess(), copies))
+            return jnp.where(is_possible.reshape(-1, *[1] * (rows.ndim - 1)), copies, rows)
+
+        return jnp.stack([rows, rows, *jax.vmap(extreme)(jnp.asarray(self.distant[:2]))])[start]
 
     def kernel(self, theta: Array) -> Step:
         """Barker's rule, which for two values is Gibbs's, and never flips them in lockstep."""
         data, lanes = jnp.asarray(self.rows), (self.lanes, len(self.rows))
         log_f, numbers = jax.vmap(self.log_densities), jnp.arange(math.prod(lanes)).reshape(lanes)
+        jump, size = self.space.jumps(self.scale, data), data[0].size
+
+        def move(key: rng.Key, row: Array, place: Array) -> tuple[Array, Real]:
+            return self.space.move(key, row, place, self.scale, data)
+
+        def advance(
+            propose: Jump, key: rng.Key, place: Array, carry: tuple[Array, Array]
+        ) -> tuple[Array, Array]:
+            def one(number: Array, row: Array) -> tuple[Array, Real]:
+                return propose(rng.fold_in(key, number), row, place)
+
+            moved, log_ratios = jax.vmap(jax.vmap(one))(numbers, carry[0])
+            heights = log_f(theta, moved)
+            odds = jnp.exp((carry[1] - heights - log_ratios).astype(jnp.float32))
+            accept = rng.uniform32(key, lanes) * (1 + odds) < 1
+            rows = jnp.where(accept.reshape(lanes + (1,) * (data.ndim - 1)), moved, carry[0])
+            return rows, jnp.where(accept, heights, carry[1])
 
         def step(key: rng.Key, state: Array) -> Array:
-            def advance(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                own, place = rng.fold_in(key, index), index % data[0].size
+            def by_move(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                return advance(move, rng.fold_in(key, index), index % size, carry)
 
-                def move(number: Array, row: Array) -> tuple[Array, Real]:
-                    return self.space.move(rng.fold_in(own, number), row, place, self.scale, data)
+            def by_jump(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                place = rng.integers(rng.fold_in(key, index + self._jumps), (), size)
+                return advance(certain(jump), rng.fold_in(key, index), place, carry)
 
-                moved, log_ratios = jax.vmap(jax.vmap(move))(numbers, carry[0])
-                heights = log_f(theta, moved)
-                odds = jnp.exp((carry[1] - heights - log_ratios).astype(jnp.float32))
-                accept = rng.uniform32(own, lanes) * (1 + odds) < 1
-                rows = jnp.where(accept.reshape(lanes + (1,) * (data.ndim - 1)), moved, carry[0])
-                return rows, jnp.where(accept, heights, carry[1])
-
-            return lax.fori_loop(0, self._moves, advance, (state, log_f(theta, state)))[0]
+            carry = lax.fori_loop(0, self._moves, by_move, (state, log_f(theta, state)))
+            if jump is None:
+                return carry[0]
+            return lax.fori_loop(self._moves, self._moves + self._jumps, by_jump, carry)[0]
 
         return step
 

@@ -13,7 +13,6 @@ from jax import Array
 from diisjax.columns.column import Column
 from diisjax.models import checks, labels
 from diisjax.models.abilities import Summable
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.points import formula, windows
 from diisjax.models.points.catalogue import read_interaction
@@ -38,6 +37,7 @@ from diisjax.models.points.pattern_model import (
 )
 from diisjax.models.points.region import Region
 from diisjax.models.prior import Prior
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.models.scales import covariate_units
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from diisjax.models import checks
 from diisjax.models.abilities import ImportanceSampled
-from diisjax.models.hierarchy import build_prior
 from diisjax.models.laws import GivenPrior, Parameter
 from diisjax.models.points import interactions, windows
 from diisjax.models.points.cells import Grid
@@ -24,6 +23,7 @@ from diisjax.models.points.pattern_model import (
 )
 from diisjax.models.points.region import Region
 from diisjax.models.prior import Prior
+from diisjax.models.programs.hierarchy import build_prior
 from diisjax.runtime import rng
 from diisjax.runtime.staging import is_traced, numpy_for
 from diisjax.runtime.types import Floats, Real, Window

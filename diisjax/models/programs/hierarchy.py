@@ -19,12 +19,13 @@ from diisjax.models import laws
 from diisjax.models.functions import Function, Params
 from diisjax.models.laws import GivenPrior, Parameter, Priors, Program
 from diisjax.models.prior import Prior
+from diisjax.models.programs import checks
+from diisjax.models.programs.sites import Centring, Run, is_angle, wrapped
 from diisjax.models.selection import Selection, SpikeAndSlab
-from diisjax.models.sites import Centring, Run, is_angle, wrapped
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
-from diisjax.runtime.types import Floats, Real
+from diisjax.runtime.types import Flag, Floats, Real
 
 _PROBES = 64  # Points at which the values are checked against the model's range.
 
@@ -45,17 +46,22 @@ class _Evaluate:
     parameters: tuple[Parameter, ...]
     takes: tuple[str, ...] = ()  # The sites whose values are given.
 
-    def run(self, rest: Priors, *where: object) -> Run:
+    def whole(self, rest: Priors) -> Program:
         def whole() -> None:
             if self.program is not None:
                 self.program()
             for name, law in sorted(rest.items()):
                 numpyro.sample(name, law)
 
-        return Run(self.parameters, *where).of(whole)  # type: ignore[arg-type]
+        return whole
 
-    def __call__(self, z: Array, centring: Centring, given: Params, rest: Priors) -> _Point:
-        run = self.run(rest, z, centring, {name: given[name] for name in self.takes})
+    def run(self, rest: Priors, *where: object) -> Run:
+        return Run(self.parameters, *where).of(self.whole(rest))  # type: ignore[arg-type]
+
+    def __call__(
+        self, z: Array, centring: Centring, given: Params, rest: Priors, trusts: Flag
+    ) -> _Point:
+        run = self.run(rest, z, centring, {name: given[name] for name in self.takes}, trusts)
         z, inner = (
             jnp.concatenate([site[k].ravel() for site in run.sites.values()]) for k in (1, 2)
         )
@@ -67,13 +73,22 @@ def _labelled(name: str, shape: tuple[int, ...]) -> Parameter:
     return Parameter(name, labels if shape else None)
 
 
-def site_shapes(program: Program) -> dict[str, tuple[int, ...]]:
+def _first_run(program: Program, parameters: tuple[Parameter, ...]) -> Run:
     try:
-        return {name: value.shape for name, value in Run(()).of(program).values.items()}
-    except TypeError as error:
+        with jax.ensure_compile_time_eval():  # Under jit too, whatever is concrete can be checked.
+            return Run(parameters).of(program)
+    except InputError:
+        raise
+    except (TypeError, ValueError, AssertionError, NotImplementedError) as error:
         raise InputError(
-            f"A prior that is a function must be a NumPyro model with no arguments: {error}"
+            "A prior that is a function must be a NumPyro model with no arguments, whose random "
+            "values all come from sites that no handler hides or subsamples. Running it gave: "
+            f"{error}"
         ) from error
+
+
+def site_shapes(program: Program) -> dict[str, tuple[int, ...]]:
+    return {name: value.shape for name, value in _first_run(program, ()).values.items()}
 
 
 def _range(parameter: Parameter, law: dist.Distribution | None) -> dist.Distribution:
@@ -100,6 +115,8 @@ class Hierarchy(Prior):
     from_values: Function
     rest: laws.Laws = eqx.field(converter=laws.Laws)
     centring: Centring
+    # A fit that was saved in format 3 or before has coordinates on the supports that NumPyro states.
+    trusts_numpyros_supports: Flag = np.False_
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)  # Of all sites.
     sampled: tuple[str, ...] = eqx.field(static=True)
     angles: tuple[str, ...] = eqx.field(static=True)
@@ -108,8 +125,8 @@ class Hierarchy(Prior):
 
     @classmethod
     def of(cls, parameters: list[Parameter], defaults: Priors, program: Program | None) -> Self:
-        named = {} if program is None else site_shapes(program)
         own = tuple(parameters)
+        named = {} if program is None else _first_run(program, own).values
         if program is not None and not any(p.name in named for p in own):
             raise InputError(
                 f"No site of the prior ({', '.join(named)}) is named like a parameter of the "
@@ -117,7 +134,8 @@ class Hierarchy(Prior):
             )
         rest = {p.name: defaults[p.name] for p in own if p.name not in named}
         rest = jax.tree.map(laws.as_array, rest)
-        run = _Evaluate(program, own).run(rest)
+        evaluate = _Evaluate(program, own)
+        run = _first_run(evaluate.whole(rest), own)
         for p in own:
             if run.values[p.name].shape != p.shape:
                 raise InputError(
@@ -125,13 +143,25 @@ class Hierarchy(Prior):
                     f"has shape {p.shape}. Use .expand({list(p.shape)})."
                 )
         sites, z = run.sites, jnp.zeros(run.used)
+        if not sites:
+            raise InputError(
+                "The prior holds every parameter fixed, so there is nothing to draw. Leave at "
+                "least one parameter free."
+            )
+        is_proper = checks.check_sites(run)
+        checks.warn_of_names(
+            run,
+            [p.name for p in own],
+            list(rest),
+            lambda given: evaluate.run(rest, None, None, given),
+        )
         ranges = {p.name: _range(p, sites[p.name].law if p.name in sites else None) for p in own}
         flat, centring = Prior.build(parameters, {}, ranges), Centring(z, z)
 
         def reader(takes: list[str]) -> Function:
             given = {name: run.values[name] for name in takes}
-            evaluate = _Evaluate(program, own, tuple(takes))
-            return Function.of("prior", evaluate, z, centring, given, rest)
+            taking = dataclasses.replace(evaluate, takes=tuple(takes))
+            return Function.of("prior", taking, z, centring, given, rest, np.False_)
 
         def kind(name: str) -> str:
             return "angle" if is_angle(sites[name].law) else "own" if name in ranges else "hyper"
@@ -149,9 +179,7 @@ class Hierarchy(Prior):
             sampled=tuple(sites),
             angles=tuple(name for name in sites if kind(name) == "angle"),
             kinds=tuple(kind(name) for name, site in sites.items() for _ in range(site.z.size)),
-            integrates=not run.has_factors
-            and not any(p.rising for p in own)
-            and not any(laws.is_flat(site.law) for site in sites.values()),
+            integrates=is_proper and not run.is_reweighted and not any(p.rising for p in own),
         )
         prior._check_ranges()
         return prior
@@ -169,11 +197,19 @@ class Hierarchy(Prior):
                 )
 
     def _at(self, z: Array) -> _Point:
-        return self.from_z.whole(z, self.centring, {}, dict(self.rest))
+        return self.from_z.whole(
+            z, self.centring, {}, dict(self.rest), self.trusts_numpyros_supports
+        )
 
     def _given(self, read: Function, params: Mapping[str, Array], names: Sequence[str]) -> _Point:
         given = {name: params[name].reshape(dict(self.shapes)[name]) for name in names}
-        return read.whole(jnp.zeros(self.size), self.centring, given, dict(self.rest))
+        return read.whole(
+            jnp.zeros(self.size),
+            self.centring,
+            given,
+            dict(self.rest),
+            self.trusts_numpyros_supports,
+        )
 
     @property
     def is_factorized(self) -> bool:
@@ -256,10 +292,11 @@ class Hierarchy(Prior):
         return 1.5 * rng.normal(key, (count, self.size))
 
     def choices(self) -> dict[str, object]:
-        return {"centring": tuple(self.centring)}
+        return {"centring": tuple(self.centring), "trusts": self.trusts_numpyros_supports}
 
     def with_choices(self, choices: Mapping[str, PyTree]) -> Self:
-        return dataclasses.replace(self, centring=Centring(*choices["centring"]))
+        centring, trusts = Centring(*choices["centring"]), choices.get("trusts", np.True_)
+        return dataclasses.replace(self, centring=centring, trusts_numpyros_supports=trusts)
 
     def centred(self, z: Array, covariance: Array) -> Self:
         """Given the posterior's mode and curvature, which less the prior's is the likelihood's."""
