@@ -16,7 +16,7 @@ jax.config.update("jax_enable_x64", True)
 from diisjax import models
 from diisjax.files.storage import load
 from diisjax.inference.draws import Draws
-from diisjax.inference.fitting import Fit, fit, refine
+from diisjax.inference.fitting import Fit, fit, interrupted_fit, refine
 from diisjax.inference.paper import paper_settings
 from diisjax.inference.report import Report
 from diisjax.inference.sampling import sample
@@ -68,6 +68,7 @@ __all__ = [
     "fit",
     "impute",
     "inclusion",
+    "interrupted_fit",
     "load",
     "log_density",
     "log_likelihood",

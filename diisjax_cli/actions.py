@@ -18,6 +18,7 @@ import diisjax
 from diisjax.files.readers.priors import parse_priors, parse_settings
 from diisjax.inference.plan import check_request
 from diisjax.inference.sampling import check_room_for
+from diisjax.results.evidence import check_has_evidence
 from diisjax.runtime import deadline
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.ranks import check_launch
@@ -120,47 +121,67 @@ def _run(
 
 @contextlib.contextmanager
 def _ending_softly(is_wanted: bool) -> Iterator[None]:
-    """The first Ctrl-C ends the fit with what it has, and a second one ends the program."""
-
-    def stop(*_: object) -> None:
-        signal.signal(signal.SIGINT, usual)
-        _tell("ending the fit, to save it. Press Ctrl-C again to lose it.")
-        deadline.stop_soon()
-
-    usual = signal.getsignal(signal.SIGINT)
+    """The first Ctrl-C or SIGTERM ends the fit with what it has, and a second ends the program."""
     if not is_wanted or threading.current_thread() is not threading.main_thread():
         yield
         return
-    signal.signal(signal.SIGINT, stop)
+    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def restore() -> None:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+
+    def stop(*_: object) -> None:
+        restore()
+        deadline.stop_soon()
+        _tell("ending the fit, to save it. Press Ctrl-C again to lose it.")
+
+    for number in usual:
+        signal.signal(number, stop)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, usual)
+        restore()
 
 
 def _fit_and_draw(
     how: dict[str, Any], prepare: Callable[[], Any], fit: Callable[..., diisjax.Fit]
 ) -> int:
+    """Each file is written as soon as its content exists, so that no later failure can lose it."""
+    files = output.Files()
+
     def work(key: Array, prepared: Any, settings: diisjax.Settings, **options: Any) -> Any:
-        (given,) = prepared.values()
+        (given,), comm = prepared.values(), options["comm"]
+        leads = comm is None or comm.rank == 0
         check_room_for(given.model if isinstance(given, diisjax.Fit) else given, how["draws"])
+        if how["evidence"]:
+            check_has_evidence(given, settings)
         with _ending_softly(bool(how["save_fit"])):
             fitted = fit(key, given, settings, **options)
+            files.write(leads and how["save_fit"], fitted.save)
         try:
             if deadline.was_asked():
                 raise KeyboardInterrupt
-            found = diisjax.evidence(key, fitted, **options) if how["evidence"] else None
-            return diisjax.sample(key, fitted, how["draws"], **options), fitted, found
+            drawn = diisjax.sample(key, fitted, how["draws"], **options)
+            files.write_draws(leads and how["out"], drawn)
+            return (
+                drawn,
+                fitted,
+                diisjax.evidence(key, fitted, **options) if how["evidence"] else None,
+            )
         except KeyboardInterrupt:
-            if how["save_fit"] and (options["comm"] is None or options["comm"].rank == 0):
-                output.write_all({how["save_fit"]: fitted.save})
-                _tell(f"saved. To carry on: diisjax refine {shlex.quote(how['save_fit'])}")
+            if how["save_fit"] and leads:
+                _tell(
+                    files.failures()
+                    or f"saved. To carry on: diisjax refine {shlex.quote(how['save_fit'])}"
+                )
             raise
 
     def show(result: Any) -> bool:
         drawn, fitted, found = result
         output.print_draws(drawn, how, fitted, found)
-        output.write(drawn, fitted, how, _tell)
+        files.write_plot(how, drawn, _tell)
+        files.check()
         return bool(drawn.report.ok and (found is None or found.ok))
 
     return _run(how, prepare, work, show)
@@ -217,8 +238,10 @@ def radii(request: Request, radii: Any, **how: Any) -> int:
         )
 
     def show(found: Any) -> bool:
+        (files := output.Files()).write_draws(how["out"], found.draws)
         output.print_draws(found.draws, how, radii=found.radii)
-        output.write(found.draws, None, how, _tell)
+        files.write_plot(how, found.draws, _tell)
+        files.check()
         return bool(found.ok)
 
     how |= {"inputs": request.inputs(), "save_fit": None}
@@ -248,7 +271,8 @@ def show(files: tuple[str, ...], **how: Any) -> int:
     def act(key: Array, fits: dict[str, diisjax.Fit], draws: dict[str, diisjax.Draws]) -> bool:
         if len(draws) == 1:
             output.print_draws(draws[files[0]], how, fits.get(files[0]))
-            output.write(draws[files[0]], None, how | {"save_fit": None, "out": None}, _tell)
+            (written := output.Files()).write_plot(how, draws[files[0]], _tell)
+            written.check()
         else:
             named = dict(zip([Path(file).stem for file in draws], draws.values(), strict=True))
             table = diisjax.table(

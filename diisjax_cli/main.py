@@ -2,7 +2,9 @@
 
 import functools
 import os
+import signal
 import sys
+import threading
 from typing import Any
 
 import click
@@ -133,6 +135,9 @@ Exit status: 0 for success, 2 for bad input, 3 if the report is not ok."""
 
 
 def _act(action: str, *arguments: Any, **values: Any) -> None:
+    # Slurm, Docker and `timeout` send SIGTERM before they kill. It acts as Ctrl-C does.
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         from diisjax_cli import actions
 

@@ -10,6 +10,7 @@ import math
 import os
 import re
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -71,42 +72,52 @@ def _write_csv(draws: diisjax.Draws, path: str) -> None:
         text.detach()
 
 
-def write_all(writers: dict[str, Callable[[str], None]]) -> None:
-    """One that fails stops no other, and goes to the folder for temporary files if it can."""
-    faults = []
-    for path, write_to in writers.items():
+class Files:
+    """A file that cannot be written stops nothing else, and goes to the folder for temporary files
+    if it can. `check` then raises the error."""
+
+    def __init__(self) -> None:
+        self._faults: list[str] = []
+
+    def write(self, path: str | None, write_to: Callable[[str], None]) -> None:
+        """Nothing is written without a `path`."""
+        if not path:
+            return
         try:
             write_to(path)
         except (OSError, InputError) as error:
-            faults.append(f"Cannot write {path}: {getattr(error, 'strerror', error)}.")
+            self._faults.append(f"Cannot write {path}: {getattr(error, 'strerror', error)}.")
             with contextlib.suppress(OSError, InputError):
-                write_to(
-                    spare := os.path.join(tempfile.mkdtemp(prefix="diisjax-"), Path(path).name)
-                )
-                faults.append(f"It is kept as {spare}.")
-    if faults:
-        raise InputError(" ".join([*faults, "Free some space, or choose another folder."]))
+                spare = os.path.join(tempfile.mkdtemp(prefix="diisjax-"), Path(path).name)
+                write_to(spare)
+                self._faults.append(f"It is kept as {spare}.")
 
+    def write_draws(self, path: str | None, draws: diisjax.Draws) -> None:
+        is_csv = str(path).lower().endswith(".csv")
+        self.write(path, functools.partial(_write_csv, draws) if is_csv else draws.save)
 
-def write(
-    draws: diisjax.Draws,
-    fitted: diisjax.Fit | None,
-    how: dict[str, Any],
-    tell: Callable[[str], None],
-) -> None:
-    writers: dict[str, Callable[[str], None]] = {}
-    if how["save_fit"] and fitted is not None:
-        writers[how["save_fit"]] = fitted.save
-    if out := how["out"]:
-        writers[out] = (
-            functools.partial(_write_csv, draws) if out.lower().endswith(".csv") else draws.save
+    def write_plot(
+        self, how: dict[str, Any], draws: diisjax.Draws, tell: Callable[[str], None]
+    ) -> None:
+        if how["plot"] and draws.report.unfinished > 0:
+            tell("no plot was made, as the draws hold NaN.")
+        elif how["plot"]:
+            figure = diisjax.plots.marginals(draws, level=how["level"])
+            self.write(how["plot"], functools.partial(_save_figure, figure))
+
+    def failures(self) -> str:
+        return " ".join([*self._faults, "Free some space, or choose another folder."]) * bool(
+            self._faults
         )
-    if how["plot"] and draws.report.unfinished > 0:
-        tell("no plot was made, as the draws hold NaN.")
-    elif how["plot"]:
-        figure = diisjax.plots.marginals(draws, level=how["level"])
-        writers[how["plot"]] = functools.partial(_save_figure, figure)
-    write_all(writers)
+
+    def check(self) -> None:
+        if self._faults:
+            raise InputError(self.failures())
+
+
+def _write_figure(figure: Any, path: str) -> None:
+    (files := Files()).write(path, functools.partial(_save_figure, figure))
+    files.check()
 
 
 def _save_figure(figure: Any, path: str) -> None:
@@ -165,7 +176,7 @@ def print_check(check: diisjax.PredictiveCheck, draws: diisjax.Draws, how: dict[
     _print(how["as_json"], content, _with_verdict(tables, [words, repr(draws.report)], how))
     if how["plot"]:
         figure = diisjax.plots.predictive(check, how["level"])
-        write_all({how["plot"]: functools.partial(_save_figure, figure)})
+        _write_figure(figure, how["plot"])
 
 
 def print_draws(
@@ -206,7 +217,7 @@ def print_comparison(comparison: diisjax.Comparison, as_json: bool, plot: str | 
         repr(table),
     )
     if plot is not None:
-        write_all({plot: functools.partial(_save_figure, diisjax.plots.comparison(comparison))})
+        _write_figure(diisjax.plots.comparison(comparison), plot)
 
 
 def print_model(model: Any, as_json: bool) -> None:
@@ -217,7 +228,9 @@ def print_model(model: Any, as_json: bool) -> None:
             printable(f"diisjax: the questions, from 0, are: {', '.join(model.items)}"), err=True
         )
         family: Callable[..., AnswerTable] = type(model)
-        names = family(model.data, **model.scale).statistic_names
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", diisjax.InputWarning)  # They were given already.
+            names = family(model.data, **model.scale).statistic_names
     values = [float(f"{value:.12g}") for value in np.asarray(model.observed)[np.array(names) != ""]]
     names = [name for name in names if name]
     kind, size = type(model).__name__, model.describe()

@@ -74,7 +74,7 @@ def _variables(model: PointProcess, places: Floats, new: Covariates = None) -> d
 
 def _replaced(variables: dict[str, Column], name: str, values: Column) -> dict[str, Column]:
     indicators = [label for label in variables if label.startswith(f"{name}=")]
-    texts = values.as_text().to_objects() if indicators else None
+    texts = values.as_text().to_objects() if indicators else np.zeros(0)
     levels = {label: Column(1.0 * (texts == label[len(name) + 1 :])) for label in indicators}
     if name not in variables and not levels:
         raise InputError(

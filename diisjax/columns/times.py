@@ -23,7 +23,7 @@ def _by_value(names: Sequence[str]) -> list[Times]:
 
 
 def _by_date(names: Sequence[str]) -> list[Times]:
-    found = []
+    found: list[Times] = []
     for layout in _DATES:
         try:
             dates = [datetime.datetime.strptime(re.sub(r"[\W_]+", " ", n), layout) for n in names]

@@ -16,12 +16,13 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from diisjax.files import format_1, format_2, format_3, schema
+from diisjax.files import format_1, format_2, format_3, same_model, schema
 from diisjax.files.schema import FORMAT
 from diisjax.inference.draws import Draws, write
 from diisjax.inference.fitting import Fit
-from diisjax.models.abilities import SelfStarting
-from diisjax.models.base import Posterior
+from diisjax.models.abilities import can_sum
+from diisjax.models.base import Model, Posterior
+from diisjax.normalizer.target import ExactSum
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.writing import PathLike, write_atomically
@@ -101,21 +102,19 @@ def _decode(node: Any, archive: Any, build: Build) -> Any:
     return build(node["kind"], fields) if "kind" in node else fields
 
 
-def _choices(model: Posterior) -> dict[str, Any]:
-    """What a fit rests on, beyond the model's arguments."""
-    own = model.choices() if isinstance(model, SelfStarting) else {}
-    return model.prior.choices() | own
-
-
-def _fingerprint(model: Posterior) -> dict[str, Any]:
-    """Enough to tell whether a model that is passed to `load` is the one that was fitted."""
-    theta, prior = model.guess(), model.prior
-    at_guess = prior.constrain(prior.starting_point(theta))[1]
-    log_prior = model.log_prior(theta) if prior.is_factorized else at_guess
-    return {
-        "parameters": [column for p in prior.drawn for column in p.columns],
-        "values": np.append(getattr(model, "observed", []), log_prior).tolist(),
+def _without_code(fitted: Fit, arrays: list[np.ndarray]) -> dict[str, Any]:
+    """The header of a fit whose model holds code, and must be given again."""
+    model = fitted.model
+    plain, stored = same_model.fingerprint(model)
+    with contextlib.suppress(_HoldsCode):
+        _encode(without_prior := model.replaced(prior=None), [])
+        stored["without prior"] = without_prior
+    encoded = {
+        "choices": _encode(same_model.choices(model), arrays),
+        "arrays": _encode(stored, arrays),
     }
+    content = _encode(dataclasses.replace(fitted, model=None), arrays)  # type: ignore[arg-type]
+    return {"content": content, "model": plain | encoded}
 
 
 @write.register(Draws)
@@ -132,10 +131,7 @@ def save(result: Draws | Fit, path: PathLike) -> None:
     except _HoldsCode:
         assert isinstance(result, Fit)
         arrays.clear()
-        header["content"] = _encode(dataclasses.replace(result, model=None), arrays)  # type: ignore[arg-type]
-        header["model"] = _fingerprint(result.model) | {
-            "choices": _encode(_choices(result.model), arrays)
-        }
+        header |= _without_code(result, arrays)
     members: dict[str, Any] = {f"array_{index}": array for index, array in enumerate(arrays)}
     with write_atomically(path) as file:
         pack = np.savez_compressed if isinstance(result, Fit) else np.savez  # Draws are noise.
@@ -148,21 +144,15 @@ def _with_model(fitted: Fit, saved: dict[str, Any], model: Any, path: PathLike) 
             f"The fit in {path} was made with your own functions or distributions, and code is "
             "never saved. Build the model again and call load(path, model=model)."
         )
-    own = {
-        name: value for name, value in saved["choices"].items() if name not in model.prior.choices()
-    }
-    with contextlib.suppress(KeyError):  # Another kind of prior, as the fingerprint will show.
-        model = model.replaced(prior=model.prior.with_choices(saved["choices"]))
-        model = model.with_choices(own) if isinstance(model, SelfStarting) else model
-    given = _fingerprint(model)
-    is_same = (given["parameters"], len(given["values"])) == (
-        saved["parameters"],
-        len(saved["values"]),
-    )
-    if not is_same or not np.allclose(given["values"], saved["values"], 1e-9, 0, equal_nan=True):
-        raise InputError(f"{path} was fitted to other data, or another prior, than this model's.")
     prior = dataclasses.replace(model.prior, logit=fitted.settings.coordinates == "logit")
-    return dataclasses.replace(fitted, model=model.replaced(prior=prior))
+    model = same_model.with_choices(model.replaced(prior=prior), saved["choices"])
+    model = same_model.checked(model, saved, path)
+    if isinstance(fitted.whole, ExactSum) and isinstance(model, Model) and not can_sum(model):
+        raise InputError(
+            f"The fit in {path} rests on a sum that misses part of this model's mass, so its draws "
+            "would be wrong. Fit the model anew."
+        )
+    return dataclasses.replace(fitted, model=model)
 
 
 def _checked(result: Draws | Fit) -> Draws | Fit:
@@ -192,10 +182,10 @@ def _read(path: PathLike) -> tuple[Any, dict[str, Any]]:
         if header["content"]["kind"].lower() not in ("draws", "fit"):
             raise ValueError("it holds neither draws nor a fit")
         build = _BUILDERS[header["diisjax"]]
-        if "model" in header:  # Format 1 made no choices for a model.
-            header["model"]["choices"] = _decode(
-                header["model"].get("choices", {"fields": {}}), archive, build
-            )
+        if "model" in header:
+            about = {"choices": {"fields": {}}} | header["model"]  # Format 1 made no choices.
+            stored = about.keys() & {"choices", "arrays"}
+            header["model"] = about | {key: _decode(about[key], archive, build) for key in stored}
         return _checked(_decode(header["content"], archive, build)), header
 
 
@@ -203,6 +193,7 @@ def load(path: PathLike, model: Posterior | None = None) -> Any:
     """Open the draws or the fit that `.save(path)` wrote.
 
     Code is never saved, so the fit of a `Custom` or `Density` model needs that `model` again.
+    One whose data, prior or likelihood is not the fitted one is refused.
     """
     damage = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError)
     try:

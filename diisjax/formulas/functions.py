@@ -226,7 +226,7 @@ def _of_one_number(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Co
     return lambda x: _arithmetic(function, x)
 
 
-_ARITHMETIC = {
+_ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "*": operator.mul,
     "/": operator.truediv,
     "^": operator.pow,

@@ -3,7 +3,7 @@
 import functools
 import html
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -36,6 +36,17 @@ def described(values: np.ndarray, level: float) -> dict[str, np.ndarray]:
     shares = dict([low, ("50%", 0.5), high])
     quantiles = dict(zip(shares, np.quantile(values, list(shares.values()), axis=0), strict=True))
     return {"mean": values.mean(0), "sd": values.std(0)} | quantiles
+
+
+def _names_for_xarray(names: Iterable[str]) -> dict[str, str]:
+    """A slash parts the groups of a tree, and ArviZ keeps two names for its own dimensions."""
+    found = {name: name for name in names}
+    for name in [name for name in found if "/" in name or name in ("chain", "draw")]:
+        respelled = name.replace("/", "_")
+        while respelled in found.values():
+            respelled += "_"
+        found[name] = respelled
+    return found
 
 
 class Draws(eqx.Module):
@@ -133,10 +144,15 @@ class Draws(eqx.Module):
             p.name: np.asarray(self[p.name]).reshape(-1, self.shape[-1], *p.shape)
             for p in self.parameters
         }
+        groups = {"posterior": posterior, **groups}
+        names = _names_for_xarray(name for group in groups.values() for name in group)
         tree = require("arviz_base", "plot").from_dict(
-            {"posterior": posterior, **groups},
-            coords=coords | {f"{name}_dim": list(labels) for name, labels in self.labels.items()},
-            dims=dims | {name: [f"{name}_dim"] for name in self.labels},
+            {
+                key: {names[name]: own for name, own in group.items()}
+                for key, group in groups.items()
+            },
+            coords=coords | {f"{names[name]}_dim": list(own) for name, own in self.labels.items()},
+            dims=dims | {names[name]: [f"{names[name]}_dim"] for name in self.labels},
         )
         verdict = {"report_ok": int(np.all(self.report.ok)), "report_message": self.report.message}
         tree["posterior"].attrs.update(verdict, inference_library="diisjax")

@@ -1,5 +1,6 @@
 """`fit`: everything that is paid for once, before any draw."""
 
+import contextlib
 import dataclasses
 import os
 
@@ -21,13 +22,13 @@ from diisjax.models.programs.hierarchy import Hierarchy
 from diisjax.normalizer.locate import Search
 from diisjax.normalizer.target import Normalizer, Target
 from diisjax.normalizer.validation import Validation
-from diisjax.runtime import deadline, linalg, memory, rng
+from diisjax.runtime import checkpoints, deadline, linalg, memory, rng
 from diisjax.runtime.blocks import ALONE, Team
 from diisjax.runtime.calls import Call
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.progress import Progress
-from diisjax.runtime.staging import is_traced, negated, numpy_for, on_host, stage
-from diisjax.runtime.types import Communicator, Real
+from diisjax.runtime.staging import is_eager, is_traced, negated, numpy_for, on_host, stage
+from diisjax.runtime.types import Communicator, Real, certain
 from diisjax.safeguards import collapse, prior_conflict
 from diisjax.samplers.base import Findings, Sampler
 from diisjax.samplers.chains import OwnChains
@@ -108,19 +109,57 @@ def fit_with(
         leaves, structure = jax.tree.flatten(model)
         memory.make_room_for((hash(structure), *map(np.shape, leaves), settings))
     model, start = plan.model, _start(rng.fold_in(key, 4), earlier, plan)
-    try:
-        with deadline.after(settings.max_seconds):
-            if isinstance(model, SelfStarting):
-                model, elsewhere = model.prepared(rng.fold_in(key, 3), team)
-            if isinstance(model.prior, Hierarchy) and start is None:
-                search = plan.normalizing.search(rng.fold_in(key, 5), model, team, progress)
-                model = model.replaced(prior=_centred(model.prior, search))
-            outcome = plan.normalizing(rng.fold_in(key, 0), model, team, progress, start)
-    except deadline.OutOfTime:
-        outcome = Outcome(None, _at_guess(key, model, 1), None, None, Figures())
-    target, population, design, validation, found = outcome
-    if target is None:
-        return earlier or _unready(model, outcome, settings)
+
+    def finish(outcome: Outcome | None, team: Team, progress: Progress) -> Fit:
+        """With `model` and `elsewhere` as they are by then. None stands for no outcome yet."""
+        outcome = outcome or Outcome(None, _at_guess(key, model, 1), None, None, Figures())
+        if outcome.target is None:
+            return _better(earlier, _unready(model, outcome, settings))
+        fitted = _with_sampler(key, plan, settings, outcome, elsewhere, team, progress)
+        is_stopped = is_eager(key, model) and outcome.report.cut_short
+        return _better(earlier, fitted) if is_stopped else fitted
+
+    def keep(outcome: Outcome | None) -> None:
+        if is_eager(key, model):
+            checkpoints.keep(lambda: finish(outcome, ALONE, Progress(False)))
+
+    keep(outcome := None)
+    with contextlib.suppress(deadline.OutOfTime), deadline.after(settings.max_seconds):
+        if isinstance(model, SelfStarting):
+            model, elsewhere = model.prepared(rng.fold_in(key, 3), team)
+        if isinstance(model.prior, Hierarchy) and start is None:
+            search = plan.normalizing.search(rng.fold_in(key, 5), model, team, progress)
+            model = model.replaced(prior=_centred(model.prior, search))
+        outcome = plan.normalizing(rng.fold_in(key, 0), model, team, progress, start, keep)
+    keep(outcome)
+    fitted = finish(outcome, team, progress)
+    if is_eager(key, model):
+        checkpoints.keep(lambda: fitted)
+    return fitted
+
+
+def _better(earlier: Fit | None, stopped: Fit) -> Fit:
+    """A refinement that was stopped takes the earlier fit's place only if it is no worse."""
+    if earlier is None:
+        return stopped
+    old, new = earlier.report, stopped.report
+    if new.rounds and (not old.ok or (new.ok and new.surrogate_error <= old.surrogate_error)):
+        return stopped
+    notice("The refinement was stopped before it improved on the fit, which is kept as it was.")
+    return earlier
+
+
+def _with_sampler(
+    key: rng.Key,
+    plan: Plan,
+    settings: Settings,
+    outcome: Outcome,
+    elsewhere: Real,
+    team: Team,
+    progress: Progress,
+) -> Fit:
+    """`elsewhere` is the share of the posterior that the model itself found in other modes."""
+    target, (_, population, design, validation, found) = certain(outcome.target), outcome
     collapsed = collapse.share(rng.fold_in(key, 0, 9), target, population, found.thinning, team)
     found = found._replace(
         other_modes=numpy_for(collapsed, elsewhere).maximum(collapsed, on_host(elsewhere)),
@@ -194,7 +233,8 @@ def refine(
 ) -> Fit:
     """Go on from a fit, until its posterior means have at most that standard error.
 
-    Time grows with 1 / error^2. A fit that is there already comes back as it is.
+    Time grows with 1 / error^2. A fit that is there already comes back as it is. So does one
+    that is ok, if the refinement is stopped before it has a better one.
 
     Args:
         key: a JAX key, other than the fit's own.
@@ -213,5 +253,19 @@ def refine(
         if is_traced(report) or not report.ok or report.surrogate_error > (wanted or ROUGH_ERROR):
             key = rng.fold_in(root, 5)
             fitted = fit_with(key, fitted.model, settings, call.team, call.progress, fitted)
+    call.warn(fitted.report)
+    return fitted
+
+
+def interrupted_fit() -> Fit:
+    """The fit as far as it had got when Ctrl-C, or a notebook's stop button, last ended a call.
+
+    That may have been `fit`, `refine`, or `sample` on a model. The report says whether the result
+    can be trusted already. Save it, or go on with `refine`.
+    """
+    if (checkpoint := checkpoints.last_interrupted()) is None:
+        raise InputError("No fit was interrupted in this process, so there is none to recover.")
+    with Call(None, False) as call:
+        fitted: Fit = checkpoint()
     call.warn(fitted.report)
     return fitted

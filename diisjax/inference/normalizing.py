@@ -47,6 +47,9 @@ class Outcome(NamedTuple):
     report: Figures
 
 
+Keep = Callable[[Outcome], None]  # Is told of each outcome on the way, in case of an interrupt.
+
+
 class Normalizing(Protocol):
     @property
     def exploring(self) -> Exploring: ...
@@ -54,7 +57,13 @@ class Normalizing(Protocol):
     def search(self, key: rng.Key, model: Posterior, team: Team, progress: Progress) -> Search: ...
 
     def __call__(
-        self, key: rng.Key, model: Posterior, team: Team, progress: Progress, start: Start | None
+        self,
+        key: rng.Key,
+        model: Posterior,
+        team: Team,
+        progress: Progress,
+        start: Start | None,
+        keep: Keep,
     ) -> Outcome: ...
 
 
@@ -75,7 +84,13 @@ class Known:
         return locate.locate_mode(model, _exact_log_likelihood, team)
 
     def __call__(
-        self, key: rng.Key, model: Posterior, team: Team, progress: Progress, start: Start | None
+        self,
+        key: rng.Key,
+        model: Posterior,
+        team: Team,
+        progress: Progress,
+        start: Start | None,
+        keep: Keep,
     ) -> Outcome:
         target, mode = Target(model, *self.sums or (None,)), self.search(key, model, team, progress)
         explore, chains, _ = self.exploring

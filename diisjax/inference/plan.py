@@ -146,12 +146,19 @@ def _sampling(model: Posterior, settings: Settings, explore: hamiltonian.Explore
     return choice.Cheaper(own, on_annuli, choice.annuli_may_help)
 
 
+def is_summed(model: Model, settings: Settings) -> bool:
+    """Whether the normalizer C is an exact sum, and not simulated."""
+    may_sum = settings.exact_sums and not _changed(settings, _OF_SIMULATION)
+    return may_sum and abilities.can_sum(model)
+
+
 def _ways(parts: list[Model], settings: Settings) -> tuple[Route | ExactSum, ...]:
     """A sum over the gaps alone is not the C that `exact_sums` speaks of."""
-    may_sum = settings.exact_sums and not _changed(settings, _OF_SIMULATION)
-    is_summed = [abilities.can_sum(part) and (may_sum or k > 0) for k, part in enumerate(parts)]
+    has_sum = [
+        abilities.can_sum(part) if k else is_summed(part, settings) for k, part in enumerate(parts)
+    ]
     return tuple(
-        ExactSum() if is_summed[k] else _route(part, settings, k > 0, is_summed.count(False) > 1)
+        ExactSum() if has_sum[k] else _route(part, settings, k > 0, has_sum.count(False) > 1)
         for k, part in enumerate(parts)
     )
 
@@ -182,8 +189,8 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
     model = model.replaced(prior=prior)
     parts = abilities.parts(model)
     ways, block = _ways(parts, settings), _LIGHT_BLOCK
-    is_summed = bool(ways) and isinstance(ways[0], ExactSum)
-    if is_summed and isinstance(model, abilities.Summable):
+    has_sum = bool(ways) and isinstance(ways[0], ExactSum)
+    if has_sum and isinstance(model, abilities.Summable):
         model = model.ready_to_sum()
         block = _HEAVY_BLOCK if model.sum_terms * prior.size > _HEAVY_SUM else block
     simulated = [(way, own) for way, own in zip(ways, parts, strict=True) if isinstance(way, Route)]
@@ -196,5 +203,5 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
     if simulated:
         is_table = isinstance(model, abilities.IndependentRows) and not is_small
         budget, emulator = _budget(simulated, settings), _emulator(settings)
-        normalizing = rounds.Simulated(ways, emulator, exploring, budget, is_summed or is_table)
+        normalizing = rounds.Simulated(ways, emulator, exploring, budget, has_sum or is_table)
     return Plan(model, normalizing, _sampling(model, settings, by_gradient), settings.max_cost)

@@ -14,7 +14,7 @@ from jax import Array
 from diisjax.inference import estimator
 from diisjax.inference.budget import Account, Budget
 from diisjax.inference.estimator import Estimate, Estimator
-from diisjax.inference.normalizing import Exploring, Outcome, Start
+from diisjax.inference.normalizing import Exploring, Keep, Outcome, Start
 from diisjax.inference.pacing import SAMPLE_TIME
 from diisjax.inference.report import MOST_UNCOVERED, Figures
 from diisjax.models import abilities
@@ -62,16 +62,22 @@ class Simulated:
         return _Rounds(self, key, model, model, team, progress).search()
 
     def __call__(
-        self, key: rng.Key, model: Posterior, team: Team, progress: Progress, start: Start | None
+        self,
+        key: rng.Key,
+        model: Posterior,
+        team: Team,
+        progress: Progress,
+        start: Start | None,
+        keep: Keep,
     ) -> Outcome:
         """With a dearer simulator only once the plain one has proved too little. That changes
         shapes, so under a trace there is one attempt."""
         assert isinstance(model, Model)
         if not is_eager(key, model):
-            return _Rounds(self, key, model, model, team, progress).run(start)
+            return _Rounds(self, key, model, model, team, progress).run(start, keep)
         simulator = model.near_data() if isinstance(model, abilities.Phased) else model
         while True:
-            outcome = _Rounds(self, key, model, simulator, team, progress).run(start)
+            outcome = _Rounds(self, key, model, simulator, team, progress).run(start, keep)
             # A fixed design's posterior may have run off to where no capacity is enough.
             is_short = (outcome.report.capacity_reached > 0) & (
                 self.budget.follows | (outcome.report.uncovered < 0.5)
@@ -136,17 +142,23 @@ class _Rounds:
         is_provisional = self.simulator is not self.model
         self.budget = dataclasses.replace(plan.budget, is_provisional=is_provisional)
 
-    def run(self, start: Start | None) -> Outcome:
-        latest, is_cut_short = self.begin(start), False
+    def run(self, start: Start | None, keep: Keep) -> Outcome:
+        latest = self.begin(start)
+        keep(self.outcome(latest, is_cut_short=True))
 
         def advance(state: _State) -> _State:
             nonlocal latest
-            return (latest := self.advance(state))
+            latest = self.advance(state)
+            keep(self.outcome(latest, is_cut_short=True))
+            return latest
 
         try:
             state = repeat(lambda old: old.account.goes_on, advance, latest, self.key, self.model)
         except deadline.OutOfTime:
-            state, is_cut_short = latest, True
+            return self.outcome(latest, is_cut_short=True)
+        return self.outcome(state, is_cut_short=False)
+
+    def outcome(self, state: _State, is_cut_short: bool) -> Outcome:
         report = state.account.report._replace(cut_short=np.bool_(is_cut_short))
         shaping = state.estimates[0].design
         target = None if shaping is None else self.target(state.estimates)

@@ -4,12 +4,14 @@ The functions answer for any model, with or without the ability.
 """
 
 import abc
-from collections.abc import Callable
-from typing import Self, cast
+from collections.abc import Callable, Sequence
+from typing import Any, Self, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
+from scipy import sparse
 
 from diisjax.models.base import Data, Model, Posterior, State
 from diisjax.runtime.blocks import Team
@@ -55,8 +57,20 @@ class Approximate(Model):
         """A bound on that part's sd over the data sets, at one point."""
 
 
-class HandWritten(Model):
+class UserDefined(Model):
+    """A user wrote its likelihood. A file cannot hold that code, only what it computes."""
+
+    @abc.abstractmethod
+    def likelihood_values(self, theta: Array) -> PyTree:
+        """What the user's functions give at one point, for the data and for a few other values."""
+
+
+class HandWritten(UserDefined):
     """A user wrote its simulator, so that is checked against its energy."""
+
+    @abc.abstractmethod
+    def step_values(self, theta: Array) -> PyTree:
+        """Where one step leads from the data, with a fixed key."""
 
     @abc.abstractmethod
     def frozen_share(self, has_moved: Array, theta: Array) -> Array:
@@ -170,6 +184,10 @@ class Presentable(Model):
     def identity(self) -> tuple[Floats, ...]:
         """Arrays that are equal for two models of the same data."""
         return (self.data,)
+
+    def taken_as_given(self) -> tuple[Floats, ...]:
+        """Arrays that are equal for two models that take the same part of that data as given."""
+        return ()
 
     def features(self, data: Data) -> dict[str, Floats]:
         """Histograms of one data set, for the predictive check."""
@@ -323,6 +341,25 @@ def present(model: Model, realized: Floats) -> Data:
 def identity(model: Model) -> tuple[Floats, ...]:
     kind, own = _shown(model)
     return kind.identity(own)
+
+
+def taken_as_given(model: Model) -> tuple[Floats, ...]:
+    kind, own = _shown(model)
+    return kind.taken_as_given(own)
+
+
+def is_same(first: Sequence[Floats], second: Sequence[Floats]) -> bool:
+    """For what `identity` or `taken_as_given` gives."""
+
+    def dense(part: Any) -> np.ndarray:
+        if sparse.issparse(part):
+            return np.r_[(*part.tocoo().coords, part.tocoo().data)]
+        return np.asarray(part, float)
+
+    return len(first) == len(second) and all(
+        one.shape == other.shape and np.allclose(one, other, 1e-12, 0, equal_nan=True)
+        for one, other in zip(map(dense, first), map(dense, second), strict=True)
+    )
 
 
 def features(model: Model, data: Data) -> dict[str, Floats]:

@@ -63,9 +63,8 @@ class _Recording:
         digest = hashlib.sha256(f"{self.jaxpr}{self.results}".encode())
         for value in (*self.constants, *_constants(self.jaxpr)):
             if value is not None and not is_traced(value):
-                digest.update(
-                    np.asarray(jax.random.key_data(value) if _is_key(value) else value).tobytes()
-                )
+                numbers = jax.random.key_data(cast(Array, value)) if _is_key(value) else value
+                digest.update(np.asarray(numbers).tobytes())
         self.digest = digest.digest()
 
     def __eq__(self, other: object) -> bool:
@@ -80,9 +79,8 @@ class _Recording:
         constants = [next(given) if value is None else value for value in self.constants]
         each = zip(jax.tree.leaves(args), self.types, strict=True)
         leaves = (value if _is_key(value) else jnp.asarray(value, own.dtype) for value, own in each)
-        return self.results.unflatten(
-            core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, constants))(*leaves)
-        )
+        results = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, constants))(*leaves)
+        return jax.tree.unflatten(self.results, results)
 
 
 class Function(eqx.Module):
@@ -124,9 +122,8 @@ def inputs_of_each_output(
 
     for equation in traced.jaxpr.eqns:
         sources |= dict.fromkeys(map(id, equation.outvars), sources_of(equation.invars))
-    outputs = jax.tree.structure(shapes).unflatten(
-        [sources_of([var]) for var in traced.jaxpr.outvars]
-    )
+    each = [sources_of([var]) for var in traced.jaxpr.outvars]
+    outputs = jax.tree.unflatten(jax.tree.structure(shapes), each)
     return {name: set().union(*jax.tree.leaves(own)) for name, own in outputs.items()}
 
 

@@ -52,16 +52,18 @@ def _log_prior(fitted: Fit, draws: Draws, theta: Floats) -> dict[str, Floats]:
 
 
 def _by_row(key: Array, fitted: Fit, model: Model, theta: Floats) -> Floats | None:
-    """A surrogate lacks a constant, which is found where the model allows."""
+    """None unless each row's true log density is known. A surrogate lacks a constant for that,
+    which is found where the model allows."""
     free, whole = abilities.free(model), certain(fitted.whole)
     constant: Real = 0.0
 
     def at(point: Array) -> Array | None:
         found, factors = [], abilities.factors(free, point)
         for own, its in factors:
-            if not isinstance(own, abilities.Pointwise) or not (
-                len(factors) == 1 or abilities.can_sum(own)
-            ):
+            is_known = abilities.can_sum(own) or (
+                own is free and isinstance(own, abilities.Anchored)
+            )
+            if not (isinstance(own, abilities.Pointwise) and is_known):
                 return None
             log_c = (whole if own is free else ExactSum()).log_c(own, its[None])[0][0] + constant
             found.append(own.row_log_likelihoods(its, log_c))
@@ -71,7 +73,9 @@ def _by_row(key: Array, fitted: Fit, model: Model, theta: Floats) -> Floats | No
         return None
     if isinstance(whole, Surrogate) and isinstance(free, abilities.Anchored):
         root = rng.fold_in(rng.from_jax(key), 1)
-        constant = missing_constant(root, free, whole, theta[0], fitted.report, ALONE).log_c
+        constant, _, is_sound = missing_constant(root, free, whole, theta[0], fitted.report, ALONE)
+        if not is_sound:
+            return None
     return _at_each(at, theta)
 
 
@@ -81,7 +85,8 @@ def to_arviz(key: Array, fitted: Fit, draws: Draws, n: int | None = None) -> "Da
     It has `posterior`, `log_prior` and `log_likelihood` for all draws, `posterior_predictive` for
     the first `n` (by default, up to 256), and `observed_data`. The last two hold the `statistics`,
     and the `data` where simulations have its shape. The likelihood is by row where rows are
-    independent, and else a single number, which lacks a constant unless the fit used exact sums.
+    independent and their normalizer is known, and else a single number, which lacks a constant
+    unless the fit used exact sums. A slash in a name becomes an underscore, as xarray requires.
     """
     check_fit(fitted)
     if is_traced(key, fitted, draws):

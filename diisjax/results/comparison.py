@@ -4,18 +4,17 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jax import Array
-from scipy import sparse, special
+from scipy import special
 
 from diisjax.inference.fitting import Fit, fit_with
 from diisjax.inference.plan import check_request
 from diisjax.inference.settings import Settings
 from diisjax.models import abilities
 from diisjax.models.base import Model, Posterior
-from diisjax.results.evidence import Evidence, evidence_of
+from diisjax.results.evidence import Evidence, check_has_evidence, evidence_of
 from diisjax.runtime import rng
 from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
@@ -77,22 +76,16 @@ class Comparison:
 def _check_same_data(models: dict[str, Posterior]) -> None:
     with_data = [(name, model) for name, model in models.items() if isinstance(model, Model)]
     for (name, one), (other_name, other) in itertools.pairwise(with_data):
-        first, second = (abilities.identity(model) for model in (one, other))
-
-        def dense(part: Any) -> np.ndarray:
-            return (
-                np.r_[(*part.tocoo().coords, part.tocoo().data)]
-                if sparse.issparse(part)
-                else np.asarray(part, float)
-            )
-
-        if len(first) != len(second) or not all(
-            dense(a).shape == dense(b).shape and np.allclose(dense(a), dense(b), 1e-12, 0, True)
-            for a, b in zip(first, second, strict=True)
-        ):
+        if not abilities.is_same(abilities.identity(one), abilities.identity(other)):
             raise InputError(
                 f"{name!r} and {other_name!r} are models of different data, so their evidence "
-                "cannot be compared. Fit both to the same values, gaps and window."
+                "cannot be compared. Fit both to the same values and window, with the same border."
+            )
+        if not abilities.is_same(abilities.taken_as_given(one), abilities.taken_as_given(other)):
+            raise InputError(
+                f"{name!r} and {other_name!r} take different parts of the data as given, so their "
+                "evidence is that of different predictions, and cannot be compared. Give both the "
+                "same constraints, or the same fixed values."
             )
 
 
@@ -121,6 +114,8 @@ def compare(
     for model in raw.values():
         check_request(model, Settings(max_parameters=10**9))
     _check_same_data(raw)
+    for one in models.values():
+        check_has_evidence(one, settings)
     found = {}
     with Call(comm, progress) as call:
         root, each = call.begin(key, list(models.values()), settings)

@@ -7,10 +7,12 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax.inference.fitting import Fit, check_fit
+from diisjax.inference.plan import is_summed
 from diisjax.inference.report import Report, all_hold
 from diisjax.inference.sampling import draw_from
+from diisjax.inference.settings import Settings
 from diisjax.models import abilities
-from diisjax.models.base import Model
+from diisjax.models.base import Model, Posterior
 from diisjax.models.prior import Prior
 from diisjax.normalizer.bridge import Bridge, bridge
 from diisjax.normalizer.fitting import whitening
@@ -125,21 +127,28 @@ def _log_constants(model: Model) -> Array:
     return total
 
 
-def _check(fitted: Fit) -> None:
-    if isinstance(fitted.model, Model):
-        if not fitted.model.prior.is_proper:
-            raise InputError(
-                "Evidence needs a proper prior, whose density integrates to 1. Replace "
-                "ImproperUniform by a Normal, say; and in a NumPyro model, write a factor, a mask "
-                "or a scale as the distribution that results from it."
-            )
-        if isinstance(fitted.whole, Surrogate):  # A model with no anchor says so before any work.
-            first = lambda model: abilities.factors(abilities.free(model), model.guess())[0]  # noqa: E731
-            jax.eval_shape(lambda model: abilities.anchor(*first(model)), fitted.model)
+def check_has_evidence(given: Posterior | Fit, settings: Settings | None = None) -> None:
+    """Refuse a model that has none, before any work is spent on it."""
+    model = given.model if isinstance(given, Fit) else given
+    if not isinstance(model, Model):
+        return
+    if not model.prior.is_proper:
+        raise InputError(
+            "Evidence needs a proper prior, whose density integrates to 1. Replace ImproperUniform "
+            "by a Normal, say; and in a NumPyro model, write a factor, a mask or a scale as the "
+            "distribution that results from it."
+        )
+    if isinstance(given, Fit):
+        needs_anchor = isinstance(given.whole, Surrogate)
+    else:
+        needs_anchor = not is_summed(abilities.free(model), settings or Settings())
+    if needs_anchor:
+        first = lambda model: abilities.factors(abilities.free(model), model.guess())[0]  # noqa: E731
+        jax.eval_shape(lambda model: abilities.anchor(*first(model)), model)
 
 
 def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
-    _check(fitted)
+    check_has_evidence(fitted)
     model, team = fitted.model, call.team
     count = linalg.rounded_up(max(_DRAWS, _DRAWS_A_PARAMETER * model.prior.size), 2 * _BLOCK)
     draws = draw_from(rng.fold_in(key, 0), fitted, count, team, call.progress)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from diisjax.runtime import devices, rng
+from diisjax.runtime import checkpoints, devices, rng
 from diisjax.runtime.blocks import ALONE, Team
 from diisjax.runtime.errors import InputError, UntrustedWarning
 from diisjax.runtime.progress import Progress
@@ -50,6 +50,7 @@ class Call(contextlib.ExitStack):
         super().__init__()
         self.team: Team = ALONE
         self._wants_progress = wants_progress
+        self.enter_context(checkpoints.kept_if_interrupted())
         if comm is not None:
             self.team = self.enter_context(Ranks.joined(comm))
 

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     import pandas
 
 Target = str | os.PathLike[str] | None
+_NUMBER = r"[-+]?\d+(\.\d*)?(e[-+]\d+)?"
+_FIGURE = re.compile(rf"{_NUMBER}( \[{_NUMBER}, {_NUMBER}\])?")
 _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -47,16 +49,22 @@ def _one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 
-def _is_number(text: str) -> bool:
-    return bool(re.fullmatch(r"[-+\d.e, \[\]()]*\d[-+\d.e, \[\]()]*", text))
+class _Figure(str):
+    """A value that is a number, or a number with its interval. No name is ever taken for one."""
+
+
+def _value(text: str) -> str:
+    return _Figure(text) if _FIGURE.fullmatch(text) else text
 
 
 def _as_markdown(text: str) -> str:
-    return text if _is_number(text) else re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", _one_line(text))
+    if isinstance(text, _Figure):
+        return text
+    return re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", _one_line(text))
 
 
 def _as_latex(text: str) -> str:
-    if _is_number(text):
+    if isinstance(text, _Figure):
         return "$" + re.sub(r"e([-+]\d+)", lambda m: rf" \times 10^{{{int(m[1])}}}", text) + "$"
     return "".join(_LATEX.get(mark, mark) for mark in _one_line(text))
 
@@ -64,7 +72,7 @@ def _as_latex(text: str) -> str:
 def _as_cell(value: object) -> object:
     """A spreadsheet would run text that begins like a formula."""
     is_risky = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") and value != "="
-    return f"'{value}" if is_risky and not _is_number(str(value)) else value
+    return f"'{value}" if is_risky and not isinstance(value, _Figure) else value
 
 
 def _given(text: str, path: Target) -> str:
@@ -101,7 +109,13 @@ class Table:
     def to_csv(self, path: Target = None) -> str:
         """With every digit. Text that a spreadsheet would take for a formula gains an
         apostrophe."""
-        values = (np.asarray(column).tolist() for column in self.columns.values())
+        values = (
+            [
+                _value(cell) if isinstance(cell, str) else cell
+                for cell in np.asarray(column).tolist()
+            ]
+            for column in self.columns.values()
+        )
         lines, text = [["", *self.columns], *zip(self.rows, *values, strict=True)], io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         writer.writerows(map(_as_cell, line) for line in lines)
@@ -115,7 +129,10 @@ class Table:
             for name, values in self.columns.items()
         )
         body = zip(self.rows, *columns, strict=True)
-        return [["", *self.columns], *([_text(value) for value in row] for row in body)]
+        return [
+            ["", *self.columns],
+            *([_text(name), *(_value(_text(value)) for value in row)] for name, *row in body),
+        ]
 
     def to_markdown(self, path: Target = None) -> str:
         """A pipe table, and its caption."""

@@ -83,9 +83,7 @@ class Grammar(random.Random):
                 f"{inner()}{self.choice(['', ', 1', ', z, k'])})"
             ),
             lambda: f"ifelse({self.logical(depth - 1)}, {inner()}, {self.one_of(inner, constant)})",
-            lambda: (
-                f"as.numeric({self.one_of(lambda: self.factor(depth - 1), lambda: self.logical(depth - 1))})"
-            ),
+            lambda: f"as.numeric({self.choice([self.factor, self.logical])(depth - 1)})",
             lambda: f"as.numeric(as.character({self.choice(['use', 'grade'])}))",
             lambda: f"({self.logical(depth - 1)} * {inner()})",
         )
@@ -123,19 +121,18 @@ class Grammar(random.Random):
 
     def variable(self):
         number = self.choice(NUMBERS)
+        splines = ["4", "df = 6", "df = 3, degree = 1", "knots = c(1.1, 1.2)", "degree = 2"]
         return self.one_of(
             *[lambda: self.choice(list(DATA))] * 6,
             *[self.factor] * 3,
             *[lambda: f"I({self.number()})", lambda: f"I({self.logical()})"] * 2,
             lambda: (
                 f"poly({number}, "
-                f"{self.choice(['', 'degree = '])}{self.choice('123')}{self.choice(['', ', raw = TRUE'])})"
+                f"{self.choice(['', 'degree = '])}{self.choice('123')}"
+                f"{self.choice(['', ', raw = TRUE'])})"
             ),
             lambda: f"poly(x, z, degree = {self.choice('12')}{self.choice(['', ', raw = TRUE'])})",
-            lambda: (
-                f"bs({number}, "
-                f"{self.choice(['4', 'df = 6', 'df = 3, degree = 1', 'knots = c(1.1, 1.2)', 'degree = 2'])})"
-            ),
+            lambda: f"bs({number}, {self.choice(splines)})",
             lambda: f"scale({number}{self.choice(['', ', FALSE', ', scale = FALSE', ', 1, 2'])})",
         )
 

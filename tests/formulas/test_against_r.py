@@ -116,7 +116,8 @@ build <- function(ends, directed, bipartite, as_text) {
   net <- add.edges(net, ends[c(TRUE, FALSE)], ends[c(FALSE, TRUE)])
   for (name in names(data)) {
     values <- data[[name]]
-    if (as_text && is.factor(values) && !is.ordered(values)) values <- type.convert(as.character(values), as.is = TRUE)
+    if (as_text && is.factor(values) && !is.ordered(values))
+      values <- type.convert(as.character(values), as.is = TRUE)
     net <- set.vertex.attribute(net, name, as.list(values))
   }
   set.network.attribute(net, "near", abs(outer(data$z, data$z, "-")))

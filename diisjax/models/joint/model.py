@@ -314,6 +314,12 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
     def identity(self) -> tuple[Floats, ...]:
         return tuple(part for own in self.members for part in abilities.identity(own))
 
+    def taken_as_given(self) -> tuple[Floats, ...]:
+        each = list(map(abilities.taken_as_given, self.members))
+        return (
+            tuple(part for own in each for part in (np.array(len(own)), *own)) if any(each) else ()
+        )
+
     def present(self, realized: PyTree) -> dict[str, Floats]:
         each = zip(self.names, self.members, in_order(self.members, realized, 1), strict=True)
         return {name: abilities.present(own, its[0]) for name, own, its in each}

@@ -95,7 +95,7 @@ class Network:
         """0 for the nodes of the other mode, which need not have the attribute."""
         if len(as_tuple(name)) > 1:
             raise InputError(f"It takes one attribute, not {len(as_tuple(name))}.")
-        column, values = self._column(*as_tuple(name), mode), np.zeros(len(self.nodes))
+        column, values = self._column(as_tuple(name)[0], mode), np.zeros(len(self.nodes))
         what = f"The attribute {joined(name)!r}"
         try:
             found = functions.numbers(column)

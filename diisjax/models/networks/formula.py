@@ -67,6 +67,11 @@ class Formula(eqx.Module):
     def offset_parts(self) -> tuple[Kind, ...]:
         return self.parts(range(len(self.labels), self.kinds.size))
 
+    @property
+    def forbidding_parts(self) -> tuple[Kind, ...]:
+        """Those of constraints, and of offsets of -inf."""
+        return self.parts(len(self.labels) + np.flatnonzero(np.asarray(self.offsets) <= FORBIDDEN))
+
     def weights(self, theta: Floats) -> Array:
         """What each statistic is multiplied by, at one point."""
         if not self.curves:

@@ -42,7 +42,7 @@ from diisjax.models.networks.formula import Formula, is_separable, read_calls, r
 from diisjax.models.networks.independent import Pairs
 from diisjax.models.networks.neighbours import HEADER
 from diisjax.models.networks.several import MOST_DENSE, Collection, Union
-from diisjax.models.networks.space import Space
+from diisjax.models.networks.space import Space, firsts_of
 from diisjax.models.networks.starts import TINY_NETWORK
 from diisjax.models.networks.strata import Strata, stratify
 from diisjax.models.networks.swaps import swap
@@ -225,8 +225,11 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
     @property
     def value_count(self) -> Count:
         """A separable model holds each pair twice: where ties form, and where they persist."""
-        is_separable = self.collection is not None and self.collection.carried is not None
-        return self.space.pairs // (1 + is_separable)
+        return self.space.pairs // (1 + self._is_separable)
+
+    @property
+    def _is_separable(self) -> bool:
+        return self.collection is not None and self.collection.carried is not None
 
     def gaps(self) -> tuple[Count, Count] | None:
         return None if self.unseen is None else (len(self.unseen), self.value_count)
@@ -409,6 +412,30 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
 
     def identity(self) -> tuple[Floats, ...]:
         return (self.data,) if self.collection is None else tuple(self.data.values())
+
+    def _fixed_pairs(self) -> np.ndarray:
+        """[pairs, 2]: those that a matrix holds as they were seen, as most constraints do."""
+        held = [
+            np.asarray(part.values) != 0
+            for part in self.formula.forbidding_parts
+            if isinstance(part, kinds.Matrix)
+        ]
+        if not held:
+            return np.zeros((0, 2), int)
+        is_fixed = np.any(held, 0)
+        if self._is_separable:  # Each pair is free in one of the two halves, unless it is fixed.
+            is_fixed = np.all(np.split(is_fixed, 2), 0)
+        tails, places = np.nonzero(is_fixed)
+        space, sizes = on_host(self.space), self.space.sizes or (self.space.nodes,)
+        heads = firsts_of(sizes)[tails] + places
+        is_pair = places < np.repeat(sizes, sizes)[tails]
+        pairs = np.column_stack([tails, heads])[is_pair]
+        return pairs[space.allows(*pairs.T) & (pairs[:, 0] != pairs[:, 1])]
+
+    def taken_as_given(self) -> tuple[Floats, ...]:
+        pairs, conserved = self._fixed_pairs(), self.space.conserved
+        is_conserved = np.array([conserved == what for what in ("edges", "odegrees")])
+        return (pairs, is_conserved) if len(pairs) or conserved else ()
 
     @property
     def set_names(self) -> tuple[str, ...]:

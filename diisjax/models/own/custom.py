@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from diisjax.models import checks
-from diisjax.models.abilities import Anchored, HandWritten, SelfStarting
+from diisjax.models.abilities import Anchored, HandWritten, Presentable, SelfStarting
 from diisjax.models.base import Step, Traits
 from diisjax.models.functions import Function, Params
 from diisjax.models.laws import Priors, Program
@@ -22,6 +22,8 @@ from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
 from diisjax.runtime.types import Bools, Flag, Floats, Ints
+
+_COMPARED_STEPS = 16  # With fewer, two steps for discrete data could agree by chance.
 
 
 def _widened(data: Floats) -> PyTree:
@@ -41,7 +43,7 @@ def _fitting_type(data: Floats, step: Any, params: Params) -> Floats:
     return wide.astype(int) if wide.dtype == bool and moved.dtype.kind in "iu" else wide
 
 
-class Custom(Anchored, SelfStarting, HandWritten):
+class Custom(Anchored, SelfStarting, HandWritten, Presentable):
     """Your own model, from a simulator step and either its statistics or its log likelihood.
 
     The functions must be traceable by JAX. `params` is a dict like `prior`; `y` is like `data`.
@@ -203,6 +205,23 @@ class Custom(Anchored, SelfStarting, HandWritten):
             return eta @ statistics
         y = statistics.reshape(self.values.shape).astype(self.values.dtype)
         return self.user_log_likelihood(self.prior.unpack(self.prior.ranges.constrain(eta)[0]), y)
+
+    def likelihood_values(self, theta: Array) -> PyTree:
+        y = jnp.asarray(self.values)
+        others = jnp.stack([y, *self.starts, jnp.roll(y, 1), jnp.sort(y.ravel()).reshape(y.shape)])
+        energy = lambda y: self.energy(self.natural(theta), self._summarize(y))  # noqa: E731
+        return jax.vmap(energy)(others), self.fixed
+
+    def step_values(self, theta: Array) -> PyTree:
+        keys, params = (
+            jax.random.split(jax.random.key(0), _COMPARED_STEPS),
+            self.prior.unpack(theta),
+        )
+        moved = jax.vmap(lambda key: self.user_step(key, params, self.values))(keys)
+        return moved.astype(float).mean(0)
+
+    def taken_as_given(self) -> tuple[Floats, ...]:
+        return (self.fixed,) if self.fixed.any() else ()
 
     def frozen_share(self, has_moved: Array, theta: Array) -> Array:
         """Values that are all alike, as on a network's diagonal, may well be meant to stay."""

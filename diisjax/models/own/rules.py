@@ -132,13 +132,13 @@ def _on_line(axes: int, level: int, frame: Frame) -> tuple[Array, Array]:
     t = np.linspace(-1, 1, level) * 0.55 * math.sqrt(level)
     steps = grid(t, axes)
     log_volume = axes * np.log(2 * (t[1] - t[0])) + jnp.log(jnp.diagonal(frame.factor)).sum()
-    return frame.mean + 2 * np.sinh(steps) @ frame.factor.T, np.log(np.cosh(steps)).sum(
-        1
-    ) + log_volume
+    points = frame.mean + 2 * np.sinh(steps) @ frame.factor.T
+    return points, np.log(np.cosh(steps)).sum(1) + log_volume
 
 
 def at_points(space: Space, shape: tuple[int, ...], points: Array, log_volumes: Array) -> Nodes:
     """The nodes at those points of the real line. One outside the support has no weight."""
+    log_jacobians: jax.typing.ArrayLike
     if isinstance(space, Integers):
         is_inside = jnp.all((points >= space.low) & (points <= space.high), 1)
         points = jnp.clip(points, space.low, space.high)

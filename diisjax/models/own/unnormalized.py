@@ -13,13 +13,13 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from diisjax.models import checks
-from diisjax.models.abilities import Pointwise, Quadrature, SelfStarting
+from diisjax.models.abilities import Pointwise, Quadrature, SelfStarting, UserDefined
 from diisjax.models.base import FEW_LANES, MANY_LANES, Step, Traits
 from diisjax.models.functions import Function, Params
 from diisjax.models.laws import Priors, Program
 from diisjax.models.own import coverage, rules
 from diisjax.models.own.parameters import own_prior
-from diisjax.models.own.spaces import Integers, Jump, Space, read_space
+from diisjax.models.own.spaces import Integers, Jump, Reals, Space, read_space
 from diisjax.models.own.survey import Survey, survey
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
@@ -38,6 +38,7 @@ _AT_ONCE = 2**20  # Terms.
 _PROBES = 512  # About how many terms the search for missed mass adds to each group's.
 _LEAST_MOVES = 3  # In a step.
 _MOVES_A_JUMP = 3
+_COMPARED_ROWS = 256  # Whose densities a saved fit keeps.
 
 
 def _groups(covariates: PyTree, rows: int) -> tuple[Ints, ...]:
@@ -87,7 +88,7 @@ def _frames(model: "Unnormalized") -> rules.Frame:
     return lax.map(one, own.members, batch_size=min(len(own.members), 256))
 
 
-class Unnormalized(Quadrature, SelfStarting, Pointwise):
+class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
     """Independent rows, from their density without its normalizer.
 
     That is summed or integrated where a row is small, and else simulated.
@@ -212,7 +213,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
         ]
 
     def _rule_for(self, nearby: Floats) -> _Rule:
-        """The cheapest whose sums agree with those of the next, and with the mass that it misses."""
+        """The cheapest whose sums agree with those of the next, and that misses no mass."""
         if rules.is_whole(self.space):
             return _Rule(1)
         if is_traced(nearby):
@@ -244,6 +245,23 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
             return jax.vmap(lambda k, row: self.of_row(theta, k)(row))(which, rows)
         given, params = [self.covariates] * (self.covariates is not None), self.prior.unpack(theta)
         return jax.vmap(lambda *row: self.log_f(params, *row))(rows, *given).astype(float)
+
+    def likelihood_values(self, theta: Array) -> PyTree:
+        """Also the ends of the support, which the normalizer depends on."""
+        rows, ends = (
+            jnp.asarray(self.rows),
+            [getattr(self.space, end, 0) for end in ("low", "high")],
+        )
+        others = [rows, jnp.roll(rows, 1, 0)]
+        if isinstance(self.space, Integers | Reals):  # Some lie beyond the data, or the support.
+            others += [rows - 1, 2 * rows + 1, 10 * rows]
+        values = jnp.stack([self.log_densities(theta, own) for own in others])
+        is_discrete = self.space.dtype is int
+        return (
+            values[:, :: len(rows) // _COMPARED_ROWS + 1],
+            values[0].sum(),
+            jnp.array([*ends, is_discrete], float),
+        )
 
     def _summarize(self, rows: Floats) -> Floats:
         if not self.is_affine:
@@ -366,7 +384,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise):
         return own - log_c / len(own) if len(self.members) == 1 else None
 
     def initial(self, key: rng.Key, start: Array) -> Array:
-        """At an extreme, every row is a copy of one extreme row of the data, where that is possible.
+        """At an extreme, every row is a copy of one extreme row of the data, if it can be.
 
         A simulator that cannot cross a gap in the data then shows that it remembers its start.
         """

@@ -115,7 +115,7 @@ class Hierarchy(Prior):
     from_values: Function
     rest: laws.Laws = eqx.field(converter=laws.Laws)
     centring: Centring
-    # A fit that was saved in format 3 or before has coordinates on the supports that NumPyro states.
+    # A fit saved in format 3 or before has coordinates on the supports that NumPyro states.
     trusts_numpyros_supports: Flag = np.False_
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)  # Of all sites.
     sampled: tuple[str, ...] = eqx.field(static=True)

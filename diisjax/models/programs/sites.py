@@ -1,8 +1,8 @@
 """One run of a NumPyro model, in which each sample site takes its value from the real line.
 
 A site with a location and a scale is centred only as far as the data pins it down: its coordinate
-is the standard score under the normal that its distribution and a normal likelihood would give. That removes
-a hierarchy's funnel, both where groups have much data and where they have little.
+is the standard score under the normal that its distribution and a normal likelihood would give.
+That removes a hierarchy's funnel, both where groups have much data and where they have little.
 """
 
 import math

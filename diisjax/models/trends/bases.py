@@ -60,7 +60,7 @@ def _poly(
 ) -> Basis:
     """With several variables, the products of their polynomials up to that total degree."""
     if len(x) == 2 and len(x[1]) == 1 and degree is None:
-        x, degree = x[:1], x[1]
+        degree, x = x[-1], x[:1]
     if len(set(map(len, x))) > 1:
         raise InputError("give degree and raw by name, as in poly(x, y, degree = 2, raw = TRUE).")
     highest = 1 if degree is None else _whole_number("degree", degree, _HIGHEST_DEGREE)
