@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diisjax.columns.column import Column
+from diisjax.columns.spelling import is_number
 
 _YES = re.compile(r"yes|true|present|agree|ja|oui|s[i\xed]", re.IGNORECASE)
 _NO = re.compile(r"no|false|absent|disagree|nein|non|nee", re.IGNORECASE)
@@ -46,7 +47,10 @@ class Decoded(NamedTuple):
     doubts: Sequence[str] = ()
 
 
-def _without_non_answers(column: Column) -> Decoded:
+def without_non_answers(column: Column) -> Decoded:
+    """Codes that are labelled like "Refused" become missing, unless they may be answers."""
+    if not column.value_labels:
+        return Decoded(column)
     labels, seen = column.value_labels, set(np.unique(column.values[~column.is_missing]).tolist())
     suspects = [code for code, label in labels.items() if _PERHAPS_NO_ANSWER.match(_words(label))]
     others = {code: label for code, label in labels.items() if code not in suspects}
@@ -101,7 +105,7 @@ def _with_yes_as_one(found: Decoded, alike: Sequence[Column]) -> Decoded:
 
 def decoded(columns: Sequence[Column]) -> list[Decoded]:
     """The columns of one table. Answers keep their codes, unless their labels say otherwise."""
-    each = [_without_non_answers(own) if own.value_labels else Decoded(own) for own in columns]
+    each = list(map(without_non_answers, columns))
     alike = collections.defaultdict(list)
     for own in each:
         alike[frozenset(own.column.value_labels.items())].append(own.column)
@@ -110,7 +114,7 @@ def decoded(columns: Sequence[Column]) -> list[Decoded]:
     ]
 
 
-def of_text(column: Column, labels: Mapping[str, str]) -> Column:
+def _of_text(column: Column, labels: Mapping[str, str]) -> Column:
     """Text codes such as "J" and "N" have no scale, so their labels alone decide."""
     places = {
         place * 1.0: labels[code] for place, code in enumerate(column.levels) if code in labels
@@ -123,3 +127,15 @@ def of_text(column: Column, labels: Mapping[str, str]) -> Column:
     )
     is_yes_or_no = yes_and_no(answers) and np.isin(values[~np.isnan(values)], [*answers]).all()
     return Column(values, value_labels=answers) if is_yes_or_no else column.with_values(values)
+
+
+def attached(column: Column, labels: Mapping[float | str, str]) -> Column:
+    """Text may have value labels too. It then stands for its numbers, or else for its labels."""
+    if not labels:
+        return column
+    if column.has_levels and not all(is_number(level) or not level for level in column.levels):
+        return _of_text(column, {str(code): label for code, label in labels.items()})
+    if column.has_levels:
+        column = Column(column.by_level([float(level or "nan") for level in column.levels]))
+    known = {float(code): label for code, label in labels.items() if is_number(str(code))}
+    return Column(column.values, value_labels=known)

@@ -121,7 +121,8 @@ def test_vector_maps(suffix, tmp_path):
 def test_a_linked_coordinate_system_is_not_followed(tmp_path):
     link = {"type": "link", "properties": {"href": str(tmp_path / "absent")}}
     content = shapely.box(0, 0, 2, 2).__geo_interface__ | {"crs": link}
-    assert readers.read_window(written(tmp_path, json.dumps(content))).area == 4
+    with pytest.warns(InputWarning, match="not given by name"):
+        assert readers.read_window(written(tmp_path, json.dumps(content))).area == 4
 
 
 GRAPHML = (

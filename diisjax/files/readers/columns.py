@@ -13,7 +13,11 @@ AXES = (
     re.compile(r"x|x[\W_].*|.*[\W_]x|xcoord.*|lon|lng|long|longitude|easting", re.IGNORECASE),
     re.compile(r"y|y[\W_].*|.*[\W_]y|ycoord.*|lat|latitude|northing", re.IGNORECASE),
 )
-_GEOMETRY = re.compile(r"(SRID=\d+;)?(MULTI)?(POINT|POLYGON|LINESTRING)\b[ ZM]*\(|c\([-\d]")
+# As WKT, as R prints it, as the hexadecimal WKB of PostGIS, or as GeoJSON.
+_GEOMETRY = re.compile(
+    r"(SRID=\d+;)?(MULTI)?(POINT|POLYGON|LINESTRING)\b[ ZM]*\(|c\([-\d]"
+    r'|010[1-7]0000[02468ACE]0[0-9A-F]{32,}$|\{.*"coordinates"\s*:'
+)
 
 
 def require_rows(table: Table) -> None:

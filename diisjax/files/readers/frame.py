@@ -1,12 +1,15 @@
 """A table whose file gives each column a type, as statistics packages and maps do."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from diisjax.columns.column import Column
 from diisjax.files.readers.source import Source
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 POINTS, POLYGONS = (0, 4), (3, 6, 7)  # Shapely's numbers for these kinds of geometry.
 
@@ -16,6 +19,21 @@ class Frame(NamedTuple):
     row_names: Sequence[str] | None = None
     has_header: bool = True  # If not, the names of the columns were made up.
     doubts: Mapping[str, Sequence[str]] = {}  # To be warned of, if that column is used.
+    notes: Mapping[str, Sequence[str]] = {}  # Likewise, to be noted.
+
+
+def from_pandas(source: Source, table: "DataFrame") -> Frame:
+    columns = []
+    for name, values in table.items():
+        first = next(iter(values.dropna()), None)
+        if isinstance(first, dict | list | np.ndarray):
+            source.assume(f"its column {name!r} holds lists or records, and is left out.")
+            continue
+        # Times keep the spelling that pandas prints.
+        given = list(values) if values.dtype.kind in "mM" else values
+        columns.append((str(name), Column.of(given)))
+    has_header = list(table.columns) != list(range(len(table.columns)))
+    return Frame(columns, list(map(str, table.index)), has_header)
 
 
 def of_wanted_kind(source: Source, shapes: np.ndarray, are_points: bool) -> np.ndarray:
@@ -47,6 +65,8 @@ def with_coordinates(source: Source, frame: Frame, shapes: np.ndarray) -> Frame:
         source.holds_areas = True
         return frame
     kept = np.flatnonzero(of_wanted_kind(source, shapes, are_points=True))
+    if shapely.has_z(shapes[kept]).any():
+        source.note("its points have a third coordinate, which is left out.")
     places, feature = shapely.get_coordinates(shapes[kept], return_index=True)
     columns = [("x", Column(places[:, 0])), ("y", Column(places[:, 1]))]
     for name, column in frame.columns:

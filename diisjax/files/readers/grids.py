@@ -2,7 +2,6 @@
 
 import io
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from diisjax.columns.codes import BEYOND_DATA, among_labels, among_measurements
 from diisjax.files.readers import cells, codes, systems, text
 from diisjax.files.readers.columns import AXES, require_rows, two_valued, value_columns
-from diisjax.files.readers.maps import Grid, brightness, read_tiff
+from diisjax.files.readers.maps import Grid, brightness, read_tiff, with_world_file
 from diisjax.files.readers.r import spatial
 from diisjax.files.readers.source import IMAGES, Source, option
 from diisjax.files.readers.table import Table, read_table
@@ -77,7 +76,7 @@ def _r_image(source: Source) -> Grid | None:
 
 def _esri(source: Source) -> Grid | None:
     if source.kind != "text" or not re.match(
-        rb"\W*ncols\s", source.content[:80].replace(b"\0", b""), re.I
+        rb"\W*n(cols|rows)\s+\d", source.content[:80].replace(b"\0", b""), re.I
     ):
         return None
     content, head, place = text.decode(source), {}, 0
@@ -105,8 +104,7 @@ def _esri(source: Source) -> Grid | None:
     extent = [
         [low, low + step * count] for low, step, count in zip(lows, steps, shape[::-1], strict=True)
     ]
-    if (beside := Path(source.path).with_suffix(".prj")).is_file():
-        systems.declare(source, beside.read_text(errors="replace").strip())
+    systems.declare_beside(source)
     return Grid(values.reshape(shape), extent)
 
 
@@ -280,4 +278,5 @@ def read_raster(
             return pixels.to_objects(), extent
         return np.ma.masked_array(pixels.values > 0, pixels.is_missing), extent
     grid = _measurements(source, column)
+    grid = with_world_file(source, grid) if source.kind in IMAGES else grid
     return grid.values, grid.extent and located_extent(grid.extent, source.system)

@@ -63,17 +63,35 @@ def read_tiff(source: Source) -> Grid:
             values = values * raster.scales[chosen[0] - 1] + raster.offsets[chosen[0] - 1]
             white, place = 2.0 ** min(8 * pixels.itemsize, 16) - 1, raster.transform
             systems.declare(source, raster.crs)
-    if place.is_identity:
-        return Grid(values, None, white, colours)
-    if place.b or place.d:
+    grid = Grid(values, None, white, colours)
+    return grid if place.is_identity else _placed(source, grid, place[:6])
+
+
+def _placed(source: Source, grid: Grid, place: Sequence[float]) -> Grid:
+    """North up, and with its extent. `place` maps a pixel's corner to x and y, row by row."""
+    width, x_shear, left, y_shear, height, top = place
+    if x_shear or y_shear:
         raise source.error("it is rotated against the map's axes. Turn it north up, with gdalwarp.")
-    rows, columns = values.shape
-    extent = [
-        sorted([place.c, place.c + place.a * columns]),
-        sorted([place.f, place.f + place.e * rows]),
-    ]
-    upright = np.s_[:: 1 if place.e < 0 else -1, :: 1 if place.a > 0 else -1]
-    return Grid(values[upright], extent, white, None if colours is None else colours[upright])
+    rows, columns = grid.values.shape
+    extent = [sorted([left, left + width * columns]), sorted([top, top + height * rows])]
+    upright = np.s_[:: 1 if height < 0 else -1, :: 1 if width > 0 else -1]
+    colours = None if grid.colours is None else grid.colours[upright]
+    return Grid(grid.values[upright], extent, grid.white, colours)
+
+
+def with_world_file(source: Source, grid: Grid) -> Grid:
+    """An image that does not know its place on a map may have a file beside it that does."""
+    path = Path(source.path)
+    suffixes = (".pgw", ".pngw") if source.kind == "PNG" else (".tfw", ".tifw", ".tiffw")
+    beside = next(filter(Path.is_file, map(path.with_suffix, (*suffixes, ".wld"))), None)
+    if beside is None or grid.extent is not None:
+        return grid
+    with source.parsed_as(f"image with the world file {beside.name}"):
+        numbers = map(float, beside.read_text().replace(",", ".").split())
+        width, y_shear, x_shear, height, x, y = numbers  # x and y are the first pixel's centre.
+    source.note(f"its place on the map is read from {beside.name}.")
+    systems.declare_beside(source)
+    return _placed(source, grid, (width, x_shear, x - width / 2, y_shear, height, y - height / 2))
 
 
 def _opened(source: Source) -> tuple[Any, bool]:
@@ -84,6 +102,15 @@ def _opened(source: Source) -> tuple[Any, bool]:
             raise source.error("this is TopoJSON. Convert it to GeoJSON, with ogr2ogr.")
         # A system that is given as a link would be fetched.
         is_named = (content.get("crs") or {}).get("type") == "name"
+        if content.get("crs") and not is_named:
+            source.assume(
+                "its coordinate system is not given by name, so it is not read, and not compared "
+                "with those of the other files."
+            )
+        for place, feature in enumerate(content.get("features") or (), 1):
+            if not isinstance(feature, dict) or feature.get("type") != "Feature":
+                # GDAL would skip it without a word.
+                raise source.error(f'feature {place} lacks "type": "Feature". Mend or remove it.')
         kept = {key: value for key, value in content.items() if key != "crs" or is_named}
         return json.dumps(kept).encode(), is_named
     is_beside = source.kind == "shapefile" and not source.content.startswith(b"PK")

@@ -80,18 +80,18 @@ def _identities(table: Table, ties: Ties) -> list[str] | None:
     return fitting[0] if len(fitting) == 1 else None
 
 
-def _reorder_matrices(graph: nx.Graph, earlier: nx.Graph) -> None:
+def reorder_matrices(graph: nx.Graph, earlier: nx.Graph) -> None:
     """The matrices that a file stores with its network have no names, and follow its nodes."""
 
-    def places(is_wanted: Callable[[str], bool]) -> list[int]:
+    def places(is_wanted: Callable[[str], bool]) -> tuple[list[int], int]:
         old = {node: place for place, node in enumerate(filter(is_wanted, earlier))}
-        return [old[node] for node in graph if node in old]
+        return [old[node] for node in graph if node in old], len(old)
 
     whole = places(lambda node: True)
     first, second = (places(lambda node, k=k: earlier.nodes[node].get(MODE) == k) for k in (0, 1))  # type: ignore[misc]
     for name, matrix in earlier.graph.items():
-        for rows, columns in ((whole, whole), (first, second)):
-            if isinstance(matrix, np.ndarray) and matrix.shape == (len(rows), len(columns)):
+        for (rows, height), (columns, width) in ((whole, whole), (first, second)):
+            if isinstance(matrix, np.ndarray) and matrix.shape == (height, width):
                 graph.graph[name] = matrix[np.ix_(rows, columns)]
 
 
@@ -131,7 +131,7 @@ def with_nodes(source: Source, ties: Ties, table: Table) -> nx.Graph:
     graph = type(ties.graph)()
     graph.add_nodes_from(names)
     graph.update(ties.graph)
-    _reorder_matrices(graph, ties.graph)
+    reorder_matrices(graph, ties.graph)
     for column, attribute in enumerate(table.names or map(str, range(1, table.width + 1))):
         if attribute and table.find(attribute) == column:
             set_attribute(graph, attribute, table.variable(column))

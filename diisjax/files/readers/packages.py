@@ -1,76 +1,43 @@
 """Tables that statistics packages and databases save. Each is measured before it is unpacked."""
 
+import dataclasses
 import io
-import json
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from diisjax.columns import value_labels
 from diisjax.columns.column import Column
-from diisjax.columns.spelling import is_number
-from diisjax.files.readers import cells, maps, systems
+from diisjax.files.readers import cells, maps, parquet
 from diisjax.files.readers.binary import spelled_cell
-from diisjax.files.readers.frame import Frame, with_coordinates
+from diisjax.files.readers.frame import Frame, from_pandas
 from diisjax.files.readers.r import tables as r_tables
 from diisjax.files.readers.source import VECTORS, Source
 from diisjax.files.readers.text import Row
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-
-def _from_pandas(table: "DataFrame") -> Frame:
-    columns = [(str(name), Column.of(column)) for name, column in table.items()]
-    has_header = list(table.columns) != list(range(len(columns)))
-    return Frame(columns, list(map(str, table.index)), has_header)
-
-
-def _parquet(source: Source) -> Frame:
-    file = source.library("pyarrow.parquet").ParquetFile(io.BytesIO(source.content))
-    about = file.metadata
-    source.limit("max_cells", about.num_rows * about.num_columns, "cells")
-    unpacked = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
-    source.limit("max_bytes", unpacked, "bytes when unpacked")
-    table = file.read().to_pandas()
-    if b"geo" not in (about.metadata or {}):
-        return _from_pandas(table)
-    import shapely
-
-    geo = json.loads(about.metadata[b"geo"])  # GeoParquet, whose default system is in degrees.
-    shapes = shapely.from_wkb(table.pop(geo["primary_column"]).to_numpy())
-    system = geo["columns"][geo["primary_column"]].get("crs", "OGC:CRS84")
-    systems.declare(source, json.dumps(system) if isinstance(system, dict) else system)
-    return with_coordinates(source, _from_pandas(table), shapes)
-
-
-def _with_labels(column: Column, labels: dict[float | str, str]) -> Column:
-    """Text may have value labels too. It then stands for its numbers, or else for its labels."""
-    if column.has_levels and not all(is_number(level) or not level for level in column.levels):
-        return value_labels.of_text(column, {str(code): label for code, label in labels.items()})
-    if column.has_levels:
-        column = Column(column.by_level([float(level or "nan") for level in column.levels]))
-    known = {float(code): label for code, label in labels.items() if is_number(str(code))}
-    return Column(column.values, value_labels=known)
 
 
 def _labelled(source: Source) -> Frame:
     library = source.library("pyreadstat")
     read = library.read_sav if source.kind == "SPSS" else library.read_dta
-    about = read(io.BytesIO(source.content), metadataonly=True)[1]
+    about = read(io.BytesIO(source.content), metadataonly=True, user_missing=True)[1]
     most_rows = source.options.max_cells // max(about.number_columns, 1)
     source.limit("max_cells", (about.number_rows or 0) * about.number_columns, "cells")
-    frame = _from_pandas(read(io.BytesIO(source.content), row_limit=most_rows + 1)[0])
-    labels = about.variable_value_labels
-    columns = [
-        (name, _with_labels(column, labels[name]) if name in labels else column)
-        for name, column in frame.columns
-    ]
+    frame = from_pandas(source, read(io.BytesIO(source.content), row_limit=most_rows + 1)[0])
+
+    def labels_of(name: str) -> dict[float | str, str]:
+        """Without those of the codes that the file declares to be missing."""
+        ranges = about.missing_ranges.get(name, ())
+        return {
+            code: label
+            for code, label in about.variable_value_labels.get(name, {}).items()
+            if not any(one["lo"] <= code <= one["hi"] for one in ranges)
+        }
+
+    columns = [(name, value_labels.attached(own, labels_of(name))) for name, own in frame.columns]
     return frame._replace(columns=columns)
 
 
 READERS = {
-    "Parquet": _parquet,
+    "Parquet": parquet.read_table,
     "SPSS": _labelled,
     "Stata": _labelled,
     "R data": r_tables.read,
@@ -91,6 +58,8 @@ def _without_declared_codes(source: Source, column: Column) -> Column:
     else:
         numbers = [cells.number(code, ".") for code in source.options.missing]
         is_code = np.isin(column.values, [code for code in numbers if code is not None])
+        labels = {code: text for code, text in column.value_labels.items() if code not in numbers}
+        column = dataclasses.replace(column, value_labels=labels)
     return column.with_values(np.where(is_code, np.nan, column.values))
 
 
@@ -109,7 +78,10 @@ def read_rows(source: Source) -> list[Row]:
         [_without_declared_codes(source, own) for _, own in frame.columns]
     )
     source.columns = {
-        name: own._replace(doubts=[*frame.doubts.get(name, ()), *own.doubts])
+        name: own._replace(
+            notes=[*frame.notes.get(name, ()), *own.notes],
+            doubts=[*frame.doubts.get(name, ()), *own.doubts],
+        )
         for name, own in zip(header, decoded, strict=True)
     }
     texts = (

@@ -3,18 +3,19 @@
 import collections
 import dataclasses
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import networkx as nx
 
 from diisjax.columns.categories import warn_of_levels
 from diisjax.columns.column import Column
-from diisjax.columns.spelling import in_default_order, listed
+from diisjax.columns.spelling import in_default_order, listed, lookalikes
 from diisjax.columns.times import in_order_of_time
 from diisjax.files.readers import cells, networks, ties
 from diisjax.files.readers.columns import require_rows
 from diisjax.files.readers.edge_lists import read_edges
+from diisjax.files.readers.matrices import read_adjacency
 from diisjax.files.readers.r import objects
 from diisjax.files.readers.source import Source, option
 from diisjax.files.readers.table import Table, read_rows, settle_header
@@ -62,17 +63,24 @@ def _from_graph(
     """Each network has all the nodes, unless those have the attribute `by` too."""
     edges = list(whole.graph.edges(data=True))
     known = dict.fromkeys(name for *_, about in edges for name in about)
+    alike = [name for name in known if str(name).casefold() == by.casefold()]
+    by = alike[0] if len(alike) == 1 else by
     if by not in known:
         raise source.error(
             f"its ties have no attribute {by!r}. They have: {listed(known) or 'none'}."
         )
-    column = Column.of([about.get(by) for *_, about in edges], f"The attribute {by!r}")
+    dates, what = source.dates.get(by, {}), f"The attribute {by!r}"
+
+    def column_of(values: Iterable[Any]) -> Column:
+        return Column.of([dates.get(value, value) if dates else value for value in values], what)
+
+    column = column_of(about.get(by) for *_, about in edges)
     if column.is_missing.any():
         raise source.error(
             f"{column.is_missing.sum():,} ties have no {by}. Fill it in, or remove them."
         )
     of_ties = column.as_text().to_objects()
-    of_nodes = Column.of([own for _, own in whole.graph.nodes(data=by)]).as_text().to_objects()
+    of_nodes = column_of(own for _, own in whole.graph.nodes(data=by)).as_text().to_objects()
     found: dict[str, _TiesOf] = {}
     for name in dict.fromkeys(of_ties):
         graph = nx.create_empty_copy(whole.graph)
@@ -84,6 +92,7 @@ def _from_graph(
                     f"the node {stray[0]!r} has a tie in {by} {name}, but its own {by} is another."
                 )
             graph.remove_nodes_from(others)
+            networks.reorder_matrices(graph, whole.graph)
         own = networks.finished(
             source, ties.listed(graph)._replace(weight_names=whole.weight_names), directed
         )
@@ -117,13 +126,36 @@ def _in_order_of_time(source: Source, by: str, column: Column, names: Sequence[s
 def _from_list(source: Source, people: Table | None, directed: bool | None) -> dict[str, nx.Graph]:
     members = objects.networks_in_a_list(source)
     if members is None:
+        if not (lists := objects.lists_of_networks(source)) or source.options.sheet:
+            objects.refuse_what_is_not_read(source)
+        known = f" It has the lists {listed(lists)}." if lists else ""
         raise source.error(
-            "it holds no one R list of networks. Name the column or the attribute that tells each "
-            f"tie's network, with by= (--waves or --groups), or one list with {option('sheet')}."
+            f"it holds no one R list of networks.{known} Name the column or the attribute that "
+            "tells each tie's network, with by= (--waves or --groups), or one list with "
+            f"{option('sheet')}."
         )
     source.note(f"it holds a list of {len(members):,} networks: {listed(members)}.")
-    each = {name: source.for_object(name, found) for name, found in members.items()}
-    return {name: networks.from_source(own, people, directed, None) for name, own in each.items()}
+    found, are_matrices = {}, False
+    for name, member in members.items():
+        own = source.for_object(name, member)
+        if (declared := networks.declared_network(own)) is None:
+            read, are_matrices = read_adjacency(read_rows(own), directed, None), True
+        else:
+            read = networks.finished(own, declared, directed)
+        found[name] = read.graph if people is None else networks.with_nodes(own, read, people)
+    if are_matrices and any(graph.is_directed() for graph in found.values()):
+        # One wave of a directed network may happen to be symmetric.
+        return {name: graph.to_directed() for name, graph in found.items()}
+    return found
+
+
+def _warn_of_lookalikes(source: Source, waves: Collection[nx.Graph]) -> None:
+    """A node that is spelled otherwise in one wave would seem to lose all its ties."""
+    pair = lookalikes(dict.fromkeys(str(node) for graph in waves for node in graph))
+    if pair and not any(pair[0] in graph and pair[1] in graph for graph in waves):
+        source.assume(
+            f"{pair[0]!r} and {pair[1]!r} are read as two nodes. If they are one, spell them alike."
+        )
 
 
 def holds_a_list(path: PathLike, **options: Any) -> bool:
@@ -174,17 +206,22 @@ def read_networks(
     for name in groups.keys() - tables.keys():
         raise source.error(f"{by} {name} has no row in the node table {nodes}. Add its nodes.")
     warn_of_levels(repr(by), column)
+    are_waves = same_nodes or bool(_OF_TIME.search(by))
     if order is not None:
         names = _in_given_order(source, list(tables), order)
-    elif same_nodes or _OF_TIME.search(by):
+    elif are_waves:
         names = _in_order_of_time(source, by, column, list(tables))
     else:
         names = in_default_order(tables)
-    no_ties = Ties(nx.DiGraph() if directed else nx.Graph(), {}, False)
+    each = {name: read(tables[name]) for name, read in groups.items()}
+    is_directed = any(own.graph.is_directed() for own in each.values())
     found = {}
     for name in names:
-        own, table = groups[name](tables[name]) if name in groups else no_ties, tables[name]
+        own = each.get(name) or Ties(nx.DiGraph() if is_directed else nx.Graph(), {}, False)
+        table = tables[name]
         found[name] = own.graph if table is None else networks.with_nodes(source, own, table)
+    if are_waves and nodes is None:
+        _warn_of_lookalikes(source, found.values())
     for graph in found.values() if same_nodes and nodes is None else ():
         graph.add_nodes_from([node for other in found.values() for node in other])
     return found

@@ -34,7 +34,7 @@ _KINDS = {
     rb"PAR1": "Parquet",
     rb"\$FL[23]": "SPSS",
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0": "Stata",
-    rb"RD[XA][23]\n|X\n\0\0\0": "R data",
+    rb"RD[XA][23]\n|X\n\0\0\0|A\n[23]\n\d{6}\n\d{6}\n": "R data",
 }
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _AS_GEOTIFF = "Convert it to a GeoTIFF (.tif)"
@@ -46,7 +46,15 @@ _UNREADABLE = {
     rb"\W*<(\?xml[^>]*>\s*<)?(kml|gpx)\b": "a KML or GPX file. Convert it to GeoJSON (ogr2ogr)",
     rb"(?i)\W*<(!doctype )?html\b": "a web page. Download the data file itself",
     rb"\W*version https://git-lfs": "a Git LFS pointer. Fetch the data with git lfs pull",
-    rb"(?i)\W*\[general\]\s*creator": f"the header of an R raster. {_AS_GEOTIFF}, with writeRaster",
+    rb"(?i)\W*\[general\]\s*creat": f"the header of an R raster. {_AS_GEOTIFF}, with writeRaster",
+    rb"(?i)\W*((proj|zone):[^\n]*\s+)*north:[^\n]*\s+south:|file format *: *idrisi": (
+        f"a GRASS or Idrisi raster. {_AS_GEOTIFF}, with gdal_translate"
+    ),
+    rb"\0\0\0\x0cjP  |GRIB.{3}[\x01\x02]": (
+        f"a JPEG 2000 or GRIB raster. {_AS_GEOTIFF}, with gdal_translate"
+    ),
+    rb"P[1-6]\r?\n(#[^\n]*\n)*\d+ \d+\r?\n": "a PBM, PGM or PPM image. Save it as PNG",
+    rb".{40}ASCII SPSS PORT FILE": "a portable SPSS file. Save it as .sav or CSV",
     rb"DS(AA\s|BB|RB)|ENVI\s*\n|EHFA_HEADER|\W*<VRTDataset": (
         f"a Surfer, ENVI, Erdas or virtual raster. {_AS_GEOTIFF}, with gdal_translate"
     ),
@@ -64,7 +72,7 @@ _UNREADABLE = {
 _UNREADABLE_BY_SUFFIX = {
     (".##h", ".##d"): "one of UCINET's own files. There, export it as DL or CSV",
     (".dbf", ".shx", ".prj"): "one part of a shapefile. Name its .shp file",
-    (".gri", ".bil", ".bsq", ".bip", ".flt", ".hdr", ".adf", ".sdat", ".sgrd"): (
+    (".gri", ".bil", ".bsq", ".bip", ".flt", ".hdr", ".adf", ".sdat", ".sgrd", ".rst"): (
         f"one part of a raster that has several files. {_AS_GEOTIFF}, with gdal_translate"
     ),
 }
@@ -135,6 +143,7 @@ class Source:
         self.if_several = ""  # Further advice, for a file with several objects of the wanted kind.
         self.if_ragged = ""  # Further advice, for rows of unequal length.
         self.columns: dict[str, Decoded] = {}  # By name, if the format gives them types.
+        self.dates: dict[str, Mapping[float, str]] = {}  # For columns that hold them as numbers.
         self.system: System = None  # Of its coordinates, if it declares one.
         self.holds_areas = False  # Whether its rows have a geometry, which is no point.
         self.remarks: list[str] = []  # The comments and titles above a table.
@@ -180,11 +189,12 @@ class Source:
     def choose(self, found: Mapping[str, T], what: str) -> T:
         """The only one of `found`, or the one that the option `sheet` or else `self.name` names."""
         for wanted in filter(None, (self.options.sheet, self.name)):
-            names = [
-                n
-                for n in found
-                if wanted.casefold() in (n.casefold(), n.casefold().rpartition("$")[2])
-            ]
+            folded = wanted.casefold()
+            names = (
+                [name for name in found if name == wanted]
+                or [name for name in found if name.casefold() == folded]
+                or [name for name in found if name.casefold().rpartition("$")[2] == folded]
+            )
             if len(names) == 1:
                 return found[names[0]]
         if len(found) == 1 and (self.options.sheet is None or self.kind != "R data" or "" in found):

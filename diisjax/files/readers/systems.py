@@ -1,7 +1,15 @@
 """The coordinate system that a file declares."""
 
+from pathlib import Path
+
 from diisjax.files.readers.source import Source
 from diisjax.models.points.coordinate_systems import name_of
+
+
+def declare_beside(source: Source) -> None:
+    """The system in a .prj file of the same name, if there is one."""
+    if (beside := Path(source.path).with_suffix(".prj")).is_file():
+        declare(source, beside.read_text(errors="replace").strip())
 
 
 def declare(source: Source, definition: object) -> None:
@@ -19,7 +27,13 @@ def declare(source: Source, definition: object) -> None:
             "of the other files."
         )
         return
-    if not (system.is_geographic or system.is_projected):  # A local grid, or a placeholder.
+    if system.to_wkt().startswith("GEOCCS"):
+        source.assume(
+            f"its coordinate system {name_of(system)} has its origin at the centre of the earth, "
+            "so x and y make no map. Project all the files first, for instance to UTM metres."
+        )
+    elif not (system.is_geographic or system.is_projected):
+        source.note("its coordinate system is a local one, so it is not compared with others.")
         return
     source.system = system
     source.note(f"its coordinate system is {name_of(system)}.")

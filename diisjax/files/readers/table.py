@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from diisjax.columns.column import Column
-from diisjax.files.readers import binary, cells, packages, text
+from diisjax.files.readers import binary, cells, packages, text, totals
 from diisjax.files.readers.source import IMAGES, Source, option
 from diisjax.files.readers.text import Row
 from diisjax.runtime.errors import InputError
@@ -163,7 +163,9 @@ class Table:
         """A column that names a kind, a group or a wave in every row. Numbers become text."""
         column = self.typed(index)
         self._mention(index)
-        if column is None or not column.has_levels:
+        if column is not None and (dates := self.source.dates.get((self.names or [])[index])):
+            column = Column.of([dates.get(number) for number in column.values.tolist()])
+        elif column is None or not column.has_levels:
             texts = map(cells.identifier, self.column(index))
             column = Column.of([None if cells.is_missing(text) else text for text in texts])
         for row in np.flatnonzero(column.is_missing)[:1]:
@@ -279,6 +281,7 @@ def read_rows(source: Source, one_column: bool = False) -> Table:
                 line,
             )
     blank = [line for line in blank if found[0][0] < line < found[-1][0]]
+    found = totals.without(source, found)
     return Table(
         source, delimiter, [line for line, _ in found], [row for _, row in found], blank_lines=blank
     )

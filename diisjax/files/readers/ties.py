@@ -117,10 +117,19 @@ def words(line: str) -> list[str]:
     return [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|([^\s,]+)', line)]
 
 
+def as_matrix(graph: nx.Graph, nodes: Sequence[str]) -> np.ndarray:
+    """The weights of the ties, and NaN for a tie that was not observed."""
+    matrix, place = nx.to_numpy_array(graph, nodes), {node: k for k, node in enumerate(nodes)}
+    for tail, head, is_unseen in graph.to_directed(as_view=True).edges(data="na"):
+        if is_unseen:
+            matrix[place[tail], place[head]] = np.nan
+    return matrix
+
+
 def one_relation(source: Source, relations: dict[str, Any]) -> Ties:
     """The graph that is chosen. The others stay with it, as matrices for `edgecov`."""
     graph = source.choose(relations, "relations")
     for name, other in relations.items():
         if other is not graph:
-            graph.graph[name] = nx.to_numpy_array(other, list(graph))
+            graph.graph[name] = as_matrix(other, list(graph))
     return listed(graph)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from diisjax.files.readers import maps, systems, text
+from diisjax.files.readers import maps, parquet, systems, text
 from diisjax.files.readers.columns import coordinate_columns
 from diisjax.files.readers.frame import of_wanted_kind
 from diisjax.files.readers.r import objects, spatial
@@ -77,10 +77,12 @@ def _shapes(source: Source) -> Geometry:
     """One geometry, or an array of them."""
     if found := objects.find(source, ("owin",)) or objects.find(source, ("ppp",)):
         return spatial.window(source, found)
-    if found := objects.find(source, ("sf", "sfc")):
+    if found := objects.find(source, ("sf", "sfc", "sfg")):
         shapes = spatial.geometries(source, found.value)
     elif source.kind in VECTORS:
         shapes = maps.read_features(source, are_points=False)[0]
+    elif (stored := parquet.geometries(source)) is not None:
+        shapes = stored
     elif source.kind == "text" and _WKT.match(source.content[:200].replace(b"\0", b"")):
         return _from_wkt(source)
     else:

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 import networkx as nx
 import numpy as np
 
+from diisjax.columns import value_labels
 from diisjax.columns.column import Column
 from diisjax.columns.spelling import listed
 from diisjax.files.readers import ties
-from diisjax.files.readers.r import objects
+from diisjax.files.readers.r import dates, objects
 from diisjax.files.readers.r.values import RValue
 from diisjax.files.readers.source import Source
 from diisjax.files.readers.ties import Ties, node_name, with_modes
@@ -18,6 +19,23 @@ _NETWORK_FLAGS = ("n", "mnext", "directed", "hyper", "loops", "multiple", "bipar
 _DRAWING = ("layout",)  # igraph's coordinates for a picture.
 
 
+def _as_declared(
+    source: Source, name: str, whose: str, column: Column, vectors: Sequence[RValue]
+) -> Column:
+    """Heed the classes and attributes of the R `vectors` that gave the column, or name them."""
+    labelled = value_labels.attached(column, vectors[0].value_labels())
+    answers = value_labels.without_non_answers(labelled)
+    doubts = dict.fromkeys(doubt for one in vectors for doubt in objects.doubts_about(one))
+    units = dict.fromkeys(f"the values are {unit}." for unit in map(dates.unit_of, vectors) if unit)
+    for message in (*doubts, *answers.doubts):
+        source.assume(f"in the attribute {name!r} of its {whose}, {message}")
+    for message in (*units, *answers.notes):
+        source.note(f"in the attribute {name!r} of its {whose}, {message}")
+    spellings = {number: text for one in vectors for number, text in dates.spellings(one).items()}
+    source.dates[name] = {**source.dates.get(name, {}), **spellings}
+    return column.with_values(np.where(answers.column.is_missing, np.nan, column.values))
+
+
 def _columns(
     source: Source, whose: str, given: Mapping[str, Sequence[RValue | None] | RValue]
 ) -> dict[str, Column]:
@@ -25,15 +43,17 @@ def _columns(
     found, left_out = {}, []
     for name, values in given.items():
         if isinstance(values, RValue) and values.is_atomic:
-            found[name] = values.column()
-            continue
-        each = values.members if isinstance(values, RValue) else values
-        if all(not one or one.is_single for one in each):
-            found[name] = Column.of(
-                [one.single() if one else None for one in each], f"The attribute {name!r}"
-            )
+            found[name], vectors = values.column(), [values]
         else:
-            left_out.append(name)
+            each = values.members if isinstance(values, RValue) else values
+            vectors = [one for one in each if one]
+            if not all(one.is_single for one in vectors):
+                left_out.append(name)
+                continue
+            singles = [one.single() if one else None for one in each]
+            found[name] = Column.of(singles, f"The attribute {name!r}")
+        if typed := [one for one in vectors if one.attributes]:
+            found[name] = _as_declared(source, name, whose, found[name], typed)
     if left_out:
         source.assume(
             f"these attributes of its {whose} hold more than one value each, and are left out: "
@@ -71,6 +91,20 @@ def _add_ties(graph: nx.MultiGraph, ends: np.ndarray, columns: Mapping[str, Colu
         graph.add_edges_from([(names[tail], names[head], own)])
 
 
+def _warn_of_other_order(
+    source: Source, graph: nx.MultiGraph, what: str, names: Sequence[str] | None
+) -> None:
+    """`names` may be those of all the nodes, or of one mode."""
+    given = list(map(node_name, names or ()))
+    wanted = set(given)
+    own = [node for node in graph if node in wanted]
+    if len(own) == len(given) and own != given:
+        source.assume(
+            f"the {what} are named in another order than its nodes. As in R, they are matched by "
+            "position."
+        )
+
+
 def _keep_attributes(source: Source, graph: nx.MultiGraph, about: Mapping[str, RValue]) -> None:
     """Matrices and networks stay with the graph, for `edgecov`, and so do single values."""
     left_out = []
@@ -78,16 +112,15 @@ def _keep_attributes(source: Source, graph: nx.MultiGraph, about: Mapping[str, R
         if value.is_single:
             graph.graph[name] = value.single()
         elif value.is_atomic and value.type != "STR" and len(value.shape) == 2:
-            graph.graph[name] = value.array()
-            rows = value.axis_names()[0] or list(graph)
-            if rows != list(graph) and sorted(rows) == sorted(graph):
-                source.assume(
-                    f"the rows of its matrix {name!r} are named in another order than its nodes. "
-                    "As in R, they are matched by position."
-                )
+            graph.graph[name], (rows, columns) = value.array(), value.axis_names()
+            _warn_of_other_order(source, graph, f"rows of its matrix {name!r}", rows)
+            if columns != rows:
+                _warn_of_other_order(source, graph, f"columns of its matrix {name!r}", columns)
         elif value.classes == ["network"] and len(value["val"]) == len(graph):
             other = ties.simplified(source, _from_statnet(source, value), ())
-            graph.graph[name] = nx.to_numpy_array(other, weight=None)
+            nx.set_edge_attributes(other, 1.0, "weight")
+            graph.graph[name] = ties.as_matrix(other, list(other))
+            _warn_of_other_order(source, graph, f"nodes of its network {name!r}", list(other))
         elif value:
             left_out.append(name)
     if left_out:

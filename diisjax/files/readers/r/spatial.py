@@ -3,6 +3,7 @@
 import numpy as np
 
 from diisjax.columns.column import Column
+from diisjax.columns.spelling import listed
 from diisjax.files.readers import systems
 from diisjax.files.readers.r import objects
 from diisjax.files.readers.r.values import RValue
@@ -19,15 +20,21 @@ def _shape(source: Source, value: RValue) -> Geometry:
         corners = [ring.array()[:, :2] for ring in rings.members]
         return shapely.Polygon(corners[0], corners[1:]) if corners else shapely.Polygon()
 
-    kind = value.classes[1]
+    size, kind = 3 if "Z" in value.classes[0] else 2, value.classes[1]
     if kind == "POINT":
-        return shapely.Point(*() if np.isnan(value.array()[0]) else value.array()[:2])
+        return shapely.Point(*() if np.isnan(value.array()[0]) else value.array()[:size])
     if kind == "MULTIPOINT":
-        return shapely.MultiPoint(value.array()[:, :2])
+        return shapely.MultiPoint(value.array()[:, :size])
     if kind == "POLYGON":
         return polygon(value)
     if kind == "MULTIPOLYGON":
         return shapely.MultiPolygon(list(map(polygon, value.members)))
+    if kind == "LINESTRING":
+        return shapely.LineString(value.array()[:, :2])
+    if kind == "MULTILINESTRING":
+        return shapely.MultiLineString([line.array()[:, :2] for line in value.members])
+    if kind == "GEOMETRYCOLLECTION":
+        return shapely.GeometryCollection([_shape(source, part) for part in value.members])
     raise source.error(
         f"its geometry is of the kind {kind}, which is not read. Convert it to points or "
         "polygons, with sf::st_cast()."
@@ -35,15 +42,21 @@ def _shape(source: Source, value: RValue) -> Geometry:
 
 
 def geometries(source: Source, value: RValue) -> np.ndarray:
-    """Those of an sf table, or of its column alone. `source` learns their coordinate system."""
+    """Those of an sf table, of its column, or one alone. `source` learns their system."""
+    if "sfg" in value.classes:
+        return np.array([_shape(source, value)], object)
     if "sfc" not in value.classes:
-        active = value.attribute_texts("sf_column")
-        value = value[active[0]] if active else next(c for c in value.members if "sfc" in c.classes)
+        names = [name for name, column in value.named.items() if "sfc" in column.classes]
+        active = (value.attribute_texts("sf_column") or names)[0]
+        if others := [name for name in names if name != active]:
+            source.note(f"its geometry is {active!r}. These others are left out: {listed(others)}.")
+        value = value[active]
     source.limit("max_points", len(value), "features")
     about = value.attributes["crs"].named if "crs" in value.attributes else {}
-    texts = [about[key].single() for key in ("wkt", "epsg", "proj4string") if key in about]
+    texts = [about[key].single() for key in ("wkt", "epsg", "proj4string", "input") if key in about]
     systems.declare(source, next(filter(None, texts), None))
-    return np.array([_shape(source, one) for one in value.members], object)
+    with source.parsed_as("sf object"):
+        return np.array([_shape(source, one) for one in value.members], object)
 
 
 def _frame(value: RValue) -> np.ndarray:

@@ -110,37 +110,57 @@ class RValue:
         )
         return ["NA" if text is None else text for text in values]
 
+    def _numbers(self) -> np.ma.MaskedArray:
+        values = np.ma.asarray(self.node.value)
+        if "integer64" not in self.classes:
+            return values
+        whole = values.data.astype(float).view(np.int64)  # They lie in the bits of doubles.
+        return np.ma.masked_equal(whole, _MISSING_INTEGER64)
+
     def array(self) -> np.ndarray:
         """Of a logical or numeric vector or matrix, with NaN for NA."""
-        values = np.ma.asarray(self.node.value)
-        if "integer64" in self.classes:  # Whole numbers in the bits of doubles.
-            values = np.ma.masked_equal(
-                values.data.astype(float).view(np.int64), _MISSING_INTEGER64
-            )
+        values = self._numbers()
         with np.errstate(invalid="ignore"):
             return np.ma.filled(values.astype(float), np.nan).reshape(self.shape, order="F") + 0.0
 
+    def _is_declared_missing(self, codes: np.ndarray) -> np.ndarray:
+        """By the attributes in which the package haven keeps the user-missing values of SPSS."""
+        about, is_missing = self.attributes, np.zeros(codes.shape, bool)
+        if listed := about.get("na_values"):
+            is_missing |= np.isin(codes, listed.texts() if self.type == "STR" else listed.array())
+        if "na_range" in about and self.type != "STR":
+            low, high = about["na_range"].array()
+            is_missing |= (codes >= low) & (codes <= high)
+        return is_missing
+
     def column(self) -> Column:
-        """With a factor's levels, and with the value labels of the packages haven and foreign."""
-        if self.type == "STR":
-            return Column.of(np.array(self._strings(), object).reshape(self.shape, order="F"))
+        """With a factor's levels, and without the values that are declared to be missing."""
         if "factor" in self.classes:
             kind = Factor(
                 "ordered" if "ordered" in self.classes else "factor",
                 tuple(self.attribute_texts("levels")),
             )
             return Column(self.array() - 1, *kind)
-        values, about = self.array(), self.attributes
-        if "na_values" in about:
-            values[np.isin(values, about["na_values"].array())] = np.nan
-        if "na_range" in about:
-            low, high = about["na_range"].array()
-            values[(values >= low) & (values <= high)] = np.nan
-        labels, given = {}, about.get("labels") or about.get("value.labels")
-        if given and given.is_atomic:
-            codes = map(float, given.texts()) if given.type == "STR" else given.array().tolist()
-            labels = dict(zip(codes, given.attribute_texts("names"), strict=False))
-        return Column(values, "logical" if self.type == "LGL" else "number", (), labels)
+        if self.type == "STR":
+            texts = np.array(self._strings(), object).reshape(self.shape, order="F")
+            texts[self._is_declared_missing(texts)] = None
+            return Column.of(texts)
+        if "integer64" in self.classes:  # Long identifiers would merge as floats.
+            whole = np.array(self._numbers().tolist(), object)
+            return Column.of(whole.reshape(self.shape, order="F"))
+        values = self.array()
+        values[self._is_declared_missing(values)] = np.nan
+        return Column(values, "logical" if self.type == "LGL" else "number")
+
+    def value_labels(self) -> dict[float | str, str]:
+        """Those of the packages haven and foreign, for the codes that are not missing."""
+        given = self.attributes.get("labels") or self.attributes.get("value.labels")
+        if not given or not given.is_atomic or "factor" in self.classes:
+            return {}
+        codes = np.array(given.texts(), object) if given.type == "STR" else given.array()
+        is_missing = self._is_declared_missing(codes) | (codes != codes)
+        each = zip(codes.tolist(), given.attribute_texts("names"), is_missing, strict=False)
+        return {code: label for code, label, is_left_out in each if not is_left_out}
 
     def single(self) -> Any:
         """The one number, boolean or text of a vector of length 1; None for NA."""
