@@ -56,6 +56,7 @@ _NOT_READ = {
     "nb": "Write it as a GAL file, with spdep::write.nb.gal().",
     "listw": "Write its neighbours as a GAL file, with spdep::write.nb.gal().",
     "lpp": "Points on a linear network are not supported.",
+    "linnet": "Points on a linear network are not supported.",
     "pp3": "Points in three dimensions are not supported.",
     "psp": "Line segments are not supported. For a covariate, save distmap() of them.",
     "tess": "For a covariate, save as.im() of it.",
