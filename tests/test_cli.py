@@ -201,7 +201,8 @@ def test_help_does_not_import_jax():
     assert "diisjax sample ergm ties.csv" in result.stdout
 
 
-def test_ctrl_c_leaves_the_older_file_and_a_fit_to_refine(command, tmp_path, monkeypatch):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_leaves_the_older_file_and_a_fit_to_refine(number, command, tmp_path, monkeypatch):
     (tmp_path / "draws.csv").write_text("older")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
@@ -214,7 +215,7 @@ def test_ctrl_c_leaves_the_older_file_and_a_fit_to_refine(command, tmp_path, mon
         [*line, "--save-fit", "fit.npz"], stderr=subprocess.PIPE, text=True
     ) as process:
         next(message for message in process.stderr if "round 1" in message)
-        process.send_signal(signal.SIGINT)
+        process.send_signal(number)
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == 130
     assert (tmp_path / "draws.csv").read_text() == "older"
@@ -222,3 +223,30 @@ def test_ctrl_c_leaves_the_older_file_and_a_fit_to_refine(command, tmp_path, mon
     assert diisjax.load("fit.npz").report.cut_short
     assert "Report: ok" in command("refine fit.npz --no-cache").stdout
     assert diisjax.load("fit.npz").report.ok
+
+
+def test_a_model_without_evidence_is_refused_before_the_fit(command, tmp_path):
+    line = "sample ergm ties.csv --formula edges --constraints bd(maxout=2) --evidence --progress"
+    result = command(f"{line} --no-cache")
+    assert result.exit_code == 2
+    assert "locating" not in result.stderr
+
+
+def test_the_files_are_written_before_the_evidence_can_fail(command, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise diisjax.InputError("The evidence failed.")
+
+    monkeypatch.setattr(diisjax, "evidence", fail)
+    line = "sample ising-network answers.csv --evidence --save-fit fit.npz --out draws.npz"
+    assert command(f"{line} --draws 100 --no-cache").exit_code == 2
+    assert diisjax.load("fit.npz").report.ok
+    assert diisjax.load("draws.npz").shape == (100,)
+
+
+def test_inspect_tells_the_order_of_waves_and_of_levels(command, tmp_path):
+    rows = [f"a,{'bcd'[k % 3]},W{k}" for k in (10, 2, 1, 11)]
+    (tmp_path / "waves.csv").write_text("\n".join(["from,to,wave", *rows]))
+    line = "inspect ergm waves.csv --waves wave --nodes people.csv"
+    told = command(f"{line} --formula edges+memory+nodefactor('office')").stderr
+    assert "W1, W2, W10, W11" in told.replace("'", "")
+    assert "sorted order, are x, y" in told

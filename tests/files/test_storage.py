@@ -16,6 +16,7 @@ import diisjax
 from diisjax import InputError, models
 from diisjax.files import schema
 from diisjax.samplers.perfect import Rejection
+from tests.files import format_3_models
 from tests.helpers import KEY, ROOT, UNIT_SQUARE, run
 from tests.models.test_networks import with_every_term
 
@@ -256,8 +257,61 @@ def test_format_2_gives_its_own_draws(name):
         np.testing.assert_allclose(values, saved.columns()[column], atol=1e-4, rtol=1e-4)
 
 
+CHANGED_SINCE_FORMAT_3 = ("trend_misread", "answers_shifted", "unnormalized")
+
+
+def format_3_model(name):
+    return format_3_models.MODELS[name]() if name in format_3_models.HOLD_CODE else None
+
+
+@pytest.mark.parametrize("name", format_3_models.MODELS)
+def test_format_3_opens_whole(name, tmp_path):
+    """These files stay as they are: every release must open them."""
+    saved = diisjax.load(path := DATA / "format_3" / f"{name}_draws.npz")
+    fields, values = written(path)
+    np.testing.assert_equal(saved.params, values(fields["values"]))
+    figures = {k: np.asarray(v).tolist() for k, v in values(fields["report"]).items()}
+    assert saved.report.to_dict().items() >= figures.items()
+    model = format_3_model(name)
+    (fitted := diisjax.load(DATA / "format_3" / f"{name}_fit.npz", model)).save(tmp_path / "again")
+    again = diisjax.load(tmp_path / "again", model)
+    assert_equal(again.sampler, fitted.sampler)
+    assert again.report.ok == saved.report.ok == (name != "answers_not_ok")
+    if model is None:
+        assert_equal(again, fitted)
+
+
+@pytest.mark.filterwarnings("ignore::diisjax.UntrustedWarning")
 @pytest.mark.parametrize(
-    ("version", "name"), [(1, "ising"), pytest.param(2, "strauss", marks=pytest.mark.slow)]
+    "name",
+    [
+        name if name in CHANGED_SINCE_FORMAT_3 else pytest.param(name, marks=pytest.mark.slow)
+        for name in format_3_models.MODELS
+    ],
+)
+def test_format_3_gives_its_own_draws(name):
+    saved = diisjax.load(DATA / "format_3" / f"{name}_draws.npz")
+    fitted = diisjax.load(DATA / "format_3" / f"{name}_fit.npz", format_3_model(name))
+    for column, values in diisjax.sample(KEY, fitted, format_3_models.DRAWS).columns().items():
+        np.testing.assert_allclose(values, saved.columns()[column], atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["trend", "trend_misread", "poisson"])
+def test_a_trend_of_format_3_keeps_its_columns(name):
+    """They are made anew from its formula, which must be read as it was for the fit."""
+    model = diisjax.load(DATA / "format_3" / f"{name}_fit.npz").model
+    x, y = np.float32(model.points - model.region.origin).T
+    totals = model.columns(x[None], y[None], model.marks[None])[0].sum(0)
+    np.testing.assert_allclose(totals[: model.trend_size], model.observed, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        (1, "ising"),
+        pytest.param(2, "strauss", marks=pytest.mark.slow),
+        pytest.param(3, "ergm", marks=pytest.mark.slow),
+    ],
 )
 def test_older_fits_can_be_refined(version, name):
     old = diisjax.load(DATA / f"format_{version}" / f"{name}_fit.npz")

@@ -94,7 +94,7 @@ FAULTS = [
     (lambda: OrdinalNetwork([[1, 2], [3, 1.5]]), "whole number"),
     (lambda: HiddenPotts(GRID, 3), "use Potts"),
     (lambda: ERGM(PATH, "edges + mutual"), "directed networks only"),
-    (lambda: ERGM(PATH, "edges + edges"), "collinear"),
+    (lambda: ERGM(PATH, "edges + edges"), "two statistics with the label edges"),
     (lambda: ERGM(PATH, "edges +"), "expected a name"),
     (lambda: ERGM(PATH, "kstar(__import__('os'))"), "Cannot read the formula"),
     (lambda: ERGM(PATH, "gwesp(fixed=TRUE)"), "decay must be"),

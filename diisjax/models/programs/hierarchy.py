@@ -74,16 +74,17 @@ def _labelled(name: str, shape: tuple[int, ...]) -> Parameter:
 
 
 def _first_run(program: Program, parameters: tuple[Parameter, ...]) -> Run:
+    run = Run(parameters)
     try:
         with jax.ensure_compile_time_eval():  # Under jit too, whatever is concrete can be checked.
-            return Run(parameters).of(program)
+            return run.of(program)
     except InputError:
         raise
     except (TypeError, ValueError, AssertionError, NotImplementedError) as error:
+        checks.check_sites(run)  # If a distribution is at fault, this names it.
         raise InputError(
             "A prior that is a function must be a NumPyro model with no arguments, whose random "
-            "values all come from sites that no handler hides or subsamples. Running it gave: "
-            f"{error}"
+            f"values all come from numpyro.sample. Running it gave: {error!r}"
         ) from error
 
 

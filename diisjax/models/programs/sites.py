@@ -30,7 +30,10 @@ from diisjax.runtime.types import Flag, Real
 _LOCATED = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.Logistic, dist.LogNormal)
 _NOT_FOLLOWED = {
     "control_flow": "The prior has sites inside NumPyro's scan or cond. Write a Python loop.",
-    "prng_key": "The prior asks for a random key. Draw every random value with numpyro.sample.",
+    "prng_key": (
+        "The prior asks for a random key, as a site does that handlers.block hides. Draw every "
+        "random value with numpyro.sample, and hide none."
+    ),
     "mutable": "The prior has a mutable site, which only SVI updates. Write it as a constant.",
 }
 
@@ -162,6 +165,11 @@ class Run(Messenger):
         name, kind = msg.get("name", ""), msg["type"]
         if kind in _NOT_FOLLOWED and msg.get("value") is None:
             raise InputError(_NOT_FOLLOWED[kind])
+        if kind == "plate" and msg["value"] is None:
+            raise InputError(
+                f"The prior's plate {name!r} subsamples, which would make its density random. "
+                "Leave out subsample_size."
+            )
         if kind == "param":
             self.held_at_first_value.append(name)
         if kind in ("sample", "deterministic") and name in self.values:
