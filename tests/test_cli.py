@@ -12,7 +12,7 @@ from scipy import stats
 
 import diisjax
 from diisjax_cli.main import main
-from diisjax_cli.output import write
+from diisjax_cli.output import Files
 from tests.helpers import assert_matches, run
 
 FILES = {
@@ -171,7 +171,7 @@ def test_labels_cannot_become_formulas(draws, tmp_path):
     labelled = diisjax.Draws(
         model.prior.unpack(np.ones((2, 3))), draws.report, model.prior.parameters
     )
-    write(labelled, None, dict(out=str(tmp_path / "draws.csv"), save_fit=None, plot=None), print)
+    Files().write_draws(str(tmp_path / "draws.csv"), labelled)
     for delimiter in ",;\t":
         header = next(
             csv.reader((tmp_path / "draws.csv").read_text().splitlines(), delimiter=delimiter)

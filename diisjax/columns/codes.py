@@ -110,9 +110,12 @@ def among_measurements(values: Floats, negative_only: bool = False) -> np.ndarra
     return present[is_apart | ((present < 0) & (others.min() >= 0))]
 
 
-def warn_among_measurements(what: str, values: Floats, negative_only: bool = False) -> None:
+def warn_among_measurements(
+    what: str, values: Floats, negative_only: bool = False, may_be_missing: bool = False
+) -> None:
+    remedy = "If it is a code, set it to NaN." if may_be_missing else "If it is a code, fill it in."
     for code in among_measurements(values, negative_only)[:1]:
         notice(
             f"{what} holds {code:g}, which looks like a code for a missing value, but is taken as "
-            "data. If it is a code, set it to NaN."
+            f"data. {remedy}"
         )

@@ -100,7 +100,7 @@ def assert_posterior(path):
      "ergm waves.csv --formula edges --groups wave", {"edges": 3}),
     (refused("pass directed=True (--directed)"), "ergm ties.csv --formula istar(1)+mutual",
      "ergm ties.csv --formula istar(1)+mutual --directed", {"istar1": 2, "mutual": 0}),
-    (refused("pass directed=False (--undirected)"), "ergm ties.csv --formula kstar(2) --directed",
+    (refused("(in a shell, --undirected)"), "ergm ties.csv --formula kstar(2) --directed",
      "ergm ties.csv --formula kstar(2) --undirected", {"kstar2": 1}),
     (refused("Pass bipartite= (--bipartite)"),
      "ergm ties.csv --nodes people.csv --formula b2star(2)",

@@ -187,7 +187,7 @@ def test_a_far_value_is_set_to_nan():
 def test_a_code_in_an_image_is_set_to_nan():
     image = IMAGE.copy()
     image[0, 0] = -99
-    with warned("but is taken as data. If it is a code, set it to NaN."):
+    with warned("If it is a code, set it to NaN."):
         HiddenPotts(image, 2)
     image[0, 0] = np.nan
     assert_same(HiddenPotts(image, 2).start, LABELS)

@@ -233,10 +233,10 @@ def test_the_direction_is_stated():
 
 def test_ties_that_are_listed_one_way_lose_their_direction():
     one_way = np.triu(MATRIX)
-    with refused("If the ties have no direction, pass ... directed=False") as said:
+    with refused("If the ties have no direction, pass A + A.T, or graph.to_undirected()"):
         counted(one_way, "kstar(2)")
-    one_way += one_way.T * ("A + A.T" in said.text)
-    assert counted(one_way, "kstar(2)", directed=False) == {"kstar2": 6}
+    for both_ways in (one_way + one_way.T, nx.DiGraph(one_way).to_undirected()):
+        assert counted(both_ways, "kstar(2)", directed=False) == {"kstar2": 6}
 
 
 def test_a_matrix_is_added_to_its_transpose():

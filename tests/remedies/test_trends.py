@@ -4,9 +4,8 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from diisjax import InputWarning
 from diisjax.models import ERGM, Autologistic
-from tests.remedies.helpers import Message, assert_same, cases, refused, statistics, warned
+from tests.remedies.helpers import assert_same, cases, refused, statistics, warned
 
 X, Y = np.array([1.0, 2, 3, 4, 6, 9]), np.array([2.0, 0, 1, 5, 3, 4])
 SOIL = ["clay", "loam", "sand"] * 2
@@ -193,7 +192,7 @@ def test_an_array_is_made_finite_and_real(message, wrong, mend):
 def test_a_code_in_a_covariate_is_put_right():
     """A covariate may have no gap, so NaN is no remedy here."""
     x = np.where(X == 3, -9999, X)
-    with Message("looks like a code for a missing value", InputWarning) as said:
+    with warned("If it is a code, fill it in."):
         columns("~ x", x=x)
-    mended = np.where(x == -9999, 3 if "fill" in said.text else np.nan, x)
+    mended = np.where(x == -9999, 3, x)
     assert columns("~ x", x=mended) == {"x": X.tolist()}

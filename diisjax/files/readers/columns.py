@@ -89,8 +89,8 @@ def coordinate_columns(table: Table) -> list[int]:
     ]
     if all(len(found) == 1 for found in named) and named[0] != named[1]:
         return [found[0] for found in named]
-    first_row = table.rows[0] if table.rows else ()
-    if table.source.holds_areas or any(map(_GEOMETRY.match, first_row)):
+    last_row = table.rows[-1] if table.rows else ()
+    if table.source.holds_areas or any(map(_GEOMETRY.match, last_row)):
         raise table.source.error(
             "its rows have a geometry that is no point, or is written as text, and no columns "
             f"named x and y. Add those, or name two others with {option('columns')}."

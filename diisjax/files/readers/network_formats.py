@@ -127,10 +127,8 @@ def _gwt(source: Source, content: str) -> Ties:
     pairs = [[node_name(name) for name in line.split()[:2]] for line in lines if line.strip()]
     graph = nx.empty_graph(in_order({name for pair in pairs for name in pair}), nx.DiGraph)
     graph.add_edges_from(pairs)
-    if len(graph) < count:
-        source.assume(f"{count - len(graph)} sites have no neighbour. A node table must list them.")
     graph = graph.to_undirected() if nx.overall_reciprocity(graph) == 1 else graph
-    return Ties(graph, dict.fromkeys(graph, 0), len(graph) == count)
+    return Ties(graph, dict.fromkeys(graph, 0), len(graph) == count, unlisted=count - len(graph))
 
 
 _FORMATS: dict[str, tuple[str, Callable[[Source, str], Ties]]] = {

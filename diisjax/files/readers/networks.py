@@ -184,7 +184,10 @@ def from_source(
             ties = read_adjacency(table, directed, layout)
         else:
             ties = read_edges(table, directed, names_in(people), layout == "two-mode")
-    return ties.graph if people is None else with_nodes(source, ties, people)
+    graph = ties.graph if people is None else with_nodes(source, ties, people)
+    if (lacking := len(ties.graph) + ties.unlisted - len(graph)) > 0:
+        source.assume(f"{lacking} sites have no neighbour. A node table must list them.")
+    return graph
 
 
 def read_network(

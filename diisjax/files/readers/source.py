@@ -16,7 +16,7 @@ from diisjax.columns.spelling import listed
 from diisjax.columns.value_labels import Decoded
 from diisjax.models.checks import whole_number
 from diisjax.models.points.coordinate_systems import System
-from diisjax.runtime.errors import InputError, notice, require
+from diisjax.runtime.errors import InputError, InputWarning, notice, require
 from diisjax.runtime.writing import PathLike
 
 T = TypeVar("T")
@@ -46,7 +46,9 @@ _UNREADABLE = {
     rb"\W*<(\?xml[^>]*>\s*<)?(kml|gpx)\b": "a KML or GPX file. Convert it to GeoJSON (ogr2ogr)",
     rb"(?i)\W*<(!doctype )?html\b": "a web page. Download the data file itself",
     rb"\W*version https://git-lfs": "a Git LFS pointer. Fetch the data with git lfs pull",
-    rb"(?i)\W*\[general\]\s*creat": f"the header of an R raster. {_AS_GEOTIFF}, with writeRaster",
+    rb"(?i)\W*\[(general|georeference)\]": (
+        f"the header of an R raster. {_AS_GEOTIFF}, with writeRaster"
+    ),
     rb"(?i)\W*((proj|zone):[^\n]*\s+)*north:[^\n]*\s+south:|file format *: *idrisi": (
         f"a GRASS or Idrisi raster. {_AS_GEOTIFF}, with gdal_translate"
     ),
@@ -226,7 +228,7 @@ class Source:
         """Other libraries' parsers raise errors of every kind on a damaged file."""
         try:
             yield
-        except InputError:
+        except (InputError, InputWarning):  # A user may have turned warnings into errors.
             raise
         except Exception as error:
             raise self.error(f"this is not a readable {what} ({error}). Save it again.") from error

@@ -23,6 +23,7 @@ class Ties(NamedTuple):
     numbers: list[str] | None = None  # Those that a file gave nodes which it did not name.
     # A multigraph holds each tie as its file does. One of these attributes may then be its weight.
     weight_names: tuple[str, ...] = ()
+    unlisted: int = 0  # Nodes that the file counts, but does not name, as they have no ties.
 
 
 def node_name(cell: str) -> str:

@@ -142,7 +142,7 @@ class HiddenPotts(Image, SelfStarting, Collapsing):
         is_seen = ~np.isnan(values[..., 0])
         pixels, self.start = np.asarray(values[is_seen]), np.zeros(is_seen.shape)
         for channel in pixels.T:
-            codes.warn_among_measurements("image", channel)
+            codes.warn_among_measurements("image", channel, may_be_missing=True)
         self.start[is_seen] = found = first_labels(pixels, n_colors)
         means = np.array([pixels[found == k].mean(0) for k in range(n_colors)])
         squares, extent = (pixels - means[found]) ** 2, np.ptp(pixels, axis=0)

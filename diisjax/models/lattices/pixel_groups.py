@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 
+from diisjax.columns.spelling import spelled
 from diisjax.runtime.errors import InputError, notice
 
 _MANY_EQUAL = 6  # Times the pixels at the grey levels beside them.
@@ -45,7 +46,8 @@ def _check_noise(pixels: np.ndarray, labels: np.ndarray) -> None:
             message = (
                 f"{counts[k]:,} pixels are exactly {levels[k]:g}, as in a padded, stripped or "
                 "saturated area, and normal noise cannot explain that. Leave them out with "
-                f"mask=image == {levels[k]:g}, and use one label fewer if they had their own."
+                f"mask=image == {spelled(levels[k])}, and use one label fewer if they had their "
+                "own."
             )
             if share > 0.9:
                 raise InputError(message)

@@ -24,7 +24,10 @@ _SUITS: dict[str, Callable[[Network], bool]] = {
 }
 _REMEDIES = {
     "directed": "If the ties have a direction, pass directed=True (--directed); if not, remove it",
-    "undirected": "If the ties have no direction, pass directed=False (--undirected); or remove it",
+    "undirected": (
+        "If the ties have no direction, pass A + A.T, or graph.to_undirected(), with "
+        "directed=False (in a shell, --undirected); or remove it"
+    ),
     "two-mode": "Pass bipartite= (--bipartite)",
     "several": "Pass a list of waves",
     "successive": "Pass a list of waves, with series=True (--series)",

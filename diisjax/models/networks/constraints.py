@@ -161,6 +161,7 @@ _CONSTRAINTS: dict[str, Callable[..., Constraints]] = {
     "fixedas": _fixedas,
     "odegrees": _odegrees,
 }
+_ON_COUNTS = ("bd", "edges", "odegrees")
 
 
 def _check_name(name: str) -> None:
@@ -179,11 +180,6 @@ def _of_series(net: Union, found: Constraints) -> Constraints:
         found = found.fixing(net.by_network(net.unknown_before) > 0)
     if net.copies == 1:
         return found
-    if found.bounds or found.conserved:
-        raise InputError(
-            "A constraint on degrees or on the number of ties links formation to persistence, so "
-            "the model is not separable. Write it with memory() in place of Form and Persist."
-        )
     forms = np.c_[: len(net.nodes)] < len(net.nodes) // 2
     return found.fixing((net.by_network(net.previous) > 0) == forms)
 
@@ -192,6 +188,12 @@ def read_constraints(text: str | None, net: Network) -> Constraints:
     found = Constraints()
     is_empty = text is None or (isinstance(text, str) and not text.strip("~. "))
     for call in [] if is_empty else parse_calls(text or "", "constraints", _check_name):
+        if call.name in _ON_COUNTS and isinstance(net, Union) and net.copies > 1:
+            raise InputError(
+                "A constraint on degrees or on the number of ties links formation to persistence, "
+                "so the model is not separable. Write it with memory() in place of Form and "
+                "Persist."
+            )
         own = list(inspect.signature(_CONSTRAINTS[call.name]).parameters.values())[2:]
         required = sum(p.default is p.empty for p in own)
         given = bind(call, tuple(p.name.replace("_", ".") for p in own), required)

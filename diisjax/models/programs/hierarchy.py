@@ -81,6 +81,10 @@ def _first_run(program: Program, parameters: tuple[Parameter, ...]) -> Run:
     except InputError:
         raise
     except (TypeError, ValueError, AssertionError, NotImplementedError) as error:
+        if SpikeAndSlab.__name__ in str(error):  # NumPyro refuses it, and names only its type.
+            raise InputError(
+                "SpikeAndSlab goes in a dict of priors, and not inside a NumPyro model."
+            ) from None
         checks.check_sites(run)  # If a distribution is at fault, this names it.
         raise InputError(
             "A prior that is a function must be a NumPyro model with no arguments, whose random "

@@ -207,8 +207,7 @@ class Run(Messenger):
         """The site's distribution, with the shape of its value."""
         if not isinstance(law := msg["fn"], dist.Distribution):
             raise InputError(
-                f"The site {name!r} needs a NumPyro distribution, not {type(law).__name__}. "
-                "SpikeAndSlab goes in a dict of priors, and not beside a NumPyro model."
+                f"The site {name!r} needs a NumPyro distribution, not {type(law).__name__}."
             )
         law = law.expand_by(msg["kwargs"].get("sample_shape", ()))
         is_scalar = name in self.parameters and not law.shape()

@@ -41,7 +41,8 @@ _PLAIN_ATTRIBUTES = {
     *("format.sas", "display_width", "scaled:center", "scaled:scale", "tzone", "units", "active"),
     *("sf_column", "agr", "crs", "bbox", "precision", "n_empty", "classes", "Size", "Labels"),
     *("Diag", "Upper", "method", "call", "out.attrs", "z_range", "m_range", "sorted", "index"),
-    *("rejects", "retained", "lastshift"),
+    *("rejects", "retained", "lastshift", "bdry", "ids"),
+    *("type", "sparse", "nodeSet", "netdims", "allowOnly"),
 }
 _AS_GEOTIFF = "Write it as a GeoTIFF, with writeRaster()."
 _AS_SF = "Save sf::st_as_sf() of it."
