@@ -226,7 +226,8 @@ def test_ctrl_c_leaves_the_older_file_and_a_fit_to_refine(number, command, tmp_p
 
 
 def test_a_model_without_evidence_is_refused_before_the_fit(command, tmp_path):
-    line = "sample ergm ties.csv --formula edges --constraints bd(maxout=2) --evidence --progress"
+    (tmp_path / "path.csv").write_text("from,to\n" + "".join(f"n{k},n{k + 1}\n" for k in range(8)))
+    line = "sample ergm path.csv --formula edges --constraints bd(maxout=3) --evidence --progress"
     result = command(f"{line} --no-cache")
     assert result.exit_code == 2
     assert "locating" not in result.stderr

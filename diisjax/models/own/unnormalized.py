@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self, cast
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -17,27 +17,20 @@ from diisjax.models.abilities import Pointwise, Quadrature, SelfStarting, UserDe
 from diisjax.models.base import FEW_LANES, MANY_LANES, Step, Traits
 from diisjax.models.functions import Function, Params
 from diisjax.models.laws import Priors, Program
-from diisjax.models.own import coverage, rules
+from diisjax.models.own import coverage, row_moves, rules
 from diisjax.models.own.parameters import own_prior
-from diisjax.models.own.spaces import Integers, Jump, Reals, Space, read_space
+from diisjax.models.own.rule_choice import NO_RULE, Rule, Summands
+from diisjax.models.own.spaces import Integers, Reals, Space, read_space
 from diisjax.models.own.survey import Survey, survey
 from diisjax.models.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Team
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
-from diisjax.runtime.types import Floats, Ints, Real, certain
+from diisjax.runtime.types import Floats, Ints, Real
 
-_LEVELS = (16, 24, 32, 48, 64, 96, 128, 256, 512, 1024, 4096, 8192)
-_LEVELS_WITH_LONG_TAILS = (256, 512, 1024, 4096, 8192)
-_TRACED_LEVELS = (128, 48, 24)  # Where no error can be read, the first that is affordable.
-_MOST_NODES = 2**16  # Of one row.
-_MOST_NODES_A_ROW = 2**11  # Beyond those, simulating the rows is cheaper.
-_AIM = 0.005  # For the sd of the error in log C.
 _AT_ONCE = 2**20  # Terms.
 _PROBES = 512  # About how many terms the search for missed mass adds to each group's.
-_LEAST_MOVES = 3  # In a step.
-_MOVES_A_JUMP = 3
 _COMPARED_ROWS = 256  # Whose densities a saved fit keeps.
 
 
@@ -65,17 +58,11 @@ def _read_covariates(covariates: PyTree, rows: int) -> PyTree:
     return None if covariates is None else read(covariates)
 
 
-class _Rule(NamedTuple):
-    level: int  # 0 if no rule is both affordable and accurate.
-    has_long_tails: bool = False
-    adds_missed_mass: bool = False  # As the rule does that checks another.
-
-
 @stage("rule")
-def _totals(model: "Unnormalized", theta: Array, rule: _Rule) -> Array:
+def _totals(model: "Unnormalized", theta: Floats, rule: Rule) -> Array:
     """log C by the rule alone, and with the mass that it misses."""
     own = model.replaced(rule=rule._replace(adds_missed_mass=True))
-    return jnp.tensordot(jnp.asarray(model.repeats), own.log_sums_and_missed(theta), 1)
+    return jnp.tensordot(jnp.asarray(model.repeats), own.log_sums_and_missed(jnp.asarray(theta)), 1)
 
 
 @stage(light=lambda model: len(model.members) <= 1000)
@@ -117,7 +104,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
     repeats: Ints  # and the group's size.
     frames: rules.Frame | None
     distant: Ints  # Rows that meet every cluster of the data. The first two are its extremes.
-    rule: _Rule = eqx.field(static=True)
+    rule: Rule = eqx.field(static=True)
     is_affine: bool = eqx.field(static=True)
 
     def __init__(
@@ -161,12 +148,8 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
             raise InputError(f"log_f must return one number for a row, not shape {shape}. Sum it.")
         self.members, _, self.repeats = _groups(self.covariates, len(rows))
         self.observed, self.elsewhere, self.scale = rows.ravel() * 1.0, 0.0, 1.0
-        self.frames, self.distant, self.rule, self.is_affine = (
-            None,
-            np.zeros(2, int),
-            _Rule(0),
-            False,
-        )
+        self.frames, self.distant = None, np.zeros(2, int)
+        self.rule, self.is_affine = NO_RULE, False
         self._settle(on_host(survey(self._without_derivatives())))
 
     def _without_derivatives(self) -> Self:
@@ -180,11 +163,16 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
         self.first_guess, self.elsewhere, self.scale = found.guess, found.elsewhere, found.scale
         self.distant = found.distant
         self.observed = on_host(self._summarize(self.rows))
-        if not self._affordable(_LEVELS):
+        summands = Summands(self.space, self.rows.shape, len(self.members))
+        if not summands.can_be_summed():
             return
         if rules.follows_mass(self.space):
             self.frames = on_host(_frames(self._without_derivatives()))
-        self.rule = self._rule_for(found.nearby)
+        if is_traced(found.nearby):
+            self.rule = summands.untested_rule()
+        else:
+            totals = functools.partial(_totals, self._without_derivatives(), found.nearby)
+            self.rule = summands.cheapest_rule(totals)
 
     def _check(self, found: Survey) -> None:
         at = ", ".join(f"{k}={np.round(v, 3)}" for k, v in self.prior.unpack(found.guess).items())
@@ -204,36 +192,6 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
                 "data. Look for a wrong sign or a missing term in log_f, or narrow the support."
             )
 
-    def _affordable(self, levels: tuple[int, ...]) -> list[int]:
-        most = min(
-            _MOST_NODES, (_MOST_NODES + _MOST_NODES_A_ROW * len(self.rows)) / len(self.members)
-        )
-        return [
-            level for level in levels if rules.count(self.space, self.rows.shape[1:], level) <= most
-        ]
-
-    def _rule_for(self, nearby: Floats) -> _Rule:
-        """The cheapest whose sums agree with those of the next, and that misses no mass."""
-        if rules.is_whole(self.space):
-            return _Rule(1)
-        if is_traced(nearby):
-            return _Rule(next(iter(self._affordable(_TRACED_LEVELS)), 0))
-        ladders = {False: _LEVELS} | (
-            {True: _LEVELS_WITH_LONG_TAILS} if isinstance(self.space, Integers) else {}
-        )
-        pairs = sorted(
-            (_Rule(level, is_long), _Rule(finer, is_long))
-            for is_long, levels in ladders.items()
-            for level, finer in zip(self._affordable(levels), levels[1:], strict=False)
-        )
-        model, theta = self._without_derivatives(), cast(Array, nearby)
-        totals = functools.cache(lambda rule: np.asarray(_totals(model, theta, rule)))
-        for rule, finer in pairs:
-            errors = totals(finer)[1] - totals(rule)[0]
-            if np.std(errors) < _AIM and np.abs(errors).max() < 4 * _AIM:
-                return rule
-        return _Rule(0)
-
     def of_row(self, theta: Array, index: Ints) -> Callable[[Array], Array]:
         """log f, with the covariates of that row of the data."""
         own = jax.tree.map(lambda column: jnp.asarray(column)[index], self.covariates)
@@ -248,10 +206,8 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
 
     def likelihood_values(self, theta: Array) -> PyTree:
         """Also the ends of the support, which the normalizer depends on."""
-        rows, ends = (
-            jnp.asarray(self.rows),
-            [getattr(self.space, end, 0) for end in ("low", "high")],
-        )
+        rows = jnp.asarray(self.rows)
+        ends = [getattr(self.space, end, 0) for end in ("low", "high")]
         others = [rows, jnp.roll(rows, 1, 0)]
         if isinstance(self.space, Integers | Reals):  # Some lie beyond the data, or the support.
             others += [rows - 1, 2 * rows + 1, 10 * rows]
@@ -287,17 +243,9 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
         return self.rows
 
     @property
-    def _moves(self) -> int:
-        return max(math.prod(self.rows.shape[1:]), _LEAST_MOVES)
-
-    @property
-    def _jumps(self) -> int:
-        """In a step, after its moves."""
-        return math.ceil(self._moves / _MOVES_A_JUMP) * rules.follows_mass(self.space)
-
-    @property
     def traits(self) -> Traits:
-        cost = (self._moves + self._jumps) * (0.02 * len(self.rows) + 0.002 * self.rows.size)
+        updates = sum(row_moves.moves_and_jumps(self.space, self.rows.shape[1:]))
+        cost = updates * (0.02 * len(self.rows) + 0.002 * self.rows.size)
         return Traits(cost, MANY_LANES if cost < 200 else FEW_LANES, 1024, has_extremes=False)
 
     def describe(self) -> str:
@@ -358,12 +306,9 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
             )(theta, terms)
             return jnp.stack([total, jnp.logaddexp(total, missed)])
 
-        groups, parts = (
-            (self.members, self.frames),
-            (self.sum_terms + adds_missed_mass * _PROBES * len(self.members))
-            * len(theta)
-            / _AT_ONCE,
-        )
+        groups = (self.members, self.frames)
+        terms = self.sum_terms + adds_missed_mass * _PROBES * len(self.members)
+        parts = terms * len(theta) / _AT_ONCE
         if parts <= 1:
             return jax.vmap(of_group)(groups)
         batch = math.ceil(len(self.members) / parts)
@@ -398,41 +343,8 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
         return jnp.stack([rows, rows, *jax.vmap(extreme)(jnp.asarray(self.distant[:2]))])[start]
 
     def kernel(self, theta: Array) -> Step:
-        """Barker's rule, which for two values is Gibbs's, and never flips them in lockstep."""
-        data, lanes = jnp.asarray(self.rows), (self.lanes, len(self.rows))
-        log_f, numbers = jax.vmap(self.log_densities), jnp.arange(math.prod(lanes)).reshape(lanes)
-        jump, size = self.space.jumps(self.scale, data), data[0].size
-
-        def move(key: rng.Key, row: Array, place: Array) -> tuple[Array, Real]:
-            return self.space.move(key, row, place, self.scale, data)
-
-        def advance(
-            propose: Jump, key: rng.Key, place: Array, carry: tuple[Array, Array]
-        ) -> tuple[Array, Array]:
-            def one(number: Array, row: Array) -> tuple[Array, Real]:
-                return propose(rng.fold_in(key, number), row, place)
-
-            moved, log_ratios = jax.vmap(jax.vmap(one))(numbers, carry[0])
-            heights = log_f(theta, moved)
-            odds = jnp.exp((carry[1] - heights - log_ratios).astype(jnp.float32))
-            accept = rng.uniform32(key, lanes) * (1 + odds) < 1
-            rows = jnp.where(accept.reshape(lanes + (1,) * (data.ndim - 1)), moved, carry[0])
-            return rows, jnp.where(accept, heights, carry[1])
-
-        def step(key: rng.Key, state: Array) -> Array:
-            def by_move(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                return advance(move, rng.fold_in(key, index), index % size, carry)
-
-            def by_jump(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                place = rng.integers(rng.fold_in(key, index + self._jumps), (), size)
-                return advance(certain(jump), rng.fold_in(key, index), place, carry)
-
-            carry = lax.fori_loop(0, self._moves, by_move, (state, log_f(theta, state)))
-            if jump is None:
-                return carry[0]
-            return lax.fori_loop(self._moves, self._moves + self._jumps, by_jump, carry)[0]
-
-        return step
+        log_f = functools.partial(jax.vmap(self.log_densities), theta)
+        return row_moves.kernel(self.space, jnp.asarray(self.rows), self.scale, self.lanes, log_f)
 
     def statistics(self, state: Array) -> Array:
         return jax.vmap(lambda rows: jnp.asarray(self._summarize(rows)))(state)
