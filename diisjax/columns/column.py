@@ -167,11 +167,14 @@ class Column:
         return found
 
 
+def is_factor(given: Values) -> bool:
+    """Whether a data frame's column declares its levels."""
+    return _declared_by(getattr(given, "dtype", None)) is not None
+
+
 def plain_values(given: Values) -> list[object]:
     """A column as a list that can be cut or joined to others without losing declared levels."""
-    if _declared_by(getattr(given, "dtype", None)) is None:
-        return list(given)
-    return list(Column.of(given).to_objects())
+    return list(Column.of(given).to_objects() if is_factor(given) else given)
 
 
 def _declared_by(dtype: object) -> Factor | None:

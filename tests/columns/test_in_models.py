@@ -3,6 +3,7 @@
 The expected columns are those of R's `model.matrix`, and the counts those of spatstat.
 """
 
+import contextlib
 import warnings
 
 import networkx as nx
@@ -149,3 +150,12 @@ def test_ordered_answers_count_in_their_declared_order():
 def test_answers_in_words_without_an_order_are_refused():
     with pytest.raises(InputError, match="have no order"):
         models.OrdinalNetwork(TABLE[["cover", "soil"]])
+
+
+@pytest.mark.parametrize("is_ordered", [False, True])
+def test_the_first_mode_is_the_lower_level(is_ordered):
+    modes = pd.Categorical(["person"] * 3 + ["event"] * 2, ["person", "event"], is_ordered)
+    graph = nx.to_numpy_array(nx.Graph([(0, 3), (1, 3), (2, 3), (2, 4)]), range(5))
+    with contextlib.nullcontext() if is_ordered else pytest.warns(InputWarning, match="as ordered"):
+        model = models.ERGM(graph, "b1star(2)", nodes={"mode": modes}, bipartite="mode")
+    assert model.observed.tolist() == [1 if is_ordered else 3]

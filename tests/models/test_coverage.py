@@ -68,9 +68,10 @@ def test_the_posterior_is_right_wherever_the_mass_lies(name):
 @pytest.mark.parametrize("name", CASES)
 def test_simulated_rows_give_the_right_posterior_or_a_report_that_is_not_ok(name):
     model, posterior = CASES[name]()
+    settings = Settings(exact_sums=False, max_thinning=64)  # Else a failure takes many minutes.
     for seed in range(3):
         with warnings.catch_warnings(action="ignore", category=diisjax.UntrustedWarning):
-            draws = diisjax.sample(jax.random.key(seed), model, 10_000, Settings(exact_sums=False))
+            draws = diisjax.sample(jax.random.key(seed), model, 10_000, settings)
         if draws.report.ok:
             assert_matches(draws, {"a": posterior}, 0.03)
 
@@ -93,3 +94,10 @@ def test_a_fit_is_loaded_only_for_the_model_that_was_fitted(tmp_path):
     for other in ({"slope": 1.05}, {"base": 0.1}, {"rows": (0, 1, 1, 0)}, {"prior_sd": 1.1}):
         with pytest.raises(InputError, match="was fitted with"):
             diisjax.load(path, coin(**other))
+
+
+def test_a_power_law_is_summed_though_it_diverges_for_some_exponents():
+    model, a = power_law(1.6)[0], np.array([1.3, 2.0, 3.5])
+    np.testing.assert_allclose(
+        model.log_normalizer(a[:, None]), 40 * np.log(special.zeta(a)), atol=0.02
+    )

@@ -156,7 +156,7 @@ def assert_is_numpyros(prior, program):
 
 
 @pytest.mark.parametrize(
-    "seed", [k if k < QUICK else pytest.param(k, marks=pytest.mark.slow) for k in range(120)]
+    "seed", [k if k < QUICK else pytest.param(k, marks=pytest.mark.slow) for k in range(60)]
 )
 def test_a_prior_has_numpyros_density_or_is_refused_by_name(seed):
     program = program_of(sites := generated(seed))

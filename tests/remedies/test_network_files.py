@@ -187,3 +187,13 @@ def test_sites_without_neighbours_are_listed_in_a_node_table():
         read_network("ties.gwt")
     graph = read_network("ties.gwt", nodes=write("nodes.csv", "id / a / b / c"))
     assert (list(graph), ties(graph)) == (["a", "b", "c"], "a-b")
+
+
+@pytest.mark.parametrize("name", ["ties.csv", "ties.graphml"])
+def test_waves_that_share_no_tie_are_kept_apart(name):
+    write("ties.csv", "from,to,wave / a,b,1 / b,c,1 / a,c,2")
+    graph = nx.Graph([("a", "b", {"wave": 1}), ("b", "c", {"wave": 1}), ("a", "c", {"wave": 2})])
+    nx.write_graphml(graph, "ties.graphml")
+    with warned("To keep them apart, pass by= ... to read_networks"):
+        read_network(name)
+    assert [ties(wave) for wave in read_networks(name, by="wave").values()] == ["a-b b-c", "a-c"]

@@ -196,3 +196,12 @@ def test_a_code_in_a_covariate_is_put_right():
         columns("~ x", x=x)
     mended = np.where(x == -9999, 3, x)
     assert columns("~ x", x=mended) == {"x": X.tolist()}
+
+
+def test_a_factor_among_plain_covariates_gets_a_formula():
+    table = pd.DataFrame({"use": pd.Categorical([11, 42, 21, 11]), "x": [1.0, 2, 4, 3]})
+    sites = ([1, 0, 1, 1], nx.path_graph(4), table)
+    with warned("For a coefficient of each level, pass trend='~ .'."):
+        assert Autologistic(*sites).covariates[:, 0].tolist() == [11, 42, 21, 11]
+    found = Autologistic(*sites, trend="~ .").covariates
+    assert found.T.tolist() == [[1, 1, 1, 1], [0, 0, 1, 0], [0, 1, 0, 0], [1, 2, 4, 3]]

@@ -16,7 +16,14 @@ from diisjax.files.readers.table import (
     raw_rows,
     settle_header,
 )
-from diisjax.files.readers.ties import Ties, add_ties, in_order, node_name, with_modes
+from diisjax.files.readers.ties import (
+    Ties,
+    add_ties,
+    in_order,
+    node_name,
+    warn_of_merged_networks,
+    with_modes,
+)
 
 _ENDS = (
     re.compile(
@@ -176,6 +183,8 @@ def read_edges(table: Table, directed: bool | None, known: set[str], is_two_mode
     if not known:
         _warn_of_lookalikes(source, lines)
     graph, weights = nx.DiGraph() if directed else nx.Graph(), _weights(table, ends)
+    unused = {name: table.column(k) for k, name in enumerate(table.names or ()) if k not in ends}
+    warn_of_merged_networks(source, unused)
     graph.add_nodes_from(in_order(lines))
     add_ties(
         source,

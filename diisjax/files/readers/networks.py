@@ -1,6 +1,7 @@
 """A network from any of its formats, with an optional table of nodes."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -19,7 +20,7 @@ from diisjax.files.readers.table import (
     read_rows,
     settle_header,
 )
-from diisjax.files.readers.ties import MODE, Ties, node_name, simplified
+from diisjax.files.readers.ties import MODE, Ties, node_name, simplified, warn_of_merged_networks
 from diisjax.models.graphs import set_attribute
 from diisjax.models.labels import ID_COLUMN
 from diisjax.runtime.writing import PathLike
@@ -159,7 +160,11 @@ def declared_network(source: Source) -> Ties | None:
 
 def finished(source: Source, ties: Ties, directed: bool | None) -> Ties:
     """A declared network with its repeated ties merged, and with the direction that was asked."""
-    graph = ties.graph
+    graph, attributes = ties.graph, defaultdict[str, set[str]](set)
+    for *_, about in graph.edges(data=True):
+        for name, value in about.items():
+            attributes[str(name)].add(str(value))
+    warn_of_merged_networks(source, attributes)
     if graph.is_multigraph():
         with source.parsed_as("network"):
             graph = simplified(source, graph, ties.weight_names)

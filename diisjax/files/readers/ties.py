@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -14,6 +14,10 @@ from diisjax.files.readers.source import Source, option
 from diisjax.models.graphs import is_true
 
 MODE = "bipartite"  # The attribute that holds a node's mode, and the graph's note that it does.
+_TELLS_NETWORKS_APART = re.compile(
+    r"(wave|period|time|year|round|layer|relation|network)([ _.]?(id|no|point|type))?", re.I
+)
+_MOST_WAVES = 24  # A column with more values is taken for a fact about each tie, such as its date.
 
 
 class Ties(NamedTuple):
@@ -68,6 +72,16 @@ def add_ties(
         source.note(f"{zeros:,} pairs have the value 0, and are no ties.")
     if gaps:
         source.note(f"{gaps:,} ties are missing.")
+
+
+def warn_of_merged_networks(source: Source, columns: Mapping[str, Iterable[Hashable]]) -> None:
+    """`columns` has the values of each attribute of the ties that is otherwise left unused."""
+    for name, values in columns.items():
+        if _TELLS_NETWORKS_APART.fullmatch(name) and 1 < len(set(values)) <= _MOST_WAVES:
+            source.assume(
+                f"the ties of every {name} are merged into one network. To keep them apart, pass "
+                f"by={name!r} to read_networks (--waves or --groups)."
+            )
 
 
 def simplified(source: Source, graph: nx.MultiGraph, weight_names: Sequence[str]) -> nx.Graph:

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.columns import codes
-from diisjax.columns.column import Column
+from diisjax.columns.column import Column, is_factor
 from diisjax.models import checks, graphs, labels
 from diisjax.models.abilities import Approximate
 from diisjax.models.lattices.centring import Centring, centring_for
@@ -23,7 +23,7 @@ from diisjax.models.programs.hierarchy import build_prior
 from diisjax.models.scales import covariate_units
 from diisjax.models.trends.design import Design
 from diisjax.models.trends.terms import without_dot
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import is_traced, numpy_for
 from diisjax.runtime.types import Floats, GraphLike, Ints, Real, TableLike
@@ -56,6 +56,16 @@ def _by_formula(
     identifiers = labels.id_column(given, None, sites)
     text = without_dot(text, (name for name in given if name != identifiers))
     return Design.learn(text, variable).columns(variable, count)
+
+
+def _warn_of_factors(covariates: TableLike | None) -> None:
+    """Without a formula every column is a number, even one whose owner declared it a factor."""
+    for name in getattr(covariates, "columns", ()):
+        if is_factor(covariates[name]):  # type: ignore[index]
+            notice(
+                f"The covariate {name!r} is a factor, but without a formula every column is used "
+                f"as numbers. For a coefficient of each level, pass trend='~ .'."
+            )
 
 
 class Autologistic(SpinModel, Approximate):
@@ -104,6 +114,7 @@ class Autologistic(SpinModel, Approximate):
         is_named = own is not None and (places is not None or own != list(range(len(own))))
         known, self.offset = own if is_named else nodes or own, None
         if trend is None:
+            _warn_of_factors(covariates)
             covariates = labels.rows_by_name("covariates", covariates, known)
         else:
             made, offset = _by_formula(trend, covariates, known, len(y))

@@ -118,7 +118,7 @@ class Network:
                 notice(
                     f"The levels of {what} are taken in sorted order ({listed(default)}), where "
                     f"statnet would follow their declared one ({listed(declared)}). For that, "
-                    f"write ~factor({name}) in its place."
+                    f"declare it as ordered, or in a term write ~factor({name}) in its place."
                 )
         return categories(what, column)
 

@@ -16,6 +16,7 @@ _UNTESTED_LEVELS = (128, 48, 24)  # The first that is affordable.
 _MOST_NODES = 2**16  # Of one row.
 _MOST_NODES_A_ROW = 2**11  # Beyond those, simulating the rows is cheaper.
 _AIM = 0.005  # For the sd of the error in log C.
+_RULED_OUT = 25.0  # The data rules out a point whose log likelihood is this far below the best.
 
 
 class Rule(NamedTuple):
@@ -26,6 +27,13 @@ class Rule(NamedTuple):
 
 NO_RULE = Rule(0)  # None is both affordable and accurate, so the rows are simulated.
 _EVERY_VALUE = Rule(1)
+
+
+def _is_plausible(log_likelihoods: np.ndarray) -> np.ndarray:
+    """A trial point may lie where the sum diverges, as at an exponent of a power law below 1. No
+    rule is accurate there, and none needs to be. The better half of the points always counts."""
+    logs = np.nan_to_num(log_likelihoods, nan=-np.inf)
+    return logs >= min(logs.max() - _RULED_OUT, np.sort(logs)[len(logs) // 2])
 
 
 class Summands(NamedTuple):
@@ -52,7 +60,8 @@ class Summands(NamedTuple):
     def cheapest_rule(self, totals: Callable[[Rule], Floats]) -> Rule:
         """The cheapest whose sums agree with those of the next, and that misses no mass.
 
-        `totals` gives log C at some points: by a rule alone, and with the mass that it misses.
+        `totals` gives three rows, for some trial points: log C by a rule alone, log C with the
+        mass that the rule misses, and log f of the data.
         """
         if rules.is_whole(self.space):
             return _EVERY_VALUE
@@ -66,7 +75,8 @@ class Summands(NamedTuple):
         )
         computed = functools.cache(lambda rule: np.asarray(totals(rule)))
         for rule, finer in pairs:
-            errors = computed(finer)[1] - computed(rule)[0]
+            _, log_c, log_f = computed(finer)
+            errors = (log_c - computed(rule)[0])[_is_plausible(log_f - log_c)]
             if np.std(errors) < _AIM and np.abs(errors).max() < 4 * _AIM:
                 return rule
         return NO_RULE

@@ -60,9 +60,10 @@ def _read_covariates(covariates: PyTree, rows: int) -> PyTree:
 
 @stage("rule")
 def _totals(model: "Unnormalized", theta: Floats, rule: Rule) -> Array:
-    """log C by the rule alone, and with the mass that it misses."""
+    """log C by the rule alone, log C with the mass that it misses, and log f of the data."""
     own = model.replaced(rule=rule._replace(adds_missed_mass=True))
-    return jnp.tensordot(jnp.asarray(model.repeats), own.log_sums_and_missed(jnp.asarray(theta)), 1)
+    log_c = jnp.tensordot(jnp.asarray(own.repeats), own.log_sums_and_missed(jnp.asarray(theta)), 1)
+    return jnp.vstack([log_c, jax.vmap(lambda one: own.log_densities(one, own.rows).sum())(theta)])
 
 
 @stage(light=lambda model: len(model.members) <= 1000)
