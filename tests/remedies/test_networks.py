@@ -182,7 +182,7 @@ def test_a_missing_attribute_is_filled_in_or_its_node_dropped():
 
 def test_factor_keeps_the_declared_order():
     nodes = {"side": pd.Categorical(list("aaabb"), ["b", "a"])}
-    with warned("For that, write ~factor( ... ) in its place.") as said:
+    with warned("or in a term write ~factor( ... ) in its place.") as said:
         counted(FRIENDS, "nodefactor('side')", nodes=nodes)
     formula = "nodefactor({})".format(said.find("write (.*) in its place"))
     assert counted(FRIENDS, formula, nodes=nodes) == {"nodefactor.factor(side).a": 7}
