@@ -106,9 +106,9 @@ class Files:
             self.write(how["plot"], functools.partial(_save_figure, figure))
 
     def failures(self) -> str:
-        return " ".join([*self._faults, "Free some space, or choose another folder."]) * bool(
-            self._faults
-        )
+        if not self._faults:
+            return ""
+        return " ".join([*self._faults, "Free some space, or choose another folder."])
 
     def check(self) -> None:
         if self._faults:

@@ -98,7 +98,8 @@ def _by_stage(names: Sequence[str]) -> list[Times]:
     found: list[Times] = []
     for stages in _STAGES:
         times = [tuple(k for k, one in enumerate(stages) if re.fullmatch(one, w)) for w in words]
-        found += [list(times)] * all(times)
+        if all(times):
+            found.append(list(times))
     return found
 
 

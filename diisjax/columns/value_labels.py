@@ -61,13 +61,15 @@ def without_non_answers(column: Column) -> Decoded:
         is_on_scale = code >= 0 and bool(scale & {code - 1, code + 1}) and not is_yes_or_no
         if not is_on_scale:
             dropped.append(code)
-            notes += [f"{named} counts as missing."] * (code in seen)
+            if code in seen:
+                notes.append(f"{named} counts as missing.")
         elif NO_ANSWER.fullmatch(_words(labels[code])):
             dropped.append(code)
-            doubts += [
-                f"{named} continues the scale, but is read as a missing answer. If it is a point "
-                "of the scale, give it another value label."
-            ] * (code in seen)
+            if code in seen:
+                doubts.append(
+                    f"{named} continues the scale, but is read as a missing answer. If it is a "
+                    "point of the scale, give it another value label."
+                )
         elif code in seen:
             doubts.append(
                 f"{named} continues the scale, so it is read as an answer. If it means that none "

@@ -171,10 +171,8 @@ def _log(x: Column, base: Column | None = None) -> Column:
 
 def _round(x: Column, digits: Column | None = None) -> Column:
     """As in R: the nearer of the two candidates as floats, and the even one if they tie."""
-    values, unit = (
-        numbers(x),
-        10.0 ** (0 if digits is None else round(single_number("digits", digits))),
-    )
+    places = 0 if digits is None else round(single_number("digits", digits))
+    values, unit = numbers(x), 10.0**places
     lower = np.floor(values * unit)
     down, up = lower / unit, np.ceil(values * unit) / unit
     is_down = (values - down < up - values) | ((values - down == up - values) & (lower % 2 == 0))
@@ -281,7 +279,7 @@ def apply(function: Callable[..., T], expression: Expression, arguments: Sequenc
             raise InputError("an argument is given twice.")
         if len(names) < len(own):  # It takes any number of unnamed arguments.
             if not unnamed or not set(named) <= set(names):
-                options = f", and by name {', '.join(names)}" * bool(names)
+                options = f", and by name {', '.join(names)}" if names else ""
                 raise InputError(f"{expression.head} takes one or more unnamed arguments{options}.")
         else:
             by_name_only = {k: named.pop(k) for k in names[len(in_order) :] if k in named}

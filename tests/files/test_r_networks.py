@@ -139,10 +139,10 @@ def test_a_group_takes_its_own_nodes_and_its_part_of_a_stored_matrix():
         (statnet, "repeated", ["1-2", "2-2"]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*the ties of every wave are merged")
 def test_repeated_ties_are_merged_with_a_warning(read, name, expected):
-    with pytest.warns(InputWarning, match=r"repeat an earlier one \(1\)"):
+    with pytest.warns(InputWarning) as said:
         assert ties(read(name)) == expected
+    assert "repeat an earlier one (1)" in str(said[-1].message)
 
 
 def check_attributes(graph):

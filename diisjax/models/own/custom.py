@@ -213,10 +213,8 @@ class Custom(Anchored, SelfStarting, HandWritten, Presentable):
         return jax.vmap(energy)(others), self.fixed
 
     def step_values(self, theta: Array) -> PyTree:
-        keys, params = (
-            jax.random.split(jax.random.key(0), _COMPARED_STEPS),
-            self.prior.unpack(theta),
-        )
+        keys = jax.random.split(jax.random.key(0), _COMPARED_STEPS)
+        params = self.prior.unpack(theta)
         moved = jax.vmap(lambda key: self.user_step(key, params, self.values))(keys)
         return moved.astype(float).mean(0)
 

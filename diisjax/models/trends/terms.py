@@ -91,7 +91,8 @@ class _Reader:
                     f"{node} must have one argument, and be added as a term of its own. Put any "
                     "sign or product inside it."
                 )
-            self.offsets += [args[0]] * (args[0] not in self.offsets)
+            if args[0] not in self.offsets:
+                self.offsets.append(args[0])
             return []
         if args and head == "polynom":
             return self.noted(_polynom(node))
