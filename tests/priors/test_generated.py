@@ -66,7 +66,7 @@ def generated(seed):
 
 
 def handlers_of(site, shape):
-    name, fixed = site.name, np.full(shape, 0.7)
+    name, fixed = site.name, jnp.full(shape, 0.7)
     can_be_decentred = site.law in ("Normal", "StudentT", "Laplace")
     decentred = reparam.LocScaleReparam(0.3, ("df",) if site.law == "StudentT" else ())
     return {
@@ -74,14 +74,14 @@ def handlers_of(site, shape):
         "mask": lambda: handlers.mask(mask=True),
         "mask in part": lambda: (
             handlers.mask(mask=np.array([True, False, True]))
-            if shape and site.shape != "event"
+            if site.shape in ("plate", "expand", "two plates")
             else handlers.mask(mask=False)
         ),
         "scope": lambda: handlers.scope(prefix="inner"),
         "condition": lambda: handlers.condition(data={name: fixed}),
         "reparam": lambda: handlers.reparam(config={name: decentred} if can_be_decentred else {}),
         "do": lambda: handlers.do(data={name: fixed}),
-        "lift": lambda: handlers.lift(prior={"lifted": dist.Normal()}),
+        "lift": lambda: handlers.lift(prior={f"{name} lifted": dist.Normal()}),
         "substitute": lambda: handlers.substitute(data={name: fixed}),
         "block": lambda: handlers.block(hide=[name]),
         "subsample": lambda: numpyro.plate("some", 10, subsample_size=1, dim=-3),
@@ -104,7 +104,7 @@ def sampled(site, scale):
         if site.shape in ("expand", "event"):
             law = law.expand([SIZE]).to_event(int(site.shape == "event"))
         if site.handler == "lift":
-            numpyro.param("lifted", 0.0)
+            numpyro.param(f"{site.name} lifted", 0.0)
         value = numpyro.sample(site.name, law, **more)
     return value.mean(0) if len(shape) == 2 else value
 

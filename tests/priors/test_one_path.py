@@ -126,3 +126,13 @@ def test_an_own_models_expectation_is_differentiable_in_its_prior():
     weights = special.softmax(COUNTS.sum() * a - len(COUNTS) * np.exp(a) - a**2 / 0.5)
     variance = weights @ a**2 - (weights @ a) ** 2
     assert jax.grad(mean)(0.0) == pytest.approx(variance / 0.25, rel=0.04)
+
+
+def test_an_observed_numpy_value_may_lie_between_random_ends():
+    def prior():
+        end = numpyro.sample("interaction", dist.Uniform(1, 3))
+        numpyro.sample("seen", dist.Uniform(0, end), obs=np.array([0.2, 0.4]))
+
+    point = {"interaction": np.array([2.5]), "threshold": np.zeros(2)}
+    expected = np.log(1 / 2 / 2.5**2) + 2 * stats.norm.logpdf(0, scale=2.5)
+    assert models.IsingNetwork(ANSWERS, prior).prior.point(point)[1] == pytest.approx(expected)

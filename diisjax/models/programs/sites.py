@@ -183,13 +183,11 @@ class Run(Messenger):
         law, scale = self._shaped(name, msg), msg["scale"]
         self.is_reweighted |= msg["is_observed"] or not (scale is None or _is_constant(scale, 1))
         if msg["is_observed"]:
+            # NumPyro cannot compare a NumPy value with the traced ends of a support.
+            msg["value"] = value = jnp.asarray(msg["value"])
             if name in self.parameters:
-                shape = (
-                    self.parameters[name].shape
-                    if np.ndim(msg["value"]) == 0
-                    else np.shape(msg["value"])
-                )
-                self.values[name] = jnp.broadcast_to(jnp.asarray(msg["value"], float), shape)
+                shape = value.shape or self.parameters[name].shape
+                self.values[name] = jnp.broadcast_to(value.astype(float), shape)
         elif msg["value"] is not None:
             raise InputError(
                 f"A handler such as substitute sets the site {name!r}, which NumPyro would draw "
