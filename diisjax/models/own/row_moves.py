@@ -1,4 +1,4 @@
-"""The simulator of independent rows: small moves, and jumps between the clusters of the data."""
+"""The simulator of independent rows: small moves, and long jumps."""
 
 import math
 from collections.abc import Callable
