@@ -60,8 +60,7 @@ class Summands(NamedTuple):
     def cheapest_rule(self, totals: Callable[[Rule], Floats]) -> Rule:
         """The cheapest whose sums agree with those of the next, and that misses no mass.
 
-        `totals` gives three rows, for some trial points: log C by a rule alone, log C with the
-        mass that the rule misses, and log f of the data.
+        `totals` gives two rows, for some trial points: log C by a rule, and log f of the data.
         """
         if rules.is_whole(self.space):
             return _EVERY_VALUE
@@ -74,9 +73,14 @@ class Summands(NamedTuple):
             for level, finer in zip(self._affordable(levels), levels[1:], strict=False)
         )
         computed = functools.cache(lambda rule: np.asarray(totals(rule)))
-        for rule, finer in pairs:
-            _, log_c, log_f = computed(finer)
+
+        def agree(rule: Rule, finer: Rule) -> bool:
+            log_c, log_f = computed(finer)
             errors = (log_c - computed(rule)[0])[_is_plausible(log_f - log_c)]
-            if np.std(errors) < _AIM and np.abs(errors).max() < 4 * _AIM:
+            return bool(np.std(errors) < _AIM and np.abs(errors).max() < 4 * _AIM)
+
+        for rule, finer in pairs:
+            # The search for missed mass is slow to compile, so it comes last.
+            if agree(rule, finer) and agree(rule, finer._replace(adds_missed_mass=True)):
                 return rule
         return NO_RULE

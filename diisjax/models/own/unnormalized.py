@@ -60,9 +60,9 @@ def _read_covariates(covariates: PyTree, rows: int) -> PyTree:
 
 @stage("rule")
 def _totals(model: "Unnormalized", theta: Floats, rule: Rule) -> Array:
-    """log C by the rule alone, log C with the mass that it misses, and log f of the data."""
-    own = model.replaced(rule=rule._replace(adds_missed_mass=True))
-    log_c = jnp.tensordot(jnp.asarray(own.repeats), own.log_sums_and_missed(jnp.asarray(theta)), 1)
+    """log C by that rule, and log f of the data."""
+    own = model.replaced(rule=rule)
+    log_c = jnp.asarray(own.repeats) @ own.log_sums(jnp.asarray(theta))
     return jnp.vstack([log_c, jax.vmap(lambda one: own.log_densities(one, own.rows).sum())(theta)])
 
 
@@ -282,12 +282,8 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
             rule=self.rule._replace(level=self.rule.level * 3 // 2, adds_missed_mass=True)
         )
 
-    def _log_sums(self, theta: Array) -> Array:
+    def log_sums(self, theta: Array) -> Array:
         """[groups, points]"""
-        return self.log_sums_and_missed(theta)[:, -1]
-
-    def log_sums_and_missed(self, theta: Array) -> Array:
-        """[groups, 1 or 2, points]: by the rule, and then with what it misses, if it adds that."""
         (level, has_long_tails, adds_missed_mass), rows = self.rule, jnp.asarray(self.rows)
 
         def of_group(group: tuple[Ints, rules.Frame | None]) -> Array:
@@ -298,14 +294,14 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
             )(theta)
             total = jax.nn.logsumexp(terms, 0)
             if not adds_missed_mass:
-                return total[None]
+                return total
             probes = coverage.probes(
                 self.space, rule, frame, rows[jnp.append(self.distant, member)]
             )
             missed = jax.vmap(
                 lambda one, own: coverage.log_missed(self.of_row(one, member), own, probes), (0, 1)
             )(theta, terms)
-            return jnp.stack([total, jnp.logaddexp(total, missed)])
+            return jnp.logaddexp(total, missed)
 
         groups = (self.members, self.frames)
         terms = self.sum_terms + adds_missed_mass * _PROBES * len(self.members)
@@ -317,7 +313,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
 
     def log_normalizer(self, theta: Array) -> Array:
         """Less the part of log f(data) that the energy leaves out."""
-        total = jnp.asarray(self.repeats) @ self._log_sums(theta)
+        total = jnp.asarray(self.repeats) @ self.log_sums(theta)
         if not self.is_affine:
             return total
         whole = self.log_densities(self.guess(), self.rows).sum()
@@ -326,7 +322,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
     def row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
         own = self.log_densities(theta, self.rows)
         if self.rule.level:
-            return own - self._log_sums(theta[None])[_groups(self.covariates, len(own))[1], 0]
+            return own - self.log_sums(theta[None])[_groups(self.covariates, len(own))[1], 0]
         return own - log_c / len(own) if len(self.members) == 1 else None
 
     def initial(self, key: rng.Key, start: Array) -> Array:
