@@ -230,14 +230,19 @@ QUICK = (
 )
 
 
-@pytest.mark.parametrize("name", FORMAT_2)
-def test_format_2_opens_whole(name, tmp_path):
-    """These files stay as they are: every release must open them."""
-    saved = diisjax.load(path := DATA / "format_2" / f"{name}_draws.npz")
-    fields, values = written(path)
+def opened_whole(path):
+    """The draws in that file, once they are seen to hold all that its release wrote."""
+    saved, (fields, values) = diisjax.load(path), written(path)
     np.testing.assert_equal(saved.params, values(fields["values"]))
     figures = {k: np.asarray(v).tolist() for k, v in values(fields["report"]).items()}
     assert saved.report.to_dict().items() >= figures.items()
+    return saved
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_format_2_opens_whole(name, tmp_path):
+    """These files stay as they are: every release must open them."""
+    saved = opened_whole(DATA / "format_2" / f"{name}_draws.npz")
     assert saved.report.ok
     model = WITH_CODE.get(name, lambda: None)()
     (fitted := diisjax.load(DATA / "format_2" / f"{name}_fit.npz", model)).save(tmp_path / "again")
@@ -267,11 +272,7 @@ def format_3_model(name):
 @pytest.mark.parametrize("name", format_3_models.MODELS)
 def test_format_3_opens_whole(name, tmp_path):
     """These files stay as they are: every release must open them."""
-    saved = diisjax.load(path := DATA / "format_3" / f"{name}_draws.npz")
-    fields, values = written(path)
-    np.testing.assert_equal(saved.params, values(fields["values"]))
-    figures = {k: np.asarray(v).tolist() for k, v in values(fields["report"]).items()}
-    assert saved.report.to_dict().items() >= figures.items()
+    saved = opened_whole(DATA / "format_3" / f"{name}_draws.npz")
     model = format_3_model(name)
     (fitted := diisjax.load(DATA / "format_3" / f"{name}_fit.npz", model)).save(tmp_path / "again")
     again = diisjax.load(tmp_path / "again", model)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import PyTree
 
 from diisjax.models.functions import Params, parameters_for
 from diisjax.models.laws import Priors, Program
@@ -56,9 +57,9 @@ def _centre(distribution: dist.Distribution) -> Array:
     return jnp.broadcast_to(centre, distribution.shape())
 
 
-def _without_derivative(guess: Params) -> Params:
-    """A first guess follows the prior, but the posterior does not depend on it."""
-    return jax.lax.stop_gradient(guess) if is_traced(guess) else guess
+def without_derivative(tree: PyTree) -> PyTree:
+    """First guesses and rules follow the prior, but the posterior does not depend on them."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def own_prior(
@@ -80,7 +81,7 @@ def own_prior(
             for name, value in (guess or {}).items()
             if name in used or name not in shapes
         }
-        return prior, prior.pack(_without_derivative(middle) | own)
+        return prior, prior.pack(without_derivative(middle) | own)
     if not isinstance(given, Mapping) or not given:
         raise InputError(
             "prior must be a dict with a NumPyro distribution for each parameter, or a NumPyro "
@@ -93,4 +94,4 @@ def own_prior(
     }
     prior = build_prior(parameters_for(shapes), {}, given)
     centres = {name: _centre(law) for name, law in slabs.items() if name not in (guess or {})}
-    return prior, prior.pack({**_without_derivative(centres), **(guess or {})})
+    return prior, prior.pack({**without_derivative(centres), **(guess or {})})

@@ -18,7 +18,7 @@ from diisjax.models.base import FEW_LANES, MANY_LANES, Step, Traits
 from diisjax.models.functions import Function, Params
 from diisjax.models.laws import Priors, Program
 from diisjax.models.own import coverage, row_moves, rules
-from diisjax.models.own.parameters import own_prior
+from diisjax.models.own.parameters import own_prior, without_derivative
 from diisjax.models.own.rule_choice import NO_RULE, Rule, Summands
 from diisjax.models.own.spaces import Integers, Reals, Space, read_space
 from diisjax.models.own.survey import Survey, survey
@@ -151,11 +151,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
         self.observed, self.elsewhere, self.scale = rows.ravel() * 1.0, 0.0, 1.0
         self.frames, self.distant = None, np.zeros(2, int)
         self.rule, self.is_affine = NO_RULE, False
-        self._settle(on_host(survey(self._without_derivatives())))
-
-    def _without_derivatives(self) -> Self:
-        """Guesses and rules follow the prior, but the posterior does not depend on them."""
-        return lax.stop_gradient(self.replaced()) if is_traced(self.replaced()) else self.replaced()
+        self._settle(on_host(survey(without_derivative(self.replaced()))))
 
     def _settle(self, found: Survey) -> None:
         if not is_traced(found):
@@ -168,11 +164,11 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
         if not summands.can_be_summed():
             return
         if rules.follows_mass(self.space):
-            self.frames = on_host(_frames(self._without_derivatives()))
+            self.frames = on_host(_frames(without_derivative(self.replaced())))
         if is_traced(found.nearby):
             self.rule = summands.untested_rule()
         else:
-            totals = functools.partial(_totals, self._without_derivatives(), found.nearby)
+            totals = functools.partial(_totals, without_derivative(self.replaced()), found.nearby)
             self.rule = summands.cheapest_rule(totals)
 
     def _check(self, found: Survey) -> None:
