@@ -13,7 +13,7 @@ from scipy import special
 
 import diisjax
 from diisjax import models
-from diisjax.models.abilities import Summable
+from diisjax.modelling.abilities import Summable
 from diisjax.normalizer.target import ExactSum, Target
 
 Maker = Callable[[np.random.Generator], Summable]

@@ -44,15 +44,17 @@ class Clock:
 
     def act_as(self, cores: int) -> None:
         share = blocks._share
-        base._BATCH = cores  # As a real team would take its blocks of draws.
+        base._BATCH = cores  # As a real communicator would take its blocks of draws.
 
-        def in_turn(work: Any, slots: int, team: Any, args: Any, span: Any, turn: Any) -> Any:
-            if team == blocks.ALONE or not blocks.is_eager(args, span):
-                return share(work, slots, team, args, span, turn)
+        def in_turn(
+            work: Any, slots: int, communicator: Any, args: Any, span: Any, turn: Any
+        ) -> Any:
+            if communicator == blocks.ALONE or not blocks.is_eager(args, span):
+                return share(work, slots, communicator, args, span, turn)
 
             def own(rank: int) -> Any:
                 turn = (*np.array([rank, cores]),)
-                parts[rank] = jax.device_get(share(work, slots, team, args, span, turn))
+                parts[rank] = jax.device_get(share(work, slots, communicator, args, span, turn))
 
             parts: dict[int, Any] = {}
             own(int(span[1]))  # Compiles, and does no block.

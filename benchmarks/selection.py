@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from scipy import special
 
 import diisjax
-from diisjax.models.answers import sums
+from diisjax.families.answers import sums
 
 _ITEMS, _ROWS, _DRAWS = 12, 300, 1000
 _PRIOR = {

@@ -21,7 +21,7 @@ from diisjax.inference.paper import paper_settings
 from diisjax.inference.report import Report
 from diisjax.inference.sampling import sample
 from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
-from diisjax.models.selection import SpikeAndSlab
+from diisjax.priors.selection import SpikeAndSlab
 from diisjax.results.arviz_groups import to_arviz
 from diisjax.results.comparison import Comparison, compare
 from diisjax.results.evidence import Evidence, evidence

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from diisjax.models import checks
+from diisjax.inputs import checks
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.types import Floats, Ints
 

@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 
 from diisjax import analysis, models
+from diisjax.families.answers.table import AnswerTable
+from diisjax.families.lattices.spins import SpinModel
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
 from diisjax.inference.sampling import sample
-from diisjax.models import abilities
-from diisjax.models.answers.table import AnswerTable
-from diisjax.models.base import Model
-from diisjax.models.lattices.spins import SpinModel
-from diisjax.models.selection import Selection
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model
+from diisjax.priors.selection import Selection
 from diisjax.results.inclusion import inclusion
 from diisjax.results.predictive import predictive_check
 from diisjax.results.simulating import impute

@@ -8,17 +8,17 @@ import numpyro.distributions as dist
 from diisjax import InputError, SpikeAndSlab, graphs, models, readers
 from diisjax.columns.categories import categories
 from diisjax.columns.column import Column
+from diisjax.families.networks import inputs
 from diisjax.files.readers.several_networks import holds_a_list
 from diisjax.files.readers.source import Source
 from diisjax.files.readers.table import read_table
 from diisjax.files.readers.ties import MODE
 from diisjax.files.readers.windows import own_window
-from diisjax.models.base import Model
-from diisjax.models.laws import GivenPrior
-from diisjax.models.networks import inputs
-from diisjax.models.programs.hierarchy import build_prior
-from diisjax.models.trends.design import Design
-from diisjax.models.trends.terms import without_dot
+from diisjax.inputs.trends.design import Design
+from diisjax.inputs.trends.terms import without_dot
+from diisjax.modelling.model import Model
+from diisjax.priors.distributions import GivenPrior
+from diisjax.priors.programs.hierarchy import build_prior
 from diisjax.runtime.errors import notice
 from diisjax.runtime.types import Window
 
@@ -280,12 +280,18 @@ def selecting(model: Model) -> Model:
         )
     spiked = {}
     for p in (p for p in prior.parameters if p.name.removesuffix("_difference") == stem):
-        law = given[p.name]
-        slab = dist.Normal(law.mean, np.sqrt(law.variance)) if law.event_shape else law
+        distribution = given[p.name]
+        slab = (
+            dist.Normal(distribution.mean, np.sqrt(distribution.variance))
+            if distribution.event_shape
+            else distribution
+        )
         is_kept = [
             label.split("~")[-1] in _INTERCEPTS + getattr(model, "mark_names", ())
             for label in p.labels or [""]
         ]
         spiked[p.name] = SpikeAndSlab(slab, np.where(is_kept, 1, 0.5))
-    own = {name: law for name, law in given.items() if name not in prior.defaulted}
+    own = {
+        name: distribution for name, distribution in given.items() if name not in prior.defaulted
+    }
     return model.replaced(prior=build_prior(list(prior.parameters), given, own | spiked))

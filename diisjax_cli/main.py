@@ -15,7 +15,7 @@ _COUNT = click.IntRange(1)
 _PRIOR = click.Option(
     ["--prior"],
     multiple=True,
-    metavar="NAME=LAW",
+    metavar="NAME=DISTRIBUTION",
     help="Such as 'beta=Uniform(0,0.05)'. Repeat for each parameter.",
 )
 _SELECT = click.Option(

@@ -19,9 +19,9 @@ import click
 import numpy as np
 
 import diisjax
-from diisjax.models import abilities
-from diisjax.models.answers.table import AnswerTable
-from diisjax.models.selection import Selection
+from diisjax.families.answers.table import AnswerTable
+from diisjax.modelling import abilities
+from diisjax.priors.selection import Selection
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.tables import Table
 from diisjax.runtime.writing import check_writable, write_atomically

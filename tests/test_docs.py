@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from diisjax.models.networks.catalogue import TERMS
+from diisjax.families.networks.catalogue import TERMS
 from examples import reference
 from tests.helpers import ROOT, run
 

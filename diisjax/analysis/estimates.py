@@ -7,7 +7,7 @@ import numpy as np
 
 from diisjax.inference.draws import Draws, described
 from diisjax.inference.fitting import Fit
-from diisjax.models.base import Model
+from diisjax.modelling.model import Model
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import on_host
 from diisjax.runtime.tables import Table, interval_of

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 
 from diisjax.analysis.estimates import expected, summarized
+from diisjax.families.answers import sums
+from diisjax.families.answers.table import AnswerTable
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
+from diisjax.modelling.model import Model
 from diisjax.models import Joint
-from diisjax.models.answers import sums
-from diisjax.models.answers.table import AnswerTable
-from diisjax.models.base import Model
 from diisjax.results.simulating import model_of, thetas_of
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.tables import Table

@@ -9,21 +9,21 @@ from jaxtyping import PyTree
 from scipy import special
 
 from diisjax.analysis.estimates import expected
+from diisjax.families.points.pattern_model import PatternModel
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import fit_with
 from diisjax.inference.sampling import draw_from
 from diisjax.inference.settings import Settings
-from diisjax.models import checks
-from diisjax.models.base import Model
-from diisjax.models.laws import Parameter
-from diisjax.models.points.pattern_model import PatternModel
+from diisjax.inputs import checks
+from diisjax.modelling.model import Model
+from diisjax.priors.distributions import Parameter
 from diisjax.results.comparison import Comparison
 from diisjax.results.evidence import evidence_of
 from diisjax.runtime import rng
 from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import on_host
-from diisjax.runtime.types import Communicator
+from diisjax.runtime.types import MpiCommunicator
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -54,7 +54,7 @@ def over_radii(
     n: int,
     settings: Settings | None = None,
     *,
-    comm: Communicator = None,
+    comm: MpiCommunicator = None,
     progress: bool | None = None,
 ) -> OverRadii:
     """The posterior over a list of radii, equally likely a priori, and `n` draws averaged over it.
@@ -71,12 +71,16 @@ def over_radii(
         root, models = call.begin(key, models, n, settings)
         for k, (radius, own) in enumerate(zip(values, models, strict=True)):
             call.progress.subject = f"radius {radius:g}: "
-            fits.append(fit_with(rng.fold_in(root, k, 0), own, settings, call.team, call.progress))
+            fits.append(
+                fit_with(rng.fold_in(root, k, 0), own, settings, call.communicator, call.progress)
+            )
             found[f"radius {radius:.12g}"] = evidence_of(rng.fold_in(root, k, 1), fits[-1], call)
         chances = special.softmax(np.nan_to_num([one.log for one in found.values()], nan=-1e300))
         which = np.random.default_rng(int(root)).choice(len(values), n, p=chances)
         each = {
-            k: on_host(draw_from(rng.fold_in(root, k, 2), fits[k], n, call.team, call.progress))
+            k: on_host(
+                draw_from(rng.fold_in(root, k, 2), fits[k], n, call.communicator, call.progress)
+            )
             for k in np.unique(which).tolist()
         }
     worst = max(each.values(), key=lambda one: (not one.report.ok, one.report.surrogate_error))

@@ -6,11 +6,11 @@ from jax import Array
 from scipy import special
 
 from diisjax.analysis.estimates import Estimate, expected
+from diisjax.families.lattices.spins import SpinModel
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
+from diisjax.modelling.model import Model
 from diisjax.models import HiddenPotts
-from diisjax.models.base import Model
-from diisjax.models.lattices.spins import SpinModel
 from diisjax.results.simulating import impute, thetas_of
 from diisjax.runtime.types import Floats
 

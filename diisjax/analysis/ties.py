@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse, special
 
 from diisjax.analysis.estimates import Estimate, expected, summarized
+from diisjax.families.networks import starts, toggles
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
+from diisjax.modelling.abilities import first_of
 from diisjax.models import ERGM
-from diisjax.models.abilities import first_of
-from diisjax.models.networks import starts, toggles
 from diisjax.results.simulating import thetas_of
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import stage

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from diisjax.families.networks import kinds, terms
+from diisjax.families.networks.arguments import Network, geometric
+from diisjax.families.networks.formula import Formula
+from diisjax.families.networks.neighbours import BOTH
+from diisjax.families.networks.space import DyadSpace
+from diisjax.families.points.cells import Grid
 from diisjax.files import format_2
 from diisjax.models import ERGM
-from diisjax.models.networks import kinds, terms
-from diisjax.models.networks.arguments import Network, geometric
-from diisjax.models.networks.formula import Formula
-from diisjax.models.networks.neighbours import BOTH
-from diisjax.models.networks.space import Space
-from diisjax.models.points.cells import Grid
 from diisjax.samplers.perfect import usual_points
 
 Fields = dict[str, Any]
@@ -101,7 +101,9 @@ def _network(adjacency: np.ndarray, prior: Any, observed: Any, **rest: Any) -> E
     formula = Formula(
         kinds.Joined(tuple(map(kind, old["terms"]))), np.zeros(0), np.zeros(0), labels
     )
-    fields = ERGM.fields_for(formula, Space.build(count, net.directed), sparse.csr_array(adjacency))
+    fields = ERGM.fields_for(
+        formula, DyadSpace.build(count, net.directed), sparse.csr_array(adjacency)
+    )
     return ERGM.from_fields(**fields | {"prior": prior, "observed": observed})
 
 

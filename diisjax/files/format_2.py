@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from diisjax.families.networks.neighbours import to_sparse
+from diisjax.families.networks.starts import log_odds, pairs_of_blocks
+from diisjax.families.points.region import Axis
 from diisjax.files import format_3
-from diisjax.models.networks.neighbours import to_sparse
-from diisjax.models.networks.starts import log_odds, pairs_of_blocks
-from diisjax.models.points.region import Axis
-from diisjax.models.supports import settle
+from diisjax.priors.supports import settle
 
 Fields = dict[str, Any]
 
 
 def _prior(old: Fields) -> Fields:
-    laws = old["distributions"]
-    return {"supports": tuple(settle(p, laws[p.name])[0] for p in old["parameters"])}
+    distributions = old["distributions"]
+    return {"supports": tuple(settle(p, distributions[p.name])[0] for p in old["parameters"])}
 
 
 def _region(old: Fields) -> Fields:

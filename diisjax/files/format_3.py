@@ -11,7 +11,7 @@ from diisjax.columns.spelling import is_number, spelled_as_level
 from diisjax.files.schema import BY_NAME
 from diisjax.formulas.expressions import Expression, read_expression
 from diisjax.formulas.tokens import Tokens
-from diisjax.models.trends.design import Levels
+from diisjax.inputs.trends.design import Levels
 
 Fields = dict[str, Any]
 _JOINING = ("", "+", "-", "*", ":", "/", "^")  # The operators between terms.

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from diisjax.models import abilities
-from diisjax.models.abilities import HandWritten, SelfStarting, UserDefined
-from diisjax.models.base import Model, Posterior
+from diisjax.modelling import abilities
+from diisjax.modelling.abilities import HandWritten, SelfStarting, UserDefined
+from diisjax.modelling.model import Model, Posterior
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.types import Floats
 from diisjax.runtime.writing import PathLike

@@ -8,38 +8,38 @@ from typing import Any, NamedTuple
 
 from diisjax import models
 from diisjax.columns.column import Factor
+from diisjax.families.answers.sums import MissingAnswers
+from diisjax.families.joint.sharing import Sharing
+from diisjax.families.lattices.centring import Centring
+from diisjax.families.lattices.relabelling import Relabelled
+from diisjax.families.lattices.sites import Sites
+from diisjax.families.networks import kinds, motifs
+from diisjax.families.networks.census import Census
+from diisjax.families.networks.formula import Formula
+from diisjax.families.networks.independent import Pairs
+from diisjax.families.networks.several import Collection
+from diisjax.families.networks.space import DyadSpace
+from diisjax.families.networks.strata import Strata
+from diisjax.families.networks.toggles import Networks
+from diisjax.families.points import interactions
+from diisjax.families.points.cells import Grid
+from diisjax.families.points.covariates import Quadrature
+from diisjax.families.points.formula import Layer, Trend
+from diisjax.families.points.region import Axis, Region
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.inference.report import Report
 from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
-from diisjax.models.answers.sums import Gaps
-from diisjax.models.joint.sharing import Sharing
-from diisjax.models.lattices.centring import Centring
-from diisjax.models.lattices.relabelling import Relabelled
-from diisjax.models.lattices.sites import Sites
-from diisjax.models.laws import Parameter
-from diisjax.models.networks import kinds, motifs
-from diisjax.models.networks.census import Census
-from diisjax.models.networks.formula import Formula
-from diisjax.models.networks.independent import Pairs
-from diisjax.models.networks.several import Collection
-from diisjax.models.networks.space import Space
-from diisjax.models.networks.strata import Strata
-from diisjax.models.networks.toggles import Networks
-from diisjax.models.points import interactions
-from diisjax.models.points.cells import Grid
-from diisjax.models.points.covariates import Quadrature
-from diisjax.models.points.formula import Layer, Trend
-from diisjax.models.points.region import Axis, Region
-from diisjax.models.prior import Prior
-from diisjax.models.selection import Selection, Spike
-from diisjax.models.supports import Support
-from diisjax.models.trends.design import Design, Levels
+from diisjax.inputs.trends.design import Design, Levels
 from diisjax.normalizer import means
 from diisjax.normalizer.gp import GP
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import ExactSum
 from diisjax.normalizer.validation import Validation
+from diisjax.priors.distributions import Parameter
+from diisjax.priors.prior import Prior
+from diisjax.priors.selection import Selection, Spike
+from diisjax.priors.supports import Support
 from diisjax.samplers.annuli import Annuli, Shells
 from diisjax.samplers.chains import OwnChains
 from diisjax.samplers.choice import Either
@@ -123,7 +123,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "relabelled prior": (Relabelled, f"{_PRIOR} centres"),
     "ising network": (models.IsingNetwork, _ANSWERS),
     "ordinal network": (models.OrdinalNetwork, _ANSWERS),
-    "rows with gaps": (Gaps, "rows items repeats"),
+    "rows with gaps": (MissingAnswers, "rows items repeats"),
     "strauss": (models.Strauss, "points radius window observed prior capacity grid"),
     "point process": (
         models.PointProcess,
@@ -152,7 +152,10 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "strata": (Strata, "of_node members first sizes table chances"),
     "collection": (Collection, "names sizes carried"),
     "formula": (Formula, "terms:kinds offsets first_decays labels curves"),
-    "dyad space": (Space, "group members first count directed is_two_mode sizes conserved listed"),
+    "dyad space": (
+        DyadSpace,
+        "group members first count directed is_two_mode sizes conserved listed",
+    ),
     "networks": (Networks, "tables statistics"),
     "independent pairs": (Pairs, "statistics counts"),
     "joined terms": (kinds.Joined, "parts summed"),

@@ -20,8 +20,8 @@ from diisjax.files import format_1, format_2, format_3, same_model, schema
 from diisjax.files.schema import FORMAT
 from diisjax.inference.draws import Draws, write
 from diisjax.inference.fitting import Fit
-from diisjax.models.abilities import can_sum
-from diisjax.models.base import Model, Posterior
+from diisjax.modelling.abilities import can_sum
+from diisjax.modelling.model import Model, Posterior
 from diisjax.normalizer.target import ExactSum
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
@@ -45,20 +45,22 @@ def _distribution_class(name: str) -> Any:
     return kind if isinstance(kind, type) and issubclass(kind, dist.Distribution) else None
 
 
-def _arguments(law: dist.Distribution) -> dict[str, Any]:
+def _arguments(distribution: dist.Distribution) -> dict[str, Any]:
     """Constructor arguments outlast NumPyro's inner layout. They must rebuild the same pytree."""
-    kind = type(law)
+    kind = type(distribution)
     names = set(inspect.signature(kind.__init__).parameters) - {"self", "validate_args"}
     if kind is dist.MultivariateNormal:
         names = {"loc", "scale_tril"}
-    if _distribution_class(kind.__name__) is not kind or not all(hasattr(law, n) for n in names):
+    if _distribution_class(kind.__name__) is not kind or not all(
+        hasattr(distribution, n) for n in names
+    ):
         raise _HoldsCode
-    arguments = {name: getattr(law, name) for name in sorted(names)}
+    arguments = {name: getattr(distribution, name) for name in sorted(names)}
     try:
         rebuilt = jax.tree.leaves(kind(**arguments))
     except (TypeError, ValueError) as error:
         raise _HoldsCode from error
-    leaves = jax.tree.leaves(law)
+    leaves = jax.tree.leaves(distribution)
     if len(rebuilt) != len(leaves) or not all(map(np.array_equal, rebuilt, leaves)):
         raise _HoldsCode
     return arguments
@@ -97,8 +99,8 @@ def _decode(node: Any, archive: Any, build: Build) -> Any:
         return array
     fields = {name: _decode(field, archive, build) for name, field in node["fields"].items()}
     if "distribution" in node:
-        law = _distribution_class(node["distribution"])(**fields)
-        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype=float), law)
+        distribution = _distribution_class(node["distribution"])(**fields)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype=float), distribution)
     return build(node["kind"], fields) if "kind" in node else fields
 
 

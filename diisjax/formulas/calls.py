@@ -8,12 +8,14 @@ from diisjax.formulas.expressions import Expression, read_expression
 from diisjax.formulas.tokens import CONSTANTS, LONGEST_RANGE, Tokens
 from diisjax.runtime.errors import InputError
 
-Argument: TypeAlias = Annotated[Any, "what a formula gave, as `Call` lists; its user checks it"]
+Argument: TypeAlias = Annotated[
+    Any, "what a formula gave, as `FormulaCall` lists; its user checks it"
+]
 PRODUCT = ":"
 _MOST_CALLS = 1000
 
 
-class Call(NamedTuple):
+class FormulaCall(NamedTuple):
     """An argument is a float, a bool, a string, None, a tuple of these, a `Literal`, a `Matrix`
     or an `Expression`. An operator's first argument is a list of calls, and a product's are two
     calls."""
@@ -173,7 +175,7 @@ class _Parser(Tokens):
         step = math.copysign(1, last - first)
         return tuple(first + step * index for index in range(int(abs(last - first)) + 1))
 
-    def arguments(self, name: str, depth: int, *first: object) -> Call:
+    def arguments(self, name: str, depth: int, *first: object) -> FormulaCall:
         """Up to the closing bracket."""
         args, keywords = [*first], dict[str, Argument]()
         while not self.accept(")"):
@@ -185,9 +187,9 @@ class _Parser(Tokens):
                 args.append(self.value(depth))
             else:
                 keywords[keyword] = self.value(depth)
-        return Call(name, tuple(args), keywords)
+        return FormulaCall(name, tuple(args), keywords)
 
-    def factor(self, depth: int) -> list[Call]:
+    def factor(self, depth: int) -> list[FormulaCall]:
         self.check_depth(depth)
         if self.accept("("):
             calls = self.sum(depth + 1)
@@ -195,32 +197,34 @@ class _Parser(Tokens):
             return calls
         self.check_name(name := self.take("name"))
         if not self.accept("("):
-            return [Call(name, (), {})]
+            return [FormulaCall(name, (), {})]
         if name not in self.operators:
             return [self.arguments(name, depth)]
         self.accept("~")
         return [self.arguments(name, depth, self.sum(depth + 1))]
 
-    def products(self, left: list[Call], right: list[Call], depth: int) -> list[Call]:
+    def products(
+        self, left: list[FormulaCall], right: list[FormulaCall], depth: int
+    ) -> list[FormulaCall]:
         self.check_depth(depth)
         if len(left) * len(right) > _MOST_CALLS:
             raise self.fail("fewer products before it")
-        return [Call(PRODUCT, (a, b), {}) for b in right for a in left]
+        return [FormulaCall(PRODUCT, (a, b), {}) for b in right for a in left]
 
-    def interaction(self, depth: int) -> list[Call]:
+    def interaction(self, depth: int) -> list[FormulaCall]:
         calls = self.factor(depth)
         while self.accept(":"):
             calls = self.products(calls, self.factor(depth), depth := depth + 1)
         return calls
 
-    def crossing(self, depth: int) -> list[Call]:
+    def crossing(self, depth: int) -> list[FormulaCall]:
         calls = self.interaction(depth)
         while self.accept("*"):
             right = self.interaction(depth)
             calls = [*calls, *right, *self.products(calls, right, depth := depth + 1)]
         return calls
 
-    def sum(self, depth: int = 0) -> list[Call]:
+    def sum(self, depth: int = 0) -> list[FormulaCall]:
         calls = self.crossing(depth)
         while self.accept("+"):
             calls += self.crossing(depth)
@@ -232,7 +236,7 @@ def parse_calls(
     what: str,
     check_name: Callable[[str], None] = lambda name: None,
     operators: Collection[str] = (),
-) -> list[Call]:
+) -> list[FormulaCall]:
     """`check_name` sees each name before its arguments. `operators` take a formula first."""
     parser = _Parser(text, what, check_name, operators)
     parser.skip_left_side()
@@ -244,16 +248,16 @@ def parse_calls(
     return calls
 
 
-def names_in(calls: Iterable[Call]) -> Iterator[str]:
+def names_in(calls: Iterable[FormulaCall]) -> Iterator[str]:
     """Those of the calls, and of all the calls inside their operators and products."""
     for call in calls:
         yield call.name
         for arg in call.args:
-            if isinstance(arg, Call | list):
-                yield from names_in([arg] if isinstance(arg, Call) else arg)
+            if isinstance(arg, FormulaCall | list):
+                yield from names_in([arg] if isinstance(arg, FormulaCall) else arg)
 
 
-def renamed(call: Call, spellings: Mapping[str, str]) -> Call:
+def renamed(call: FormulaCall, spellings: Mapping[str, str]) -> FormulaCall:
     """With other spellings of its arguments' names replaced by the usual ones."""
     given: dict[str, str] = {}
     for name in call.keywords:
@@ -262,7 +266,7 @@ def renamed(call: Call, spellings: Mapping[str, str]) -> Call:
     return call._replace(keywords={usual: call.keywords[name] for usual, name in given.items()})
 
 
-def bind(call: Call, names: tuple[str, ...], required: int) -> dict[str, Argument]:
+def bind(call: FormulaCall, names: tuple[str, ...], required: int) -> dict[str, Argument]:
     """Match a call's arguments to `names`, of which the first `required` must be given."""
     bound = dict(call.keywords)
     free = [name for name in names if name not in bound]

@@ -14,7 +14,7 @@ import numpy as np
 
 from diisjax.columns.column import Column, Factor
 from diisjax.columns.spelling import alphabetical_rank, is_number, listed
-from diisjax.formulas.calls import Call, bind
+from diisjax.formulas.calls import FormulaCall, bind
 from diisjax.formulas.expressions import Expression
 from diisjax.formulas.tokens import LONGEST_RANGE
 from diisjax.runtime.errors import InputError, notice
@@ -284,7 +284,7 @@ def apply(function: Callable[..., T], expression: Expression, arguments: Sequenc
         else:
             by_name_only = {k: named.pop(k) for k in names[len(in_order) :] if k in named}
             required = sum(p.default is p.empty for p in in_order)
-            call = Call(expression.head, unnamed, named)
+            call = FormulaCall(expression.head, unnamed, named)
             unnamed, named = (), bind(call, names[: len(in_order)], required) | by_name_only
         with np.errstate(all="ignore"):  # Whoever uses the values refuses any that is not finite.
             return function(*unnamed, **named)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from diisjax.inference.report import Report
-from diisjax.models.laws import Parameter
+from diisjax.priors.distributions import Parameter
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.tables import Table, interval_of

@@ -10,8 +10,8 @@ from jaxtyping import PyTree
 from diisjax.inference.budget import Measured
 from diisjax.inference.pacing import Pace, Simulator
 from diisjax.inference.report import Figures
-from diisjax.models.abilities import Phased
-from diisjax.models.base import State
+from diisjax.modelling.abilities import Phased
+from diisjax.modelling.model import State
 from diisjax.normalizer import simulation
 from diisjax.normalizer.paper import Emulator
 from diisjax.normalizer.route import Job
@@ -47,10 +47,12 @@ class Estimator(NamedTuple):
 
     def simulate(self, key: rng.Key, old: Estimate, points: Array, pace: Pace) -> Estimate:
         """At as many of the `points` as it needs."""
-        _, model, route, team = self.job
+        _, model, route, communicator = self.job
         z = points if len(points) == route.points else on_host(points)[: route.points]
         plan = self.simulator.schedule(pace)
-        runs, chains = simulation.run_chains(key, model, self.work, z, plan, team, kept=old.chains)
+        runs, chains = simulation.run_chains(
+            key, model, self.work, z, plan, communicator, kept=old.chains
+        )
         batch = simulation.summarize(model, z, runs, self.work, route.samples)
         # Copies take the places of earlier batches that are unsound, or not there yet.
         copy, earlier = batch._replace(counts=np.False_), old.batches[: route.window - 1]

@@ -16,19 +16,19 @@ from diisjax.inference.normalizing import Outcome, Start
 from diisjax.inference.plan import Plan, make_plan
 from diisjax.inference.report import Figures, Report
 from diisjax.inference.settings import Settings
-from diisjax.models.abilities import SelfStarting
-from diisjax.models.base import Posterior
-from diisjax.models.programs.hierarchy import Hierarchy
+from diisjax.modelling.abilities import SelfStarting
+from diisjax.modelling.model import Posterior
 from diisjax.normalizer.locate import Search
 from diisjax.normalizer.target import Normalizer, Target
 from diisjax.normalizer.validation import Validation
+from diisjax.priors.programs.hierarchy import Hierarchy
 from diisjax.runtime import checkpoints, deadline, linalg, memory, rng
-from diisjax.runtime.blocks import ALONE, Team
+from diisjax.runtime.blocks import ALONE, Communicator
 from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import is_eager, is_traced, negated, numpy_for, on_host, stage
-from diisjax.runtime.types import Communicator, Real, certain
+from diisjax.runtime.types import MpiCommunicator, Real, certain
 from diisjax.safeguards import collapse, prior_conflict
 from diisjax.samplers.base import Findings, Sampler
 from diisjax.samplers.chains import OwnChains
@@ -97,7 +97,7 @@ def fit_with(
     key: rng.Key,
     model: Posterior,
     settings: Settings | None,
-    team: Team,
+    communicator: Communicator,
     progress: Progress,
     earlier: Fit | None = None,
 ) -> Fit:
@@ -110,12 +110,12 @@ def fit_with(
         memory.make_room_for((hash(structure), *map(np.shape, leaves), settings))
     model, start = plan.model, _start(rng.fold_in(key, 4), earlier, plan)
 
-    def finish(outcome: Outcome | None, team: Team, progress: Progress) -> Fit:
+    def finish(outcome: Outcome | None, communicator: Communicator, progress: Progress) -> Fit:
         """With `model` and `elsewhere` as they are by then. None stands for no outcome yet."""
         outcome = outcome or Outcome(None, _at_guess(key, model, 1), None, None, Figures())
         if outcome.target is None:
             return _better(earlier, _unready(model, outcome, settings))
-        fitted = _with_sampler(key, plan, settings, outcome, elsewhere, team, progress)
+        fitted = _with_sampler(key, plan, settings, outcome, elsewhere, communicator, progress)
         is_stopped = is_eager(key, model) and outcome.report.cut_short
         return _better(earlier, fitted) if is_stopped else fitted
 
@@ -126,13 +126,13 @@ def fit_with(
     keep(outcome := None)
     with contextlib.suppress(deadline.OutOfTime), deadline.after(settings.max_seconds):
         if isinstance(model, SelfStarting):
-            model, elsewhere = model.prepared(rng.fold_in(key, 3), team)
+            model, elsewhere = model.prepared(rng.fold_in(key, 3), communicator)
         if isinstance(model.prior, Hierarchy) and start is None:
-            search = plan.normalizing.search(rng.fold_in(key, 5), model, team, progress)
+            search = plan.normalizing.search(rng.fold_in(key, 5), model, communicator, progress)
             model = model.replaced(prior=_centred(model.prior, search))
-        outcome = plan.normalizing(rng.fold_in(key, 0), model, team, progress, start, keep)
+        outcome = plan.normalizing(rng.fold_in(key, 0), model, communicator, progress, start, keep)
     keep(outcome)
-    fitted = finish(outcome, team, progress)
+    fitted = finish(outcome, communicator, progress)
     if is_eager(key, model):
         checkpoints.keep(lambda: fitted)
     return fitted
@@ -155,12 +155,14 @@ def _with_sampler(
     settings: Settings,
     outcome: Outcome,
     elsewhere: Real,
-    team: Team,
+    communicator: Communicator,
     progress: Progress,
 ) -> Fit:
     """`elsewhere` is the share of the posterior that the model itself found in other modes."""
     target, (_, population, design, validation, found) = certain(outcome.target), outcome
-    collapsed = collapse.share(rng.fold_in(key, 0, 9), target, population, found.thinning, team)
+    collapsed = collapse.share(
+        rng.fold_in(key, 0, 9), target, population, found.thinning, communicator
+    )
     found = found._replace(
         other_modes=numpy_for(collapsed, elsewhere).maximum(collapsed, on_host(elsewhere)),
         cut_short=found.cut_short & negated(found.is_enough),
@@ -168,10 +170,10 @@ def _with_sampler(
     progress.show("preparing the sampler")
     max_cost = np.float64(plan.max_cost) * (1 - (1 - _UNTRUSTED_SHARE) * ~found.is_accurate)
     sampler, findings = plan.sampling.prepare(
-        rng.fold_in(key, 2), target, population, max_cost, team
+        rng.fold_in(key, 2), target, population, max_cost, communicator
     )
     report = on_host(Report(**found._asdict(), **findings._asdict(), chain=settings.chain))
-    if team.rank == 0 and not is_traced(report, population) and report.ok:
+    if communicator.rank == 0 and not is_traced(report, population) and report.ok:
         prior_conflict.warn_of_default_priors(target, population)
     return Fit(
         target.model, target.whole, target.seen, sampler, design, validation, report, settings
@@ -203,7 +205,7 @@ def fit(
     model: Posterior,
     settings: Settings | None = None,
     *,
-    comm: Communicator = None,
+    comm: MpiCommunicator = None,
     progress: bool | None = None,
 ) -> Fit:
     """Build the surrogate and the sampler once, for any number of later calls to `sample`.
@@ -217,7 +219,7 @@ def fit(
     """
     with Call(comm, progress) as call:
         root, model = call.begin(key, model, settings)
-        fitted = fit_with(rng.fold_in(root, 0), model, settings, call.team, call.progress)
+        fitted = fit_with(rng.fold_in(root, 0), model, settings, call.communicator, call.progress)
     call.warn(fitted.report)
     return fitted
 
@@ -228,7 +230,7 @@ def refine(
     error: float | None = None,
     *,
     max_seconds: float | None = None,
-    comm: Communicator = None,
+    comm: MpiCommunicator = None,
     progress: bool | None = None,
 ) -> Fit:
     """Go on from a fit, until its posterior means have at most that standard error.
@@ -252,7 +254,7 @@ def refine(
         report = fitted.report
         if is_traced(report) or not report.ok or report.surrogate_error > (wanted or ROUGH_ERROR):
             key = rng.fold_in(root, 5)
-            fitted = fit_with(key, fitted.model, settings, call.team, call.progress, fitted)
+            fitted = fit_with(key, fitted.model, settings, call.communicator, call.progress, fitted)
     call.warn(fitted.report)
     return fitted
 

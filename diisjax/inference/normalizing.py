@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from diisjax.inference.report import Figures
-from diisjax.models import abilities
-from diisjax.models.base import Model, Posterior
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model, Posterior
 from diisjax.normalizer import locate
 from diisjax.normalizer.locate import Search
 from diisjax.normalizer.target import ExactSum, Target
 from diisjax.normalizer.validation import Validation
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Team
+from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import on_host
 from diisjax.runtime.types import Count
@@ -27,7 +27,7 @@ _SUM_TOLERANCE = np.float64(0.03)  # On the sd of the error in log C, over the p
 
 
 class Exploring(NamedTuple):
-    explore: Callable[[rng.Key, Target, Population, Team], Population]
+    explore: Callable[[rng.Key, Target, Population, Communicator], Population]
     chains: int
     block: int  # Of them, that make Hamiltonian moves together.
 
@@ -54,13 +54,15 @@ class Normalizing(Protocol):
     @property
     def exploring(self) -> Exploring: ...
 
-    def search(self, key: rng.Key, model: Posterior, team: Team, progress: Progress) -> Search: ...
+    def search(
+        self, key: rng.Key, model: Posterior, communicator: Communicator, progress: Progress
+    ) -> Search: ...
 
     def __call__(
         self,
         key: rng.Key,
         model: Posterior,
-        team: Team,
+        communicator: Communicator,
         progress: Progress,
         start: Start | None,
         keep: Keep,
@@ -79,24 +81,29 @@ class Known:
     sums: tuple[ExactSum, ...]
     exploring: Exploring
 
-    def search(self, key: rng.Key, model: Posterior, team: Team, progress: Progress) -> Search:
+    def search(
+        self, key: rng.Key, model: Posterior, communicator: Communicator, progress: Progress
+    ) -> Search:
         progress.show("locating the posterior")
-        return locate.locate_mode(model, _exact_log_likelihood, team)
+        return locate.locate_mode(model, _exact_log_likelihood, communicator)
 
     def __call__(
         self,
         key: rng.Key,
         model: Posterior,
-        team: Team,
+        communicator: Communicator,
         progress: Progress,
         start: Start | None,
         keep: Keep,
     ) -> Outcome:
-        target, mode = Target(model, *self.sums or (None,)), self.search(key, model, team, progress)
+        target, mode = (
+            Target(model, *self.sums or (None,)),
+            self.search(key, model, communicator, progress),
+        )
         explore, chains, _ = self.exploring
         population = scatter(rng.fold_in(key, 0), mode.trial[0], mode.covariance, chains)
         for index in range(_EXPLORATIONS):
-            population = explore(rng.fold_in(key, 1, index), target, population, team)
+            population = explore(rng.fold_in(key, 1, index), target, population, communicator)
         report = Figures()
         if isinstance(model, abilities.Quadrature):
             misfit, error = on_host(quadrature_error(model, population))

@@ -16,13 +16,13 @@ from diisjax.inference.budget import Budget, effort_for
 from diisjax.inference.normalizing import Exploring, Known, Normalizing
 from diisjax.inference.pacing import Simulator
 from diisjax.inference.settings import Settings
-from diisjax.models import abilities
-from diisjax.models.base import Model, Posterior
-from diisjax.models.selection import Selection
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model, Posterior
 from diisjax.normalizer import hinges, moments, paper, pooled, rows
 from diisjax.normalizer.route import Route, is_costly
 from diisjax.normalizer.simulation import CHAINS, POINTS_STEP
 from diisjax.normalizer.target import ExactSum
+from diisjax.priors.selection import Selection
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import rounded_up
 from diisjax.samplers import annuli, chains, choice, hamiltonian, perfect, selecting, tmcmc

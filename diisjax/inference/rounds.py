@@ -17,8 +17,8 @@ from diisjax.inference.estimator import Estimate, Estimator
 from diisjax.inference.normalizing import Exploring, Keep, Outcome, Start
 from diisjax.inference.pacing import SAMPLE_TIME
 from diisjax.inference.report import MOST_UNCOVERED, Figures
-from diisjax.models import abilities
-from diisjax.models.base import Model, Posterior
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model, Posterior
 from diisjax.normalizer import design, locate
 from diisjax.normalizer.locate import Search
 from diisjax.normalizer.paper import Emulator
@@ -26,7 +26,7 @@ from diisjax.normalizer.route import Job, Route
 from diisjax.normalizer.target import ExactSum, Target
 from diisjax.normalizer.validation import Checked, Validation
 from diisjax.runtime import deadline, rng
-from diisjax.runtime.blocks import Team
+from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import (
     choose,
@@ -57,15 +57,17 @@ class Simulated:
     budget: Budget
     starts_roughly: bool  # Whether the search is for the mode of a stand-in likelihood.
 
-    def search(self, key: rng.Key, model: Posterior, team: Team, progress: Progress) -> Search:
+    def search(
+        self, key: rng.Key, model: Posterior, communicator: Communicator, progress: Progress
+    ) -> Search:
         assert isinstance(model, Model)
-        return _Rounds(self, key, model, model, team, progress).search()
+        return _Rounds(self, key, model, model, communicator, progress).search()
 
     def __call__(
         self,
         key: rng.Key,
         model: Posterior,
-        team: Team,
+        communicator: Communicator,
         progress: Progress,
         start: Start | None,
         keep: Keep,
@@ -74,17 +76,17 @@ class Simulated:
         shapes, so under a trace there is one attempt."""
         assert isinstance(model, Model)
         if not is_eager(key, model):
-            return _Rounds(self, key, model, model, team, progress).run(start, keep)
+            return _Rounds(self, key, model, model, communicator, progress).run(start, keep)
         simulator = model.near_data() if isinstance(model, abilities.Phased) else model
         while True:
-            outcome = _Rounds(self, key, model, simulator, team, progress).run(start, keep)
+            outcome = _Rounds(self, key, model, simulator, communicator, progress).run(start, keep)
             # A fixed design's posterior may have run off to where no capacity is enough.
             is_short = (outcome.report.capacity_reached > 0) & (
                 self.budget.follows | (outcome.report.uncovered < 0.5)
             )
-            if simulator is not model and team.agree(outcome.report.degenerate > 0):
+            if simulator is not model and communicator.agree(outcome.report.degenerate > 0):
                 simulator, start = model, Start(outcome.population, outcome.report.thinning)
-            elif team.agree(is_short) and abilities.enlarged(model) is not model:
+            elif communicator.agree(is_short) and abilities.enlarged(model) is not model:
                 model = simulator = abilities.enlarged(model)
             else:
                 return outcome
@@ -127,7 +129,7 @@ class _Rounds:
     key: rng.Key
     model: Model
     simulator: Model  # The model, or the same without its costly moves.
-    team: Team
+    communicator: Communicator
     progress: Progress
 
     def __post_init__(self) -> None:
@@ -135,7 +137,7 @@ class _Rounds:
         for route, part in zip(plan.ways, abilities.parts(self.simulator), strict=True):
             if isinstance(route, Route):
                 k = len(self.estimators)
-                job = Job(rng.fold_in(self.key, *[6] * k), part, route, self.team)
+                job = Job(rng.fold_in(self.key, *[6] * k), part, route, self.communicator)
                 own = Estimator(job, route.chains(part), plan.emulator, plan.budget.simulators[k])
                 self.estimators.append(own)
         self.points = max(own.points for own in plan.budget.simulators)
@@ -185,12 +187,12 @@ class _Rounds:
     def locate(self, key: rng.Key, thinnings: list[Count], z: Array | None = None) -> Search:
         each = zip(self.estimators, thinnings, strict=True)
         parts = [locate.Part(own.job.model, own.work, own.simulator.points, k) for own, k in each]
-        return locate.locate(key, self.simulator, parts, self.team, z)
+        return locate.locate(key, self.simulator, parts, self.communicator, z)
 
     def search(self) -> Search:
         self.progress.show("locating the posterior")
         if self.plan.starts_roughly:
-            found = locate.locate_mode(self.model, _rough_log_likelihood, self.team)
+            found = locate.locate_mode(self.model, _rough_log_likelihood, self.communicator)
             return found._replace(autocorrelation=found.autocorrelation * _ROUGH_TIME)
         return self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.estimators))
 
@@ -210,7 +212,9 @@ class _Rounds:
         elif self.budget.is_provisional:
             danger = far_phase.share(self.model, self.simulator, population)
             report = Figures(thinning=account.paces[0].thinning, degenerate=danger)
-            account = account._replace(report=report, goes_on=negated(self.team.agree(danger > 0)))
+            account = account._replace(
+                report=report, goes_on=negated(self.communicator.agree(danger > 0))
+            )
         return _State(account, tuple(own.begin() for own in self.estimators), population, points)
 
     def simulate(self, key: rng.Key, state: _State) -> list[Estimate]:
@@ -225,10 +229,10 @@ class _Rounds:
 
     def explore(self, key: rng.Key, state: _State, estimates: _Estimates) -> base.Round:
         target, (explore, _, block) = self.target(estimates), self.plan.exploring
-        population = explore(rng.fold_in(key, 1), target, state.population, self.team)
+        population = explore(rng.fold_in(key, 1), target, state.population, self.communicator)
         batches = tuple(own.batches for own in estimates)
         is_overdue = self.budget.is_overdue(state.account.report.rounds)
-        found = base.Round(key, target, population, batches, is_overdue, block, self.team)
+        found = base.Round(key, target, population, batches, is_overdue, block, self.communicator)
         return found._replace(population=curved_ridges.explore(found))
 
     def validate(self, state: _State, estimates: _Estimates, population: Population) -> _Checks:
@@ -262,10 +266,10 @@ class _Rounds:
     ) -> Account:
         measured = list(map(Estimator.measured, self.estimators, estimates, checks))
         new = self.budget.updated(old, measured, found)
-        is_shared = self.team.size > 1 and is_eager(self.key, found)
-        if is_shared and self.team.agree(np.bool_(deadline.has_passed())):
+        is_shared = self.communicator.size > 1 and is_eager(self.key, found)
+        if is_shared and self.communicator.agree(np.bool_(deadline.has_passed())):
             raise deadline.OutOfTime
-        return new._replace(goes_on=self.team.agree(new.goes_on))
+        return new._replace(goes_on=self.communicator.agree(new.goes_on))
 
     def follow(self, old: _State, new: _State) -> _State:
         """Put the next design where the budget says."""
@@ -274,7 +278,7 @@ class _Rounds:
         new = new._replace(population=population, points=points)
         if self.plan.starts_roughly or not self.budget.follows:
             return new
-        return when(self.team.agree(new.account.relocates), self.relocated, new, self.key)
+        return when(self.communicator.agree(new.account.relocates), self.relocated, new, self.key)
 
     def relocated(self, state: _State) -> _State:
         """The barrier lets a round move the design only by its own width."""

@@ -8,17 +8,17 @@ from jax import Array, lax
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, fit_with
 from diisjax.inference.settings import Settings
-from diisjax.models import abilities
-from diisjax.models.base import Posterior
-from diisjax.models.checks import whole_number
-from diisjax.models.prior import Prior
+from diisjax.inputs.checks import whole_number
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Posterior
+from diisjax.priors.prior import Prior
 from diisjax.runtime import memory, rng
-from diisjax.runtime.blocks import ALONE, Team
+from diisjax.runtime.blocks import ALONE, Communicator
 from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import numpy_for, on_host, stage
-from diisjax.runtime.types import Communicator, Count, Real
+from diisjax.runtime.types import Count, MpiCommunicator, Real
 from diisjax.samplers.base import Findings, Order
 
 _COMPARED = 256  # Draws.
@@ -63,7 +63,7 @@ def draw_from(
     key: rng.Key,
     fitted: Fit,
     n: int,
-    team: Team,
+    communicator: Communicator,
     progress: Progress,
     gather: bool = True,
     once: bool = False,
@@ -72,10 +72,12 @@ def draw_from(
     prior, others = fitted.model.prior, ALONE
     start, stop, light = 0, n, once and n * prior.size <= _FEW_VALUES
     if not gather:
-        start, stop = (n * rank // team.size for rank in (team.rank, team.rank + 1))
-        team, others = ALONE, team
+        start, stop = (
+            n * rank // communicator.size for rank in (communicator.rank, communicator.rank + 1)
+        )
+        communicator, others = ALONE, communicator
     order = Order(
-        *(start, stop, n, team, others, progress, once),
+        *(start, stop, n, communicator, others, progress, once),
         blank=lambda: _blank(prior, stop - start),
         store=lambda params, z, offset: _store(prior, params, z, offset, light),
     )
@@ -102,7 +104,7 @@ def sample(
     n: int,
     settings: Settings | None = None,
     *,
-    comm: Communicator = None,
+    comm: MpiCommunicator = None,
     gather: bool = True,
     progress: bool | None = None,
 ) -> Draws:
@@ -123,11 +125,15 @@ def sample(
         n = whole_number("n, the number of draws,", n)
         root, model = call.begin(key, model, n, settings, gather)
         is_raw = not isinstance(model, Fit)
-        check_room_for(model, n if gather else n // call.team.size)
+        check_room_for(model, n if gather else n // call.communicator.size)
         if is_raw:
-            model = fit_with(rng.fold_in(root, 0), model, settings, call.team, call.progress)
+            model = fit_with(
+                rng.fold_in(root, 0), model, settings, call.communicator, call.progress
+            )
         elif settings is not None and settings != model.settings:
             raise InputError("A fit keeps the settings that it was made with. Pass them to fit.")
-        draws = draw_from(rng.fold_in(root, 1), model, n, call.team, call.progress, gather, is_raw)
+        draws = draw_from(
+            rng.fold_in(root, 1), model, n, call.communicator, call.progress, gather, is_raw
+        )
     call.warn(draws.report)
     return draws

@@ -7,8 +7,8 @@ from typing import Literal
 
 import jax
 
-from diisjax.models.base import MOST_PARAMETERS
-from diisjax.models.checks import whole_number
+from diisjax.inputs.checks import whole_number
+from diisjax.modelling.model import MOST_PARAMETERS
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Values
 

@@ -1,5 +1,5 @@
 """`ERGM` may be imported from here too."""
 
-from diisjax.models.networks.model import ERGM
+from diisjax.families.networks.model import ERGM
 
 __all__ = ["ERGM"]

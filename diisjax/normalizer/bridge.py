@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.models.abilities import Anchored, Summable, factors
-from diisjax.models.base import Model
+from diisjax.modelling.abilities import Anchored, Summable, factors
+from diisjax.modelling.model import Model
 from diisjax.normalizer.simulation import BURN_IN, CHAINS, SPREAD, Chains, Schedule
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.linalg import TINY, take
 from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
 from diisjax.runtime.types import Count, Flag, Floats, Real
@@ -87,7 +87,12 @@ def _ends(model: Anchored, theta: Array) -> tuple[Array, Array]:
 
 
 def _from_anchor(
-    key: rng.Key, model: Anchored, theta: Array, thinning: Count, team: Team, aim: float
+    key: rng.Key,
+    model: Anchored,
+    theta: Array,
+    thinning: Count,
+    communicator: Communicator,
+    aim: float,
 ) -> Bridge:
     (ends, known), count = on_host(_ends(model, theta)), _NODES * CHAINS
 
@@ -95,7 +100,7 @@ def _from_anchor(
         burn_in = BURN_IN * thinning + path.effort * thinning
         plan = Schedule(burn_in, path.effort * thinning, np.int64(_SAMPLES), SPREAD)
         args = (rng.fold_in(key, path.runs), model, ends, path.places, plan)
-        found = map_blocks(_Slopes(), args, math.ceil(count / model.lanes), team)
+        found = map_blocks(_Slopes(), args, math.ceil(count / model.lanes), communicator)
         result, even = on_host(_integrate(path.places, *found))
         xp = numpy_for(result, path)
         # The first run's even spacing overstates the need, so it is taken with care.
@@ -104,7 +109,7 @@ def _from_anchor(
             xp.ceil(path.effort * xp.maximum(growth, 4 * ~result.is_sound)), 1, _MOST_EFFORT
         )
         is_exact = (result.error <= 1.25 * aim) & result.is_sound
-        is_done = team.agree(is_exact | (path.effort >= _MOST_EFFORT) | (path.runs >= 3))
+        is_done = communicator.agree(is_exact | (path.effort >= _MOST_EFFORT) | (path.runs >= 3))
         return _Path(even, xp.where(is_done, 0, effort).astype(np.int64), path.runs + 1, result)
 
     nothing = Bridge(np.float64(0), np.float64(0), np.False_)
@@ -120,11 +125,16 @@ def _summed(model: Model, theta: Array) -> Bridge:
 
 
 def bridge(
-    key: rng.Key, model: Model, theta: Array, thinning: Count, team: Team, aim: float = _AIM
+    key: rng.Key,
+    model: Model,
+    theta: Array,
+    thinning: Count,
+    communicator: Communicator,
+    aim: float = _AIM,
 ) -> Bridge:
     """At one `theta`, where chains mix within `thinning` steps."""
     each = [
-        _from_anchor(rng.fold_in(key, *[k] * (k > 0)), own, its, thinning, team, aim)
+        _from_anchor(rng.fold_in(key, *[k] * (k > 0)), own, its, thinning, communicator, aim)
         if isinstance(own, Anchored)
         else on_host(_summed(own, its))
         for k, (own, its) in enumerate(factors(model, theta))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diisjax.models.base import Model
+from diisjax.modelling.model import Model
 from diisjax.normalizer.simulation import CHAINS, Batch, scores
 from diisjax.runtime import linalg
 from diisjax.runtime.errors import InputError

@@ -19,8 +19,8 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 from jaxtyping import PyTree
 
-from diisjax.models import abilities
-from diisjax.models.base import Model
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.means import Ridges, StraightenedRidges
 from diisjax.normalizer.route import Route, costly_points, is_costly

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.models import abilities
-from diisjax.models.base import Model, Posterior
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model, Posterior
 from diisjax.normalizer import mixing
 from diisjax.normalizer.simulation import CHAINS, DATA, Chains, Runs, Schedule, run_chains, scores
 from diisjax.runtime import linalg, rng
-from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.staging import LIGHT_PARAMETERS, choose, on_host, repeat, stage
 from diisjax.runtime.types import Count, Flag, Real
 
@@ -222,24 +222,28 @@ class Part(NamedTuple):
         chains = (8 if self.work.keeps_states else 32) * (2 + size // 6)
         return max(min(self.points * CHAINS, chains) // self.model.lanes, 1)
 
-    def run(self, key: rng.Key, search: Search, blocks: int, team: Team) -> Runs:
+    def run(self, key: rng.Key, search: Search, blocks: int, communicator: Communicator) -> Runs:
         z, spacing = on_host(search.trial)[: self.points], self.thinning * on_host(search.stretch)
         plan = Schedule(_BURN_IN * spacing, spacing, np.int64(SAMPLES), DATA)
-        return run_chains(key, self.model, self.work, z, plan, team, blocks)[0]
+        return run_chains(key, self.model, self.work, z, plan, communicator, blocks)[0]
 
 
 def locate(
-    key: rng.Key, model: Model, parts: Sequence[Part], team: Team, start: Array | None = None
+    key: rng.Key,
+    model: Model,
+    parts: Sequence[Part],
+    communicator: Communicator,
+    start: Array | None = None,
 ) -> Search:
     works, blocks = tuple(part.work for part in parts), tuple(part.blocks for part in parts)
 
     def iterate(search: Search) -> Search:
         runs = tuple(
-            part.run(rng.fold_in(key, search.steps, *[1] * k), search, blocks[k], team)
+            part.run(rng.fold_in(key, search.steps, *[1] * k), search, blocks[k], communicator)
             for k, part in enumerate(parts)
         )
         search = _advance_by_simulation(model, search, runs, works, blocks)
-        return search._replace(unfinished=team.agree(search.unfinished))
+        return search._replace(unfinished=communicator.agree(search.unfinished))
 
     search = _begin(model, max(part.points for part in parts), start)
     if start is None and works[0].keeps_states and isinstance(model, abilities.PseudoLikelihood):
@@ -275,15 +279,17 @@ def _advance_exactly(model: Posterior, search: Search, slopes: Array, columns: A
 
 
 def locate_mode(
-    model: Posterior, log_likelihood: Callable[[Posterior, Array], Array], team: Team
+    model: Posterior,
+    log_likelihood: Callable[[Posterior, Array], Array],
+    communicator: Communicator,
 ) -> Search:
     """The same search, where `log_likelihood(model, theta)` needs no simulation."""
     size = model.prior.width
     work = _Curvature(log_likelihood, size <= _LIGHT_CURVATURE)
 
     def iterate(search: Search) -> Search:
-        found = map_blocks(work, (model, search.trial), math.ceil(size / _COLUMNS), team)
+        found = map_blocks(work, (model, search.trial), math.ceil(size / _COLUMNS), communicator)
         search = _advance_exactly(model, search, *found)
-        return search._replace(unfinished=team.agree(search.unfinished))
+        return search._replace(unfinished=communicator.agree(search.unfinished))
 
     return on_host(repeat(lambda search: search.unfinished, iterate, _begin(model, 1), model))

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from diisjax.models.abilities import ImportanceSampled
-from diisjax.models.base import Model
+from diisjax.modelling.abilities import ImportanceSampled
+from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting, reweighting
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp
@@ -18,7 +18,7 @@ from diisjax.normalizer.route import Job
 from diisjax.normalizer.simulation import Batch, simulate
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import numpy_for, on_host, stage
 from diisjax.runtime.types import Count
@@ -52,7 +52,7 @@ class _Importance:
 
 
 def importance_estimates(
-    key: rng.Key, model: Model, z: Array, samples: int, team: Team
+    key: rng.Key, model: Model, z: Array, samples: int, communicator: Communicator
 ) -> tuple[Array, Array]:
     """log C at the rows of `z`, and the variance of each value."""
     if not isinstance(model, ImportanceSampled):
@@ -61,7 +61,7 @@ def importance_estimates(
             "Leave Settings.importance_samples at None."
         )
     work = _Importance(samples, math.gcd(len(z), 4))
-    log_c = on_host(map_blocks(work, (key, model, z), len(z) // work.points, team)).ravel()
+    log_c = on_host(map_blocks(work, (key, model, z), len(z) // work.points, communicator)).ravel()
     return log_c, numpy_for(log_c).full(len(z), _NOMINAL_VARIANCE)
 
 
@@ -115,19 +115,19 @@ class Emulator:
         self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
     ) -> tuple[Surrogate, Array]:
         """Also gives the points that shaped it. The job's key is the same in every round."""
-        (key, model, route, team), z = job, batches[0].z
+        (key, model, route, communicator), z = job, batches[0].z
         if self.ball is not None:
             z = in_ball(rng.fold_in(key, 2), model.prior.size, *self.ball)
         if self.importance_samples:
             found = importance_estimates(
-                rng.fold_in(key, 4), model, z, self.importance_samples, team
+                rng.fold_in(key, 4), model, z, self.importance_samples, communicator
             )
             if self.interpolates:
                 return interpolate(z, found[0], route.rates), z
             return emulate_values(model, z, *found, route.rates), z
         if self.ball is not None:
             own, work = rng.fold_in(key, 5), route.chains(model)
-            batches = (simulate(own, model, z, thinning, route.samples, work, team),)
+            batches = (simulate(own, model, z, thinning, route.samples, work, communicator),)
             gathered = route.gather(model, batches)
         if not self.interpolates:
             return route.fit(model, batches, gathered), z

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diisjax.models import abilities
-from diisjax.models.base import Model
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting, reweighting
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp, monomials

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Bool, Float
 
-from diisjax.models.base import Model
+from diisjax.modelling.model import Model
 from diisjax.runtime import linalg
 
 _LAST_STEP = 0.1  # Of Newton's method, which leaves an error below the square of this.

@@ -7,13 +7,13 @@ from typing import ClassVar, NamedTuple
 import jax
 from jaxtyping import PyTree
 
-from diisjax.models.base import Model
+from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting, locate, simulation
 from diisjax.normalizer.simulation import CHAINS, Batch, Chains
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Checked, Trial, by_gradients
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Team
+from diisjax.runtime.blocks import Communicator
 
 COSTLY_STEP = 100  # Microseconds, from which 20,000 steps take longer than compiling does.
 VAST_STEP = 1500
@@ -87,4 +87,4 @@ class Job(NamedTuple):
     key: rng.Key
     model: Model
     route: Route
-    team: Team
+    communicator: Communicator

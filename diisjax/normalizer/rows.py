@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.models.abilities import IndependentRows
-from diisjax.models.base import Model
+from diisjax.modelling.abilities import IndependentRows
+from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.means import Corrected, RowAtoms
 from diisjax.normalizer.route import Route, is_costly

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from diisjax.models import abilities
-from diisjax.models.base import MANY_LANES, Model, State
+from diisjax.modelling import abilities
+from diisjax.modelling.model import MANY_LANES, Model, State
 from diisjax.normalizer.mixing import Mixing, has_stragglers, measure_mixing
 from diisjax.runtime import linalg, rng
-from diisjax.runtime.blocks import ALONE, Team, map_blocks, map_with_states
+from diisjax.runtime.blocks import ALONE, Communicator, map_blocks, map_with_states
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
 from diisjax.runtime.types import Count, Flag, Floats
 
@@ -165,7 +165,7 @@ def run_chains(
     work: Chains,
     z: Array,
     plan: Schedule,
-    team: Team = ALONE,
+    communicator: Communicator = ALONE,
     blocks: int | None = None,
     kept: State = None,
 ) -> tuple[Runs, State]:
@@ -173,9 +173,9 @@ def run_chains(
     chains' last states, if they are kept."""
     args = (key, model, z, plan)
     if not work.keeps_states:
-        return map_blocks(work, args, len(z) * CHAINS // model.lanes, team, count=blocks)
+        return map_blocks(work, args, len(z) * CHAINS // model.lanes, communicator, count=blocks)
     kept = work.blank_states(model, len(z)) if kept is None else kept
-    return map_with_states(work, args, kept, team, blocks)
+    return map_with_states(work, args, kept, communicator, blocks)
 
 
 @stage("work", "samples", light=lambda model, *_: model.prior.size <= LIGHT_PARAMETERS)
@@ -214,9 +214,11 @@ def simulate(
     thinning: Count,
     samples: int,
     work: Chains | None = None,
-    team: Team = ALONE,
+    communicator: Communicator = ALONE,
 ) -> Batch:
     """`samples` from each of CHAINS new chains at every row of `z`, `thinning` steps apart."""
     work = work or Chains(samples)
     plan = Schedule(thinning * BURN_IN, thinning, np.int64(samples), SPREAD)
-    return summarize(model, z, run_chains(key, model, work, z, plan, team)[0], work, samples)
+    return summarize(
+        model, z, run_chains(key, model, work, z, plan, communicator)[0], work, samples
+    )

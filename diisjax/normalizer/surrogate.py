@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diisjax.models.base import Model
+from diisjax.modelling.model import Model
 from diisjax.normalizer.gp import GP
 from diisjax.normalizer.means import Atoms, Mean
 from diisjax.runtime.types import Real

@@ -5,9 +5,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diisjax.models import abilities
-from diisjax.models.base import Model, Posterior
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model, Posterior
 from diisjax.normalizer.surrogate import Surrogate, observed_energy
+from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.types import Real
 
@@ -37,6 +38,10 @@ class Target(eqx.Module):
     model: Posterior
     whole: Normalizer | None  # Over all data sets. None for a density that has no data.
     seen: Normalizer | None = None  # Over those that agree with the data. None: it has no gaps.
+
+    @property
+    def prior(self) -> Prior:
+        return self.model.prior
 
     def log_likelihood(self, theta: Array) -> Array:
         model = self.model

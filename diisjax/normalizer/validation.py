@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from diisjax.models.base import Model
+from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.reweighting import Pool, reweight
 from diisjax.normalizer.simulation import CHAINS, Batch

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from diisjax.families.networks.triads import TYPES
 from diisjax.inference.fitting import Fit
 from diisjax.inference.sampling import sample
-from diisjax.models.networks.triads import TYPES
 from diisjax.plots.canvas import (
     MOST_PANELS,
     OBSERVED,

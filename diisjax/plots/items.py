@@ -8,9 +8,9 @@ import numpy as np
 from diisjax.analysis.questionnaires import Centrality, by_group, edges_of
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
-from diisjax.models.base import Model
-from diisjax.models.selection import Selection
+from diisjax.modelling.model import Model
 from diisjax.plots.canvas import NEGATIVE, POSITIVE, Axis, Figure, finished, panels, percent, plain
+from diisjax.priors.selection import Selection
 from diisjax.results.simulating import model_of
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.tables import interval_of

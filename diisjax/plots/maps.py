@@ -7,11 +7,11 @@ import numpy as np
 
 from diisjax import analysis, models
 from diisjax.analysis import Estimate
+from diisjax.families.answers.table import AnswerTable
+from diisjax.families.networks.several import side_by_side
+from diisjax.families.points.pattern_model import PatternModel
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
-from diisjax.models.answers.table import AnswerTable
-from diisjax.models.networks.several import side_by_side
-from diisjax.models.points.pattern_model import PatternModel
 from diisjax.plots.canvas import (
     MOST_PANELS,
     OBSERVED,
@@ -122,7 +122,8 @@ def _model_of(model: Any) -> Any:
 
 
 def data(model: Any) -> Figure:
-    """The model's data: an image, a point pattern, a network or a series. Gaps are orange."""
+    """The model's data: an image, a point pattern, a network or a series. Missing values are
+    orange."""
     model = _model_of(model)
     if not hasattr(model, "data"):
         raise InputError(f"{type(model).__name__} has no data to show.")

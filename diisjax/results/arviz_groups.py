@@ -11,12 +11,12 @@ from jaxtyping import PyTree
 
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
-from diisjax.models import abilities
-from diisjax.models.base import Model
-from diisjax.models.prior import Prior
-from diisjax.models.programs.hierarchy import Hierarchy
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import ExactSum
+from diisjax.priors.prior import Prior
+from diisjax.priors.programs.hierarchy import Hierarchy
 from diisjax.results.evidence import missing_constant
 from diisjax.results.simulating import from_posterior, thetas_of
 from diisjax.runtime import rng
@@ -42,11 +42,17 @@ def _log_prior(fitted: Fit, draws: Draws, theta: Floats) -> dict[str, Floats]:
     if isinstance(prior, Hierarchy):
         return {"prior": _at_each(lambda params: prior.point(params)[1], draws.params)}
     if type(prior) is Prior and isinstance(fitted.model, Model):
-        laws = {p.name: prior.distributions[p.name] for p in prior.free}
+        distributions = {p.name: prior.distributions[p.name] for p in prior.free}
         each = _at_each(
-            lambda own: {k: law.log_prob(own[k]) for k, law in laws.items()}, draws.params
+            lambda own: {
+                k: distribution.log_prob(own[k]) for k, distribution in distributions.items()
+            },
+            draws.params,
         )
-        return {k + " (joint)" * bool(laws[k].event_shape): values for k, values in each.items()}
+        return {
+            k + " (joint)" * bool(distributions[k].event_shape): values
+            for k, values in each.items()
+        }
     whole = lambda one: fitted.model.log_prior(one) + prior.log_spikes(prior.unconstrain(one))  # noqa: E731
     return {"prior": _at_each(whole, theta)}
 

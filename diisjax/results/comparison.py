@@ -12,15 +12,15 @@ from scipy import special
 from diisjax.inference.fitting import Fit, fit_with
 from diisjax.inference.plan import check_request
 from diisjax.inference.settings import Settings
-from diisjax.models import abilities
-from diisjax.models.base import Model, Posterior
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model, Posterior
 from diisjax.results.evidence import Evidence, check_has_evidence, evidence_of
 from diisjax.runtime import rng
 from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.tables import Table
-from diisjax.runtime.types import Communicator
+from diisjax.runtime.types import MpiCommunicator
 
 WIDTH_MATTERS = (
     "Evidence depends on the width of the priors: ten times wider costs a parameter 2.3."
@@ -94,7 +94,7 @@ def compare(
     models: Mapping[str, Posterior | Fit],
     settings: Settings | None = None,
     *,
-    comm: Communicator = None,
+    comm: MpiCommunicator = None,
     progress: bool | None = None,
 ) -> Comparison:
     """The evidence of several models of the same data, with Bayes factors and probabilities.
@@ -122,7 +122,9 @@ def compare(
         for index, (name, one) in enumerate(zip(raw, each, strict=True)):
             call.progress.subject = f"{name}: "
             if not isinstance(one, Fit):
-                one = fit_with(rng.fold_in(root, index, 0), one, settings, call.team, call.progress)
+                one = fit_with(
+                    rng.fold_in(root, index, 0), one, settings, call.communicator, call.progress
+                )
             found[name] = evidence_of(rng.fold_in(root, index, 1), one, call)
     call.warn(comparison := Comparison(found))
     return comparison

@@ -11,19 +11,19 @@ from diisjax.inference.plan import is_summed
 from diisjax.inference.report import Report, all_hold
 from diisjax.inference.sampling import draw_from
 from diisjax.inference.settings import Settings
-from diisjax.models import abilities
-from diisjax.models.base import Model, Posterior
-from diisjax.models.prior import Prior
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model, Posterior
 from diisjax.normalizer.bridge import Bridge, bridge
 from diisjax.normalizer.fitting import whitening
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import Target
+from diisjax.priors.prior import Prior
 from diisjax.runtime import linalg, rng
-from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
-from diisjax.runtime.types import Communicator, Flag, Real
+from diisjax.runtime.types import Flag, MpiCommunicator, Real
 from diisjax.samplers.selecting import SelectingChains
 
 _DRAWS = 4096  # At least; half shape a normal, and half are set against it.
@@ -111,16 +111,16 @@ def _log_constants(model: Model) -> Array:
     """Of the data's base measure, and of a prior that was cut down to rising elements."""
     total = jnp.asarray(0.0 if abilities.held(model) else abilities.log_base(model))
     for parameter in (p for p in model.prior.free if p.rising):
-        law = model.prior.distributions[parameter.name]
+        distribution = model.prior.distributions[parameter.name]
         drawn = model.prior.unpack(model.prior.draw(np.uint64(0), 16 * _GRID))[parameter.name]
-        if law.event_shape:
+        if distribution.event_shape:
             total -= jnp.log(jnp.mean(jnp.all(jnp.diff(drawn) > 0, 1)))
             continue
         low, high = jnp.quantile(drawn, np.array([1e-4, 1 - 1e-4]))
         edges = jnp.linspace(low, high, _GRID + 1)
         cells = jnp.broadcast_to((edges[1:, None] + edges[:-1, None]) / 2, (_GRID, parameter.size))
         below = jnp.ones(_GRID)
-        for masses in jax.nn.softmax(law.log_prob(cells), 0).T:
+        for masses in jax.nn.softmax(distribution.log_prob(cells), 0).T:
             joint = masses * below
             below = jnp.cumsum(joint) - joint / 2
         total -= jnp.log(joint.sum())
@@ -149,12 +149,12 @@ def check_has_evidence(given: Posterior | Fit, settings: Settings | None = None)
 
 def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
     check_has_evidence(fitted)
-    model, team = fitted.model, call.team
+    model, communicator = fitted.model, call.communicator
     count = linalg.rounded_up(max(_DRAWS, _DRAWS_A_PARAMETER * model.prior.size), 2 * _BLOCK)
-    draws = draw_from(rng.fold_in(key, 0), fitted, count, team, call.progress)
+    draws = draw_from(rng.fold_in(key, 0), fitted, count, communicator, call.progress)
     cloud = fitted.sampler.cloud if isinstance(fitted.sampler, SelectingChains) else _cloud
     z, log_normal = cloud(rng.fold_in(key, 1), model.prior, draws.params)
-    values = map_blocks(_evaluate, (fitted.target, z), count // _BLOCK, team)
+    values = map_blocks(_evaluate, (fitted.target, z), count // _BLOCK, communicator)
     total, error, theta = on_host(_integrate(model.prior, z, values, log_normal))
     variance = error**2 + on_host(draws.report.surrogate_error) ** 2 * model.prior.size
     is_sound: Flag = np.True_
@@ -165,22 +165,27 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
         for sign, part, normalizer in each:
             if isinstance(normalizer, Surrogate):
                 own = rng.fold_in(key, 3 + sign)
-                found = missing_constant(own, part, normalizer, theta, draws.report, team)
+                found = missing_constant(own, part, normalizer, theta, draws.report, communicator)
                 total = total + sign * found.log_c
                 variance, is_sound = variance + found.error**2, is_sound & found.is_sound
     return Evidence(total, numpy_for(variance).sqrt(variance), is_sound, draws.report)
 
 
 def missing_constant(
-    key: rng.Key, model: Model, surrogate: Surrogate, theta: Array, report: Report, team: Team
+    key: rng.Key,
+    model: Model,
+    surrogate: Surrogate,
+    theta: Array,
+    report: Report,
+    communicator: Communicator,
 ) -> Bridge:
     """The constant that the surrogate lacks."""
-    found = bridge(key, model, theta, on_host(report.thinning), team)
+    found = bridge(key, model, theta, on_host(report.thinning), communicator)
     return found._replace(log_c=found.log_c - on_host(_surrogate_at(surrogate, model, theta)))
 
 
 def evidence(
-    key: Array, fitted: Fit, *, comm: Communicator = None, progress: bool | None = None
+    key: Array, fitted: Fit, *, comm: MpiCommunicator = None, progress: bool | None = None
 ) -> Evidence:
     """The log of the marginal likelihood, with its standard error.
 

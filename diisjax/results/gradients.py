@@ -12,12 +12,12 @@ from jaxtyping import PyTree
 from diisjax.inference.fitting import Fit, check_fit, fit_with
 from diisjax.inference.sampling import draw_from
 from diisjax.inference.settings import Settings
-from diisjax.models.base import Model, Posterior
-from diisjax.models.checks import whole_number
-from diisjax.models.programs.hierarchy import Hierarchy
+from diisjax.inputs.checks import whole_number
+from diisjax.modelling.model import Model, Posterior
+from diisjax.priors.programs.hierarchy import Hierarchy
 from diisjax.runtime import rng
 from diisjax.runtime.calls import Call, refuse_derivatives
-from diisjax.runtime.types import Communicator, Floats
+from diisjax.runtime.types import Floats, MpiCommunicator
 
 _NOT_IN_DATA = (
     "diisjax.expectation and log_density have derivatives in the prior's hyperparameters, but "
@@ -81,7 +81,7 @@ def expectation(
     n: int,
     settings: Settings | None = None,
     *,
-    comm: Communicator = None,
+    comm: MpiCommunicator = None,
 ) -> PyTree:
     """The posterior mean of `fn(params)`, from `n` draws; NaN if their report is not ok.
 
@@ -94,8 +94,10 @@ def expectation(
         frozen, live = _split_off_prior(model)
         root, frozen = call.begin(key, frozen, n, settings, guard=False)
         if not isinstance(frozen, Fit):
-            frozen = fit_with(rng.fold_in(root, 0), frozen, settings, call.team, call.progress)
-        draws = draw_from(rng.fold_in(root, 1), frozen, n, call.team, call.progress)
+            frozen = fit_with(
+                rng.fold_in(root, 0), frozen, settings, call.communicator, call.progress
+            )
+        draws = draw_from(rng.fold_in(root, 1), frozen, n, call.communicator, call.progress)
     call.warn(draws.report)
     prior = dataclasses.replace(live.prior, logit=frozen.model.prior.logit)
     prior = prior.with_choices(frozen.model.prior.choices())

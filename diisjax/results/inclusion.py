@@ -9,10 +9,10 @@ from scipy import special
 
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
-from diisjax.models import laws
-from diisjax.models.laws import Parameter
-from diisjax.models.selection import Selection
-from diisjax.models.supports import Support
+from diisjax.priors import distributions
+from diisjax.priors.distributions import Parameter
+from diisjax.priors.selection import Selection
+from diisjax.priors.supports import Support
 from diisjax.results.comparison import WIDTH_MATTERS
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.tables import Table
@@ -49,19 +49,19 @@ def _density_near(values: np.ndarray, at: float, low: float, high: float) -> tup
     return math.log(len(offsets) / (len(values) * width)) - log_total, len(offsets)
 
 
-def _log_prior_at(law: Distribution, support: Support, value: float) -> np.ndarray:
+def _log_prior_at(distribution: Distribution, support: Support, value: float) -> np.ndarray:
     """Of each element's marginal."""
-    law = laws.core(law)
-    if law.event_shape:
-        if not hasattr(law, "scale_tril"):
+    distribution = distributions.core(distribution)
+    if distribution.event_shape:
+        if not hasattr(distribution, "scale_tril"):
             raise InputError("inclusion needs independent priors, or a multivariate normal.")
-        scale = np.linalg.norm(law.scale_tril, axis=-1)
-        return np.asarray(jax.scipy.stats.norm.logpdf(value, law.loc, scale))
+        scale = np.linalg.norm(distribution.scale_tril, axis=-1)
+        return np.asarray(jax.scipy.stats.norm.logpdf(value, distribution.loc, scale))
     low, high = np.asarray(support.low), np.asarray(support.high)
     inside = np.where(value == low, value + 1e-12, np.where(value == high, value - 1e-12, value))
     is_outside = (value < low) | (value > high)
     point = np.clip(inside, low, high)
-    return np.where(is_outside, -np.inf, law.log_prob(point))
+    return np.where(is_outside, -np.inf, distribution.log_prob(point))
 
 
 def _edges_first(parameters: list[Parameter]) -> list[Parameter]:

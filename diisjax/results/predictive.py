@@ -11,8 +11,8 @@ from jaxtyping import PyTree
 
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
-from diisjax.models import abilities
-from diisjax.models.base import Model
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model
 from diisjax.results.simulating import Simulated, from_posterior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced

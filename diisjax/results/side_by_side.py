@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from diisjax.inference.draws import Draws
-from diisjax.models.checks import whole_number
+from diisjax.inputs.checks import whole_number
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.tables import Table, interval_of
 

@@ -13,11 +13,11 @@ from jaxtyping import PyTree
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.inference.sampling import sample
-from diisjax.models import abilities
-from diisjax.models.base import Model, Posterior
-from diisjax.models.checks import whole_number
-from diisjax.models.prior import Prior
+from diisjax.inputs.checks import whole_number
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model, Posterior
 from diisjax.normalizer.simulation import BURN_IN
+from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import map_blocks
 from diisjax.runtime.calls import Call

@@ -22,14 +22,14 @@ from diisjax.runtime.types import Count, Flag, Floats
 
 
 @dataclasses.dataclass(frozen=True)
-class Team:
+class Communicator:
     """Who shares the work: this process alone, unless `ranks.Ranks` stands in."""
 
     rank: int = 0
     size: int = 1
 
     def total(self, tree: PyTree) -> PyTree:
-        """The sum over the team, for each member. Called inside jitted stages."""
+        """The sum over the communicator, for each member. Called inside jitted stages."""
         return tree
 
     def agree(self, flag: Flag) -> Flag:
@@ -41,17 +41,22 @@ class Team:
         return key
 
     def pool_audits(self, totals: Floats, worst: Floats) -> tuple[Floats, Floats]:
-        """The team's sum of `totals` and its largest `worst`."""
+        """The communicator's sum of `totals` and its largest `worst`."""
         return totals, worst
 
 
-ALONE = Team()
+ALONE = Communicator()
 _Pair = Sequence[Count]
 
 
-@stage("work", "slots", "team", light=lambda work, *_: getattr(work, "is_light", False))
+@stage("work", "slots", "communicator", light=lambda work, *_: getattr(work, "is_light", False))
 def _share(
-    work: Callable[..., PyTree], slots: int, team: Team, args: PyTree, span: _Pair, turn: _Pair
+    work: Callable[..., PyTree],
+    slots: int,
+    communicator: Communicator,
+    args: PyTree,
+    span: _Pair,
+    turn: _Pair,
 ) -> PyTree:
     """Do every `turn[1]`-th block from the `turn[0]`-th, and leave zeros for the others."""
     first, count = span
@@ -65,14 +70,16 @@ def _share(
 
     shapes = block.eval_shape(first + turn[0], *args)
     empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
-    return team.total(lax.while_loop(lambda carry: carry[0] < count, do, (turn[0], empty))[1])
+    return communicator.total(
+        lax.while_loop(lambda carry: carry[0] < count, do, (turn[0], empty))[1]
+    )
 
 
 def map_blocks(
     work: Callable[..., PyTree],
     args: tuple[PyTree, ...],
     slots: int,
-    team: Team = ALONE,
+    communicator: Communicator = ALONE,
     *,
     first: Count = 0,
     count: Count | None = None,
@@ -85,12 +92,19 @@ def map_blocks(
     count = slots if count is None else count
     span = tuple(np.int64(x) if isinstance(x, int) else x for x in (first, count))
 
-    if team != ALONE or not is_eager(args, span):
-        return _share(work, slots, team, args, span, (np.int64(team.rank), np.int64(team.size)))
+    if communicator != ALONE or not is_eager(args, span):
+        return _share(
+            work,
+            slots,
+            communicator,
+            args,
+            span,
+            (np.int64(communicator.rank), np.int64(communicator.size)),
+        )
 
     def run(start: int, stop: int) -> PyTree:
         own = (span[0], np.int64(stop)), (np.int64(start), np.int64(1))
-        return _share(work, slots, team, args, *own)
+        return _share(work, slots, communicator, args, *own)
 
     def do(own: slice) -> None:
         _write(results, own, run(own.start, own.stop), own)
@@ -105,7 +119,7 @@ def map_with_states(
     work: Callable[..., tuple[PyTree, PyTree]],
     args: tuple[PyTree, ...],
     states: PyTree,
-    team: Team,
+    communicator: Communicator,
     count: int | None = None,
 ) -> tuple[PyTree, PyTree]:
     """As `map_blocks`, where `work(block, *args, state)` also gives the block's next state.
@@ -115,7 +129,7 @@ def map_with_states(
     """
     slots = len(jax.tree.leaves(states)[0])
     if not is_eager(args, states):
-        return map_blocks(_WithState(work), (states, *args), slots, team, count=count)
+        return map_blocks(_WithState(work), (states, *args), slots, communicator, count=count)
     args = jax.device_put(args, devices.current())
 
     def run(block: int, count: int) -> PyTree:
@@ -128,8 +142,8 @@ def map_with_states(
             _write(results, slice(block, block + 1), run(block, 1), slice(1))
 
     results = jax.tree.map(lambda row: np.zeros((slots, *row.shape[1:]), row.dtype), run(0, 0))
-    _by_members(do, count or slots, team)
-    return results[0] if team == ALONE else _total(team, results[0]), results[1]
+    _by_members(do, count or slots, communicator)
+    return results[0] if communicator == ALONE else _total(communicator, results[0]), results[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,9 +155,9 @@ class _WithState:
         return self.work(block, *args, jax.tree.map(lambda rows: rows[block % len(rows)], states))
 
 
-@stage("team")
-def _total(team: Team, tree: PyTree) -> PyTree:
-    return team.total(tree)
+@stage("communicator")
+def _total(communicator: Communicator, tree: PyTree) -> PyTree:
+    return communicator.total(tree)
 
 
 def _write(results: PyTree, rows: slice, found: PyTree, its_rows: slice) -> None:
@@ -151,8 +165,8 @@ def _write(results: PyTree, rows: slice, found: PyTree, its_rows: slice) -> None
         whole[rows] = np.asarray(part)[its_rows]
 
 
-def _by_members(do: Callable[[slice], None], count: int, team: Team) -> None:
-    if team == ALONE:
+def _by_members(do: Callable[[slice], None], count: int, communicator: Communicator) -> None:
+    if communicator == ALONE:
         in_threads(do, count)
     else:
-        do(slice(team.rank, count, team.size))
+        do(slice(communicator.rank, count, communicator.size))

@@ -1,4 +1,5 @@
-"""What `fit` and `sample` share at their start and end: the team, progress, guards and warnings."""
+"""What `fit` and `sample` share at their start and end: the communicator, progress, guards and
+warnings."""
 
 import contextlib
 import warnings
@@ -11,12 +12,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
 from diisjax.runtime import checkpoints, devices, rng
-from diisjax.runtime.blocks import ALONE, Team
+from diisjax.runtime.blocks import ALONE, Communicator
 from diisjax.runtime.errors import InputError, UntrustedWarning
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.ranks import Ranks
 from diisjax.runtime.staging import is_eager, is_traced, on_host
-from diisjax.runtime.types import Communicator
+from diisjax.runtime.types import MpiCommunicator
 
 _NO_DERIVATIVE = (
     "Draws and fits have no derivative: accept-reject steps are not differentiable. For the "
@@ -46,13 +47,13 @@ def refuse_derivatives(tree: PyTree, message: str) -> PyTree:
 class Call(contextlib.ExitStack):
     """One call of the public interface."""
 
-    def __init__(self, comm: Communicator, wants_progress: bool | None) -> None:
+    def __init__(self, comm: MpiCommunicator, wants_progress: bool | None) -> None:
         super().__init__()
-        self.team: Team = ALONE
+        self.communicator: Communicator = ALONE
         self._wants_progress = wants_progress
         self.enter_context(checkpoints.kept_if_interrupted())
         if comm is not None:
-            self.team = self.enter_context(Ranks.joined(comm))
+            self.communicator = self.enter_context(Ranks.joined(comm))
 
     def begin(
         self, key: Array, model: PyTree, *shapes: Any, guard: bool = True
@@ -67,13 +68,13 @@ class Call(contextlib.ExitStack):
         if devices.is_diverted() and is_eager(root, model):
             model = on_host(model)  # An array on the accelerator would draw the work after it.
             self.enter_context(devices.kept())
-        root = self.team.check_same(root, model, shapes)
-        is_shown = self.team.rank == 0 and is_eager(root, model)
+        root = self.communicator.check_same(root, model, shapes)
+        is_shown = self.communicator.rank == 0 and is_eager(root, model)
         self.progress = self.enter_context(Progress(self._wants_progress if is_shown else False))
         return root, model
 
     def warn(self, report: Any) -> None:
         """`report` has `ok` and `message`."""
-        if self.team.rank == 0 and not is_traced(report) and not report.ok:
+        if self.communicator.rank == 0 and not is_traced(report) and not report.ok:
             message = f"The result cannot be trusted.\n{report.message}"
             warnings.warn(message, UntrustedWarning, stacklevel=3)

@@ -1,4 +1,4 @@
-"""A team of MPI ranks, and the guards that end a broken job rather than let it hang."""
+"""A communicator of MPI ranks, and the guards that end a broken job rather than let it hang."""
 
 import contextlib
 import dataclasses
@@ -18,11 +18,11 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Team
+from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.rng import Key
 from diisjax.runtime.staging import is_eager, numpy_for, on_host, stage
-from diisjax.runtime.types import Bools, Communicator, Flag, Floats
+from diisjax.runtime.types import Bools, Flag, Floats, MpiCommunicator
 
 _LAUNCHER_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
 # Slurm's own count is that of the job step, which is set under srun but not in a batch script.
@@ -33,7 +33,7 @@ _DIFFERENT = (
 )
 
 
-def _abort(comm: Communicator, reason: str) -> NoReturn:
+def _abort(comm: MpiCommunicator, reason: str) -> NoReturn:
     print(f"diisjax: ending the job from rank {comm.rank}. {reason}", file=sys.stderr, flush=True)
     time.sleep(0.2)  # The launcher drops output that it has not yet read.
     comm.Abort(1)
@@ -76,7 +76,7 @@ def _clone_slot() -> int:
     return int(MPI.Comm.Create_keyval())
 
 
-def _clone(comm: Communicator) -> Communicator:
+def _clone(comm: MpiCommunicator) -> MpiCommunicator:
     """mpi4jax's calls are not ordered with mpi4py's, so each needs a communicator of its own.
 
     MPI keeps the clone with the original, so later calls find their compiled code again.
@@ -87,7 +87,7 @@ def _clone(comm: Communicator) -> Communicator:
     return comm.Get_attr(_clone_slot())
 
 
-def _wait_for_all(comm: Communicator) -> None:
+def _wait_for_all(comm: MpiCommunicator) -> None:
     """A rank that left without an exception, or caught one, never arrives."""
     limit = float(os.environ.get("DIISJAX_MPI_TIMEOUT", "600"))
     jax.effects_barrier()
@@ -113,24 +113,26 @@ def _checksum(leaf: Array) -> Array:
     return rng.fold_in(jnp.arange(len(words), dtype=jnp.uint64), words).sum()
 
 
-@stage("team", "operation")
-def _reduce(team: "Ranks", values: Floats, operation: str) -> Floats:
+@stage("communicator", "operation")
+def _reduce(communicator: "Ranks", values: Floats, operation: str) -> Floats:
     import mpi4jax
     from mpi4py import MPI
 
     op = getattr(MPI, operation)
-    return jax.tree.map(lambda leaf: mpi4jax.allreduce(leaf, op=op, comm=team.clone), values)
+    return jax.tree.map(
+        lambda leaf: mpi4jax.allreduce(leaf, op=op, comm=communicator.clone), values
+    )
 
 
 @dataclasses.dataclass(frozen=True)
-class Ranks(Team):
-    comm: Communicator = dataclasses.field(default=None, compare=False)
-    clone: Communicator = dataclasses.field(default=None, compare=False)
+class Ranks(Communicator):
+    comm: MpiCommunicator = dataclasses.field(default=None, compare=False)
+    clone: MpiCommunicator = dataclasses.field(default=None, compare=False)
     identity: int = 0  # Communicators cannot be hashed. jit's cache keeps this one alive.
 
     @classmethod
     @contextlib.contextmanager
-    def joined(cls, comm: Communicator) -> Iterator["Ranks"]:
+    def joined(cls, comm: MpiCommunicator) -> Iterator["Ranks"]:
         mpi = require("mpi4py.MPI", "mpi")
         require("mpi4jax", "mpi")
         if not isinstance(comm, mpi.Intracomm):

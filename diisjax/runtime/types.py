@@ -17,7 +17,7 @@ Count: TypeAlias = int | np.integer | Array | np.ndarray
 Flag: TypeAlias = bool | np.bool_ | Array | np.ndarray
 
 # What users pass in, from packages that need not be installed or have no types.
-Communicator: TypeAlias = Annotated[Any, "an mpi4py communicator, or None"]
+MpiCommunicator: TypeAlias = Annotated[Any, "an mpi4py communicator, or None"]
 Values: TypeAlias = Annotated[Any, "one value or an array: of numbers, booleans or text"]
 TableLike: TypeAlias = Annotated[Any, "an array, nested lists, a DataFrame or a dict of columns"]
 GraphLike: TypeAlias = Annotated[Any, "a networkx graph, or a dense, sparse or labelled matrix"]

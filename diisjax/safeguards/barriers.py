@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.models import abilities
-from diisjax.models.base import Model
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting
 from diisjax.normalizer.design import BEYOND_BARRIERS
 from diisjax.normalizer.simulation import Batch, scores

@@ -8,7 +8,7 @@ from jax import Array
 from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.target import Target
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Team
+from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.types import Flag, Real
 from diisjax.samplers.population import Population
 
@@ -22,7 +22,7 @@ class Round(NamedTuple):
     batches: tuple[tuple[Batch, ...], ...]  # For each normalizer that is simulated.
     is_overdue: Flag  # Whether the fit has had its usual rounds.
     block: int  # Chains that make Hamiltonian moves together.
-    team: Team
+    communicator: Communicator
 
 
 # From a design to a better one, and the share of the posterior that is in doubt.

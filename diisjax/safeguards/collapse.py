@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.models import abilities
-from diisjax.models.abilities import Collapsing
-from diisjax.models.base import Model, Posterior
+from diisjax.modelling import abilities
+from diisjax.modelling.abilities import Collapsing
+from diisjax.modelling.model import Model, Posterior
 from diisjax.normalizer.bridge import bridge
 from diisjax.normalizer.locate import Search, locate_mode
 from diisjax.normalizer.target import Target
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Team
+from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.staging import numpy_for, on_host, stage, when
 from diisjax.runtime.types import Count, Flag, Floats, Real
 from diisjax.samplers.population import Population
@@ -66,7 +66,11 @@ def share_from(log_odds: Real, is_sound: Flag) -> Real:
 
 
 def share(
-    key: rng.Key, target: Target, population: Population, thinning: Count, team: Team
+    key: rng.Key,
+    target: Target,
+    population: Population,
+    thinning: Count,
+    communicator: Communicator,
 ) -> Real:
     """Of the posterior. It is 0 for a model that has no such mode."""
     model = target.model
@@ -75,12 +79,14 @@ def share(
     lead = on_host(_rough_lead(model, population))
 
     def weigh(_: Real) -> Real:
-        theta, odds = on_host(_odds(target, population, locate_mode(model, _collapsed, team)))
+        theta, odds = on_host(
+            _odds(target, population, locate_mode(model, _collapsed, communicator))
+        )
         free, held = (
-            bridge(rng.fold_in(key, k), part, theta, thinning, team, _AIM)
+            bridge(rng.fold_in(key, k), part, theta, thinning, communicator, _AIM)
             for k, part in enumerate(abilities.parts(model))
         )
         return share_from(odds + free.log_c - held.log_c, free.is_sound & held.is_sound)
 
     none: Real = np.float64(0)
-    return when(team.agree(lead < _SAFE_LEAD), weigh, none, key, target)
+    return when(communicator.agree(lead < _SAFE_LEAD), weigh, none, key, target)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.models.base import Model
-from diisjax.models.prior import Prior
+from diisjax.modelling.model import Model
 from diisjax.normalizer.design import around
 from diisjax.normalizer.fitting import whitening
 from diisjax.normalizer.target import Target
+from diisjax.priors.prior import Prior
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.staging import stage, when
 from diisjax.runtime.types import Real

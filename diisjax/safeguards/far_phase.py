@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.models.abilities import Phased
-from diisjax.models.base import Model
+from diisjax.modelling.abilities import Phased
+from diisjax.modelling.model import Model
 from diisjax.runtime.staging import on_host, stage
 from diisjax.runtime.types import Real
 from diisjax.samplers.population import Population

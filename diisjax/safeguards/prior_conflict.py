@@ -6,8 +6,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from diisjax.models import laws
 from diisjax.normalizer.target import Target
+from diisjax.priors import distributions
 from diisjax.runtime import linalg
 from diisjax.runtime.errors import notice
 from diisjax.runtime.staging import stage
@@ -27,16 +27,18 @@ def _in_prior_units(target: Target, population: Population) -> np.ndarray:
     prior, z, columns = target.model.prior, np.asarray(population.z), []
     for parameter in prior.free:
         own, z = np.split(z, [parameter.size], 1)
-        law = laws.core(prior.distributions[parameter.name])
+        distribution = distributions.core(prior.distributions[parameter.name])
         if parameter.name not in prior.defaulted or parameter.rising or prior.logit:
             columns.append(0 * own)
-        elif isinstance(law, dist.MultivariateNormal):
-            columns.append(np.linalg.solve(law.scale_tril, (own - np.asarray(law.loc)).T).T)
-        elif isinstance(law, dist.Normal | dist.LogNormal):
-            columns.append((own - np.asarray(law.loc)) / np.asarray(law.scale))
+        elif isinstance(distribution, dist.MultivariateNormal):
+            columns.append(
+                np.linalg.solve(distribution.scale_tril, (own - np.asarray(distribution.loc)).T).T
+            )
+        elif isinstance(distribution, dist.Normal | dist.LogNormal):
+            columns.append((own - np.asarray(distribution.loc)) / np.asarray(distribution.scale))
         else:
-            is_half = isinstance(law, dist.HalfNormal)
-            columns.append(np.exp(own) / np.asarray(law.scale) if is_half else 0 * own)
+            is_half = isinstance(distribution, dist.HalfNormal)
+            columns.append(np.exp(own) / np.asarray(distribution.scale) if is_half else 0 * own)
     return np.concatenate(columns, 1)
 
 

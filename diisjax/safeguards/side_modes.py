@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.models import abilities
-from diisjax.models.base import Model
+from diisjax.modelling import abilities
+from diisjax.modelling.model import Model
 from diisjax.normalizer.design import SIDE_MODES
 from diisjax.normalizer.fitting import whitening
 from diisjax.normalizer.means import Ridges
@@ -61,7 +61,7 @@ def _judge(
 
 def search(found: Round, design: Array) -> tuple[Array, Real]:
     """The design with points at the furthest mass, and a measure of what no simulation reached."""
-    key, target, population, batches, _, block, team = found
+    key, target, population, batches, _, block, communicator = found
     if not (isinstance(target.seen, Surrogate) and isinstance(target.seen.mean, Ridges)):
         return design, np.float64(0)
     frame, x = on_host(hamiltonian.whiten(population))
@@ -70,7 +70,9 @@ def search(found: Round, design: Array) -> tuple[Array, Real]:
     def fall(k: int) -> Moved:
         """In the population's own shape, for which the moves are compiled already."""
         own, starts = rng.fold_in(key, 5, k), hamiltonian.unmoved(_STRETCHES[k] * x)
-        return hamiltonian.advance_all(own, target, frame, starts, np.int64(_MOVES), block, team)
+        return hamiltonian.advance_all(
+            own, target, frame, starts, np.int64(_MOVES), block, communicator
+        )
 
     runs, held = tuple(map(fall, range(len(_STRETCHES)))), abilities.parts(target.model)[-1]
     return _judge(held, frame, population.z, runs, tuple(one.z for one in batches[-1]), design)

@@ -1,8 +1,9 @@
 """Does a user's step simulate the user's likelihood?
 
 Chains run in pairs, at two parameter values a little apart. Let D be what swapping a pair's data
-sets adds to their energy. If each chain has its model's law, P(D) / P(-D) = exp(-D), whatever the
-model (Crooks, 1999), so D * logistic(D) has mean 0. A wrong factor or sign shows as another mean.
+sets adds to their energy. If each chain has its model's distribution, P(D) / P(-D) = exp(-D),
+whatever the model (Crooks, 1999), so D * logistic(D) has mean 0. A wrong factor or sign shows as
+another mean.
 """
 
 from typing import NamedTuple
@@ -12,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.models import abilities
-from diisjax.models.abilities import HandWritten
-from diisjax.models.base import Model, State
+from diisjax.modelling import abilities
+from diisjax.modelling.abilities import HandWritten
+from diisjax.modelling.model import Model, State
 from diisjax.runtime import rng
 from diisjax.runtime.staging import stage
 from diisjax.runtime.types import Count, Floats

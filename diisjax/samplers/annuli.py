@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import on_host, repeat, stage
 from diisjax.runtime.types import Count, Flag, Floats
@@ -154,12 +154,19 @@ def _extend(annuli: Annuli, found: Array, added: Count, margin: float) -> Annuli
 
 
 def doubled(
-    key: rng.Key, proposer: Proposer, annuli: Annuli, points: int, margin: float, team: Team
+    key: rng.Key,
+    proposer: Proposer,
+    annuli: Annuli,
+    points: int,
+    margin: float,
+    communicator: Communicator,
 ) -> Annuli:
     """Measure the first M annuli, or as many again as there are."""
     room, done = len(proposer.shells.power), on_host(annuli.count)
     added = done + np.int64(room // 2**DOUBLINGS) * (done == 0)
-    found = map_blocks(_Measure(points), (key, proposer), room, team, first=done, count=added)
+    found = map_blocks(
+        _Measure(points), (key, proposer), room, communicator, first=done, count=added
+    )
     return _extend(annuli, found, added, margin)
 
 
@@ -168,7 +175,7 @@ def survey(
     proposer: Proposer,
     points: int,
     margin: float,
-    team: Team,
+    communicator: Communicator,
     negligible: float = NEGLIGIBLE,
 ) -> Annuli:
     """Measure the first M annuli, and double M until the mass outside is `negligible`."""
@@ -182,7 +189,7 @@ def survey(
     empty = Annuli._make([np.int64(0), nothing, nothing, nothing, np.zeros(room), one, one, one])
     return repeat(
         unfinished,
-        lambda annuli: doubled(key, proposer, annuli, points, margin, team),
+        lambda annuli: doubled(key, proposer, annuli, points, margin, communicator),
         empty,
         key,
         proposer,

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import numpy_for, on_host, repeat
 from diisjax.runtime.types import Count, Flag, Floats, Real
@@ -60,8 +60,8 @@ class Order(NamedTuple):
     start: int
     stop: int
     total: int
-    team: Team  # Who shares these draws,
-    others: Team  # and who makes the rest of the `count`.
+    communicator: Communicator  # Who shares these draws,
+    others: Communicator  # and who makes the rest of the `count`.
     progress: Progress
     is_once: bool  # Whether the sampler will not be drawn from again.
     blank: Callable[[], PyTree]
@@ -88,7 +88,12 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def prepare(
-        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
+        self,
+        key: rng.Key,
+        target: LogDensity,
+        population: Population,
+        max_cost: Real,
+        communicator: Communicator,
     ) -> tuple[Sampler, Findings]: ...
 
 
@@ -107,14 +112,14 @@ def fill(
     found: Findings,
 ) -> tuple[PyTree, Findings]:
     """`work(block, *args)` makes `size` draws."""
-    slots, end = _BATCH * math.ceil(order.team.size / _BATCH), math.ceil(order.stop / size)
+    slots, end = _BATCH * math.ceil(order.communicator.size / _BATCH), math.ceil(order.stop / size)
 
     def advance(state: _Filling) -> _Filling:
         count = numpy_for(state.block).minimum(end - state.block, slots)
         order.progress.show(
             "drawing, {:,} of {:,}", state.block * size, order.stop, work=(count, end - state.block)
         )
-        z, audit = map_blocks(work, args, slots, order.team, first=state.block, count=count)
+        z, audit = map_blocks(work, args, slots, order.communicator, first=state.block, count=count)
         result, unfinished = order.store(state.result, z, state.block * size - order.start)
         audit, unfinished = on_host((audit, unfinished))
         xp = numpy_for(audit, unfinished)

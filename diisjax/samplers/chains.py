@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Team
+from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.linalg import TINY, take
 from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
 from diisjax.runtime.types import Count, Flag, Floats, Real
@@ -86,17 +86,22 @@ class Coupled(Method):
     room: int = 256  # For moves.
 
     def prepare(
-        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
+        self,
+        key: rng.Key,
+        target: LogDensity,
+        population: Population,
+        max_cost: Real,
+        communicator: Communicator,
     ) -> tuple[Sampler, Findings]:
         if not self.is_explored:
-            population = self.explore(rng.fold_in(key, 0), target, population, team)
+            population = self.explore(rng.fold_in(key, 0), target, population, communicator)
         frame, starts = on_host(hamiltonian.whiten(population))
         count = min(self.pairs, len(starts))
 
         def advance(key: rng.Key, old: Moved, moves: int) -> Moved:
             """In the population's own shape, for which the moves are compiled already."""
             return hamiltonian.advance_all(
-                key, target, frame, old, np.int64(moves), self.explore.block, team, count
+                key, target, frame, old, np.int64(moves), self.explore.block, communicator, count
             )
 
         def couple(pairs: _Pairs) -> _Pairs:
@@ -117,7 +122,7 @@ class Coupled(Method):
                 bound * rate ** xp.maximum(2 * most - moves, 0) > MOST_DISTANCE
             )
             is_done = ((bound <= _AIM) | (moves >= most) | is_hopeless) & (moves >= _LEAST_MOVES)
-            return _Pairs(behind, ahead, moves, distances, bound, team.agree(~is_done))
+            return _Pairs(behind, ahead, moves, distances, bound, communicator.agree(~is_done))
 
         # Members far apart in the list never come from one another.
         others = numpy_for(starts).roll(starts, len(starts) // 2, 0)

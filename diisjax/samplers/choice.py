@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Team
+from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.staging import choose, is_traced, negated, numpy_for, on_host, when
 from diisjax.runtime.types import Flag, Real
 from diisjax.samplers.base import Findings, Method, Order, Sampler
@@ -74,17 +74,24 @@ class Cheaper(Method):
     may_help: Callable[[Sampler, Findings], Flag]
 
     def prepare(
-        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
+        self,
+        key: rng.Key,
+        target: LogDensity,
+        population: Population,
+        max_cost: Real,
+        communicator: Communicator,
     ) -> tuple[Sampler, Findings]:
-        sampler, found = self.first.prepare(key, target, population, max_cost, team)
-        is_tried = team.agree(self.may_help(sampler, on_host(found)))
+        sampler, found = self.first.prepare(key, target, population, max_cost, communicator)
+        is_tried = communicator.agree(self.may_help(sampler, on_host(found)))
         if not is_traced(is_tried) and not is_tried:
             return sampler, found
 
         def attempt(_: PyTree) -> tuple[Sampler, Findings]:
             return jax.tree.map(
                 numpy_for(is_tried).asarray,
-                self.second.prepare(rng.fold_in(key, 9), target, population, max_cost, team),
+                self.second.prepare(
+                    rng.fold_in(key, 9), target, population, max_cost, communicator
+                ),
             )
 
         other, its = when(is_tried, attempt, None, key, target)

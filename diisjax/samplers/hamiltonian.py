@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax.runtime import linalg, rng
-from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.staging import LIGHT_PARAMETERS, numpy_for, on_host, repeat, stage
 from diisjax.runtime.types import Count, Real
 from diisjax.samplers.population import LogDensity, Population, leap
@@ -126,12 +126,14 @@ def advance_all(
     old: Moved,
     moves: Count,
     block: int,
-    team: Team,
+    communicator: Communicator,
     chains: int | None = None,
 ) -> Moved:
     """Or only so many `chains`, with zeros for the rest."""
     args, count = (key, target, frame, old, moves), (chains or len(old.x)) // block
-    moved = on_host(map_blocks(_Advance(block), args, len(old.x) // block, team, count=count))
+    moved = on_host(
+        map_blocks(_Advance(block), args, len(old.x) // block, communicator, count=count)
+    )
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), moved)
 
 
@@ -192,7 +194,7 @@ class Explore:
     block: int
 
     def __call__(
-        self, key: rng.Key, target: LogDensity, population: Population, team: Team
+        self, key: rng.Key, target: LogDensity, population: Population, communicator: Communicator
     ) -> Population:
         def epoch(state: tuple[Count, Population]) -> tuple[Count, Population]:
             (count, old), block = state, self.block
@@ -200,9 +202,11 @@ class Explore:
             history = [unmoved(x)]
             for index in range(_MOVES):
                 own = rng.fold_in(key, count, index)
-                history += [advance_all(own, target, frame, history[-1], np.int64(1), block, team)]
+                history += [
+                    advance_all(own, target, frame, history[-1], np.int64(1), block, communicator)
+                ]
             new, is_settled = _adapt(frame, tuple(history[1:]))
-            return count + 1 + _EPOCHS * team.agree(on_host(is_settled)), new
+            return count + 1 + _EPOCHS * communicator.agree(on_host(is_settled)), new
 
         start: tuple[Count, Population] = (np.int64(0), population)
         return repeat(lambda state: state[0] < _EPOCHS, epoch, start, key, target)[1]

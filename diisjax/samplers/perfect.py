@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import ALONE, Team
+from diisjax.runtime.blocks import ALONE, Communicator
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import choose, is_traced, numpy_for, on_host, repeat, stage, when
 from diisjax.runtime.types import Count, Flag, Real
@@ -118,8 +118,8 @@ class Split(_OnAnnuli):
         self, key: rng.Key, target: LogDensity, order: Order, found: Findings
     ) -> tuple[PyTree, Findings]:
         proposer, room = Proposer(target, self.transport, self.shells), len(self.shells.power)
-        team, was_affordable = (
-            order.others if order.team == ALONE else order.team,
+        communicator, was_affordable = (
+            order.others if order.communicator == ALONE else order.communicator,
             found.cost <= found.max_cost,
         )
 
@@ -140,7 +140,9 @@ class Split(_OnAnnuli):
                 "a draw picked the last of {:,} annuli: doubling them", annuli.count
             )
             return on_host(
-                doubled(rng.fold_in(key, 2), proposer, annuli, self.points, self.margin, team)
+                doubled(
+                    rng.fold_in(key, 2), proposer, annuli, self.points, self.margin, communicator
+                )
             )
 
         annuli = repeat(may_double, double, on_host(self.annuli), key, proposer)
@@ -232,9 +234,11 @@ class Perfect(Method):
     )
     negligible: float = NEGLIGIBLE  # The mass outside at which M stops doubling.
 
-    def _survey(self, key: rng.Key, proposer: Proposer, max_cost: Real, team: Team) -> Annuli:
+    def _survey(
+        self, key: rng.Key, proposer: Proposer, max_cost: Real, communicator: Communicator
+    ) -> Annuli:
         def with_points(count: int) -> Annuli:
-            return on_host(survey(key, proposer, count, self.margin, team, self.negligible))
+            return on_host(survey(key, proposer, count, self.margin, communicator, self.negligible))
 
         first_points = len(self.shells.power) // 8 * self.points
         if first_points <= _LARGE_SURVEY:
@@ -252,11 +256,16 @@ class Perfect(Method):
         )
 
     def prepare(
-        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
+        self,
+        key: rng.Key,
+        target: LogDensity,
+        population: Population,
+        max_cost: Real,
+        communicator: Communicator,
     ) -> tuple[Sampler, Findings]:
         def measure(chosen: Transport) -> Measured:
             proposer = Proposer(target, chosen, self.shells)
-            return chosen, self._survey(rng.fold_in(key, 1), proposer, max_cost, team)
+            return chosen, self._survey(rng.fold_in(key, 1), proposer, max_cost, communicator)
 
         affine = transport.affine(*self.moments(rng.fold_in(key, 0), target, population))
         chosen, annuli = self.shaping(rng.fold_in(key, 2), target, affine, measure)

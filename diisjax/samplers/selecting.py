@@ -14,11 +14,11 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 from jaxtyping import PyTree
 
-from diisjax.models.prior import Prior
-from diisjax.models.selection import Selection
 from diisjax.normalizer.target import Target
+from diisjax.priors.prior import Prior
+from diisjax.priors.selection import Selection
 from diisjax.runtime import linalg, rng
-from diisjax.runtime.blocks import Team, map_blocks
+from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
 from diisjax.runtime.types import Count, Flag, Real
 from diisjax.samplers import spikes
@@ -39,8 +39,8 @@ _LEAST_SWEEPS = 5  # Accepted ones, so that hardly an element keeps its starting
 
 
 def _prior(target: Target) -> Selection:
-    assert isinstance(target.model.prior, Selection)
-    return target.model.prior
+    assert isinstance(target.prior, Selection)
+    return target.prior
 
 
 def _slopes(block: Array, target: Target, z: Array) -> Array:
@@ -83,10 +83,12 @@ def _unmoved(s: Array, w: Array) -> State:
     return State(s, w, zeros, 0 * s, 0 * w, zeros - 1)
 
 
-def _framed(target: Target, population: Population, z: Array, team: Team) -> tuple[Sheared, State]:
+def _framed(
+    target: Target, population: Population, z: Array, communicator: Communicator
+) -> tuple[Sheared, State]:
     """The population's frame, and chains at `z` in it."""
     probes = _probes(population)
-    slopes = map_blocks(_slopes, (target, probes), len(probes) // _BLOCK, team)
+    slopes = map_blocks(_slopes, (target, probes), len(probes) // _BLOCK, communicator)
     return on_host(_frame(_prior(target), population, slopes, z))
 
 
@@ -98,10 +100,15 @@ def _advance_block(
 
 
 def _advance(
-    key: rng.Key, target: Target, frame: Sheared, old: State, moves: Count, team: Team
+    key: rng.Key,
+    target: Target,
+    frame: Sheared,
+    old: State,
+    moves: Count,
+    communicator: Communicator,
 ) -> State:
     args = (key, target, frame, old, moves)
-    moved = on_host(map_blocks(_advance_block, args, len(old.s) // _BLOCK, team))
+    moved = on_host(map_blocks(_advance_block, args, len(old.s) // _BLOCK, communicator))
     return jax.tree.map(lambda part: part.reshape(len(old.s), *part.shape[2:]), moved)
 
 
@@ -139,13 +146,13 @@ def _smoothed(
 
 
 def _explored(
-    key: rng.Key, target: Target, population: Population, team: Team
+    key: rng.Key, target: Target, population: Population, communicator: Communicator
 ) -> tuple[Population, Array]:
     def epoch(carry: tuple[Count, Population, Array]) -> tuple[Count, Population, Array]:
         count, old, z = carry
-        frame, state = _framed(target, old, z, team)
+        frame, state = _framed(target, old, z, communicator)
         moves = _moves(_SWEEPS, frame.share)
-        state = _advance(rng.fold_in(key, count, 0), target, frame, state, moves, team)
+        state = _advance(rng.fold_in(key, count, 0), target, frame, state, moves, communicator)
         return count + 1, *_smoothed(
             rng.fold_in(key, count, 1), _prior(target), frame, state, moves
         )
@@ -154,8 +161,10 @@ def _explored(
     return repeat(lambda carry: carry[0] < _EPOCHS, epoch, first, key, target)[1:]
 
 
-def explore(key: rng.Key, target: Target, population: Population, team: Team) -> Population:
-    return _explored(key, target, population, team)[0]
+def explore(
+    key: rng.Key, target: Target, population: Population, communicator: Communicator
+) -> Population:
+    return _explored(key, target, population, communicator)[0]
 
 
 def _draw_block(
@@ -214,7 +223,8 @@ class SelectingChains(Sampler):
         return self.frame.mean
 
     def cloud(self, key: rng.Key, prior: Prior, params: dict[str, Array]) -> tuple[Array, Array]:
-        """Half of the draws, then as many points from a law like theirs; and its log density."""
+        """Half of the draws, then as many points from a distribution like theirs; and its log
+        density."""
         assert isinstance(prior, Selection)
         return _cloud(key, prior, self.frame, params)
 
@@ -266,30 +276,37 @@ class Selecting(Method):
     """
 
     def prepare(
-        self, key: rng.Key, target: LogDensity, population: Population, max_cost: Real, team: Team
+        self,
+        key: rng.Key,
+        target: LogDensity,
+        population: Population,
+        max_cost: Real,
+        communicator: Communicator,
     ) -> tuple[Sampler, Findings]:
         assert isinstance(target, Target)
-        population, z = on_host(_explored(rng.fold_in(key, 0), target, population, team))
+        population, z = on_host(_explored(rng.fold_in(key, 0), target, population, communicator))
         count = linalg.rounded_up(max(_STARTS, len(z)), _BLOCK)
-        frame, state = _framed(target, population, z[np.arange(count) % len(z)], team)
+        frame, state = _framed(target, population, z[np.arange(count) % len(z)], communicator)
         xp, noise = numpy_for(frame, max_cost), 2 / count**0.5
 
         def settle(old: _Settling) -> _Settling:
             state = _advance(
-                rng.fold_in(key, 1, old.spent), target, frame, old.state, old.span, team
+                rng.fold_in(key, 1, old.spent), target, frame, old.state, old.span, communicator
             )
             kept, drift = on_host(_forgetting(_prior(target), frame, old.state, state))
             kept = xp.clip(kept, 0.05, 0.999)
             # The largest of many drifts is mostly noise, of about twice `noise`.
             offset = xp.maximum(old.offset, (drift - 2.5 * noise) / (1 - kept)) * kept
-            is_known = team.agree(kept < _TELLING)
+            is_known = communicator.agree(kept < _TELLING)
             span = xp.where(is_known, old.span, 2 * old.span)
             return _Settling(
                 state, span, old.spent + old.span, -xp.log(kept) / old.span, offset, is_known
             )
 
         def goes_on(now: _Settling) -> Flag:
-            return team.agree((~now.is_known | (now.offset > noise)) & (now.spent < 4 * max_cost))
+            return communicator.agree(
+                (~now.is_known | (now.offset > noise)) & (now.spent < 4 * max_cost)
+            )
 
         first = _Settling(
             state,

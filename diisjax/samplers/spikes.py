@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
-from diisjax.models.selection import Selection
+from diisjax.priors.selection import Selection
 from diisjax.runtime import rng
 from diisjax.runtime.linalg import take
 from diisjax.runtime.scalar import deferred, get, put
@@ -120,8 +120,10 @@ def sweep(key: rng.Key, prior: Selection, frame: Sheared, old: State) -> Proposa
     def visit(j: Array, steps: Array) -> tuple[Array, tuple[Array, Array]]:
         slope = get(slopes, j) - get(precision, j) @ steps
         own = None if ends is None else (get(ends[0], j), get(ends[1], j))
-        law = _Conditional(get(here, j) + slope * get(sd, j) ** 2, get(sd, j), get(atoms, j), own)
-        return steps, (j, law.draw(get(logistic, j), get(normal, j)) - get(here, j))
+        distribution = _Conditional(
+            get(here, j) + slope * get(sd, j) ** 2, get(sd, j), get(atoms, j), own
+        )
+        return steps, (j, distribution.draw(get(logistic, j), get(normal, j)) - get(here, j))
 
     idle = (jnp.int32(0), 0 * here[0])
     steps = deferred(count, visit, lambda steps, row: put(steps, *row), 0 * here, idle)
@@ -131,8 +133,8 @@ def sweep(key: rng.Key, prior: Selection, frame: Sheared, old: State) -> Proposa
     def log_sweep(start: Array, end: Array, state: State, earlier: Array) -> Array:
         slope = take(state.by_s.T, order) - earlier @ (end - start)
         own = take(prior.log_atoms(state.s != 0).T, order)
-        law = _Conditional(start + slope * sd**2, sd, own, ends and (ends[0], ends[1]))  # type: ignore[arg-type]
-        return jnp.where(is_visited, law.log_density(end), 0).sum(0)
+        distribution = _Conditional(start + slope * sd**2, sd, own, ends and (ends[0], ends[1]))  # type: ignore[arg-type]
+        return jnp.where(is_visited, distribution.log_density(end), 0).sum(0)
 
     def log_step(start: State, end: Array) -> Array:
         return -((end - start.w - frame.share * start.by_w) ** 2).sum(1) / (2 * (1 - kept**2))
@@ -172,8 +174,8 @@ def leap(key: rng.Key, prior: Selection, frame: Sheared, old: State) -> Proposal
         pivot, pull = table[j, j], table[j, -1]
         was_in, variance = pivot < 0, jnp.where(pivot < 0, -pivot, 1 / pivot)
         mean = jnp.where(was_in, pull, pull / pivot)
-        law = _Conditional(mean, jnp.sqrt(variance), atoms[j], None)
-        drawn = law.draw(jnp.where(turn == 1, logistic[j], -jnp.inf), normal[j])
+        distribution = _Conditional(mean, jnp.sqrt(variance), atoms[j], None)
+        drawn = distribution.draw(jnp.where(turn == 1, logistic[j], -jnp.inf), normal[j])
         is_due = jnp.where(
             turn == 0, is_in[j], jnp.where(turn == 1, (drawn != 0) != was_in, was_in)
         )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diisjax.runtime import linalg, rng
-from diisjax.runtime.blocks import Team
+from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.staging import stage
 from diisjax.runtime.types import Real
 from diisjax.samplers.population import LogDensity, Population, leap
@@ -114,7 +114,7 @@ def run_fixed(
 
 
 def explore_alone(
-    key: rng.Key, target: LogDensity, population: Population, team: Team
+    key: rng.Key, target: LogDensity, population: Population, communicator: Communicator
 ) -> Population:
     """`explore` is too little work to share: every rank does it for itself."""
     return explore(key, target, population)

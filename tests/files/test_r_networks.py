@@ -6,7 +6,7 @@ import pytest
 
 from diisjax import InputError, InputWarning, models, readers
 from diisjax.columns.column import Column
-from diisjax.models.graphs import read_graph
+from diisjax.inputs.graphs import read_graph
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.filterwarnings("error::diisjax.InputWarning")

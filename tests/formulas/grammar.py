@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pandas as pd
 
-from diisjax.models.networks.catalogue import TERMS
+from diisjax.families.networks.catalogue import TERMS
 
 ROWS = 24
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from diisjax import InputError, models
-from diisjax.models.networks import catalogue, formula, inputs, views
-from diisjax.models.networks.constraints import Constraints, space_for
+from diisjax.families.networks import catalogue, formula, inputs, views
+from diisjax.families.networks.constraints import Constraints, space_for
 from tests.formulas.grammar import DATA, FACTORS, ORDERED, ROWS, Grammar, column_in_r, in_r
 from tests.helpers import run
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import diisjax
 from diisjax import InputError, Settings, models
-from diisjax.models.answers import sums
+from diisjax.families.answers import sums
 from examples import exact
 from tests.helpers import KEY, assert_follows, assert_matches
 from tests.inference.test_posteriors import graphs_on_five_nodes

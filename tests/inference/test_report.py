@@ -11,7 +11,7 @@ import pytest
 
 import diisjax
 from diisjax import Settings, models
-from diisjax.models.lattices import clusters
+from diisjax.families.lattices import clusters
 from tests.helpers import KEY, UNIT_SQUARE, untrusted
 
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse, special
 
 from diisjax import models
-from diisjax.models.networks import catalogue, views
+from diisjax.families.networks import catalogue, views
 from diisjax.normalizer.simulation import simulate
 from diisjax.runtime import rng
 from examples import exact

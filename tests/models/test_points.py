@@ -10,7 +10,7 @@ from scipy import spatial, stats
 
 import diisjax
 from diisjax import InputError, InputWarning, models
-from diisjax.models.points import cells
+from diisjax.families.points import cells
 from diisjax.normalizer.simulation import simulate
 from tests.helpers import KEY, UNIT_SQUARE, assert_follows
 

@@ -11,12 +11,12 @@ from scipy import stats
 
 import diisjax
 from diisjax import InputError, InputWarning, models
-from diisjax.models import laws
-from diisjax.models.base import Posterior
-from diisjax.models.functions import parameters_for
-from diisjax.models.prior import Prior
-from diisjax.models.scales import covariate_units
+from diisjax.inputs.scales import covariate_units
+from diisjax.modelling.model import Posterior
 from diisjax.normalizer.locate import locate_mode
+from diisjax.priors import distributions
+from diisjax.priors.functions import parameters_for
+from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import ALONE
 from tests.helpers import KEY
@@ -91,7 +91,9 @@ class NoData(Posterior):
 def own_draws(model, count):
     (parameter,) = model.prior.parameters
     return np.asarray(
-        laws.draw(jax.random.key(5), model.prior.distributions["x"], parameter.shape, count)
+        distributions.draw(
+            jax.random.key(5), model.prior.distributions["x"], parameter.shape, count
+        )
     )
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from diisjax import models
-from diisjax.models.lattices import sites
+from diisjax.families.lattices import sites
 from diisjax.normalizer.simulation import simulate
 from diisjax.runtime import rng
 from examples import exact

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 from diisjax import models
-from diisjax.models.answers import sums
+from diisjax.families.answers import sums
 from tests.helpers import assert_simulates
 
 GENERATOR = np.random.default_rng

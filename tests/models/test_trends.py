@@ -12,7 +12,7 @@ from scipy import special, stats
 import diisjax
 from diisjax import InputError, analysis, graphs, models
 from diisjax.columns.column import Column
-from diisjax.models.trends.design import Design
+from diisjax.inputs.trends.design import Design
 from examples import exact
 from tests.helpers import KEY, UNIT_SQUARE, assert_follows, run
 

@@ -425,7 +425,7 @@ def test_each_network_gets_a_covariate_or_all_share_one():
 
 
 def test_fewer_networks_take_an_edge_covariate(monkeypatch):
-    monkeypatch.setattr("diisjax.models.networks.several._MOST_CELLS", 50)
+    monkeypatch.setattr("diisjax.families.networks.several._MOST_CELLS", 50)
     with refused("too large for an edge covariate. Fit fewer."):
         counted([FRIENDS, LATER, LAST], "edgecov('gap')", edge_covariates={"gap": GAPS})
     found = counted([FRIENDS, LATER], "edgecov('gap')", edge_covariates={"gap": GAPS})

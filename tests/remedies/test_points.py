@@ -145,7 +145,7 @@ def test_an_offset_is_logged():
 
 
 def test_a_thin_feature_is_passed_as_a_raster(monkeypatch):
-    monkeypatch.setattr("diisjax.models.points.covariates.FINE", 2**10)
+    monkeypatch.setattr("diisjax.families.points.covariates.FINE", 2**10)
     road = np.abs(np.arange(2000) / 200 + 0.0025 - 6) < 0.005
     with warned("Pass it as a raster, whose own pixels are then used."):
         counted(covariates={"road": lambda x, y: 1.0 * (np.abs(x - 6) < 0.005)})
@@ -155,7 +155,7 @@ def test_a_thin_feature_is_passed_as_a_raster(monkeypatch):
 
 
 def test_rasters_are_resampled_to_one_grid(monkeypatch):
-    monkeypatch.setattr("diisjax.models.points.pixels._MOST", 2**16)
+    monkeypatch.setattr("diisjax.families.points.pixels._MOST", 2**16)
 
     def covariates(first, second):
         rising = lambda side: np.indices((side, side)) >= side / 2  # noqa: E731
@@ -168,7 +168,7 @@ def test_rasters_are_resampled_to_one_grid(monkeypatch):
 
 
 def test_a_trend_over_many_pixels_is_shortened(monkeypatch):
-    monkeypatch.setattr("diisjax.models.points.formula._MOST_CELLS", 3 * 2**14)
+    monkeypatch.setattr("diisjax.families.points.formula._MOST_CELLS", 3 * 2**14)
     given = {"covariates": {"slope": HALVES}, "marks": KINDS}
     with refused("for so many pixels. Write fewer terms."):
         counted(trend="~ slope * marks", **given)

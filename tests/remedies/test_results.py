@@ -559,7 +559,7 @@ def test_sums_are_left_on_for_evidence():
 @slow
 def test_a_fit_whose_sum_no_longer_holds_is_made_anew(monkeypatch):
     diisjax.fit(KEY, counts()).save("fit.npz")
-    monkeypatch.setattr("diisjax.models.own.rule_choice._AIM", 0)  # No rule is good enough.
+    monkeypatch.setattr("diisjax.families.own.rule_choice._AIM", 0)  # No rule is good enough.
     with refused("Fit the model anew."):
         diisjax.load("fit.npz", model=counts())
     assert diisjax.sample(KEY, counts(), 4000)["rate"].mean() == pytest.approx(8 / 4, abs=0.06)

@@ -50,14 +50,14 @@ def counted(block, step, state):
 def test_each_state_stays_with_the_member_that_has_its_block():
     states = np.arange(10.0).reshape(5, 2)
 
-    def run(team, states=states):
-        return blocks.map_with_states(counted, (np.float64(1),), states, team)
+    def run(communicator, states=states):
+        return blocks.map_with_states(counted, (np.float64(1),), states, communicator)
 
     for sums, moved in (run(blocks.ALONE), jax.jit(lambda own: run(blocks.ALONE, own))(states)):
         np.testing.assert_array_equal(sums, states.sum(1) + range(5))
         np.testing.assert_array_equal(moved, states + 1)
     is_own = np.arange(5) % 2
-    np.testing.assert_array_equal(run(blocks.Team(1, 2))[1], (states + 1) * is_own[:, None])
+    np.testing.assert_array_equal(run(blocks.Communicator(1, 2))[1], (states + 1) * is_own[:, None])
 
 
 def test_draws_that_cannot_fit_are_refused_before_the_fit():

@@ -15,8 +15,8 @@ from diisjax.files.readers.columns import coordinate_columns, keep, require_rows
 from diisjax.files.readers.columns import two_valued as as_two_valued
 from diisjax.files.readers.r import objects
 from diisjax.files.readers.source import Source, option
-from diisjax.files.readers.table import Table, read_table
-from diisjax.models.points.coordinate_systems import located_points
+from diisjax.files.readers.table import CellTable, read_table
+from diisjax.inputs.coordinate_systems import located_points
 from diisjax.runtime.writing import PathLike
 
 _WIDEST_SCALE = 11  # From 0 to 10.
@@ -66,7 +66,7 @@ def _share_fitting(column: list[str], allowed: Any) -> tuple[float, set[Any]]:
     return len(fitting) / max(len(given), 1), set(fitting)
 
 
-def _yes_no_columns(table: Table, columns: list[int]) -> list[int]:
+def _yes_no_columns(table: CellTable, columns: list[int]) -> list[int]:
     """A column that is mostly yes/no counts, so that its stray values are reported."""
     ones_and_twos = [k for k in columns if _share_fitting(table.column(k), (1, 2))[0] >= 0.8]
     found = [(k, *_share_fitting(table.column(k), (-1, 0, 1))) for k in columns]
@@ -76,7 +76,7 @@ def _yes_no_columns(table: Table, columns: list[int]) -> list[int]:
     return ones_and_twos if has_two > has_lower else plain
 
 
-def _rated_columns(table: Table, columns: list[int]) -> list[int]:
+def _rated_columns(table: CellTable, columns: list[int]) -> list[int]:
     scale, names = range(-5, _WIDEST_SCALE), table.names or []
     return [
         k
@@ -85,7 +85,7 @@ def _rated_columns(table: Table, columns: list[int]) -> list[int]:
     ]
 
 
-def _number_ordered_levels(table: Table, columns: Iterable[int]) -> None:
+def _number_ordered_levels(table: CellTable, columns: Iterable[int]) -> None:
     """Write their numbers in the cells. Words such as yes and no are read as they are."""
     for index in columns:
         column = table.typed(index)
@@ -104,9 +104,9 @@ def _questions(
     source: Source,
     columns: Sequence[str] | None,
     besides: str | None,
-    choose: Callable[[Table, list[int]], list[int]],
+    choose: Callable[[CellTable, list[int]], list[int]],
     reason: str,
-) -> tuple[Table, list[int], list[str]]:
+) -> tuple[CellTable, list[int], list[str]]:
     table = read_table(source)
     require_rows(table)
     if besides is not None and table.names and columns is None:
@@ -161,7 +161,7 @@ def read_ratings(
     table, chosen, names = _questions(
         Source(path, options), columns, besides, _rated_columns, "not ratings"
     )
-    ratings = table.numbers(chosen, words=True, gaps=True)
+    ratings = table.numbers(chosen, words=True, may_be_missing=True)
     for row, column in np.argwhere((ratings % 1 > 0) | (np.abs(ratings) > 2**53))[:1]:
         raise table.error(
             row, chosen[column], f"holds {ratings[row, column]:g}. Ratings are whole numbers."

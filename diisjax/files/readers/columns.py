@@ -7,7 +7,7 @@ import numpy as np
 
 from diisjax.files.readers import cells
 from diisjax.files.readers.source import option
-from diisjax.files.readers.table import Table
+from diisjax.files.readers.table import CellTable
 
 AXES = (
     re.compile(r"x|x[\W_].*|.*[\W_]x|xcoord.*|lon|lng|long|longitude|easting", re.IGNORECASE),
@@ -20,12 +20,12 @@ _GEOMETRY = re.compile(
 )
 
 
-def require_rows(table: Table) -> None:
+def require_rows(table: CellTable) -> None:
     if not table.rows:
         raise table.source.error("it has a header but no rows: there is no data to fit.")
 
 
-def keep(table: Table, columns: list[int], reason: str, among: Any = None) -> list[int]:
+def keep(table: CellTable, columns: list[int], reason: str, among: Any = None) -> list[int]:
     if not columns:
         raise table.source.error(f"no column can be used: they are all {reason}.")
     if left_out := [table.label(k) for k in among or range(table.width) if k not in columns]:
@@ -33,7 +33,7 @@ def keep(table: Table, columns: list[int], reason: str, among: Any = None) -> li
     return columns
 
 
-def value_columns(table: Table, least: int = 1) -> list[int]:
+def value_columns(table: CellTable, least: int = 1) -> list[int]:
     """All but text and, if more than `least` remain, a leading count of the rows."""
     columns = [k for k in range(table.width) if table.is_of_values(k)]
     if table.names:  # Under a name, a column of nothing is an unused one, not a gap.
@@ -55,9 +55,9 @@ def value_columns(table: Table, least: int = 1) -> list[int]:
     return keep(table, columns, "text or row numbers")
 
 
-def two_valued(table: Table, columns: list[int]) -> np.ndarray:
+def two_valued(table: CellTable, columns: list[int]) -> np.ndarray:
     """+1, -1 or NaN. The lower value is the commonest of 0, -1 and, as the other of two, 2."""
-    values = table.numbers(columns, words=True, gaps=True)
+    values = table.numbers(columns, words=True, may_be_missing=True)
     other = max((0, -1, 2), key=lambda value: np.sum(values == value))
     other = 0 if other == 2 and np.isin(values, (0, -1)).any() else other
     for row, column in np.argwhere((values != 1) & (values != other) & ~np.isnan(values))[:1]:
@@ -79,7 +79,7 @@ def two_valued(table: Table, columns: list[int]) -> np.ndarray:
     return np.where(np.isnan(values), np.nan, np.where(values == max(other, 1), 1, -1))
 
 
-def coordinate_columns(table: Table) -> list[int]:
+def coordinate_columns(table: CellTable) -> list[int]:
     names = table.names or []
     named = [[k for k, name in enumerate(names) if axis.fullmatch(name)] for axis in AXES]
     # R's read.csv turns row names into a column X, so an exact match comes first.

@@ -10,7 +10,7 @@ from diisjax.files.readers import cells
 from diisjax.files.readers.source import Source, option
 from diisjax.files.readers.table import (
     HEADER_HINT,
-    Table,
+    CellTable,
     has_header,
     is_text_header,
     raw_rows,
@@ -54,7 +54,7 @@ def named_ends(names: list[str]) -> list[int] | None:
     return found if min(found) >= 0 else None
 
 
-def _edges_have_header(table: Table, known: set[str]) -> bool:
+def _edges_have_header(table: CellTable, known: set[str]) -> bool:
     for index in range(min(3, len(table.rows))):
         row, rest = table.rows[index], table.rows[:index] + table.rows[index + 1 :]
         # Nodes may be named i and j too.
@@ -88,7 +88,7 @@ def _warn_of_lookalikes(source: Source, lines: dict[str, int]) -> None:
         )
 
 
-def _declared(table: Table) -> str | None:
+def _declared(table: CellTable) -> str | None:
     """What the file says of itself: "directed", "undirected" or "two-mode"."""
     for remark in table.source.remarks:
         if found := re.match(r"%\s*(a?sym|bip)\b|#\s*((?:un)?directed)\b", remark, re.I):
@@ -105,7 +105,7 @@ def _declared(table: Table) -> str | None:
     return None
 
 
-def _weights(table: Table, ends: list[int]) -> np.ndarray:
+def _weights(table: CellTable, ends: list[int]) -> np.ndarray:
     others = [k for k in range(table.width) if k not in ends]
     if table.names:
         chosen = [k for k in others if _WEIGHT.fullmatch(table.names[k]) and table.is_of_values(k)]
@@ -132,13 +132,13 @@ def _weights(table: Table, ends: list[int]) -> np.ndarray:
                 f"every row counts as a tie. If {table.label(k)} says which are, name it tie."
             )
     return (
-        table.numbers(chosen[:1], words=True, gaps=True)[:, 0]
+        table.numbers(chosen[:1], words=True, may_be_missing=True)[:, 0]
         if chosen
         else np.ones(len(table.rows))
     )
 
 
-def _ends(table: Table) -> list[int]:
+def _ends(table: CellTable) -> list[int]:
     if table.width < 2:
         raise table.source.error(f"an edge list needs two columns. Check {option('delimiter')}.")
     ends = named_ends(table.names or [])
@@ -159,7 +159,7 @@ def _ends(table: Table) -> list[int]:
     return ends
 
 
-def read_edges(table: Table, directed: bool | None, known: set[str], is_two_mode: bool) -> Ties:
+def read_edges(table: CellTable, directed: bool | None, known: set[str], is_two_mode: bool) -> Ties:
     source = table.source
     if table.width > 1 and table.names is None:
         settle_header(table, lambda table: _edges_have_header(table, known))

@@ -12,8 +12,8 @@ from diisjax.files.readers.columns import AXES, require_rows, two_valued, value_
 from diisjax.files.readers.maps import Grid, brightness, read_tiff, with_world_file
 from diisjax.files.readers.r import spatial
 from diisjax.files.readers.source import IMAGES, Source, option
-from diisjax.files.readers.table import Table, read_table
-from diisjax.models.points.coordinate_systems import located_extent
+from diisjax.files.readers.table import CellTable, read_table
+from diisjax.inputs.coordinate_systems import located_extent
 from diisjax.runtime.writing import PathLike
 
 _ESRI_LINE = re.compile(
@@ -108,7 +108,7 @@ def _esri(source: Source) -> Grid | None:
     return Grid(values.reshape(shape), extent)
 
 
-def _long_columns(table: Table, column: str | None) -> list[int] | None:
+def _long_columns(table: CellTable, column: str | None) -> list[int] | None:
     """x, y and the value, if the table has a row for each cell."""
     for patterns in (AXES, _PLACES):
         axes = [
@@ -133,7 +133,7 @@ def _long_columns(table: Table, column: str | None) -> list[int] | None:
     return None
 
 
-def _steps(table: Table, column: int) -> tuple[np.ndarray, list[float]]:
+def _steps(table: CellTable, column: int) -> tuple[np.ndarray, list[float]]:
     """Each row's place along an axis, and the ends of that axis."""
     places = table.numbers([column])[:, 0]
     gaps = np.diff(np.unique(places))
@@ -151,7 +151,7 @@ def _steps(table: Table, column: int) -> tuple[np.ndarray, list[float]]:
     return np.rint(index).astype(int), [places.min() - step / 2, places.max() + step / 2]
 
 
-def _from_long(table: Table, columns: list[int], values: np.ndarray) -> Grid:
+def _from_long(table: CellTable, columns: list[int], values: np.ndarray) -> Grid:
     (across, x_ends), (up, y_ends) = (_steps(table, column) for column in columns[:2])
     shape = int(up.max()) + 1, int(across.max()) + 1
     table.source.limit("max_cells", shape[0] * shape[1], "cells")
@@ -216,8 +216,8 @@ def read_lattice(path: PathLike, *, column: str | None = None, **options: Any) -
     return _whole(np.where(np.isnan(grid.values), np.nan, np.where(grid.values > middle, 1, -1)))
 
 
-def _labels(table: Table, columns: list[int]) -> np.ndarray:
-    values = table.numbers(columns, words=True, gaps=True)
+def _labels(table: CellTable, columns: list[int]) -> np.ndarray:
+    values = table.numbers(columns, words=True, may_be_missing=True)
     for row, column in np.argwhere((values % 1 > 0) | (np.abs(values) > 2**53))[:1]:
         raise table.error(
             row, columns[column], f"holds {values[row, column]:g}. Labels are whole numbers."
@@ -240,7 +240,7 @@ def read_labels(path: PathLike, *, column: str | None = None, **options: Any) ->
 
 
 def _measurements(source: Source, column: str | None, channels: bool = False) -> Grid:
-    grid = _read(source, column, lambda table, columns: table.numbers(columns, gaps=True))
+    grid = _read(source, column, lambda table, columns: table.numbers(columns, may_be_missing=True))
     if grid.is_coloured and not channels:
         source.assume("it is in colour, and is read as its brightness.")
     codes.refuse_undeclared(

@@ -10,13 +10,13 @@ from diisjax.files.readers.columns import require_rows, value_columns
 from diisjax.files.readers.edge_lists import named_ends
 from diisjax.files.readers.source import Source, option
 from diisjax.files.readers.table import (
-    Table,
+    CellTable,
     has_header,
     read_rows,
     settle_header,
 )
 from diisjax.files.readers.ties import Ties, from_matrix, node_name
-from diisjax.models import labels
+from diisjax.inputs import labels
 from diisjax.runtime.writing import PathLike
 
 
@@ -35,7 +35,7 @@ class Labelled(NamedTuple):
         return self.values
 
 
-def is_matrix(table: Table) -> bool:
+def is_matrix(table: CellTable) -> bool:
     rows, width = table.rows, table.width
     # In id1, id2, id3, ... the first two are nodes like the rest.
     stems = [re.sub(r"\d+$", "", cell) for cell in rows[0][1:] if cell[-1:].isdigit()]
@@ -82,7 +82,7 @@ def _numbers_of(names: list[str] | None) -> list[str] | None:
     return numbers if numbers and cells.counts_up(numbers) else None
 
 
-def _has_names_on_both_sides(table: Table) -> bool:
+def _has_names_on_both_sides(table: CellTable) -> bool:
     """Any symmetric matrix has its first row down its side too, so that alone does not tell."""
     (corner, *heads), *rows = table.rows
     if heads != table.column(0)[1:] or not len(set(heads)) == len(heads) > 2:
@@ -95,7 +95,7 @@ def _has_names_on_both_sides(table: Table) -> bool:
     return is_binary or (corner != rows[0][1] and not cells.is_value(corner))
 
 
-def _cells(table: Table, gaps: bool) -> Labelled:
+def _cells(table: CellTable, may_be_missing: bool) -> Labelled:
     """The diagonal of a square matrix may hold anything."""
     is_labelled = _has_names_on_both_sides(table)
     settle_header(table, lambda table: is_labelled or has_header(table))
@@ -126,7 +126,7 @@ def _cells(table: Table, gaps: bool) -> Labelled:
         for index, row in enumerate(table.rows):
             column = columns[heads.index(names[index]) if is_shuffled else index]  # type: ignore[index, union-attr]
             row[column] = row[column] if cells.is_value(row[column]) else "0"
-    return Labelled(table.numbers(columns, words=True, gaps=gaps), names, heads)
+    return Labelled(table.numbers(columns, words=True, may_be_missing=may_be_missing), names, heads)
 
 
 def _as_r_names(names: list[str]) -> list[str]:
@@ -139,7 +139,7 @@ def read_matrix(path: PathLike, *, labelled: bool = False, **options: Any) -> An
 
     If `labelled`, it keeps the names, by which `ERGM` then matches it to the nodes.
     """
-    values, names, heads = _cells(read_rows(Source(path, options)), gaps=False)
+    values, names, heads = _cells(read_rows(Source(path, options)), may_be_missing=False)
     is_numbered = _numbers_of(heads) is not None and names != heads
     found = Labelled(
         values,
@@ -156,8 +156,8 @@ def read_matrix(path: PathLike, *, labelled: bool = False, **options: Any) -> An
     )
 
 
-def read_adjacency(table: Table, directed: bool | None, layout: str | None) -> Ties:
-    source, (matrix, names, heads) = table.source, _cells(table, gaps=True)
+def read_adjacency(table: CellTable, directed: bool | None, layout: str | None) -> Ties:
+    source, (matrix, names, heads) = table.source, _cells(table, may_be_missing=True)
     if np.array_equal(np.unique(matrix), [-1, 1]):
         matrix = 1.0 * (matrix > 0)
     rows, columns = matrix.shape

@@ -15,20 +15,20 @@ from diisjax.files.readers.network_formats import read_known
 from diisjax.files.readers.r import networks as r_networks
 from diisjax.files.readers.source import Source
 from diisjax.files.readers.table import (
-    Table,
+    CellTable,
     has_header,
     read_rows,
     settle_header,
 )
 from diisjax.files.readers.ties import MODE, Ties, node_name, simplified, warn_of_merged_networks
-from diisjax.models.graphs import set_attribute
-from diisjax.models.labels import ID_COLUMN
+from diisjax.inputs.graphs import set_attribute
+from diisjax.inputs.labels import ID_COLUMN
 from diisjax.runtime.writing import PathLike
 
 _LAYOUTS = ("edges", "matrix", "two-mode", "lists")
 
 
-def _renamed(ties: Ties, table: Table) -> Ties:
+def _renamed(ties: Ties, table: CellTable) -> Ties:
     """Known by the numbers of a matrix, or by an attribute, if that is how the table knows them."""
     graph = ties.graph
     held = [
@@ -59,7 +59,7 @@ def _renamed(ties: Ties, table: Table) -> Ties:
     return ties
 
 
-def _identities(table: Table, ties: Ties) -> list[str] | None:
+def _identities(table: CellTable, ties: Ties) -> list[str] | None:
     """The node table's column of names, if it has one."""
     count, wanted = len(table.rows), set(ties.lines or ())
     columns = [list(map(node_name, table.column(k))) for k in range(table.width)]
@@ -96,7 +96,7 @@ def reorder_matrices(graph: nx.Graph, earlier: nx.Graph) -> None:
                 graph.graph[name] = matrix[np.ix_(rows, columns)]
 
 
-def with_nodes(source: Source, ties: Ties, table: Table) -> nx.Graph:
+def with_nodes(source: Source, ties: Ties, table: CellTable) -> nx.Graph:
     """The graph with the nodes of the table, in its order and with its attributes."""
     ties = _renamed(ties, table)
     names = None if ties.lines is None else _identities(table, ties)
@@ -139,7 +139,7 @@ def with_nodes(source: Source, ties: Ties, table: Table) -> nx.Graph:
     return graph
 
 
-def read_nodes(path: PathLike, options: dict[str, Any]) -> Table:
+def read_nodes(path: PathLike, options: dict[str, Any]) -> CellTable:
     """Attributes are used by name, so a node table has a header unless it begins with a number."""
     table = read_rows(Source(path, options | {"header": None}))
     numbered = [any(map(cells.is_number, row)) for row in table.rows]
@@ -148,7 +148,7 @@ def read_nodes(path: PathLike, options: dict[str, Any]) -> Table:
     return table
 
 
-def names_in(people: Table | None) -> set[str]:
+def names_in(people: CellTable | None) -> set[str]:
     """Every cell of a node table that could name a node."""
     return {node_name(cell) for row in people.rows for cell in row} if people else set()
 
@@ -174,7 +174,7 @@ def finished(source: Source, ties: Ties, directed: bool | None) -> Ties:
 
 
 def from_source(
-    source: Source, people: Table | None, directed: bool | None, layout: str | None
+    source: Source, people: CellTable | None, directed: bool | None, layout: str | None
 ) -> nx.Graph:
     source.if_several = " A list of networks is read whole by read_networks."
     source.if_ragged = " For adjacency lists, pass layout='lists' (--layout lists)."

@@ -18,16 +18,16 @@ from diisjax.files.readers.edge_lists import read_edges
 from diisjax.files.readers.matrices import read_adjacency
 from diisjax.files.readers.r import objects
 from diisjax.files.readers.source import Source, option
-from diisjax.files.readers.table import Table, read_rows, settle_header
+from diisjax.files.readers.table import CellTable, read_rows, settle_header
 from diisjax.files.readers.ties import Ties
 from diisjax.runtime.writing import PathLike
 
 _OF_TIME = re.compile(r"wave|time|period|year|month|week|day|date|round|phase|^t$", re.IGNORECASE)
 # From the node table of one network, if it has any, to its ties.
-_TiesOf = Callable[[Table | None], Ties]
+_TiesOf = Callable[[CellTable | None], Ties]
 
 
-def _rows_by(table: Table, by: str) -> tuple[Column, dict[str, Table]]:
+def _rows_by(table: CellTable, by: str) -> tuple[Column, dict[str, CellTable]]:
     """The column `by`, and each group's rows without it, in the order of the file."""
     column, rows = table.names_in(place := table.find(by)), collections.defaultdict(list)
     for row, name in enumerate(column.to_objects()):
@@ -51,7 +51,7 @@ def _from_edge_list(
     require_rows(table := settle_header(read_rows(source)))
     column, groups = _rows_by(table, by)
 
-    def reader(rows: Table) -> _TiesOf:
+    def reader(rows: CellTable) -> _TiesOf:
         return lambda people: read_edges(rows, directed, networks.names_in(people), False)
 
     return column, {name: reader(rows) for name, rows in groups.items()}
@@ -123,7 +123,9 @@ def _in_order_of_time(source: Source, by: str, column: Column, names: Sequence[s
     return by_time or in_default_order(names)
 
 
-def _from_list(source: Source, people: Table | None, directed: bool | None) -> dict[str, nx.Graph]:
+def _from_list(
+    source: Source, people: CellTable | None, directed: bool | None
+) -> dict[str, nx.Graph]:
     members = objects.networks_in_a_list(source)
     if members is None:
         if not (lists := objects.lists_of_networks(source)) or source.options.sheet:
@@ -200,7 +202,7 @@ def read_networks(
         column, groups = _from_edge_list(source, by, directed)
     else:
         column, groups = _from_graph(source, whole, by, directed)
-    tables: dict[str, Table | None] = dict.fromkeys(groups, people)
+    tables: dict[str, CellTable | None] = dict.fromkeys(groups, people)
     if people and by.casefold() in map(str.casefold, people.names or ()):
         tables = dict(_rows_by(people, by)[1])
     for name in groups.keys() - tables.keys():

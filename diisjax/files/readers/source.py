@@ -14,8 +14,8 @@ from typing import Any, Literal, TypeVar
 
 from diisjax.columns.spelling import listed
 from diisjax.columns.value_labels import Decoded
-from diisjax.models.checks import whole_number
-from diisjax.models.points.coordinate_systems import System
+from diisjax.inputs.checks import whole_number
+from diisjax.inputs.coordinate_systems import System
 from diisjax.runtime.errors import InputError, InputWarning, notice, require
 from diisjax.runtime.writing import PathLike
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from diisjax.files.readers.source import Source
-from diisjax.models.points.coordinate_systems import name_of
+from diisjax.inputs.coordinate_systems import name_of
 
 
 def declare_beside(source: Source) -> None:

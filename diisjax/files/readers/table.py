@@ -21,7 +21,7 @@ HEADER_HINT = "Say which with header= (--header or --no-header)."
 
 
 @dataclasses.dataclass
-class Table:
+class CellTable:
     source: Source
     delimiter: str | None  # None if the file is not text.
     lines: list[int]
@@ -95,9 +95,9 @@ class Table:
         return next(iter(proof), "," if self.delimiter == ";" else ".")
 
     def numbers(
-        self, columns: Sequence[int], *, words: bool = False, gaps: bool = False
+        self, columns: Sequence[int], *, words: bool = False, may_be_missing: bool = False
     ) -> np.ndarray:
-        """[rows, columns]. `words` allows yes and no; `gaps` makes missing values NaN."""
+        """[rows, columns]. `words` allows yes and no; `may_be_missing` makes missing values NaN."""
         decimal = self._decimal_mark(columns)
         for column in columns:
             self._mention(column)
@@ -117,7 +117,7 @@ class Table:
                     column,
                     f"holds {cell[:40]!r}, not a finite number{' or yes/no' * words}. {hint}",
                 )
-            if not gaps:
+            if not may_be_missing:
                 raise self.error(
                     index, column, "has a missing value. Fill it in, or remove the row."
                 )
@@ -152,7 +152,7 @@ class Table:
         ):
             values, lines = np.array(infinite, float), [self.lines[row] for row in finite]
             rest = dataclasses.replace(self, rows=[self.rows[row] for row in finite], lines=lines)
-            values[finite] = rest.numbers([index], gaps=True)[:, 0]
+            values[finite] = rest.numbers([index], may_be_missing=True)[:, 0]
             return Column(values)
         present = [None if cell in _ABSENT_TEXT else cell for cell in texts]
         if all(cell is None or cell.lower() in ("true", "false") for cell in present):
@@ -250,7 +250,7 @@ def _without_qualtrics(source: Source, rows: list[Row]) -> list[Row]:
     ]
 
 
-def read_rows(source: Source, one_column: bool = False) -> Table:
+def read_rows(source: Source, one_column: bool = False) -> CellTable:
     """A rectangle, whose first rows may yet turn out to be a header."""
     found, delimiter = raw_rows(source, one_column)
     blank = [line for line, row in found if len(row) > 1 and not any(map(cells.tidy, row))]
@@ -282,12 +282,12 @@ def read_rows(source: Source, one_column: bool = False) -> Table:
             )
     blank = [line for line in blank if found[0][0] < line < found[-1][0]]
     found = totals.without(source, found)
-    return Table(
+    return CellTable(
         source, delimiter, [line for line, _ in found], [row for _, row in found], blank_lines=blank
     )
 
 
-def _is_numbered_header(table: Table) -> bool:
+def _is_numbered_header(table: CellTable) -> bool:
     """Whether a first row of 0, 1, 2, ... names the columns, as pandas has it, or is data."""
     first, body = table.rows[0], table.rows[1:_SAMPLE]
     if first[0] == "" and table.width > 1 and cells.counts_up(first[1:]):
@@ -310,7 +310,7 @@ def _is_numbered_header(table: Table) -> bool:
     return False
 
 
-def is_text_header(table: Table, index: int = 0) -> bool:
+def is_text_header(table: CellTable, index: int = 0) -> bool:
     """Whether the row has names where the rows below have values."""
     row = table.rows[index]
     body = dataclasses.replace(table, rows=table.rows[index + 1 :])
@@ -327,7 +327,7 @@ def is_text_header(table: Table, index: int = 0) -> bool:
     return bool(names) and (not numbered or (len(numbered) > 2 and cells.counts_up(numbered)))
 
 
-def has_header(table: Table) -> bool:
+def has_header(table: CellTable) -> bool:
     """For tables of values. Further rows of text above the header are titles."""
     while len(table.rows) > 2 and is_text_header(table) and is_text_header(table, 1):
         if any(cells.is_number(word) for cell in table.rows[1] for word in cell.split()):
@@ -337,7 +337,7 @@ def has_header(table: Table) -> bool:
     return is_text_header(table) or _is_numbered_header(table)
 
 
-def settle_header(table: Table, detect: Callable[[Table], bool] = has_header) -> Table:
+def settle_header(table: CellTable, detect: Callable[[CellTable], bool] = has_header) -> CellTable:
     source = table.source
     wanted = (
         source.kind != "npy" and (detect(table) if source.has_header is None else source.has_header)
@@ -356,5 +356,5 @@ def settle_header(table: Table, detect: Callable[[Table], bool] = has_header) ->
     return table
 
 
-def read_table(source: Source, one_column: bool = False) -> Table:
+def read_table(source: Source, one_column: bool = False) -> CellTable:
     return settle_header(read_rows(source, one_column))

@@ -11,7 +11,7 @@ import numpy as np
 from diisjax.columns.codes import BEYOND_DATA
 from diisjax.files.readers import cells
 from diisjax.files.readers.source import Source, option
-from diisjax.models.graphs import is_true
+from diisjax.inputs.graphs import is_true
 
 MODE = "bipartite"  # The attribute that holds a node's mode, and the graph's note that it does.
 _TELLS_NETWORKS_APART = re.compile(

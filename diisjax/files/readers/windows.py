@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from diisjax.families.points.windows import polygon
 from diisjax.files.readers import maps, parquet, systems, text
 from diisjax.files.readers.columns import coordinate_columns
 from diisjax.files.readers.frame import of_wanted_kind
 from diisjax.files.readers.r import objects, spatial
 from diisjax.files.readers.source import VECTORS, Source
 from diisjax.files.readers.table import read_table
-from diisjax.models.points.coordinate_systems import located_window
-from diisjax.models.points.windows import polygon
+from diisjax.inputs.coordinate_systems import located_window
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Geometry
 from diisjax.runtime.writing import PathLike

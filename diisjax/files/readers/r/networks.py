@@ -13,7 +13,7 @@ from diisjax.files.readers.r import dates, objects
 from diisjax.files.readers.r.values import RValue
 from diisjax.files.readers.source import Source
 from diisjax.files.readers.ties import Ties, node_name, with_modes
-from diisjax.models.graphs import set_attribute
+from diisjax.inputs.graphs import set_attribute
 
 _NETWORK_FLAGS = ("n", "mnext", "directed", "hyper", "loops", "multiple", "bipartite")
 _DRAWING = ("layout",)  # igraph's coordinates for a picture.

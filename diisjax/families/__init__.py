@@ -1,0 +1,1 @@
+"""The built-in families of models, each in a folder of its own."""

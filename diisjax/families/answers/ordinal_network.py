@@ -1,0 +1,146 @@
+"""A network of items that are answered on rating scales."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from diisjax.columns import codes
+from diisjax.families.answers.table import AnswerTable, coded, interactions_of, item_names
+from diisjax.inputs import checks, labels
+from diisjax.priors.distributions import GivenPrior, Parameter
+from diisjax.priors.programs.hierarchy import build_prior
+from diisjax.runtime.errors import InputError, note, notice
+from diisjax.runtime.staging import is_traced
+from diisjax.runtime.types import Floats, Ints, TableLike
+
+_MOST_CATEGORIES = 12  # A scale from 0 to 10 fits. A code such as 99 or -9 seldom does.
+
+
+def _check_scale(values: Floats, lowest: Floats, items: Sequence[str], sizes: Ints) -> None:
+    faults = {
+        "is not a whole number": values % 1 > 0,
+        "lies below the scale's lowest value, {:g}": values < lowest,
+        "lies beyond the categories that count from {:g}": values - lowest >= sizes,
+    }
+    for fault, where in faults.items():
+        for row, item in np.argwhere(where)[:1]:
+            raise InputError(
+                f"The answer {values[row, item]:g} to {items[item]!r}, in row {row}, "
+                f"{fault.format(lowest[item])}. A scale has at most {_MOST_CATEGORIES} categories, "
+                "one apart. If a value is a code for no answer, set it to NaN."
+            )
+
+
+def _check_codes(values: Floats, items: Sequence[str]) -> None:
+    """A warning where the code could be a category, and else an error."""
+    for row, item in np.argwhere(codes.among_ratings(values))[:1]:
+        message = (
+            f"The answer {values[row, item]:g} to {items[item]!r}, in row {row}, stands apart from "
+            "the scale, and looks like a code for no answer. If it is, set it to NaN; if not, give "
+            "lowest= and categories=."
+        )
+        if np.nanmax(values[:, item]) - np.nanmin(values[:, item]) >= _MOST_CATEGORIES:
+            raise InputError(message)
+        notice(message)
+
+
+def _for_each(name: str, given: Any, items: Sequence[str]) -> Floats:
+    values = np.ravel(checks.numeric(name, labels.rows_by_name(name, given, items), None))
+    if len(values) not in (1, len(items)) or np.any(values % 1):
+        raise InputError(
+            f"{name} must be one whole number, or one for each of the {len(items)} items."
+        )
+    return np.broadcast_to(values, len(items))
+
+
+def _lowest(values: Floats) -> Floats:
+    """The table's least answer; or each item's own, where no one scale holds them all."""
+    least = np.nanmin(values)
+    if np.nanmax(values) - least < _MOST_CATEGORIES:
+        return np.full(values.shape[1], least)
+    return np.nan_to_num(np.fmin.reduce(values, 0), nan=least)
+
+
+def _note_scales(items: Sequence[str], least: Floats, sizes: Sequence[int]) -> None:
+    by_scale = collections.defaultdict(list)
+    for item, low, size in zip(items, least.tolist(), sizes, strict=True):
+        by_scale[low, size].append(item)
+    for (low, size), names in by_scale.items():
+        note(
+            f"the answers {low:g} to {low + size - 1:g} count as 0 to {size - 1} in: "
+            f"{', '.join(names)}."
+        )
+
+
+class OrdinalNetwork(AnswerTable):
+    """log f = sum over rows of sum(threshold_i[x_i]) + sum(interaction_ij x_i x_j).
+
+    x is the answer less the scale's lowest value, and category 0 has threshold 0. The thresholds
+    come item by item, and the pairs in the order of `numpy.triu_indices(questions, 1)`.
+
+    Args:
+        responses: [respondents, questions] of whole numbers, or of ordered categories, which
+            count from 0. NaN is a missing answer.
+        prior: NumPyro distributions by name. Defaults: `threshold` Normal(0, 5 k) for category k,
+            as it must offset k times the interactions; `interaction` Normal(0, 1).
+        names: the questions' labels. By default, a data frame's column names.
+        lowest: the scale's lowest value, for all items or for each. By default, the least in the
+            table, or each item's own if no one scale could hold them all.
+        categories: how many there are, for all items or for each. By default, an item's scale
+            ends at its highest answer.
+    """
+
+    def __init__(
+        self,
+        responses: TableLike,
+        prior: GivenPrior = None,
+        *,
+        names: Sequence[str] | None = None,
+        lowest: Ints | None = None,
+        categories: Ints | None = None,
+    ) -> None:
+        values = checks.numeric("responses", coded(responses), 2, may_be_missing=True)
+        self.items = item_names(responses, values.shape[1], names)
+        if is_traced(values) and (lowest is None or categories is None):
+            raise InputError("Under jax.jit the scale cannot be seen. Give lowest and categories.")
+        checks.missing_in("responses", values)
+        if lowest is None or categories is None:
+            _check_codes(values, self.items)
+        least = _lowest(values) if lowest is None else _for_each("lowest", lowest, self.items)
+        self.lowest = tuple(least.tolist()) if np.ptp(least) else float(least[0])
+        if categories is None:
+            sizes = np.clip(np.fmax.reduce(values - least, 0, initial=1) + 1, 2, _MOST_CATEGORIES)
+        else:
+            sizes = _for_each("categories", categories, self.items)
+        if not np.isin(sizes // 1, range(2, _MOST_CATEGORIES + 1)).all():
+            raise InputError(f"categories must be from 2 to {_MOST_CATEGORIES}.")
+        self.sizes = tuple(map(int, sizes))
+        if not is_traced(values):
+            _check_scale(values, least, self.items, np.array(self.sizes))
+        _note_scales(self.items, least, self.sizes)
+        self._take_answers(values, values - least)
+
+        each = zip(self.items, least, self.sizes, strict=True)
+        steps = [(f"{item}={low + k:g}", k) for item, low, size in each for k in range(1, size)]
+        thresholds = tuple(label for label, _ in steps)
+        parameters = [Parameter("threshold", thresholds), interactions_of(self.items)]
+        defaults = {
+            "threshold": dist.Normal(0.0, np.array([5.0 * k for _, k in steps])),
+            "interaction": dist.Normal(0.0, 1.0),
+        }
+        self.prior = build_prior(parameters, defaults, prior)
+
+    @property
+    def scale(self) -> dict[str, Any]:
+        return {"lowest": self.lowest, "categories": self.sizes}
+
+    @property
+    def statistic_names(self) -> tuple[str, ...]:
+        counts, products = (parameter.labels or () for parameter in self.prior.parameters)
+        return (*(f"count of {k}" for k in counts), *(f"product {pair}" for pair in products))
+
+    def features(self, data: Floats) -> dict[str, Floats]:
+        return {"total score": self._score_counts(data)}

@@ -1,0 +1,288 @@
+"""What the models of a table of answers share. Yes/no answers are the case of two categories."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diisjax.columns.answers import answers_as_numbers
+from diisjax.columns.column import Column
+from diisjax.families.answers import sums
+from diisjax.inputs import checks
+from diisjax.modelling.abilities import (
+    Anchored,
+    Incomplete,
+    IndependentRows,
+    Pointwise,
+    Presentable,
+    PseudoLikelihood,
+    Summable,
+)
+from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Step, Traits
+from diisjax.priors.distributions import Parameter
+from diisjax.priors.prior import Prior
+from diisjax.runtime import rng
+from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.scalar import deferred, get, put
+from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.types import Bools, Count, Floats, Ints, Real, TableLike, certain
+
+_MOST_ITEMS = 64  # The simulator's code grows with their number.
+_MOST_ROUNDED = 5e4  # Rows times the largest parameter: float32 then errs by about 0.01 in log C.
+_FEW_ROWS = 64  # With more, the rows alone fill the vector registers.
+
+
+def item_names(responses: TableLike, count: int, names: Sequence[str] | None) -> tuple[str, ...]:
+    if not 2 <= count <= _MOST_ITEMS:
+        raise InputError(
+            f"responses has {count} columns; it needs 2 to {_MOST_ITEMS} questions, with one row "
+            "for each respondent."
+        )
+    return checks.column_names(responses, count, names)
+
+
+def coded(responses: TableLike) -> TableLike:
+    """A frame's columns as numbers. Ordered categories become their places in that order."""
+    if not hasattr(responses, "dtypes") or not hasattr(responses, "columns"):
+        return responses
+    if len(set(responses.columns)) < len(responses.columns):
+        return responses  # Names that repeat get their own error.
+    each = (
+        answers_as_numbers(repr(name), Column.of(responses[name])) for name in responses.columns
+    )
+    return np.column_stack(list(each))
+
+
+def interactions_of(items: Sequence[str]) -> Parameter:
+    pairs = zip(*np.triu_indices(len(items), 1), strict=True)
+    return Parameter("interaction", tuple(f"{items[int(i)]}:{items[int(j)]}" for i, j in pairs))
+
+
+def _warn_of_items(values: Floats, items: Sequence[str]) -> None:
+    for item in np.flatnonzero(np.isnan(values).all(0))[:1]:
+        notice(f"Nobody answered {items[item]!r}, so its parameters follow the prior. Drop it.")
+    varied = np.flatnonzero(np.fmax.reduce(values, 0) > np.fmin.reduce(values, 0))
+    seen: dict[bytes, int] = {}
+    for item in varied.tolist() if len(values) >= _FEW_ROWS else ():
+        if (first := seen.setdefault(values[:, item].tobytes(), item)) != item:
+            notice(
+                f"{items[first]!r} and {items[item]!r} have the same answers throughout, so only "
+                "the prior bounds their interaction. If one is a copy, drop it."
+            )
+            break
+
+
+def _totals(sizes: sums.Sizes, rows: Ints) -> Floats:
+    """The statistics of tables [..., items, rows], without forming each row's products."""
+    xp = numpy_for(rows)
+    products = rows @ xp.swapaxes(rows, -1, -2)
+    if max(sizes) == 2:
+        counts = xp.diagonal(products, 0, -2, -1)
+    else:
+        counts = xp.stack([(rows == k).sum(-1, dtype=rows.dtype) for k in range(1, max(sizes))], -1)
+        counts = counts[..., np.arange(1, max(sizes)) < np.c_[list(sizes)]]
+    return xp.concatenate([counts, products[..., *np.triu_indices(len(sizes), 1)]], -1)
+
+
+class AnswerTable(
+    IndependentRows, Summable, Incomplete, PseudoLikelihood, Anchored, Presentable, Pointwise
+):
+    responses: Floats  # [rows, items], counted from 0, and 0 in the gaps.
+    observed: Floats
+    prior: Prior
+    sizes: sums.Sizes = eqx.field(static=True)
+    items: tuple[str, ...] = eqx.field(static=True)
+    lowest: float | tuple[float, ...] = eqx.field(static=True)  # What category 0 stands for.
+    unseen: Bools | None
+    completions: tuple[sums.MissingAnswers, ...] | None
+    is_held: bool = eqx.field(static=True)
+
+    def _take_answers(self, values: Floats, categories: Ints) -> None:
+        """`values` is the table as it was given, and `categories` the same counted from 0."""
+        self.unseen = checks.missing_in("responses", values)
+        self.responses, self.completions, self.is_held = categories, None, False
+        if self.unseen is not None:
+            self.responses = np.where(self.unseen, 0.0, categories)
+            self.completions = sums.group_missing(self.sizes, self.responses, self.unseen)
+        if not is_traced(values):
+            _warn_of_items(values, self.items)
+        self.observed = checks.spoiled(_totals(self.sizes, self.responses.T), values)
+
+    @property
+    def _answered(self) -> Bools:
+        """A row with no answer adds the same factor to both normalizers, so both leave it out."""
+        return cast(Bools, self._is_seen().any(1))
+
+    @property
+    def n_rows(self) -> Count:
+        return self._answered.sum()
+
+    @property
+    def has_like_rows(self) -> bool:
+        return not self.is_held
+
+    @property
+    def scale(self) -> dict[str, Any]:
+        """The constructor's arguments that fix the categories."""
+        return {}
+
+    @property
+    def kinds_of_row(self) -> int:
+        return math.prod(self.sizes)
+
+    @property
+    def traits(self) -> Traits:
+        rows, items = self.responses.shape[-2:]
+        cost = rows * items * (items + 8 * max(self.sizes)) * 3.5e-4
+        return Traits(cost, MANY_LANES if rows <= _FEW_ROWS else FEW_LANES)
+
+    @property
+    def data(self) -> Floats:
+        values = self.responses + np.array(self.lowest)
+        return values if self.unseen is None else np.where(self.unseen, np.nan, values)
+
+    def identity(self) -> tuple[Floats, ...]:
+        return (self.data - np.array(self.lowest),)
+
+    def describe(self) -> str:
+        return "{} respondents, {} questions".format(*self.responses.shape[-2:])
+
+    def gaps(self) -> tuple[Count, Count] | None:
+        return None if self.unseen is None else (self.unseen.sum(), self.unseen.size)
+
+    def held(self) -> Model | None:
+        return None if self.unseen is None else self.replaced(is_held=True)
+
+    def _is_seen(self) -> Bools:
+        return np.ones(self.responses.shape, bool) if self.unseen is None else ~self.unseen
+
+    def guess(self) -> Array:
+        """Independent items."""
+        chosen = self.responses[..., None] == np.arange(max(self.sizes))
+        log_counts = jnp.log((chosen & self._is_seen()[..., None]).sum(0) + 0.5)
+        exists = np.arange(1, max(self.sizes)) < np.c_[list(self.sizes)]
+        thresholds = (log_counts[:, 1:] - log_counts[:, :1])[exists]
+        return jnp.pad(thresholds, (0, len(self.observed) - len(thresholds)))
+
+    def pseudo_log_likelihood(self) -> Callable[[Array], Array]:
+        return lambda theta: self._conditionals(theta)
+
+    def _conditionals(self, theta: Array) -> Array:
+        """Missing answers count as their item's mean."""
+        thresholds, interactions = sums.tables(self.sizes, theta)
+        is_seen, category = self._is_seen(), np.arange(max(self.sizes))
+        means = self.responses.sum(0) / jnp.maximum(is_seen.sum(0), 1)
+        pull = jnp.where(is_seen, self.responses, means) @ interactions
+        chances = jax.nn.log_softmax(thresholds + pull[..., None] * category)
+        return jnp.where(
+            (self.responses[..., None] == category) & is_seen[..., None], chances, 0
+        ).sum()
+
+    @property
+    def sum_terms(self) -> float:
+        if self.is_held:
+            return math.inf if self.completions is None else len(self.responses)
+        return self.kinds_of_row if self.kinds_of_row <= sums.MOST_KINDS else math.inf
+
+    def log_normalizer(self, theta: Array) -> Array:
+        if not self.is_held:
+            return sums.log_row_sum(self.sizes, theta) * self.n_rows
+        groups = self.completions or ()
+        added = jax.vmap(lambda point: sums.log_missing_sum(self.sizes, groups, point))(theta)
+        return theta @ self.observed + added
+
+    def quick_log_normalizer(self, theta: Array) -> Array:
+        if self.is_held:
+            return self.log_normalizer(theta)
+        return sums.log_row_sum(self.sizes, theta, _MOST_ROUNDED / self.n_rows) * self.n_rows
+
+    def row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
+        own = (
+            sums.features(self.sizes, self.responses) @ theta - self._answered * log_c / self.n_rows
+        )
+        if self.unseen is None or self.completions is None:
+            return own if self.unseen is None else None
+        places: dict[bytes, int] = {}
+        for rows, items, _ in self.completions:
+            marked = np.array(rows, float)
+            np.put_along_axis(marked, np.asarray(items), -1, 1)
+            places |= {row.tobytes(): len(places) + k for k, row in enumerate(marked)}
+        added = jnp.concatenate(
+            [*sums.log_missing_sums(self.sizes, self.completions, theta), jnp.zeros(1)]
+        )
+        marked = np.where(self.unseen, -1.0, self.responses)
+        return own + added[np.array([places.get(row.tobytes(), -1) for row in marked])]
+
+    def anchor(self, theta: Array) -> tuple[Array, Array]:
+        start = self.guess()
+        each = jax.nn.logsumexp(sums.tables(self.sizes, start)[0], 1)
+        if not self.is_held:
+            return start, each.sum() * self.n_rows
+        return start, start @ self.observed + self._answered @ (certain(self.unseen) * each).sum(1)
+
+    def initial(self, key: rng.Key, start: Array) -> Array:
+        """int8 [items, lanes, rows]"""
+        extreme = (start[:, None] % 2) * (np.array(self.sizes)[:, None, None] - 1)
+        keep: Bools = start[:, None] < 2
+        if self.is_held:
+            keep = keep | ~certain(self.unseen).T[:, None]
+        return jnp.where(keep, self.responses.T[:, None], extreme).astype(jnp.int8)
+
+    def kernel(self, theta: Array) -> Step:
+        each = jax.vmap(lambda point: sums.tables(self.sizes, point), out_axes=-1)(theta)
+        thresholds, interactions = (part.astype(jnp.float32)[..., None] for part in each)
+        held = None
+        if self.is_held:
+            held = jnp.where(certain(self.unseen), -1, self.responses).T.astype(jnp.int8)
+
+        def step(key: rng.Key, state: Array) -> Array:
+            def heat_bath(item: Array, state: Array) -> tuple[Array, tuple[Array, Array]]:
+                links = get(interactions, item)
+                pull = sum(links[other] * state[other] for other in range(len(self.sizes)))
+                variates = rng.uniform32(rng.fold_in(key, item), state.shape[1:])
+                fresh = _pick_category(get(thresholds, item), pull, variates)
+                if held is not None:
+                    fresh = jnp.where(get(held, item) < 0, fresh, get(held, item))
+                return state, (item, fresh)
+
+            idle = (jnp.int32(0), state[0])
+            return deferred(
+                len(self.sizes), heat_bath, lambda state, row: put(state, *row), state, idle
+            )
+
+        return step
+
+    def statistics(self, state: Array) -> Array:
+        rows = (state * self._answered).swapaxes(0, 1)
+        totals = _totals(self.sizes, rows.astype(jnp.float32))  # Exact below 2^24.
+        return jnp.asarray(totals, float)
+
+    def realize(self, state: Array) -> Array:
+        return jnp.moveaxis(state, 0, -1)
+
+    def present(self, realized: Floats) -> Floats:
+        return realized + np.array(self.lowest) if self.lowest else realized
+
+    def row_statistics(self, rows: Array) -> Array:
+        return jnp.asarray(sums.features(self.sizes, rows.astype(jnp.float32)))
+
+    def _score_counts(self, data: Floats) -> np.ndarray:
+        scores = (np.asarray(data) - self.lowest).sum(1).astype(int)
+        return np.bincount(scores, minlength=sum(self.sizes) - len(self.sizes) + 1)
+
+
+def _pick_category(thresholds: Array, pull: Real, variates: Array) -> Array:
+    if len(thresholds) == 2:
+        return (variates * (1 + jnp.exp(-thresholds[1] - pull)) < 1).astype(jnp.int8)
+    logits = jnp.stack([own + k * pull for k, own in enumerate(thresholds)])
+    running = [jnp.zeros((), jnp.float32)]
+    for weight in jnp.exp(logits - logits.max(0)):
+        running.append(running[-1] + weight)
+    return jnp.asarray(
+        sum((variates * running[-1] > edge).astype(jnp.int8) for edge in running[1:-1])
+    )

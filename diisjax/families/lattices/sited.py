@@ -1,0 +1,87 @@
+"""What the models on sites share: cells that were not seen, and cells outside the region."""
+
+import equinox as eqx
+import numpy as np
+from scipy import sparse
+
+from diisjax.families.lattices.sites import Sites
+from diisjax.inputs import checks, graphs
+from diisjax.modelling.abilities import Incomplete, Presentable
+from diisjax.modelling.model import FEW_LANES, Model, Traits
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.types import Bools, Count, Floats
+
+_COARSE_SITES = 16  # They have no more states than a pool has samples.
+
+
+def read_lattice(
+    name: str, values: Floats, periodic: bool, mask: Bools | None
+) -> tuple[Floats, Bools | None, Sites]:
+    """The values, with NaN wherever there is none; where they are missing; and the sites."""
+    array = checks.numeric(name, values, 2, may_be_missing=True)
+    outside = None
+    if mask is not None:
+        if is_traced(mask, array):
+            raise InputError("A lattice with a mask cannot be traced. Build the model outside jit.")
+        outside = checks.two_valued("mask", checks.numeric("mask", mask, 2)) > 0
+        if outside.shape != array.shape:
+            raise InputError(f"mask has shape {outside.shape}, but {name} has {array.shape}.")
+        array = np.where(outside, np.nan, array)
+    unseen = checks.missing_in(name, array, outside)
+    return array, unseen, Sites.on_lattice(array.shape, periodic, outside)
+
+
+def permuted(ties: sparse.csr_array, order: np.ndarray) -> sparse.csr_array:
+    return ties[order][:, order]
+
+
+def check_neighbours(
+    name: str, ties: sparse.csr_array, unseen: sparse.csr_array, count: int
+) -> None:
+    if ties.shape[0] != count:
+        raise InputError(f"{name} has {count} values, but the graph has {ties.shape[0]} nodes.")
+    if unseen.nnz:
+        raise InputError("graph has NaN (a missing value). Who neighbours whom must be known.")
+    if not graphs.is_symmetric(ties):
+        raise InputError(
+            "graph must be undirected: its matrix is not symmetric. Pass A + A.T, or "
+            "graph.to_undirected()."
+        )
+
+
+class SitedModel(Incomplete, Presentable):
+    sites: Sites
+    unseen: Bools | None  # bool, in the data's shape. None if all were seen.
+    is_held: bool = eqx.field(static=True)  # Whether chains hold the seen values still.
+
+    @property
+    def traits(self) -> Traits:
+        sites = self.sites
+        cost = sites.slots * sites.degree * (0.002 if sites.lanes == FEW_LANES else 0.0008)
+        # Held cells stop cluster moves, so an ordered gap turns over slowly.
+        most_thinning = 256 if self.is_held else 64
+        return Traits(
+            cost, sites.lanes, most_thinning, is_coarse=len(sites.slot_of_site) <= _COARSE_SITES
+        )
+
+    @property
+    def value_count(self) -> Count:
+        return self.sites.is_site.sum(dtype=int)
+
+    def gaps(self) -> tuple[Count, Count] | None:
+        return None if self.unseen is None else (self.unseen.sum(), self.value_count)
+
+    def held(self) -> Model | None:
+        return None if self.unseen is None else self.replaced(is_held=True)
+
+    def with_blanks(self, values: Floats, unseen: Bools | None = None) -> Floats:
+        """NaN outside the region, and where `unseen`. A traced region is taken to be whole."""
+        blank = False if unseen is None else unseen
+        if not is_traced(self.sites):
+            outside = np.asarray(self.sites.is_site)[np.asarray(self.sites.slot_of_site), 0] == 0
+            blank = blank | outside.reshape(self.sites.lattice) if outside.any() else blank
+        return values if blank is False else numpy_for(values, blank).where(blank, np.nan, values)
+
+    def present(self, realized: Floats) -> Floats:
+        return self.with_blanks(realized)

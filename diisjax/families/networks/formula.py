@@ -1,0 +1,235 @@
+"""From a formula's text to its statistics, its parameters and their default priors."""
+
+import collections
+import re
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from diisjax.families.networks import catalogue, kinds
+from diisjax.families.networks.arguments import Network, check_count
+from diisjax.families.networks.kinds import Kind
+from diisjax.families.networks.motifs import Weighted
+from diisjax.families.networks.space import DyadSpace
+from diisjax.families.networks.terms import Term
+from diisjax.families.networks.views import Sparse
+from diisjax.formulas.calls import FormulaCall, parse_calls
+from diisjax.inputs import checks
+from diisjax.inputs.scales import covariate_units
+from diisjax.modelling.model import MOST_PARAMETERS
+from diisjax.priors.distributions import GivenPrior, Parameter
+from diisjax.priors.prior import Prior
+from diisjax.priors.programs.hierarchy import build_prior
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.types import Floats
+
+FORBIDDEN = -1e4  # Stands for an offset of -Inf: its exponential is 0, and 0 times it is too.
+_HALVES = {"Form": (1.0, 0.0), "Persist": (0.0, 1.0), "Diss": (0.0, -1.0)}
+_TIME_TREND = re.compile(r"(?<![^~:])timecov")  # In a label, where a term's name can begin.
+_PRIOR_SD = 10.0
+_VALUES_FOR_UNITS = 4_000_000  # From which spreads are taken: for four terms, all of 1,000 nodes.
+
+
+class Formula(eqx.Module):
+    """The statistics that have parameters come first, and those of offsets last."""
+
+    kinds: kinds.Joined
+    offsets: Floats  # Their coefficients.
+    first_decays: Floats
+    labels: tuple[str, ...] = eqx.field(static=True)  # Without those of offsets.
+    curves: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())  # Start and stop.
+
+    @property
+    def coefficient_of(self) -> np.ndarray:
+        """The place of each statistic's coefficient. Those of a curved term share one."""
+        opens = np.ones(len(self.labels), int)
+        for start, stop in self.curves:
+            opens[start + 1 : stop] = 0
+        return np.cumsum(opens) - 1
+
+    @property
+    def intercepts(self) -> list[int]:
+        """The statistics that count all ties, or all those of one half of a separable model."""
+        return [k for k, label in enumerate(self.labels) if label.split("~")[-1] == "edges"]
+
+    def parts(self, statistics: Collection[int]) -> tuple[Kind, ...]:
+        """Those that begin with one of these."""
+        sizes = [part.size for part in self.kinds.parts]
+        starts = np.cumsum(sizes) - sizes
+        return tuple(p for p, k in zip(self.kinds.parts, starts, strict=True) if k in statistics)
+
+    @property
+    def offset_parts(self) -> tuple[Kind, ...]:
+        return self.parts(range(len(self.labels), self.kinds.size))
+
+    @property
+    def forbidding_parts(self) -> tuple[Kind, ...]:
+        """Those of constraints, and of offsets of -inf."""
+        return self.parts(len(self.labels) + np.flatnonzero(np.asarray(self.offsets) <= FORBIDDEN))
+
+    def weights(self, theta: Floats) -> Array:
+        """What each statistic is multiplied by, at one point."""
+        if not self.curves:
+            return jnp.asarray(theta)
+        weights = theta[self.coefficient_of]
+        for (start, stop), decay in zip(self.curves, theta[-len(self.curves) :], strict=True):
+            fading = jnp.cumprod(jnp.full(stop - start, -jnp.expm1(-decay)).at[0].set(1))
+            weights = weights.at[start:stop].multiply(jnp.cumsum(fading))
+        return weights
+
+    def all_weights(self, theta: Floats) -> Array:
+        return jnp.append(self.weights(theta), self.offsets)
+
+
+def _offset_values(given: Any, labels: list[str]) -> Floats:
+    try:
+        values = np.ravel(np.array([] if given is None else given, float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"offset_coef must be a list of numbers, not {given!r}.") from error
+    if len(values) != len(labels):
+        raise InputError(
+            f"The formula has {len(labels)} offset statistics ({', '.join(labels) or 'none'}), but "
+            f"offset_coef= (--offset-coef) has {len(values)} values. Give one for each."
+        )
+    return checks.numeric("offset_coef", np.maximum(values, FORBIDDEN), 1, may_be_empty=True)
+
+
+def _prior_scales(found: list[Term], space: DyadSpace) -> np.ndarray:
+    """The same for a standardized covariate. `edges` must also offset the covariates' means."""
+    units = [np.ones(1 if term.curve else len(term.labels)) for term in found]
+    dyadic = [k for k, term in enumerate(found) if isinstance(term.kind, kinds.Dyadic)]
+    shift = 1.0
+    if any(found[k].has_units for k in dyadic):
+        together = kinds.Joined(tuple(found[k].kind for k in dyadic))
+        values = together.at(*space.some_pairs(_VALUES_FOR_UNITS // max(together.size, 4)))
+        stops = np.cumsum([part.size for part in together.parts])[:-1]
+        each = (np.split(part, stops) for part in covariate_units(values))
+        for k, unit, means in zip(dyadic, *each, strict=True):
+            if found[k].has_units:
+                units[k], shift = unit, shift + means @ means
+    is_intercept = [
+        term.labels[0].split("~")[-1] in ("edges", "density", "meandeg") for term in found
+    ]
+    return np.concatenate(
+        [
+            _PRIOR_SD * shift ** (0.5 * own) / unit
+            for own, unit in zip(is_intercept, units, strict=True)
+        ]
+    )
+
+
+def read_calls(text: str) -> list[FormulaCall]:
+    return parse_calls(text, "formula", catalogue.check_name, catalogue.OPERATORS)
+
+
+def is_separable(calls: list[FormulaCall]) -> bool:
+    return any(
+        call.name in _HALVES or (_is_operator(call) and is_separable(call.args[0]))
+        for call in calls
+    )
+
+
+def _is_operator(call: FormulaCall) -> bool:
+    return call.name in catalogue.OPERATORS and bool(call.args)
+
+
+def _in_half(term: Term, net: Network, operator: str) -> Term:
+    shares, kind = np.repeat(_HALVES[operator], len(net.nodes) // 2), term.kind
+    halves = kinds.Additive(*np.tile(shares[:, None] / 2, (2, 1, 1)))
+    return term._replace(
+        labels=[f"{operator}~{label}" for label in term.labels],
+        kind=kinds.Product(kind, halves)
+        if isinstance(kind, kinds.Dyadic)
+        else Weighted(kind, shares),
+        curve=term.curve and (f"{operator}~{term.curve[0]}", term.curve[1]),
+    )
+
+
+def _terms(
+    calls: list[FormulaCall], net: Network, around: tuple[str, ...] = ()
+) -> Iterator[tuple[Term, bool]]:
+    """Each with whether it is an offset."""
+    for call in calls:
+        if _is_operator(call):
+            if any(str(extra) != "1" for extra in (*call.args[1:], *call.keywords.values())):
+                raise InputError(
+                    f"{call.name}() takes terms alone, and no linear model or subset. Give the "
+                    "nodes an attribute of their network, and use it as in edges:nodecov('size')."
+                )
+            yield from _terms(call.args[0], net, (*around, call.name))
+            continue
+        term, halves = catalogue.build(call, net), [name for name in around if name in _HALVES]
+        if len(halves) != getattr(net, "copies", 1) - 1:
+            raise InputError(
+                "Form, Persist and Diss need a list of waves with series=True, and every term "
+                f"inside exactly one of them. That does not hold for {term.labels[0]}."
+            )
+        yield _in_half(term, net, *halves) if halves else term, "offset" in around
+
+
+def _with_time_trends_numbered(found: list[Term]) -> list[Term]:
+    """As in btergm. Several `timecov` terms differ in arguments that their label does not show."""
+    counts = collections.Counter(tuple(term.labels) for term in found)
+    seen: collections.Counter[tuple[str, ...]] = collections.Counter()
+    numbered = []
+    for term in found:
+        seen[labels := tuple(term.labels)] += 1
+        name = f"timecov{seen[labels] if counts[labels] > 1 else ''}"
+        numbered.append(term._replace(labels=[_TIME_TREND.sub(name, label) for label in labels]))
+    return numbered
+
+
+def read_formula(
+    calls: list[FormulaCall],
+    net: Network,
+    space: DyadSpace,
+    offset_coef: Floats | None = None,
+    prior: GivenPrior = None,
+    violations: tuple[kinds.Kind, ...] = (),
+) -> tuple[Formula, Prior]:
+    each = list(_terms(calls, net))
+    found, fixed = ([term for term, is_offset in each if is_offset == k] for k in (False, True))
+    found = _with_time_trends_numbered(found)
+    if not found or any(term.curve for term in fixed):
+        raise InputError("A formula needs a term that is no offset, and offsets a fixed decay.")
+    names = [name for term in found for name in (term.curve[:1] if term.curve else term.labels)]
+    check_count("The formula", len(names), 2 * MOST_PARAMETERS)
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(
+            f"The formula has two statistics with the label {twice[0]}. If they are the same, "
+            "remove one. If not, give one of them its own copy of the attribute or matrix."
+        )
+
+    if space.conserved and (constant := set(names) & {"edges", "density", "meandeg"}):
+        raise InputError(
+            f"The constraint {space.conserved} fixes {min(constant)}, so the data says nothing of "
+            "its coefficient. Remove the term."
+        )
+    offsets = _offset_values(offset_coef, [label for term in fixed for label in term.labels])
+    if fixed:
+        assert net.ties is not None
+        totals = kinds.Joined(tuple(term.kind for term in fixed)).total(Sparse(space, net.ties * 1))
+        if np.any(totals[offsets <= FORBIDDEN]):
+            raise InputError("The network has a tie that an offset of -inf forbids. Remove it.")
+
+    stops = np.cumsum([len(term.labels) for term in found]).tolist()
+    curved = [(term, stop) for term, stop in zip(found, stops, strict=True) if term.curve]
+    decays = dict(term.curve for term in found if term.curve)
+    formula = Formula(
+        kinds.Joined((*(term.kind for term in found + fixed), *violations)),
+        np.append(offsets, [FORBIDDEN] * len(violations)),
+        np.maximum([*decays.values()], 0.05),
+        tuple(label for term in found for label in term.labels),
+        tuple((stop - len(term.labels), stop) for term, stop in curved),
+    )
+    parameters = [Parameter("coef", tuple(names))]
+    defaults = {"coef": dist.Normal(np.zeros(len(names)), _prior_scales(found, space))}
+    if decays:
+        parameters.append(Parameter("decay", tuple(decays), lowest=0))
+        defaults["decay"] = dist.LogNormal(-0.5, 0.75)  # From 0.14 to 2.6, as published ones are.
+    return formula, build_prior(parameters, defaults, prior)

@@ -1,0 +1,465 @@
+"""The ERGM behind the model interface."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from scipy import sparse
+
+from diisjax.families.networks import (
+    goodness,
+    inputs,
+    jumps,
+    kinds,
+    neighbours,
+    pseudo,
+    several,
+    starts,
+    temporal,
+    views,
+)
+from diisjax.families.networks.census import Census, is_affordable, take_census
+from diisjax.families.networks.constraints import read_constraints, space_for, violations
+from diisjax.families.networks.formula import Formula, is_separable, read_calls, read_formula
+from diisjax.families.networks.independent import Pairs
+from diisjax.families.networks.neighbours import HEADER
+from diisjax.families.networks.several import MOST_DENSE, Collection, Union
+from diisjax.families.networks.space import DyadSpace, firsts_of
+from diisjax.families.networks.starts import TINY_NETWORK
+from diisjax.families.networks.strata import Strata, stratify
+from diisjax.families.networks.swaps import swap
+from diisjax.families.networks.toggles import Networks, toggle, toggle_among
+from diisjax.modelling.abilities import (
+    Anchored,
+    Capped,
+    Incomplete,
+    Phased,
+    PseudoLikelihood,
+    Several,
+    Summable,
+    first_of,
+)
+from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Step, Traits
+from diisjax.priors.distributions import GivenPrior
+from diisjax.priors.prior import Prior
+from diisjax.runtime import rng
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.linalg import tidy
+from diisjax.runtime.staging import is_traced, on_host
+from diisjax.runtime.types import Count, Floats, GraphLike, Ints, Real, TableLike
+
+_COARSE_PAIRS = 60  # Up to here a network's statistics take only some thousands of values.
+_JUMP_SHARE = 0.25  # Of the steps. A jump costs as much as the toggles of several.
+_NOT_FITTED = {
+    "response": "Networks whose ties are counts or values are not supported. Cut them to 0/1.",
+    "target_stats": "target.stats is not supported: diisjax needs the whole network.",
+    "layers": "Multilayer networks are not supported. Pass the other layers as edge_covariates.",
+    "egodata": "Egocentric data is not supported: diisjax needs the whole network.",
+}
+_NOT_FITTED["reference"] = _NOT_FITTED["response"]
+
+
+class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Several):
+    """log f = coef . statistics, with the terms as statnet defines them.
+
+    Args:
+        graph: a networkx graph, or an adjacency matrix. A tie that was not observed is an edge
+            with `na=True`, or NaN. Or several networks, in a list or in a dict by name.
+        formula: such as "edges + nodematch('office') + gwesp(0.5, fixed=TRUE)".
+        prior: NumPyro distributions by name. Defaults: `coef` Normal(0, 10), divided by the
+            covariate's sd for a term that has one, and then wider for `edges`; `decay`, for terms
+            with `fixed=FALSE`, LogNormal(-0.5, 0.75).
+        nodes: node attributes, as a data frame or a dict of columns. They are matched to the
+            nodes by name, or else by position. For several networks, one table or a list.
+        edge_covariates: a dict of [n, n] matrices or graphs for `edgecov`, matched in the same way.
+            For several networks, each may be a list.
+        directed: by default, a networkx graph's own kind, or whether a matrix is asymmetric.
+        bipartite: the attribute that tells two modes apart. Its lower value is statnet's b1.
+        offset_coef: the coefficients of the `offset()` terms. -inf forbids their ties.
+        constraints: statnet's `bd`, `blockdiag`, `blocks`, `edges`, `fixallbut`, `fixedas` and
+            `odegrees`, joined by "+".
+        series: whether the networks are waves of one. Each is then modelled given the one before.
+    """
+
+    formula: Formula
+    space: DyadSpace
+    starts: Networks  # The data with its unseen ties absent, and two extremes.
+    pulls: Floats  # As `jumps` takes them. None in a large network.
+    block_pairs: Ints | None  # The free pairs, if small blocks jump one by one instead.
+    strata: Strata | None
+    densest: Floats  # The statistics of the complete network.
+    unseen: Ints  # [pairs, 2], or None.
+    sums: tuple[Pairs | None, Pairs | None]  # All pairs and the unseen, if ties are independent.
+    bases: tuple[Pairs | None, Pairs | None]  # The same for the offsets alone, at the anchor.
+    census: Census | None  # Of a tiny network, once it is being fitted.
+    observed: Floats
+    prior: Prior
+    log_odds: Floats  # The intercepts that give the data's density.
+    collection: Collection | None  # Of several networks.
+    is_held: bool = eqx.field(static=True, default=False)
+    null_values: ClassVar[dict[str, float | None]] = {"decay": None}
+
+    def __init__(
+        self,
+        graph: GraphLike,
+        formula: str = "edges",
+        prior: GivenPrior = None,
+        *,
+        nodes: TableLike | None = None,
+        edge_covariates: Mapping[str, GraphLike] | None = None,
+        directed: bool | None = None,
+        bipartite: object = None,
+        offset_coef: Floats | None = None,
+        constraints: str | None = None,
+        series: bool = False,
+        **others: object,
+    ) -> None:
+        for name in others:
+            if name.replace(".", "_") not in _NOT_FITTED:
+                raise TypeError(f"ERGM() got an unexpected keyword argument {name!r}")
+            raise InputError(_NOT_FITTED[name.replace(".", "_")])
+        calls = read_calls(formula)
+        net = inputs.read_network(graph, nodes, edge_covariates or {}, directed, bipartite, series)
+        if isinstance(net, Union):
+            temporal.check_waves(calls, net, series)
+            net = several.transitions(net, is_separable(calls)) if series else net
+        limits = read_constraints(constraints, net)
+        space = space_for(net, limits)
+        parsed, self.prior = read_formula(
+            calls, net, space, offset_coef, prior, violations(net, limits)
+        )
+        for name, value in self.fields_for(parsed, space, net.ties, net.unseen).items():
+            setattr(self, name, value)
+        self.collection = Collection.of(net) if isinstance(net, Union) else None
+
+    @staticmethod
+    def fields_for(
+        formula: Formula,
+        space: DyadSpace,
+        ties: sparse.csr_array,
+        gaps: sparse.csr_array | None = None,
+    ) -> dict[str, Any]:
+        """All but the prior. `ties` and `gaps` are sparse matrices."""
+        ties = ties.astype(int)
+        unseen = np.transpose(np.zeros((2, 0), int) if gaps is None else gaps.nonzero())
+        unseen = unseen[space.allows(*unseen.T) & (space.directed | (unseen[:, 0] < unseen[:, 1]))]
+        if len(unseen) == space.pairs:
+            raise InputError("No tie was observed: all are missing, so nothing can be fitted.")
+        block_pairs = starts.pairs_of_blocks(formula, space)
+        first, pulls = starts.networks(formula, space, ties, block_pairs is not None)
+        is_tiny = space.largest <= TINY_NETWORK or block_pairs is not None
+        each_tie = (kinds.Additive(*np.full((2, space.nodes, 1), 0.5)),)
+        base = (formula.parts(formula.intercepts) or each_tie) + formula.offset_parts
+        return {
+            "formula": formula,
+            "space": space,
+            "starts": first,
+            "pulls": pulls,
+            "block_pairs": block_pairs,
+            "strata": None if is_tiny else stratify(formula.kinds, space, ties),
+            "densest": formula.kinds.total(views.Complete(space)),
+            "unseen": unseen.astype(np.int32) if len(unseen) else None,
+            "sums": starts.summed(formula.kinds, space, unseen),
+            "bases": starts.summed(kinds.Joined(base), space, unseen),
+            "census": None,
+            "observed": first.statistics[0, : len(formula.labels)],
+            "log_odds": starts.log_odds(formula, space, ties, unseen),
+            "collection": None,
+            "is_held": False,
+        }
+
+    @property
+    def statistic_names(self) -> tuple[str, ...]:
+        return self.formula.labels
+
+    def describe(self) -> str:
+        kind = "directed" if self.space.directed else "undirected"
+        size = f"{self.space.nodes} nodes"
+        if self.collection is not None:
+            count = len(self.set_names)
+            size = f"{count} network{'s' * (count > 1)}, {sum(self.collection.sizes)} nodes in all"
+        return f"{size}, {kind}{', bipartite' * self.space.is_two_mode}"
+
+    @property
+    def is_exponential(self) -> bool:
+        return not self.formula.curves
+
+    def natural(self, theta: Array) -> Array:
+        decays = len(self.formula.curves)
+        return jnp.append(theta[:-decays], jnp.log(theta[-decays:])) if decays else theta
+
+    def energy(self, eta: Array, statistics: Floats) -> Array:
+        decays = len(self.formula.curves)
+        theta = jnp.append(eta[:-decays], jnp.exp(eta[-decays:])) if decays else eta
+        return self.formula.weights(theta) @ statistics
+
+    def log_base(self) -> Real:
+        return self.starts.statistics[0, len(self.observed) :] @ self.formula.offsets
+
+    @property
+    def _ties(self) -> Real:
+        out_degrees = self.starts.tables[0].reshape(self.space.nodes, -1)[:, 1]
+        return out_degrees.sum() / (1 if self.space.directed else 2)
+
+    @property
+    def _mean_degree(self) -> Real:
+        """In neighbours, and never 0."""
+        return self.starts.tables[0].reshape(self.space.nodes, -1)[:, 0].mean() + 0.1
+
+    @property
+    def _density(self) -> Real:
+        seen = self.space.pairs - (0 if self.unseen is None else len(self.unseen))
+        return (self._ties + 0.5) / (seen + 1)
+
+    def guess(self) -> Array:
+        places = self.formula.coefficient_of
+        coef = jnp.zeros(places[-1] + 1).at[places[self.formula.intercepts]].set(self.log_odds)
+        return jnp.append(coef, self.formula.first_decays)
+
+    def pseudo_log_likelihood(self) -> Callable[[Array], Array]:
+        return pseudo.log_likelihood(self.formula, self.space, self.starts.tables[0])
+
+    @property
+    def value_count(self) -> Count:
+        """A separable model holds each pair twice: where ties form, and where they persist."""
+        return self.space.pairs // (1 + self._is_separable)
+
+    @property
+    def _is_separable(self) -> bool:
+        return self.collection is not None and self.collection.carried is not None
+
+    def gaps(self) -> tuple[Count, Count] | None:
+        return None if self.unseen is None else (len(self.unseen), self.value_count)
+
+    def held(self) -> Model | None:
+        return None if self.unseen is None else self.replaced(is_held=True)
+
+    @property
+    def sum_terms(self) -> float:
+        if (pairs := self.sums[self.is_held]) is not None:
+            return pairs.counts.shape[-1]
+        return 2**self.space.most_pairs / 32 if self._needs_census else math.inf  # Like ones merge.
+
+    @property
+    def _needs_census(self) -> bool:
+        return self.sums[0] is None and self.unseen is None and is_affordable(self.space)
+
+    def ready_to_sum(self) -> "ERGM":
+        if not self._needs_census:
+            return self
+        return self.replaced(census=take_census(self.formula.kinds, self.space))
+
+    def _log_sum(self, pairs: Any, weights: Array, seen: Floats) -> Array:
+        return pairs.log_sum(weights) + (weights @ seen if self.is_held else 0)
+
+    def log_normalizer(self, theta: Array) -> Array:
+        weights = jax.vmap(self.formula.all_weights)(theta)
+        if self.census is not None:
+            return self.census.log_sum(weights)
+        return self._log_sum(self.sums[self.is_held], weights, self.starts.statistics[0])
+
+    def anchor(self, theta: Array) -> tuple[Array, Array]:
+        """Independent ties at the data's density."""
+        count, offsets = self.formula.coefficient_of[-1] + 1, self.formula.offsets
+        start = theta.at[:count].set(self.guess()[:count])
+        if self.space.conserved and not len(offsets):
+            return start, self._log_networks()
+        if self.bases[self.is_held] is None:
+            raise InputError(
+                "Evidence needs offsets and constraints that depend on a pair of nodes alone. For "
+                "nested models, use diisjax.inclusion."
+            )
+        intercepts, seen = np.array(self.formula.intercepts or [0]), self.starts.statistics[0]
+        weights = jnp.append(self.log_odds if self.formula.intercepts else 0.0, offsets)
+        seen = jnp.append(seen[intercepts], seen[len(self.observed) :])
+        return start, self._log_sum(self.bases[self.is_held], weights[None], seen)[0]
+
+    def _log_networks(self) -> Array:
+        """How many have the data's number of ties, or its out-degrees."""
+        pairs, ties = self.space.pairs, self._ties
+        if self.space.conserved == "odegrees":
+            pairs, ties = (
+                self.space.count,
+                self.starts.tables[0].reshape(self.space.nodes, -1)[:, 1],
+            )
+        return jnp.sum(gammaln(pairs + 1.0) - gammaln(ties + 1.0) - gammaln(pairs - ties + 1.0))
+
+    def _lead(self, theta: Array) -> Array:
+        """The complete network's log weight, less the data's."""
+        weights = jax.vmap(self.formula.all_weights)(theta)
+        return weights @ (self.densest - self.starts.statistics[0])
+
+    @property
+    def _entropy(self) -> Array:
+        """Of one pair, at the data's density."""
+        return jax.scipy.special.entr(jnp.array([self._density, 1 - self._density])).sum()
+
+    def is_degenerate(self, theta: Array) -> Array:
+        """Sparse networks weigh at most the data's weight over its probability, and a model that
+        has `edges` makes the data likelier than independent ties do."""
+        is_out_of_reach = (self.pulls is None) & (self.space.count.max() >= TINY_NETWORK)
+        is_out_of_reach &= not self.space.conserved
+        return is_out_of_reach & (self._lead(theta) > self.space.pairs * self._entropy)
+
+    def far_phase_may_matter(self, theta: Array) -> Array:
+        """Unless the complete network weighs so much less than the data that a dense phase would
+        too, with a quarter of all the entropy that it could have beyond the data's phase."""
+        return self._lead(theta) > -0.25 * (math.log(2) - self._entropy) * self.space.pairs
+
+    def near_data(self) -> "ERGM":
+        if self.pulls is None or self.space.nodes <= TINY_NETWORK:
+            return self
+        near = jax.tree.map(lambda part: part[np.array([0, 1, 0])], self.starts)
+        return self.replaced(pulls=None, starts=near)
+
+    @property
+    def _step_cost(self) -> float:
+        """From shapes alone. Ties, which it follows, are not known under a trace."""
+        nodes = self.space.nodes
+        if self.is_held:
+            return 0.5 * self.unseen.shape[-2]
+        if self.block_pairs is not None:
+            return max(nodes, 0.4 * self.block_pairs.shape[-2])
+        return (2 * nodes + (nodes > TINY_NETWORK) * 300) * (2 if self.space.conserved else 1)
+
+    @property
+    def traits(self) -> Traits:
+        """Clusters of triangles form and dissolve slowly. Lanes share the overhead of a jump."""
+        nodes, has_jumps = self.space.nodes, not (self.pulls is None and self.block_pairs is None)
+        is_small = has_jumps and nodes <= 2 * jumps.MOST_NODES
+        lanes = MANY_LANES if nodes <= TINY_NETWORK else FEW_LANES if is_small else 1
+        return Traits(self._step_cost, lanes, 256, self.space.most_pairs <= _COARSE_PAIRS)
+
+    def initial(self, key: rng.Key, start: Array) -> Networks:
+        which = jnp.maximum(start - 1, 0) * (not self.is_held)
+        return jax.tree.map(lambda part: jnp.asarray(part)[which], self.starts)
+
+    def _moves(self) -> Array:
+        """Toggles in a step."""
+        fewer = jnp.minimum(self._density, 1 - self._density) * self.space.pairs
+        moves = (4 * (fewer + self.space.nodes)).astype(int)
+        return jnp.asarray(2 * len(self.unseen)) if self.is_held else moves
+
+    def settling_steps(self, start: Array) -> Count:
+        """About every other toggle leads away from the complete network. Without jumps, the last
+        start is the data."""
+        if self.is_held or self.pulls is None:
+            return 0
+        return jnp.any(start == 3) * (jnp.asarray(2 * self.space.pairs, int) // self._moves())
+
+    def kernel(self, theta: Array) -> Step:
+        terms, weights = self.formula.kinds, jax.vmap(self.formula.all_weights)(theta)
+
+        def toggles(key: rng.Key, state: Networks) -> Networks:
+            # A network that has exploded is reported as such. To go on would take very long.
+            moves = self._moves() * ~self.is_full(state)
+            if self.space.conserved:
+                return swap(key, state, terms, self.space, weights, moves)
+            if self.is_held:
+                return toggle_among(key, state, terms, self.space, weights, moves, self.unseen)
+            return toggle(
+                key, state, terms, self.space, weights, moves, self.strata, self._mean_degree
+            )
+
+        space = jax.tree.map(jnp.asarray, self.space)
+        if self.block_pairs is not None:
+            pairs = jnp.asarray(self.unseen if self.is_held else self.block_pairs)
+            jump = jumps.of_blocks(terms, space, weights, pairs)
+        elif self.pulls is not None and not self.is_held:
+            jump = jumps.of_whole(terms, space, weights, self._density, self.pulls)
+        else:
+            return toggles
+
+        def step(key: rng.Key, state: Networks) -> Networks:
+            is_due = rng.uniform(rng.fold_in(key, 0)) < _JUMP_SHARE
+            state = lax.cond(is_due, jump, lambda _, state: state, rng.fold_in(key, 1), state)
+            return toggles(rng.fold_in(key, 2), state)
+
+        return step
+
+    def statistics(self, state: Networks) -> Array:
+        return tidy(state.statistics[:, : len(self.observed)])
+
+    def is_full(self, state: Networks) -> Array:
+        rows = state.tables.reshape(self.lanes, self.space.nodes, -1)
+        room = rows.shape[2] - HEADER
+        return (rows[..., 0].max(1) >= room) & (room < self.space.largest - 1)
+
+    def realize(self, state: Networks) -> Array:
+        return state.tables
+
+    def present(self, realized: Floats) -> GraphLike:
+        nodes, collection = self.space.nodes, self.collection
+        if is_traced(realized):
+            dense = jax.vmap(lambda table: neighbours.to_dense(table, nodes))(realized)
+            return dense if collection is None else collection.apart_dense(dense)
+        return self.as_given([neighbours.to_sparse(table, nodes) for table in realized])
+
+    def as_given(self, each: list[sparse.csr_array]) -> GraphLike:
+        if self.collection is not None:
+            return self.collection.apart([*map(self.collection.merged, each)])
+        return each if self.space.nodes > MOST_DENSE else np.array([one.toarray() for one in each])
+
+    @property
+    def data(self) -> GraphLike:
+        ties = neighbours.to_sparse(self.starts.tables[0], self.space.nodes)
+        if self.unseen is not None:
+            ties = ties + starts.matrix(self.space, np.asarray(self.unseen).T) * np.nan
+        return first_of(self.as_given([ties]))
+
+    def identity(self) -> tuple[Floats, ...]:
+        return (self.data,) if self.collection is None else tuple(self.data.values())
+
+    def _fixed_pairs(self) -> np.ndarray:
+        """[pairs, 2]: those that a matrix holds as they were seen, as most constraints do."""
+        held = [
+            np.asarray(part.values) != 0
+            for part in self.formula.forbidding_parts
+            if isinstance(part, kinds.Matrix)
+        ]
+        if not held:
+            return np.zeros((0, 2), int)
+        is_fixed = np.any(held, 0)
+        if self._is_separable:  # Each pair is free in one of the two halves, unless it is fixed.
+            is_fixed = np.all(np.split(is_fixed, 2), 0)
+        tails, places = np.nonzero(is_fixed)
+        space, sizes = on_host(self.space), self.space.sizes or (self.space.nodes,)
+        heads = firsts_of(sizes)[tails] + places
+        is_pair = places < np.repeat(sizes, sizes)[tails]
+        pairs = np.column_stack([tails, heads])[is_pair]
+        return pairs[space.allows(*pairs.T) & (pairs[:, 0] != pairs[:, 1])]
+
+    def taken_as_given(self) -> tuple[Floats, ...]:
+        pairs, conserved = self._fixed_pairs(), self.space.conserved
+        is_conserved = np.array([conserved == what for what in ("edges", "odegrees")])
+        return (pairs, is_conserved) if len(pairs) or conserved else ()
+
+    @property
+    def set_names(self) -> tuple[str, ...]:
+        return () if self.collection is None else self.collection.names
+
+    def observed_apart(self) -> list[list[tuple[str, float]]]:
+        each = self.statistics_apart(self.starts.tables[:1])
+        return [list(zip(self.statistic_names, one[0].tolist(), strict=True)) for one in each]
+
+    def statistics_apart(self, realized: Floats) -> list[Floats]:
+        space, terms = on_host((self.space, self.formula.kinds))
+        ties = (neighbours.to_sparse(table, space.nodes).astype(int) for table in realized)
+        each = np.array([terms.total(views.Sparse(space, one, is_apart=True)) for one in ties])
+        shape = (len(each), -1, len(self.set_names), each.shape[-1])
+        return list(each.reshape(shape).sum(1).swapaxes(0, 1)[..., : len(self.observed)])
+
+    def features(self, data: GraphLike) -> dict[str, Floats]:
+        space = on_host(self.space)
+        if self.collection is None:
+            return goodness.histograms(space, data)
+        sizes = self.collection.sizes
+        modes = None if space.modes is None else space.modes[: sum(sizes)]
+        shown = DyadSpace.build(sum(sizes), space.directed, None, modes, sizes)
+        return goodness.histograms(shown, several.side_by_side(list(data.values())))

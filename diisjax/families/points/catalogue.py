@@ -1,0 +1,224 @@
+"""The interactions, as spatstat spells them."""
+
+import inspect
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from diisjax.columns.spelling import listed, spelled_as_level
+from diisjax.families.points.interactions import (
+    TIE,
+    AreaInter,
+    Geyer,
+    Interaction,
+    Pairwise,
+    WithCores,
+    within,
+)
+from diisjax.families.points.marks import Marks
+from diisjax.formulas.calls import Argument, Matrix, as_tuple, bind, parse_calls, renamed
+from diisjax.runtime.errors import InputError, note
+from diisjax.runtime.types import Floats, certain
+
+Found = tuple[Interaction, list[str]]  # With a label for each gamma.
+
+
+class _Pattern(NamedTuple):
+    points: Floats
+    marks: Marks
+
+
+def _least_distance(points: Floats, others: Floats | None = None) -> float:
+    """spatstat's default hard core: the least distance in the data, times n / (n + 1).
+
+    It is between two of the `points`, or from one of them to one of the `others`; and n is the size
+    of the smaller set. NaN if there is no such pair.
+    """
+    from scipy.spatial import KDTree
+
+    count = len(points) if others is None else min(len(points), len(others))
+    if count < 1 + (others is None):
+        return np.nan
+    tree, neighbour = KDTree(points if others is None else others), 1 + (others is None)
+    if not (least := tree.query(points, [neighbour])[0].min()):
+        raise InputError("Two points coincide, so no hard core suits the data. Drop one of them.")
+    return float(least * count / (count + 1))
+
+
+def _core(pattern: _Pattern, hc: Argument) -> np.ndarray:
+    if hc not in (None, "NA"):
+        return _one("hc", hc)
+    if np.isnan(found := _least_distance(pattern.points)):
+        raise InputError("It takes two points to set the hard core from the data. Give hc.")
+    note(f"the hard core is set from the data, to {found:.6g}.")
+    return np.array([found])
+
+
+def _poisson(pattern: _Pattern) -> Found:
+    return within(np.zeros(0)), []
+
+
+def _strauss(pattern: _Pattern, r: Argument) -> Found:
+    return within(_one("r", r)), ["close pairs"]
+
+
+def _hardcore(pattern: _Pattern, hc: Argument = None) -> Found:
+    return within(_core(pattern, hc), core=True), []
+
+
+def _strauss_hard(pattern: _Pattern, r: Argument, hc: Argument = None) -> Found:
+    radius, core = _one("r", r), _core(pattern, hc)
+    if core >= radius:
+        raise InputError(f"The hard core hc, {core[0]:g}, must be smaller than the radius r.")
+    return within(np.append(radius, core), core=True), ["close pairs"]
+
+
+def _geyer(pattern: _Pattern, r: Argument, sat: Argument) -> Found:
+    return Geyer(_one("r", r)[0], _one("sat", sat)[0]), ["saturated neighbours"]
+
+
+def _pair_piece(pattern: _Pattern, r: Argument) -> Found:
+    radii = _positive("r", r)
+    if np.any(np.diff(radii) <= 0):
+        raise InputError("The radii must increase.")
+    labels = [f"{low:g} to {high:g}" for low, high in zip([0, *radii], radii, strict=False)]
+    return Pairwise(radii / TIE, True), labels
+
+
+def _types(marks: Marks, types: Argument) -> list[str]:
+    """The marks in the order of a matrix's rows."""
+    if types is None:
+        return marks.declared
+    named = list(map(spelled_as_level, as_tuple(types)))
+    if len(set(named)) < len(named) or not set(marks.kinds) <= set(named):
+        raise InputError(f"types must name each mark once: {listed(marks.kinds)}.")
+    return named
+
+
+def _radii_by_pair(
+    name: str, given: Argument, marks: Marks, types: Argument
+) -> dict[tuple[str, str], float]:
+    """From a whole matrix, or its upper triangle row by row. NA and 0 stand for no interaction."""
+    cells = [np.nan if cell in ("NA", 0) else cell for cell in as_tuple(given)]
+    radii, named = _positive(name, tuple(cells)), _types(marks, types)
+    # A level that no point has may be left out of the matrix.
+    for kinds in (named, [kind for kind in named if kind in marks.kinds]):
+        first, second = np.triu_indices(len(kinds))
+        if len(kinds) > 1 and len(radii) == len(kinds) ** 2:
+            matrix = radii.reshape(len(kinds), -1)
+            if not np.array_equal(matrix, matrix.T, equal_nan=True):
+                raise InputError(f"The matrix {name} must be symmetric.")
+            radii = matrix[first, second]
+        elif len(kinds) < 2 or len(radii) != len(first) or isinstance(given, Matrix):
+            continue
+        pairs = [(kinds[a], kinds[b]) for a, b in zip(first, second, strict=True)]
+        return dict(zip(pairs, radii.tolist(), strict=True))
+    raise InputError(
+        "It needs marks of two kinds or more, and a radius for each pair of kinds. There are "
+        f"{len(kinds)} kinds, so {len(first)} pairs, and {len(radii)} radii."
+    )
+
+
+def _by_marks(
+    name: str, radii: dict[tuple[str, str], float], marks: Marks
+) -> tuple[Pairwise, list[str]]:
+    used = {
+        pair: r for pair, r in radii.items() if not np.isnan(r) and set(pair) <= set(marks.kinds)
+    }
+    if not used:
+        raise InputError(f"All of {name} is NA. Give one radius at least.")
+    kind = np.full((len(marks.kinds),) * 2, -1, np.int32)
+    for statistic, pair in enumerate(used):
+        first, second = map(marks.kinds.index, pair)
+        kind[first, second] = kind[second, first] = statistic
+    labels = list(map(":".join, used))
+    each = (f"{label} {radius:.6g}" for label, radius in zip(labels, used.values(), strict=True))
+    note(f"{name} for each pair of marks: {listed(each, 21)}.")
+    return within(np.array(list(used.values())), kind), labels
+
+
+def _cores(pattern: _Pattern, hc: Argument, types: Argument) -> Pairwise:
+    marks = pattern.marks
+    if hc is not None:
+        return _by_marks("hc", _radii_by_pair("hc", hc, marks, types), marks)[0]
+    if len(marks.kinds) < 2:
+        raise InputError("It needs marks of two kinds or more.")
+    own = {kind: pattern.points[marks.places == place] for place, kind in enumerate(marks.kinds)}
+    pairs = itertools.combinations_with_replacement(marks.kinds, 2)
+    radii = {(a, b): _least_distance(own[a], None if a == b else own[b]) for a, b in pairs}
+    return _by_marks("hc, set from the data,", radii, marks)[0]
+
+
+def _multi_strauss(pattern: _Pattern, r: Argument, types: Argument = None) -> Found:
+    return _by_marks("r", _radii_by_pair("r", r, pattern.marks, types), pattern.marks)
+
+
+def _multi_hard(pattern: _Pattern, hc: Argument = None, types: Argument = None) -> Found:
+    return WithCores(within(np.zeros(0)), _cores(pattern, hc, types)), []
+
+
+def _multi_strauss_hard(
+    pattern: _Pattern, r: Argument, hc: Argument = None, types: Argument = None
+) -> Found:
+    soft, labels = _by_marks("r", _radii_by_pair("r", r, pattern.marks, types), pattern.marks)
+    cores = _cores(pattern, hc, types)
+    of_soft, of_core = certain(soft.kind), certain(cores.kind)
+    both = (of_soft >= 0) & (of_core >= 0)
+    if np.any(cores.outer[of_core[both]] >= soft.outer[of_soft[both]]):
+        raise InputError("Each hard core must be smaller than its pair's radius.")
+    return WithCores(soft, cores), labels
+
+
+def _area(pattern: _Pattern, r: Argument) -> Found:
+    return AreaInter(_one("r", r)[0]), ["overlap of discs"]
+
+
+def _positive(name: str, given: Argument) -> np.ndarray:
+    if not all(isinstance(one, float) and not one <= 0 for one in as_tuple(given)):
+        raise InputError(f"{name} must be positive numbers, not {given!r}.")
+    return np.array(as_tuple(given))
+
+
+def _one(name: str, given: Argument) -> np.ndarray:
+    if len(values := _positive(name, given)) != 1:
+        raise InputError(
+            f"{name} must be one number, not {len(values)}. For several radii, use "
+            "analysis.over_radii."
+        )
+    return values
+
+
+_INTERACTIONS: dict[str, Callable[..., Found]] = {
+    "Poisson": _poisson,
+    "Strauss": _strauss,
+    "StraussHard": _strauss_hard,
+    "Hardcore": _hardcore,
+    "Geyer": _geyer,
+    "PairPiece": _pair_piece,
+    "MultiStrauss": _multi_strauss,
+    "MultiHard": _multi_hard,
+    "MultiStraussHard": _multi_strauss_hard,
+    "AreaInter": _area,
+}
+_SPATSTATS_NAMES = {"radii": "r", "iradii": "r", "hradii": "hc"}
+
+
+def _check_name(name: str) -> None:
+    if name not in _INTERACTIONS:
+        raise InputError(f"Unknown interaction {name!r}. Use one of: {', '.join(_INTERACTIONS)}.")
+
+
+def read_interaction(text: str, points: Floats, marks: Marks) -> Found:
+    call, *more = parse_calls(text, "interaction", _check_name)
+    if more:
+        raise InputError("Give one interaction. Hybrids of several are not supported.")
+    build = _INTERACTIONS[call.name]
+    own = list(inspect.signature(build).parameters.values())[1:]
+    required = sum(p.default is p.empty for p in own)
+    arguments = bind(renamed(call, _SPATSTATS_NAMES), tuple(p.name for p in own), required)
+    try:
+        return build(_Pattern(points, marks), **arguments)
+    except InputError as error:
+        raise InputError(f"In {call.name}: {error}") from None

@@ -1,0 +1,50 @@
+"""The kinds of the points of a marked pattern."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from diisjax.columns.categories import categories
+from diisjax.columns.column import Column
+from diisjax.columns.spelling import in_default_order, listed
+from diisjax.inputs import labels
+from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.types import Ints, Values
+
+_MANY_KINDS = 10
+
+
+class Marks(NamedTuple):
+    kinds: list[str]  # Those that occur, in the model's order.
+    places: Ints  # Each point's place among them.
+    declared: list[str]  # All, in the order that the rows of a matrix of radii have.
+    factor: Column | None  # Each of `kinds` once, as a trend formula sees them.
+
+
+def read_marks(given: Values, names: labels.Names, count: int, has_trend: bool) -> Marks:
+    """`names` are the points' own, if they have any."""
+    if given is None:
+        return Marks(["intercept"], np.zeros(count, np.int32), ["intercept"], None)
+    column = Column.of(labels.rows_by_name("marks", given, names), "The mark")
+    if column.values.shape != (count,) or not count:
+        raise InputError(
+            f"There are {column.values.size} marks for {count} points. Give one for each."
+        )
+    for index in np.flatnonzero(column.is_missing)[:1]:
+        raise InputError(f"Point {index} has a missing mark. Fill it in, or drop the point.")
+    kinds, places = categories("marks", column)
+    if len(kinds) > max(_MANY_KINDS, count / 3):
+        notice(
+            f"The {count} points have {len(kinds)} kinds of mark, each with an intercept of its "
+            "own. If the marks are measurements, cut them into a few classes."
+        )
+    factor = column if column.has_declared_levels else column.as_factor()
+    if not (has_trend or column.is_ranked) and (default := in_default_order(kinds)) != kinds:
+        notice(
+            f"The marks declare the order {listed(kinds)}, which any radii follow. Without a trend "
+            f"formula, the intercepts and simulated marks are in sorted order: {listed(default)}. "
+            "For the declared order throughout, write trend='~ marks - 1'."
+        )
+        kinds, places = default, np.array([*map(default.index, kinds)], np.int32)[places]
+    each_once = factor[np.unique(places, return_index=True)[1]]
+    return Marks(kinds, places, list(factor.levels), each_once)

@@ -1,0 +1,1 @@
+"""Checks and conversions of what users pass to a model: arrays, labels, graphs and trends."""

@@ -1,0 +1,1 @@
+"""The interface between a family of models and the engine."""

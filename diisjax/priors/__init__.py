@@ -1,0 +1,1 @@
+"""Prior distributions, and their image on the real line."""
