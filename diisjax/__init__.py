@@ -17,7 +17,7 @@ from diisjax import models
 from diisjax.files.storage import load
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, fit, interrupted_fit, refine
-from diisjax.inference.paper import paper_settings
+from diisjax.inference.paper.experiments import paper_settings
 from diisjax.inference.report import Report
 from diisjax.inference.sampling import sample
 from diisjax.inference.settings import TMCMC, Ball, Radii, Settings

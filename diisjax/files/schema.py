@@ -28,6 +28,7 @@ from diisjax.families.points.formula import Layer, Trend
 from diisjax.families.points.region import Axis, Region
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
+from diisjax.inference.paper.sampler import Split
 from diisjax.inference.report import Report
 from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
 from diisjax.inputs.trends.design import Design, Levels
@@ -44,7 +45,7 @@ from diisjax.samplers.annuli import Annuli, Shells
 from diisjax.samplers.chains import OwnChains
 from diisjax.samplers.choice import Either
 from diisjax.samplers.hamiltonian import Frame
-from diisjax.samplers.perfect import Rejection, Split
+from diisjax.samplers.perfect import Rejection
 from diisjax.samplers.selecting import SelectingChains
 from diisjax.samplers.spikes import Sheared
 from diisjax.samplers.transport import Transport

@@ -15,6 +15,7 @@ from diisjax.inference import rounds
 from diisjax.inference.budget import Budget, effort_for
 from diisjax.inference.normalizing import Exploring, Known, Normalizing
 from diisjax.inference.pacing import Simulator
+from diisjax.inference.paper.sampler import MomentsOfLongRun, Split
 from diisjax.inference.settings import Settings
 from diisjax.modelling import abilities
 from diisjax.modelling.model import Model, Posterior
@@ -118,12 +119,12 @@ def _perfect(model: Posterior, settings: Settings) -> perfect.Perfect:
     if not isinstance(model, Model):  # An arbitrary density may have far modes.
         options["negligible"] = -1.0
     if settings.chain == "split":
-        options["build"] = functools.partial(perfect.Split, points=points, margin=margin)
+        options["build"] = functools.partial(Split, points=points, margin=margin)
         if settings.radii:  # As in the paper, only the draws then double M.
             options["negligible"] = math.inf
     if run := settings.tmcmc:
         schedule = (run.burn_in, run.draws, run.thinning)
-        options["moments"] = perfect.MomentsOfLongRun(run.scale, schedule, run.multiplicative)
+        options["moments"] = MomentsOfLongRun(run.scale, schedule, run.multiplicative)
     return perfect.Perfect(shells, points, margin, shaping, **options)
 
 

@@ -2,21 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import ALONE, Communicator
-from diisjax.runtime.linalg import take
-from diisjax.runtime.staging import choose, is_traced, numpy_for, on_host, repeat, stage, when
-from diisjax.runtime.types import Count, Flag, Real
-from diisjax.samplers import kernels, tmcmc, transport
-from diisjax.samplers.annuli import NEGLIGIBLE, Annuli, Proposer, Shells, doubled, survey
+from diisjax.runtime.blocks import Communicator
+from diisjax.runtime.staging import choose, is_traced, numpy_for, on_host, stage, when
+from diisjax.runtime.types import Real
+from diisjax.samplers import kernels, transport
+from diisjax.samplers.annuli import NEGLIGIBLE, Annuli, Proposer, Shells, survey
 from diisjax.samplers.base import Audit, Findings, Method, Order, Sampler, fill
 from diisjax.samplers.population import LogDensity, Population
 from diisjax.samplers.transport import Transport
@@ -28,19 +25,17 @@ _LARGE_SURVEY = 2_000_000  # Points.
 _GLANCE = 16  # Points an annulus, where the full survey might be in vain.
 _MOST_LOST = 0.02  # Of the mass, beyond the noise, by a transport that has dropped a mode.
 _REJECTION_BLOCK = 2 * kernels.LANES  # Draws.
-_SPLIT_BLOCK = 128  # Small, as a block lasts until its slowest draw ends.
 _FEW_VALUES = 100_000  # Drawn sooner by unoptimized code than the optimizer could run.
 _PATIENCE = 3  # A block's steps, in multiples of max_cost.
-_SPLIT_PATIENCE = 40  # One draw may be far costlier than the mean.
 
 
-def _noted(annuli: Annuli, found: Findings) -> Findings:
+def noted(annuli: Annuli, found: Findings) -> Findings:
     return found._replace(
         annuli=annuli.count, mass_error=annuli.mass_error, mass_outside=annuli.mass_outside
     )
 
 
-class _OnAnnuli(Sampler):
+class OnAnnuli(Sampler):
     transport: Transport
     shells: Shells
     annuli: Annuli
@@ -63,7 +58,7 @@ class _RejectionBlock:
         )
 
 
-class Rejection(_OnAnnuli):
+class Rejection(OnAnnuli):
     def draw(
         self, key: rng.Key, target: LogDensity, order: Order, found: Findings
     ) -> tuple[PyTree, Findings]:
@@ -76,86 +71,6 @@ class Rejection(_OnAnnuli):
         )
         is_light = order.is_once and order.total * len(self.centre) ** 2 <= _FEW_VALUES
         return fill(_RejectionBlock(is_light), args, _REJECTION_BLOCK, order, found)
-
-
-def _picks(key: rng.Key, annuli: Annuli, first: Count, count: int) -> tuple[Array, Array]:
-    """The annulus and T of `count` draws from the `first` on. A larger M picks anew."""
-    variates = [
-        rng.uniform(rng.skip(rng.fold_in(key, annuli.count, k), first), (count,)) for k in (0, 1)
-    ]
-    annulus = kernels.pick(kernels.cumulate(annuli.log_mass), variates[0])
-    return annulus, kernels.regeneration_times(
-        variates[1], take(annuli.log_lower - annuli.log_upper, annulus)
-    )
-
-
-@stage("count")
-def _workload(key: rng.Key, annuli: Annuli, count: int) -> tuple[Array, Array, Array]:
-    """Whether a draw picks the last annulus; all the chains' moves; and those to make, a draw."""
-    annulus, time = _picks(key, annuli, 0, count)
-    needed = jnp.minimum(time, jnp.exp(take(annuli.log_upper - annuli.log_mass, annulus)))
-    return jnp.any(annulus == annuli.count - 1), time.sum(), needed.mean()
-
-
-def _split_block(
-    block: Array, key: rng.Key, proposer: Proposer, annuli: Annuli, most_steps: Array
-) -> tuple[Array, Audit]:
-    annulus, time = _picks(rng.fold_in(key, 0), annuli, block * _SPLIT_BLOCK, _SPLIT_BLOCK)
-    blank = jnp.full((_SPLIT_BLOCK, len(proposer.transport.shift)), jnp.nan)
-    bounds = (annuli.log_lower, annuli.log_upper)
-    return kernels.split(
-        rng.fold_in(key, 1, block), proposer.propose, annulus, time, bounds, blank, most_steps
-    )
-
-
-class Split(_OnAnnuli):
-    """Step 6 of the paper's Algorithm 1."""
-
-    points: int = eqx.field(static=True)  # For each annulus that a doubling adds.
-    margin: float = eqx.field(static=True)
-
-    def draw(
-        self, key: rng.Key, target: LogDensity, order: Order, found: Findings
-    ) -> tuple[PyTree, Findings]:
-        proposer, room = Proposer(target, self.transport, self.shells), len(self.shells.power)
-        communicator, was_affordable = (
-            order.others if order.communicator == ALONE else order.communicator,
-            found.cost <= found.max_cost,
-        )
-
-        def workload(annuli: Annuli) -> tuple[Any, ...]:
-            return on_host(_workload(rng.fold_in(key, 0), annuli, order.total))
-
-        def may_double(annuli: Annuli) -> Flag:
-            survey_cost = annuli.count * self.points / NOMINAL_DRAWS
-            return (
-                workload(annuli)[0]
-                & (2 * annuli.count <= room)
-                & (survey_cost <= found.max_cost)
-                & was_affordable
-            )
-
-        def double(annuli: Annuli) -> Annuli:
-            order.progress.show(
-                "a draw picked the last of {:,} annuli: doubling them", annuli.count
-            )
-            return on_host(
-                doubled(
-                    rng.fold_in(key, 2), proposer, annuli, self.points, self.margin, communicator
-                )
-            )
-
-        annuli = repeat(may_double, double, on_host(self.annuli), key, proposer)
-        _, moves, cost = workload(annuli)
-        cost = numpy_for(cost, found).where(was_affordable, cost, found.cost)
-        order.progress.show(
-            "the chains have {:,} moves in all, of which about {:,} must be made",
-            moves,
-            cost * order.total,
-        )
-        most_steps = (cost <= found.max_cost) * (_SPLIT_PATIENCE * found.max_cost + 100)
-        found = _noted(annuli, found)._replace(cost=cost, moves=moves)
-        return fill(_split_block, (key, proposer, annuli, most_steps), _SPLIT_BLOCK, order, found)
 
 
 Measured = tuple[Transport, Annuli]
@@ -207,22 +122,6 @@ def moments_of_population(
 
 
 @dataclasses.dataclass(frozen=True)
-class MomentsOfLongRun:
-    """Step 1 of the paper's Algorithm 1."""
-
-    scale: float
-    schedule: tuple[int, int, int]
-    multiplicative: bool
-
-    def __call__(
-        self, key: rng.Key, target: LogDensity, population: Population
-    ) -> tuple[Array, Array]:
-        return tmcmc.run_fixed(
-            key, target, population.mean, self.scale, self.schedule, self.multiplicative
-        )
-
-
-@dataclasses.dataclass(frozen=True)
 class Perfect(Method):
     shells: Shells
     points: int  # In each annulus.
@@ -269,7 +168,7 @@ class Perfect(Method):
 
         affine = transport.affine(*self.moments(rng.fold_in(key, 0), target, population))
         chosen, annuli = self.shaping(rng.fold_in(key, 2), target, affine, measure)
-        return self.build(chosen, self.shells, annuli), _noted(
+        return self.build(chosen, self.shells, annuli), noted(
             annuli, Findings(max_cost, annuli.cost)
         )
 

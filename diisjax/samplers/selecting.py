@@ -5,7 +5,7 @@ So a surrogate is fitted and checked around the zeros, and not only at them.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 from jaxtyping import PyTree
 
-from diisjax.normalizer.target import Target
 from diisjax.priors.prior import Prior
 from diisjax.priors.selection import Selection
 from diisjax.runtime import linalg, rng
@@ -38,12 +37,22 @@ _TELLING = 0.5  # An autocorrelation up to which the rate of forgetting can be r
 _LEAST_SWEEPS = 5  # Accepted ones, so that hardly an element keeps its starting value.
 
 
-def _prior(target: Target) -> Selection:
-    assert isinstance(target.prior, Selection)
-    return target.prior
+class Target(Protocol):
+    """A log density that also has a prior, which says which elements may be 0."""
+
+    @property
+    def prior(self) -> Prior: ...
+
+    def __call__(self, z: Array, /) -> Array: ...
 
 
-def _slopes(block: Array, target: Target, z: Array) -> Array:
+def _prior(target: LogDensity) -> Selection:
+    prior = cast(Target, target).prior
+    assert isinstance(prior, Selection)
+    return prior
+
+
+def _slopes(block: Array, target: LogDensity, z: Array) -> Array:
     return jax.grad(lambda z: target(z).sum())(lax.dynamic_slice_in_dim(z, block * _BLOCK, _BLOCK))
 
 
@@ -84,7 +93,7 @@ def _unmoved(s: Array, w: Array) -> State:
 
 
 def _framed(
-    target: Target, population: Population, z: Array, communicator: Communicator
+    target: LogDensity, population: Population, z: Array, communicator: Communicator
 ) -> tuple[Sheared, State]:
     """The population's frame, and chains at `z` in it."""
     probes = _probes(population)
@@ -93,7 +102,7 @@ def _framed(
 
 
 def _advance_block(
-    block: Array, key: rng.Key, target: Target, frame: Sheared, old: State, moves: Array
+    block: Array, key: rng.Key, target: LogDensity, frame: Sheared, old: State, moves: Array
 ) -> State:
     own = jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, block * _BLOCK, _BLOCK), old)
     return spikes.advance(rng.fold_in(key, block), target, _prior(target), frame, own, moves)
@@ -101,7 +110,7 @@ def _advance_block(
 
 def _advance(
     key: rng.Key,
-    target: Target,
+    target: LogDensity,
     frame: Sheared,
     old: State,
     moves: Count,
@@ -146,7 +155,7 @@ def _smoothed(
 
 
 def _explored(
-    key: rng.Key, target: Target, population: Population, communicator: Communicator
+    key: rng.Key, target: LogDensity, population: Population, communicator: Communicator
 ) -> tuple[Population, Array]:
     def epoch(carry: tuple[Count, Population, Array]) -> tuple[Count, Population, Array]:
         count, old, z = carry
@@ -162,7 +171,7 @@ def _explored(
 
 
 def explore(
-    key: rng.Key, target: Target, population: Population, communicator: Communicator
+    key: rng.Key, target: LogDensity, population: Population, communicator: Communicator
 ) -> Population:
     return _explored(key, target, population, communicator)[0]
 
@@ -170,7 +179,7 @@ def explore(
 def _draw_block(
     block: Array,
     key: rng.Key,
-    target: Target,
+    target: LogDensity,
     frame: Sheared,
     starts: tuple[Array, Array],
     moves: Array,
@@ -283,7 +292,6 @@ class Selecting(Method):
         max_cost: Real,
         communicator: Communicator,
     ) -> tuple[Sampler, Findings]:
-        assert isinstance(target, Target)
         population, z = on_host(_explored(rng.fold_in(key, 0), target, population, communicator))
         count = linalg.rounded_up(max(_STARTS, len(z)), _BLOCK)
         frame, state = _framed(target, population, z[np.arange(count) % len(z)], communicator)

@@ -79,40 +79,6 @@ def explore(key: rng.Key, target: LogDensity, population: Population) -> Populat
     return lax.fori_loop(0, _EPOCHS, epoch, population)
 
 
-@stage("multiplicative", light=False)
-def run_fixed(
-    key: rng.Key,
-    target: LogDensity,
-    start: Array,
-    scale: float,
-    schedule: tuple[int, int, int],
-    multiplicative: bool,
-) -> tuple[Array, Array]:
-    """The paper's run: one chain, each move followed by a deterministic step.
-
-    `schedule` is the burn-in, the number of draws and their thinning. Returns their mean and
-    covariance.
-    """
-    burn_in, draws, thinning = schedule
-
-    def advance(part: Array, chain: tuple[Array, Array]) -> tuple[Array, Array]:
-        def step(count: Array, chain: tuple[Array, Array]) -> tuple[Array, Array]:
-            step_key = rng.fold_in(key, part, count)
-            return move(step_key, target, *chain, scale, 0.5 * multiplicative, count % 2 == 1)[:2]
-
-        return lax.fori_loop(0, 2 * (thinning + burn_in * (part == 0)), step, chain)
-
-    def keep(part: Array, carry: tuple) -> tuple:
-        chain, total, squares = carry
-        chain = advance(part, chain)
-        offset = chain[0][0] - start
-        return chain, total + offset, squares + jnp.outer(offset, offset)
-
-    empty = ((start[None], target(start[None])), 0 * start, jnp.zeros((len(start), len(start))))
-    _, total, squares = lax.fori_loop(0, draws, keep, empty)
-    return start + total / draws, squares / draws - jnp.outer(total, total) / draws**2
-
-
 def explore_alone(
     key: rng.Key, target: LogDensity, population: Population, communicator: Communicator
 ) -> Population:

@@ -7,6 +7,7 @@ import pytest
 from jax.tree_util import Partial
 from scipy import stats
 
+from diisjax.inference.paper.sampler import regeneration_times, run_fixed, split
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import ALONE
 from diisjax.samplers import annuli, kernels, tmcmc, transport
@@ -36,9 +37,9 @@ def frequencies(sampler, *tables, n=200_000):
 def split_draws(log_bounds, n=200_000):
     luck = np.random.default_rng(0).random((2, n))
     annulus = (luck[0] > TARGET[0].sum()).astype(int)
-    time = kernels.regeneration_times(luck[1], (log_bounds[0] - log_bounds[1])[annulus])
+    time = regeneration_times(luck[1], (log_bounds[0] - log_bounds[1])[annulus])
     arguments = (annulus, time, log_bounds, np.full((n, 1), np.nan), 10**6)
-    draws, audit = jax.jit(kernels.split, static_argnums=1)(KEY, propose_state, *arguments)
+    draws, audit = jax.jit(split, static_argnums=1)(KEY, propose_state, *arguments)
     return np.asarray(draws[:, 0], int), audit, annulus, np.asarray(time)
 
 
@@ -117,7 +118,7 @@ def test_tmcmc_gives_mean_and_covariance():
     population = tmcmc.explore(KEY, TILTED, scatter(KEY, np.zeros(2), np.eye(2), 8192))
     for mean, covariance in (
         population[1:3],
-        tmcmc.run_fixed(KEY, TILTED, np.zeros(2), 0.7, (1000, 10_000, 30), True),
+        run_fixed(KEY, TILTED, np.zeros(2), 0.7, (1000, 10_000, 30), True),
     ):
         np.testing.assert_allclose(mean, 3, atol=0.1)
         np.testing.assert_allclose(covariance, COVARIANCE, rtol=0.06)

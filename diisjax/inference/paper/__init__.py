@@ -1,0 +1,1 @@
+"""The fixed choices of the paper, which a fit uses only where the settings ask for them."""
