@@ -1,0 +1,10 @@
+"""The names of this family's classes and fields in a saved file. See files/schema.py."""
+
+from diisjax.families.family import SavedKinds
+from diisjax.families.joint.model import Joint
+from diisjax.families.joint.sharing import Sharing
+
+KINDS: SavedKinds = {
+    "joint": (Joint, "members sharing prior names moved"),
+    "sharing": (Sharing, "parameters differ positive count"),
+}
