@@ -10,11 +10,11 @@ from jax import Array
 from diisjax.analysis.estimates import Estimate, expected
 from diisjax.columns.column import Column
 from diisjax.families.points.covariates import values_at
-from diisjax.families.points.rasters import read_raster
 from diisjax.formulas import functions
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.inputs import checks
+from diisjax.inputs.rasters import read_raster
 from diisjax.models import PointProcess
 from diisjax.results.simulating import from_posterior, thetas_of
 from diisjax.runtime.errors import InputError

@@ -11,7 +11,7 @@ from diisjax.columns import codes
 from diisjax.columns.categories import categories
 from diisjax.columns.column import Column
 from diisjax.families.points.pixels import COARSE, FINE, Pixels, rasterize
-from diisjax.families.points.rasters import Raster, read_raster, with_slivers_filled
+from diisjax.inputs.rasters import Raster, read_raster, with_slivers_filled
 from diisjax.inputs.trends.bases import MOST_LEVELS
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import TINY

@@ -12,9 +12,9 @@ from diisjax.columns.column import Column
 from diisjax.families.points import covariates
 from diisjax.families.points.covariates import Covariate, values_at
 from diisjax.families.points.pixels import Pixels
-from diisjax.families.points.rasters import Raster
 from diisjax.families.points.region import Region
 from diisjax.formulas.functions import Variables
+from diisjax.inputs.rasters import Raster
 from diisjax.inputs.scales import covariate_units
 from diisjax.inputs.trends.design import Columns, Design
 from diisjax.inputs.trends.terms import without_dot

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.columns.column import Column
-from diisjax.families.points import formula, windows
+from diisjax.families.points import formula
 from diisjax.families.points.catalogue import read_interaction
 from diisjax.families.points.cells import Grid
 from diisjax.families.points.covariates import (
@@ -32,7 +32,7 @@ from diisjax.families.points.pattern_model import (
     warn_of_pattern,
 )
 from diisjax.families.points.region import Region
-from diisjax.inputs import checks, labels
+from diisjax.inputs import checks, labels, windows
 from diisjax.inputs.coordinate_systems import check_systems
 from diisjax.inputs.scales import covariate_units
 from diisjax.modelling.abilities import Summable

@@ -1,18 +1,17 @@
 """A window and its covariates on a fine raster, as the simulator sees them."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diisjax.inputs.rasters import SIDES
 from diisjax.runtime.linalg import take
 from diisjax.runtime.types import Floats, Ints, Real, certain
 
 OUTSIDE, INSIDE = 0, 1
-Side = Literal["left", "right"]
-SIDES: tuple[Side, Side] = ("right", "left")  # A place on an edge lies east and south of it.
 _Place = Floats | tuple[Array, Array]
 
 
@@ -119,3 +118,9 @@ class Region(eqx.Module):
         pixels = 1 if self.status is None else self.status.size
         place = 0 * mark if self.status is None else self._pixel(x, y)
         return take(self.values, place + pixels * mark * (len(self.values) > pixels))
+
+
+def rectangle(window: Floats) -> Region:
+    """From [[x0, x1], [y0, y1]]."""
+    sides = window[:, 1] - window[:, 0]
+    return Region(window[:, 0], sides, sides.prod())

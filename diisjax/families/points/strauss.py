@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 
-from diisjax.families.points import interactions, windows
+from diisjax.families.points import interactions
 from diisjax.families.points.cells import Grid
 from diisjax.families.points.pattern_model import (
     PatternModel,
@@ -17,8 +17,8 @@ from diisjax.families.points.pattern_model import (
     coordinates,
     warn_of_pattern,
 )
-from diisjax.families.points.region import Region
-from diisjax.inputs import checks
+from diisjax.families.points.region import Region, rectangle
+from diisjax.inputs import checks, windows
 from diisjax.inputs.coordinate_systems import check_systems
 from diisjax.modelling.abilities import ImportanceSampled
 from diisjax.priors.distributions import GivenPrior, Parameter
@@ -81,7 +81,7 @@ class Strauss(PatternModel, ImportanceSampled):
 
     @property  # type: ignore[misc]
     def region(self) -> Region:  # type: ignore[override]
-        return windows.rectangle(self.window)
+        return rectangle(self.window)
 
     @property  # type: ignore[misc]
     def interaction(self) -> interactions.Interaction:  # type: ignore[override]

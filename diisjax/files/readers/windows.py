@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from diisjax.families.points.windows import polygon
 from diisjax.files.readers import maps, parquet, systems, text
 from diisjax.files.readers.columns import coordinate_columns
 from diisjax.files.readers.frame import of_wanted_kind
@@ -14,6 +13,7 @@ from diisjax.files.readers.r import objects, spatial
 from diisjax.files.readers.source import VECTORS, Source
 from diisjax.files.readers.table import read_table
 from diisjax.inputs.coordinate_systems import located_window
+from diisjax.inputs.windows import polygon
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Geometry
 from diisjax.runtime.writing import PathLike

@@ -4,11 +4,11 @@ import numpy as np
 
 from diisjax.columns.column import Column
 from diisjax.columns.spelling import listed
-from diisjax.families.points.windows import outline
 from diisjax.files.readers import systems
 from diisjax.files.readers.r import objects
 from diisjax.files.readers.r.values import RValue
 from diisjax.files.readers.source import Source
+from diisjax.inputs.windows import outline
 from diisjax.runtime.types import Geometry
 
 

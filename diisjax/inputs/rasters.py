@@ -1,12 +1,11 @@
 """Rasters as users give them: an xarray DataArray, or an array with its extent."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from diisjax.columns.column import Column
-from diisjax.families.points.region import SIDES, Side
 from diisjax.inputs import checks
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.types import Floats
@@ -14,6 +13,8 @@ from diisjax.runtime.types import Floats
 if TYPE_CHECKING:
     from shapely import Geometry
 
+Side = Literal["left", "right"]
+SIDES: tuple[Side, Side] = ("right", "left")  # A place on an edge lies east and south of it.
 _AXES = ({"x", "lon", "longitude", "easting"}, {"y", "lat", "latitude", "northing"})
 _SLIVER = 2.3  # In pixels: how far from the nearest value a sliver at the window's edge may lie.
 

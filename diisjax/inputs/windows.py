@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from diisjax.families.points.rasters import is_raster, read_raster
-from diisjax.families.points.region import Region
 from diisjax.inputs import checks
+from diisjax.inputs.rasters import is_raster, read_raster
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Floats, Geometry, Window
@@ -26,11 +25,6 @@ def ranges(window: Window) -> Floats:
             "with x0 < x1 and y0 < y1."
         )
     return window
-
-
-def rectangle(window: Window) -> Region:
-    sides = window[:, 1] - window[:, 0]
-    return Region(window[:, 0], sides, sides.prod())
 
 
 def check_inside(points: Floats, is_outside: np.ndarray, where: str) -> None:
