@@ -11,9 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from diisjax import analysis, models
-from diisjax.families.answers.table import AnswerTable
-from diisjax.families.lattices.spins import SpinModel
+from diisjax.drawing.canvas import Figure, pyplot
+from diisjax.families.family import Heading, Picture, Section, family_of
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
 from diisjax.inference.sampling import sample
@@ -22,14 +21,11 @@ from diisjax.modelling.model import Model
 from diisjax.priors.selection import Selection
 from diisjax.results.inclusion import inclusion
 from diisjax.results.predictive import predictive_check
-from diisjax.results.simulating import impute
-from diisjax.runtime.errors import require
 from diisjax.runtime.staging import on_host
 from diisjax.runtime.tables import Table, interval_of
 from diisjax.runtime.writing import check_writable, write_atomically
 
 _DRAWS = 10_000
-_MOST_DRAWN = 2000  # Nodes or sites of a graph.
 _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><title>diisjax report</title>
 <meta http-equiv="Content-Security-Policy"
@@ -57,11 +53,12 @@ def _folded(title: str, table: Table) -> str:
     return f"<details><summary>{title}</summary>{table.to_html()}</details>"
 
 
-def _picture(figure: object, about: str) -> str:
+def _picture(figure: Figure, about: str) -> str:
     """As SVG with its text kept, so that the browser finds fonts; in an <img>, no script runs."""
-    plt, content = require("matplotlib.pyplot", "plot"), io.BytesIO()
+    plt = pyplot()
+    content = io.BytesIO()
     with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "diisjax"}):
-        figure.savefig(content, format="svg", metadata={"Date": None})  # type: ignore[attr-defined]
+        figure.savefig(content, format="svg", metadata={"Date": None})
     plt.close(figure)
     encoded = base64.b64encode(content.getvalue()).decode()
     return f'<img alt="{html.escape(about)}" src="data:image/svg+xml;base64,{encoded}">'
@@ -78,36 +75,12 @@ def _verdict(draws: Draws) -> str:
     )
 
 
-def _own_results(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[str]:
-    from diisjax import plots
-
-    model = fitted.model
-    groups = model.names if isinstance(model, models.Joint) else [None]
-    if isinstance(model.members[0] if isinstance(model, models.Joint) else model, AnswerTable):
-        yield _picture(plots.network(draws, fitted), "the network of items")
-        for group in groups:
-            yield _text(f"Centrality{'' if group is None else f' in {group}'}:")
-            yield _picture(
-                plots.centrality(analysis.centrality(fitted, draws, group), level), "centrality"
-            )
-        yield analysis.overall_strength(fitted, draws, level).to_html()
-    elif isinstance(model, models.PointProcess):
-        yield _picture(
-            plots.estimate(analysis.intensity(key, model, draws, level=level)), "the intensity"
-        )
-    elif isinstance(model, models.ERGM) and not model.space.conserved:
-        yield analysis.marginal_effects(model, draws, level).to_html()
-    elif isinstance(model, models.HiddenPotts) and model.sites.lattice:
-        yield _picture(
-            plots.labels(impute(key, model, draws, min(64, draws.shape[0]))), "the labels"
-        )
-    elif isinstance(model, SpinModel):
-        yield _picture(
-            plots.estimate(analysis.fitted_probabilities(model, draws, level)),
-            "fitted probabilities",
-        )
-    if isinstance(model.prior, Selection):
-        yield inclusion(fitted, draws).to_html()
+def _as_html(section: Section) -> str:
+    if isinstance(section, Picture):
+        return _picture(section.figure, section.about)
+    if isinstance(section, Heading):
+        return f"<h3>{html.escape(section.text)}</h3>"
+    return section.to_html() if isinstance(section, Table) else _text(section)
 
 
 def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[str]:
@@ -120,11 +93,7 @@ def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[s
         yield "<h2>Data</h2>"
         if gaps := abilities.gaps(model):
             yield _text(f"{gaps[0]:,.0f} of {gaps[1]:,.0f} values are missing, and are summed out.")
-        is_graph = isinstance(model, models.ERGM | models.Autologistic)
-        if (
-            not is_graph
-            or abilities.values_in(model) <= _MOST_DRAWN ** (1 + isinstance(model, models.ERGM)) / 2
-        ):
+        if family_of(model).is_quick_to_draw(model):
             yield _picture(plots.data(model), "the data")
     yield "<h2>Model and priors</h2>" + _text((type(model).__doc__ or "").split("\n\n")[0])
     yield from map(_text, model.remarks())
@@ -133,7 +102,11 @@ def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[s
     if not has_draws:
         return
     yield _picture(plots.forest(draws, level=level), "each parameter's interval")
-    yield from _own_results(jax.random.fold_in(key, 1), fitted, draws, level)
+    if isinstance(model, Model):
+        own_sections = family_of(model).sections(jax.random.fold_in(key, 1), model, draws, level)
+        yield from map(_as_html, own_sections)
+    if isinstance(model.prior, Selection):
+        yield inclusion(fitted, draws).to_html()
     if isinstance(model, Model):
         check = predictive_check(jax.random.fold_in(key, 2), fitted, draws)
         yield "<h2>Predictive check</h2>" + _text(check.in_words(level))

@@ -15,23 +15,19 @@ import jax
 from jax import Array
 
 import diisjax
-from diisjax.files.readers.priors import parse_priors, parse_settings
+from diisjax.files.readers.priors import parse_settings
 from diisjax.inference.plan import check_request
 from diisjax.inference.sampling import check_room_for
 from diisjax.results.evidence import check_has_evidence
 from diisjax.runtime import deadline
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.ranks import check_launch
-from diisjax_cli import builders, output
-from diisjax_cli.families import Request
+from diisjax.runtime.types import certain
+from diisjax_cli import output
+from diisjax_cli.building import build_model
+from diisjax_cli.families import Request, resolved
 
 BAD_INPUT, NOT_OK = 2, 3
-
-
-def _model(request: Request) -> Any:
-    build = getattr(builders, request.family.builder)
-    model = build(request.file, parse_priors(request.priors), request.reading, **request.options)
-    return builders.selecting(model) if request.select else model
 
 
 def _tell(message: str) -> None:
@@ -61,7 +57,7 @@ def _notes(shown: bool) -> Iterator[None]:
 def inspect(request: Request, as_json: bool) -> int:
     try:
         with _notes(True):
-            model = _model(request)
+            model = build_model(request)
     except InputError as error:
         _tell(f"error: {error}")
         return BAD_INPUT
@@ -189,7 +185,7 @@ def _fit_and_draw(
 
 def sample(request: Request, **how: Any) -> int:
     how["inputs"] = request.inputs()
-    return _fit_and_draw(how, lambda: {request.file: _model(request)}, diisjax.fit)
+    return _fit_and_draw(how, lambda: {request.file: build_model(request)}, diisjax.fit)
 
 
 def _load_fit(file: str) -> diisjax.Fit:
@@ -215,15 +211,18 @@ def _compare(how: dict[str, Any], prepare: Callable[[], Any]) -> int:
 
 
 def compare(request: Request, **how: Any) -> int:
-    varied = str(request.family.varied)
-    label = "{}" if varied in ("formula", "interaction") else varied + " {:g}"
+    varied = str(request.command.varied)
+
+    def label(value: str | float) -> str:
+        return value if isinstance(value, str) else f"{varied} {value:g}"
+
     each = {
-        label.format(value): request._replace(options=request.options | {varied: value})
+        label(value): request._replace(options=request.options | {varied: value})
         for value in request.options[varied]
     }
     return _compare(
         how | {"inputs": request.inputs()},
-        lambda: {name: _model(one) for name, one in each.items()},
+        lambda: {name: build_model(one) for name, one in each.items()},
     )
 
 
@@ -231,9 +230,9 @@ def compare_fits(files: tuple[str, ...], **how: Any) -> int:
     return _compare(how | {"inputs": files}, lambda: {file: _load_fit(file) for file in files})
 
 
-def radii(request: Request, radii: Any, **how: Any) -> int:
+def radii(request: Request, radii: list[str], **how: Any) -> int:
     def work(key: Array, prepared: Any, settings: diisjax.Settings, **options: Any) -> Any:
-        return diisjax.analysis.over_radii(
+        return resolved(certain(request.command.over_radii))(
             key, prepared[request.file], radii, how["draws"], settings, **options
         )
 
@@ -245,7 +244,7 @@ def radii(request: Request, radii: Any, **how: Any) -> int:
         return bool(found.ok)
 
     how |= {"inputs": request.inputs(), "save_fit": None}
-    return _run(how, lambda: {request.file: _model(request)}, work, show)
+    return _run(how, lambda: {request.file: build_model(request)}, work, show)
 
 
 def _on_saved(

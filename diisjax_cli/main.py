@@ -5,12 +5,15 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import click
 
-from diisjax_cli.families import FAMILIES, Family, Request, listed
+from diisjax_cli.families import Command, Request, all_commands
+from diisjax_cli.options import listed
 
+_Resolved = tuple[str | None, click.Command | None, list[str]]
 _COUNT = click.IntRange(1)
 _PRIOR = click.Option(
     ["--prior"],
@@ -149,37 +152,88 @@ def _act(action: str, *arguments: Any, **values: Any) -> None:
     sys.exit(status)
 
 
-def _run(action: str, family: Family, file: str, prior: tuple[str, ...], **values: Any) -> None:
+def _run(action: str, command: Command, file: str, prior: tuple[str, ...], **values: Any) -> None:
     reading = {str(option.name): values.pop(option.name or "") for option in _READING}
     reading["delimiter"] = {"tab": "\t", "\\t": "\t", "space": " "}.get(
         reading["delimiter"], reading["delimiter"]
     )
     reading["missing"] = [code.strip() for codes in reading["missing"] for code in codes.split(",")]
     given = {name: value for name, value in reading.items() if value is not None}
-    own = {str(option.name): values.pop(option.name or "") for option in family.options}
+    own = {str(option.name): values.pop(option.name or "") for option in command.options}
     select = values.pop("select", False)
-    _act(action, Request(family, file, prior, given, own, select), **values)
+    _act(action, Request(command, file, prior, given, own, select), **values)
 
 
 class _Models(click.Group):
+    """An action whose subcommands are the families' commands. They are made only when asked for.
+
+    Args:
+        subcommand: makes one from a family's command, or gives None if the action does not suit it.
+    """
+
+    def __init__(
+        self,
+        action: str,
+        about: str,
+        subcommand: Callable[[Command], click.Command | None],
+        usage: str = "MODEL FILE [OPTIONS]",
+    ) -> None:
+        super().__init__(action, help=about, epilog=_EXAMPLES, subcommand_metavar=usage)
+        self._subcommand = subcommand
+
+    def _subcommands(self) -> Iterator[click.Command]:
+        yield from self.commands.values()
+        yield from filter(None, map(self._subcommand, all_commands()))
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted({str(command.name) for command in self._subcommands()})
+
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        """Also by the class's name, such as IsingNetwork."""
+        """Also by the class's name, which has capitals in place of hyphens."""
         plain = cmd_name.lower().replace("_", "").replace("-", "")
-        return next(
-            (c for name, c in self.commands.items() if name.replace("-", "") == plain), None
-        )
+        for command in self._subcommands():
+            if str(command.name).replace("-", "") == plain:
+                return command
+        return None
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> _Resolved:
+        if self.get_command(ctx, args[0]) is None:  # Click suggests a name from those it holds.
+            self.commands = {str(command.name): command for command in self._subcommands()}
+        return super().resolve_command(ctx, args)
 
 
 class _ModelsOrFits(_Models):
-    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> _Resolved:
         """A first argument that names no model is a saved fit."""
         return super().resolve_command(
             ctx, args if self.get_command(ctx, args[0]) else ["fits", *args]
         )
 
 
-def _comparing_group() -> click.Group:
-    def several(option: Any) -> click.Option:
+def _subcommand(action: str, options: tuple[click.Option, ...], command: Command) -> click.Command:
+    return click.Command(
+        command.name,
+        callback=functools.partial(_run, action, command),
+        params=[click.Argument(["file"]), *command.options, _PRIOR, *options, _JSON, *_READING],
+        help=command.about,
+        epilog=f"\b\nExample:\n  diisjax {action} {command.name} {command.example}",
+    )
+
+
+def _radii_subcommand(command: Command) -> click.Command | None:
+    if command.over_radii is None:
+        return None
+    options = (
+        listed("--radii", "They take the place of the model's own radius.", required=True),
+        *(option for option in _SAMPLING if option.name not in ("save_fit", "evidence")),
+    )
+    return _subcommand("radii", options, command)
+
+
+def _comparing_subcommand(command: Command) -> click.Command | None:
+    def repeated_if_varied(option: click.Parameter) -> click.Parameter:
+        if option.name != command.varied or not isinstance(option, click.Option):
+            return option
         return click.Option(
             option.opts,
             type=option.type,
@@ -188,59 +242,33 @@ def _comparing_group() -> click.Group:
             help=f"{option.help} Once for each model.",
         )
 
-    commands = [
-        click.Command(
-            name,
-            callback=functools.partial(_run, "compare", family),
-            params=[
-                click.Argument(["file"]),
-                *(several(o) if o.name == family.varied else o for o in family.options),
-                _PRIOR,
-                *_COMPARING,
-                _JSON,
-                *_READING,
-            ],
-            help=f"Models that differ in --{family.varied}.",
-        )
-        for name, family in FAMILIES.items()
-        if family.varied
-    ]
-    params = [click.Argument(["files"], nargs=-1, required=True), *_COMPARING, _JSON]
-    commands.append(
+    if command.varied is None:
+        return None
+    options = map(repeated_if_varied, command.options)
+    return click.Command(
+        command.name,
+        callback=functools.partial(_run, "compare", command),
+        params=[click.Argument(["file"]), *options, _PRIOR, *_COMPARING, _JSON, *_READING],
+        help=f"Models that differ in --{command.varied}.",
+    )
+
+
+def _comparing_group() -> click.Group:
+    group = _ModelsOrFits(
+        "compare",
+        "Compare models of the same data by their evidence.",
+        _comparing_subcommand,
+        usage="MODEL FILE [OPTIONS] | FIT FIT...",
+    )
+    group.add_command(
         click.Command(
             "fits",
             callback=functools.partial(_act, "compare_fits"),
-            params=params,
+            params=[click.Argument(["files"], nargs=-1, required=True), *_COMPARING, _JSON],
             help="Fits that --save-fit wrote.",
         )
     )
-    about = "Compare models of the same data by their evidence."
-    return _ModelsOrFits(
-        "compare",
-        commands,
-        help=about,
-        epilog=_EXAMPLES,
-        subcommand_metavar="MODEL FILE [OPTIONS] | FIT FIT...",
-    )
-
-
-def _group(
-    action: str, about: str, options: tuple[click.Option, ...], only: tuple[str, ...] = ()
-) -> click.Group:
-    commands = [
-        click.Command(
-            name,
-            callback=functools.partial(_run, action, family),
-            params=[click.Argument(["file"]), *family.options, _PRIOR, *options, _JSON, *_READING],
-            help=family.about,
-            epilog=f"\b\nExample:\n  diisjax {action} {name} {family.example}",
-        )
-        for name, family in FAMILIES.items()
-        if name in (only or FAMILIES)
-    ]
-    return _Models(
-        action, commands, help=about, epilog=_EXAMPLES, subcommand_metavar="MODEL FILE [OPTIONS]"
-    )
+    return group
 
 
 @click.group(
@@ -252,7 +280,13 @@ def main() -> None:
     """Independent posterior draws for lattice, point-process and network models."""
 
 
-main.add_command(_group("sample", "Draw from a model's posterior.", (_SELECT, *_SAMPLING)))
+main.add_command(
+    _Models(
+        "sample",
+        "Draw from a model's posterior.",
+        functools.partial(_subcommand, "sample", (_SELECT, *_SAMPLING)),
+    )
+)
 main.add_command(
     click.Command(
         "refine",
@@ -268,16 +302,18 @@ main.add_command(
     )
 )
 main.add_command(_comparing_group())
-main.add_command(_group("inspect", "Show what is read from the files: sizes and statistics.", ()))
 main.add_command(
-    _group(
+    _Models(
+        "inspect",
+        "Show what is read from the files: sizes and statistics.",
+        functools.partial(_subcommand, "inspect", ()),
+    )
+)
+main.add_command(
+    _Models(
         "radii",
         "Weigh a list of interaction radii, and draw from the average over them.",
-        (
-            listed("--radii", "They take the place of the model's own radius.", required=True),
-            *(option for option in _SAMPLING if option.name not in ("save_fit", "evidence")),
-        ),
-        ("points", "strauss"),
+        _radii_subcommand,
     )
 )
 

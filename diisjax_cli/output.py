@@ -10,7 +10,6 @@ import math
 import os
 import re
 import tempfile
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,8 +18,10 @@ import click
 import numpy as np
 
 import diisjax
-from diisjax.families.answers.table import AnswerTable
+from diisjax.drawing.canvas import Figure
+from diisjax.families.family import family_of
 from diisjax.modelling import abilities
+from diisjax.modelling.model import Model
 from diisjax.priors.selection import Selection
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.tables import Table
@@ -115,12 +116,12 @@ class Files:
             raise InputError(self.failures())
 
 
-def _write_figure(figure: Any, path: str) -> None:
+def _write_figure(figure: Figure, path: str) -> None:
     (files := Files()).write(path, functools.partial(_save_figure, figure))
     files.check()
 
 
-def _save_figure(figure: Any, path: str) -> None:
+def _save_figure(figure: Figure, path: str) -> None:
     with write_atomically(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
 
@@ -220,17 +221,10 @@ def print_comparison(comparison: diisjax.Comparison, as_json: bool, plot: str | 
         _write_figure(diisjax.plots.comparison(comparison), plot)
 
 
-def print_model(model: Any, as_json: bool) -> None:
-    """Column names are not data, so statistics go by position and the names go to stderr."""
-    names = model.statistic_names
-    if isinstance(model, AnswerTable):
-        click.echo(
-            printable(f"diisjax: the questions, from 0, are: {', '.join(model.items)}"), err=True
-        )
-        family: Callable[..., AnswerTable] = type(model)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", diisjax.InputWarning)  # They were given already.
-            names = family(model.data, **model.scale).statistic_names
+def print_model(model: Model, as_json: bool) -> None:
+    names, notes = family_of(model).inspect(model)
+    for note in notes:
+        click.echo(printable(f"diisjax: {note}"), err=True)
     values = [float(f"{value:.12g}") for value in np.asarray(model.observed)[np.array(names) != ""]]
     names = [name for name in names if name]
     kind, size = type(model).__name__, model.describe()

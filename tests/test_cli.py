@@ -190,6 +190,13 @@ def test_the_cache_key_does_not_follow_the_hash_seed():
     assert "1.5" in orders.pop()
 
 
+def test_the_library_leaves_slow_imports_until_they_are_needed():
+    slow = {"click", "diisjax.readers", "matplotlib", "networkx", "pandas", "shapely"}
+    result = run(sys.executable, "-c", "import sys, diisjax; print(*sys.modules)")
+    assert "diisjax.models" in result.stdout.split()
+    assert not slow & set(result.stdout.split())
+
+
 def test_help_does_not_import_jax():
     script = (
         "import sys; from diisjax_cli.main import main; "

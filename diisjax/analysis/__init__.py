@@ -1,17 +1,17 @@
 """What a fit says about items, ties and places. These run outside `jax.jit`."""
 
-from diisjax.analysis.estimates import Estimate
-from diisjax.analysis.intensity import effect, intensity, residuals, trend
-from diisjax.analysis.questionnaires import (
+from diisjax.families.answers.results import (
     Centrality,
     centrality,
     overall_strength,
     predictability,
     spin_coding,
 )
-from diisjax.analysis.radii import OverRadii, over_radii
-from diisjax.analysis.sites import fitted_probabilities, label_probabilities
-from diisjax.analysis.ties import marginal_effects, tie_probabilities
+from diisjax.families.lattices.results import fitted_probabilities, label_probabilities
+from diisjax.families.networks.results import marginal_effects, tie_probabilities
+from diisjax.families.points.radii import OverRadii, over_radii
+from diisjax.families.points.results import effect, intensity, residuals, trend
+from diisjax.results.estimates import Estimate
 
 __all__ = [
     "Centrality",

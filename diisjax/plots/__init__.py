@@ -1,9 +1,15 @@
 """Pictures of draws, fits, checks and data. Needs the extra [plot]. Each returns a Figure."""
 
+from diisjax.drawing.canvas import pyplot as _pyplot
+from diisjax.drawing.estimates import estimate
+from diisjax.families.answers.pictures import centrality, network
+from diisjax.families.lattices.pictures import labels
+from diisjax.families.points.pictures import trend
 from diisjax.plots.checks import annuli, predictive, surrogate
-from diisjax.plots.items import centrality, network
-from diisjax.plots.maps import data, estimate, labels, trend
+from diisjax.plots.observed import data
 from diisjax.plots.posteriors import comparison, forest, marginals, pairs
+
+_pyplot()  # Without the extra, the import itself says how to install it.
 
 __all__ = [
     "annuli",

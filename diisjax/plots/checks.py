@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diisjax.families.networks.triads import TYPES
-from diisjax.inference.fitting import Fit
-from diisjax.inference.sampling import sample
-from diisjax.plots.canvas import (
+from diisjax.drawing.canvas import (
     MOST_PANELS,
     OBSERVED,
     SIMULATED,
@@ -20,6 +17,9 @@ from diisjax.plots.canvas import (
     percent,
     plain,
 )
+from diisjax.families.family import listed
+from diisjax.inference.fitting import Fit
+from diisjax.inference.sampling import sample
 from diisjax.results.predictive import PredictiveCheck
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.tables import interval_of
@@ -155,13 +155,9 @@ def predictive(check: PredictiveCheck, level: float = 0.95) -> Figure:
         axis.plot(value, observed[value], "o-", color=OBSERVED, markersize=4)
         axis.set(xlabel=name, ylabel="count")
         axis.locator_params(axis="x", integer=True)
-        if name in ("triad census", "dyadwise shared partners"):
-            axis.set_yscale("symlog")
-            axis.set_ylim(bottom=0)
-        if name == "triad census" and len(observed) == len(TYPES):
-            axis.set_xticks(value, TYPES[: len(value)], rotation=90)
-        elif name == "triad census":
-            axis.set_xlabel("triad census, by the number of ties")
+        for family in listed():
+            if name in family.histogram_axes:
+                family.histogram_axes[name](axis, len(observed))
     for axis, (name, curve) in zip(axes[len(axes) - len(curves) :], curves.items(), strict=True):
         distances, observed, simulated = curve
         axis.fill_between(distances, *np.quantile(simulated, ends, axis=0), color=SIMULATED)

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from diisjax.inference.draws import Draws
-from diisjax.plots.canvas import (
+from diisjax.drawing.canvas import (
     MOST_PANELS,
     POSITIVE,
     Figure,
@@ -15,8 +14,9 @@ from diisjax.plots.canvas import (
     panels,
     percent,
     plain,
-    plt,
+    pyplot,
 )
+from diisjax.inference.draws import Draws
 from diisjax.results.comparison import Comparison
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.tables import interval_of
@@ -89,7 +89,7 @@ def forest(
     stacks = np.array_split(np.arange(len(blocks)), across)
     size = (6 * across, 0.6 + max(sum(heights[k] for k in stack) for stack in stacks))
     figure, is_positive = (
-        plt.figure(figsize=size, layout="constrained"),
+        pyplot().figure(figsize=size, layout="constrained"),
         {p.name: p.lowest >= 0 for p in draws.parameters},
     )
     for part, stack in zip(np.ravel(figure.subfigures(1, across)), stacks, strict=True):

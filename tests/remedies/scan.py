@@ -29,7 +29,13 @@ _OFFER = re.compile(
     r"|\b[a-z_]\w*=(?![={]|\w+ is not)|(?<![\w-])--[a-z]|\bdiisjax\.[a-z]"
     r"|(such as|as in) [\w.{}]+\(|, with \w+$|" + "|".join(PHRASES)
 )
-_NOT_ABOUT_INPUT = ("cli/families.py", "cli/main.py", "inference/report.py", "/reporting.py")
+_NOT_ABOUT_INPUT = (
+    "/commands.py",
+    "cli/options.py",
+    "cli/main.py",
+    "inference/report.py",
+    "/reporting.py",
+)
 _NOT_MESSAGES = ("note", "info", "debug", "compile", "Annotated")
 
 

@@ -209,7 +209,7 @@ def test_draws_belong_to_their_fit(fitted, draws):
 
 
 def test_a_large_network_gets_marginal_effects(fitted, monkeypatch):
-    monkeypatch.setattr("diisjax.analysis.ties._MOST_PAIRS", 10)
+    monkeypatch.setattr("diisjax.families.networks.results._MOST_PAIRS", 10)
     fixed = draws_at(fitted.model, fitted.report, coef=[np.log(3)])
     with refused("Use marginal_effects."):
         analysis.tie_probabilities(fitted, fixed)

@@ -1,8 +1,25 @@
 """Tables of answers, one respondent a row."""
 
-from diisjax.families.answers import saved
+from diisjax.families.answers import pictures, reporting, saved
 from diisjax.families.answers.ising_network import IsingNetwork
 from diisjax.families.answers.ordinal_network import OrdinalNetwork
-from diisjax.families.family import Family
+from diisjax.families.family import INTERCEPTS as INTERCEPTS
+from diisjax.families.family import Family, Selectable, selectable_elements
+from diisjax.families.family import Inspection as Inspection
+from diisjax.families.family import family_of as family_of
+from diisjax.modelling.model import Model
 
-FAMILY = Family(models=(IsingNetwork, OrdinalNetwork), saved=saved.KINDS)
+
+def _selectable(model: Model) -> Selectable:
+    return selectable_elements(model, "interaction")
+
+
+FAMILY = Family(
+    models=(IsingNetwork, OrdinalNetwork),
+    saved=saved.KINDS,
+    draw_data=pictures.draw_data,
+    sections=reporting.sections,
+    joint_sections=reporting.sections,
+    selectable=_selectable,
+    inspect=reporting.inspect,
+)

@@ -1,7 +1,44 @@
 """Independent data sets that share parameters."""
 
-from diisjax.families.family import Family
-from diisjax.families.joint import saved
-from diisjax.families.joint.model import Joint
+import jax
+import numpy as np
 
-FAMILY = Family(models=(Joint,), saved=saved.KINDS)
+from diisjax.families.family import INTERCEPTS as INTERCEPTS
+from diisjax.families.family import Family, Selectable, family_of
+from diisjax.families.family import Inspection as Inspection
+from diisjax.families.family import selectable_elements as selectable_elements
+from diisjax.families.joint import reporting, saved
+from diisjax.families.joint.model import Joint
+from diisjax.modelling.model import Model
+from diisjax.runtime.types import Floats
+
+
+def _members(model: Joint) -> dict[str, Model]:
+    return dict(zip(model.names, model.members, strict=True))
+
+
+def _member_thetas(model: Joint, theta: Floats) -> Floats:
+    return np.asarray(jax.vmap(model.sharing.thetas, out_axes=1)(theta))
+
+
+def _selectable(model: Joint) -> Selectable:
+    """The members' own elements, and each later data set's differences in those."""
+    first = model.members[0]
+    shared = family_of(first).selectable(first)
+    differences = {
+        f"{name}_difference": elements * (len(model.members) - 1)
+        for name, elements in shared.items()
+        if name in model.sharing.differ
+    }
+    return shared | differences
+
+
+FAMILY = Family(
+    models=(Joint,),
+    saved=saved.KINDS,
+    is_quick_to_draw=reporting.is_quick_to_draw,
+    sections=reporting.sections,
+    selectable=_selectable,
+    members=_members,
+    member_thetas=_member_thetas,
+)

@@ -1,7 +1,27 @@
 """Networks: exponential random graph models."""
 
-from diisjax.families.family import Family
-from diisjax.families.networks import saved
+from diisjax.families.family import INTERCEPTS as INTERCEPTS
+from diisjax.families.family import Family, Selectable
+from diisjax.families.family import Inspection as Inspection
+from diisjax.families.family import family_of as family_of
+from diisjax.families.family import selectable_elements as selectable_elements
+from diisjax.families.networks import pictures, reporting, saved
 from diisjax.families.networks.model import ERGM
+from diisjax.modelling.model import Model as Model
 
-FAMILY = Family(models=(ERGM,), saved=saved.KINDS)
+
+def _selectable(model: ERGM) -> Selectable:
+    """The term `edges` is the intercept, also within an operator, as in Form~edges."""
+    labels = model.prior.parameters[0].labels or ()
+    return {"coef": [label.split("~")[-1] != "edges" for label in labels]}
+
+
+FAMILY = Family(
+    models=(ERGM,),
+    saved=saved.KINDS,
+    draw_data=pictures.draw_data,
+    is_quick_to_draw=pictures.is_quick_to_draw,
+    histogram_axes=pictures.HISTOGRAM_AXES,
+    sections=reporting.sections,
+    selectable=_selectable,
+)

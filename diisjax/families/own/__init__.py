@@ -7,4 +7,6 @@ from diisjax.families.own.density import Density
 from diisjax.families.own.normal_gamma import NormalGamma
 from diisjax.families.own.unnormalized import Unnormalized
 
-FAMILY = Family(models=(Custom, Density, NormalGamma, Unnormalized), saved=saved.KINDS)
+FAMILY: Family[NormalGamma] = Family(
+    models=(Custom, Density, NormalGamma, Unnormalized), saved=saved.KINDS
+)

@@ -1,8 +1,25 @@
 """Point patterns."""
 
-from diisjax.families.family import Family
-from diisjax.families.points import saved
+from diisjax.families.family import INTERCEPTS, Family, Selectable, selectable_elements
+from diisjax.families.family import Inspection as Inspection
+from diisjax.families.family import family_of as family_of
+from diisjax.families.points import pictures, reporting, saved
+from diisjax.families.points.pattern_model import PatternModel
 from diisjax.families.points.process import PointProcess
 from diisjax.families.points.strauss import Strauss
+from diisjax.modelling.model import Model as Model
 
-FAMILY = Family(models=(PointProcess, Strauss), saved=saved.KINDS)
+
+def _selectable(model: PatternModel) -> Selectable:
+    """With marks, each kind of point has an intercept, which bears its name."""
+    marks = model.mark_names if isinstance(model, PointProcess) else ()
+    return selectable_elements(model, "coef", (*INTERCEPTS, *marks))
+
+
+FAMILY = Family(
+    models=(PointProcess, Strauss),
+    saved=saved.KINDS,
+    draw_data=pictures.draw_data,
+    sections=reporting.sections,
+    selectable=_selectable,
+)

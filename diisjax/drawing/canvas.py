@@ -3,12 +3,13 @@
 import functools
 import math
 import textwrap
+from types import ModuleType
 from typing import Annotated, Any, TypeAlias
+
+import numpy as np
 
 from diisjax.runtime.errors import notice, require
 
-plt = require("matplotlib.pyplot", "plot")
-font_manager = require("matplotlib.font_manager", "plot")
 Figure: TypeAlias = Annotated[Any, "a Matplotlib figure"]
 Axis: TypeAlias = Annotated[Any, "Matplotlib axes"]
 
@@ -16,6 +17,14 @@ MOST_PANELS = 12
 SIMULATED = "#9ecae1"
 OBSERVED = "#c2410c"
 POSITIVE, NEGATIVE = "#1f4fbf", "#bf1f1f"
+
+
+def pyplot() -> ModuleType:
+    return require("matplotlib.pyplot", "plot")
+
+
+def _font_manager() -> ModuleType:
+    return require("matplotlib.font_manager", "plot")
 
 
 def plain(label: str, width: int = 36) -> str:
@@ -30,7 +39,7 @@ def plain(label: str, width: int = 36) -> str:
 @functools.cache
 def _marks_of(font: str) -> frozenset[int]:
     try:
-        return frozenset(font_manager.get_font(font).get_charmap())
+        return frozenset(_font_manager().get_font(font).get_charmap())
     except (OSError, RuntimeError):
         return frozenset()
 
@@ -40,16 +49,19 @@ def finished(figure: Figure, title: str = "") -> Figure:
     if title:
         figure.suptitle(title, fontsize="medium")
     texts = figure.findobj(require("matplotlib.text", "plot").Text)
+    font_manager = _font_manager()
     usual = font_manager.findfont(font_manager.FontProperties())
     lacking = {ord(mark) for text in texts for mark in text.get_text() if mark > "~"}
-    lacking, families = lacking - _marks_of(usual), list(plt.rcParams["font.family"])
+    lacking -= _marks_of(usual)
+    families = list(pyplot().rcParams["font.family"])
     for font in font_manager.fontManager.ttflist if lacking else ():
         if (
             font.style == "normal"
             and "Last Resort" not in font.name
             and lacking & _marks_of(font.fname)
         ):
-            lacking, families = lacking - _marks_of(font.fname), [*families, font.name]
+            lacking -= _marks_of(font.fname)
+            families.append(font.name)
     for text in texts:
         text.set_fontfamily(families)
     if lacking:
@@ -64,10 +76,11 @@ def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def panels(count: int, across: int = 4) -> tuple[Any, Any]:
+def panels(count: int, across: int = 4) -> tuple[Figure, np.ndarray]:
+    """A figure, and a flat array of its `count` axes."""
     across = min(count, across)
     down = math.ceil(count / across)
-    figure, axes = plt.subplots(
+    figure, axes = pyplot().subplots(
         down, across, figsize=(4.2 * across, 3.3 * down), layout="constrained", squeeze=False
     )
     for unused in axes.flat[count:]:

@@ -1,15 +1,27 @@
-"""Pictures of a questionnaire's network."""
+"""Pictures of a questionnaire's answers, and of its network."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from diisjax.analysis.questionnaires import Centrality, by_group, edges_of
+from diisjax.drawing.canvas import (
+    NEGATIVE,
+    OBSERVED,
+    POSITIVE,
+    Axis,
+    Figure,
+    finished,
+    panels,
+    percent,
+    plain,
+    pyplot,
+)
+from diisjax.families.answers.results import Centrality, edges_of, thetas_by_group
+from diisjax.families.answers.table import AnswerTable
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.modelling.model import Model
-from diisjax.plots.canvas import NEGATIVE, POSITIVE, Axis, Figure, finished, panels, percent, plain
 from diisjax.priors.selection import Selection
 from diisjax.results.simulating import model_of
 from diisjax.runtime.errors import InputError
@@ -25,6 +37,15 @@ class _Panel(NamedTuple):
     weights: Floats
     is_shown: Bools
     is_sure: Bools
+
+
+def draw_data(model: AnswerTable, axis: Axis) -> None:
+    values, colours = np.asarray(model.data), pyplot().get_cmap("Greys").with_extremes(bad=OBSERVED)
+    axis.imshow(
+        values[np.argsort(np.nansum(values, 1))], colours, aspect="auto", interpolation="none"
+    )
+    axis.set_xticks(range(len(model.items)), list(map(plain, model.items)), rotation=90)
+    axis.set_ylabel("respondents,\nby total score")
 
 
 def _edges(title: str, values: Floats) -> _Panel:
@@ -73,7 +94,7 @@ def _groups(draws: Draws, model: Model | Fit | None) -> list[_Panel]:
     ]
     each = dict(zip(names, [first, *(first + steps)], strict=True))
     if model is not None:
-        each = {name: edges_of(*own) for name, own in by_group(model, draws).items()}
+        each = {name: edges_of(*own) for name, own in thetas_by_group(model, draws).items()}
     names = list(each)
     differences = [
         _edges(f"{name} - {names[0]}", own) for name, own in zip(names[1:], steps, strict=True)
@@ -149,11 +170,10 @@ def network(draws: Draws, model: Model | Fit | None = None, *, evidence: bool = 
         if is_selected
         else "Dashed: the 95% interval holds 0"
     )
-    notes = (
-        [rule] * (not evidence)
-        + [f"Widest: {weights.max():.2f}"]
-        + ["NOT ok"] * (not draws.report.ok)
-    )
+    notes = [] if evidence else [rule]
+    notes.append(f"Widest: {weights.max():.2f}")
+    if not draws.report.ok:
+        notes.append("NOT ok")
     return finished(figure, ". ".join(notes))
 
 

@@ -1,19 +1,12 @@
-"""What the analyses share."""
+"""Posterior summaries of quantities that are derived from the parameters."""
 
 import dataclasses
-from typing import TypeVar
 
 import numpy as np
 
 from diisjax.inference.draws import Draws, described
-from diisjax.inference.fitting import Fit
-from diisjax.modelling.model import Model
-from diisjax.runtime.errors import InputError
-from diisjax.runtime.staging import on_host
 from diisjax.runtime.tables import Table, interval_of
 from diisjax.runtime.types import Floats, Values
-
-M = TypeVar("M")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -49,10 +42,3 @@ def summarized(rows: list[str], values: Floats, level: float, draws: Draws, capt
         described(np.asarray(values), level),
         caption + " NOT ok: see the report." * (not draws.report.ok),
     )
-
-
-def expected(given: Model | Fit, kind: type[M], name: str) -> M:
-    model = given.model if isinstance(given, Fit) else given
-    if not isinstance(model, kind):
-        raise InputError(f"This needs {name}, or its fit, not {type(model).__name__}.")
-    return on_host(model)

@@ -1,21 +1,23 @@
 """Maps and curves from a point process's fit."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.analysis.estimates import Estimate, expected
 from diisjax.columns.column import Column
+from diisjax.families.groups import in_group
 from diisjax.families.points.covariates import values_at
+from diisjax.families.points.process import PointProcess
 from diisjax.formulas import functions
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.inputs import checks
 from diisjax.inputs.rasters import read_raster
-from diisjax.models import PointProcess
+from diisjax.modelling.model import Model
+from diisjax.results.estimates import Estimate
 from diisjax.results.simulating import from_posterior, thetas_of
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Floats, Ints, Values, certain
@@ -23,7 +25,7 @@ from diisjax.runtime.types import Floats, Ints, Values, certain
 _DRAWS = 1000
 _PATTERNS = 256
 _BACKGROUND = 200_000  # Pairs of a pattern and a pixel, which stand for all.
-Covariates = Mapping[str, Any] | None
+Covariates = Mapping[str, object] | None
 
 
 class _Canvas(NamedTuple):
@@ -53,8 +55,8 @@ class _Canvas(NamedTuple):
         return Estimate(name, maps[0], maps[1], maps[2], level, self.extent)
 
 
-def _process(given: PointProcess | Fit) -> PointProcess:
-    return expected(given, PointProcess, "a PointProcess")
+def _process(given: Model | Fit, draws: Draws, group: str | None) -> tuple[PointProcess, Draws]:
+    return in_group(given, draws, group, PointProcess, "a PointProcess")
 
 
 def _variables(model: PointProcess, places: Floats, new: Covariates = None) -> dict[str, Column]:
@@ -106,25 +108,27 @@ def _marks(model: PointProcess, mark: str | None) -> list[int]:
 
 
 def trend(
-    model: PointProcess | Fit,
+    model: Model | Fit,
     draws: Draws,
     covariates: Covariates = None,
     *,
     mark: str | None = None,
     pixels: int = 128,
     level: float = 0.95,
+    group: str | None = None,
 ) -> Estimate:
     """A map of the trend: the points for each unit of area that there would be with no interaction.
 
     Args:
-        model: or its fit.
+        model: a `PointProcess` or a `Joint` of them, or its fit.
         draws: of that model.
         covariates: new ones by name, in place of those that were fitted.
         mark: one kind of point. By default, the sum over all.
         pixels: along the window's longer side.
         level: of the intervals.
+        group: for a `Joint` model, the name of one pattern.
     """
-    own = _process(model)
+    own, draws = _process(model, draws, group)
     canvas, theta = _Canvas.over(own, pixels), thetas_of(own, draws, None, _DRAWS)
     logs = _log_trends(own, theta, _variables(own, canvas.places, covariates), len(canvas.places))
     return canvas.estimate("trend", np.exp(logs[:, _marks(own, mark)]).sum(1), level)
@@ -154,13 +158,14 @@ def _poisson_regression(at_points: Floats, background: Floats, weights: Floats) 
 
 def intensity(
     key: Array,
-    model: PointProcess | Fit,
+    model: Model | Fit,
     draws: Draws,
     covariates: Covariates = None,
     *,
     mark: str | None = None,
     pixels: int = 128,
     level: float = 0.95,
+    group: str | None = None,
 ) -> Estimate:
     """A map of the expected points for each unit of area. The arguments are those of `trend`.
 
@@ -168,7 +173,7 @@ def intensity(
     same place and on the gammas. That leaves out the effect of the window's edge, and of changes in
     the trend within the interaction's reach.
     """
-    own = _process(model)
+    own, draws = _process(model, draws, group)
     if own.sum_terms < np.inf:
         return trend(own, draws, covariates, mark=mark, pixels=pixels, level=level)
     canvas, theta = _Canvas.over(own, pixels), thetas_of(own, draws, None, _PATTERNS)
@@ -206,19 +211,20 @@ def intensity(
 
 
 def effect(
-    model: PointProcess | Fit,
+    model: Model | Fit,
     draws: Draws,
     name: str,
     at: Values = None,
     *,
     mark: str | None = None,
     level: float = 0.95,
+    group: str | None = None,
 ) -> Estimate:
     """The trend as a curve in one covariate, with each other at its median or commonest level.
 
     `at` lists the covariate's values: by default, 50 over its range in the window, or its levels.
     """
-    own = _process(model)
+    own, draws = _process(model, draws, group)
     seen = _variables(own, _Canvas.over(own, 128).places)
     if at is None and name not in seen:
         raise InputError(
@@ -247,13 +253,14 @@ def effect(
 
 def residuals(
     key: Array,
-    model: PointProcess | Fit,
+    model: Model | Fit,
     draws: Draws,
     bandwidth: float | None = None,
     *,
     mark: str | None = None,
     pixels: int = 128,
     level: float = 0.95,
+    group: str | None = None,
 ) -> Estimate:
     """A map of the smoothed density of the observed points, less that of simulated ones.
 
@@ -262,7 +269,7 @@ def residuals(
     """
     from scipy.ndimage import gaussian_filter
 
-    own = _process(model)
+    own, draws = _process(model, draws, group)
     canvas, sides = _Canvas.over(own, pixels), own.region.sides
     width = sides.min() / 8 if bandwidth is None else checks.positive("bandwidth", bandwidth)
     places, marks, numbers = _patterns(key, own, draws)

@@ -6,12 +6,14 @@ import jax
 import numpy as np
 from scipy import sparse, special
 
-from diisjax.analysis.estimates import Estimate, expected, summarized
+from diisjax.families.groups import in_group
 from diisjax.families.networks import starts, toggles
+from diisjax.families.networks.model import ERGM
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.modelling.abilities import first_of
-from diisjax.models import ERGM
+from diisjax.modelling.model import Model
+from diisjax.results.estimates import Estimate, summarized
 from diisjax.results.simulating import thetas_of
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import stage
@@ -43,12 +45,15 @@ def _chances(model: ERGM, theta: Floats, pairs: Ints) -> Iterator[Floats]:
         yield special.expit(weights @ found.T)
 
 
-def tie_probabilities(model: ERGM | Fit, draws: Draws, level: float = 0.95) -> Estimate:
+def tie_probabilities(
+    model: Model | Fit, draws: Draws, level: float = 0.95, *, group: str | None = None
+) -> Estimate:
     """Each tie's probability given the rest of the network, as adjacency matrices.
 
-    Several networks come as dicts by name. Other ties that were not seen count as absent.
+    Several networks come as dicts by name. Other ties that were not seen count as absent. For a
+    `Joint` model, name a `group`.
     """
-    model = expected(model, ERGM, "an ERGM")
+    model, draws = in_group(model, draws, group, ERGM, "an ERGM")
     if model.space.pairs > _MOST_PAIRS:
         raise InputError(f"The network has more than {_MOST_PAIRS:,} pairs. Use marginal_effects.")
     nodes, theta = model.space.nodes, thetas_of(model, draws, None, _DRAWS)
@@ -64,10 +69,15 @@ def tie_probabilities(model: ERGM | Fit, draws: Draws, level: float = 0.95) -> E
     return Estimate("each tie's probability", *map(matrices, ("mean", "low", "high")), level)  # type: ignore[call-arg, arg-type]
 
 
-def marginal_effects(model: ERGM | Fit, draws: Draws, level: float = 0.95) -> Table:
+def marginal_effects(
+    model: Model | Fit, draws: Draws, level: float = 0.95, *, group: str | None = None
+) -> Table:
     """Average marginal effects: how much a tie's probability rises for a unit of each change
-    statistic, with the others held, averaged over the free pairs, as ergMargins does."""
-    model = expected(model, ERGM, "an ERGM")
+    statistic, with the others held, averaged over the free pairs, as ergMargins does.
+
+    For a `Joint` model, name a `group`.
+    """
+    model, draws = in_group(model, draws, group, ERGM, "an ERGM")
     theta, pairs = thetas_of(model, draws, None, _DRAWS), model.space.some_pairs(_SAMPLED)
     free = np.column_stack(pairs)[starts.is_free(starts.shifts(model.formula, *pairs))]
     labels = list(model.prior.parameters[0].labels or ())

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import PyTree
 from scipy import special
 
-from diisjax.analysis.estimates import expected
+from diisjax.families.groups import expected
 from diisjax.families.points.pattern_model import PatternModel
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import fit_with

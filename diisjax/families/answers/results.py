@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from scipy import special
 
-from diisjax.analysis.estimates import expected, summarized
 from diisjax.families.answers import sums
 from diisjax.families.answers.table import AnswerTable
+from diisjax.families.groups import by_group, in_group
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.modelling.model import Model
-from diisjax.models import Joint
+from diisjax.results.estimates import summarized
 from diisjax.results.simulating import model_of, thetas_of
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.tables import Table
@@ -23,25 +23,17 @@ from diisjax.runtime.types import Floats
 _KIND = "an IsingNetwork or an OrdinalNetwork, or a Joint of them"
 
 
-def by_group(given: Model | Fit, draws: Draws) -> dict[str, tuple[AnswerTable, Floats]]:
+def thetas_by_group(given: Model | Fit, draws: Draws) -> dict[str, tuple[AnswerTable, Floats]]:
     """Each group's model and draws of `theta`. A single one has the name ""."""
-    model = model_of(given)
-    theta = thetas_of(model, draws, None, draws.shape[-1])
-    if not isinstance(model, Joint):
-        return {"": (expected(model, AnswerTable, _KIND), theta)}  # type: ignore[type-abstract]
-    thetas = np.asarray(jax.vmap(model.sharing.thetas, out_axes=1)(theta))
-    members = (expected(own, AnswerTable, _KIND) for own in model.members)  # type: ignore[type-abstract]
-    return dict(zip(model.names, zip(members, thetas, strict=True), strict=True))
+    return {
+        name: _one(member, its_draws, None)
+        for name, (member, its_draws) in by_group(model_of(given), draws).items()
+    }
 
 
 def _one(given: Model | Fit, draws: Draws, group: str | None) -> tuple[AnswerTable, Floats]:
-    groups = by_group(given, draws)
-    if (name := "" if group is None else str(group)) not in groups:
-        known = (
-            f"Pass group= one of: {', '.join(groups)}" if "" not in groups else "It has no groups"
-        )
-        raise InputError(f"The model has no group {group!r}. {known}.")
-    return groups[name]
+    model, draws = in_group(model_of(given), draws, group, AnswerTable, _KIND)  # type: ignore[type-abstract]
+    return model, thetas_of(model, draws, None, draws.shape[-1])
 
 
 def edges_of(model: AnswerTable, theta: Floats) -> Floats:
@@ -93,7 +85,10 @@ def centrality(model: Model | Fit, draws: Draws, group: str | None = None) -> Ce
 
 def overall_strength(model: Model | Fit, draws: Draws, level: float = 0.95) -> Table:
     """The sum of all absolute interactions: in each group, and its difference between any two."""
-    each = {k or "all": np.abs(edges_of(*own)).sum(1) for k, own in by_group(model, draws).items()}
+    each = {
+        k or "all": np.abs(edges_of(*own)).sum(1)
+        for k, own in thetas_by_group(model, draws).items()
+    }
     each |= {f"{b} - {a}": each[b] - each[a] for a, b in itertools.combinations(each, 2)}
     values = np.transpose(list(each.values()))
     table = summarized(list(each), values, level, draws, "Overall strength.")
@@ -103,7 +98,7 @@ def overall_strength(model: Model | Fit, draws: Draws, level: float = 0.95) -> T
 def predictability(
     model: Model | Fit, draws: Draws, group: str | None = None, level: float = 0.95
 ) -> Table:
-    """How well the other items predict each one, in the rows that have no gap.
+    """How well the other items predict each one, in the rows that have no missing value.
 
     `R2` is the share of its variance that its conditional mean explains. `accuracy` is the share
     of answers that are its likeliest category, and `baseline` that of its commonest one.
@@ -133,7 +128,7 @@ def predictability(
 
 def spin_coding(model: Model | Fit, draws: Draws) -> Draws:
     """The draws of an `IsingNetwork`, or a `Joint` of them, for answers coded -1/+1."""
-    groups = by_group(model, draws)
+    groups = thetas_by_group(model, draws)
     own = next(iter(groups.values()))[0]
     if max(own.sizes) > 2:
         raise InputError("-1/+1 coding is for yes/no answers, and this model has rating scales.")

@@ -1,0 +1,1 @@
+"""What the pictures of all families share. Matplotlib is imported only when one is drawn."""
