@@ -13,14 +13,15 @@ from scipy import special
 
 import diisjax
 from diisjax import models
-from diisjax.modelling.abilities import Summable
-from diisjax.normalizer.target import ExactSum, Target
+from diisjax.modelling.model import Model
+from diisjax.modelling.reduction import Summed, target_of
+from diisjax.normalizer.target import Target
 
-Maker = Callable[[np.random.Generator], Summable]
+Maker = Callable[[np.random.Generator], Model]
 
 
 def _answers(items: int, rows: int) -> Maker:
-    def make(generator: np.random.Generator) -> Summable:
+    def make(generator: np.random.Generator) -> Model:
         trait = generator.normal(size=(rows, 1)) + generator.normal(0, 0.5, items)
         return models.IsingNetwork(generator.random((rows, items)) < special.expit(trait))
 
@@ -28,7 +29,7 @@ def _answers(items: int, rows: int) -> Maker:
 
 
 def _network(formula: str) -> Maker:
-    def make(generator: np.random.Generator) -> Summable:
+    def make(generator: np.random.Generator) -> Model:
         ties = np.triu(generator.random((6, 6)) < 0.5, 1)
         return models.ERGM(1 * (ties | ties.T), formula)
 
@@ -43,16 +44,18 @@ _FAMILIES = {
 
 
 @jax.jit
-def _log_weights(target: Target, summable: Summable, theta: jax.Array) -> jax.Array:
-    return Target(summable, ExactSum()).log_likelihood(theta) - target.log_likelihood(theta)
+def _log_weights(target: Target, exact: Target, theta: jax.Array) -> jax.Array:
+    return exact.log_likelihood(theta) - target.log_likelihood(theta)
 
 
-def _miss(seed: int, model: Summable) -> np.ndarray:
+def _miss(seed: int, model: Model) -> np.ndarray:
     """For each parameter, in stated errors."""
     key = jax.random.key(seed)
     fitted = diisjax.fit(key, model, diisjax.Settings(exact_sums=False))
     theta = diisjax.sample(key, fitted, 4000).to_dataframe().to_numpy()
-    weights = special.softmax(_log_weights(fitted.target, model.ready_to_sum(), theta))
+    if model.exact_sum is not None and model.exact_sum.with_tables is not None:
+        model = model.exact_sum.with_tables()
+    weights = special.softmax(_log_weights(fitted.target, target_of(model, Summed()), theta))
     return np.abs(weights @ theta - theta.mean(0)) / theta.std(0) / fitted.report.surrogate_error
 
 

@@ -13,7 +13,9 @@ import numpy as np
 import diisjax
 from benchmarks import cases
 from benchmarks.processes import report
-from diisjax.normalizer import simulation
+from diisjax.modelling.model import MANY_LANES
+from diisjax.normalizer.batches import Recording
+from diisjax.simulation import chains
 
 _REPEATED_BELOW = 30  # Seconds. A longer call is nearly all work, and is not timed again.
 
@@ -27,16 +29,16 @@ def seconds(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
 def updates_a_second(model: Any, z: Any) -> float:
     """Spins, toggles, or births and deaths; with the statistics and any other moves of a step."""
     if isinstance(model, diisjax.models.ERGM):
-        each = int(model._moves())
+        each = int(model.toggles_in_step())
     else:
         each = model.grid.slots(model.capacity) if hasattr(model, "points") else np.size(model.data)
     thinning, taken = 0, 0.0
     while taken < 0.3:
-        plan = simulation.Schedule(np.int64(0), np.int64(thinning), np.int64(2), simulation.DATA)
-        arguments = (np.uint64(0), model, simulation.Chains(2), z[: simulation.POINTS_STEP], plan)
-        taken = seconds(simulation.run_chains, *arguments)[0] * (thinning > 0)
+        plan = chains.Schedule(np.int64(0), np.int64(thinning), np.int64(2), chains.DATA)
+        arguments = (np.uint64(0), model, Recording(2), z[: chains.POINTS_STEP], plan)
+        taken = seconds(chains.run_chains, *arguments)[0] * (thinning > 0)
         thinning = 4 * thinning or 4
-    return float(simulation.MANY_LANES * 2 * plan.spacing * each / taken)
+    return float(MANY_LANES * 2 * plan.spacing * each / taken)
 
 
 def _once_compiled(model: Any, fitted: Any, n: int, is_quick: bool) -> dict[str, Any]:

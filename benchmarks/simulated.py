@@ -42,7 +42,7 @@ def draws(model: Any, theta: Any, count: int, steps: int) -> list[Any]:
         return model.realize(jax.lax.fori_loop(0, steps, advance, start))
 
     blocks = (jax.device_get(run(np.uint64(k), model)) for k in range(0, count, model.lanes))
-    return [one for block in blocks for one in model.present(block[:count])][:count]
+    return [one for block in blocks for one in model.display.present(block[:count])][:count]
 
 
 def draw(model: Any, theta: Any, steps: int = 300) -> Any:

@@ -16,7 +16,6 @@ from diisjax.families.family import Heading, Picture, Section, family_of
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
 from diisjax.inference.sampling import sample
-from diisjax.modelling import abilities
 from diisjax.modelling.model import Model
 from diisjax.priors.selection import Selection
 from diisjax.results.inclusion import inclusion
@@ -91,7 +90,7 @@ def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[s
     yield "<h2>Verdict</h2>" + _verdict(draws)
     if isinstance(model, Model):
         yield "<h2>Data</h2>"
-        if gaps := abilities.gaps(model):
+        if gaps := model.missing_counts:
             yield _text(f"{gaps[0]:,.0f} of {gaps[1]:,.0f} values are missing, and are summed out.")
         if family_of(model).is_quick_to_draw(model):
             yield _picture(plots.data(model), "the data")

@@ -20,7 +20,6 @@ import numpy as np
 import diisjax
 from diisjax.drawing.canvas import Figure
 from diisjax.families.family import family_of
-from diisjax.modelling import abilities
 from diisjax.modelling.model import Model
 from diisjax.priors.selection import Selection
 from diisjax.runtime.errors import InputError, require
@@ -228,7 +227,7 @@ def print_model(model: Model, as_json: bool) -> None:
     values = [float(f"{value:.12g}") for value in np.asarray(model.observed)[np.array(names) != ""]]
     names = [name for name in names if name]
     kind, size = type(model).__name__, model.describe()
-    if gaps := abilities.gaps(model):
+    if gaps := model.missing_counts:
         size += (
             f"; {gaps[0]:,.0f} of {gaps[1]:,.0f} values are missing, and count as 0 or absent below"
         )

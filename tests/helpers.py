@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import diisjax
-from diisjax.normalizer.simulation import simulate
+from diisjax.simulation.chains import simulate
 from examples import exact
 
 ROOT = Path(__file__).parent.parent

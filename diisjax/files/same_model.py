@@ -10,9 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from diisjax.modelling import abilities
-from diisjax.modelling.abilities import HandWritten, SelfStarting, UserDefined
 from diisjax.modelling.model import Model, Posterior
+from diisjax.modelling.parts import are_equal
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.types import Floats
 from diisjax.runtime.writing import PathLike
@@ -35,20 +34,17 @@ def _summary(model: Posterior) -> dict[str, Any]:
 def _computed(model: Posterior, z: Floats) -> dict[str, Floats]:
     """By what a difference would mean: the values of the model's functions at the rows of `z`."""
 
+    user_code = model.identity.user_code if isinstance(model, Model) else None
+
     def at(z: jax.Array) -> dict[str, Any]:
         theta, log_jacobian = model.prior.constrain(z)
         found: dict[str, Any] = {
             "prior": (theta, model.log_prior(theta) + log_jacobian + model.prior.log_spikes(z))
         }
         if isinstance(model, Model):
-            each = abilities.factors(model, theta)
-            found["likelihood"] = [
-                own.likelihood_values(its) for own, its in each if isinstance(own, UserDefined)
-            ]
-            found["step"] = [
-                own.step_values(its) for own, its in each if isinstance(own, HandWritten)
-            ]
-            found["likelihood"].append(model.natural(theta))
+            own = {} if user_code is None else user_code(theta)
+            found["likelihood"] = [own.get("likelihood"), model.natural(theta)]
+            found["step"] = own.get("step")
         return found
 
     found = jax.jit(jax.vmap(at))(z)
@@ -60,7 +56,7 @@ def _computed(model: Posterior, z: Floats) -> dict[str, Floats]:
 
 def choices(model: Posterior) -> dict[str, Any]:
     """What a fit rests on, beyond the model's arguments."""
-    own = model.choices() if isinstance(model, SelfStarting) else {}
+    own = {} if model.preparation is None else model.preparation.choices
     return model.prior.choices() | own
 
 
@@ -68,7 +64,7 @@ def with_choices(model: Posterior, saved: dict[str, Any]) -> Posterior:
     own = {name: value for name, value in saved.items() if name not in model.prior.choices()}
     with contextlib.suppress(KeyError):  # Another kind of prior, as the comparison will show.
         model = model.replaced(prior=model.prior.with_choices(saved))
-        model = model.with_choices(own) if isinstance(model, SelfStarting) else model
+        model = model if model.preparation is None else model.preparation.restore(own)
     return model
 
 
@@ -91,9 +87,8 @@ def _agree(given: Floats, saved: Floats, tolerance: float) -> bool:
 
 def _has_same_data(one: Model, other: Model) -> bool:
     facts = lambda model: (type(model), model.describe(), model.remarks())  # noqa: E731
-    return facts(one) == facts(other) and abilities.is_same(
-        (*abilities.identity(one), *abilities.taken_as_given(one)),
-        (*abilities.identity(other), *abilities.taken_as_given(other)),
+    return facts(one) == facts(other) and are_equal(
+        (*one.identity.data, *one.identity.given), (*other.identity.data, *other.identity.given)
     )
 
 

@@ -15,10 +15,10 @@ from diisjax.inference.paper.sampler import Split
 from diisjax.inference.report import Report
 from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
 from diisjax.inputs.trends.design import Design, Levels
+from diisjax.modelling.reduction import Summed
 from diisjax.normalizer import means
 from diisjax.normalizer.gp import GP
 from diisjax.normalizer.surrogate import Surrogate
-from diisjax.normalizer.target import ExactSum
 from diisjax.normalizer.validation import Validation
 from diisjax.priors.distributions import Parameter
 from diisjax.priors.prior import Prior
@@ -57,12 +57,13 @@ _SHARED_KINDS: SavedKinds = {
     "radii": (Radii, "first step count"),
     "long run": (TMCMC, "scale burn_in draws thinning multiplicative"),
     # Normalizers.
-    "exact sum": (ExactSum, ""),
+    "exact sum": (Summed, ""),
     "surrogate": (Surrogate, "centre slope mean projection gp reach energy_weight plain"),
     "gaussian process": (GP, "centres rates weights trend"),
     "atoms": (means.Atoms, "statistics log_weights power"),
     "row atoms": (means.RowAtoms, "statistics log_weights power"),
     "corrected atoms": (means.Corrected, "atoms hessian scales"),
+    "grouped atoms": (means.Grouped, "means maps"),
     "quadratic": (means.Quadratic, "hessian"),
     "varying quadratic": (means.VaryingQuadratic, "hessians axes steps"),
     "bent": (means.Bent, "base scales bends"),

@@ -20,9 +20,8 @@ from diisjax.files import format_1, format_2, format_3, same_model, schema
 from diisjax.files.schema import FORMAT
 from diisjax.inference.draws import Draws, write
 from diisjax.inference.fitting import Fit
-from diisjax.modelling.abilities import can_sum
 from diisjax.modelling.model import Model, Posterior
-from diisjax.normalizer.target import ExactSum
+from diisjax.modelling.reduction import Summed
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.writing import PathLike, write_atomically
@@ -149,7 +148,7 @@ def _with_model(fitted: Fit, saved: dict[str, Any], model: Any, path: PathLike) 
     prior = dataclasses.replace(model.prior, logit=fitted.settings.coordinates == "logit")
     model = same_model.with_choices(model.replaced(prior=prior), saved["choices"])
     model = same_model.checked(model, saved, path)
-    if isinstance(fitted.whole, ExactSum) and isinstance(model, Model) and not can_sum(model):
+    if isinstance(fitted.whole, Summed) and isinstance(model, Model) and model.exact_sum is None:
         raise InputError(
             f"The fit in {path} rests on a sum that misses part of this model's mass, so its draws "
             "would be wrong. Fit the model anew."

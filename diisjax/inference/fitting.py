@@ -12,16 +12,18 @@ from jax import Array
 
 from diisjax.inference.budget import ROUGH_ERROR
 from diisjax.inference.draws import write
-from diisjax.inference.normalizing import Outcome, Start
+from diisjax.inference.normalizing import Outcome, Start, Task
 from diisjax.inference.plan import Plan, make_plan
-from diisjax.inference.report import Figures, Report
+from diisjax.inference.report import Report
 from diisjax.inference.settings import Settings
-from diisjax.modelling.abilities import SelfStarting
-from diisjax.modelling.model import Posterior
-from diisjax.normalizer.locate import Search
-from diisjax.normalizer.target import Normalizer, Target
+from diisjax.modelling.model import Model, Posterior
+from diisjax.modelling.parts import Fitted
+from diisjax.modelling.reduction import Summed, target_of
+from diisjax.normalizer.surrogate import Surrogate
+from diisjax.normalizer.target import Target
 from diisjax.normalizer.validation import Validation
 from diisjax.priors.programs.hierarchy import Hierarchy
+from diisjax.priors.programs.sites import Centring
 from diisjax.runtime import checkpoints, deadline, linalg, memory, rng
 from diisjax.runtime.blocks import ALONE, Communicator
 from diisjax.runtime.calls import Call
@@ -29,11 +31,12 @@ from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import is_eager, is_traced, negated, numpy_for, on_host, stage
 from diisjax.runtime.types import MpiCommunicator, Real, certain
-from diisjax.safeguards import collapse, prior_conflict
+from diisjax.safeguards import own_risks, prior_conflict
 from diisjax.samplers.base import Findings, Sampler
 from diisjax.samplers.chains import OwnChains
 from diisjax.samplers.hamiltonian import Frame
 from diisjax.samplers.population import Population, scatter
+from diisjax.simulation.locate import ModeSearch, starting_point
 
 _UNTRUSTED_SHARE = 0.1  # Of max_cost. Draws from a wrong surrogate are worth a look, not a wait.
 
@@ -43,8 +46,8 @@ class Fit(eqx.Module):
     `settings` and `save`."""
 
     model: Posterior
-    whole: Normalizer | None
-    seen: Normalizer | None
+    whole: Surrogate | Summed | None  # The likelihood's denominator. None if there is no data.
+    seen: Surrogate | Summed | None  # Its numerator. None if no value is missing or hidden.
     sampler: Sampler
     design: Array | None
     validation: Validation | None
@@ -53,7 +56,7 @@ class Fit(eqx.Module):
 
     @property
     def target(self) -> Target:
-        return Target(self.model, self.whole, self.seen)
+        return target_of(self.model, self.whole, self.seen)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `diisjax.load` opens."""
@@ -72,14 +75,13 @@ def check_fit(fitted: object) -> None:
 
 
 @stage("chains")
-def _at_guess(key: rng.Key, model: Posterior, chains: int) -> Population:
-    z = model.prior.starting_point(model.guess())
+def _around(key: rng.Key, z: Array, chains: int) -> Population:
     return scatter(key, z, jnp.eye(len(z)), chains)
 
 
 @stage()
-def _centred(prior: Hierarchy, search: Search) -> Hierarchy:
-    return prior.centred(search.trial[0], search.covariance)
+def _centring(prior: Hierarchy, search: ModeSearch) -> Centring:
+    return prior.centred(search.trial[0], search.covariance).centring
 
 
 def _unready(model: Posterior, outcome: Outcome, settings: Settings) -> Fit:
@@ -112,8 +114,8 @@ def fit_with(
 
     def finish(outcome: Outcome | None, communicator: Communicator, progress: Progress) -> Fit:
         """With `model` and `elsewhere` as they are by then. None stands for no outcome yet."""
-        outcome = outcome or Outcome(None, _at_guess(key, model, 1), None, None, Figures())
-        if outcome.target is None:
+        outcome = outcome or Outcome(model, None, _around(key, starting_point(model), 1))
+        if outcome.normalizers is None:
             return _better(earlier, _unready(model, outcome, settings))
         fitted = _with_sampler(key, plan, settings, outcome, elsewhere, communicator, progress)
         is_stopped = is_eager(key, model) and outcome.report.cut_short
@@ -125,12 +127,17 @@ def fit_with(
 
     keep(outcome := None)
     with contextlib.suppress(deadline.OutOfTime), deadline.after(settings.max_seconds):
-        if isinstance(model, SelfStarting):
-            model, elsewhere = model.prepared(rng.fold_in(key, 3), communicator)
+        if (preparation := model.preparation) is not None:
+            model, elsewhere = preparation.run(rng.fold_in(key, 3), communicator)
         if isinstance(model.prior, Hierarchy) and start is None:
-            search = plan.normalizing.search(rng.fold_in(key, 5), model, communicator, progress)
-            model = model.replaced(prior=_centred(model.prior, search))
-        outcome = plan.normalizing(rng.fold_in(key, 0), model, communicator, progress, start, keep)
+            search = plan.normalizing.search(
+                Task(rng.fold_in(key, 5), model, communicator, progress)
+            )
+            centring = _centring(model.prior.unlabelled(), search)
+            model = model.replaced(prior=dataclasses.replace(model.prior, centring=centring))
+        outcome = plan.normalizing(
+            Task(rng.fold_in(key, 0), model, communicator, progress, start, keep)
+        )
     keep(outcome)
     fitted = finish(outcome, communicator, progress)
     if is_eager(key, model):
@@ -159,13 +166,15 @@ def _with_sampler(
     progress: Progress,
 ) -> Fit:
     """`elsewhere` is the share of the posterior that the model itself found in other modes."""
-    target, (_, population, design, validation, found) = certain(outcome.target), outcome
-    collapsed = collapse.share(
-        rng.fold_in(key, 0, 9), target, population, found.thinning, communicator
-    )
+    model, normalizers, population, design, validation, found = outcome
+    whole, seen = (*certain(normalizers), None, None)[:2]
+    target, other_modes = target_of(model, whole, seen), np.float64(0) + on_host(elsewhere)
+    if isinstance(model, Model):
+        fitted = Fitted(model, target, population, found.thinning)
+        share = own_risks.other_modes_share(rng.fold_in(key, 0, 9), fitted, communicator)
+        other_modes = numpy_for(share, other_modes).maximum(share, other_modes)
     found = found._replace(
-        other_modes=numpy_for(collapsed, elsewhere).maximum(collapsed, on_host(elsewhere)),
-        cut_short=found.cut_short & negated(found.is_enough),
+        other_modes=other_modes, cut_short=found.cut_short & negated(found.is_enough)
     )
     progress.show("preparing the sampler")
     max_cost = np.float64(plan.max_cost) * (1 - (1 - _UNTRUSTED_SHARE) * ~found.is_accurate)
@@ -174,10 +183,8 @@ def _with_sampler(
     )
     report = on_host(Report(**found._asdict(), **findings._asdict(), chain=settings.chain))
     if communicator.rank == 0 and not is_traced(report, population) and report.ok:
-        prior_conflict.warn_of_default_priors(target, population)
-    return Fit(
-        target.model, target.whole, target.seen, sampler, design, validation, report, settings
-    )
+        prior_conflict.warn_of_default_priors(model.prior, target, population)
+    return Fit(model, whole, seen, sampler, design, validation, report, settings)
 
 
 @stage("chains")
@@ -195,8 +202,7 @@ def _start(key: rng.Key, earlier: Fit | None, plan: Plan) -> Start | None:
         return None
     exploring = plan.normalizing.exploring
     population = _population_of(key, earlier.design, exploring.chains)
-    for index in range(2):
-        population = exploring.explore(rng.fold_in(key, index), earlier.target, population, ALONE)
+    population = exploring.settle(key, earlier.target, population, ALONE)
     return Start(population, on_host(earlier.report.thinning))
 
 

@@ -1,4 +1,8 @@
-"""From a model to a target, and a population on it. Here, for normalizers that are known."""
+"""From a model to its posterior density, and a population of points on that.
+
+This file has the interface, and the case in which no normalizer needs simulating. `rounds.py` has
+the other.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,28 +12,41 @@ import numpy as np
 from jax import Array
 
 from diisjax.inference.report import Figures
-from diisjax.modelling import abilities
 from diisjax.modelling.model import Model, Posterior
-from diisjax.normalizer import locate
-from diisjax.normalizer.locate import Search
-from diisjax.normalizer.target import ExactSum, Target
+from diisjax.modelling.reduction import BoundFunction, Summed, target_of
+from diisjax.normalizer.surrogate import Surrogate
+from diisjax.normalizer.target import Target
 from diisjax.normalizer.validation import Validation
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import on_host
 from diisjax.runtime.types import Count
-from diisjax.safeguards.approximations import quadrature_error
+from diisjax.safeguards.own_risks import quadrature_error
 from diisjax.samplers.population import Population, scatter
-
-_EXPLORATIONS = 2  # One finds the posterior from its mode, and one settles its shape.
-_SUM_TOLERANCE = np.float64(0.03)  # On the sd of the error in log C, over the posterior.
+from diisjax.simulation.locate import ModeSearch, locate_mode
 
 
 class Exploring(NamedTuple):
+    """How a population of Markov chains is moved to a posterior.
+
+    Attributes:
+        explore: it moves them.
+        chains: how many there are.
+        block: how many of them make Hamiltonian moves together.
+    """
+
     explore: Callable[[rng.Key, Target, Population, Communicator], Population]
     chains: int
-    block: int  # Of them, that make Hamiltonian moves together.
+    block: int
+
+    def settle(
+        self, key: rng.Key, target: Target, population: Population, communicator: Communicator
+    ) -> Population:
+        """Explore twice: once to find the posterior from a rough start, and once for its shape."""
+        for index in range(2):
+            population = self.explore(rng.fold_in(key, index), target, population, communicator)
+        return population
 
 
 class Start(NamedTuple):
@@ -40,72 +57,92 @@ class Start(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    target: Target | None  # None if time ran out before there was one.
+    """What was found.
+
+    Attributes:
+        model: as it was fitted. Its capacity may have been enlarged.
+        normalizers: for the denominator and any numerator. None if time ran out before there were
+            any.
+        population: on the posterior that those give.
+        design: the points, as `z`, of the last simulations that shaped a surrogate.
+        validation: the last check of the surrogate.
+        report: the figures that were measured.
+    """
+
+    model: Posterior
+    normalizers: tuple[Surrogate | Summed, ...] | None
     population: Population
-    design: Array | None  # The points, as `z`, of the last simulations that shaped a surrogate.
-    validation: Validation | None
-    report: Figures
+    design: Array | None = None
+    validation: Validation | None = None
+    report: Figures = Figures()
 
 
-Keep = Callable[[Outcome], None]  # Is told of each outcome on the way, in case of an interrupt.
+class Task(NamedTuple):
+    """One call's work on one model.
+
+    Attributes:
+        start: where an earlier fit left off, if this one carries on from it.
+        keep: is told of each outcome on the way, so that an interrupt loses little.
+    """
+
+    key: rng.Key
+    model: Posterior
+    communicator: Communicator
+    progress: Progress
+    start: Start | None = None
+    keep: Callable[[Outcome], None] = lambda outcome: None
 
 
 class Normalizing(Protocol):
     @property
     def exploring(self) -> Exploring: ...
 
-    def search(
-        self, key: rng.Key, model: Posterior, communicator: Communicator, progress: Progress
-    ) -> Search: ...
+    def search(self, task: Task) -> ModeSearch:
+        """Roughly where the posterior lies, and no more."""
 
-    def __call__(
-        self,
-        key: rng.Key,
-        model: Posterior,
-        communicator: Communicator,
-        progress: Progress,
-        start: Start | None,
-        keep: Keep,
-    ) -> Outcome: ...
+    def __call__(self, task: Task) -> Outcome: ...
 
 
-def _exact_log_likelihood(model: Posterior, theta: Array) -> Array:
-    whole = ExactSum() if isinstance(model, Model) else None
-    return Target(model, whole, whole).log_likelihood(theta[None])[0]
+def _log_likelihood_at(target: Target, theta: Array) -> Array:
+    return target.log_likelihood(theta[None])[0]
+
+
+def exact_log_likelihood(model: Posterior, sums: tuple[Summed, ...]) -> BoundFunction:
+    """As a pytree that takes one `theta`."""
+    return BoundFunction(_log_likelihood_at, target_of(model, *sums))
 
 
 @dataclasses.dataclass(frozen=True)
-class Known:
-    """Every normalizer is an exact sum, or there is none."""
+class KnownNormalizers:
+    """Every normalizer is an exact sum, or there is none.
 
-    sums: tuple[ExactSum, ...]
+    Attributes:
+        tolerance: on the sd, over the posterior, of an approximate sum's error in log C. An error
+            of that size moves no posterior mean by more than as many sd, which is within the
+            report's limit. A lower one would send more models to the slower simulation.
+    """
+
+    sums: tuple[Summed, ...]
     exploring: Exploring
+    tolerance: float = 0.03
 
-    def search(
-        self, key: rng.Key, model: Posterior, communicator: Communicator, progress: Progress
-    ) -> Search:
-        progress.show("locating the posterior")
-        return locate.locate_mode(model, _exact_log_likelihood, communicator)
+    def search(self, task: Task) -> ModeSearch:
+        task.progress.show("locating the posterior")
+        log_likelihood = exact_log_likelihood(task.model, self.sums)
+        return locate_mode(task.model, log_likelihood, task.communicator)
 
-    def __call__(
-        self,
-        key: rng.Key,
-        model: Posterior,
-        communicator: Communicator,
-        progress: Progress,
-        start: Start | None,
-        keep: Keep,
-    ) -> Outcome:
-        target, mode = (
-            Target(model, *self.sums or (None,)),
-            self.search(key, model, communicator, progress),
+    def __call__(self, task: Task) -> Outcome:
+        key, model, mode = task.key, task.model, self.search(task)
+        population = scatter(
+            rng.fold_in(key, 0), mode.trial[0], mode.covariance, self.exploring.chains
         )
-        explore, chains, _ = self.exploring
-        population = scatter(rng.fold_in(key, 0), mode.trial[0], mode.covariance, chains)
-        for index in range(_EXPLORATIONS):
-            population = explore(rng.fold_in(key, 1, index), target, population, communicator)
+        population = self.exploring.settle(
+            rng.fold_in(key, 1), target_of(model, *self.sums), population, task.communicator
+        )
         report = Figures()
-        if isinstance(model, abilities.Quadrature):
+        exact = model.exact_sum if isinstance(model, Model) else None
+        if isinstance(model, Model) and exact is not None and exact.refined is not None:
             misfit, error = on_host(quadrature_error(model, population))
-            report = report._replace(surrogate_error=error, misfit=misfit, tolerance=_SUM_TOLERANCE)
-        return Outcome(target, population, None, None, report)
+            tolerance = np.float64(self.tolerance)
+            report = Figures(surrogate_error=error, misfit=misfit, tolerance=tolerance)
+        return Outcome(model, self.sums, population, report=report)

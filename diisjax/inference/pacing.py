@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diisjax.normalizer.batches import CHAINS
 from diisjax.normalizer.mixing import Mixing
-from diisjax.normalizer.simulation import BURN_IN, CHAINS, KEPT, SPREAD, Schedule
 from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Count, Flag, Real
+from diisjax.simulation.chains import BURN_IN, KEPT, SPREAD, Schedule
 
 SAMPLE_TIME = 1.4  # The autocorrelation time, in samples, that a thinning gives.
 _COSTLY_SAMPLE_TIME = 2.0  # Shorter runs, where they cost. From 3 on, chains count as not mixed.

@@ -1,47 +1,54 @@
-"""The one place that reads the settings and asks what a model can do.
+"""The plan of a fit: every decision that follows from the settings and from the model's parts.
 
-It gives a plan of strategy objects. Everything else follows the plan.
+The plan is made of objects that each do one job. The rest of the engine follows it, and reads no
+setting.
 """
 
 import dataclasses
-import functools
-import math
-from typing import Any
 
-import jax
-import numpy as np
-
-from diisjax.inference import rounds
-from diisjax.inference.budget import Budget, effort_for
-from diisjax.inference.normalizing import Exploring, Known, Normalizing
+from diisjax.inference.budget import Budget
+from diisjax.inference.normalizing import Exploring, KnownNormalizers, Normalizing
 from diisjax.inference.pacing import Simulator
-from diisjax.inference.paper.sampler import MomentsOfLongRun, Split
+from diisjax.inference.paper import choices
+from diisjax.inference.rounds import SimulatedNormalizers
+from diisjax.inference.routes import ways_for
 from diisjax.inference.settings import Settings
-from diisjax.modelling import abilities
 from diisjax.modelling.model import Model, Posterior
-from diisjax.normalizer import hinges, moments, paper, pooled, rows
-from diisjax.normalizer.route import Route, is_costly
-from diisjax.normalizer.simulation import CHAINS, POINTS_STEP
-from diisjax.normalizer.target import ExactSum
+from diisjax.modelling.parts import ExactSum
+from diisjax.modelling.reduction import Summed
+from diisjax.normalizer.route import Route
+from diisjax.priors.prior import Prior
 from diisjax.priors.selection import Selection
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import rounded_up
 from diisjax.samplers import annuli, chains, choice, hamiltonian, perfect, selecting, tmcmc
 from diisjax.samplers.base import Method
 
-_POPULATION = 256  # At least; and twice the parameters, so that it spans them.
-_LIGHT_BLOCK, _HEAVY_BLOCK = 64, 4  # Chains that move together, by the cost of one evaluation.
-_BETWEEN_MODES = 4  # Times the samples: the error in log C adds up along the way between modes.
-_MOST_FOR_ERROR = 4  # Times the samples, for a small `Settings.error`.
-_MOST_POINTS, _MOST_GRADIENTS = 2048, 2**18  # Likewise: the points, and those times the parameters.
-_HEAVY_SUM = 2**16  # Terms times parameters, beyond which one sum is work enough for a processor.
-_OF_SHAPING = ("tmcmc", "transport", "transport_steps", "diffeomorphism")
-_OF_ANNULI = (*_OF_SHAPING, "radii", "annulus_points", "proposal", "bound_margin", "chain")
-_OF_SIMULATION = ("design", "importance_samples", "mean", "length_scales")
+# The exploring population has at least so many members. More would give its shape more exactly, and
+# take longer to move.
+_POPULATION = 256
+# So many chains make their Hamiltonian moves together. Many share the overhead of a cheap density.
+# Where one exact sum has more than _HEAVY_SUM terms times parameters, it fills a processor alone,
+# and small blocks then give more ranks work.
+_LIGHT_BLOCK, _HEAVY_BLOCK = 64, 4
+_HEAVY_SUM = 2**16
+# These settings choose a method that only the perfect sampler has, and so ask for that sampler.
+_PERFECT_METHODS = ("tmcmc", "transport", "radii", "proposal", "diffeomorphism", "chain")
+# These only tune it, wherever it runs.
+_PERFECT_TUNING = ("transport_steps", "annulus_points", "bound_margin")
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
+    """What a fit is to do.
+
+    Attributes:
+        model: with the chosen coordinates, and with any tables that its exact sum needs.
+        normalizing: how to get from the model to a posterior density, and a population on it.
+        sampling: how to get from those to a sampler.
+        max_cost: the expected moves for each draw beyond which no draws are attempted.
+    """
+
     model: Posterior
     normalizing: Normalizing
     sampling: Method
@@ -49,6 +56,7 @@ class Plan:
 
 
 def check_request(model: object, settings: object) -> None:
+    """Refuse what cannot be fitted, before any work is spent on it."""
     if not isinstance(model, Posterior):
         raise InputError(
             f"Expected a model, such as diisjax.models.Ising(lattice), not {type(model).__name__}."
@@ -63,47 +71,7 @@ def check_request(model: object, settings: object) -> None:
         )
 
 
-def _changed(settings: Settings, names: tuple[str, ...]) -> bool:
-    return any(getattr(settings, name) != getattr(Settings, name) for name in names)
-
-
-def _kind_of_route(model: Model, size: int, needs_gp: bool) -> type[Route]:
-    """For so many natural parameters. The paper's choices need a GP."""
-    if isinstance(model, abilities.IndependentRows) and model.has_like_rows and not needs_gp:
-        return rows.Rows
-    is_summarized = model.is_linear or len(model.observed) <= pooled.MOST_UNSUMMARIZED
-    if size <= pooled.most_parameters(model, needs_gp) and (is_summarized or needs_gp):
-        return pooled.Pooled
-    most = hinges.MOST_COSTLY_PARAMETERS if is_costly(model) else hinges.MOST_PARAMETERS
-    return hinges.Hinged if size <= most and not needs_gp else moments.Moments
-
-
-def _route(model: Model, settings: Settings, is_numerator: bool, is_ratio: bool) -> Route:
-    size = len(jax.eval_shape(model.natural, np.zeros(model.prior.width)))
-    kind = _kind_of_route(model, size, _changed(settings, _OF_SIMULATION))
-    points, share = kind.usual_size(size, model)
-    if kind.pools:  # The chains' means can be made exact at will, but reweighting needs samples.
-        share *= 1 if model.prior.is_plain else _BETWEEN_MODES
-        share *= 2 if is_ratio and not is_costly(model) else 1
-        share *= min(effort_for(settings.error), _MOST_FOR_ERROR)
-    else:  # And a misfit averages out only over more points.
-        wanted = points * effort_for(settings.error, is_costly(model))
-        points = max(points, min(int(wanted), _MOST_POINTS, _MOST_GRADIENTS // size))
-    step = POINTS_STEP if settings.design_points else max(model.lanes // CHAINS, 4)
-    points = rounded_up(settings.design_points or points, step)
-    samples = rounded_up(int(settings.samples * share), 2) or 2
-    return kind(points, samples, settings.length_scales, is_numerator)
-
-
-def _emulator(settings: Settings) -> paper.Emulator:
-    own = paper.Emulator(None, settings.importance_samples, settings.mean == "linear")
-    if (ball := settings.design) is None:
-        return own
-    points = rounded_up(ball.points, 1 if settings.importance_samples else POINTS_STEP)
-    return dataclasses.replace(own, ball=(points, ball.radius, ball.centre))
-
-
-def _perfect(model: Posterior, settings: Settings) -> perfect.Perfect:
+def _perfect_sampler(model: Posterior, settings: Settings) -> perfect.Perfect:
     size, given = model.prior.size, settings.radii
     radii = None if given is None else (given.first, given.step, given.count)
     shells = annuli.Shells.build(
@@ -114,54 +82,56 @@ def _perfect(model: Posterior, settings: Settings) -> perfect.Perfect:
         shaping = perfect.keep_affine
     elif settings.transport == "learned" or size > perfect.MOST_AFFINE:
         shaping = perfect.Learn(settings.transport_steps)
-    points, margin = settings.annulus_points or perfect.usual_points(size), settings.bound_margin
-    options: dict[str, Any] = {}
-    if not isinstance(model, Model):  # An arbitrary density may have far modes.
-        options["negligible"] = -1.0
-    if settings.chain == "split":
-        options["build"] = functools.partial(Split, points=points, margin=margin)
-        if settings.radii:  # As in the paper, only the draws then double M.
-            options["negligible"] = math.inf
-    if run := settings.tmcmc:
-        schedule = (run.burn_in, run.draws, run.thinning)
-        options["moments"] = MomentsOfLongRun(run.scale, schedule, run.multiplicative)
-    return perfect.Perfect(shells, points, margin, shaping, **options)
+    points = settings.annulus_points or perfect.usual_points(size)
+    method = perfect.Perfect(shells, points, settings.bound_margin, shaping)
+    if not isinstance(model, Model):
+        # An arbitrary density may have far modes, so no tail is taken to be negligible.
+        method = dataclasses.replace(method, negligible=-1.0)
+    return choices.with_papers_sampler(method, settings)
+
+
+def _warn_of_unused_sampler(unused: list[str]) -> None:
+    if unused:
+        notice(
+            f"Settings.{unused[0]} has no effect: it is for the perfect sampler, and this fit runs "
+            "a Markov chain for each draw. Leave it at its default."
+        )
 
 
 def _sampling(model: Posterior, settings: Settings, explore: hamiltonian.Explore) -> Method:
+    asks_for_perfect = settings.sampler == "perfect" or settings.changed(_PERFECT_METHODS)
     if isinstance(model.prior, Selection):
-        if settings.sampler == "perfect" or _changed(settings, _OF_ANNULI):
+        if asks_for_perfect:
             raise InputError(
                 "The perfect sampler cannot draw exact zeros. With SpikeAndSlab, leave its "
                 "settings alone."
             )
+        _warn_of_unused_sampler(settings.changed(_PERFECT_TUNING))
         return selecting.Selecting()
-    own = chains.Coupled(explore, is_explored=model.prior.size > tmcmc.MOST_PARAMETERS)
+    by_chains = chains.Coupled(explore, is_explored=model.prior.size > tmcmc.MOST_PARAMETERS)
     if settings.sampler == "chains":
-        return own
-    on_annuli = _perfect(model, settings)
-    if settings.sampler == "perfect" or _changed(settings, _OF_ANNULI):
+        _warn_of_unused_sampler(settings.changed(_PERFECT_METHODS + _PERFECT_TUNING))
+        return by_chains
+    on_annuli = _perfect_sampler(model, settings)
+    if asks_for_perfect:
         return on_annuli
+    # The one that is usually cheaper is prepared first, and the other only if it may do better.
     if model.prior.size <= perfect.MOST_AFFINE:
-        return choice.Cheaper(on_annuli, own, choice.chains_may_help)
-    return choice.Cheaper(own, on_annuli, choice.annuli_may_help)
+        return choice.Cheaper(on_annuli, by_chains, choice.chains_may_help)
+    return choice.Cheaper(by_chains, on_annuli, choice.annuli_may_help)
 
 
-def is_summed(model: Model, settings: Settings) -> bool:
-    """Whether the normalizer C is an exact sum, and not simulated."""
-    may_sum = settings.exact_sums and not _changed(settings, _OF_SIMULATION)
-    return may_sum and abilities.can_sum(model)
-
-
-def _ways(parts: list[Model], settings: Settings) -> tuple[Route | ExactSum, ...]:
-    """A sum over the gaps alone is not the C that `exact_sums` speaks of."""
-    has_sum = [
-        abilities.can_sum(part) if k else is_summed(part, settings) for k, part in enumerate(parts)
-    ]
-    return tuple(
-        ExactSum() if has_sum[k] else _route(part, settings, k > 0, has_sum.count(False) > 1)
-        for k, part in enumerate(parts)
-    )
+def _exploring(prior: Prior, routes: list[Route], exact: ExactSum | None) -> Exploring:
+    """The population must span the parameters, and offer a draw for each design point."""
+    members = max(_POPULATION, 2 * prior.size, *(route.points for route in routes))
+    is_heavy = exact is not None and exact.terms * prior.size > _HEAVY_SUM
+    block = _HEAVY_BLOCK if is_heavy else _LIGHT_BLOCK
+    exploring = Exploring(hamiltonian.Explore(block), rounded_up(members, _LIGHT_BLOCK), block)
+    if isinstance(prior, Selection):
+        return exploring._replace(explore=selecting.explore)
+    if prior.size <= tmcmc.MOST_PARAMETERS:
+        return exploring._replace(explore=tmcmc.explore_alone)
+    return exploring
 
 
 def _budget(simulated: list[tuple[Route, Model]], settings: Settings) -> Budget:
@@ -169,40 +139,57 @@ def _budget(simulated: list[tuple[Route, Model]], settings: Settings) -> Budget:
         Simulator(
             route.points,
             route.samples,
-            part.traits.step_cost,
-            settings.max_thinning or part.traits.max_thinning,
+            route.workload.step_cost,
+            settings.max_thinning or model.traits.max_thinning,
             route.least_spacing,
-            route.chains(part).keeps_states,
+            route.recording.keeps_states,
         )
-        for route, part in simulated
+        for route, model in simulated
     )
-    lead = max((route for route, _ in simulated), key=lambda route: route.tolerance)
-    tolerance = settings.tolerance or lead.tolerance * len(simulated) ** (0.5 * lead.pools)
+    loosest = max((route for route, _ in simulated), key=lambda route: route.tolerance)
+    tolerance = loosest.tolerance
+    if loosest.pools:  # Its misfit is mostly noise, and that of two normalizers adds in squares.
+        tolerance *= len(simulated) ** 0.5
     # Costly rounds do no more than the tolerance asks.
-    aim = 1.0 if any(simulator.carries_on for simulator in simulators) else lead.aim
+    aim = 1.0 if any(simulator.carries_on for simulator in simulators) else loosest.aim
     follows = settings.design is None
-    return Budget(simulators, settings.error, tolerance, aim, settings.max_rounds, follows)
+    return Budget(
+        simulators,
+        settings.error,
+        settings.tolerance or tolerance,
+        aim,
+        settings.max_rounds,
+        follows,
+    )
 
 
 def make_plan(model: Posterior, settings: Settings) -> Plan:
     check_request(model, settings)
     prior = dataclasses.replace(model.prior, logit=settings.coordinates == "logit")
     model = model.replaced(prior=prior)
-    parts = abilities.parts(model)
-    ways, block = _ways(parts, settings), _LIGHT_BLOCK
-    has_sum = bool(ways) and isinstance(ways[0], ExactSum)
-    if has_sum and isinstance(model, abilities.Summable):
-        model = model.ready_to_sum()
-        block = _HEAVY_BLOCK if model.sum_terms * prior.size > _HEAVY_SUM else block
-    simulated = [(way, own) for way, own in zip(ways, parts, strict=True) if isinstance(way, Route)]
-    by_gradient, is_small = hamiltonian.Explore(block), prior.size <= tmcmc.MOST_PARAMETERS
-    chains = max(_POPULATION, 2 * prior.size, *(route.points for route, _ in simulated))
-    smoothly = tmcmc.explore_alone if is_small else by_gradient
-    explore = selecting.explore if isinstance(prior, Selection) else smoothly
-    exploring = Exploring(explore, rounded_up(chains, _LIGHT_BLOCK), block)
-    normalizing: Normalizing = Known((ExactSum(),) * len(ways), exploring)
+    normalized = model.normalized() if isinstance(model, Model) else []
+    ways = ways_for(normalized, settings)
+    simulated = [
+        (way, own) for way, own in zip(ways, normalized, strict=True) if isinstance(way, Route)
+    ]
+    exact = None
+    if isinstance(model, Model) and isinstance(ways[0], Summed):
+        exact = model.exact_sum
+    if exact is not None and exact.with_tables is not None:
+        model = exact.with_tables()
+    exploring = _exploring(prior, [route for route, _ in simulated], exact)
+
+    normalizing: Normalizing
     if simulated:
-        is_table = isinstance(model, abilities.IndependentRows) and not is_small
-        budget, emulator = _budget(simulated, settings), _emulator(settings)
-        normalizing = rounds.Simulated(ways, emulator, exploring, budget, has_sum or is_table)
-    return Plan(model, normalizing, _sampling(model, settings, by_gradient), settings.max_cost)
+        budget, emulate = _budget(simulated, settings), choices.emulator_for(settings)
+        normalizing = SimulatedNormalizers(ways, emulate, exploring, budget)
+    else:
+        if unused := settings.changed(choices.OF_SURROGATE):
+            notice(
+                f"Settings.{unused[0]} has no effect: it is for a simulated normalizer, and this "
+                "model has none to simulate. To simulate one that could be summed, also set "
+                "exact_sums=False."
+            )
+        normalizing = KnownNormalizers((Summed(),) * len(ways), exploring)
+    sampling = _sampling(model, settings, hamiltonian.Explore(exploring.block))
+    return Plan(model, normalizing, sampling, settings.max_cost)

@@ -1,9 +1,18 @@
-"""Where a normalizer is simulated, a target takes rounds of the stages in docs/method.md.
+"""Where a normalizer must be simulated, the posterior is found in rounds.
 
-`budget.py` says how long each is, and when they end.
+A first search finds roughly where it lies. Each round then has five stages:
+
+1. simulate data sets at the points of a design;
+2. fit a surrogate for log C to their statistics;
+3. explore the posterior that the surrogate implies, with a population of Markov chains;
+4. validate the surrogate where that population lies;
+5. place the next design there, with probes beyond it.
+
+`budget.py` says how long each round is, and when they end. docs/method.md explains the method.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,21 +22,17 @@ from jax import Array
 
 from diisjax.inference import estimator
 from diisjax.inference.budget import Account, Budget
-from diisjax.inference.estimator import Estimate, Estimator
-from diisjax.inference.normalizing import Exploring, Keep, Outcome, Start
+from diisjax.inference.estimator import Emulate, Estimate, Estimator, Job
+from diisjax.inference.normalizing import Exploring, Outcome, Start, Task, exact_log_likelihood
 from diisjax.inference.pacing import SAMPLE_TIME
 from diisjax.inference.report import MOST_UNCOVERED, Figures
-from diisjax.modelling import abilities
-from diisjax.modelling.model import Model, Posterior
-from diisjax.normalizer import design, locate
-from diisjax.normalizer.locate import Search
-from diisjax.normalizer.paper import Emulator
-from diisjax.normalizer.route import Job, Route
-from diisjax.normalizer.target import ExactSum, Target
+from diisjax.modelling.model import Model
+from diisjax.modelling.reduction import Summed, normalizer_of, reduced, target_of
+from diisjax.normalizer import design
+from diisjax.normalizer.route import Route
+from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Checked, Validation
 from diisjax.runtime import deadline, rng
-from diisjax.runtime.blocks import Communicator
-from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import (
     choose,
     is_eager,
@@ -38,120 +43,127 @@ from diisjax.runtime.staging import (
     stage,
     when,
 )
-from diisjax.runtime.types import Count, Real
-from diisjax.safeguards import approximations, barriers, base, curved_ridges, far_phase, side_modes
+from diisjax.runtime.types import Count, Floats, Real, certain
+from diisjax.safeguards import coverage, own_risks
+from diisjax.safeguards.probes import Round
 from diisjax.safeguards.step_check import check_steps, has_own_step
+from diisjax.samplers import ridges, tmcmc
 from diisjax.samplers.population import Population, scatter
+from diisjax.simulation import locate
+from diisjax.simulation.chains import enlarged
+from diisjax.simulation.locate import ModeSearch
 
-_SEARCHES: tuple[base.Search, ...] = (curved_ridges.search, side_modes.search, barriers.search)
 _Estimates = Sequence[Estimate]  # One for each normalizer that is simulated.
 _Checks = Sequence[Checked]
-_ROUGH_TIME = 4.0  # The autocorrelation time that is assumed where the search did not simulate.
 
 
 @dataclasses.dataclass(frozen=True)
-class Simulated:
-    ways: tuple[Route | ExactSum, ...]  # For the free model, and perhaps the held one.
-    emulator: Emulator
+class SimulatedNormalizers:
+    """The plan of the rounds.
+
+    Attributes:
+        ways: to the denominator, and to any numerator.
+        emulator: from simulations to a surrogate.
+        assumed_time: the chains' autocorrelation time, in steps, that the first round assumes if
+            the search simulated nothing. Too short a guess wastes that round, and too long a one
+            makes it slow.
+    """
+
+    ways: tuple[Route | Summed, ...]
+    emulator: Emulate
     exploring: Exploring
     budget: Budget
-    starts_roughly: bool  # Whether the search is for the mode of a stand-in likelihood.
+    assumed_time: float = 4.0
 
-    def search(
-        self, key: rng.Key, model: Posterior, communicator: Communicator, progress: Progress
-    ) -> Search:
-        assert isinstance(model, Model)
-        return _Rounds(self, key, model, model, communicator, progress).search()
+    def search(self, task: Task) -> ModeSearch:
+        return _Rounds(self, task).search()
 
-    def __call__(
-        self,
-        key: rng.Key,
-        model: Posterior,
-        communicator: Communicator,
-        progress: Progress,
-        start: Start | None,
-        keep: Keep,
-    ) -> Outcome:
-        """With a dearer simulator only once the plain one has proved too little. That changes
-        shapes, so under a trace there is one attempt."""
+    def __call__(self, task: Task) -> Outcome:
+        """Begin with the cheapest simulator, and start again with a costlier one if that proves too
+        little. That changes the arrays' shapes, so under a trace there is only one attempt."""
+        model, agree = task.model, task.communicator.agree
         assert isinstance(model, Model)
-        if not is_eager(key, model):
-            return _Rounds(self, key, model, model, communicator, progress).run(start, keep)
-        simulator = model.near_data() if isinstance(model, abilities.Phased) else model
+        if not is_eager(task.key, model):
+            return _Rounds(self, task).run()
+        far_phase = model.risks.far_phase
+        cheaper = None if far_phase is None else far_phase.without_moves()
         while True:
-            outcome = _Rounds(self, key, model, simulator, communicator, progress).run(start, keep)
-            # A fixed design's posterior may have run off to where no capacity is enough.
-            is_short = (outcome.report.capacity_reached > 0) & (
-                self.budget.follows | (outcome.report.uncovered < 0.5)
-            )
-            if simulator is not model and communicator.agree(outcome.report.degenerate > 0):
-                simulator, start = model, Start(outcome.population, outcome.report.thinning)
-            elif communicator.agree(is_short) and abilities.enlarged(model) is not model:
-                model = simulator = abilities.enlarged(model)
+            outcome = _Rounds(self, task._replace(model=model), cheaper).run()
+            report = outcome.report
+            # Under a fixed design, the posterior may have run off to where no capacity is enough.
+            is_in_place = self.budget.follows | (report.uncovered < 0.5)
+            needs_room = (report.capacity_reached > 0) & is_in_place
+            if cheaper is not None and agree(report.degenerate > 0):
+                cheaper, task = (
+                    None,
+                    task._replace(start=Start(outcome.population, report.thinning)),
+                )
+            elif agree(needs_room) and (larger := enlarged(model)) is not None:
+                cheaper, model = None, larger
             else:
                 return outcome
 
 
 class _State(NamedTuple):
+    """What one round hands to the next."""
+
     account: Account
     estimates: tuple[Estimate, ...]
     population: Population
-    points: Array  # The next design.
+    points: Floats  # The next design.
     validation: Validation | None = None
 
 
-def _rough_log_likelihood(model: Posterior, theta: Array) -> Array:
-    is_table = isinstance(model, abilities.IndependentRows)
-    if is_table and isinstance(model, abilities.PseudoLikelihood):
-        return model.pseudo_log_likelihood()(theta)
-    return Target(model, ExactSum()).log_likelihood(theta[None])[0]  # Its gaps are taken as filled.
-
-
-@stage("points")
-def _design(model: Model, population: Population, doubtful: Sequence[Array], points: int) -> Array:
-    z = design.around(population.z, points, not model.prior.is_plain)
+@stage("points", "joins_modes")
+def _design(
+    population: Population, doubtful: Sequence[Array], points: int, joins_modes: bool
+) -> Array:
+    """Around the population, and at any of its members that a validation found doubtful."""
+    z = design.around(population.z, points, joins_modes)
     return design.including(z, population.z, jnp.array(doubtful).any(0)) if doubtful else z
 
 
 @stage("points", "chains")
 def _first_design(
-    key: rng.Key, search: Search, points: int, chains: int
+    key: rng.Key, search: ModeSearch, points: int, chains: int
 ) -> tuple[Population, Array]:
+    """From the normal approximation at which the search ended."""
     population = scatter(key, search.trial[0], search.covariance, chains)
     return population, design.around(population.z, points)
 
 
-@dataclasses.dataclass
 class _Rounds:
-    """The driver. Its methods only connect jitted stages."""
+    """The driver. Its methods only connect compiled stages.
 
-    plan: Simulated
-    key: rng.Key
-    model: Model
-    simulator: Model  # The model, or the same without its costly moves.
-    communicator: Communicator
-    progress: Progress
+    Args:
+        cheaper: the model without its costly moves to a far phase, if it is simulated so for now.
+    """
 
-    def __post_init__(self) -> None:
-        plan, self.estimators = self.plan, list[Estimator]()
-        for route, part in zip(plan.ways, abilities.parts(self.simulator), strict=True):
+    def __init__(
+        self, plan: SimulatedNormalizers, task: Task, cheaper: Model | None = None
+    ) -> None:
+        assert isinstance(task.model, Model)
+        self.plan, self.task, self.model = plan, task, task.model
+        self.key, self.communicator, self.progress = task.key, task.communicator, task.progress
+        self.simulated_model = self.model if cheaper is None else cheaper
+        self.budget = dataclasses.replace(plan.budget, is_provisional=cheaper is not None)
+        self.estimators: list[Estimator] = []
+        for route, own in zip(plan.ways, self.simulated_model.normalized(), strict=True):
             if isinstance(route, Route):
                 k = len(self.estimators)
-                job = Job(rng.fold_in(self.key, *[6] * k), part, route, self.communicator)
-                own = Estimator(job, route.chains(part), plan.emulator, plan.budget.simulators[k])
-                self.estimators.append(own)
+                key = rng.fold_in(self.key, 6) if k else self.key
+                job = Job(key, own, reduced(own), route, self.communicator)
+                self.estimators.append(Estimator(job, plan.emulator, plan.budget.simulators[k]))
         self.points = max(own.points for own in plan.budget.simulators)
-        is_provisional = self.simulator is not self.model
-        self.budget = dataclasses.replace(plan.budget, is_provisional=is_provisional)
 
-    def run(self, start: Start | None, keep: Keep) -> Outcome:
-        latest = self.begin(start)
-        keep(self.outcome(latest, is_cut_short=True))
+    def run(self) -> Outcome:
+        latest = self.begin(self.task.start)
+        self.task.keep(self.outcome(latest, is_cut_short=True))
 
         def advance(state: _State) -> _State:
             nonlocal latest
             latest = self.advance(state)
-            keep(self.outcome(latest, is_cut_short=True))
+            self.task.keep(self.outcome(latest, is_cut_short=True))
             return latest
 
         try:
@@ -162,9 +174,9 @@ class _Rounds:
 
     def outcome(self, state: _State, is_cut_short: bool) -> Outcome:
         report = state.account.report._replace(cut_short=np.bool_(is_cut_short))
-        shaping = state.estimates[0].design
-        target = None if shaping is None else self.target(state.estimates)
-        return Outcome(target, state.population, shaping, state.validation, report)
+        points = state.estimates[0].design
+        normalizers = None if points is None else self.normalizers(state.estimates)
+        return Outcome(self.model, normalizers, state.population, points, state.validation, report)
 
     def advance(self, state: _State) -> _State:
         """One round."""
@@ -173,33 +185,64 @@ class _Rounds:
         estimates = tuple(map(Estimator.emulate, self.estimators, simulated, state.account.paces))
         explored = self.explore(key, state, estimates)
         checks = self.validate(state, estimates, explored.population)
-        points, hidden = self.redesign(explored, checks)
-        report = self.report(estimates, checks, explored.population, hidden)
+        points, uncovered = self.redesign(explored, checks)
+        report = self.report(estimates, checks, explored.population, uncovered)
         account = self.decide(state.account, estimates, checks, report)
-        carried, shown = tuple(map(estimator.carried, estimates, checks)), checks[0].validation
-        return self.follow(state, _State(account, carried, explored.population, points, shown))
+        carried = tuple(map(estimator.carried, estimates, checks))
+        new = _State(account, carried, explored.population, points, checks[0].validation)
+        return self.follow(state, new)
 
-    def target(self, estimates: _Estimates) -> Target:
-        surrogates = iter(own.surrogate for own in estimates)
-        each = (next(surrogates) if isinstance(way, Route) else way for way in self.plan.ways)
-        return Target(self.model, *each)
+    def normalizers(self, estimates: _Estimates) -> tuple[Surrogate | Summed, ...]:
+        surrogates = iter(certain(own.surrogate) for own in estimates)
+        return tuple(next(surrogates) if isinstance(way, Route) else way for way in self.plan.ways)
 
-    def locate(self, key: rng.Key, thinnings: list[Count], z: Array | None = None) -> Search:
-        each = zip(self.estimators, thinnings, strict=True)
-        parts = [locate.Part(own.job.model, own.work, own.simulator.points, k) for own, k in each]
-        return locate.locate(key, self.simulator, parts, self.communicator, z)
+    # Finding the posterior.
 
-    def search(self) -> Search:
+    @property
+    def searches_without_simulation(self) -> bool:
+        """Whether some stand-in for the likelihood has its mode near enough to the posterior's.
+
+        An exact denominator gives the likelihood of the data with its missing values filled in.
+        And over many independent rows, the pseudo-likelihood is nearly as good as the likelihood.
+        With few parameters, simulation is quick, and compiles nothing that the rounds will not
+        need.
+        """
+        model = self.model
+        has_rows = model.independent_rows is not None and model.pseudo_likelihood is not None
+        is_large = model.prior.size > tmcmc.MOST_PARAMETERS
+        return isinstance(self.plan.ways[0], Summed) or (has_rows and is_large)
+
+    def search(self) -> ModeSearch:
         self.progress.show("locating the posterior")
-        if self.plan.starts_roughly:
-            found = locate.locate_mode(self.model, _rough_log_likelihood, self.communicator)
-            return found._replace(autocorrelation=found.autocorrelation * _ROUGH_TIME)
-        return self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.estimators))
+        model = self.model
+        if not self.searches_without_simulation:
+            return self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.estimators))
+        if model.independent_rows is not None and model.pseudo_likelihood is not None:
+            stand_in = locate.built_pseudo_likelihood(model)
+        else:
+            stand_in = exact_log_likelihood(model, (Summed(),))
+        found = locate.locate_mode(model, stand_in, self.communicator)
+        return found._replace(autocorrelation=found.autocorrelation * self.plan.assumed_time)
+
+    def locate(self, key: rng.Key, thinnings: list[Count], z: Array | None = None) -> ModeSearch:
+        """By short simulations, from `z` or else from the model's guess."""
+        simulators = [
+            locate.ShortRuns(
+                job.model, job.reduced, job.route.recording, job.route.points, thinning
+            )
+            for (job, *_), thinning in zip(self.estimators, thinnings, strict=True)
+        ]
+        summed = None
+        if isinstance(numerator := self.plan.ways[-1], Summed):
+            summed = normalizer_of(self.model.normalized()[-1], numerator)
+        return locate.locate(key, self.simulated_model, simulators, self.communicator, summed, z)
 
     def begin(self, start: Start | None) -> _State:
+        """The first design, and the checks that can be made before any round."""
         if start is not None:
-            population, times = start.population, [SAMPLE_TIME * start.thinning] * 2
-            points = _design(self.model, population, (), self.points)
+            population = start.population
+            times = [SAMPLE_TIME * start.thinning] * len(self.estimators)
+            points = _design(population, (), self.points, not self.model.prior.is_plain)
         else:
             search, key = self.search(), rng.fold_in(self.key, 1)
             times = [*on_host(search.autocorrelation)]
@@ -210,30 +253,43 @@ class _Rounds:
             found = on_host(check_steps(rng.fold_in(self.key, 8), self.model, population.mean))
             account = account._replace(report=Figures(step_error=found.error, frozen=found.frozen))
         elif self.budget.is_provisional:
-            danger = far_phase.share(self.model, self.simulator, population)
-            report = Figures(thinning=account.paces[0].thinning, degenerate=danger)
-            account = account._replace(
-                report=report, goes_on=negated(self.communicator.agree(danger > 0))
-            )
+            # If the far phase may matter already, no round is spent on the cheaper simulator.
+            share = own_risks.far_phase_share(self.model, population, has_far_moves=False)
+            report = Figures(thinning=account.paces[0].thinning, degenerate=share)
+            goes_on = negated(self.communicator.agree(share > 0))
+            account = account._replace(report=report, goes_on=goes_on)
         return _State(account, tuple(own.begin() for own in self.estimators), population, points)
 
+    # The stages of a round.
+
     def simulate(self, key: rng.Key, state: _State) -> list[Estimate]:
-        paces, report, *_ = state.account
-        cost, figures = self.budget.seconds(paces), (report.rounds + 1, paces[0].spacing)
-        work = (cost, cost * (1 + ((report.rounds == 0) | ~report.mixed)))
-        self.progress.show("simulating, round {} (thinning {})", *figures, work=work)
+        paces, report = state.account.paces, state.account.report
+        # A further round is certain after the first, and while the chains do not mix.
+        cost, is_followed = self.budget.seconds(paces), (report.rounds == 0) | ~report.mixed
+        self.progress.show(
+            "simulating, round {} (thinning {})",
+            report.rounds + 1,
+            paces[0].spacing,
+            work=(cost, cost * (1 + is_followed)),
+        )
         return [
             own.simulate(rng.fold_in(key, 2 * k), state.estimates[k], state.points, paces[k])
             for k, own in enumerate(self.estimators)
         ]
 
-    def explore(self, key: rng.Key, state: _State, estimates: _Estimates) -> base.Round:
-        target, (explore, _, block) = self.target(estimates), self.plan.exploring
-        population = explore(rng.fold_in(key, 1), target, state.population, self.communicator)
-        batches = tuple(own.batches for own in estimates)
+    def explore(self, key: rng.Key, state: _State, estimates: _Estimates) -> Round:
+        target, exploring = target_of(self.model, *self.normalizers(estimates)), self.plan.exploring
+        population = exploring.explore(
+            rng.fold_in(key, 1), target, state.population, self.communicator
+        )
         is_overdue = self.budget.is_overdue(state.account.report.rounds)
-        found = base.Round(key, target, population, batches, is_overdue, block, self.communicator)
-        return found._replace(population=curved_ridges.explore(found))
+        if ridges.may_curve(target.prior):  # A curved ridge may be what holds the fit back.
+            along = functools.partial(ridges.explore_in_own_units, rng.fold_in(key, 4), target)
+            population = when(is_overdue, along, population, key, target)
+        batches = tuple(own.batches for own in estimates)
+        return Round(
+            key, target, population, batches, is_overdue, exploring.block, self.communicator
+        )
 
     def validate(self, state: _State, estimates: _Estimates, population: Population) -> _Checks:
         last = state.account.report
@@ -241,47 +297,51 @@ class _Rounds:
         each = zip(self.estimators, state.estimates, estimates, strict=True)
         return [own.validate(old, new, population.z, was_placed) for own, old, new in each]
 
-    def redesign(self, explored: base.Round, checks: _Checks) -> tuple[Array, list[Real]]:
-        """The next design, and shares of the posterior that the surrogate may hide or invent."""
+    def redesign(self, explored: Round, checks: _Checks) -> tuple[Floats, Real]:
+        """The next design, and the share of the posterior that the surrogate may hide or invent.
+
+        If the surrogate has a fixed design, these points only serve to validate it. They then stay
+        at the posterior, but what the probes found still counts.
+        """
         doubtful = tuple(check.validation.doubtful for check in checks)
-        points, shares = _design(self.model, explored.population, doubtful, self.points), []
-        for search in _SEARCHES * self.budget.follows:
-            points, share = search(explored, points)
-            shares.append(on_host(share))
-        return points, shares
+        points = _design(explored.population, doubtful, self.points, explored.target.may_leap)
+        with_probes, share = coverage.probe(explored, points)
+        return with_probes if self.budget.follows else points, share
 
     def report(
-        self, estimates: _Estimates, checks: _Checks, population: Population, hidden: list[Real]
+        self, estimates: _Estimates, checks: _Checks, population: Population, uncovered: Real
     ) -> Figures:
         found = estimator.figures(estimates, checks)
-        xp, missed = numpy_for(found, hidden), approximations.missed_energy(self.model, population)
+        xp, has_far_moves = numpy_for(found, uncovered), not self.budget.is_provisional
         return found._replace(
-            misfit=xp.hypot(found.misfit, missed),
-            uncovered=xp.array([found.uncovered, *hidden]).max(),
-            degenerate=far_phase.share(self.model, self.simulator, population),
+            misfit=xp.hypot(found.misfit, own_risks.energy_error(self.model, population)),
+            uncovered=xp.maximum(found.uncovered, uncovered),
+            degenerate=own_risks.far_phase_share(self.model, population, has_far_moves),
         )
 
     def decide(
         self, old: Account, estimates: _Estimates, checks: _Checks, found: Figures
     ) -> Account:
+        """Whether another round follows, and how long it is. All ranks come to one decision."""
         measured = list(map(Estimator.measured, self.estimators, estimates, checks))
         new = self.budget.updated(old, measured, found)
+        # A single process stops within a round, but ranks can stop together only between rounds.
         is_shared = self.communicator.size > 1 and is_eager(self.key, found)
         if is_shared and self.communicator.agree(np.bool_(deadline.has_passed())):
             raise deadline.OutOfTime
         return new._replace(goes_on=self.communicator.agree(new.goes_on))
 
     def follow(self, old: _State, new: _State) -> _State:
-        """Put the next design where the budget says."""
+        """Put the next design where the budget says: where it was, or at the posterior."""
         both = ((state.population, state.points) for state in (old, new))
         population, points = choose(new.account.holds_design, *both)
         new = new._replace(population=population, points=points)
-        if self.plan.starts_roughly or not self.budget.follows:
+        if self.searches_without_simulation or not self.budget.follows:
             return new
         return when(self.communicator.agree(new.account.relocates), self.relocated, new, self.key)
 
     def relocated(self, state: _State) -> _State:
-        """The barrier lets a round move the design only by its own width."""
+        """Search anew, since the barrier lets a round move the design only by its own width."""
         self.progress.show("locating the posterior again")
         key = rng.fold_in(self.key, 7, state.account.report.rounds)
         thinnings = [pace.thinning for pace in state.account.paces]

@@ -9,8 +9,7 @@ from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, fit_with
 from diisjax.inference.settings import Settings
 from diisjax.inputs.checks import whole_number
-from diisjax.modelling import abilities
-from diisjax.modelling.model import Posterior
+from diisjax.modelling.model import Model, Posterior
 from diisjax.priors.prior import Prior
 from diisjax.runtime import memory, rng
 from diisjax.runtime.blocks import ALONE, Communicator
@@ -18,11 +17,10 @@ from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.progress import Progress
 from diisjax.runtime.staging import numpy_for, on_host, stage
-from diisjax.runtime.types import Count, MpiCommunicator, Real
+from diisjax.runtime.types import Count, MpiCommunicator
+from diisjax.safeguards.coverage import share_of_draws_outside
 from diisjax.samplers.base import Findings, Order
 
-_COMPARED = 256  # Draws.
-_MOST_STRAYS = 0.3  # By chance alone, 40 points leave so many outside once in 100,000 times.
 _FEW_VALUES = 100_000  # Stored sooner by unoptimized code than the optimizer could run.
 
 
@@ -48,17 +46,6 @@ def _store(
     return stored, jnp.sum(jnp.isnan(z[:, 0]) & (place < count))
 
 
-def _strays(prior: Prior, params: dict[str, Array], checked: Array) -> Real:
-    """The share of draws beyond all the points at which the surrogate was checked, if it is large.
-
-    Those points came from Markov chains, which may lag behind the posterior that the sampler finds.
-    """
-    params, checked = on_host((params, checked))
-    theta = prior.thetas({name: values[:_COMPARED] for name, values in params.items()})
-    share = ((theta < checked.min(0)) | (theta > checked.max(0))).mean(0, dtype=float).max()
-    return share * (share > _MOST_STRAYS)
-
-
 def draw_from(
     key: rng.Key,
     fitted: Fit,
@@ -69,7 +56,7 @@ def draw_from(
     once: bool = False,
 ) -> Draws:
     """`once` says that the fit will not be drawn from again."""
-    prior, others = fitted.model.prior, ALONE
+    prior, others = fitted.model.prior.unlabelled(), ALONE
     start, stop, light = 0, n, once and n * prior.size <= _FEW_VALUES
     if not gather:
         start, stop = (
@@ -84,13 +71,15 @@ def draw_from(
     found = on_host(Findings._make(getattr(fitted.report, name) for name in Findings._fields))
     params, found = fitted.sampler.draw(key, fitted.target, order, found)
     figures = found._asdict()
-    if fitted.validation is not None and gather and n >= _COMPARED:
-        both = fitted.report.uncovered, _strays(prior, params, fitted.validation.theta)
+    if fitted.validation is not None:
+        checked = fitted.validation.theta
+        outside = share_of_draws_outside(prior, params, start, n, checked, others)
+        both = fitted.report.uncovered, outside
         figures["uncovered"] = numpy_for(both).maximum(*both)
     report = dataclasses.replace(fitted.report, **figures)
-    gaps = abilities.gaps(fitted.model)
-    missing = None if gaps is None else numpy_for(gaps).array(gaps, float)
-    return Draws(params, report, prior.drawn, missing)
+    counts = fitted.model.missing_counts if isinstance(fitted.model, Model) else None
+    missing = None if counts is None else numpy_for(counts).array(counts, float)
+    return Draws(params, report, fitted.model.prior.drawn, missing)
 
 
 def check_room_for(model: Posterior | Fit, n: int) -> None:

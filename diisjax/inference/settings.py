@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Literal
 
 import jax
@@ -180,10 +181,10 @@ class Settings:
             raise InputError(f"exact_sums must be True or False, not {self.exact_sums!r}.")
         _one_of("chain", self.chain, "rejection", "split")
 
+    def changed(self, names: Iterable[str]) -> list[str]:
+        """Those of the named settings that differ from their defaults."""
+        return [name for name in names if getattr(self, name) != getattr(Settings, name)]
+
     def __repr__(self) -> str:
-        changed = [
-            f"{field.name}={getattr(self, field.name)!r}"
-            for field in dataclasses.fields(self)
-            if getattr(self, field.name) != field.default
-        ]
-        return f"Settings({', '.join(changed)})"
+        names = self.changed(field.name for field in dataclasses.fields(self))
+        return f"Settings({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"

@@ -1,51 +1,80 @@
-"""What the pipeline asks of every model. `abilities.py` has what a family may add."""
+"""What the engine asks of every model. `parts.py` describes the parts that are optional."""
 
 import abc
 import copy
 import html
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jax import Array
-from jaxtyping import PyTree
 
+from diisjax.modelling.parts import (
+    Anchor,
+    Data,
+    Display,
+    ExactSum,
+    Identity,
+    ImportanceSampler,
+    Latent,
+    Preparation,
+    PseudoLikelihood,
+    Risks,
+    Rows,
+    SizeLimit,
+    State,
+    Step,
+)
+from diisjax.normalizer.reduced import Form
+from diisjax.normalizer.target import PriorFactor, Target
 from diisjax.priors.prior import Prior
 from diisjax.runtime.rng import Key
 from diisjax.runtime.tables import Table
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Count, Floats, Real
 
-MANY_LANES = 32  # Small models fill vector registers with chains. One uint32 has a bit for each.
-FEW_LANES = 4  # Large ones cut a round into many blocks, so that many ranks have work.
-MOST_PARAMETERS = 2800  # The default limit: 64 items of 12 categories. Time grows with the cube.
-State: TypeAlias = PyTree  # A data set for each lane, laid out as the family likes.
-Data: TypeAlias = PyTree  # As users see it: an array, a sparse matrix, or a dict of those by name.
-Step = Callable[[Key, State], State]
+# A simulator advances several chains at once, each in a "lane" of its arrays. Many lanes fill the
+# processor's vector registers, which suits small data, and one uint32 has a bit for each. Few lanes
+# cut a round into many blocks, so that many ranks have work, which suits large data.
+MANY_LANES = 32
+FEW_LANES = 4
+# The default limit allows 64 items of 12 categories. Time grows with the cube of the parameters.
+MOST_PARAMETERS = 2800
 
 
 class Posterior(eqx.Module):
-    """Anything that `sample` can draw from: named parameters and a place to start."""
+    """Anything that `sample` can draw from: named parameters, their prior and a place to start."""
 
     prior: eqx.AbstractVar[Prior]
-    null_values: ClassVar[dict[str, float | None]] = {}  # That leave a parameter out, if not 0.
+    # The value that leaves each parameter out of the model, where that is not 0. None: no value.
+    null_values: ClassVar[dict[str, float | None]] = {}
 
     @abc.abstractmethod
     def guess(self) -> Array:
-        """A cheap `theta` from which to look for the posterior."""
+        """A cheap value of `theta` from which to look for the posterior."""
+
+    @property
+    def prior_factor(self) -> PriorFactor | None:
+        """The log of a factor that multiplies the prior, such as a dependence between parameters
+        that the model itself prescribes."""
+        return None
+
+    @property
+    def preparation(self) -> Preparation | None:
+        return None
 
     def log_prior(self, theta: Array) -> Array:
-        return self.prior.log_prob(theta)
+        """At one point, with any `prior_factor`."""
+        return Target(self.prior, self.prior_factor).log_prior(theta)
 
     def describe(self) -> str:
-        """The data's size, in a few words."""
+        """The size of the data, in a few words."""
         return ""
 
     def remarks(self) -> list[str]:
-        """Sentences on the choices that its parameters' names do not show."""
+        """Sentences on the choices that the names of the parameters do not show."""
         return []
 
     def replaced(self, **fields: object) -> Self:
-        """A copy with other values in some fields. Constructors take data, not fields."""
+        """A copy with other values in some fields. A constructor takes data, and not fields."""
         other = copy.copy(self)
         for name, value in fields.items():
             object.__setattr__(other, name, value)
@@ -53,9 +82,11 @@ class Posterior(eqx.Module):
 
     @classmethod
     def from_fields(cls, **fields: object) -> Self:
+        """A model with just these fields, as a saved file holds them."""
         return object.__new__(cls).replaced(**fields)
 
     def prior_table(self) -> Table:
+        """Each parameter's size and prior."""
         own = self.prior.parameters
         columns = {
             "elements": [p.size for p in own],
@@ -77,72 +108,155 @@ class Posterior(eqx.Module):
 
 
 class Traits(NamedTuple):
-    """Facts about a simulator that follow from the data's shape."""
+    """Facts about a simulator. They follow from the shape of the data, so they are known under a
+    trace too.
 
-    step_cost: float = 1.0  # Roughly the microseconds of one chain's step. No clock is read.
-    lanes: int = MANY_LANES  # Chains that advance together, as one block. A power of two.
-    max_thinning: int = 64  # Steps between samples at which to give up on mixing.
-    is_coarse: bool = False  # Whether so few data sets exist that log C is all faces and kinks.
-    has_extremes: bool = True  # To start from. If not, a constant statistic may be a stuck one.
+    Attributes:
+        step_cost: roughly the microseconds that one step of one chain takes. The engine plans by
+            this figure and never reads a clock, so that the draws do not depend on the machine.
+        lanes: how many chains advance together, as one block of work. A power of two.
+        max_thinning: the number of steps between samples at which to give up on mixing.
+        is_coarse: whether so few data sets exist that log C consists of flat faces and kinks.
+        has_extremes: whether overdispersed starting states exist. Without them, a constant
+            statistic may mean a stuck chain.
+    """
+
+    step_cost: float = 1.0
+    lanes: int = MANY_LANES
+    max_thinning: int = 64
+    is_coarse: bool = False
+    has_extremes: bool = True
 
 
 class Model(Posterior):
     """A likelihood exp(energy(eta, S(y))) / C(eta), and a Markov chain that simulates from it.
 
-    `theta` is the flat parameter vector, `eta` the natural parameters and S the statistics.
+    `normalizer/reduced.py` explains the notation. A family writes the abstract members, and
+    overrides the property of each optional part that it has.
     """
 
-    observed: eqx.AbstractVar[Floats]
+    observed: eqx.AbstractVar[Floats]  # The statistics S of the data.
 
     @property
     @abc.abstractmethod
     def data(self) -> Data:
-        """As users see it, with NaN in its gaps."""
+        """The data as users see it, with NaN for missing values."""
 
     @property
     @abc.abstractmethod
-    def statistic_names(self) -> tuple[str, ...]: ...
+    def statistic_names(self) -> tuple[str, ...]:
+        """A name for each statistic. One that is "" only serves the fit, and is never shown."""
 
     @property
-    def is_exponential(self) -> bool:
-        """Whether the energy is eta . S, which makes log C convex."""
-        return True
+    def form(self) -> Form:
+        """How log f depends on the parameters. By default it is theta . S."""
+        return Form()
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether the energy is linear in S at least, as in a curved family."""
-        return True
+    def log_base(self) -> Real:
+        """The part of log f(data) that depends on no parameter. Only the evidence needs it."""
+        return 0.0
 
-    def natural(self, theta: Array) -> Array:
-        return theta
-
-    def energy(self, eta: Array, statistics: Floats) -> Array:
-        """log f, for one `eta` and one data set's statistics."""
-        return eta @ statistics
+    # The simulator.
 
     @property
     def traits(self) -> Traits:
         return Traits()
 
-    @property
-    def lanes(self) -> int:
-        return self.traits.lanes
-
     @abc.abstractmethod
     def initial(self, key: Key, start: Array) -> State:
-        """Lanes with `start` 0 or 1 begin at the data, or like it; 2 and 3 at opposite extremes.
+        """The first state of each lane's chain.
 
-        Chains that still differ by their start reveal a simulator that does not mix.
+        A lane whose `start` is 0 or 1 begins at the data, or at something like it. With 2 and 3 it
+        begins at opposite extremes. Chains that still differ by their start reveal a simulator
+        that does not mix.
         """
 
     @abc.abstractmethod
     def kernel(self, theta: Array) -> Step:
-        """A step of about one sweep that leaves the model at `theta[lane]` invariant."""
+        """A step of about one sweep, which leaves the model at `theta[lane]` invariant."""
 
     @abc.abstractmethod
     def statistics(self, state: State) -> Array:
-        """[lanes, statistics]"""
+        """The statistics of each lane's data set, as [lanes, statistics]."""
 
     @abc.abstractmethod
     def realize(self, state: State) -> Array:
-        """The data sets, lanes first."""
+        """The data sets themselves, with the lanes along the first axis."""
+
+    # The optional parts.
+
+    @property
+    def exact_sum(self) -> ExactSum | None:
+        return None
+
+    @property
+    def latent(self) -> Latent | None:
+        return None
+
+    @property
+    def independent_rows(self) -> Rows | None:
+        return None
+
+    @property
+    def pseudo_likelihood(self) -> PseudoLikelihood | None:
+        return None
+
+    @property
+    def anchor(self) -> Anchor | None:
+        return None
+
+    @property
+    def size_limit(self) -> SizeLimit | None:
+        return None
+
+    @property
+    def importance_sampler(self) -> ImportanceSampler | None:
+        return None
+
+    @property
+    def risks(self) -> Risks:
+        return Risks()
+
+    @property
+    def display(self) -> Display:
+        return Display(lambda: self.data.size)
+
+    @property
+    def identity(self) -> Identity:
+        return Identity((self.data,))
+
+    # What follows from the above.
+
+    @property
+    def lanes(self) -> int:
+        return self.traits.lanes
+
+    def natural(self, theta: Array) -> Array:
+        return self.form.natural(theta)
+
+    def energy(self, eta: Array, statistics: Floats) -> Array:
+        return self.form.energy(eta, statistics)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether `observed` holds the statistics of data that was seen in full."""
+        return self.latent is None
+
+    @property
+    def missing_counts(self) -> tuple[Count, Count] | None:
+        """How many values of the data are missing, and out of how many. None if none is."""
+        latent = self.latent
+        if latent is None or latent.missing is None:
+            return None
+        return latent.missing, self.display.value_count()
+
+    def normalized(self) -> list["Model"]:
+        """The model whose C is the likelihood's denominator, and then any whose C is its
+        numerator."""
+        latent = self.latent
+        return [self] if latent is None else [latent.unconditional(), latent.conditional()]
+
+    def factors(self, theta: Array) -> list[tuple["Model", Array]]:
+        """The models of single data sets whose normalizers multiply to this one's, each with its
+        own `theta`. They serve for work that is done one data set at a time."""
+        return [(self, theta)]

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diisjax.modelling.model import Model
-from diisjax.normalizer.simulation import CHAINS, Batch, scores
+from diisjax.normalizer.batches import CHAINS, Batch, scores
+from diisjax.normalizer.reduced import ReducedModel
 from diisjax.runtime import linalg
 from diisjax.runtime.errors import InputError
 
@@ -25,18 +25,18 @@ def join(batches: tuple[Batch, ...]) -> Batch:
     return joined._replace(covariance=covariance, mixing=batches[0].mixing)
 
 
-def energy_weight(model: Model) -> Array | None:
+def energy_weight(model: ReducedModel) -> Array | None:
     """Outside the exponential family, most of log C's bends are those of the data's own energy. So
     a surrogate takes that over, and only the rest is fitted."""
     return None if model.is_exponential else jnp.ones(())
 
 
-def join_rest(model: Model, batches: tuple[Batch, ...]) -> Batch:
+def join_rest(model: ReducedModel, batches: tuple[Batch, ...]) -> Batch:
     """With the gradients of that rest."""
     batch = join(batches)
     if model.is_exponential:
         return batch
-    own = jax.vmap(lambda eta: scores(model, eta, model.observed))(batch.eta)
+    own = jax.vmap(lambda eta: scores(model.form, eta, model.observed))(batch.eta)
     return batch._replace(chain_means=batch.chain_means - own[:, None])
 
 

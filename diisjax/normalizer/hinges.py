@@ -19,12 +19,11 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 from jaxtyping import PyTree
 
-from diisjax.modelling import abilities
-from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting
+from diisjax.normalizer.batches import CHAINS, Batch, Recording
 from diisjax.normalizer.means import Ridges, StraightenedRidges
-from diisjax.normalizer.route import Route, costly_points, is_costly
-from diisjax.normalizer.simulation import CHAINS, Batch, Chains
+from diisjax.normalizer.reduced import ReducedModel
+from diisjax.normalizer.route import Route, Workload
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import linalg
 from diisjax.runtime.staging import is_traced, stage
@@ -217,15 +216,17 @@ class _Gradients(NamedTuple):
     precision: Array
 
 
-@stage("work", light=lambda model, *_: is_costly(model) and model.prior.size <= _FEW_PARAMETERS)
+@stage("recording", "is_light", light=lambda *arguments: arguments[-1])
 def _first_fit(
-    model: Model, batches: tuple[Batch, ...], work: Chains
+    model: ReducedModel, batches: tuple[Batch, ...], recording: Recording, is_light: bool
 ) -> tuple[_Shape, _Gradients, Array]:
     """With the hinges that are added one at a time. Also whether that leaves it rough."""
     batch = fitting.join_rest(model, batches)
     centre, (spread, projection) = batch.eta.mean(0), fitting.aligned_whitening(batch.eta)
     x, means = (batch.eta - centre) @ projection, batch.chain_means @ spread
-    score = jax.vmap(lambda *point: work.scores(model, *point))(batch.eta, batch.statistics)
+    score = jax.vmap(lambda *point: recording.scores(model.form, *point))(
+        batch.eta, batch.statistics
+    )
     variances = (score @ spread).var(1), means.var(1, ddof=1)
     own, between = (part.reshape(len(batches), -1, len(centre)) for part in variances)
     # A point's samples show its spread, and all the chains together how much of that a mean keeps.
@@ -238,14 +239,18 @@ def _first_fit(
     floor = jnp.minimum(_FLOOR**2, 4 * jnp.median(noise[: len(batches[0].z)])) + 1e-8
     data = _Gradients(x, gradients, counts * lax.rsqrt(noise + floor + slack**2))
     is_used = np.arange(len(x)) % len(batches[0].z) < _MOST_GREEDY // len(batches)
-    shape = _fit(*(part[is_used | work.keeps_states] for part in data))
+    shape = _fit(*(part[is_used | recording.keeps_states] for part in data))
     loss = _losses((gradients - shape.gradients(x)) * data.precision).sum()
     return shape, data, loss > _ROUGH * counts.sum() * len(centre)
 
 
 @stage("is_numerator")
 def _as_surrogate(
-    model: Model, shape: _Shape, data: _Gradients, batches: tuple[Batch, ...], is_numerator: bool
+    model: ReducedModel,
+    shape: _Shape,
+    data: _Gradients,
+    batches: tuple[Batch, ...],
+    is_numerator: bool,
 ) -> Surrogate:
     correction = fitting.mean_residual(data.values - shape.gradients(data.x), batches, data.x)
     shape = shape._replace(slope=shape.slope + correction)
@@ -264,9 +269,14 @@ def _as_surrogate(
 
 
 def emulate(
-    model: Model, batches: tuple[Batch, ...], work: Chains, is_numerator: bool = False
+    model: ReducedModel,
+    batches: tuple[Batch, ...],
+    recording: Recording,
+    is_numerator: bool = False,
+    is_costly: bool = False,
 ) -> Surrogate:
-    shape, data, is_rough = _first_fit(model, batches, work)
+    is_light = is_costly and model.prior.size <= _FEW_PARAMETERS
+    shape, data, is_rough = _first_fit(model, batches, recording, is_light)
     if is_traced(is_rough) or is_rough:
         shape = _refined(shape, *data, is_rough)
     return _as_surrogate(model, shape, data, batches, is_numerator)
@@ -275,16 +285,16 @@ def emulate(
 @dataclasses.dataclass(frozen=True)
 class Hinged(Route):
     @staticmethod
-    def usual_size(size: int, model: Model) -> tuple[int, float]:
+    def usual_size(workload: Workload) -> tuple[int, float]:
         """A numerator's hinges can invent a mode wherever the points leave room."""
-        if not is_costly(model):
+        if not workload.is_costly:
             return 256, 0.25
-        each = 3.5 if abilities.is_complete(model) else 10
-        return min(max(int(each * size), costly_points(model)), 128), 0.3
+        each = 3.5 if workload.is_complete else 10
+        return min(max(int(each * workload.size), workload.costly_points), 128), 0.3
 
     @property
     def window(self) -> int:
         return 2 if self.points >= _MOST_GREEDY else 4
 
-    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
-        return emulate(model, batches, self.chains(model), self.is_numerator)
+    def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
+        return emulate(model, batches, self.recording, self.is_numerator, self.workload.is_costly)

@@ -167,7 +167,18 @@ class Corrected(eqx.Module):
         return self.atoms(offsets) + Quadratic(self.hessian)(offsets) / damping
 
 
-Mean = Atoms | Quadratic | VaryingQuadratic | Ridges | RowAtoms | Corrected | Bent
+class Grouped(eqx.Module):
+    """The sum of a mean function for each group of rows, each at its group's own parameters."""
+
+    means: Corrected  # Stacked along a first axis, for the groups.
+    maps: Floats  # [groups, e, s]: from offsets to those of one group's parameters.
+
+    def __call__(self, offsets: Array) -> Array:
+        each = (self.means, offsets @ self.maps)
+        return lax.map(lambda own: own[0](own[1]), each).sum(0)
+
+
+Mean = Grouped | Atoms | Quadratic | VaryingQuadratic | Ridges | RowAtoms | Corrected | Bent
 
 
 def _cells(positions: Array, count: int) -> Array:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting
+from diisjax.normalizer.batches import Batch
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp
 from diisjax.normalizer.means import Bent, Mean, Quadratic, VaryingQuadratic
-from diisjax.normalizer.route import Route, is_costly
-from diisjax.normalizer.simulation import Batch
+from diisjax.normalizer.reduced import ReducedModel
+from diisjax.normalizer.route import Route, Workload
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import stage
@@ -91,7 +91,7 @@ def _bent(base: VaryingQuadratic, offsets: Array, residuals: Array, spread: Arra
 
 
 @stage("rates", light=False)
-def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> Surrogate:
+def emulate_moments(model: ReducedModel, batches: tuple[Batch, ...], rates: Rates) -> Surrogate:
     """From the scores' means and covariance alone."""
     batch = fitting.join_rest(model, batches)
     centre, spread, projection = fitting.whitening(batch.eta)
@@ -138,15 +138,16 @@ def emulate_moments(model: Model, batches: tuple[Batch, ...], rates: Rates) -> S
 
 @dataclasses.dataclass(frozen=True)
 class Moments(Route):
-    def is_by_direction(self, model: Model) -> bool:
+    @property
+    def is_by_direction(self) -> bool:
         """Hidden labels add a little misfit in each of many directions, as atoms do."""
-        return self.is_numerator and not model.is_exponential
+        return self.is_numerator and not self.workload.is_exponential
 
     @staticmethod
-    def usual_size(size: int, model: Model) -> tuple[int, float]:
+    def usual_size(workload: Workload) -> tuple[int, float]:
         """Many points need fewer samples each, and all of them are kept in memory."""
-        points = max(LEAST_POINTS, 2 * size)
-        return points, max(LEAST_POINTS / points, 0.25) / (1 + is_costly(model))
+        points = max(LEAST_POINTS, 2 * workload.size)
+        return points, max(LEAST_POINTS / points, 0.25) / (1 + workload.is_costly)
 
-    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
+    def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
         return emulate_moments(model, batches, self.rates)

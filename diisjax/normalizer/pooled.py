@@ -10,15 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diisjax.modelling import abilities
-from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting, reweighting
+from diisjax.normalizer.batches import Batch
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp, monomials
 from diisjax.normalizer.means import compress
+from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.reweighting import Pool
-from diisjax.normalizer.route import VAST_STEP, Route, costly_points, is_costly
-from diisjax.normalizer.simulation import Batch
+from diisjax.normalizer.route import VAST_STEP, Route, Workload
 from diisjax.normalizer.surrogate import Surrogate, linear_weights, observed_energy
 from diisjax.normalizer.validation import Checked, Trial, by_reweighting
 from diisjax.runtime.linalg import take
@@ -42,10 +41,10 @@ class Pooling(NamedTuple):
     chain_means: Array
 
 
-def most_parameters(model: Model, needs_gp: bool) -> int:
-    if model.traits.step_cost >= VAST_STEP and abilities.is_complete(model) and not needs_gp:
+def most_parameters(workload: Workload, needs_gp: bool) -> int:
+    if workload.step_cost >= VAST_STEP and workload.is_complete and not needs_gp:
         return _MOST_VAST
-    return _MOST_COARSE if model.traits.is_coarse else _MOST_PARAMETERS
+    return _MOST_COARSE if workload.is_coarse else _MOST_PARAMETERS
 
 
 def _settled(batches: tuple[Batch, ...]) -> Batch:
@@ -64,7 +63,7 @@ def _settled(batches: tuple[Batch, ...]) -> Batch:
 
 
 @stage()
-def pool_batches(model: Model, batches: tuple[Batch, ...]) -> Pooling:
+def pool_batches(model: ReducedModel, batches: tuple[Batch, ...]) -> Pooling:
     batch = _settled(batches)
     worth = jnp.repeat(fitting.sample_worth(batches), len(batches[0].z))
     pool, log_c, sample_size = reweighting.pool(model, batch.eta, batch.statistics, worth)
@@ -87,7 +86,7 @@ def _energy_weight(inputs: Array, energy: Array, log_c: Array, variances: Array)
 
 @stage("rates")
 def emulate_pool(
-    model: Model, batches: tuple[Batch, ...], pooled: Pooling, rates: Rates
+    model: ReducedModel, batches: tuple[Batch, ...], pooled: Pooling, rates: Rates
 ) -> Surrogate:
     """From reweighted values and simulated gradients."""
     pool, log_c, variances, chain_means = pooled
@@ -95,7 +94,7 @@ def emulate_pool(
     centre, spread, projection = fitting.whitening(batch.eta)
     offsets, size = batch.eta - centre, len(centre)
     energy = observed_energy(model, batch.eta)
-    mean, weight, is_seen = None, None, abilities.is_complete(model)
+    mean, weight, is_seen = None, None, model.is_complete
     if model.is_exponential:
         typical = model.observed if is_seen else jnp.median(chain_means, (0, 1))
         energy = batch.eta @ typical
@@ -153,15 +152,16 @@ class Pooled(Route):
     pools: ClassVar[bool] = True
 
     @staticmethod
-    def usual_size(size: int, model: Model) -> tuple[int, float]:
-        if is_costly(model):
-            return min(costly_points(model), 16 * size), 0.35
+    def usual_size(workload: Workload) -> tuple[int, float]:
+        size = workload.size
+        if workload.is_costly:
+            return min(workload.costly_points, 16 * size), 0.35
         return 40 if size == 1 else 64 if size <= _MOST_PARAMETERS else 128, 1.0
 
-    def gather(self, model: Model, batches: tuple[Batch, ...]) -> Pooling:
+    def gather(self, model: ReducedModel, batches: tuple[Batch, ...]) -> Pooling:
         return pool_batches(model, batches)
 
-    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: Pooling) -> Surrogate:
+    def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: Pooling) -> Surrogate:
         return emulate_pool(model, batches, gathered, self.rates)
 
     def check(self, trial: Trial, gathered: Pooling) -> Checked:

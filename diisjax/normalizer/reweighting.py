@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Bool, Float
 
-from diisjax.modelling.model import Model
+from diisjax.normalizer.reduced import ReducedModel
 from diisjax.runtime import linalg
 
 _LAST_STEP = 0.1  # Of Newton's method, which leaves an error below the square of this.
@@ -34,7 +34,7 @@ class _Solving(NamedTuple):
     left: Array  # Steps.
 
 
-def energies(model: Model, eta: Array, statistics: Array) -> Array:
+def energies(model: ReducedModel, eta: Array, statistics: Array) -> Array:
     """[K, N], for `eta` [K, e] and `statistics` [N, s]. Point by point, to spare memory."""
     return lax.map(lambda point: jax.vmap(model.energy, (None, 0))(point, statistics), eta)
 
@@ -73,7 +73,7 @@ def _is_apart(shared: Array, sample_size: Array) -> Array:
 
 
 def pool(
-    model: Model, eta: Array, statistics: Array, worth: Array | None = None
+    model: ReducedModel, eta: Array, statistics: Array, worth: Array | None = None
 ) -> tuple[Pool, Array, Array]:
     """Pool `statistics` [K, n, s] drawn at `eta` [K, e]. `worth` [K] is the share of an independent
     sample that each one there is worth.
@@ -129,7 +129,7 @@ def pool(
     return Pool(statistics.reshape(-1, size), log_weights, eta, log_c, is_apart), log_c, sample_size
 
 
-def reweight(model: Model, samples: Pool, eta: Array) -> tuple[Array, Array]:
+def reweight(model: ReducedModel, samples: Pool, eta: Array) -> tuple[Array, Array]:
     """log C at the rows of `eta`, and the effective sample size behind each value."""
     columns = samples.statistics.T
 

@@ -1,90 +1,133 @@
-"""A way to log C: what to simulate, how to fit a surrogate to that, and how to check it."""
+"""A way to estimate log C: what to simulate, how to fit a surrogate to that, and how to check
+it."""
 
 import abc
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax
 from jaxtyping import PyTree
 
-from diisjax.modelling.model import Model
-from diisjax.normalizer import fitting, locate, simulation
-from diisjax.normalizer.simulation import CHAINS, Batch, Chains
+from diisjax.normalizer import fitting
+from diisjax.normalizer.batches import CHAINS, SEARCH_SAMPLES, Batch, Recording
+from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Checked, Trial, by_gradients
-from diisjax.runtime import rng
-from diisjax.runtime.blocks import Communicator
 
-COSTLY_STEP = 100  # Microseconds, from which 20,000 steps take longer than compiling does.
-VAST_STEP = 1500
-_POINTS = ((VAST_STEP, 20), (1000, 32), (0, 40))  # By a step's cost. 20 give 80 ranks a chain each.
-_MOST_KEPT_BYTES = 2**27  # Of all chains' states.
-
-
-def is_costly(model: Model) -> bool:
-    return model.traits.step_cost >= COSTLY_STEP
+# A step that takes this many microseconds is costly: the 20,000 steps of a usual round then take
+# longer than compiling does, so it pays to simulate sparingly.
+COSTLY_STEP = 100
+VAST_STEP = 1500  # And with this many, only a few samples can be afforded at all.
+# Chains are carried from round to round while all their states fit in so many bytes. A higher limit
+# would save the burn-in of larger data, and take more memory.
+_MOST_KEPT_BYTES = 2**27
 
 
-def costly_points(model: Model) -> int:
-    """Each point costs a burn-in. But the less data, the further log C is from a quadratic."""
-    return next(points for cost, points in _POINTS if model.traits.step_cost >= cost)
+class Workload(NamedTuple):
+    """The facts about a model by which a route sizes its simulations.
 
+    Attributes:
+        size: the number of natural parameters.
+        step_cost: roughly the microseconds of one step of one chain.
+        state_bytes: the memory of one chain's state. It is measured only if steps are costly.
+        is_complete: whether the data was observed in full.
+        is_exponential: whether the energy is eta . S.
+        is_linear: whether the energy is linear in S.
+        is_coarse: whether so few data sets exist that log C consists of flat faces and kinks.
+        has_extremes: whether overdispersed starting states exist.
+    """
 
-def _state_bytes(model: Model) -> float:
-    leaves = jax.tree.leaves(simulation.state_shapes(model))
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) / model.lanes
+    size: int
+    step_cost: float
+    state_bytes: float
+    is_complete: bool
+    is_exponential: bool
+    is_linear: bool
+    is_coarse: bool
+    has_extremes: bool
+
+    @property
+    def is_costly(self) -> bool:
+        return self.step_cost >= COSTLY_STEP
+
+    @property
+    def costly_points(self) -> int:
+        """The design points for a costly simulator.
+
+        Each point costs a burn-in, so large data gets few. But the less data there is, the further
+        log C is from a quadratic, and the more points it needs. 20 still give 80 ranks a chain
+        each.
+        """
+        if self.step_cost >= VAST_STEP:
+            return 20
+        return 32 if self.step_cost >= 1000 else 40
 
 
 @dataclasses.dataclass(frozen=True)
 class Route(abc.ABC):
-    """By default, a surrogate is judged by its gradients."""
+    """Unless a subclass says otherwise, its surrogate is judged by its gradients.
 
+    Attributes:
+        workload: the facts about the model.
+        points: in the design.
+        samples: from each chain in a round.
+        rates: the user's length scales for a Gaussian process, or None to fit them.
+        is_numerator: whether this normalizer is the numerator of the likelihood. An error in it
+            then adds mass to the posterior, where one in the denominator would remove mass.
+        least_spacing: the fewest steps between samples. More average away more noise.
+        tolerance: the largest misfit that the report accepts.
+        aim: rounds go on until the misfit is this share of the tolerance. A lower aim leaves more
+            margin, and takes more rounds.
+        pools: whether it reweights the samples, and so needs their statistics and not just scores.
+    """
+
+    workload: Workload
     points: int
     samples: int
     rates: fitting.Rates = None
     is_numerator: bool = False
 
     least_spacing: ClassVar[int] = 1
-    tolerance: ClassVar[float] = 0.25  # Of the misfit.
-    aim: ClassVar[float] = 0.8  # Rounds go on until the misfit is this share of the tolerance.
-    pools: ClassVar[bool] = False  # Whether it reweights samples, and so needs their statistics.
+    tolerance: ClassVar[float] = 0.25
+    aim: ClassVar[float] = 0.8
+    pools: ClassVar[bool] = False
 
     @staticmethod
     @abc.abstractmethod
-    def usual_size(size: int, model: Model) -> tuple[int, float]:
-        """For so many natural parameters: the design points, and the share of the usual samples."""
+    def usual_size(workload: Workload) -> tuple[int, float]:
+        """The number of design points, and the share of `Settings.samples` that each chain
+        gives."""
 
     @property
     def window(self) -> int:
-        """The batches that a surrogate is fitted to. Small ones are many before they are enough."""
+        """How many rounds' batches a surrogate is fitted to. It takes more of them if they are
+        small, but each further one is older, and may lie further from the posterior."""
         return 2 if self.points >= 64 else 3
 
-    def is_by_direction(self, model: Model) -> bool:
-        """Whether the worst direction's misfit counts, or else that of all together."""
+    @property
+    def is_by_direction(self) -> bool:
+        """Whether the misfit is that of the worst direction, or else that of all together."""
         return True
 
-    def chains(self, model: Model) -> Chains:
-        """Chains are kept from round to round where their burn-in is worth saving."""
-        keeps = is_costly(model) and self.points * CHAINS * _state_bytes(model) <= _MOST_KEPT_BYTES
-        return Chains(
-            max(self.samples, locate.SAMPLES), 0, not (model.is_linear or self.pools), keeps
+    @property
+    def recording(self) -> Recording:
+        """Chains are carried from round to round where their burn-in is worth saving."""
+        work = self.workload
+        fits_in_memory = self.points * CHAINS * work.state_bytes <= _MOST_KEPT_BYTES
+        return Recording(
+            room=max(self.samples, SEARCH_SAMPLES),
+            as_scores=not (work.is_linear or self.pools),
+            keeps_states=work.is_costly and fits_in_memory,
+            has_extremes=work.has_extremes,
         )
 
-    def gather(self, model: Model, batches: tuple[Batch, ...]) -> PyTree:
-        """What both fitting and checking need."""
+    def gather(self, model: ReducedModel, batches: tuple[Batch, ...]) -> PyTree:
+        """Whatever both `fit` and `check` need from the batches, so that it is computed once."""
         return None
 
     @abc.abstractmethod
-    def fit(self, model: Model, batches: tuple[Batch, ...], gathered: PyTree) -> Surrogate: ...
+    def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: PyTree) -> Surrogate:
+        """A surrogate from the batches, of which the latest comes first."""
 
     def check(self, trial: Trial, gathered: PyTree) -> Checked:
-        return by_gradients(trial, self.is_by_direction(trial.model))
-
-
-class Job(NamedTuple):
-    """One normalizer that is being simulated."""
-
-    key: rng.Key
-    model: Model
-    route: Route
-    communicator: Communicator
+        """The surrogate's misfit, and the error that it leaves in the posterior means."""
+        return by_gradients(trial, self.is_by_direction)

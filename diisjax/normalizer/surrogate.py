@@ -5,17 +5,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diisjax.modelling.model import Model
 from diisjax.normalizer.gp import GP
 from diisjax.normalizer.means import Atoms, Mean
+from diisjax.normalizer.reduced import ReducedModel
 from diisjax.runtime.types import Real
 
 
-def observed_energy(model: Model, eta: Array) -> Array:
+def observed_energy(model: ReducedModel, eta: Array) -> Array:
     return jax.vmap(model.energy, (0, None))(eta, model.observed)
 
 
-def linear_weights(model: Model, eta: Array) -> Array:
+def linear_weights(model: ReducedModel, eta: Array) -> Array:
     """For a curved family, whose energy is these [points, statistics] times S."""
     return jax.vmap(jax.grad(model.energy, 1), (0, None))(eta, jnp.asarray(model.observed, float))
 
@@ -35,7 +35,7 @@ class Surrogate(eqx.Module):
     energy_weight: Array | None = None  # The multiple of log f(data) that is part of the mean.
     plain: bool = eqx.field(static=True, default=False)
 
-    def inputs(self, model: Model, theta: Array) -> Array:
+    def inputs(self, model: ReducedModel, theta: Array) -> Array:
         return model.prior.unconstrain(theta) if self.plain else jax.vmap(model.natural)(theta)
 
     def excess(self, inputs: Array) -> Array:
@@ -52,7 +52,7 @@ class Surrogate(eqx.Module):
         shrink = self.reach / (self.reach + self.excess(inputs))
         return self.centre + (inputs - self.centre) * shrink[:, None]
 
-    def without_barrier(self, model: Model, inputs: Array) -> Array:
+    def without_barrier(self, model: ReducedModel, inputs: Array) -> Array:
         offsets = inputs - self.centre
         total = offsets @ self.slope
         if self.gp is not None:
@@ -67,10 +67,10 @@ class Surrogate(eqx.Module):
             total += self.energy_weight * observed_energy(model, inputs)
         return total
 
-    def __call__(self, model: Model, inputs: Array) -> Array:
+    def __call__(self, model: ReducedModel, inputs: Array) -> Array:
         return self.without_barrier(model, inputs) + (0 if self.plain else self.barrier(inputs))
 
-    def log_c(self, model: Model, theta: Array) -> tuple[Array, Real, Array]:
+    def log_c(self, model: ReducedModel, theta: Array) -> tuple[Array, Real, Array]:
         """At each row: log C; the barrier; and the eta at which to take the data's energy."""
         inputs, eta = self.inputs(model, theta), jax.vmap(model.natural)(theta)
         if self.plain:
@@ -79,7 +79,7 @@ class Surrogate(eqx.Module):
         inside = eta if model.is_exponential else self.nearest_inside(eta)
         return self.without_barrier(model, inside), self.barrier(eta), inside
 
-    def continued(self, model: Model, theta: Array) -> tuple[Array, Real, Array]:
+    def continued(self, model: ReducedModel, theta: Array) -> tuple[Array, Real, Array]:
         """As `log_c`, for a ratio of two normalizers.
 
         Its bends stop at the design's edge. Its slope at the centre goes on, since the other

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting
+from diisjax.normalizer.batches import CHAINS, Batch
+from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.reweighting import Pool, reweight
-from diisjax.normalizer.simulation import CHAINS, Batch
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import linalg
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
@@ -37,7 +37,7 @@ _MOST_MOVED = 0.55  # In sd, beyond the noise of the design's mean.
 
 
 class Trial(NamedTuple):
-    model: Model
+    model: ReducedModel
     before: Surrogate
     after: Surrogate
     batches: tuple[Batch, ...]  # The latest first.
@@ -121,7 +121,7 @@ def _both(before: Surrogate, after: Surrogate) -> Surrogate:
     return jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
 
 
-def _exposed(model: Model, surrogate: Surrogate, pool: Pool, z: Array) -> Array:
+def _exposed(model: ReducedModel, surrogate: Surrogate, pool: Pool, z: Array) -> Array:
     """The draws that may lie beyond a cliff, as they are nearer to it than any simulation was.
 
     Reweighting cannot tell how much another phase weighs, only that it does not take over at the
@@ -129,7 +129,7 @@ def _exposed(model: Model, surrogate: Surrogate, pool: Pool, z: Array) -> Array:
     """
     if not model.is_exponential or surrogate.plain:
         return jnp.zeros(len(z), bool)
-    eta = jax.vmap(model.natural)(model.prior.constrain(z)[0])
+    eta = model.natural_at(z)
     slopes = pool.statistics.reshape(len(pool.eta), -1, eta.shape[1]).mean(1)
     both = jnp.concatenate([pool.eta, eta])
     lead, draws_lead = jnp.split(
@@ -211,8 +211,7 @@ def by_gradients(trial: Trial, by_direction: bool) -> Checked:
     eta = jax.vmap(model.natural)(draws)
     simulated, inputs, cloud = batch.chain_means, batch.eta, eta
     if after.plain:  # Differentiate in z, and carry the simulated gradients there too.
-        natural = lambda z: jax.vmap(model.natural)(model.prior.constrain(z)[0])  # noqa: E731
-        simulated = jax.vmap(jax.vjp(natural, batch.z)[1], 1, 1)(batch.chain_means)[0]
+        simulated = jax.vmap(jax.vjp(model.natural_at, batch.z)[1], 1, 1)(batch.chain_means)[0]
         inputs, cloud = batch.z, z
     covariance = linalg.covariance(cloud)
     sd = jnp.sqrt(jnp.diagonal(covariance)) + linalg.TINY
@@ -256,7 +255,7 @@ def by_gradients(trial: Trial, by_direction: bool) -> Checked:
 
 
 def _by_misfit(
-    model: Model, surrogate: Surrogate, batches: tuple[Batch, ...], response: Array
+    model: ReducedModel, surrogate: Surrogate, batches: tuple[Batch, ...], response: Array
 ) -> Array:
     """The design's draws are a finite sample of the misfit, and may show a bias outright."""
     batch = fitting.join(batches)

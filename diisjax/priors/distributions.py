@@ -50,6 +50,10 @@ class Parameter(NamedTuple):
             return [self.name]
         return [f"{self.name}[{label}]" for label in self.labels]
 
+    def unlabelled(self) -> "Parameter":
+        """With numbers in place of its labels."""
+        return self if self.labels is None else self._replace(labels=numbered(self.size))
+
 
 def numbered(count: int) -> tuple[str, ...]:
     return tuple(str(index) for index in range(count))

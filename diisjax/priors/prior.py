@@ -79,6 +79,12 @@ class Prior(eqx.Module):
             name in self.defaulted
         )
 
+    def unlabelled(self) -> Self:
+        """The same prior without what only users see. Labels are part of a pytree's structure, so
+        with them the engine would be compiled anew for each formula."""
+        parameters = tuple(parameter.unlabelled() for parameter in self.parameters)
+        return dataclasses.replace(self, parameters=parameters, defaulted=())
+
     def as_given(self) -> dict[str, Distribution]:
         return dict(self.distributions)
 

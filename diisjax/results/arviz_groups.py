@@ -11,10 +11,9 @@ from jaxtyping import PyTree
 
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
-from diisjax.modelling import abilities
 from diisjax.modelling.model import Model
+from diisjax.modelling.reduction import Summed, normalizer_of
 from diisjax.normalizer.surrogate import Surrogate
-from diisjax.normalizer.target import ExactSum
 from diisjax.priors.prior import Prior
 from diisjax.priors.programs.hierarchy import Hierarchy
 from diisjax.results.evidence import missing_constant
@@ -60,24 +59,23 @@ def _log_prior(fitted: Fit, draws: Draws, theta: Floats) -> dict[str, Floats]:
 def _by_row(key: Array, fitted: Fit, model: Model, theta: Floats) -> Floats | None:
     """None unless each row's true log density is known. A surrogate lacks a constant for that,
     which is found where the model allows."""
-    free, whole = abilities.free(model), certain(fitted.whole)
+    free, whole = model.normalized()[0], certain(fitted.whole)
     constant: Real = 0.0
 
     def at(point: Array) -> Array | None:
-        found, factors = [], abilities.factors(free, point)
-        for own, its in factors:
-            is_known = abilities.can_sum(own) or (
-                own is free and isinstance(own, abilities.Anchored)
-            )
-            if not (isinstance(own, abilities.Pointwise) and is_known):
+        found = []
+        for own, its in free.factors(point):
+            by_row = own.display.row_log_likelihoods
+            is_known = own.exact_sum is not None or (own is free and own.anchor is not None)
+            if by_row is None or not is_known:
                 return None
-            log_c = (whole if own is free else ExactSum()).log_c(own, its[None])[0][0] + constant
-            found.append(own.row_log_likelihoods(its, log_c))
+            normalizer = normalizer_of(own, whole if own is free else Summed())
+            found.append(by_row(its, normalizer.alone(its[None]).log_c[0] + constant))
         return None if any(rows is None for rows in found) else jnp.concatenate(found)  # type: ignore[arg-type]
 
     if jax.eval_shape(lambda point: at(point), theta[0]) is None:
         return None
-    if isinstance(whole, Surrogate) and isinstance(free, abilities.Anchored):
+    if isinstance(whole, Surrogate) and free.anchor is not None:
         root = rng.fold_in(rng.from_jax(key), 1)
         constant, _, is_sound = missing_constant(root, free, whole, theta[0], fitted.report, ALONE)
         if not is_sound:

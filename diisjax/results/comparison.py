@@ -12,8 +12,8 @@ from scipy import special
 from diisjax.inference.fitting import Fit, fit_with
 from diisjax.inference.plan import check_request
 from diisjax.inference.settings import Settings
-from diisjax.modelling import abilities
 from diisjax.modelling.model import Model, Posterior
+from diisjax.modelling.parts import are_equal
 from diisjax.results.evidence import Evidence, check_has_evidence, evidence_of
 from diisjax.runtime import rng
 from diisjax.runtime.calls import Call
@@ -76,12 +76,12 @@ class Comparison:
 def _check_same_data(models: dict[str, Posterior]) -> None:
     with_data = [(name, model) for name, model in models.items() if isinstance(model, Model)]
     for (name, one), (other_name, other) in itertools.pairwise(with_data):
-        if not abilities.is_same(abilities.identity(one), abilities.identity(other)):
+        if not are_equal(one.identity.data, other.identity.data):
             raise InputError(
                 f"{name!r} and {other_name!r} are models of different data, so their evidence "
                 "cannot be compared. Fit both to the same values and window, with the same border."
             )
-        if not abilities.is_same(abilities.taken_as_given(one), abilities.taken_as_given(other)):
+        if not are_equal(one.identity.given, other.identity.given):
             raise InputError(
                 f"{name!r} and {other_name!r} take different parts of the data as given, so their "
                 "evidence is that of different predictions, and cannot be compared. Give both the "

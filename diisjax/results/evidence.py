@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax.inference.fitting import Fit, check_fit
-from diisjax.inference.plan import is_summed
 from diisjax.inference.report import Report, all_hold
+from diisjax.inference.routes import is_summed
 from diisjax.inference.sampling import draw_from
 from diisjax.inference.settings import Settings
-from diisjax.modelling import abilities
 from diisjax.modelling.model import Model, Posterior
-from diisjax.normalizer.bridge import Bridge, bridge
+from diisjax.modelling.reduction import reduced
 from diisjax.normalizer.fitting import whitening
+from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import Target
 from diisjax.priors.prior import Prior
@@ -25,6 +25,7 @@ from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
 from diisjax.runtime.types import Flag, MpiCommunicator, Real
 from diisjax.samplers.selecting import SelectingChains
+from diisjax.simulation.bridge import Bridge, bridge
 
 _DRAWS = 4096  # At least; half shape a normal, and half are set against it.
 _DRAWS_A_PARAMETER = 40  # A rougher normal would overlap too little with the posterior.
@@ -78,7 +79,7 @@ def _cloud(key: rng.Key, prior: Prior, params: dict[str, Array]) -> tuple[Array,
 
 
 def _evaluate(block: Array, target: Target, z: Array) -> Array:
-    own, prior = lax.dynamic_slice_in_dim(z, block * _BLOCK, _BLOCK), target.model.prior
+    own, prior = lax.dynamic_slice_in_dim(z, block * _BLOCK, _BLOCK), target.prior
     return jnp.maximum(target(own) + prior.log_spikes(own) + prior.jacobian_constant(), -1e300)
 
 
@@ -102,14 +103,14 @@ def _integrate(
 
 
 @stage()
-def _surrogate_at(surrogate: Surrogate, model: Model, theta: Array) -> Array:
+def _surrogate_at(surrogate: Surrogate, model: ReducedModel, theta: Array) -> Array:
     return surrogate.log_c(model, theta[None])[0][0]
 
 
 @stage()
 def _log_constants(model: Model) -> Array:
     """Of the data's base measure, and of a prior that was cut down to rising elements."""
-    total = jnp.asarray(0.0 if abilities.held(model) else abilities.log_base(model))
+    total = jnp.asarray(model.log_base() if model.latent is None else 0.0)
     for parameter in (p for p in model.prior.free if p.rising):
         distribution = model.prior.distributions[parameter.name]
         drawn = model.prior.unpack(model.prior.draw(np.uint64(0), 16 * _GRID))[parameter.name]
@@ -127,6 +128,17 @@ def _log_constants(model: Model) -> Array:
     return total
 
 
+def _first_anchor(model: Model) -> tuple[Array, Array]:
+    """That of the first data set. It raises an error if the model has none."""
+    first, theta = model.normalized()[0].factors(model.guess())[0]
+    if first.anchor is None:
+        raise InputError(
+            f"The evidence of this {type(first).__name__} model needs an exact sum, as its "
+            "normalizer is known nowhere. Leave Settings.exact_sums on, and keep the rows small."
+        )
+    return first.anchor(theta)
+
+
 def check_has_evidence(given: Posterior | Fit, settings: Settings | None = None) -> None:
     """Refuse a model that has none, before any work is spent on it."""
     model = given.model if isinstance(given, Fit) else given
@@ -141,10 +153,9 @@ def check_has_evidence(given: Posterior | Fit, settings: Settings | None = None)
     if isinstance(given, Fit):
         needs_anchor = isinstance(given.whole, Surrogate)
     else:
-        needs_anchor = not is_summed(abilities.free(model), settings or Settings())
+        needs_anchor = not is_summed(model.normalized()[0], settings or Settings())
     if needs_anchor:
-        first = lambda model: abilities.factors(abilities.free(model), model.guess())[0]  # noqa: E731
-        jax.eval_shape(lambda model: abilities.anchor(*first(model)), model)
+        jax.eval_shape(_first_anchor, model)
 
 
 def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
@@ -152,16 +163,17 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
     model, communicator = fitted.model, call.communicator
     count = linalg.rounded_up(max(_DRAWS, _DRAWS_A_PARAMETER * model.prior.size), 2 * _BLOCK)
     draws = draw_from(rng.fold_in(key, 0), fitted, count, communicator, call.progress)
+    prior = model.prior.unlabelled()
     cloud = fitted.sampler.cloud if isinstance(fitted.sampler, SelectingChains) else _cloud
-    z, log_normal = cloud(rng.fold_in(key, 1), model.prior, draws.params)
+    z, log_normal = cloud(rng.fold_in(key, 1), prior, draws.params)
     values = map_blocks(_evaluate, (fitted.target, z), count // _BLOCK, communicator)
-    total, error, theta = on_host(_integrate(model.prior, z, values, log_normal))
+    total, error, theta = on_host(_integrate(prior, z, values, log_normal))
     variance = error**2 + on_host(draws.report.surrogate_error) ** 2 * model.prior.size
     is_sound: Flag = np.True_
     if isinstance(model, Model):
         call.progress.show("bridging from a point where the normalizer is known")
         total = total + on_host(_log_constants(model))
-        each = zip((-1, 1), abilities.parts(model), (fitted.whole, fitted.seen), strict=False)
+        each = zip((-1, 1), model.normalized(), (fitted.whole, fitted.seen), strict=False)
         for sign, part, normalizer in each:
             if isinstance(normalizer, Surrogate):
                 own = rng.fold_in(key, 3 + sign)
@@ -181,7 +193,9 @@ def missing_constant(
 ) -> Bridge:
     """The constant that the surrogate lacks."""
     found = bridge(key, model, theta, on_host(report.thinning), communicator)
-    return found._replace(log_c=found.log_c - on_host(_surrogate_at(surrogate, model, theta)))
+    return found._replace(
+        log_c=found.log_c - on_host(_surrogate_at(surrogate, reduced(model), theta))
+    )
 
 
 def evidence(

@@ -11,13 +11,13 @@ from jaxtyping import PyTree
 
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
-from diisjax.modelling import abilities
 from diisjax.modelling.model import Model
+from diisjax.modelling.parts import first_of
 from diisjax.results.simulating import Simulated, from_posterior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.tables import Table, interval_of
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Floats, certain
 
 _COMPLETIONS = 16  # Enough for a mean histogram.
 T = TypeVar("T")
@@ -90,16 +90,16 @@ def _named(names: Iterable[str], values: Iterable[T]) -> dict[str, T]:
 
 def _each(found: Simulated, most: int | None = None) -> Iterator[PyTree]:
     for k in range(len(found.statistics[:most])):
-        yield abilities.first_of(found.shown(slice(k, k + 1)))
+        yield first_of(found.shown(slice(k, k + 1)))
 
 
 def _parts(found: Simulated, completed: Simulated | None) -> dict[str, PredictiveCheck]:
-    model = found.model
-    if not isinstance(model, abilities.Several) or not model.set_names:
+    if (sets := found.model.display.data_sets) is None:
         return {}
-    observed = model.observed_apart()
-    if completed is not None and isinstance(completed.model, abilities.Several):
-        each = zip(observed, completed.model.statistics_apart(completed.realized), strict=True)
+    observed = sets.observed()
+    if completed is not None:
+        completions = certain(completed.model.display.data_sets).simulated(completed.realized)
+        each = zip(observed, completions, strict=True)
         observed = [
             list(zip((k for k, _ in own), its.mean(0).tolist(), strict=True)) for own, its in each
         ]
@@ -107,9 +107,7 @@ def _parts(found: Simulated, completed: Simulated | None) -> dict[str, Predictiv
         name: PredictiveCheck(
             _named(*zip(*own, strict=True)), _named((k for k, _ in own), its.T), {}
         )
-        for name, own, its in zip(
-            model.set_names, observed, model.statistics_apart(found.realized), strict=True
-        )
+        for name, own, its in zip(sets.names, observed, sets.simulated(found.realized), strict=True)
     }
 
 
@@ -118,19 +116,21 @@ def predictive_check(
 ) -> PredictiveCheck:
     """Set the observed statistics beside those of the data sets that `predict` gives.
 
-    Data with gaps is represented by the mean over its completions, as `impute` gives them.
+    Data with missing values is represented by the mean over its completions, as `impute` gives
+    them.
     """
     found = from_posterior(key, model, draws, n)
     if is_traced(found):
         raise InputError("predictive_check runs outside jax.jit. Under a trace, use predict.")
     model, completed = found.model, None
     own, observed = [model.data], np.asarray(model.observed)
-    if abilities.gaps(model) is not None:
+    if model.missing_counts is not None:
         completed = from_posterior(jax.random.fold_in(key, 1), model, draws, n, is_held=True)
         own, observed = list(_each(completed, _COMPLETIONS)), np.mean(completed.statistics, 0)
-    seen = [abilities.features(model, one) for one in own]
+    display = model.display
+    seen = [display.features(one) for one in own]
     features, curves = zip(
-        *((abilities.features(model, one), abilities.curves(model, one)) for one in _each(found)),
+        *((display.features(one), display.curves(one)) for one in _each(found)),
         strict=True,
     )
     return PredictiveCheck(
@@ -145,7 +145,7 @@ def predictive_check(
         },
         {
             name: (*curve, np.array([one[name][1] for one in curves]))
-            for name, curve in abilities.curves(model, own[0]).items()
+            for name, curve in display.curves(own[0]).items()
         },
         _parts(found, completed),
     )

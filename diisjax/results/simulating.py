@@ -14,9 +14,8 @@ from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.inference.sampling import sample
 from diisjax.inputs.checks import whole_number
-from diisjax.modelling import abilities
 from diisjax.modelling.model import Model, Posterior
-from diisjax.normalizer.simulation import BURN_IN
+from diisjax.normalizer.target import PriorFactor
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import map_blocks
@@ -24,6 +23,7 @@ from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host
 from diisjax.runtime.types import Count, Floats
+from diisjax.simulation.chains import BURN_IN, enlarged, has_reached_limit
 
 USUAL_COUNT = 256
 _UNMEASURED_THINNING = 50  # Steps. Questionnaires, the slowest of those models, need 2 to 20.
@@ -36,7 +36,7 @@ class Simulated(NamedTuple):
     statistics: Floats
 
     def shown(self, rows: slice = slice(None)) -> PyTree:
-        return abilities.present(self.model, jax.tree.map(lambda x: x[rows], self.realized))
+        return self.model.display.present(jax.tree.map(lambda x: x[rows], self.realized))
 
 
 def _block(
@@ -47,7 +47,7 @@ def _block(
     start = model.initial(rng.fold_in(key, 0), jnp.zeros(lanes, int))
     state = lax.fori_loop(0, steps, lambda i, state: step(rng.fold_in(key, 1, i), state), start)
     realized = jax.tree.map(lambda part: part * 1, model.realize(state))
-    return realized, model.statistics(state), abilities.is_full(model, state).astype(int)
+    return realized, model.statistics(state), has_reached_limit(model, state).astype(int)
 
 
 def _at(key: Array, model: Model, theta: Floats, steps: Count) -> Simulated:
@@ -60,18 +60,20 @@ def _at(key: Array, model: Model, theta: Floats, steps: Count) -> Simulated:
         data, statistics, full = jax.tree.map(
             lambda part: part.reshape(-1, *part.shape[2:])[: len(theta)], on_host(blocks)
         )
-        can_grow = abilities.enlarged(model) is not model
+        larger = enlarged(model)
         if is_traced(full):  # A capacity cannot grow here, so what it cut short is blanked.
             blanked = lambda part, full=full: jnp.where(full > 0, jnp.nan, part.T).T  # noqa: E731
-            return Simulated(model, jax.tree.map(blanked, data) if can_grow else data, statistics)
+            return Simulated(
+                model, data if larger is None else jax.tree.map(blanked, data), statistics
+            )
         if not full.any():
             return Simulated(model, data, statistics)
-        if not can_grow:
+        if larger is None:
             raise InputError(
                 "The simulated data sets exceed the model's largest capacity. Choose parameters, "
                 "or a prior, under which they are less dense."
             )
-        model = abilities.enlarged(model)
+        model = larger
 
 
 def model_of(given: Model | Fit) -> Model:
@@ -102,9 +104,10 @@ def from_posterior(
     key: Array, given: Model | Fit, draws: Draws, n: int | None, is_held: bool = False
 ) -> Simulated:
     model = model_of(given)
-    theta, chosen = thetas_of(model, draws, n), abilities.held(model) if is_held else model
-    if chosen is None:
+    theta = thetas_of(model, draws, n)
+    if is_held and model.latent is None:
         raise InputError("The data has no missing or hidden value, so there is nothing to impute.")
+    chosen = model.normalized()[-1] if is_held else model
     # Twice what the fit found to be enough. With exact sums it found nothing.
     thinning = on_host(draws.report.thinning)
     return _at(key, chosen, theta, 2 * BURN_IN * thinning + _USUAL_STEPS * (thinning == 0))
@@ -136,15 +139,16 @@ class _PriorAlone(Posterior):
     def guess(self) -> Array:
         return self.whole.guess()
 
-    def log_prior(self, theta: Array) -> Array:
-        return self.whole.log_prior(theta)
+    @property
+    def prior_factor(self) -> PriorFactor | None:
+        return self.whole.prior_factor
 
 
 def _from_prior(key: Array, model: Model, n: int) -> Floats:
     prior = model.prior
     if prior.is_factorized and not prior.is_proper:
         raise InputError("The prior is improper, so nothing can be drawn from it. Give params.")
-    is_cut = any(p.rising for p in prior.parameters) or isinstance(model, abilities.Factored)
+    is_cut = any(p.rising for p in prior.parameters) or model.prior_factor is not None
     if prior.is_factorized and not is_cut:
         return prior.draw(rng.from_jax(key), n)
     return thetas_of(

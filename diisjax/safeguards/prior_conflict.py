@@ -8,6 +8,7 @@ from jax import Array
 
 from diisjax.normalizer.target import Target
 from diisjax.priors import distributions
+from diisjax.priors.prior import Prior
 from diisjax.runtime import linalg
 from diisjax.runtime.errors import notice
 from diisjax.runtime.staging import stage
@@ -19,16 +20,18 @@ _AGAINST = 3.5  # Standard errors between the posterior and where the data alone
 _MOST_PARAMETERS = 64  # Beyond, the Hessian is costly, and shrinking is what a prior is for.
 
 
-def _in_prior_units(target: Target, population: Population) -> np.ndarray:
+def _in_prior_units(prior: Prior, population: Population) -> np.ndarray:
     """[chains, d]: the distance from a default prior's centre, in its sd, and 0 for other priors.
 
     On the host, so that the usual fit compiles nothing for this.
     """
-    prior, z, columns = target.model.prior, np.asarray(population.z), []
+    z, columns = np.asarray(population.z), []
     for parameter in prior.free:
         own, z = np.split(z, [parameter.size], 1)
         distribution = distributions.core(prior.distributions[parameter.name])
-        if parameter.name not in prior.defaulted or parameter.rising or prior.logit:
+        if prior.logit and isinstance(distribution, dist.LogNormal | dist.HalfNormal):
+            own = 2 * own  # The paper's map to a half-line is exp(2 z).
+        if parameter.name not in prior.defaulted or parameter.rising:
             columns.append(0 * own)
         elif isinstance(distribution, dist.MultivariateNormal):
             columns.append(
@@ -48,9 +51,9 @@ def _pull(target: Target, population: Population, probes: Array) -> Array:
     factor = linalg.cholesky(population.covariance)
 
     def log_likelihood(x: Array) -> Array:
-        return target.log_likelihood(
-            target.model.prior.constrain(population.mean + factor @ x)[0][None]
-        )[0]
+        return target.log_likelihood(target.prior.constrain(population.mean + factor @ x)[0][None])[
+            0
+        ]
 
     slope, times_hessian = jax.linearize(jax.grad(log_likelihood), 0 * population.mean)
     values, axes = jnp.linalg.eigh(-jax.lax.map(times_hessian, jnp.eye(len(slope))))
@@ -61,8 +64,9 @@ def _pull(target: Target, population: Population, probes: Array) -> Array:
     return jnp.abs(directions @ (variances * slopes)) / jnp.sqrt(directions**2 @ variances)
 
 
-def warn_of_default_priors(target: Target, population: Population) -> None:
-    prior, scaled = target.model.prior, _in_prior_units(target, population)
+def warn_of_default_priors(prior: Prior, target: Target, population: Population) -> None:
+    """`prior` is the model's own, with its labels."""
+    scaled = _in_prior_units(prior, population)
     z, pull = np.asarray(population.z), np.abs(scaled.mean(0))
     blamed = np.arange(prior.size)
     if prior.size <= _MOST_PARAMETERS:

@@ -6,19 +6,18 @@ whatever the model (Crooks, 1999), so D * logistic(D) has mean 0. A wrong factor
 another mean.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.modelling import abilities
-from diisjax.modelling.abilities import HandWritten
-from diisjax.modelling.model import Model, State
+from diisjax.modelling.model import Model
+from diisjax.modelling.parts import State
 from diisjax.runtime import rng
 from diisjax.runtime.staging import stage
-from diisjax.runtime.types import Count, Floats
+from diisjax.runtime.types import Count, certain
 
 _MOST_DIRECTIONS = 12  # With more parameters, several share one.
 _FIRST_STEPS, _MOST_STEPS = 16, 4096  # Of one run. Each that leaves doubt is followed by a longer.
@@ -45,7 +44,7 @@ class _Test(NamedTuple):
     tries: Count
 
 
-def _test(key: rng.Key, model: HandWritten, z: Array, direction: Array) -> _Test:
+def _test(key: rng.Key, model: Model, z: Array, direction: Array) -> _Test:
     sides = np.arange(model.lanes) % 2 * 2 - 1
     start = model.initial(key, jnp.zeros(model.lanes, int))
 
@@ -89,10 +88,10 @@ def _test(key: rng.Key, model: HandWritten, z: Array, direction: Array) -> _Test
     return lax.while_loop(lambda test: ~test.is_settled & (test.steps <= _MOST_STEPS), run, first)
 
 
-def _check(key: rng.Key, model: HandWritten, located: Array) -> StepCheck:
+def _check(key: rng.Key, model: Model, located: Array) -> StepCheck:
     """Where the search ended. A wrong step may have led it astray, so if that leaves doubt, at the
     first guess as well."""
-    size = len(located)
+    size, frozen_share = len(located), certain(model.risks.frozen_share)
     count = min(size, _MOST_DIRECTIONS)
     places = jnp.stack([jnp.nan_to_num(located), model.prior.starting_point(model.guess())])
     theta = model.prior.constrain(places[1])[0]
@@ -110,26 +109,24 @@ def _check(key: rng.Key, model: HandWritten, located: Array) -> StepCheck:
 
     def goes_on(carry: tuple[Array, ...]) -> Array:
         index, error, has_moved, is_settled = carry
-        is_in_doubt = ~is_settled | (model.frozen_share(has_moved, theta) > _LEAST_FROZEN)
+        is_in_doubt = ~is_settled | (frozen_share(has_moved, theta) > _LEAST_FROZEN)
         return (error == 0) & (index < count * (1 + is_in_doubt))
 
     still = jnp.zeros(model.data.shape, bool)
     first: tuple[Array, ...] = (jnp.zeros((), int), jnp.zeros(()), still, jnp.ones((), bool))
     _, error, has_moved, _ = lax.while_loop(goes_on, one, first)
-    frozen = model.frozen_share(has_moved, theta)
+    frozen = frozen_share(has_moved, theta)
     return StepCheck(error, frozen * (frozen > _LEAST_FROZEN))
 
 
-def _written(model: Model, theta: Floats) -> list[tuple[HandWritten, Array]]:
+def _written(model: Model, theta: Array) -> list[tuple[Model, Array]]:
     """One factor of each structure, which includes the user's functions."""
-    each = abilities.factors(model, theta)[::-1]
-    return [
-        *{jax.tree.structure(m): (m, t) for m, t in each if isinstance(m, HandWritten)}.values()
-    ]
+    each = model.factors(theta)[::-1]
+    return [*{jax.tree.structure(m): (m, t) for m, t in each if m.risks.frozen_share}.values()]
 
 
 def has_own_step(model: Model) -> bool:
-    return bool(_written(model, np.ones(model.prior.width)))
+    return bool(_written(model, cast(Array, np.ones(model.prior.width))))
 
 
 @stage(light=False)

@@ -83,7 +83,7 @@ def test_unseen_ties(saved):
             readers.read_network(
                 saved(text), missing=-9, layout="edges" if "to" in text else "matrix"
             )
-        ).gaps() == (1, 3)
+        ).missing_counts == (1, 3)
 
 
 @pytest.mark.parametrize("diagonal", ["0", "NA"])

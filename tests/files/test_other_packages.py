@@ -33,7 +33,7 @@ def test_statnets_network():
     assert ties(graph) == ["annbo", "boann", "cydi", "diann?"]
     assert [graph.nodes[n]["office"] for n in ("cy", "di")] == ["south", None]
     model = models.ERGM(graph, "edges + nodeocov('age') + edgecov('gap')")
-    assert (model.observed.tolist(), model.gaps()) == ([3, 123, 3], (1, 20))
+    assert (model.observed.tolist(), model.missing_counts) == ([3, 123, 3], (1, 20))
 
 
 def test_one_of_several_r_objects():

@@ -11,8 +11,8 @@ from diisjax.inference.budget import Budget, Measured
 from diisjax.inference.pacing import Simulator
 from diisjax.inference.plan import make_plan
 from diisjax.inference.report import Figures
+from diisjax.normalizer.batches import Batch
 from diisjax.normalizer.mixing import Mixing
-from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.validation import Checked
 from tests.helpers import KEY
 

@@ -256,7 +256,8 @@ def test_sixty_four_items_pass_the_limit():
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("by_rows", [False, True])
 def test_six_parameters_are_not_too_wide(seed, by_rows, monkeypatch):
-    monkeypatch.setattr(models.IsingNetwork, "has_like_rows", by_rows)  # Or else they are pooled.
+    if not by_rows:  # They are pooled then.
+        monkeypatch.setattr(models.IsingNetwork, "independent_rows", None)
     model, key = models.IsingNetwork(KINDS[answers(3, 250)]), jax.random.key(seed)
     fits = (diisjax.fit(key, model, diisjax.Settings(exact_sums=sums)) for sums in (False, True))
     found, right = (diisjax.sample(key, own, 100_000).to_dataframe().std() for own in fits)

@@ -114,7 +114,7 @@ def test_network_histograms():
     graph = nx.Graph([(0, 1), (1, 2), (0, 2), (2, 3)])
     graph.add_node(4)
     model = models.ERGM(graph)
-    found = [counts.tolist() for counts in model.features(model.data).values()]
+    found = [counts.tolist() for counts in model.display.features(model.data).values()]
     degrees, edgewise, dyadwise = [1, 1, 2, 1, 0], [1, 3, 0, 0, 0], [5, 5, 0, 0, 0]
     distances, triads = [4, 4, 2, 0, 0], [2, 5, 2, 1]
     assert found == [degrees, edgewise, dyadwise, distances, triads]

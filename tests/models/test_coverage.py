@@ -99,5 +99,5 @@ def test_a_fit_is_loaded_only_for_the_model_that_was_fitted(tmp_path):
 def test_a_power_law_is_summed_though_it_diverges_for_some_exponents():
     model, a = power_law(1.6)[0], np.array([1.5, 2.0, 3.5])
     np.testing.assert_allclose(
-        model.log_normalizer(a[:, None]), 40 * np.log(special.zeta(a)), atol=0.02
+        model.exact_sum.log_normalizer(a[:, None]), 40 * np.log(special.zeta(a)), atol=0.02
     )

@@ -113,7 +113,7 @@ def test_a_diagonal_may_hold_anything():
     np.fill_diagonal(far, -np.inf)
     model = models.ERGM(ties, "edges + edgecov(far)", edge_covariates={"far": far})
     np.testing.assert_array_equal(model.observed, expected.observed)
-    assert model.gaps() is None
+    assert model.missing_counts is None
 
 
 def test_negative_weights_are_pointed_out():

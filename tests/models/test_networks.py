@@ -12,8 +12,8 @@ from scipy import sparse, special
 
 from diisjax import models
 from diisjax.families.networks import catalogue, views
-from diisjax.normalizer.simulation import simulate
 from diisjax.runtime import rng
+from diisjax.simulation.chains import simulate
 from examples import exact
 from tests.helpers import assert_simulates
 
@@ -153,7 +153,7 @@ def test_change_statistics_add_up_to_the_statistics(kind, nodes):
 
     state = run(model)
     for ties, running in zip(
-        model.present(np.asarray(state.tables)), state.statistics, strict=True
+        model.display.present(np.asarray(state.tables)), state.statistics, strict=True
     ):
         assert np.abs(ties - model.data).sum() > nodes
         view = views.Sparse(model.space, sparse.csr_array(ties, dtype=int))
@@ -227,7 +227,7 @@ def test_toggles_by_stratum_keep_independent_ties_independent(directed):
         "edges + nodematch('group') + absdiff('age') + gwesp(0.5, TRUE)",
         nodes={"group": group, "age": age},
         directed=directed,
-    ).near_data()
+    ).risks.far_phase.without_moves()
     assert len(model.strata.sizes) == 15
     theta = np.array([-2.0, -0.7, 0.25, 0])
     batch = simulate(np.uint64(0), model, np.tile(theta, (8, 1)), np.int64(6), 500)
@@ -247,6 +247,6 @@ def test_the_pseudo_likelihood_of_a_sparse_network_sees_its_open_triangles():
     theta = np.array([-7.0, 7.0])
     closing, other = special.log_expit([[0.0, 0.0], [-7.0, 7.0]])
     expected = 300 * closing.sum() + 600 * other[0] + (pairs - 1200) * other[1]
-    found = jax.jit(lambda own: jax.value_and_grad(own.pseudo_log_likelihood())(theta))(model)
+    found = jax.jit(lambda own: jax.value_and_grad(own.pseudo_likelihood())(theta))(model)
     assert found[0] == pytest.approx(expected, rel=0.003)
     assert found[1][1] == pytest.approx(0, abs=3)  # Half of the 600 that close one are ties.

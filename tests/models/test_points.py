@@ -11,7 +11,7 @@ from scipy import spatial, stats
 import diisjax
 from diisjax import InputError, InputWarning, models
 from diisjax.families.points import cells
-from diisjax.normalizer.simulation import simulate
+from diisjax.simulation.chains import simulate
 from tests.helpers import KEY, UNIT_SQUARE, assert_follows
 
 PLOT = shapely.Polygon(

@@ -13,12 +13,12 @@ import diisjax
 from diisjax import InputError, InputWarning, models
 from diisjax.inputs.scales import covariate_units
 from diisjax.modelling.model import Posterior
-from diisjax.normalizer.locate import locate_mode
 from diisjax.priors import distributions
 from diisjax.priors.functions import parameters_for
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import ALONE
+from diisjax.simulation.locate import locate_mode
 from tests.helpers import KEY
 
 HALVES = dist.Categorical(np.array([0.3, 0.7]))
@@ -125,7 +125,9 @@ def test_the_density_on_the_real_line_is_the_laws(name):
 
 
 def test_the_search_is_not_thrown_by_a_prior_without_curvature():
-    found = locate_mode(NoData(dist.Laplace(1.0, 2.0)), lambda _, theta: 0 * theta.sum(), ALONE)
+    found = locate_mode(
+        NoData(dist.Laplace(1.0, 2.0)), jax.tree_util.Partial(lambda theta: 0 * theta.sum()), ALONE
+    )
     assert found.trial[0, 0] == pytest.approx(1, abs=0.5)
     assert found.covariance[0, 0] == pytest.approx(4)
 

@@ -213,7 +213,7 @@ def test_each_small_network_jumps_between_its_phases(directed, nodes, formula, t
 def test_a_network_that_was_not_seen_jumps_too():
     model = models.ERGM([np.zeros((5, 5)), np.where(np.eye(5), 0, np.nan)], "edges + triangle")
     rows = every_graph(5, False, "edges + triangle")
-    assert_simulates(model.held(), [-7.0, 7.0], rows, thinning=24)
+    assert_simulates(model.latent.conditional(), [-7.0, 7.0], rows, thinning=24)
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ from scipy import special, stats
 
 from diisjax import models
 from diisjax.families.lattices import sites
-from diisjax.normalizer.simulation import simulate
 from diisjax.runtime import rng
+from diisjax.simulation.chains import simulate
 from examples import exact
 from tests.helpers import UNIT_SQUARE, assert_simulates
 

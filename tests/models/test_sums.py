@@ -75,7 +75,9 @@ def test_the_sum_over_gaps():
     theta = generator.normal(size=(2, statistics.shape[1]))
     agree = ((table[:, None] == rows) | np.isnan(table[:, None])).all(2)
     chances = special.softmax(theta @ statistics.T, 1)
-    found = model.held().log_normalizer(theta) - model.log_normalizer(theta)
+    found = model.latent.conditional().exact_sum.log_normalizer(
+        theta
+    ) - model.exact_sum.log_normalizer(theta)
     np.testing.assert_allclose(found, np.log(chances @ agree.T).sum(1))
 
 
@@ -103,4 +105,4 @@ def test_independent_ties(directed):
     )
     logits = -1 + 0.7 * (group == group[:, None]) - 0.2 * np.abs(age - age[:, None]) - 0.3 * far
     expected = (np.logaddexp(0, logits) * (1 - np.eye(9))).sum() / (1 if directed else 2)
-    assert model.log_normalizer(np.array([[-1, 0.7, -0.2]]))[0] == pytest.approx(expected)
+    assert model.exact_sum.log_normalizer(np.array([[-1, 0.7, -0.2]]))[0] == pytest.approx(expected)

@@ -14,15 +14,17 @@ from scipy import special
 
 from benchmarks import simulated
 from diisjax import models
+from diisjax.inference.paper.emulator import importance_estimates
+from diisjax.modelling.reduction import reduced
 from diisjax.normalizer import design, fitting, hinges, mixing, moments, pooled, reweighting, rows
+from diisjax.normalizer.batches import Batch, Recording
 from diisjax.normalizer.gp import Observations, fit_gp
-from diisjax.normalizer.locate import Part, _begin, _growth, locate
 from diisjax.normalizer.means import Quadratic, VaryingQuadratic
-from diisjax.normalizer.paper import importance_estimates
-from diisjax.normalizer.simulation import Batch, Chains, simulate
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Trial, by_reweighting
 from diisjax.runtime.blocks import ALONE
+from diisjax.simulation.chains import simulate
+from diisjax.simulation.locate import ShortRuns, _begin, _growth, locate, starting_point
 from examples import exact
 from tests.helpers import UNIT_SQUARE
 from tests.models.test_sums import every_row
@@ -85,7 +87,12 @@ def test_length_scales_are_learned():
 
 def test_locate_finds_the_posterior(ising, lattice, solver):
     theta = ising.prior.constrain(
-        locate(np.uint64(0), ising, [Part(ising, Chains(40), 64, np.int64(1))], ALONE).trial[0]
+        locate(
+            np.uint64(0),
+            ising,
+            [ShortRuns(ising, reduced(ising), Recording(40), 64, np.int64(1))],
+            ALONE,
+        ).trial[0]
     )[0]
     for value, law in zip(theta, solver.posterior(lattice).values(), strict=True):
         assert abs(value - law.mean) < law.sd
@@ -114,12 +121,15 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
     theta = GENERATOR(3).uniform([-0.08, 0.3], [0.08, 0.6], (2, 64, 2))
     z = ising.prior.unconstrain(theta)
     batches = tuple(simulate(np.uint64(k), ising, z[k], np.int64(4), 32) for k in range(2))
-    gathered = pooled.pool_batches(ising, batches)
+    gathered = pooled.pool_batches(reduced(ising), batches)
     theta = theta.reshape(-1, 2)
     truth = np.diagonal(solver.log_c(*theta.T))
     assert truth.std() > 5
     assert np.std(gathered[1] - truth) < 0.03
-    assert np.std(pooled.emulate_pool(ising, batches, gathered, None)(ising, theta) - truth) < 0.03
+    assert (
+        np.std(pooled.emulate_pool(reduced(ising), batches, gathered, None)(ising, theta) - truth)
+        < 0.03
+    )
 
 
 @pytest.mark.slow
@@ -143,7 +153,9 @@ def test_points_beyond_a_cliff_do_not_bend_half_of_a_ratio():
         z[:2, 1:16:2, 2] = [0.1, 0.3, 1.3, 1.6, 2.0, 2.5, 3.2, 4]
         keys = np.uint64([2 * seed, 2 * seed + 1])
         batches = tuple(simulate(keys[k], model, z[k], np.int64(1), 80) for k in range(2))
-        found = pooled.emulate_pool(model, batches, pooled.pool_batches(model, batches), None)
+        found = pooled.emulate_pool(
+            reduced(model), batches, pooled.pool_batches(reduced(model), batches), None
+        )
         truth = 14 * special.logsumexp(z[2] @ counts, 1)
         errors.append(np.std(jax.jit(Surrogate.without_barrier)(found, model, z[2]) - truth))
     assert max(errors) < 0.07
@@ -164,15 +176,15 @@ def test_a_surrogate_that_is_too_high_hides_mass_unless_it_is_the_numerator(isin
     theta = GENERATOR(3).normal([0.05, 0.25], [0.05, 0.04], (3, 64, 2))
     z = ising.prior.unconstrain(theta)
     batches = tuple(simulate(np.uint64(k), ising, z[k], np.int64(4), 32) for k in range(2))
-    gathered = pooled.pool_batches(ising, batches)
-    own = pooled.emulate_pool(ising, batches, gathered, None)
+    gathered = pooled.pool_batches(reduced(ising), batches)
+    own = pooled.emulate_pool(reduced(ising), batches, gathered, None)
     right, wrong = (dataclasses.replace(own, mean=Raised(own.mean, k)) for k in (0.0, 6.0))
     draws = theta[2]
     is_raised = draws[:, 0] - float(own.centre[0]) > 0.1
     assert 0 < is_raised.mean() < 0.1
     for is_numerator, sign in ((False, 1), (True, -1)):
         found = by_reweighting(
-            Trial(ising, right, wrong, batches, z[2]), gathered.pool, is_numerator
+            Trial(reduced(ising), right, wrong, batches, z[2]), gathered.pool, is_numerator
         )
         shift = (special.softmax(6.0 * sign * is_raised) @ draws - draws.mean(0)) / draws.std(0)
         assert float(found.by_misfit[0]) ** 0.5 == pytest.approx(abs(shift[0]), abs=0.05)
@@ -195,7 +207,9 @@ def test_means_over_more_steps_set_the_slope_of_a_pool(ising, solver):
     for seed in range(4):
         keys = (np.uint64(2 * seed + k) for k in range(2))
         batches = tuple(map(lambda key, z: simulate(key, ising, z, np.int64(100), 4), keys, z))
-        found = pooled.emulate_pool(ising, batches, pooled.pool_batches(ising, batches), None)
+        found = pooled.emulate_pool(
+            reduced(ising), batches, pooled.pool_batches(reduced(ising), batches), None
+        )
         miss = found(ising, theta[0]) - np.diagonal(solver.log_c(*theta[0].T))
         misses.append((miss - miss.mean()) @ ((theta[0] - theta[0].mean(0)) / theta[0].std(0)) / 32)
     assert np.sqrt(np.mean(np.square(misses))) < 0.015  # The samples alone would give 0.03.
@@ -234,7 +248,7 @@ def test_a_straggler_is_told_from_a_second_phase():
 def test_a_search_begins_with_the_types_that_it_keeps():
     """Or else its stages would be compiled twice."""
     model = models.IsingNetwork(GENERATOR(0).random((30, 3)) < 0.5)
-    assert not any(leaf.weak_type for leaf in _begin(model, 1))
+    assert not any(leaf.weak_type for leaf in _begin(starting_point(model), 1))
 
 
 def test_hinges_follow_counts_that_vanish():
@@ -243,12 +257,14 @@ def test_hinges_follow_counts_that_vanish():
     model = models.ERGM(nx.path_graph(22), "edges + nodematch('kind', diff=TRUE)", nodes=kinds)
     z = GENERATOR(7).normal([-1.5, -3, -3, 0, 0], [0.15, 2, 2, 0.4, 0.4], (3, 128, 5))
     batches = tuple(
-        simulate(np.uint64(k), model, z[k], np.int64(2), 20, Chains(20)) for k in range(2)
+        simulate(np.uint64(k), model, z[k], np.int64(2), 20, Recording(20)) for k in range(2)
     )
-    truth = np.asarray(model.log_normalizer(z[2]))
+    truth = np.asarray(model.exact_sum.log_normalizer(z[2]))
     quadratic = np.array([np.outer(*[np.append(1, point)] * 2).ravel() for point in z[2]])
     assert np.std(quadratic @ np.linalg.lstsq(quadratic, truth)[0] - truth) > 0.2
-    assert np.std(hinges.emulate(model, batches, Chains(20))(model, z[2]) - truth) < 0.06
+    assert (
+        np.std(hinges.emulate(reduced(model), batches, Recording(20))(model, z[2]) - truth) < 0.06
+    )
 
 
 def test_the_hinges_normal_equations_are_those_of_their_jacobian():
@@ -285,9 +301,9 @@ def test_the_rows_covariance_mends_that_of_their_atoms():
     model = models.IsingNetwork(generator.random((600, 13)) < 0.5)
     spread = np.linalg.cholesky(np.linalg.inv(600 * np.cov(every_row((2,) * 13)[1].T)))
     z = generator.normal(size=(2, 64, 91)) @ spread.T
-    batch = simulate(np.uint64(0), model, z[0], np.int64(1), 10, Chains(10, 50))
-    mean = rows.emulate(model, (batch, batch), 1000).mean
-    exactly = jax.jit(jax.grad(lambda x: model.log_normalizer(x).sum()))(z[1])
+    batch = simulate(np.uint64(0), model, z[0], np.int64(1), 10, Recording(10, 50))
+    mean = rows.emulate(model.independent_rows.groups, (batch, batch), 1000).mean
+    exactly = jax.jit(jax.grad(lambda x: model.exact_sum.log_normalizer(x).sum()))(z[1])
     offsets = z[1] - z[0].mean(0)
     mended, bare = (
         ((jax.grad(lambda x, f=f: f(x).sum())(offsets) - exactly) @ spread).std(0).mean()
@@ -379,5 +395,7 @@ def test_many_points_with_few_samples_each_are_not_apart():
     """Normal statistics, whose mean is eta. The last two points lie beyond a gap."""
     generator, model = GENERATOR(10), models.Ising(np.eye(3))
     eta = generator.normal(0, 0.5, (128, 2)) + 30 * (np.c_[:128] >= 126)
-    pool = reweighting.pool(model, eta, eta[:, None] + generator.normal(size=(128, 16, 2)))[0]
+    pool = reweighting.pool(
+        reduced(model), eta, eta[:, None] + generator.normal(size=(128, 16, 2))
+    )[0]
     assert np.flatnonzero(pool.is_apart).tolist() == [126, 127]

@@ -99,7 +99,7 @@ def test_a_code_for_a_missing_tie_is_declared():
     with refused("a code for a missing tie needs missing="):
         read_network(write("ties.csv", "from,to,weight / a,b,1 / b,c,1 / a,c,-1"))
     model = ERGM(read_network("ties.csv", missing=-1))
-    assert (statistics(model), model.gaps()) == ({"edges": 2}, (1, 3))
+    assert (statistics(model), model.missing_counts) == ({"edges": 2}, (1, 3))
 
 
 def test_json_is_loaded_by_networkx():

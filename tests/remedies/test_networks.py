@@ -37,7 +37,9 @@ def counted(graph, formula="edges", **options):
 
 def possible(model):
     """How many networks the model allows."""
-    log_c = model.ready_to_sum().log_normalizer(np.zeros((1, model.prior.width)))[0]
+    with_tables = model.exact_sum.with_tables
+    model = model if with_tables is None else with_tables()
+    log_c = model.exact_sum.log_normalizer(np.zeros((1, model.prior.width)))[0]
     return round(float(np.exp(log_c - model.log_base())))
 
 
@@ -285,7 +287,7 @@ def test_a_code_becomes_a_missing_tie(message, code):
     with message:
         ERGM(matrix)
     model = ERGM(np.where(matrix == code, np.nan, matrix))
-    assert (statistics(model), model.gaps()) == ({"edges": 5}, (1, 10))
+    assert (statistics(model), model.missing_counts) == ({"edges": 5}, (1, 10))
 
 
 def test_distances_are_cut_to_ties():

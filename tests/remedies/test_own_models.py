@@ -24,7 +24,7 @@ def energy(model, *theta):
 
 
 def log_likelihood(model, *theta):
-    return energy(model, *theta) - float(model.log_normalizer(np.array([theta]))[0])
+    return energy(model, *theta) - float(model.exact_sum.log_normalizer(np.array([theta]))[0])
 
 
 def test_a_likelihood_is_given_in_one_way():

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import diisjax
 from diisjax import models
-from diisjax.safeguards.collapse import share_from
+from diisjax.families.lattices.collapse import share_from
 from examples import exact
 
 PRIOR = {

@@ -9,13 +9,14 @@ import pytest
 
 import diisjax
 from diisjax import models
+from diisjax.modelling.reduction import normalizer_of, target_of
+from diisjax.normalizer.batches import Batch
 from diisjax.normalizer.means import Ridges, StraightenedRidges
-from diisjax.normalizer.simulation import Batch
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import Target
 from diisjax.runtime.blocks import ALONE
-from diisjax.safeguards import side_modes
-from diisjax.safeguards.base import Round
+from diisjax.safeguards import coverage
+from diisjax.safeguards.probes import Round
 from diisjax.samplers.population import Population
 from examples import exact
 from tests.helpers import assert_follows
@@ -24,14 +25,15 @@ SIZE = 7
 LOBE = np.array([6.0, -6, 0, 0, 0, 0, 0])
 
 
+CHAIN = models.AutologisticChain(np.ones(SIZE), {"field": dist.Normal(), "coupling": dist.Normal()})
+
+
 class Lobed(eqx.Module):
+    """A target with a second mode. Its numerator only says that it has hinges."""
+
     log_share: float
-    model = models.AutologisticChain(
-        np.ones(SIZE), {"field": dist.Normal(), "coupling": dist.Normal()}
-    )  # It only says which coordinates are natural.
-    seen = Surrogate(
-        None, None, Ridges(*[None] * 4), None, None, None
-    )  # And this, that it has hinges.
+    prior, may_leap = CHAIN.prior, False
+    numerator = normalizer_of(CHAIN, Surrogate(None, None, Ridges(*[None] * 4), None, None, None))
 
     def __call__(self, z):
         return jnp.logaddexp(-(z**2).sum(1) / 2, self.log_share - ((z - LOBE) ** 2).sum(1) / 2)
@@ -46,7 +48,7 @@ def test_two_steep_normalizers_cancel_beyond_their_designs():
     )
     couplings = np.array([0.5, 0.7, 1, 1.3, 1.5])
     theta = np.column_stack([couplings, np.tile([-1.0, 1, 1, 1], (5, 1))])
-    found = jax.jit(Target.log_likelihood)(Target(model, whole, seen), theta)
+    found = jax.jit(Target.log_likelihood)(target_of(model, whole, seen), theta)
     np.testing.assert_allclose(found, -2 * whole.barrier(couplings[:, None]), atol=1e-9)
 
 
@@ -66,7 +68,7 @@ def test_tail_points_go_to_a_side_mode_until_it_has_been_simulated():
     def search(share, *simulated):
         batches = (tuple(Batch(own, *[None] * 8) for own in simulated),)
         found = Round(np.uint64(0), Lobed(np.log(share)), population, batches, False, 64, ALONE)
-        return side_modes.search(found, z)
+        return coverage.probe(found, z)
 
     assert search(1e-30, z, z)[1] == 0
     design, unreached = search(0.05, z, z)

@@ -1,6 +1,7 @@
 """The Ising network model of psychometrics: a table of yes/no answers, one respondent a row."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpyro.distributions as dist
 
@@ -8,7 +9,7 @@ from diisjax.families.answers.table import AnswerTable, coded, interactions_of, 
 from diisjax.inputs import checks
 from diisjax.priors.distributions import GivenPrior, Parameter
 from diisjax.priors.programs.hierarchy import build_prior
-from diisjax.runtime.types import Floats, TableLike
+from diisjax.runtime.types import TableLike
 
 
 class IsingNetwork(AnswerTable):
@@ -21,6 +22,8 @@ class IsingNetwork(AnswerTable):
         prior: NumPyro distributions by name. Defaults: Normal(0, 2.5) for both parameters.
         names: the questions' labels. By default, a data frame's column names.
     """
+
+    score_name: ClassVar[str] = "yes answers"
 
     def __init__(
         self, responses: TableLike, prior: GivenPrior = None, *, names: Sequence[str] | None = None
@@ -36,6 +39,3 @@ class IsingNetwork(AnswerTable):
     @property
     def statistic_names(self) -> tuple[str, ...]:
         return tuple(f"yes to {label}" for p in self.prior.parameters for label in p.labels or ())
-
-    def features(self, data: Floats) -> dict[str, Floats]:
-        return {"yes answers": self._score_counts(data)}

@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import numpyro.distributions as dist
@@ -93,6 +93,8 @@ class OrdinalNetwork(AnswerTable):
             ends at its highest answer.
     """
 
+    score_name: ClassVar[str] = "total score"
+
     def __init__(
         self,
         responses: TableLike,
@@ -141,6 +143,3 @@ class OrdinalNetwork(AnswerTable):
     def statistic_names(self) -> tuple[str, ...]:
         counts, products = (parameter.labels or () for parameter in self.prior.parameters)
         return (*(f"count of {k}" for k in counts), *(f"product {pair}" for pair in products))
-
-    def features(self, data: Floats) -> dict[str, Floats]:
-        return {"total score": self._score_counts(data)}

@@ -1,8 +1,8 @@
 """What the models of a table of answers share. Yes/no answers are the case of two categories."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -14,23 +14,25 @@ from diisjax.columns.answers import answers_as_numbers
 from diisjax.columns.column import Column
 from diisjax.families.answers import sums
 from diisjax.inputs import checks
-from diisjax.modelling.abilities import (
-    Anchored,
-    Incomplete,
-    IndependentRows,
-    Pointwise,
-    Presentable,
+from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
+from diisjax.modelling.parts import (
+    Anchor,
+    Display,
+    ExactSum,
+    Identity,
+    Latent,
     PseudoLikelihood,
-    Summable,
+    Rows,
+    Step,
 )
-from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Step, Traits
+from diisjax.normalizer.rows import RowGroups
 from diisjax.priors.distributions import Parameter
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.scalar import deferred, get, put
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Bools, Count, Floats, Ints, Real, TableLike, certain
+from diisjax.runtime.types import Bools, Floats, Ints, Real, TableLike, certain
 
 _MOST_ITEMS = 64  # The simulator's code grows with their number.
 _MOST_ROUNDED = 5e4  # Rows times the largest parameter: float32 then errs by about 0.01 in log C.
@@ -89,10 +91,34 @@ def _totals(sizes: sums.Sizes, rows: Ints) -> Floats:
     return xp.concatenate([counts, products[..., *np.triu_indices(len(sizes), 1)]], -1)
 
 
-class AnswerTable(
-    IndependentRows, Summable, Incomplete, PseudoLikelihood, Anchored, Presentable, Pointwise
-):
-    responses: Floats  # [rows, items], counted from 0, and 0 in the gaps.
+class _RowStatistics(eqx.Module):
+    sizes: sums.Sizes = eqx.field(static=True)
+
+    def __call__(self, rows: Array) -> Array:
+        return jnp.asarray(sums.features(self.sizes, rows.astype(jnp.float32)))
+
+
+class _Conditionals(eqx.Module):
+    """The log pseudo-likelihood: the sum of each answer's log probability given the row's others.
+    Among those others, a missing answer counts as its item's mean."""
+
+    sizes: sums.Sizes = eqx.field(static=True)
+    responses: Floats
+    is_seen: Bools
+
+    def __call__(self, theta: Array) -> Array:
+        thresholds, interactions = sums.tables(self.sizes, theta)
+        category = np.arange(max(self.sizes))
+        means = self.responses.sum(0) / jnp.maximum(self.is_seen.sum(0), 1)
+        pull = jnp.where(self.is_seen, self.responses, means) @ interactions
+        chances = jax.nn.log_softmax(thresholds + pull[..., None] * category)
+        was_given = (self.responses[..., None] == category) & self.is_seen[..., None]
+        return jnp.where(was_given, chances, 0).sum()
+
+
+class AnswerTable(Model):
+    score_name: ClassVar[str]  # What a row's total is called in the predictive check.
+    responses: Floats  # [rows, items], counted from 0, and 0 where an answer is missing.
     observed: Floats
     prior: Prior
     sizes: sums.Sizes = eqx.field(static=True)
@@ -119,12 +145,8 @@ class AnswerTable(
         return cast(Bools, self._is_seen().any(1))
 
     @property
-    def n_rows(self) -> Count:
+    def n_rows(self) -> Ints:
         return self._answered.sum()
-
-    @property
-    def has_like_rows(self) -> bool:
-        return not self.is_held
 
     @property
     def scale(self) -> dict[str, Any]:
@@ -146,17 +168,8 @@ class AnswerTable(
         values = self.responses + np.array(self.lowest)
         return values if self.unseen is None else np.where(self.unseen, np.nan, values)
 
-    def identity(self) -> tuple[Floats, ...]:
-        return (self.data - np.array(self.lowest),)
-
     def describe(self) -> str:
         return "{} respondents, {} questions".format(*self.responses.shape[-2:])
-
-    def gaps(self) -> tuple[Count, Count] | None:
-        return None if self.unseen is None else (self.unseen.sum(), self.unseen.size)
-
-    def held(self) -> Model | None:
-        return None if self.unseen is None else self.replaced(is_held=True)
 
     def _is_seen(self) -> Bools:
         return np.ones(self.responses.shape, bool) if self.unseen is None else ~self.unseen
@@ -169,39 +182,63 @@ class AnswerTable(
         thresholds = (log_counts[:, 1:] - log_counts[:, :1])[exists]
         return jnp.pad(thresholds, (0, len(self.observed) - len(thresholds)))
 
-    def pseudo_log_likelihood(self) -> Callable[[Array], Array]:
-        return lambda theta: self._conditionals(theta)
-
-    def _conditionals(self, theta: Array) -> Array:
-        """Missing answers count as their item's mean."""
-        thresholds, interactions = sums.tables(self.sizes, theta)
-        is_seen, category = self._is_seen(), np.arange(max(self.sizes))
-        means = self.responses.sum(0) / jnp.maximum(is_seen.sum(0), 1)
-        pull = jnp.where(is_seen, self.responses, means) @ interactions
-        chances = jax.nn.log_softmax(thresholds + pull[..., None] * category)
-        return jnp.where(
-            (self.responses[..., None] == category) & is_seen[..., None], chances, 0
-        ).sum()
+    @property
+    def exact_sum(self) -> ExactSum | None:
+        if self.is_held:
+            is_affordable = self.completions is not None
+            return ExactSum(len(self.responses), self._log_held_sum) if is_affordable else None
+        if self.kinds_of_row > sums.MOST_KINDS:
+            return None
+        return ExactSum(self.kinds_of_row, self._log_sum, rounded=self._rounded_log_sum)
 
     @property
-    def sum_terms(self) -> float:
-        if self.is_held:
-            return math.inf if self.completions is None else len(self.responses)
-        return self.kinds_of_row if self.kinds_of_row <= sums.MOST_KINDS else math.inf
+    def latent(self) -> Latent | None:
+        if self.unseen is None:
+            return None
+        return Latent(lambda: self, lambda: self.replaced(is_held=True), self.unseen.sum())
 
-    def log_normalizer(self, theta: Array) -> Array:
-        if not self.is_held:
-            return sums.log_row_sum(self.sizes, theta) * self.n_rows
+    @property
+    def independent_rows(self) -> Rows | None:
+        """With the given answers held still, each row has a distribution of its own."""
+        if self.is_held:
+            return None
+        groups = RowGroups(self.n_rows[..., None], _RowStatistics(self.sizes))
+        return Rows(groups, self.kinds_of_row, lambda state: [self.realize(state)])
+
+    @property
+    def pseudo_likelihood(self) -> PseudoLikelihood:
+        return lambda: _Conditionals(self.sizes, self.responses, self._is_seen())
+
+    @property
+    def anchor(self) -> Anchor:
+        return self._independent_items
+
+    @property
+    def display(self) -> Display:
+        return Display(
+            lambda: self.responses.size,
+            self._present,
+            lambda data: {self.score_name: self._score_counts(data)},
+            row_log_likelihoods=self._row_log_likelihoods,
+        )
+
+    @property
+    def identity(self) -> Identity:
+        return Identity((self.data - np.array(self.lowest),))
+
+    def _log_sum(self, theta: Array) -> Array:
+        return sums.log_row_sum(self.sizes, theta) * self.n_rows
+
+    def _rounded_log_sum(self, theta: Array) -> Array:
+        return sums.log_row_sum(self.sizes, theta, _MOST_ROUNDED / self.n_rows) * self.n_rows
+
+    def _log_held_sum(self, theta: Array) -> Array:
+        """The sum over the missing answers alone."""
         groups = self.completions or ()
         added = jax.vmap(lambda point: sums.log_missing_sum(self.sizes, groups, point))(theta)
         return theta @ self.observed + added
 
-    def quick_log_normalizer(self, theta: Array) -> Array:
-        if self.is_held:
-            return self.log_normalizer(theta)
-        return sums.log_row_sum(self.sizes, theta, _MOST_ROUNDED / self.n_rows) * self.n_rows
-
-    def row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
+    def _row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
         own = (
             sums.features(self.sizes, self.responses) @ theta - self._answered * log_c / self.n_rows
         )
@@ -218,7 +255,7 @@ class AnswerTable(
         marked = np.where(self.unseen, -1.0, self.responses)
         return own + added[np.array([places.get(row.tobytes(), -1) for row in marked])]
 
-    def anchor(self, theta: Array) -> tuple[Array, Array]:
+    def _independent_items(self, theta: Array) -> tuple[Array, Array]:
         start = self.guess()
         each = jax.nn.logsumexp(sums.tables(self.sizes, start)[0], 1)
         if not self.is_held:
@@ -265,11 +302,8 @@ class AnswerTable(
     def realize(self, state: Array) -> Array:
         return jnp.moveaxis(state, 0, -1)
 
-    def present(self, realized: Floats) -> Floats:
+    def _present(self, realized: Floats) -> Floats:
         return realized + np.array(self.lowest) if self.lowest else realized
-
-    def row_statistics(self, rows: Array) -> Array:
-        return jnp.asarray(sums.features(self.sizes, rows.astype(jnp.float32)))
 
     def _score_counts(self, data: Floats) -> np.ndarray:
         scores = (np.asarray(data) - self.lowest).sum(1).astype(int)

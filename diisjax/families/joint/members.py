@@ -1,23 +1,19 @@
-"""Work on many models at once. Those of one shape share compiled code."""
+"""Work on many pytrees at once, such as a joint model's members. Those of one shape form a group,
+which is stacked and so shares its compiled code."""
 
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import PyTree
 
-from diisjax.modelling import abilities
-from diisjax.modelling.abilities import Presentable, Summable
-from diisjax.modelling.model import Model, Step, Traits
-from diisjax.priors.prior import Prior
-from diisjax.runtime import rng
-from diisjax.runtime.staging import numpy_for
-from diisjax.runtime.types import Floats
+from diisjax.modelling.model import Model
 
 
-def groups_of(members: Sequence[Model]) -> list[list[int]]:
+def groups_of(members: Sequence[PyTree]) -> list[list[int]]:
+    """The places of the members, in groups of one structure and shape."""
     groups: dict[object, list[int]] = {}
     for place, member in enumerate(members):
         leaves, structure = jax.tree.flatten(member)
@@ -26,9 +22,9 @@ def groups_of(members: Sequence[Model]) -> list[list[int]]:
 
 
 def by_group(
-    members: Sequence[Model], work: Callable[..., PyTree], states: Sequence[PyTree] | None = None
+    members: Sequence[PyTree], work: Callable[..., PyTree], states: Sequence[PyTree] | None = None
 ) -> tuple[PyTree, ...]:
-    """`work(member, its number, its state)`. Each group's results, like its states, are stacked."""
+    """`work(member, its place, its state)`. Each group's results, like its states, are stacked."""
     results = []
     for k, group in enumerate(groups_of(members)):
         state = None if states is None else states[k]
@@ -41,8 +37,8 @@ def by_group(
     return tuple(results)
 
 
-def in_order(members: Sequence[Model], results: Sequence[PyTree], axis: int = 0) -> list[PyTree]:
-    """From `by_group`, a result for each member."""
+def in_order(members: Sequence[PyTree], results: Sequence[PyTree], axis: int = 0) -> list[PyTree]:
+    """From the results of `by_group`, stacked along `axis`, to a result for each member."""
     found = {
         place: jax.tree.map(lambda x, row=row: x[(slice(None),) * axis + (row,)], result)
         for group, result in zip(groups_of(members), results, strict=True)
@@ -52,73 +48,9 @@ def in_order(members: Sequence[Model], results: Sequence[PyTree], axis: int = 0)
 
 
 def in_chunks(member: Model, lanes: int, work: Callable[..., PyTree], state: PyTree) -> PyTree:
-    """`work(lanes, state)` on as many blocks of the member's own lanes as make up `lanes`."""
+    """`work(some lanes, their state)` on as many blocks of the member's lanes as make up
+    `lanes`."""
     numbers = np.arange(lanes).reshape(-1, member.lanes)
     if len(numbers) > 1:
         return lax.map(lambda one: work(*one), (numbers, state))
     return jax.tree.map(lambda x: x[None], work(numbers[0], jax.tree.map(lambda x: x[0], state)))
-
-
-class Seen(Summable, Presentable):
-    """The held model of data that has no gaps: nothing moves."""
-
-    whole: Model
-    prior: Prior
-    observed: Floats
-
-    def __init__(self, whole: Model) -> None:
-        self.whole, self.prior, self.observed = whole, whole.prior, whole.observed
-
-    @property
-    def data(self) -> Floats:
-        return self.whole.data
-
-    @property
-    def statistic_names(self) -> tuple[str, ...]:
-        return self.whole.statistic_names
-
-    @property
-    def is_exponential(self) -> bool:
-        return self.whole.is_exponential
-
-    @property
-    def is_linear(self) -> bool:
-        return self.whole.is_linear
-
-    @property
-    def traits(self) -> Traits:
-        return self.whole.traits._replace(step_cost=0.0)
-
-    @property
-    def sum_terms(self) -> float:
-        return 1
-
-    def guess(self) -> Array:
-        return self.whole.guess()
-
-    def natural(self, theta: Array) -> Array:
-        return self.whole.natural(theta)
-
-    def energy(self, eta: Array, statistics: Floats) -> Array:
-        return self.whole.energy(eta, statistics)
-
-    def log_normalizer(self, theta: Array) -> Array:
-        energies = jax.vmap(lambda one: self.energy(self.natural(one), self.observed))(theta)
-        return energies + abilities.log_base(self.whole)
-
-    def initial(self, key: rng.Key, start: Array) -> Array:
-        return jnp.zeros(self.lanes)
-
-    def kernel(self, theta: Array) -> Step:
-        return lambda key, state: state
-
-    def statistics(self, state: Array) -> Array:
-        return state[:, None] + self.observed
-
-    def realize(self, state: Array) -> Array:
-        return state
-
-    def present(self, realized: Floats) -> Floats:
-        """Copies of the data."""
-        copies = lambda one: numpy_for(one).array([one] * len(realized))  # noqa: E731
-        return jax.tree.map(copies, self.data)

@@ -1,9 +1,7 @@
 """Several data sets behind the model interface."""
 
 import functools
-import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Self
 
 import equinox as eqx
 import jax
@@ -12,27 +10,34 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from diisjax.families.joint.members import Seen, by_group, groups_of, in_chunks, in_order
+from diisjax.families.joint import parts
+from diisjax.families.joint.form import JointForm
+from diisjax.families.joint.members import by_group, in_chunks, in_order
 from diisjax.families.joint.sharing import Sharing, check_alike, share
-from diisjax.modelling import abilities
-from diisjax.modelling.abilities import (
-    Capped,
-    Factored,
-    Incomplete,
-    Phased,
-    Quadrature,
-    SelfStarting,
-    Several,
-    Summable,
+from diisjax.modelling.model import Model, Traits
+from diisjax.modelling.parts import (
+    Display,
+    ExactSum,
+    Identity,
+    ImportanceSampler,
+    Latent,
+    Preparation,
+    PseudoLikelihood,
+    Risks,
+    Rows,
+    SizeLimit,
+    State,
+    Step,
 )
-from diisjax.modelling.model import Model, State, Step, Traits
+from diisjax.modelling.reduction import BoundFunction
+from diisjax.normalizer.reduced import Form
+from diisjax.normalizer.target import PriorFactor
 from diisjax.priors.distributions import GivenPrior, numbered
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.staging import is_traced, numpy_for, on_host
-from diisjax.runtime.types import Count, Floats, Real
+from diisjax.runtime.staging import is_traced, on_host
+from diisjax.runtime.types import Floats, Real
 
 
 def _by_name(models: Sequence[Model] | Mapping[str, Model]) -> dict[str, Model]:
@@ -54,7 +59,11 @@ def _by_name(models: Sequence[Model] | Mapping[str, Model]) -> dict[str, Model]:
     return members
 
 
-class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Several):
+def _natural(form: Form, theta: Array) -> Array:
+    return form.natural(theta)
+
+
+class Joint(Model):
     """Independent data sets of one family, which share their parameters. They may differ in size.
 
     Args:
@@ -71,7 +80,8 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
     sharing: Sharing
     prior: Prior
     names: tuple[str, ...] = eqx.field(static=True)
-    # The natural parameters that differ: for these members, and for their free and held models.
+    # The natural parameters that differ: for these members, and for their unconditional and
+    # conditional models.
     moved: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def __init__(
@@ -84,13 +94,8 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
         first, self.names = next(iter(members.values())), tuple(members)
         self.members = tuple(members.values())
         self.sharing, self.prior = share(first, self.names, differ, prior)
-        versions = (first, abilities.free(first), abilities.held(first) or first)
-        self.moved = tuple(map(self.sharing.moved, versions))
-
-    def _changed(self, change: Callable[[Model], Model]) -> Self:
-        members = tuple(map(change, self.members))
-        is_same = all(map(operator.is_, members, self.members))
-        return self if is_same else self.replaced(members=members)
+        normalized = first.normalized()
+        self.moved = tuple(map(self.sharing.moved, (first, normalized[0], normalized[-1])))
 
     @property
     def null_values(self) -> dict[str, float | None]:  # type: ignore[override]
@@ -99,8 +104,9 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
     def describe(self) -> str:
         return f"{len(self.members)} data sets of {type(self.members[0]).__name__}"
 
-    def log_prior(self, theta: Array) -> Array:
-        return self.prior.log_prob(theta) + self.sharing.log_allowed(theta)
+    @property
+    def prior_factor(self) -> PriorFactor:
+        return BoundFunction(Sharing.log_allowed, self.sharing.unlabelled())
 
     def guess(self) -> Array:
         shared = jnp.concatenate(by_group(self.members, lambda own, *_: own.guess())).mean(0)
@@ -109,125 +115,46 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
     def factors(self, theta: Array) -> list[tuple[Model, Array]]:
         return list(zip(self.members, on_host(self.sharing.thetas(theta)), strict=True))
 
-    # The likelihood. Its natural parameters are the first set's, and each other's differences.
+    # The likelihood.
 
     @property
-    def _moved(self) -> np.ndarray:
-        return np.array(self.moved[0], int)
+    def form(self) -> JointForm:
+        forms = tuple(member.form for member in self.members)
+        sizes = tuple(member.observed.shape[-1] for member in self.members)
+        width = self.members[0].prior.width
+        natural_size = jax.eval_shape(_natural, forms[0], np.zeros(width)).size
+        return JointForm(self.sharing.unlabelled(), forms, sizes, natural_size, self.moved[0])
 
-    @property
-    def _sums_statistics(self) -> bool:
-        first = self.members[0]
-        size = jax.eval_shape(first.natural, np.zeros(first.prior.width)).size
-        return all(own.is_exponential and own.observed.shape[-1] == size for own in self.members)
-
-    @property
-    def is_exponential(self) -> bool:
-        return self._sums_statistics
-
-    @property
-    def is_linear(self) -> bool:
-        return all(own.is_linear for own in self.members)
-
-    def natural(self, theta: Array) -> Array:
-        each = jax.vmap(self.members[0].natural)(self.sharing.thetas(theta))
-        return jnp.append(each[0], (each[1:] - each[0])[:, self._moved])
-
-    def _combined(self, each: Sequence[Floats]) -> Floats:
-        """From each set's statistics [..., s]."""
-        if self._sums_statistics:
-            each = [
-                sum(each[1:], each[0]),
-                *(own[..., self._moved] for own in each[1:] if self.moved[0]),
-            ]
-        return numpy_for(each).concatenate(each, -1)
+    def log_base(self) -> Real:
+        return sum(member.log_base() for member in self.members)
 
     @property  # type: ignore[misc]
     def observed(self) -> Floats:  # type: ignore[override]
-        return self._combined([own.observed for own in self.members])
+        return self.form.combined([member.observed for member in self.members])
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
         each = [
-            np.array([f"{name}: {one}" * bool(one) for one in own.statistic_names], object)
-            for name, own in zip(self.names, self.members, strict=True)
+            [f"{name}: {label}" if label else "" for label in member.statistic_names]
+            for name, member in zip(self.names, self.members, strict=True)
         ]
-        if not self._sums_statistics:
-            return tuple(np.concatenate(each))
-        return *self.members[0].statistic_names, *(x for own in each[1:] for x in own[self._moved])
-
-    def energy(self, eta: Array, statistics: Floats) -> Array:
-        if self._sums_statistics:
-            return eta @ statistics
-        count, sizes = len(self.members), [own.observed.shape[-1] for own in self.members]
-        first, steps = jnp.split(eta, [len(eta) - (count - 1) * len(self._moved)])
-        etas = jnp.tile(first, (count, 1))
-        etas = etas.at[1:, self._moved].add(steps.reshape(count - 1, len(self._moved)))
-        each = jnp.split(statistics, np.cumsum(sizes)[:-1])
-        stacks = [jnp.stack([each[k] for k in group]) for group in groups_of(self.members)]
-        found = by_group(self.members, lambda own, k, its: own.energy(etas[k], its), stacks)
-        return jnp.concatenate(found).sum()
-
-    def _at_each(self, theta: Array, work: Callable[..., Array]) -> Array:
-        """[sets, rows], in no fixed order, from `work(member, its rows of theta)`."""
-        thetas = jax.vmap(self.sharing.thetas, out_axes=1)(theta)
-        return jnp.concatenate(by_group(self.members, lambda own, k, _: work(own, thetas[k])))
-
-    @property
-    def sum_terms(self) -> float:
-        return sum(own.sum_terms if isinstance(own, Summable) else np.inf for own in self.members)
-
-    def ready_to_sum(self) -> Self:
-        return self._changed(lambda own: own.ready_to_sum() if isinstance(own, Summable) else own)
-
-    def finer(self) -> Self:
-        return self._changed(lambda own: own.finer() if isinstance(own, Quadrature) else own)
-
-    def log_normalizer(self, theta: Array) -> Array:
-        return self._at_each(theta, lambda own, rows: own.log_normalizer(rows)).sum(0)
-
-    def quick_log_normalizer(self, theta: Array) -> Array:
-        return self._at_each(theta, lambda own, rows: own.quick_log_normalizer(rows)).sum(0)
-
-    def free(self) -> Model:
-        own = self._changed(abilities.free)
-        return self if own is self else own.replaced(moved=(self.moved[1],) * 3)
-
-    def held(self) -> Model | None:
-        each = [abilities.held(own) for own in self.members]
-        if all(one is None for one in each):
-            return None
-        members = (one or Seen(own) for one, own in zip(each, self.members, strict=True))
-        return self.replaced(members=tuple(members), moved=(self.moved[2],) * 3)
-
-    def gaps(self) -> tuple[Count, Count] | None:
-        found = [gaps for own in self.members if (gaps := abilities.gaps(own)) is not None]
-        if not found:
-            return None
-        whole = sum(abilities.values_in(own) for own in self.members if abilities.gaps(own) is None)
-        return sum(gaps[0] for gaps in found), whole + sum(gaps[1] for gaps in found)
+        if not self.form.is_exponential:
+            return tuple(label for labels in each for label in labels)
+        differing = (labels[place] for labels in each[1:] for place in self.moved[0])
+        return *self.members[0].statistic_names, *differing
 
     @property
     def is_complete(self) -> bool:
-        return all(map(abilities.is_complete, self.members))
+        return all(member.is_complete for member in self.members)
 
-    def prepared(self, key: rng.Key, communicator: Communicator) -> tuple[Self, Real]:
-        each = [
-            own.prepared(rng.fold_in(key, k), communicator)
-            if isinstance(own, SelfStarting)
-            else (own, 0.0)
-            for k, own in enumerate(self.members)
-        ]
-        members, shares = zip(*each, strict=True)
-        return self.replaced(members=members), numpy_for(shares).array(shares).max()
+    @property
+    def data(self) -> dict[str, Floats]:
+        return {name: own.data for name, own in zip(self.names, self.members, strict=True)}
 
-    def choices(self) -> dict[str, PyTree]:
-        each = (own.choices() if isinstance(own, SelfStarting) else {} for own in self.members)
-        return {"members": tuple(each)}
-
-    def with_choices(self, choices: dict[str, PyTree]) -> Self:
-        each = zip(self.members, choices["members"], strict=False)
-        return self.replaced(members=tuple(own.replaced(**its) for own, its in each))
+    def observed_apart(self) -> list[list[tuple[str, float]]]:
+        """Each data set's own statistics, with their names."""
+        each = ((own.statistic_names, np.asarray(own.observed).tolist()) for own in self.members)
+        return [list(zip(*pair, strict=True)) for pair in each]
 
     # The simulator. A state holds each group's members, and each member's blocks of lanes.
 
@@ -247,8 +174,8 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
             state,
         )
 
-    def _read(self, work: Callable[[Model, State], PyTree], state: State) -> tuple[PyTree, ...]:
-        """For each group, [lanes, members, ...]."""
+    def read(self, work: Callable[[Model, State], PyTree], state: State) -> tuple[PyTree, ...]:
+        """`work(member, its state)`, as [lanes, members, ...] for each group of members."""
         found = self._on_lanes(lambda own, k, lanes, its: work(own, its), state)
         return jax.tree.map(lambda x: x.reshape(len(x), -1, *x.shape[3:]).swapaxes(0, 1), found)
 
@@ -271,80 +198,52 @@ class Joint(Quadrature, Incomplete, Capped, Phased, SelfStarting, Factored, Seve
         return step
 
     def statistics(self, state: State) -> Array:
-        found = self._read(lambda own, its: own.statistics(its), state)
-        if self._sums_statistics and not self.moved[0]:
+        form, found = self.form, self.read(lambda own, its: own.statistics(its), state)
+        if form.is_exponential and not form.moved:  # Their order does not matter then.
             return jnp.concatenate(found, 1).sum(1)
-        return jnp.asarray(self._combined(in_order(self.members, found, 1)))
+        return jnp.asarray(form.combined(in_order(self.members, found, 1)))
 
     def realize(self, state: State) -> PyTree:
-        return self._read(lambda own, its: (own.realize(its), own.statistics(its)), state)
+        return self.read(lambda own, its: (own.realize(its), own.statistics(its)), state)
 
-    def is_full(self, state: State) -> Array:
-        return jnp.concatenate(self._read(abilities.is_full, state), 1).any(1)
-
-    def enlarged(self) -> Self:
-        return self._changed(abilities.enlarged)
-
-    def near_data(self) -> Self:
-        return self._changed(lambda own: own.near_data() if isinstance(own, Phased) else own)
-
-    def _in_any(self, theta: Array, test: Callable[[Phased, Array], Array]) -> Array:
-        if not all(isinstance(own, Phased) for own in self.members):
-            return jnp.zeros(len(theta), bool)
-        return self._at_each(theta, test).any(0)
-
-    def far_phase_may_matter(self, theta: Array) -> Array:
-        return self._in_any(theta, lambda own, rows: own.far_phase_may_matter(rows))
-
-    def is_degenerate(self, theta: Array) -> Array:
-        return self._in_any(theta, lambda own, rows: own.is_degenerate(rows))
-
-    def settling_steps(self, start: Array) -> Count:
-        steps = lambda own, *_: own.settling_steps(start) if isinstance(own, Phased) else 0  # noqa: E731
-        return jnp.concatenate(by_group(self.members, steps)).max()
-
-    # As users see it.
+    # The optional parts.
 
     @property
-    def set_names(self) -> tuple[str, ...]:
-        return self.names
+    def exact_sum(self) -> ExactSum | None:
+        return parts.exact_sum(self)
 
     @property
-    def data(self) -> dict[str, Floats]:
-        return {name: own.data for name, own in zip(self.names, self.members, strict=True)}
+    def latent(self) -> Latent | None:
+        return parts.latent(self)
 
-    def identity(self) -> tuple[Floats, ...]:
-        return tuple(part for own in self.members for part in abilities.identity(own))
+    @property
+    def independent_rows(self) -> Rows | None:
+        return parts.independent_rows(self)
 
-    def taken_as_given(self) -> tuple[Floats, ...]:
-        each = list(map(abilities.taken_as_given, self.members))
-        return (
-            tuple(part for own in each for part in (np.array(len(own)), *own)) if any(each) else ()
-        )
+    @property
+    def pseudo_likelihood(self) -> PseudoLikelihood | None:
+        return parts.pseudo_likelihood(self)
 
-    def present(self, realized: PyTree) -> dict[str, Floats]:
-        each = zip(self.names, self.members, in_order(self.members, realized, 1), strict=True)
-        return {name: abilities.present(own, its[0]) for name, own, its in each}
+    @property
+    def size_limit(self) -> SizeLimit | None:
+        return parts.size_limit(self)
 
-    def observed_apart(self) -> list[list[tuple[str, float]]]:
-        each = ((own.statistic_names, np.asarray(own.observed).tolist()) for own in self.members)
-        return [list(zip(*pair, strict=True)) for pair in each]
+    @property
+    def importance_sampler(self) -> ImportanceSampler | None:
+        return parts.importance_sampler(self)
 
-    def statistics_apart(self, realized: PyTree) -> list[Floats]:
-        return [its[1] for its in in_order(self.members, realized, 1)]
+    @property
+    def preparation(self) -> Preparation | None:
+        return parts.preparation(self)
 
-    def features(self, data: dict[str, Floats]) -> dict[str, Floats]:
-        """The sums over the sets."""
-        each = [*map(abilities.features, self.members, data.values())]
-        longest = {name: max(len(one[name]) for one in each) for name in each[0]}
-        return {
-            name: np.sum([np.pad(one[name], (0, length - len(one[name]))) for one in each], 0)
-            for name, length in longest.items()
-        }
+    @property
+    def risks(self) -> Risks:
+        return parts.risks(self)
 
-    def curves(self, data: dict[str, Floats]) -> dict[str, tuple[Floats, Floats]]:
-        return {
-            f"{name}: {label}": curve
-            for own, (name, its) in zip(self.members, data.items(), strict=True)
-            for label, curve in abilities.curves(own, its).items()
-        }
+    @property
+    def display(self) -> Display:
+        return parts.display(self)
+
+    @property
+    def identity(self) -> Identity:
+        return parts.identity(self)

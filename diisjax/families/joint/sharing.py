@@ -1,5 +1,6 @@
 """Which parameters the data sets share, and how each set's own follow from them."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
@@ -24,6 +25,10 @@ class Sharing(eqx.Module):
     differ: tuple[str, ...] = eqx.field(static=True)
     positive: tuple[str, ...] = eqx.field(static=True)
     count: int = eqx.field(static=True)
+
+    def unlabelled(self) -> "Sharing":
+        """For the engine, whose compiled code should not depend on labels."""
+        return dataclasses.replace(self, parameters=tuple(p.unlabelled() for p in self.parameters))
 
     def _blocks(self, theta: Floats) -> list[tuple[Parameter, Array]]:
         """[sets, elements] for each parameter, heedless of its upper limit."""

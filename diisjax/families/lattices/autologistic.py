@@ -11,7 +11,7 @@ from jax import Array
 
 from diisjax.columns import codes
 from diisjax.columns.column import Column, is_factor
-from diisjax.families.lattices.centring import Centring, centring_for
+from diisjax.families.lattices.centring import CentredForm, Centring, centring_for
 from diisjax.families.lattices.sited import check_neighbours, permuted
 from diisjax.families.lattices.sites import Sites
 from diisjax.families.lattices.spins import SpinModel, pair_sum
@@ -19,7 +19,10 @@ from diisjax.inputs import checks, graphs, labels
 from diisjax.inputs.scales import covariate_units
 from diisjax.inputs.trends.design import Design
 from diisjax.inputs.trends.terms import without_dot
-from diisjax.modelling.abilities import Approximate
+from diisjax.modelling.parts import (
+    Risks,
+)
+from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import GivenPrior, Parameter
 from diisjax.priors.prior import Prior
 from diisjax.priors.programs.hierarchy import build_prior
@@ -68,7 +71,7 @@ def _warn_of_factors(covariates: TableLike | None) -> None:
             )
 
 
-class Autologistic(SpinModel, Approximate):
+class Autologistic(SpinModel):
     """log f = sum(y_i x_i . coef) + coupling * sum(y_i y_j over the edges), y = -1/+1.
 
     Args:
@@ -186,30 +189,32 @@ class Autologistic(SpinModel, Approximate):
         return numpy_for(self.centring).column_stack([self.covariates, self.centring.directions])
 
     @property
-    def is_exponential(self) -> bool:
-        return self.centring is None
+    def form(self) -> Form:
+        if self.centring is None:
+            return Form()
+        return CentredForm(self.centring.pulled, self.covariates, self.offset)
+
+    @property
+    def risks(self) -> Risks:
+        if self.centring is None:
+            return Risks()
+        return Risks(energy_error=functools.partial(self._missed_pull, self.centring))
 
     def _weights(self, theta: Array) -> Array:
-        """Of the statistics. In spins, the centred model's parameters are halved and quartered."""
-        if self.centring is None:
-            return theta
-        pull = self.centring.coordinates(self.covariates @ theta[:-1] + self._offset)
-        return jnp.concatenate([theta[:-1] / 2, theta[-1] / 2 * pull, theta[-1:] / 4])
-
-    def energy(self, eta: Array, statistics: Floats) -> Array:
-        return self._weights(eta) @ statistics
+        """What each statistic is multiplied by."""
+        form = self.form
+        return form.weights(theta) if isinstance(form, CentredForm) else theta
 
     def log_base(self) -> Real:
         return jnp.sum(self.spins * self._offset) / (1 if self.centring is None else 2)
 
-    def missed(self, theta: Array) -> Real:
-        if self.centring is None:
-            return 0.0
+    def _missed_pull(self, centring: Centring, theta: Array) -> Real:
+        """The length of the part of the pull on the sites that the directions leave out."""
         means = jax.nn.sigmoid(self.covariates @ theta[:-1] + self._offset)
         pulls = take(
             jnp.append(0.5 - means[self.sites.site_of_slot], 0), self.sites.neighbours
         ).sum(0)
-        kept = self.centring.directions @ ((0.5 - means) @ self.centring.pulled)
+        kept = centring.directions @ ((0.5 - means) @ centring.pulled)
         return jnp.abs(theta[-1]) * jnp.linalg.norm(pulls[self.sites.slot_of_site] - kept)
 
     def uncoupled(self, theta: Array) -> Array:

@@ -9,10 +9,12 @@ those are then sufficient, and the model is a curved exponential family.
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse, special
 
+from diisjax.normalizer.reduced import Form
 from diisjax.runtime.types import Floats, Real
 
 _PROBES = 512
@@ -25,9 +27,33 @@ class Centring(NamedTuple):
     directions: Floats  # [sites, k], orthonormal.
     pulled: Floats  # Their sums over each site's neighbours.
 
-    def coordinates(self, log_odds: Array) -> Array:
-        """Of the sum of 1/2 - mean over each site's neighbours."""
-        return (0.5 - jax.nn.sigmoid(log_odds)) @ self.pulled
+
+class CentredForm(Form):
+    """The statistics are the spins' sums along the covariates and along the directions, and the sum
+    of the neighbours' products."""
+
+    pulled: Floats
+    covariates: Floats
+    offset: Floats | None
+
+    @property
+    def is_exponential(self) -> bool:
+        return False
+
+    @property
+    def is_linear(self) -> bool:
+        return True
+
+    def weights(self, theta: Array) -> Array:
+        """What each statistic is multiplied by. With z = (y + 1) / 2 for the spins y, the centred
+        model's coefficients are halved and its coupling is quartered."""
+        coef, coupling = theta[:-1], theta[-1:]
+        log_odds = self.covariates @ coef + (0.0 if self.offset is None else self.offset)
+        pull = (0.5 - jax.nn.sigmoid(log_odds)) @ self.pulled
+        return jnp.concatenate([coef / 2, coupling / 2 * pull, coupling / 4])
+
+    def energy(self, eta: Array, statistics: Floats) -> Array:
+        return self.weights(eta) @ statistics
 
 
 def _regression(

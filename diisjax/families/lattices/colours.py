@@ -11,7 +11,7 @@ from jax import Array, lax
 from diisjax.families.lattices import clusters
 from diisjax.families.lattices.sites import Sites
 from diisjax.inputs import checks
-from diisjax.modelling.model import Step
+from diisjax.modelling.parts import Step
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take

@@ -1,7 +1,6 @@
 """A noisy image over Potts labels that nobody sees."""
 
 import dataclasses
-import math
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jax import Array
 
 from diisjax.columns import codes
 from diisjax.families.lattices import colours
+from diisjax.families.lattices.collapse import collapsed_share
 from diisjax.families.lattices.latent_labels import Image, LabelsGivenImage, statistics_of_start
 from diisjax.families.lattices.pixel_groups import first_labels
 from diisjax.families.lattices.relabelling import Relabelled
@@ -19,8 +19,12 @@ from diisjax.families.lattices.segmentations import best_mode
 from diisjax.families.lattices.sited import check_neighbours, permuted, read_lattice
 from diisjax.families.lattices.sites import Sites
 from diisjax.inputs import checks, graphs, labels
-from diisjax.modelling.abilities import Collapsing, SelfStarting
-from diisjax.modelling.model import Step
+from diisjax.modelling.parts import (
+    Latent,
+    Preparation,
+    Risks,
+    Step,
+)
 from diisjax.priors.distributions import GivenPrior, Parameter, numbered
 from diisjax.priors.prior import Prior
 from diisjax.priors.programs.hierarchy import build_prior
@@ -32,7 +36,6 @@ from diisjax.runtime.staging import is_eager, is_traced, numpy_for, on_host, sta
 from diisjax.runtime.types import Bools, Floats, GraphLike, Real, TableLike
 
 _SEPARATE_MODES = 1000  # Pixels. With fewer, the posterior mostly joins its modes.
-_WITH_STRAYS = 2.0  # The one-label mode's weight, over that of its part with no stray pixel.
 _MOST_CHANNELS = 50
 _SUMMARIES = ("mean of the pixels", "sd of the pixels", "rms step between neighbours")
 
@@ -101,7 +104,7 @@ class _Noisy(NamedTuple):
     key: rng.Key
 
 
-class HiddenPotts(Image, SelfStarting, Collapsing):
+class HiddenPotts(Image):
     """Potts labels that are never seen; a pixel with label k is Normal(mean_k, sd_k).
 
     Channels are independent given the label, and `mean` and `sd` run label by label. The labels
@@ -155,7 +158,7 @@ class HiddenPotts(Image, SelfStarting, Collapsing):
         self.observed = np.asarray(_summaries(self.sites, self.pixels[None], is_seen.ravel()))[0]
         self.prior = self._prior(image if graph is not None else None, pixels, critical, prior)
         self.reference = np.zeros(1 + n_colors * (1 + 2 * len(extent)))
-        self.reference = np.asarray(statistics_of_start(self.held()))
+        self.reference = np.asarray(statistics_of_start(self.given_image()))
 
     def _prior(self, table: TableLike, pixels: Floats, critical: Real, given: GivenPrior) -> Prior:
         channels, count = checks.column_names(table, pixels.shape[1]), self.n_colors
@@ -201,49 +204,37 @@ class HiddenPotts(Image, SelfStarting, Collapsing):
             f"{size}{f', {self.channels} channels' * (self.channels > 1)}, {self.n_colors} labels"
         )
 
-    def prepared(self, key: rng.Key, communicator: Communicator) -> tuple["HiddenPotts", Real]:
+    def _at_best_mode(self, key: rng.Key, communicator: Communicator) -> tuple["HiddenPotts", Real]:
         if self.sites.slots < _SEPARATE_MODES:
             return self, 0.0
-        theta, found, elsewhere = best_mode(self.held(), communicator)
+        theta, found, elsewhere = best_mode(self.given_image(), communicator)
         own = self.replaced(first_guess=theta, start=found.clip(0).astype(float))
         if isinstance(self.prior, Relabelled):
             own = own.replaced(prior=dataclasses.replace(self.prior, centres=self.parts(theta)[1]))
-        return own.replaced(reference=on_host(statistics_of_start(own.held()))), elsewhere
+        return own.replaced(reference=on_host(statistics_of_start(own.given_image()))), elsewhere
 
-    def choices(self) -> dict[str, Floats]:
-        return {"first_guess": self.first_guess, "start": self.start, "reference": self.reference}
+    @property
+    def preparation(self) -> Preparation:
+        choices = {name: getattr(self, name) for name in ("first_guess", "start", "reference")}
+        return Preparation(self._at_best_mode, choices, lambda saved: self.replaced(**saved))
 
-    def _one_label(self, mean: Floats, sd: Floats) -> Array:
-        """For [..., channels]: the image's log density, were that the only label."""
-        count = jnp.sum(~jnp.isnan(self.pixels[:, 0]))
-        centre, spread, _ = jnp.reshape(self.observed, (3, -1))
-        return count * (dist.Normal(mean, sd).log_prob(centre) - (spread / sd) ** 2 / 2).sum(-1)
+    @property
+    def latent(self) -> Latent:
+        return Latent(self.labels_alone, self.given_image)
 
-    def collapsed(self, theta: Array) -> Array:
-        """A search finds one label's mode, which stands for all. Those of a `Relabelled` prior
-        are fewer than the fitted mode's copies."""
-        (coupling, mean, sd), sites = self.parts(theta), self.sites
-        degrees = (sites.neighbours < sites.slots).sum(0)
-        strays = (self.n_colors - 1) * jnp.exp(-coupling * degrees) @ (degrees > 0)
-        copies = math.lgamma(self.n_colors + 1) * isinstance(self.prior, Relabelled)
-        return (
-            jax.nn.logsumexp(self._one_label(mean, sd)) + math.log(_WITH_STRAYS) - strays - copies
-        )
+    @property
+    def risks(self) -> Risks:
+        return Risks(other_modes=collapsed_share)
 
-    def lead(self, theta: Array) -> Array:
-        """With no coupling."""
-        mixture = self.held().anchor(theta)[1] - self.sites.is_site.sum() * math.log(self.n_colors)
-        return mixture - self._one_label(*jnp.reshape(self.observed, (3, -1))[:2])
-
-    def held(self) -> LabelsGivenImage:
+    def given_image(self) -> LabelsGivenImage:
         return LabelsGivenImage.from_fields(**vars(self) | {"observed": self.reference})
 
     def initial(self, key: rng.Key, start: Array) -> _Noisy:
         theta = jnp.tile(self.guess(), (self.lanes, 1))
-        return _Noisy(self.free().initial(key, start), theta, jnp.asarray(key))
+        return _Noisy(self.labels_alone().initial(key, start), theta, jnp.asarray(key))
 
     def kernel(self, theta: Array) -> Step:
-        relabel = self.free().kernel(theta)
+        relabel = self.labels_alone().kernel(theta)
         return lambda key, state: _Noisy(
             relabel(rng.fold_in(key, 0), state.labels), theta, rng.fold_in(key, 1)
         )
@@ -261,7 +252,7 @@ class HiddenPotts(Image, SelfStarting, Collapsing):
         values = jax.vmap(take)(mean, which) + jax.vmap(take)(sd, which) * noise
         return values.reshape(self.lanes, *self.image.shape)
 
-    def present(self, realized: Floats) -> Floats:
+    def _present(self, realized: Floats) -> Floats:
         if self.channels == 1:
             return self.with_blanks(realized)
         xp = numpy_for(realized, self.sites)

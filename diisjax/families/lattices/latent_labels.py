@@ -13,8 +13,12 @@ from diisjax.families.lattices import colours
 from diisjax.families.lattices.potts import Potts
 from diisjax.families.lattices.sited import SitedModel
 from diisjax.families.lattices.sites import Sites
-from diisjax.modelling.abilities import Anchored
-from diisjax.modelling.model import MANY_LANES, Step, Traits
+from diisjax.modelling.model import MANY_LANES, Traits
+from diisjax.modelling.parts import (
+    Anchor,
+    Step,
+)
+from diisjax.normalizer.reduced import Form
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.linalg import take
@@ -41,6 +45,49 @@ def _sums_by_label(values: Array, labels: Array) -> Array:
     add = lambda ones, others: list(map(jnp.add, ones, others))  # noqa: E731
     sums = jnp.stack(lax.reduce(masked, [np.float32(0)] * len(masked), add, (1,))).sum(2)
     return jnp.moveaxis(sums.reshape(*values.shape[:3], -1), 3, 1)
+
+
+def _split(theta: Floats, labels: int, channels: int) -> tuple[Floats, Floats, Floats]:
+    lead, stop = theta.shape[:-1], 1 + labels * channels
+    mean, sd = (x.reshape(*lead, -1, channels) for x in (theta[..., 1:stop], theta[..., stop:]))
+    return theta[..., 0], mean, numpy_for(sd).broadcast_to(sd, mean.shape)
+
+
+class NoisyLabels(Form):
+    """The joint log density of the labels and the image, less the Potts normalizer.
+
+    With n pixels of one label, and their sum s and sum of squares q about its `centres`, the label
+    adds -n log(sd sqrt(2 pi)) - (q - 2 shift s + n shift^2) / (2 sd^2), where shift = mean -
+    centre. `eta` has the logs of the sds.
+    """
+
+    centres: Floats  # [labels, channels]
+
+    @property
+    def is_exponential(self) -> bool:
+        return False
+
+    @property
+    def is_linear(self) -> bool:
+        return True
+
+    def natural(self, theta: Array) -> Array:
+        linear, sd = jnp.split(theta, [1 + self.centres.size])
+        return jnp.append(linear, jnp.log(sd))
+
+    def moments(self, statistics: Floats) -> tuple[Array, Array, Array]:
+        """The counts [labels, 1]; the sums and the squares [labels, channels]."""
+        count, rest = jnp.split(statistics[1:], [len(self.centres)])
+        sums, squares = rest.reshape(2, len(self.centres), -1)
+        return count[:, None], sums, squares
+
+    def energy(self, eta: Array, statistics: Floats) -> Array:
+        coupling, mean, log_sd = _split(eta, *self.centres.shape)
+        count, sums, squares = self.moments(statistics)
+        shift = mean - self.centres
+        misfit = (squares - 2 * shift * sums + count * shift**2) * jnp.exp(-2 * log_sd)
+        noise = count * (log_sd + 0.5 * math.log(2 * math.pi)) + misfit / 2
+        return coupling * statistics[0] - noise.sum()
 
 
 class Image(SitedModel):
@@ -78,11 +125,7 @@ class Image(SitedModel):
 
     def parts(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """The coupling; and the means and the sds, both [..., labels, channels]."""
-        lead, stop = theta.shape[:-1], 1 + self.n_colors * self.channels
-        mean, sd = (
-            x.reshape(*lead, -1, self.channels) for x in (theta[..., 1:stop], theta[..., stop:])
-        )
-        return theta[..., 0], mean, numpy_for(sd).broadcast_to(sd, mean.shape)
+        return _split(theta, self.n_colors, self.channels)
 
     def joined(self, coupling: Real, mean: Floats, sd: Floats) -> Floats:
         """The inverse of `parts`."""
@@ -90,7 +133,8 @@ class Image(SitedModel):
         sd = sd[..., :1, :] if self.shared_sd else sd
         return xp.concatenate([xp.reshape(x, (*lead, -1)) for x in (coupling, mean, sd)], -1)
 
-    def free(self) -> Potts:
+    def labels_alone(self) -> Potts:
+        """The Potts model of the labels, whose C is the denominator of the likelihood."""
         return Potts.from_fields(
             labels=self.start,
             first_label=np.float64(0),
@@ -104,7 +148,7 @@ class Image(SitedModel):
         )
 
 
-class LabelsGivenImage(Image, Anchored):
+class LabelsGivenImage(Image):
     """Its C is the image's density times the Potts normalizer.
 
     The statistics are the equal pairs, and each label's count, sums and sums of squares. The sums
@@ -116,32 +160,16 @@ class LabelsGivenImage(Image, Anchored):
         return False
 
     @property
-    def is_exponential(self) -> bool:
-        return False
-
-    @property
     def statistic_names(self) -> tuple[str, ...]:
         return "equal pairs", *[""] * (self.n_colors * (1 + 2 * self.channels))
 
-    def natural(self, theta: Array) -> Array:
-        linear, sd = jnp.split(theta, [1 + self.n_colors * self.channels])
-        return jnp.append(linear, jnp.log(sd))
+    @property
+    def form(self) -> NoisyLabels:
+        return NoisyLabels(self.parts(self.first_guess)[1])
 
-    def moments(self, statistics: Floats) -> tuple[Array, Array, Array]:
-        """The counts [labels, 1]; the sums and the squares [labels, channels]."""
-        count, rest = jnp.split(statistics[1:], [self.n_colors])
-        sums, squares = rest.reshape(2, self.n_colors, -1)
-        return count[:, None], sums, squares
-
-    def energy(self, eta: Array, statistics: Floats) -> Array:
-        coupling, mean, log_sd = self.parts(eta)
-        shift, (count, sums, squares) = (
-            mean - self.parts(self.first_guess)[1],
-            self.moments(statistics),
-        )
-        misfit = (squares - 2 * shift * sums + count * shift**2) * jnp.exp(-2 * log_sd)
-        noise = count * (log_sd + 0.5 * math.log(2 * math.pi)) + misfit / 2
-        return coupling * statistics[0] - noise.sum()
+    @property
+    def anchor(self) -> Anchor:
+        return self.uncoupled
 
     def _by_slot(self) -> tuple[Array, Array]:
         """The pixel, or 0, and whether there is one."""
@@ -191,7 +219,8 @@ class LabelsGivenImage(Image, Anchored):
     def realize(self, state: Array) -> Array:
         return self.sites.read_out(state)
 
-    def anchor(self, theta: Array) -> tuple[Array, Array]:
+    def uncoupled(self, theta: Array) -> tuple[Array, Array]:
+        """`theta` with no coupling, and log C there, which is that of a mixture of normals."""
         (pixels, is_seen), (_, mean, sd) = self._by_slot(), self.parts(theta)
         own = dist.Normal(mean, sd).log_prob(pixels[:, None]).sum(2) * is_seen[:, None]
         return theta.at[0].set(0), jax.nn.logsumexp(own, 1) @ self.sites.is_site[:-1, 0]

@@ -14,7 +14,6 @@ from diisjax.drawing.data import MOST_NODES, draw_array, draw_graph
 from diisjax.families.lattices.autologistic import Autologistic
 from diisjax.families.lattices.hidden_potts import HiddenPotts
 from diisjax.families.lattices.potts import Potts
-from diisjax.modelling import abilities
 from diisjax.modelling.model import Model
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Ints
@@ -54,7 +53,9 @@ def draw_data(model: Model, axis: Axis) -> None:
 
 
 def is_quick_to_draw(model: Model) -> bool:
-    return not isinstance(model, Autologistic) or bool(abilities.values_in(model) <= MOST_NODES / 2)
+    return not isinstance(model, Autologistic) or bool(
+        model.display.value_count() <= MOST_NODES / 2
+    )
 
 
 def labels(images: Ints) -> Figure:

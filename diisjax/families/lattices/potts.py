@@ -11,8 +11,13 @@ from jax import Array
 from diisjax.families.lattices import colours
 from diisjax.families.lattices.sited import SitedModel, read_lattice
 from diisjax.inputs import checks
-from diisjax.modelling.abilities import Anchored
-from diisjax.modelling.model import Step, Traits
+from diisjax.modelling.model import Traits
+from diisjax.modelling.parts import (
+    Anchor,
+    Identity,
+    Step,
+)
+from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import GivenPrior, Parameter
 from diisjax.priors.prior import Prior
 from diisjax.priors.programs.hierarchy import build_prior
@@ -38,7 +43,14 @@ def _check_labels(labels: Ints, n_colors: int) -> None:
         )
 
 
-class Potts(SitedModel, Anchored):
+class _CouplingAlone(Form):
+    """`HiddenPotts` puts further parameters behind the coupling, which the labels do not feel."""
+
+    def natural(self, theta: Array) -> Array:
+        return theta[:1]
+
+
+class Potts(SitedModel):
     """log f = coupling * (the number of 4-neighbour pairs of equal colour).
 
     Args:
@@ -103,9 +115,10 @@ class Potts(SitedModel, Anchored):
     def data(self) -> Floats:
         return self.with_blanks(self.labels, self.unseen)
 
-    def identity(self) -> tuple[Floats, ...]:
+    @property
+    def identity(self) -> Identity:
         labels = np.ravel(self.data)
-        return np.nan_to_num(labels - np.nanmin(labels)), np.isnan(labels)
+        return Identity((np.nan_to_num(labels - np.nanmin(labels)), np.isnan(labels)))
 
     def describe(self) -> str:
         return "{} x {} lattice, {} colours".format(*self.labels.shape[-2:], self.n_colors)
@@ -117,9 +130,13 @@ class Potts(SitedModel, Anchored):
         odds = (self.observed + 0.5) / (pairs - self.observed + 0.5)
         return jnp.minimum(jnp.log(odds * (self.n_colors - 1)), 0.95 * self._critical)
 
-    def natural(self, theta: Array) -> Array:
-        """`HiddenPotts` puts further parameters behind the coupling."""
-        return theta[:1]
+    @property
+    def form(self) -> Form:
+        return _CouplingAlone()
+
+    @property
+    def anchor(self) -> Anchor:
+        return self._uncoupled_or_frozen
 
     def _colours(self) -> Array:
         """[sites, 1], from 0, and negative where there is none."""
@@ -144,7 +161,7 @@ class Potts(SitedModel, Anchored):
     def realize(self, state: Array) -> Array:
         return self.sites.read_out(state) + self.first_label.astype(jnp.int8)
 
-    def anchor(self, theta: Array) -> tuple[Array, Array]:
+    def _uncoupled_or_frozen(self, theta: Array) -> tuple[Array, Array]:
         """With many colours the ordering is abrupt, so an ordered lattice starts from frozen."""
         sites, log_colours = self.sites, math.log(self.n_colors)
         if self.is_held:

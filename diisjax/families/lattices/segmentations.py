@@ -36,7 +36,7 @@ class Climbed(NamedTuple):
 
 def _refitted(held: LabelsGivenImage, theta: Array, statistics: Array) -> Floats:
     """The estimate from one labelling. An empty label stays where it was."""
-    count, sums, squares = held.moments(statistics)
+    count, sums, squares = held.form.moments(statistics)
     _, centres, scales = held.parts(held.first_guess)
     _, mean, sd = held.parts(theta)
     shift = (sums + mean - centres) / (count + 1)
@@ -71,7 +71,7 @@ class _Climb:
         state, zeros = held.initial(key, jnp.zeros(held.lanes, int)), jnp.zeros(held.lanes)
         nothing = jnp.zeros((held.lanes, len(held.observed)))
         theta, state, last, pairs = lax.fori_loop(0, _SWEEPS, sweep, (first, state, nothing, zeros))
-        score = lax.map(lambda point: held.anchor(point)[1] + held.log_prior(point), theta)
+        score = lax.map(lambda point: held.uncoupled(point)[1] + held.log_prior(point), theta)
         score += theta[:, 0] * pairs / _SWEEPS
         return Climbed(theta, last[:, 1 : 1 + held.n_colors], score, held.realize(state))
 

@@ -6,11 +6,14 @@ from scipy import sparse
 
 from diisjax.families.lattices.sites import Sites
 from diisjax.inputs import checks, graphs
-from diisjax.modelling.abilities import Incomplete, Presentable
 from diisjax.modelling.model import FEW_LANES, Model, Traits
+from diisjax.modelling.parts import (
+    Display,
+    Latent,
+)
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Bools, Count, Floats
+from diisjax.runtime.types import Bools, Floats
 
 _COARSE_SITES = 16  # They have no more states than a pool has samples.
 
@@ -50,7 +53,7 @@ def check_neighbours(
         )
 
 
-class SitedModel(Incomplete, Presentable):
+class SitedModel(Model):
     sites: Sites
     unseen: Bools | None  # bool, in the data's shape. None if all were seen.
     is_held: bool = eqx.field(static=True)  # Whether chains hold the seen values still.
@@ -59,21 +62,21 @@ class SitedModel(Incomplete, Presentable):
     def traits(self) -> Traits:
         sites = self.sites
         cost = sites.slots * sites.degree * (0.002 if sites.lanes == FEW_LANES else 0.0008)
-        # Held cells stop cluster moves, so an ordered gap turns over slowly.
+        # Held cells stop cluster moves, so an ordered patch of missing cells turns over slowly.
         most_thinning = 256 if self.is_held else 64
         return Traits(
             cost, sites.lanes, most_thinning, is_coarse=len(sites.slot_of_site) <= _COARSE_SITES
         )
 
     @property
-    def value_count(self) -> Count:
-        return self.sites.is_site.sum(dtype=int)
+    def latent(self) -> Latent | None:
+        if self.unseen is None:
+            return None
+        return Latent(lambda: self, lambda: self.replaced(is_held=True), self.unseen.sum())
 
-    def gaps(self) -> tuple[Count, Count] | None:
-        return None if self.unseen is None else (self.unseen.sum(), self.value_count)
-
-    def held(self) -> Model | None:
-        return None if self.unseen is None else self.replaced(is_held=True)
+    @property
+    def display(self) -> Display:
+        return Display(lambda: self.sites.is_site.sum(dtype=int), self._present)
 
     def with_blanks(self, values: Floats, unseen: Bools | None = None) -> Floats:
         """NaN outside the region, and where `unseen`. A traced region is taken to be whole."""
@@ -83,5 +86,5 @@ class SitedModel(Incomplete, Presentable):
             blank = blank | outside.reshape(self.sites.lattice) if outside.any() else blank
         return values if blank is False else numpy_for(values, blank).where(blank, np.nan, values)
 
-    def present(self, realized: Floats) -> Floats:
+    def _present(self, realized: Floats) -> Floats:
         return self.with_blanks(realized)

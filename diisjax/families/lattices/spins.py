@@ -11,8 +11,12 @@ from jax import Array, lax
 from diisjax.families.lattices import clusters
 from diisjax.families.lattices.sited import SitedModel
 from diisjax.families.lattices.sites import Sites
-from diisjax.modelling.abilities import Anchored, ImportanceSampled
-from diisjax.modelling.model import Step
+from diisjax.modelling.parts import (
+    Anchor,
+    Identity,
+    ImportanceSampler,
+    Step,
+)
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
@@ -30,7 +34,7 @@ def mean_field(spins: Ints) -> Array:
     return jnp.arctanh(spins.sum() / (jnp.abs(spins).sum() + 1))
 
 
-class SpinModel(SitedModel, Anchored, ImportanceSampled):
+class SpinModel(SitedModel):
     """Heat-bath sweeps, and Wolff's cluster moves where sweeps alone would be slow."""
 
     spins: eqx.AbstractVar[Ints]  # 0 where there is no value.
@@ -47,8 +51,17 @@ class SpinModel(SitedModel, Anchored, ImportanceSampled):
     def data(self) -> Floats:
         return self.with_blanks(self.spins, self.unseen)
 
-    def identity(self) -> tuple[Floats, ...]:
-        return (np.ravel(self.data) > 0, np.isnan(self.data).ravel())
+    @property
+    def anchor(self) -> Anchor:
+        return self._independent_spins
+
+    @property
+    def importance_sampler(self) -> ImportanceSampler:
+        return self._importance_estimate
+
+    @property
+    def identity(self) -> Identity:
+        return Identity((np.ravel(self.data) > 0, np.isnan(self.data).ravel()))
 
     def initial(self, key: rng.Key, start: Array) -> Array:
         seen, extreme = self.spins.reshape(-1, 1), 2 * (start % 2) - 1
@@ -114,14 +127,14 @@ class SpinModel(SitedModel, Anchored, ImportanceSampled):
 
         return step
 
-    def anchor(self, theta: Array) -> tuple[Array, Array]:
+    def _independent_spins(self, theta: Array) -> tuple[Array, Array]:
         start, sites = self.uncoupled(theta), self.sites
         field = self.forces(start[None])[0]
         seen = sites.lay_out(self.spins.reshape(-1, 1), 0)[:-1] * self.is_held
         terms = jnp.where(seen == 0, jnp.logaddexp(field, -field), field * seen)
         return start, (terms * sites.is_site[:-1]).sum()
 
-    def importance_estimate(self, key: rng.Key, theta: Array, samples: int) -> Array:
+    def _importance_estimate(self, key: rng.Key, theta: Array, samples: int) -> Array:
         """The envelope is the product of the full conditionals given the data."""
         if self.unseen is not None:
             raise InputError("The paper's importance sampler needs complete data.")

@@ -13,6 +13,7 @@ from jax import Array
 
 from diisjax.families.networks import catalogue, kinds
 from diisjax.families.networks.arguments import Network, check_count
+from diisjax.families.networks.curved import CurvedTerms
 from diisjax.families.networks.kinds import Kind
 from diisjax.families.networks.motifs import Weighted
 from diisjax.families.networks.space import DyadSpace
@@ -45,12 +46,12 @@ class Formula(eqx.Module):
     curves: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())  # Start and stop.
 
     @property
+    def form(self) -> CurvedTerms:
+        return CurvedTerms(len(self.labels), self.curves)
+
+    @property
     def coefficient_of(self) -> np.ndarray:
-        """The place of each statistic's coefficient. Those of a curved term share one."""
-        opens = np.ones(len(self.labels), int)
-        for start, stop in self.curves:
-            opens[start + 1 : stop] = 0
-        return np.cumsum(opens) - 1
+        return self.form.coefficient_of
 
     @property
     def intercepts(self) -> list[int]:
@@ -72,18 +73,8 @@ class Formula(eqx.Module):
         """Those of constraints, and of offsets of -inf."""
         return self.parts(len(self.labels) + np.flatnonzero(np.asarray(self.offsets) <= FORBIDDEN))
 
-    def weights(self, theta: Floats) -> Array:
-        """What each statistic is multiplied by, at one point."""
-        if not self.curves:
-            return jnp.asarray(theta)
-        weights = theta[self.coefficient_of]
-        for (start, stop), decay in zip(self.curves, theta[-len(self.curves) :], strict=True):
-            fading = jnp.cumprod(jnp.full(stop - start, -jnp.expm1(-decay)).at[0].set(1))
-            weights = weights.at[start:stop].multiply(jnp.cumsum(fading))
-        return weights
-
     def all_weights(self, theta: Floats) -> Array:
-        return jnp.append(self.weights(theta), self.offsets)
+        return jnp.append(self.form.weights(theta), self.offsets)
 
 
 def _offset_values(given: Any, labels: list[str]) -> Floats:

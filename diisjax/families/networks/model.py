@@ -1,7 +1,7 @@
 """The ERGM behind the model interface."""
 
-import math
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 from scipy import sparse
 
 from diisjax.families.networks import (
+    exact,
     goodness,
     inputs,
     jumps,
@@ -24,8 +24,9 @@ from diisjax.families.networks import (
     temporal,
     views,
 )
-from diisjax.families.networks.census import Census, is_affordable, take_census
+from diisjax.families.networks.census import Census
 from diisjax.families.networks.constraints import read_constraints, space_for, violations
+from diisjax.families.networks.far_phase import far_phase_of
 from diisjax.families.networks.formula import Formula, is_separable, read_calls, read_formula
 from diisjax.families.networks.independent import Pairs
 from diisjax.families.networks.neighbours import HEADER
@@ -35,17 +36,21 @@ from diisjax.families.networks.starts import TINY_NETWORK
 from diisjax.families.networks.strata import Strata, stratify
 from diisjax.families.networks.swaps import swap
 from diisjax.families.networks.toggles import Networks, toggle, toggle_among
-from diisjax.modelling.abilities import (
-    Anchored,
-    Capped,
-    Incomplete,
-    Phased,
+from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
+from diisjax.modelling.parts import (
+    Anchor,
+    DataSets,
+    Display,
+    ExactSum,
+    Identity,
+    Latent,
     PseudoLikelihood,
-    Several,
-    Summable,
+    Risks,
+    SizeLimit,
+    Step,
     first_of,
 )
-from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Step, Traits
+from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import GivenPrior
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
@@ -65,7 +70,7 @@ _NOT_FITTED = {
 _NOT_FITTED["reference"] = _NOT_FITTED["response"]
 
 
-class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Several):
+class ERGM(Model):
     """log f = coef . statistics, with the terms as statnet defines them.
 
     Args:
@@ -187,25 +192,19 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         return f"{size}, {kind}{', bipartite' * self.space.is_two_mode}"
 
     @property
-    def is_exponential(self) -> bool:
-        return not self.formula.curves
-
-    def natural(self, theta: Array) -> Array:
-        decays = len(self.formula.curves)
-        return jnp.append(theta[:-decays], jnp.log(theta[-decays:])) if decays else theta
-
-    def energy(self, eta: Array, statistics: Floats) -> Array:
-        decays = len(self.formula.curves)
-        theta = jnp.append(eta[:-decays], jnp.exp(eta[-decays:])) if decays else eta
-        return self.formula.weights(theta) @ statistics
+    def form(self) -> Form:
+        return self.formula.form
 
     def log_base(self) -> Real:
         return self.starts.statistics[0, len(self.observed) :] @ self.formula.offsets
 
     @property
-    def _ties(self) -> Real:
-        out_degrees = self.starts.tables[0].reshape(self.space.nodes, -1)[:, 1]
-        return out_degrees.sum() / (1 if self.space.directed else 2)
+    def out_degrees(self) -> Ints:
+        return self.starts.tables[0].reshape(self.space.nodes, -1)[:, 1]
+
+    @property
+    def tie_count(self) -> Real:
+        return self.out_degrees.sum() / (1 if self.space.directed else 2)
 
     @property
     def _mean_degree(self) -> Real:
@@ -213,110 +212,62 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         return self.starts.tables[0].reshape(self.space.nodes, -1)[:, 0].mean() + 0.1
 
     @property
-    def _density(self) -> Real:
+    def density(self) -> Real:
         seen = self.space.pairs - (0 if self.unseen is None else len(self.unseen))
-        return (self._ties + 0.5) / (seen + 1)
+        return (self.tie_count + 0.5) / (seen + 1)
 
     def guess(self) -> Array:
         places = self.formula.coefficient_of
         coef = jnp.zeros(places[-1] + 1).at[places[self.formula.intercepts]].set(self.log_odds)
         return jnp.append(coef, self.formula.first_decays)
 
-    def pseudo_log_likelihood(self) -> Callable[[Array], Array]:
-        return pseudo.log_likelihood(self.formula, self.space, self.starts.tables[0])
-
-    @property
-    def value_count(self) -> Count:
-        """A separable model holds each pair twice: where ties form, and where they persist."""
-        return self.space.pairs // (1 + self._is_separable)
-
     @property
     def _is_separable(self) -> bool:
         return self.collection is not None and self.collection.carried is not None
 
-    def gaps(self) -> tuple[Count, Count] | None:
-        return None if self.unseen is None else (len(self.unseen), self.value_count)
-
-    def held(self) -> Model | None:
-        return None if self.unseen is None else self.replaced(is_held=True)
+    @property
+    def exact_sum(self) -> ExactSum | None:
+        return exact.exact_sum_of(self)
 
     @property
-    def sum_terms(self) -> float:
-        if (pairs := self.sums[self.is_held]) is not None:
-            return pairs.counts.shape[-1]
-        return 2**self.space.most_pairs / 32 if self._needs_census else math.inf  # Like ones merge.
+    def latent(self) -> Latent | None:
+        if self.unseen is None:
+            return None
+        return Latent(lambda: self, lambda: self.replaced(is_held=True), self.unseen.shape[-2])
 
     @property
-    def _needs_census(self) -> bool:
-        return self.sums[0] is None and self.unseen is None and is_affordable(self.space)
-
-    def ready_to_sum(self) -> "ERGM":
-        if not self._needs_census:
-            return self
-        return self.replaced(census=take_census(self.formula.kinds, self.space))
-
-    def _log_sum(self, pairs: Any, weights: Array, seen: Floats) -> Array:
-        return pairs.log_sum(weights) + (weights @ seen if self.is_held else 0)
-
-    def log_normalizer(self, theta: Array) -> Array:
-        weights = jax.vmap(self.formula.all_weights)(theta)
-        if self.census is not None:
-            return self.census.log_sum(weights)
-        return self._log_sum(self.sums[self.is_held], weights, self.starts.statistics[0])
-
-    def anchor(self, theta: Array) -> tuple[Array, Array]:
-        """Independent ties at the data's density."""
-        count, offsets = self.formula.coefficient_of[-1] + 1, self.formula.offsets
-        start = theta.at[:count].set(self.guess()[:count])
-        if self.space.conserved and not len(offsets):
-            return start, self._log_networks()
-        if self.bases[self.is_held] is None:
-            raise InputError(
-                "Evidence needs offsets and constraints that depend on a pair of nodes alone. For "
-                "nested models, use diisjax.inclusion."
-            )
-        intercepts, seen = np.array(self.formula.intercepts or [0]), self.starts.statistics[0]
-        weights = jnp.append(self.log_odds if self.formula.intercepts else 0.0, offsets)
-        seen = jnp.append(seen[intercepts], seen[len(self.observed) :])
-        return start, self._log_sum(self.bases[self.is_held], weights[None], seen)[0]
-
-    def _log_networks(self) -> Array:
-        """How many have the data's number of ties, or its out-degrees."""
-        pairs, ties = self.space.pairs, self._ties
-        if self.space.conserved == "odegrees":
-            pairs, ties = (
-                self.space.count,
-                self.starts.tables[0].reshape(self.space.nodes, -1)[:, 1],
-            )
-        return jnp.sum(gammaln(pairs + 1.0) - gammaln(ties + 1.0) - gammaln(pairs - ties + 1.0))
-
-    def _lead(self, theta: Array) -> Array:
-        """The complete network's log weight, less the data's."""
-        weights = jax.vmap(self.formula.all_weights)(theta)
-        return weights @ (self.densest - self.starts.statistics[0])
+    def pseudo_likelihood(self) -> PseudoLikelihood:
+        return lambda: pseudo.regression(self.formula, self.space, self.starts.tables[0])
 
     @property
-    def _entropy(self) -> Array:
-        """Of one pair, at the data's density."""
-        return jax.scipy.special.entr(jnp.array([self._density, 1 - self._density])).sum()
+    def anchor(self) -> Anchor:
+        return functools.partial(exact.anchor, self)
 
-    def is_degenerate(self, theta: Array) -> Array:
-        """Sparse networks weigh at most the data's weight over its probability, and a model that
-        has `edges` makes the data likelier than independent ties do."""
-        is_out_of_reach = (self.pulls is None) & (self.space.count.max() >= TINY_NETWORK)
-        is_out_of_reach &= not self.space.conserved
-        return is_out_of_reach & (self._lead(theta) > self.space.pairs * self._entropy)
+    @property
+    def size_limit(self) -> SizeLimit:
+        return SizeLimit(self._is_full)
 
-    def far_phase_may_matter(self, theta: Array) -> Array:
-        """Unless the complete network weighs so much less than the data that a dense phase would
-        too, with a quarter of all the entropy that it could have beyond the data's phase."""
-        return self._lead(theta) > -0.25 * (math.log(2) - self._entropy) * self.space.pairs
+    @property
+    def risks(self) -> Risks:
+        return Risks(far_phase=far_phase_of(self))
 
-    def near_data(self) -> "ERGM":
-        if self.pulls is None or self.space.nodes <= TINY_NETWORK:
-            return self
-        near = jax.tree.map(lambda part: part[np.array([0, 1, 0])], self.starts)
-        return self.replaced(pulls=None, starts=near)
+    @property
+    def display(self) -> Display:
+        def value_count() -> Count:
+            """A separable model holds each pair twice: where ties form, and where they persist."""
+            return self.space.pairs // (2 if self._is_separable else 1)
+
+        sets = None
+        if self.collection is not None:
+            sets = DataSets(self.collection.names, self.observed_apart, self.statistics_apart)
+        return Display(value_count, self._present, self._histograms, data_sets=sets)
+
+    @property
+    def identity(self) -> Identity:
+        data = (self.data,) if self.collection is None else tuple(self.data.values())
+        pairs, conserved = self._fixed_pairs(), self.space.conserved
+        is_conserved = np.array([conserved == what for what in ("edges", "odegrees")])
+        return Identity(data, (pairs, is_conserved) if len(pairs) or conserved else ())
 
     @property
     def _step_cost(self) -> float:
@@ -340,25 +291,17 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         which = jnp.maximum(start - 1, 0) * (not self.is_held)
         return jax.tree.map(lambda part: jnp.asarray(part)[which], self.starts)
 
-    def _moves(self) -> Array:
-        """Toggles in a step."""
-        fewer = jnp.minimum(self._density, 1 - self._density) * self.space.pairs
+    def toggles_in_step(self) -> Array:
+        fewer = jnp.minimum(self.density, 1 - self.density) * self.space.pairs
         moves = (4 * (fewer + self.space.nodes)).astype(int)
         return jnp.asarray(2 * len(self.unseen)) if self.is_held else moves
-
-    def settling_steps(self, start: Array) -> Count:
-        """About every other toggle leads away from the complete network. Without jumps, the last
-        start is the data."""
-        if self.is_held or self.pulls is None:
-            return 0
-        return jnp.any(start == 3) * (jnp.asarray(2 * self.space.pairs, int) // self._moves())
 
     def kernel(self, theta: Array) -> Step:
         terms, weights = self.formula.kinds, jax.vmap(self.formula.all_weights)(theta)
 
         def toggles(key: rng.Key, state: Networks) -> Networks:
             # A network that has exploded is reported as such. To go on would take very long.
-            moves = self._moves() * ~self.is_full(state)
+            moves = self.toggles_in_step() * ~self._is_full(state)
             if self.space.conserved:
                 return swap(key, state, terms, self.space, weights, moves)
             if self.is_held:
@@ -372,7 +315,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
             pairs = jnp.asarray(self.unseen if self.is_held else self.block_pairs)
             jump = jumps.of_blocks(terms, space, weights, pairs)
         elif self.pulls is not None and not self.is_held:
-            jump = jumps.of_whole(terms, space, weights, self._density, self.pulls)
+            jump = jumps.of_whole(terms, space, weights, self.density, self.pulls)
         else:
             return toggles
 
@@ -386,7 +329,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
     def statistics(self, state: Networks) -> Array:
         return tidy(state.statistics[:, : len(self.observed)])
 
-    def is_full(self, state: Networks) -> Array:
+    def _is_full(self, state: Networks) -> Array:
         rows = state.tables.reshape(self.lanes, self.space.nodes, -1)
         room = rows.shape[2] - HEADER
         return (rows[..., 0].max(1) >= room) & (room < self.space.largest - 1)
@@ -394,7 +337,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
     def realize(self, state: Networks) -> Array:
         return state.tables
 
-    def present(self, realized: Floats) -> GraphLike:
+    def _present(self, realized: Floats) -> GraphLike:
         nodes, collection = self.space.nodes, self.collection
         if is_traced(realized):
             dense = jax.vmap(lambda table: neighbours.to_dense(table, nodes))(realized)
@@ -412,9 +355,6 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         if self.unseen is not None:
             ties = ties + starts.matrix(self.space, np.asarray(self.unseen).T) * np.nan
         return first_of(self.as_given([ties]))
-
-    def identity(self) -> tuple[Floats, ...]:
-        return (self.data,) if self.collection is None else tuple(self.data.values())
 
     def _fixed_pairs(self) -> np.ndarray:
         """[pairs, 2]: those that a matrix holds as they were seen, as most constraints do."""
@@ -435,11 +375,6 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         pairs = np.column_stack([tails, heads])[is_pair]
         return pairs[space.allows(*pairs.T) & (pairs[:, 0] != pairs[:, 1])]
 
-    def taken_as_given(self) -> tuple[Floats, ...]:
-        pairs, conserved = self._fixed_pairs(), self.space.conserved
-        is_conserved = np.array([conserved == what for what in ("edges", "odegrees")])
-        return (pairs, is_conserved) if len(pairs) or conserved else ()
-
     @property
     def set_names(self) -> tuple[str, ...]:
         return () if self.collection is None else self.collection.names
@@ -455,7 +390,7 @@ class ERGM(Summable, Incomplete, Capped, Phased, PseudoLikelihood, Anchored, Sev
         shape = (len(each), -1, len(self.set_names), each.shape[-1])
         return list(each.reshape(shape).sum(1).swapaxes(0, 1)[..., : len(self.observed)])
 
-    def features(self, data: GraphLike) -> dict[str, Floats]:
+    def _histograms(self, data: GraphLike) -> dict[str, Floats]:
         space = on_host(self.space)
         if self.collection is None:
             return goodness.histograms(space, data)

@@ -9,7 +9,6 @@ from diisjax.drawing.data import MOST_NODES, draw_graph
 from diisjax.families.networks.model import ERGM
 from diisjax.families.networks.several import side_by_side
 from diisjax.families.networks.triads import TYPES
-from diisjax.modelling import abilities
 
 
 def draw_data(model: ERGM, axis: Axis) -> None:
@@ -22,7 +21,7 @@ def draw_data(model: ERGM, axis: Axis) -> None:
 
 
 def is_quick_to_draw(model: ERGM) -> bool:
-    return bool(abilities.values_in(model) <= MOST_NODES**2 / 2)
+    return bool(model.display.value_count() <= MOST_NODES**2 / 2)
 
 
 def _on_log_scale(axis: Axis, bins: int) -> None:

@@ -1,12 +1,12 @@
 """A network's pseudo-likelihood: a logistic regression of each tie on its change statistics."""
 
-from collections.abc import Callable
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diisjax.families.networks.curved import CurvedTerms
 from diisjax.families.networks.formula import Formula
 from diisjax.families.networks.neighbours import HEADER, OUT, has
 from diisjax.families.networks.proposals import nth_stranger
@@ -18,7 +18,21 @@ from diisjax.runtime.linalg import take
 _MOST_REGRESSED = 8192  # Pairs of each of the three kinds.
 
 
-def log_likelihood(formula: Formula, space: DyadSpace, table: Array) -> Callable[[Array], Array]:
+class Regression(eqx.Module):
+    """A weighted logistic regression. Called on one `theta`, it gives the log likelihood."""
+
+    form: CurvedTerms
+    changes: Array  # [pairs, statistics]
+    offsets: Array
+    signs: Array  # +1 for a tie, and -1 for its absence.
+    weights: Array
+
+    def __call__(self, theta: Array) -> Array:
+        log_odds = self.changes @ self.form.weights(theta) + self.offsets
+        return self.weights @ jax.nn.log_sigmoid(self.signs * log_odds)
+
+
+def regression(formula: Formula, space: DyadSpace, table: Array) -> Regression:
     """From a sample of the ties; and for those that are absent, one of all pairs and one of the
     pairs with a common neighbour, which are few but tell most about triangles."""
     space, table = jax.tree.map(jnp.asarray, space), jnp.asarray(table)
@@ -52,7 +66,6 @@ def log_likelihood(formula: Formula, space: DyadSpace, table: Array) -> Callable
     weights = jnp.append(has(link, OUT) * links, of_absent) / count / (1 if space.directed else 2)
     # With the number of ties held, the formula has no intercept.
     shift = jnp.log(weights[:count].sum() / weights[count:].sum()) if space.conserved else 0
-    signs = np.repeat([1, -1, -1], count)
-    return lambda theta: (
-        weights @ jax.nn.log_sigmoid(signs * (found @ formula.all_weights(theta) + shift))
-    )
+    signs = jnp.asarray(np.repeat([1, -1, -1], count))
+    found, of_offsets = jnp.split(found, [len(formula.labels)], 1)
+    return Regression(formula.form, found, of_offsets @ formula.offsets + shift, signs, weights)

@@ -11,8 +11,8 @@ from diisjax.families.networks import starts, toggles
 from diisjax.families.networks.model import ERGM
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
-from diisjax.modelling.abilities import first_of
 from diisjax.modelling.model import Model
+from diisjax.modelling.parts import first_of
 from diisjax.results.estimates import Estimate, summarized
 from diisjax.results.simulating import thetas_of
 from diisjax.runtime.errors import InputError

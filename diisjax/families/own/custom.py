@@ -10,10 +10,18 @@ from jax import Array
 from jaxtyping import PyTree
 
 from diisjax.families.own import pairing
+from diisjax.families.own.forms import Reordered, UserNatural, WholeData
 from diisjax.families.own.parameters import own_prior
 from diisjax.inputs import checks
-from diisjax.modelling.abilities import Anchored, HandWritten, Presentable, SelfStarting
-from diisjax.modelling.model import Step, Traits
+from diisjax.modelling.model import Model, Traits
+from diisjax.modelling.parts import (
+    Anchor,
+    Identity,
+    Preparation,
+    Risks,
+    Step,
+)
+from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import Priors, Program
 from diisjax.priors.functions import Function, Params
 from diisjax.priors.prior import Prior
@@ -43,7 +51,7 @@ def _fitting_type(data: Floats, step: Any, params: Params) -> Floats:
     return wide.astype(int) if wide.dtype == bool and moved.dtype.kind in "iu" else wide
 
 
-class Custom(Anchored, SelfStarting, HandWritten, Presentable):
+class Custom(Model):
     """Your own model, from a simulator step and either its statistics or its log likelihood.
 
     The functions must be traceable by JAX. `params` is a dict like `prior`; `y` is like `data`.
@@ -133,7 +141,7 @@ class Custom(Anchored, SelfStarting, HandWritten, Presentable):
         if self.user_log_likelihood and (shape := self.user_log_likelihood.shape(params, y)):
             raise InputError(f"log_likelihood must return one number, not shape {shape}. Sum it.")
         size = jax.eval_shape(lambda theta: self.natural(theta), self.first_guess).size
-        if self.is_exponential and size != len(self.observed):
+        if self._has_statistics and size != len(self.observed):
             raise InputError(
                 f"statistics returns {len(self.observed)} values, but there are {size} natural "
                 "parameters. Each needs one statistic; natural= maps parameters to them."
@@ -146,16 +154,12 @@ class Custom(Anchored, SelfStarting, HandWritten, Presentable):
         return summary.ravel().astype(float)
 
     @property
-    def is_exponential(self) -> bool:
+    def _has_statistics(self) -> bool:
         return self.user_statistics is not None
 
     @property
-    def is_linear(self) -> bool:
-        return self.is_exponential
-
-    @property
     def statistic_names(self) -> tuple[str, ...]:
-        stem = "statistic" if self.is_exponential else "data"
+        stem = "statistic" if self._has_statistics else "data"
         return tuple(f"{stem}[{index}]" for index in range(self.observed.shape[-1]))
 
     @property
@@ -173,25 +177,43 @@ class Custom(Anchored, SelfStarting, HandWritten, Presentable):
     def guess(self) -> Array:
         return jnp.asarray(self.first_guess)
 
-    def natural(self, theta: Array) -> Array:
+    @property
+    def form(self) -> Form:
+        ranges = self.prior.ranges.unlabelled()
+        if self.user_log_likelihood is not None:
+            return WholeData(self.user_log_likelihood, ranges, self.values.shape, self.values.dtype)
         if self.user_natural is not None:
-            return self.user_natural(self.prior.unpack(theta)).ravel()
-        if not self.is_exponential:
-            return self.prior.ranges.unconstrain(theta)
-        return theta if self.order is None else theta[self.order]
+            return UserNatural(self.user_natural, ranges)
+        return Form() if self.order is None else Reordered(self.order)
 
-    def prepared(self, key: rng.Key, communicator: Communicator) -> tuple["Custom", float]:
+    @property
+    def preparation(self) -> Preparation:
+        return Preparation(self._paired, {"order": self.order}, lambda old: self.replaced(**old))
+
+    @property
+    def anchor(self) -> Anchor:
+        return self._known_point
+
+    @property
+    def risks(self) -> Risks:
+        return Risks(frozen_share=self._frozen_share)
+
+    @property
+    def identity(self) -> Identity:
+        def user_code(theta: Array) -> dict[str, PyTree]:
+            return {"likelihood": self._likelihood_values(theta), "step": self._step_values(theta)}
+
+        return Identity((self.data,), (self.fixed,) if self.fixed.any() else (), user_code)
+
+    def _paired(self, key: rng.Key, communicator: Communicator) -> tuple["Custom", float]:
         """JAX sorts a dict's keys, so a prior in sorted order may have lost the user's own."""
         names = [parameter.name for parameter in self.prior.parameters]
-        is_by_order = self.is_exponential and self.user_natural is None
+        is_by_order = self._has_statistics and self.user_natural is None
         if not is_by_order or len(names) < 2 or names != sorted(names):
             return self, 0.0
         return self.replaced(order=pairing.by_simulation(key, self.replaced(order=None))), 0.0
 
-    def choices(self) -> dict[str, PyTree]:
-        return {"order": self.order}
-
-    def anchor(self, theta: Array) -> tuple[Array, Array]:
+    def _known_point(self, theta: Array) -> tuple[Array, Array]:
         if self.known is None:
             raise InputError(
                 "Evidence needs one point where the normalizer C is known. Give it as "
@@ -200,28 +222,19 @@ class Custom(Anchored, SelfStarting, HandWritten, Presentable):
             )
         return self.known
 
-    def energy(self, eta: Array, statistics: Floats) -> Array:
-        if self.user_log_likelihood is None:
-            return eta @ statistics
-        y = statistics.reshape(self.values.shape).astype(self.values.dtype)
-        return self.user_log_likelihood(self.prior.unpack(self.prior.ranges.constrain(eta)[0]), y)
-
-    def likelihood_values(self, theta: Array) -> PyTree:
+    def _likelihood_values(self, theta: Array) -> PyTree:
         y = jnp.asarray(self.values)
         others = jnp.stack([y, *self.starts, jnp.roll(y, 1), jnp.sort(y.ravel()).reshape(y.shape)])
         energy = lambda y: self.energy(self.natural(theta), self._summarize(y))  # noqa: E731
         return jax.vmap(energy)(others), self.fixed
 
-    def step_values(self, theta: Array) -> PyTree:
+    def _step_values(self, theta: Array) -> PyTree:
         keys = jax.random.split(jax.random.key(0), _COMPARED_STEPS)
         params = self.prior.unpack(theta)
         moved = jax.vmap(lambda key: self.user_step(key, params, self.values))(keys)
         return moved.astype(float).mean(0)
 
-    def taken_as_given(self) -> tuple[Floats, ...]:
-        return (self.fixed,) if self.fixed.any() else ()
-
-    def frozen_share(self, has_moved: Array, theta: Array) -> Array:
+    def _frozen_share(self, has_moved: Array, theta: Array) -> Array:
         """Values that are all alike, as on a network's diagonal, may well be meant to stay."""
         is_still, y = ~has_moved & ~self.fixed, jnp.asarray(self.values)
         levelled = jnp.where(is_still, y.ravel()[jnp.argmax(is_still)], y)

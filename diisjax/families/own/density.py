@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -15,6 +16,16 @@ from diisjax.priors.prior import Prior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Floats
+
+
+class _AtTheta(eqx.Module):
+    """The user's function of named parameters, as one of the flat vector."""
+
+    function: Function
+    prior: Prior
+
+    def __call__(self, theta: Array) -> Array:
+        return self.function(self.prior.unpack(theta))
 
 
 class Density(Posterior):
@@ -57,5 +68,7 @@ class Density(Posterior):
     def guess(self) -> Array:
         return jnp.asarray(self.start)
 
-    def log_prior(self, theta: Array) -> Array:
-        return self.function(self.prior.unpack(theta))
+    @property
+    def prior_factor(self) -> _AtTheta:
+        """The prior itself is flat, so this is the whole density."""
+        return _AtTheta(self.function, self.prior)

@@ -1,5 +1,6 @@
 """The paper's test case: normal data, with its normalizer treated as unknown."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +9,13 @@ from jax import Array
 
 from diisjax.columns import codes
 from diisjax.inputs import checks
-from diisjax.modelling.abilities import Anchored, ImportanceSampled
-from diisjax.modelling.model import Step
+from diisjax.modelling.model import Model
+from diisjax.modelling.parts import (
+    Anchor,
+    ImportanceSampler,
+    Step,
+)
+from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import Parameter
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
@@ -22,7 +28,35 @@ def _statistics(y: Floats) -> Floats:
     return numpy_for(y).stack([mean, ((y - mean[..., None]) ** 2).sum(-1)], -1)
 
 
-class NormalGamma(Anchored, ImportanceSampled):
+class _NormalForm(Form):
+    """eta = (psi, log tau). These are not the exponential family's natural parameters, but in them
+    log C has no pole at tau = 0."""
+
+    count: int = eqx.field(static=True)
+
+    @property
+    def is_exponential(self) -> bool:
+        return False
+
+    def natural(self, theta: Array) -> Array:
+        return jnp.array([theta[0], jnp.log(theta[1])])
+
+    def energy(self, eta: Array, statistics: Floats) -> Array:
+        mean, squares = statistics
+        return -0.5 * jnp.exp(eta[1]) * (squares + self.count * (mean - eta[0]) ** 2)
+
+
+class _MeanGivenPrecision(eqx.Module):
+    """The log of Normal(psi | psi0, 1 / tau) over Normal(psi | psi0, 1), which `prior` holds."""
+
+    psi0: Real
+
+    def __call__(self, theta: Array) -> Array:
+        psi, tau = theta
+        return 0.5 * (jnp.log(tau) - (tau - 1) * (psi - self.psi0) ** 2)
+
+
+class NormalGamma(Model):
     """log f = -tau * sum((y_i - psi)^2) / 2.
 
     The prior is psi | tau ~ Normal(psi0, variance 1 / tau), tau ~ Gamma(alpha0, rate beta0).
@@ -51,13 +85,20 @@ class NormalGamma(Anchored, ImportanceSampled):
         self.prior = Prior.build([Parameter("psi"), Parameter("tau")], distributions, given)
 
     @property
-    def is_exponential(self) -> bool:
-        """In (psi, log tau) it is not, but there log C has no pole at tau = 0."""
-        return False
+    def form(self) -> Form:
+        return _NormalForm(self.y.shape[-1])
 
     @property
-    def is_linear(self) -> bool:
-        return False
+    def prior_factor(self) -> _MeanGivenPrecision:
+        return _MeanGivenPrecision(self.prior.distributions["psi"].loc)
+
+    @property
+    def anchor(self) -> Anchor:
+        return self._exactly
+
+    @property
+    def importance_sampler(self) -> ImportanceSampler:
+        return self._importance_estimate
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
@@ -70,24 +111,10 @@ class NormalGamma(Anchored, ImportanceSampled):
     def describe(self) -> str:
         return f"{self.y.shape[-1]} values"
 
-    def log_prior(self, theta: Array) -> Array:
-        psi, tau = theta
-        distributions = self.prior.distributions
-        return distributions["tau"].log_prob(tau) + dist.Normal(
-            distributions["psi"].loc, tau**-0.5
-        ).log_prob(psi)
-
     def guess(self) -> Array:
         (mean, squares), distributions = self.observed, self.prior.distributions
         spread = squares + (mean - distributions["psi"].loc) ** 2 + 2 * distributions["tau"].rate
         return jnp.array([mean, (len(self.y) + 2 * distributions["tau"].concentration) / spread])
-
-    def natural(self, theta: Array) -> Array:
-        return jnp.array([theta[0], jnp.log(theta[1])])
-
-    def energy(self, eta: Array, statistics: Floats) -> Array:
-        mean, squares = statistics
-        return -0.5 * jnp.exp(eta[1]) * (squares + len(self.y) * (mean - eta[0]) ** 2)
 
     def initial(self, key: rng.Key, start: Array) -> Array:
         return jnp.broadcast_to(self.y, (self.lanes, len(self.y)))
@@ -102,10 +129,10 @@ class NormalGamma(Anchored, ImportanceSampled):
     def realize(self, state: Array) -> Array:
         return state
 
-    def anchor(self, theta: Array) -> tuple[Array, Array]:
+    def _exactly(self, theta: Array) -> tuple[Array, Array]:
         return theta, 0.5 * len(self.y) * jnp.log(2 * np.pi / theta[1])
 
-    def importance_estimate(self, key: rng.Key, theta: Array, samples: int) -> Array:
+    def _importance_estimate(self, key: rng.Key, theta: Array, samples: int) -> Array:
         """Uniform points in each of 100 shells around psi; the result is for all n values."""
         radii = np.append(0, 0.1 + 0.3 * np.arange(100))
         widths = np.diff(radii)[:, None]

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from diisjax.families.own import rules
 from diisjax.families.own.spaces import Jump, RowSpace
-from diisjax.modelling.model import Step
+from diisjax.modelling.parts import Step
 from diisjax.runtime import rng
 from diisjax.runtime.types import Real, certain
 

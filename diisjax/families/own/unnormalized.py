@@ -13,18 +13,25 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from diisjax.families.own import coverage, row_moves, rules
+from diisjax.families.own.forms import RowByRow
 from diisjax.families.own.parameters import own_prior, without_derivative
 from diisjax.families.own.rule_choice import NO_RULE, Rule, Summands
 from diisjax.families.own.spaces import Integers, Reals, RowSpace, read_space
 from diisjax.families.own.survey import Survey, survey
 from diisjax.inputs import checks
-from diisjax.modelling.abilities import Pointwise, Quadrature, SelfStarting, UserDefined
-from diisjax.modelling.model import FEW_LANES, MANY_LANES, Step, Traits
+from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
+from diisjax.modelling.parts import (
+    Display,
+    ExactSum,
+    Identity,
+    Preparation,
+    Step,
+)
+from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import Priors, Program
 from diisjax.priors.functions import Function, Params
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
 from diisjax.runtime.types import Floats, Ints, Real
@@ -76,7 +83,7 @@ def _frames(model: "Unnormalized") -> rules.Frame:
     return lax.map(one, own.members, batch_size=min(len(own.members), 256))
 
 
-class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
+class Unnormalized(Model):
     """Independent rows, from their density without its normalizer.
 
     That is summed or integrated where a row is small, and else simulated.
@@ -201,7 +208,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
         given, params = [self.covariates] * (self.covariates is not None), self.prior.unpack(theta)
         return jax.vmap(lambda *row: self.log_f(params, *row))(rows, *given).astype(float)
 
-    def likelihood_values(self, theta: Array) -> PyTree:
+    def _likelihood_values(self, theta: Array) -> PyTree:
         """Also the ends of the support, which the normalizer depends on."""
         rows = jnp.asarray(self.rows)
         ends = [getattr(self.space, end, 0) for end in ("low", "high")]
@@ -220,14 +227,6 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
         if not self.is_affine:
             return rows.ravel() * 1.0
         return jax.grad(lambda theta: self.log_densities(theta, rows).sum())(self.first_guess)
-
-    @property
-    def is_exponential(self) -> bool:
-        return self.is_affine
-
-    @property
-    def is_linear(self) -> bool:
-        return self.is_affine
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
@@ -251,29 +250,42 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
     def guess(self) -> Array:
         return jnp.asarray(self.first_guess)
 
-    def prepared(self, key: rng.Key, communicator: Communicator) -> tuple[Self, Real]:
-        return self, self.elsewhere
-
-    def choices(self) -> dict[str, Floats]:
-        return {}
-
-    def natural(self, theta: Array) -> Array:
-        return theta if self.is_affine else self.prior.ranges.unconstrain(theta)
-
-    def energy(self, eta: Array, statistics: Floats) -> Array:
+    @property
+    def form(self) -> Form:
         if self.is_affine:
-            return eta @ statistics
-        rows = statistics.reshape(self.rows.shape).astype(self.rows.dtype)
-        return self.log_densities(self.prior.ranges.constrain(eta)[0], rows).sum()
+            return Form()
+        ranges = self.prior.ranges.unlabelled()
+        return RowByRow(self.log_f, ranges, self.rows.shape, self.rows.dtype, self.covariates)
 
     @property
-    def sum_terms(self) -> float:
-        each = rules.count(self.space, self.rows.shape[1:], self.rule.level)
-        return each * len(self.members) if self.rule.level else math.inf
+    def preparation(self) -> Preparation:
+        """The search for other modes was made as the model was built."""
+        return Preparation(lambda key, communicator: (self, self.elsewhere), {}, lambda _: self)
 
-    def finer(self) -> Self:
-        if rules.is_whole(self.space):
-            return self
+    @property
+    def exact_sum(self) -> ExactSum | None:
+        if not self.rule.level:
+            return None
+        refined = None if rules.is_whole(self.space) else self._finer()._log_normalizer
+        return ExactSum(self._sum_terms, self._log_normalizer, refined=refined)
+
+    @property
+    def display(self) -> Display:
+        return Display(lambda: self.rows.size, row_log_likelihoods=self._row_log_likelihoods)
+
+    @property
+    def identity(self) -> Identity:
+        def user_code(theta: Array) -> dict[str, PyTree]:
+            return {"likelihood": self._likelihood_values(theta)}
+
+        return Identity((self.data,), user_code=user_code)
+
+    @property
+    def _sum_terms(self) -> float:
+        return rules.count(self.space, self.rows.shape[1:], self.rule.level) * len(self.members)
+
+    def _finer(self) -> Self:
+        """With half as many terms again, and a search for mass that they miss."""
         return self.replaced(
             rule=self.rule._replace(level=self.rule.level * 3 // 2, adds_missed_mass=True)
         )
@@ -300,14 +312,14 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
             return jnp.logaddexp(total, missed)
 
         groups = (self.members, self.frames)
-        terms = self.sum_terms + adds_missed_mass * _PROBES * len(self.members)
+        terms = self._sum_terms + adds_missed_mass * _PROBES * len(self.members)
         parts = terms * len(theta) / _AT_ONCE
         if parts <= 1:
             return jax.vmap(of_group)(groups)
         batch = math.ceil(len(self.members) / parts)
         return lax.map(jax.checkpoint(of_group), groups, batch_size=batch)
 
-    def log_normalizer(self, theta: Array) -> Array:
+    def _log_normalizer(self, theta: Array) -> Array:
         """Less the part of log f(data) that the energy leaves out."""
         total = jnp.asarray(self.repeats) @ self.log_sums(theta)
         if not self.is_affine:
@@ -315,7 +327,7 @@ class Unnormalized(Quadrature, SelfStarting, Pointwise, UserDefined):
         whole = self.log_densities(self.guess(), self.rows).sum()
         return total - (whole - self.first_guess @ self.observed)
 
-    def row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
+    def _row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
         own = self.log_densities(theta, self.rows)
         if self.rule.level:
             return own - self.log_sums(theta[None])[_groups(self.covariates, len(own))[1], 0]

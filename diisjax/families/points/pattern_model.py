@@ -18,8 +18,15 @@ from diisjax.families.points.interactions import Interaction
 from diisjax.families.points.region import Region
 from diisjax.families.points.tiles import Tiles
 from diisjax.inputs import checks
-from diisjax.modelling.abilities import Anchored, Capped, Presentable
-from diisjax.modelling.model import FEW_LANES, MANY_LANES, Step, Traits
+from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
+from diisjax.modelling.parts import (
+    Anchor,
+    Display,
+    Identity,
+    SizeLimit,
+    Step,
+)
+from diisjax.normalizer.reduced import Form
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import tidy
@@ -99,7 +106,16 @@ def coordinates(points: TableLike) -> Floats:
     return points
 
 
-class PatternModel(Capped, Anchored, Presentable):
+class LogScale(Form):
+    """The first `linear` parameters are natural ones, and the others are their exponentials."""
+
+    linear: int = eqx.field(static=True)
+
+    def natural(self, theta: Array) -> Array:
+        return jnp.append(theta[: self.linear], jnp.log(theta[self.linear :]))
+
+
+class PatternModel(Model):
     points: eqx.AbstractVar[Floats]
     capacity: eqx.AbstractVar[int]
     grid: eqx.AbstractVar[Grid]
@@ -143,14 +159,27 @@ class PatternModel(Capped, Anchored, Presentable):
     def data(self) -> Floats:
         return self.points
 
-    def identity(self) -> tuple[Floats, ...]:
-        marked = np.column_stack([self.points, self.marks])
-        return (
-            marked[np.lexsort(marked.T)],
-            self.region.origin,
-            self.region.sides,
-            np.asarray(self.region.area),
-        )
+    @abc.abstractmethod
+    def as_poisson(self, theta: Array) -> tuple[Array, Array]:
+        """A point near `theta` at which the process is Poisson's, and log C there."""
+
+    @property
+    def anchor(self) -> Anchor:
+        return self.as_poisson
+
+    @property
+    def size_limit(self) -> SizeLimit:
+        return SizeLimit(self._is_full, self._enlarged)
+
+    @property
+    def display(self) -> Display:
+        return Display(lambda: self.points.size, curves=self._curves)
+
+    @property
+    def identity(self) -> Identity:
+        marked, region = np.column_stack([self.points, self.marks]), self.region
+        in_order = marked[np.lexsort(marked.T)]
+        return Identity((in_order, region.origin, region.sides, np.asarray(region.area)))
 
     def describe(self) -> str:
         return f"{self.points.shape[-2]} points"
@@ -205,16 +234,16 @@ class PatternModel(Capped, Anchored, Presentable):
         order = jnp.argsort(~state.is_point, axis=1)[:, : self.capacity, None]
         return jnp.take_along_axis(jnp.where(state.is_point[..., None], rows, jnp.nan), order, 1)
 
-    def is_full(self, state: Patterns) -> Array:
+    def _is_full(self, state: Patterns) -> Array:
         return state.is_crowded | (state.is_point.sum(1) >= self.capacity - 1)
 
-    def enlarged(self) -> "PatternModel":
+    def _enlarged(self) -> "PatternModel | None":
         if self.capacity >= min(_MOST_SLOTS, max(8192, 8 * len(self.points))):
-            return self
+            return None
         capacity = min(2 * self.capacity, _MOST_SLOTS)
         return self.replaced(capacity=capacity, grid=self.grid.deepened(capacity))
 
-    def curves(self, data: Floats) -> dict[str, tuple[Floats, Floats]]:
+    def _curves(self, data: Floats) -> dict[str, tuple[Floats, Floats]]:
         points = np.asarray(data)[:, :2]
         sides, area = np.asarray(self.region.sides), float(self.region.area)
         return summaries.curves(points[~np.isnan(points[:, 0])], sides, area, len(self.points))

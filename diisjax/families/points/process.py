@@ -26,6 +26,7 @@ from diisjax.families.points.formula import PRIOR_SD, Trend
 from diisjax.families.points.interactions import Interaction, close_pairs
 from diisjax.families.points.marks import read_marks
 from diisjax.families.points.pattern_model import (
+    LogScale,
     PatternModel,
     capacity_for,
     coordinates,
@@ -35,7 +36,10 @@ from diisjax.families.points.region import Region
 from diisjax.inputs import checks, labels, windows
 from diisjax.inputs.coordinate_systems import check_systems
 from diisjax.inputs.scales import covariate_units
-from diisjax.modelling.abilities import Summable
+from diisjax.modelling.parts import (
+    ExactSum,
+)
+from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import GivenPrior, Parameter
 from diisjax.priors.prior import Prior
 from diisjax.priors.programs.hierarchy import build_prior
@@ -118,7 +122,7 @@ def _by_formula(
     return _Laid(region, quadrature(values, areas), totals, distribution, trend, offset)
 
 
-class PointProcess(PatternModel, Summable):
+class PointProcess(PatternModel):
     """log f = the sum over the points of coef . (mark, covariates) + sum(s_j log gamma_j).
 
     The density is with respect to the Poisson process of unit rate. Without a `border`, no points
@@ -279,8 +283,9 @@ class PointProcess(PatternModel, Summable):
             *(rest[0] if rest else ()),
         )
 
-    def natural(self, theta: Array) -> Array:
-        return jnp.append(theta[: self.trend_size], jnp.log(theta[self.trend_size :]))
+    @property
+    def form(self) -> Form:
+        return LogScale(self.trend_size)
 
     def guess(self) -> Array:
         rates = jnp.log((self.observed[: self.kinds] + 0.5) / self.region.area)
@@ -292,9 +297,9 @@ class PointProcess(PatternModel, Summable):
         return jnp.concatenate([rates, jnp.zeros(self.trend_size - self.kinds), gammas])
 
     @property
-    def sum_terms(self) -> float:
+    def exact_sum(self) -> ExactSum | None:
         is_poisson = len(self.observed) == self.trend_size and not self.interaction.has_core
-        return self.quadrature.areas.shape[-1] if is_poisson else np.inf
+        return ExactSum(self.quadrature.areas.shape[-1], self._log_poisson) if is_poisson else None
 
     def _expected(self, theta: Array) -> Array:
         """The number of points without any interaction, at each row of `theta`."""
@@ -303,15 +308,15 @@ class PointProcess(PatternModel, Summable):
         log_integral = self.quadrature.log_integral(theta[:, self.kinds : self.trend_size])
         return jnp.exp(theta[:, : self.kinds] + log_integral[:, None]).sum(1)
 
-    def log_normalizer(self, theta: Array) -> Array:
+    def _log_poisson(self, theta: Array) -> Array:
         return self._expected(theta) - self.kinds * self.region.area
 
-    def anchor(self, theta: Array) -> tuple[Array, Array]:
+    def as_poisson(self, theta: Array) -> tuple[Array, Array]:
         """A Poisson process with the data's number of points, or almost none for a hard core."""
         count = _RARE if self.interaction.has_core else len(self.points) + 0.5
         shift = jnp.log(count / self._expected(theta[None])[0])
         level = np.arange(self.trend_size) < self.kinds if self.trend is None else self.trend.level
         start = theta.at[: self.trend_size].add(shift * certain(level)).at[self.trend_size :].set(1)
-        log_c = self.log_normalizer(start[None])[0]
+        log_c = self._log_poisson(start[None])[0]
         is_poisson = jnp.any(level != 0) | (not self.interaction.has_core)
         return start, jnp.where(is_poisson, log_c, jnp.nan)

@@ -174,7 +174,7 @@ def intensity(
     the trend within the interaction's reach.
     """
     own, draws = _process(model, draws, group)
-    if own.sum_terms < np.inf:
+    if own.exact_sum is not None:
         return trend(own, draws, covariates, mark=mark, pixels=pixels, level=level)
     canvas, theta = _Canvas.over(own, pixels), thetas_of(own, draws, None, _PATTERNS)
     fitted, wanted = (

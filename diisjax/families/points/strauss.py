@@ -12,6 +12,7 @@ from jax import Array, lax
 from diisjax.families.points import interactions
 from diisjax.families.points.cells import Grid
 from diisjax.families.points.pattern_model import (
+    LogScale,
     PatternModel,
     capacity_for,
     coordinates,
@@ -20,7 +21,10 @@ from diisjax.families.points.pattern_model import (
 from diisjax.families.points.region import Region, rectangle
 from diisjax.inputs import checks, windows
 from diisjax.inputs.coordinate_systems import check_systems
-from diisjax.modelling.abilities import ImportanceSampled
+from diisjax.modelling.parts import (
+    ImportanceSampler,
+)
+from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import GivenPrior, Parameter
 from diisjax.priors.prior import Prior
 from diisjax.priors.programs.hierarchy import build_prior
@@ -29,7 +33,7 @@ from diisjax.runtime.staging import is_traced, numpy_for
 from diisjax.runtime.types import Floats, Real, Window
 
 
-class Strauss(PatternModel, ImportanceSampled):
+class Strauss(PatternModel):
     """log f = n log(beta) + s log(gamma), where s counts the pairs at distance <= radius.
 
     Args:
@@ -109,14 +113,19 @@ class Strauss(PatternModel, ImportanceSampled):
         gamma = jnp.clip((pairs + 0.5) / (count * (count - 1) / 2 * chance + 1), 0.02, 0.9)
         return jnp.array([(count + 1) / self.area, gamma])
 
-    def natural(self, theta: Array) -> Array:
-        return jnp.log(theta)
+    @property
+    def form(self) -> Form:
+        return LogScale(0)
 
-    def anchor(self, theta: Array) -> tuple[Array, Array]:
+    @property
+    def importance_sampler(self) -> ImportanceSampler:
+        return self._importance_estimate
+
+    def as_poisson(self, theta: Array) -> tuple[Array, Array]:
         count = len(self.points) + 0.5
         return jnp.array([count / self.area, 1.0]), jnp.asarray(count - self.area)
 
-    def importance_estimate(self, key: rng.Key, theta: Array, samples: int) -> Array:
+    def _importance_estimate(self, key: rng.Key, theta: Array, samples: int) -> Array:
         """The envelope is the Poisson process with as many points, on average, as the data."""
         mean = max(len(self.points), 1)
         slots = int(mean + 10 * math.sqrt(mean) + 20)  # Exceeded with chance < 1e-20.

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from diisjax import models
 from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
 from diisjax.runtime.errors import InputError
 
@@ -20,11 +19,11 @@ _COMMON: dict[str, Any] = {
     "bound_margin": 1.001,  # The paper's eta_i is only said to be small.
 }
 _SPLIT_BUDGET = 20_000.0  # Not the paper's choice, but its uniform proposals need many moves.
-_EXPERIMENTS: dict[type, dict[str, Any]] = {
-    models.NormalGamma: {"importance_samples": 1000, "radii": Radii(2.3, 0.02, 100)},
-    models.Ising: {"radii": Radii(2.5, 0.02, 100)},
-    models.Strauss: {"radii": Radii(3.0, 0.05, 15)},
-    models.AutologisticChain: {
+_EXPERIMENTS: dict[str, dict[str, Any]] = {
+    "NormalGamma": {"importance_samples": 1000, "radii": Radii(2.3, 0.02, 100)},
+    "Ising": {"radii": Radii(2.5, 0.02, 100)},
+    "Strauss": {"radii": Radii(3.0, 0.05, 15)},
+    "AutologisticChain": {
         "design": Ball(radius=2.0, points=500),
         "tmcmc": TMCMC(multiplicative=True),
         "radii": Radii(5.0, 0.0005, 10_000),
@@ -39,10 +38,12 @@ def paper_settings(model: object, *only: str) -> Settings:
     With names of settings, such as `paper_settings(model, "design")`, only those are the paper's
     and the rest keep their defaults. "chain" also raises `max_cost`.
     """
-    if type(model) not in _EXPERIMENTS:
-        known = ", ".join(kind.__name__ for kind in _EXPERIMENTS)
+    if type(model).__name__ not in _EXPERIMENTS:
+        known = ", ".join(_EXPERIMENTS)
         raise InputError(f"The paper has no experiment with {type(model).__name__}, only {known}.")
-    choices: dict[str, Any] = {"diffeomorphism": None} | _COMMON | _EXPERIMENTS[type(model)]
+    choices: dict[str, Any] = (
+        {"diffeomorphism": None} | _COMMON | _EXPERIMENTS[type(model).__name__]
+    )
     if unknown := [name for name in only if name not in choices]:
         raise InputError(f"{unknown[0]!r} is not one of the paper's choices: {', '.join(choices)}.")
     chosen = {name: choices[name] for name in only or choices}

@@ -139,7 +139,7 @@ class Hierarchy(Prior):
             )
         rest = {p.name: defaults[p.name] for p in own if p.name not in named}
         rest = jax.tree.map(distributions.as_array, rest)
-        evaluate = _Evaluate(program, own)
+        evaluate = _Evaluate(program, tuple(p.unlabelled() for p in own))
         run = _first_run(evaluate.whole(rest), own)
         for p in own:
             if run.values[p.name].shape != p.shape:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.modelling.abilities import Anchored, Summable, factors
 from diisjax.modelling.model import Model
-from diisjax.normalizer.simulation import BURN_IN, CHAINS, SPREAD, Chains, Schedule
+from diisjax.normalizer.batches import CHAINS, Recording
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.linalg import TINY, take
 from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
-from diisjax.runtime.types import Count, Flag, Floats, Real
+from diisjax.runtime.types import Count, Flag, Floats, Real, certain
+from diisjax.simulation.chains import BURN_IN, SPREAD, Schedule, run_lanes
 
 _NODES = 64  # Each with CHAINS chains, at places of their own.
 _SAMPLES = 16
@@ -40,8 +40,8 @@ class _Slopes:
     ) -> tuple[Array, Array]:
         chain = block * model.lanes + jnp.arange(model.lanes)
         theta = ends[0] + take(places, chain)[:, None] * (ends[1] - ends[0])
-        work = Chains(_SAMPLES, as_scores=True)
-        runs, _ = work.run(rng.fold_in(key, block), model, theta, chain % CHAINS, plan)
+        recording = Recording(_SAMPLES, as_scores=True)
+        runs, _ = run_lanes(rng.fold_in(key, block), model, theta, chain % CHAINS, plan, recording)
         along = jax.vmap(lambda point: jax.jvp(model.natural, (point,), (ends[1] - ends[0],))[1])
         return (runs.means * along(theta)).sum(2), runs.full
 
@@ -81,14 +81,14 @@ def _integrate(places: Floats, slopes: Array, full: Array) -> tuple[Bridge, Arra
 
 
 @stage()
-def _ends(model: Anchored, theta: Array) -> tuple[Array, Array]:
-    start, log_c = model.anchor(theta)
+def _ends(model: Model, theta: Array) -> tuple[Array, Array]:
+    start, log_c = certain(model.anchor)(theta)
     return jnp.stack([start, theta]), log_c
 
 
 def _from_anchor(
     key: rng.Key,
-    model: Anchored,
+    model: Model,
     theta: Array,
     thinning: Count,
     communicator: Communicator,
@@ -120,8 +120,9 @@ def _from_anchor(
 
 @stage()
 def _summed(model: Model, theta: Array) -> Bridge:
-    assert isinstance(model, Summable)
-    return Bridge(model.log_normalizer(theta[None])[0], jnp.zeros(()), jnp.ones((), bool))
+    return Bridge(
+        certain(model.exact_sum).log_normalizer(theta[None])[0], jnp.zeros(()), jnp.ones((), bool)
+    )
 
 
 def bridge(
@@ -135,9 +136,9 @@ def bridge(
     """At one `theta`, where chains mix within `thinning` steps."""
     each = [
         _from_anchor(rng.fold_in(key, *[k] * (k > 0)), own, its, thinning, communicator, aim)
-        if isinstance(own, Anchored)
+        if own.anchor is not None
         else on_host(_summed(own, its))
-        for k, (own, its) in enumerate(factors(model, theta))
+        for k, (own, its) in enumerate(model.factors(theta))
     ]
     log_c, errors, sound = (numpy_for(each).array(part) for part in zip(*each, strict=True))
     return Bridge(log_c.sum(), (errors @ errors) ** 0.5, sound.all())

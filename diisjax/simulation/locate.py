@@ -15,16 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.modelling import abilities
 from diisjax.modelling.model import Model, Posterior
+from diisjax.modelling.reduction import target_of
 from diisjax.normalizer import mixing
-from diisjax.normalizer.simulation import CHAINS, DATA, Chains, Runs, Schedule, run_chains, scores
+from diisjax.normalizer.batches import CHAINS, SEARCH_SAMPLES, Recording, Runs, scores
+from diisjax.normalizer.reduced import ReducedModel
+from diisjax.normalizer.target import Normalizer, Target
+from diisjax.priors.prior import Prior
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.staging import LIGHT_PARAMETERS, choose, on_host, repeat, stage
-from diisjax.runtime.types import Count, Flag, Real
+from diisjax.runtime.types import Count, Flag, Real, certain
+from diisjax.simulation.chains import DATA, Schedule, run_chains
 
-SAMPLES = 10  # From each chain at each step: enough for a rough covariance.
 _BURN_IN = 5
 _MOST_STEPS = 60
 _LONGER = 3  # Times the steps, for chains that still remember the data when the search has ended.
@@ -37,7 +40,7 @@ _LIGHT_CURVATURE = 64  # Parameters. With more, an exact sum repays the optimize
 _MISSING_SHARE = 0.8  # Of the held chains' variance that is subtracted: all of it might overshoot.
 
 
-class Search(NamedTuple):
+class ModeSearch(NamedTuple):
     """`z + step` is the point to try next, and in the end the answer."""
 
     z: Array
@@ -51,42 +54,47 @@ class Search(NamedTuple):
     stretch: Count = np.int64(1)  # Of the chains' length.
 
 
+@stage()
+def starting_point(model: Posterior) -> Array:
+    """The model's own guess, as a `z`."""
+    return model.prior.starting_point(model.guess())
+
+
 @stage("points")
-def _begin(model: Posterior, points: int, start: Array | None = None) -> Search:
-    z = model.prior.starting_point(model.guess()) if start is None else start
+def _begin(z: Array, points: int) -> ModeSearch:
     z = z.astype(jnp.float64)  # A weak type would have the next stages compiled twice.
     trial = jnp.broadcast_to(z, (points, len(z)))
     one = jnp.ones(())
-    return Search(
+    return ModeSearch(
         z, 0 * z, np.inf * one, jnp.eye(len(z)), jnp.ones(2), trial, np.int64(0), np.True_
     )
 
 
-def _kinks(model: Posterior, z: Array) -> Array:
+def _kinks(target: Target, z: Array) -> Array:
     """A prior that is straight, like Laplace's, has all its curvature at a kink. On average that
     is the square of its slope."""
 
     def log_prior(z: Array) -> Array:
-        theta, log_jacobian = model.prior.constrain(z)
-        return model.log_prior(theta) + log_jacobian
+        theta, log_jacobian = target.prior.constrain(z)
+        return target.log_prior(theta) + log_jacobian
 
     slope, bend = jax.jvp(jax.grad(log_prior), (z,), (jnp.ones_like(z),))
     return slope**2 * (bend == 0)
 
 
 def _advance(
-    model: Posterior, search: Search, local: Callable[[Array], Array], noise: Real, usable: Flag
-) -> Search:
+    target: Target, search: ModeSearch, local: Callable[[Array], Array], noise: Real, usable: Flag
+) -> ModeSearch:
     """One step, given `local`: the log likelihood around the trial point, up to second order."""
 
     def log_posterior(z: Array) -> Array:
-        theta, log_jacobian = model.prior.constrain(z)
-        return model.log_prior(theta) + log_jacobian + local(theta)
+        theta, log_jacobian = target.prior.constrain(z)
+        return target.log_prior(theta) + log_jacobian + local(theta)
 
     here = search.trial[0]
     gradient, times_hessian = jax.linearize(jax.grad(log_posterior), here)
     hessian = lax.map(times_hessian, jnp.eye(len(here)), batch_size=64)
-    hessian -= jnp.diag(_kinks(model, here))
+    hessian -= jnp.diag(_kinks(target, here))
     hessian -= jnp.diag(1.0 * (jnp.diagonal(hessian) == 0))  # On a plateau, any width will do.
     scale = (jnp.abs(jnp.diagonal(hessian)) + 1e-100) ** -0.5
     values, vectors = jnp.linalg.eigh(hessian * scale * scale[:, None], symmetrize_input=False)
@@ -97,7 +105,7 @@ def _advance(
 
     # Frozen chains show no curvature, so a step may promise only a little more than the last.
     allowed = jnp.where(search.steps == 0, decrement / 2, 3 * search.gain) + 10
-    stride = jnp.abs(newton * model.prior.is_bounded).max()
+    stride = jnp.abs(newton * target.prior.is_bounded).max()
     # Chains that drift at full speed overstate the curvature. Then the slope stays, and steps grow.
     slope = gradient @ search.step
     is_short = (slope > _UNDIMINISHED * search.gain) & (decrement > 2 * noise)
@@ -115,12 +123,18 @@ def _advance(
 
 
 @stage()
-def _towards_pseudo_mode(model: abilities.PseudoLikelihood, search: Search) -> Search:
-    """As a step from the guess, so that the search retreats if the model explodes there."""
-    pseudo = model.pseudo_log_likelihood()
+def built_pseudo_likelihood(model: Model) -> Callable[[Array], Array]:
+    return certain(model.pseudo_likelihood)()
 
-    def improve(inner: Search) -> Search:
-        return _advance(model, inner, pseudo, 0.1, np.True_)
+
+@stage()
+def _towards_pseudo_mode(
+    target: Target, pseudo: Callable[[Array], Array], search: ModeSearch
+) -> ModeSearch:
+    """As a step from the guess, so that the search retreats if the model explodes there."""
+
+    def improve(inner: ModeSearch) -> ModeSearch:
+        return _advance(target, inner, pseudo, 0.1, np.True_)
 
     found = lax.while_loop(lambda inner: inner.unfinished, improve, search)
     step = jnp.nan_to_num(found.trial[0] - search.z)
@@ -141,22 +155,20 @@ def _growth(rows: Array, gap: Array) -> Array:
 
 
 def _expansion(
-    model: Model, theta: Array, runs: Runs, work: Chains, blocks: int, is_seen: bool
+    model: ReducedModel, theta: Array, runs: Runs, recording: Recording, blocks: int, is_seen: bool
 ) -> tuple[Callable[[Array], Array], Array, Array]:
     """log C around `theta` to second order, the chains' autocorrelation time, and their noise."""
     eta = model.natural(theta)
-    statistics = runs.statistics[:blocks, :SAMPLES].swapaxes(1, 2)
-    score = work.scores(model, eta, statistics.reshape(blocks * model.lanes, SAMPLES, -1))
+    statistics = runs.statistics[:blocks, :SEARCH_SAMPLES].swapaxes(1, 2)
+    score = recording.scores(model.form, eta, statistics.reshape(-1, *statistics.shape[2:]))
     rows = score.reshape(-1, len(eta))
     mean, information, typical = rows.mean(0), linalg.covariance(rows), statistics.mean((0, 1, 2))
 
     # Far from the data the chains only drift, and the thin axes of their cloud point nowhere.
-    gap, variance = scores(model, eta, model.observed) - mean, jnp.diagonal(information)
+    gap, variance = scores(model.form, eta, model.observed) - mean, jnp.diagonal(information)
     is_far = jnp.clip((gap**2 / (variance + linalg.TINY)).max() / _FAR**2 - 1, 0, 1)
-    ridge = _FAR_RIDGE + _growth(rows, gap) * work.keeps_states
-    information += jnp.diag(
-        ridge * is_far * (abilities.is_complete(model) and not is_seen) * variance
-    )
+    ridge = _FAR_RIDGE + _growth(rows, gap) * recording.keeps_states
+    information += jnp.diag(ridge * is_far * (model.is_complete and not is_seen) * variance)
 
     def log_c(other: Array) -> Array:
         offset = model.natural(other) - eta
@@ -171,33 +183,36 @@ def _expansion(
     return log_c, time, 3 * len(eta) * time / len(rows)
 
 
-@stage("works", "blocks")
+@stage("recordings", "blocks")
 def _advance_by_simulation(
-    model: Model,
-    search: Search,
+    target: Target,
+    models: tuple[ReducedModel, ...],
+    summed: Normalizer | None,
+    search: ModeSearch,
     runs: tuple[Runs, ...],
-    works: tuple[Chains, ...],
+    recordings: tuple[Recording, ...],
     blocks: tuple[int, ...],
-) -> Search:
-    theta = model.prior.constrain(search.trial[0])[0]
-    free, held = abilities.free(model), abilities.held(model)
-    whole, time, noise = _expansion(free, theta, runs[0], works[0], blocks[0], False)
+) -> ModeSearch:
+    """`models` are the simulated ones: the denominator's, and perhaps the numerator's. `summed` is
+    the numerator, if that is an exact sum."""
+    theta, free = target.prior.constrain(search.trial[0])[0], models[0]
+    whole, time, noise = _expansion(free, theta, runs[0], recordings[0], blocks[0], False)
     times = [time]
-    if len(runs) > 1 and held is not None:
-        seen, time, more = _expansion(held, theta, runs[1], works[1], blocks[1], True)
+    if len(models) > 1:
+        seen, time, more = _expansion(models[1], theta, runs[1], recordings[1], blocks[1], True)
         times, noise = [*times, time], noise + more
-    elif isinstance(held, abilities.Summable):
-        seen = lambda other: held.log_normalizer(other[None])[0]  # noqa: E731
+    elif summed is not None:
+        seen = lambda other: summed.alone(other[None]).log_c[0]  # noqa: E731
     else:  # Linear in eta, which makes the step one of Fisher's scoring.
-        slope = scores(free, free.natural(theta), free.observed)
+        slope = scores(free.form, free.natural(theta), free.observed)
         seen = lambda other: free.natural(other) @ slope  # noqa: E731
     usable = (search.steps == 0) | (runs[0].full.mean() < 0.1)
     search = search._replace(autocorrelation=jnp.array(times).repeat(2 // len(times)))
     # A round that is misplaced costs more than a longer search, unless rounds are cheap.
-    is_costly = any(work.keeps_states for work in works)
+    is_costly = any(recording.keeps_states for recording in recordings)
     enough = (1 + noise) * (1 + is_costly * len(search.z) / 3)
-    search = _advance(model, search, lambda other: seen(other) - whole(other), enough, usable)
-    is_slow = search.autocorrelation.max() > SAMPLES / 3
+    search = _advance(target, search, lambda other: seen(other) - whole(other), enough, usable)
+    is_slow = search.autocorrelation.max() > SEARCH_SAMPLES / 3
     is_short = is_costly & is_slow & ~search.unfinished & (search.stretch == 1)
     return search._replace(
         unfinished=search.unfinished | is_short,
@@ -206,48 +221,56 @@ def _advance_by_simulation(
     )
 
 
-class Part(NamedTuple):
-    """The free model or the held one. Its chains and points are the later rounds' too, so that
-    its simulator compiles once."""
+class ShortRuns(NamedTuple):
+    """The simulator of one normalizer, as the search uses it. Its recording and points are the
+    later rounds' too, so that it compiles once."""
 
     model: Model
-    work: Chains
+    reduced: ReducedModel
+    recording: Recording
     points: int
     thinning: Count
 
     @property
     def blocks(self) -> int:
         """Enough for a rough covariance of the scores."""
-        size = len(jax.eval_shape(self.model.natural, np.zeros(self.model.prior.width)))
-        chains = (8 if self.work.keeps_states else 32) * (2 + size // 6)
+        chains = (8 if self.recording.keeps_states else 32) * (2 + self.reduced.natural_size // 6)
         return max(min(self.points * CHAINS, chains) // self.model.lanes, 1)
 
-    def run(self, key: rng.Key, search: Search, blocks: int, communicator: Communicator) -> Runs:
+    def run(
+        self, key: rng.Key, search: ModeSearch, blocks: int, communicator: Communicator
+    ) -> Runs:
         z, spacing = on_host(search.trial)[: self.points], self.thinning * on_host(search.stretch)
-        plan = Schedule(_BURN_IN * spacing, spacing, np.int64(SAMPLES), DATA)
-        return run_chains(key, self.model, self.work, z, plan, communicator, blocks)[0]
+        plan = Schedule(_BURN_IN * spacing, spacing, np.int64(SEARCH_SAMPLES), DATA)
+        return run_chains(key, self.model, self.recording, z, plan, communicator, blocks)[0]
 
 
 def locate(
     key: rng.Key,
     model: Model,
-    parts: Sequence[Part],
+    simulators: Sequence[ShortRuns],
     communicator: Communicator,
+    summed: Normalizer | None = None,
     start: Array | None = None,
-) -> Search:
-    works, blocks = tuple(part.work for part in parts), tuple(part.blocks for part in parts)
+) -> ModeSearch:
+    """From `start`, or else from the model's guess. `summed` is any numerator that is an exact
+    sum."""
+    target, models = target_of(model), tuple(own.reduced for own in simulators)
+    recordings = tuple(own.recording for own in simulators)
+    blocks = tuple(own.blocks for own in simulators)
 
-    def iterate(search: Search) -> Search:
+    def iterate(search: ModeSearch) -> ModeSearch:
         runs = tuple(
-            part.run(rng.fold_in(key, search.steps, *[1] * k), search, blocks[k], communicator)
-            for k, part in enumerate(parts)
+            own.run(rng.fold_in(key, search.steps, *[1] * k), search, blocks[k], communicator)
+            for k, own in enumerate(simulators)
         )
-        search = _advance_by_simulation(model, search, runs, works, blocks)
+        search = _advance_by_simulation(target, models, summed, search, runs, recordings, blocks)
         return search._replace(unfinished=communicator.agree(search.unfinished))
 
-    search = _begin(model, max(part.points for part in parts), start)
-    if start is None and works[0].keeps_states and isinstance(model, abilities.PseudoLikelihood):
-        search = _towards_pseudo_mode(model, search)
+    points = max(own.points for own in simulators)
+    search = _begin(starting_point(model) if start is None else start, points)
+    if start is None and recordings[0].keeps_states and model.pseudo_likelihood is not None:
+        search = _towards_pseudo_mode(target, built_pseudo_likelihood(model), search)
     search = repeat(lambda search: search.unfinished, iterate, search, key, model)
     return search._replace(
         autocorrelation=on_host(search.autocorrelation) * on_host(search.stretch)
@@ -258,38 +281,41 @@ def locate(
 class _Curvature:
     """A block of columns of the Hessian of a log likelihood, and its gradient."""
 
-    log_likelihood: Callable[[Posterior, Array], Array]
     is_light: bool
 
-    def __call__(self, block: Array, model: Posterior, z: Array) -> tuple[Array, Array]:
-        theta = model.prior.constrain(z[0])[0]
-        slope = jax.grad(lambda x: self.log_likelihood(model, x))
+    def __call__(
+        self, block: Array, prior: Prior, log_likelihood: Callable[[Array], Array], z: Array
+    ) -> tuple[Array, Array]:
+        theta = prior.constrain(z[0])[0]
+        slope = jax.grad(lambda point: log_likelihood(point))
         axes = jax.nn.one_hot(block * _COLUMNS + jnp.arange(_COLUMNS), len(theta))
         # To linearize once would store large tables, which takes longer than making them anew.
         slopes, columns = lax.map(lambda axis: jax.jvp(slope, (theta,), (axis,)), axes)
         return slopes[0], columns
 
 
-@stage(light=lambda model, *_: model.prior.size <= LIGHT_PARAMETERS)
-def _advance_exactly(model: Posterior, search: Search, slopes: Array, columns: Array) -> Search:
-    here = model.prior.constrain(search.trial[0])[0]
+@stage(light=lambda target, *_: target.prior.size <= LIGHT_PARAMETERS)
+def _advance_exactly(
+    target: Target, search: ModeSearch, slopes: Array, columns: Array
+) -> ModeSearch:
+    here = target.prior.constrain(search.trial[0])[0]
     hessian = columns.reshape(-1, len(here))[: len(here)]
     local = lambda theta: (theta - here) @ (slopes[0] + 0.5 * hessian @ (theta - here))  # noqa: E731
-    return _advance(model, search, local, 0.01, np.True_)
+    return _advance(target, search, local, 0.01, np.True_)
 
 
 def locate_mode(
-    model: Posterior,
-    log_likelihood: Callable[[Posterior, Array], Array],
-    communicator: Communicator,
-) -> Search:
-    """The same search, where `log_likelihood(model, theta)` needs no simulation."""
-    size = model.prior.width
-    work = _Curvature(log_likelihood, size <= _LIGHT_CURVATURE)
+    model: Posterior, log_likelihood: Callable[[Array], Array], communicator: Communicator
+) -> ModeSearch:
+    """The same search, where `log_likelihood`, a pytree that takes one `theta`, needs no
+    simulation."""
+    target, size = target_of(model), model.prior.width
+    work, blocks = _Curvature(size <= _LIGHT_CURVATURE), math.ceil(size / _COLUMNS)
 
-    def iterate(search: Search) -> Search:
-        found = map_blocks(work, (model, search.trial), math.ceil(size / _COLUMNS), communicator)
-        search = _advance_exactly(model, search, *found)
+    def iterate(search: ModeSearch) -> ModeSearch:
+        found = map_blocks(work, (target.prior, log_likelihood, search.trial), blocks, communicator)
+        search = _advance_exactly(target, search, *found)
         return search._replace(unfinished=communicator.agree(search.unfinished))
 
-    return on_host(repeat(lambda search: search.unfinished, iterate, _begin(model, 1), model))
+    first = _begin(starting_point(model), 1)
+    return on_host(repeat(lambda search: search.unfinished, iterate, first, model))

@@ -9,19 +9,20 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from diisjax.modelling.abilities import ImportanceSampled
+from diisjax.inference.estimator import Job
 from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting, reweighting
+from diisjax.normalizer.batches import Batch
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp
-from diisjax.normalizer.route import Job
-from diisjax.normalizer.simulation import Batch, simulate
+from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import numpy_for, on_host, stage
-from diisjax.runtime.types import Count
+from diisjax.runtime.types import Count, certain
+from diisjax.simulation.chains import simulate
 
 _NOMINAL_VARIANCE = 0.01  # Of an importance estimate. The real one has too heavy a tail.
 _NUGGET = 1e-6  # Just enough to factorize the GP's matrix.
@@ -43,19 +44,20 @@ class _Importance:
     samples: int
     points: int  # In a block. Work that does not depend on the point is done once for them all.
 
-    def __call__(self, block: Array, key: rng.Key, model: ImportanceSampled, z: Array) -> Array:
+    def __call__(self, block: Array, key: rng.Key, model: Model, z: Array) -> Array:
         theta = model.prior.constrain(
             lax.dynamic_slice_in_dim(z, block * self.points, self.points)
         )[0]
         # One key for all points makes the errors smooth. An interpolating GP magnifies any other.
-        return jax.vmap(lambda point: model.importance_estimate(key, point, self.samples))(theta)
+        estimate = certain(model.importance_sampler)
+        return jax.vmap(lambda point: estimate(key, point, self.samples))(theta)
 
 
 def importance_estimates(
     key: rng.Key, model: Model, z: Array, samples: int, communicator: Communicator
 ) -> tuple[Array, Array]:
     """log C at the rows of `z`, and the variance of each value."""
-    if not isinstance(model, ImportanceSampled):
+    if model.importance_sampler is None:
         raise InputError(
             f"The paper gives no importance sampler for {type(model).__name__}. "
             "Leave Settings.importance_samples at None."
@@ -67,10 +69,10 @@ def importance_estimates(
 
 @stage("rates")
 def emulate_values(
-    model: Model, z: Array, log_c: Array, variances: Array, rates: Rates
+    model: ReducedModel, z: Array, log_c: Array, variances: Array, rates: Rates
 ) -> Surrogate:
     """From noisy values alone, in whitened natural parameters."""
-    eta = jax.vmap(model.natural)(model.prior.constrain(z)[0])
+    eta = model.natural_at(z)
     centre, _, projection = fitting.whitening(eta)
     inputs, size = (eta - centre) @ projection, len(centre)
     data = Observations(inputs, log_c - log_c.mean(), variances + _NUGGET)
@@ -115,7 +117,7 @@ class Emulator:
         self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
     ) -> tuple[Surrogate, Array]:
         """Also gives the points that shaped it. The job's key is the same in every round."""
-        (key, model, route, communicator), z = job, batches[0].z
+        (key, model, reduced, route, communicator), z = job, batches[0].z
         if self.ball is not None:
             z = in_ball(rng.fold_in(key, 2), model.prior.size, *self.ball)
         if self.importance_samples:
@@ -124,12 +126,12 @@ class Emulator:
             )
             if self.interpolates:
                 return interpolate(z, found[0], route.rates), z
-            return emulate_values(model, z, *found, route.rates), z
+            return emulate_values(reduced, z, *found, route.rates), z
         if self.ball is not None:
-            own, work = rng.fold_in(key, 5), route.chains(model)
+            own, work = rng.fold_in(key, 5), route.recording
             batches = (simulate(own, model, z, thinning, route.samples, work, communicator),)
-            gathered = route.gather(model, batches)
+            gathered = route.gather(reduced, batches)
         if not self.interpolates:
-            return route.fit(model, batches, gathered), z
+            return route.fit(reduced, batches, gathered), z
         log_c = gathered.log_c if route.pools else _integrate_gradients(batches)
         return interpolate(z, on_host(log_c)[: len(z)], route.rates), z

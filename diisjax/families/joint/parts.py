@@ -1,0 +1,297 @@
+"""The optional parts of a joint model, each built from the same part of its members."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from diisjax.families.joint.members import by_group, in_order
+from diisjax.families.joint.observed import FullyObserved
+from diisjax.families.joint.sharing import Sharing
+from diisjax.modelling.model import Model, Posterior
+from diisjax.modelling.parts import (
+    Data,
+    DataSets,
+    Display,
+    ExactSum,
+    FarPhase,
+    Identity,
+    ImportanceSampler,
+    Latent,
+    Preparation,
+    PseudoLikelihood,
+    Risks,
+    Rows,
+    SizeLimit,
+    State,
+)
+from diisjax.normalizer.rows import RowGroups
+from diisjax.runtime import rng
+from diisjax.runtime.blocks import Communicator
+from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.types import Count, Floats, Real, certain
+from diisjax.simulation.chains import enlarged, has_reached_limit
+
+if TYPE_CHECKING:
+    from diisjax.families.joint.model import Joint
+
+Part = TypeVar("Part")
+
+
+def _of_all(parts: Sequence[Part | None]) -> list[Part]:
+    """The members' parts if every member has one, and else an empty list."""
+    found = [part for part in parts if part is not None]
+    return found if len(found) == len(parts) else []
+
+
+def _changed(joint: "Joint", change: Callable[[Model], Model | None]) -> "Joint | None":
+    """With each member that `change` gives another model for. None if it gives none."""
+    changed = [change(member) for member in joint.members]
+    if all(new is None for new in changed):
+        return None
+    each = zip(joint.members, changed, strict=True)
+    return joint.replaced(members=tuple(old if new is None else new for old, new in each))
+
+
+def _at_each(joint: "Joint", theta: Array, work: Callable[[Model, Array], Array]) -> Array:
+    """[members, rows], in no fixed order, from `work(member, its own rows of theta)`."""
+    thetas = jax.vmap(joint.sharing.thetas, out_axes=1)(theta)
+    return jnp.concatenate(by_group(joint.members, lambda own, k, _: work(own, thetas[k])))
+
+
+def exact_sum(joint: "Joint") -> ExactSum | None:
+    """The log normalizers add up."""
+    sums = _of_all([member.exact_sum for member in joint.members])
+    if not sums:
+        return None
+
+    def total(version: str, theta: Array) -> Array:
+        def of_member(member: Model, rows: Array) -> Array:
+            own = certain(member.exact_sum)
+            return (getattr(own, version) or own.log_normalizer)(rows)
+
+        return _at_each(joint, theta, of_member).sum(0)
+
+    def tabulated(member: Model) -> Model | None:
+        with_tables = certain(member.exact_sum).with_tables
+        return None if with_tables is None else with_tables()
+
+    is_approximate = any(own.refined is not None for own in sums)
+    return ExactSum(
+        sum(own.terms for own in sums),
+        functools.partial(total, "log_normalizer"),
+        rounded=functools.partial(total, "rounded"),
+        refined=functools.partial(total, "refined") if is_approximate else None,
+        with_tables=lambda: _changed(joint, tabulated) or joint,
+    )
+
+
+def latent(joint: "Joint") -> Latent | None:
+    """Some members may be complete, and are then held still as a whole."""
+    each = [(member, member.latent) for member in joint.members]
+    if all(own is None for _, own in each):
+        return None
+    _, unconditionally_moved, conditionally_moved = joint.moved
+
+    def unconditional() -> Model:
+        members = (member if own is None else own.unconditional() for member, own in each)
+        return joint.replaced(members=tuple(members), moved=(unconditionally_moved,) * 3)
+
+    def conditional() -> Model:
+        members = (FullyObserved(one) if own is None else own.conditional() for one, own in each)
+        return joint.replaced(members=tuple(members), moved=(conditionally_moved,) * 3)
+
+    missing = [own.missing for _, own in each if own is not None and own.missing is not None]
+    return Latent(unconditional, conditional, sum(missing) if missing else None)
+
+
+def independent_rows(joint: "Joint") -> Rows | None:
+    """Members that share all parameters pool their rows. Otherwise each is a group of its own."""
+    each = _of_all([member.independent_rows for member in joint.members])
+    if not each:
+        return None
+    form, statistics = joint.form, each[0].groups.statistics
+    counts = [own.groups.counts for own in each]
+    counts = numpy_for(counts).concatenate(counts, -1)
+
+    def tables(state: State) -> list[Array]:
+        found = joint.read(lambda own, its: certain(own.independent_rows).tables(its)[0], state)
+        by_member = in_order(joint.members, found, 1)
+        return by_member if form.moved else [jnp.concatenate(by_member, 1)]
+
+    if not form.moved:
+        return Rows(RowGroups(counts.sum(-1, keepdims=True), statistics), each[0].kinds, tables)
+    size = form.natural_size + (len(each) - 1) * len(form.moved)
+    maps = np.stack([form.of_each(unit) for unit in np.eye(size)], 1)
+    return Rows(RowGroups(counts, statistics, maps), each[0].kinds, tables)
+
+
+class _SumOfMembers(eqx.Module):
+    """The sum of the members' log pseudo-likelihoods, each at its own parameters."""
+
+    sharing: Sharing
+    functions: tuple[Callable[[Array], Array], ...]
+
+    def __call__(self, theta: Array) -> Array:
+        thetas = self.sharing.thetas(theta)
+        return jnp.concatenate(by_group(self.functions, lambda own, k, _: own(thetas[k]))).sum()
+
+
+def pseudo_likelihood(joint: "Joint") -> PseudoLikelihood | None:
+    if not _of_all([member.pseudo_likelihood for member in joint.members]):
+        return None
+
+    def build() -> _SumOfMembers:
+        found = by_group(joint.members, lambda own, *_: own.pseudo_likelihood())
+        return _SumOfMembers(joint.sharing.unlabelled(), tuple(in_order(joint.members, found)))
+
+    return build
+
+
+def size_limit(joint: "Joint") -> SizeLimit | None:
+    if all(member.size_limit is None for member in joint.members):
+        return None
+
+    def is_reached(state: State) -> Array:
+        return jnp.concatenate(joint.read(has_reached_limit, state), 1).any(1)
+
+    return SizeLimit(is_reached, lambda: _changed(joint, enlarged))
+
+
+def importance_sampler(joint: "Joint") -> ImportanceSampler | None:
+    if not _of_all([member.importance_sampler for member in joint.members]):
+        return None
+
+    def estimate(key: rng.Key, theta: Array, samples: int) -> Array:
+        thetas = joint.sharing.thetas(theta)
+
+        def of_member(member: Model, k: Array, _: None) -> Array:
+            return certain(member.importance_sampler)(rng.fold_in(key, k), thetas[k], samples)
+
+        return jnp.concatenate(by_group(joint.members, of_member)).sum()
+
+    return estimate
+
+
+def preparation(joint: "Joint") -> Preparation | None:
+    each = _of_all([member.preparation for member in joint.members])
+    if not each:
+        return None
+
+    def run(key: rng.Key, communicator: Communicator) -> tuple[Posterior, Real]:
+        found = (own.run(rng.fold_in(key, k), communicator) for k, own in enumerate(each))
+        members, shares = zip(*found, strict=True)
+        return joint.replaced(members=members), numpy_for(shares).array(shares).max()
+
+    def restore(saved: dict[str, PyTree]) -> Posterior:
+        pairs = zip(each, saved["members"], strict=False)
+        return joint.replaced(members=tuple(own.restore(its) for own, its in pairs))
+
+    return Preparation(run, {"members": tuple(own.choices for own in each)}, restore)
+
+
+def _far_phase(joint: "Joint") -> FarPhase | None:
+    """One member's far phase is enough to endanger them all."""
+    if all(member.risks.far_phase is None for member in joint.members):
+        return None
+
+    def in_any(test: str, theta: Array) -> Array:
+        def of_member(member: Model, rows: Array) -> Array:
+            own = member.risks.far_phase
+            return jnp.zeros(len(rows), bool) if own is None else getattr(own, test)(rows)
+
+        return _at_each(joint, theta, of_member).any(0)
+
+    def without_moves(member: Model) -> Model | None:
+        own = member.risks.far_phase
+        return None if own is None else own.without_moves()
+
+    def travel_steps(start: Array) -> Count:
+        def of_member(member: Model, *_: object) -> Count:
+            own = member.risks.far_phase
+            return 0 if own is None else own.travel_steps(start)
+
+        return jnp.concatenate(by_group(joint.members, of_member)).max()
+
+    return FarPhase(
+        lambda: _changed(joint, without_moves),
+        functools.partial(in_any, "may_matter"),
+        functools.partial(in_any, "dominates"),
+        travel_steps,
+    )
+
+
+def risks(joint: "Joint") -> Risks:
+    """A user's step is checked on one data set at a time, through `factors`. A search for other
+    modes gets the whole model, and so is the members' own function."""
+    each = [member.risks for member in joint.members]
+
+    def energy_error(theta: Array) -> Real:
+        """The data sets are independent, so the variances add up."""
+        thetas = joint.sharing.thetas(theta)
+        errors = [
+            own.energy_error(thetas[k])
+            for k, own in enumerate(each)
+            if own.energy_error is not None
+        ]
+        return jnp.linalg.norm(jnp.array(errors))
+
+    is_approximate = any(own.energy_error is not None for own in each)
+    return Risks(_far_phase(joint), energy_error if is_approximate else None, each[0].other_modes)
+
+
+def display(joint: "Joint") -> Display:
+    """Histograms are summed over the data sets, and curves are shown for each."""
+    each = {name: own.display for name, own in zip(joint.names, joint.members, strict=True)}
+
+    def present(realized: PyTree) -> Data:
+        found = zip(each.items(), in_order(joint.members, realized, 1), strict=True)
+        return {name: own.present(data) for (name, own), (data, _) in found}
+
+    def features(data: Data) -> dict[str, Floats]:
+        found = [own.features(data[name]) for name, own in each.items()]
+        longest = {name: max(len(one[name]) for one in found) for name in found[0]}
+        return {
+            name: np.sum([np.pad(one[name], (0, length - len(one[name]))) for one in found], 0)
+            for name, length in longest.items()
+        }
+
+    def curves(data: Data) -> dict[str, tuple[Floats, Floats]]:
+        return {
+            f"{name}: {label}": curve
+            for name, own in each.items()
+            for label, curve in own.curves(data[name]).items()
+        }
+
+    def simulated(realized: PyTree) -> list[Floats]:
+        return [statistics for _, statistics in in_order(joint.members, realized, 1)]
+
+    return Display(
+        lambda: sum(own.value_count() for own in each.values()),
+        present,
+        features,
+        curves,
+        DataSets(joint.names, joint.observed_apart, simulated),
+    )
+
+
+def identity(joint: "Joint") -> Identity:
+    each = [member.identity for member in joint.members]
+    given: list[Floats] = []
+    if any(own.given for own in each):
+        for own in each:  # With its length, so that one member's cannot pass for another's.
+            given += [np.array(len(own.given)), *own.given]
+
+    def user_code(theta: Array) -> dict[str, PyTree]:
+        thetas = joint.sharing.thetas(theta)
+        found = [certain(own.user_code)(thetas[k]) for k, own in enumerate(each)]
+        return {name: [one[name] for one in found] for name in found[0]}
+
+    data = tuple(array for own in each for array in own.data)
+    return Identity(data, tuple(given), user_code if each[0].user_code else None)

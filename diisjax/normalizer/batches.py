@@ -1,0 +1,142 @@
+"""The output of one round of simulation, as the arrays that a surrogate is fitted to.
+
+The key fact is that the gradient of log C is a mean under the model:
+
+    grad log C(eta) = E[ grad energy(eta, S(Y)) ].
+
+The gradient inside the brackets is called the score here. In an exponential family it is just S.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from diisjax.normalizer.mixing import Mixing, has_stragglers, measure_mixing
+from diisjax.normalizer.reduced import Form, ReducedModel
+from diisjax.runtime import linalg
+from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
+from diisjax.runtime.types import Flag, Floats
+
+CHAINS = 4  # At each design point: two start at the data, and one at each extreme.
+# The search for the posterior takes so many samples from each chain. More would give it a better
+# covariance, and make each of its steps slower. Every recording has room for them, so that the
+# search and the rounds share one compiled simulator.
+SEARCH_SAMPLES = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """What is kept from each run of the chains.
+
+    Attributes:
+        room: the most samples of one chain.
+        rows: how many single rows are kept from each sample, for each group of independent rows.
+        as_scores: whether to keep the scores in place of the statistics, which may be very long.
+        keeps_states: whether the chains' last states are kept, to carry on from in the next round.
+        has_extremes: whether some chains start at overdispersed states. Without them, a constant
+            statistic may mean a stuck chain.
+    """
+
+    room: int
+    rows: int = 0
+    as_scores: bool = False
+    keeps_states: bool = False
+    has_extremes: bool = True
+
+    def scores(self, form: Form, eta: Array, kept: Array) -> Array:
+        """The scores at one `eta`, from what `Runs.statistics` holds."""
+        return kept if self.as_scores else scores(form, eta, kept)
+
+
+class Runs(NamedTuple):
+    """The raw output of the chains, with a leading axis over the blocks of work."""
+
+    statistics: Float[Array, "blocks room lanes s"]
+    # The mean score over every step, and not only the samples, in each half of the run.
+    means: Float[Array, "blocks 2 lanes e"]
+    full: Float[Array, "blocks lanes"]  # The samples at which the chain had reached its capacity.
+    rows: Int[Array, "blocks room lanes kept groups items"] | None
+
+
+class Batch(NamedTuple):
+    """One round's simulations, by design point.
+
+    Attributes:
+        z: the design points.
+        eta: their natural parameters.
+        statistics: the samples, chain after chain. They are scores if the recording says so.
+        chain_means: each chain's mean score, which estimates the gradient of log C.
+        covariance: that of the scores, averaged over the points.
+        rows: single simulated rows, if the model has independent ones.
+        full: the share of the samples at which the chain had reached its capacity.
+        straggles: whether some samples are far from equilibrium.
+        mixing: how well the chains mixed.
+        counts: False for a batch that only fills a place, and must be given no weight.
+    """
+
+    z: Float[Array, "points d"]
+    eta: Float[Array, "points e"]
+    statistics: Float[Array, "points samples s"]
+    chain_means: Float[Array, "points chains e"]
+    covariance: Float[Array, "e e"]
+    rows: Int[Array, "points rows groups items"] | None
+    full: Float[Array, " points"]
+    straggles: Bool[Array, " points"]
+    mixing: Mixing
+    counts: Flag = np.True_
+
+
+def scores(form: Form, eta: Array, statistics: Floats) -> Array:
+    """The gradient of the energy at one `eta`, for statistics of shape [..., s]."""
+    if form.is_exponential:
+        return jnp.asarray(statistics)
+    score = jax.grad(form.energy)
+    return jnp.vectorize(lambda one: score(eta, one), signature="(s)->(e)")(statistics)
+
+
+@stage("recording", "samples", light=lambda model, *_: model.prior.size <= LIGHT_PARAMETERS)
+def summarize(
+    model: ReducedModel, z: Array, runs: Runs, recording: Recording, samples: int
+) -> Batch:
+    """Arrange the first `samples` of each run by design point, and measure how they mixed."""
+
+    def by_point(raw: Array, *shape: int) -> Array:
+        return raw[:, :samples].swapaxes(1, 2).reshape(len(z), *shape)
+
+    eta = model.natural_at(z)
+    statistics = by_point(runs.statistics, CHAINS, samples, -1)
+    score = jax.vmap(lambda *point: recording.scores(model.form, *point))(eta, statistics)
+    chain_means = runs.means.mean(1).reshape(len(z), CHAINS, -1)
+
+    centred = score - score.mean((1, 2), keepdims=True)
+    pooled = centred.reshape(-1, centred.shape[-1])
+    covariance = pooled.T @ pooled / (len(pooled) - len(z))
+
+    # Mixing is judged on whitened scores, so that a slow combination of them cannot hide. A score
+    # that varies only by rounding must not be magnified into one that seems to vary.
+    rounding = jnp.diag((1e-10 * chain_means.mean((0, 1))) ** 2)
+    whiten = linalg.invert_lower(linalg.cholesky(covariance + rounding)).T
+    white_means = (chain_means - chain_means.mean(1, keepdims=True)) @ whiten
+    is_stuck = jnp.any(jnp.diagonal(covariance) == 0) & (not recording.has_extremes)
+
+    if recording.as_scores:  # The energies are not known then, and no straggler can be seen.
+        energies = jnp.zeros(score.shape[:-1])
+    else:
+        energy = jnp.vectorize(model.energy, signature="(e),(s)->()")
+        energies = energy(eta[:, None, None], statistics)
+    return Batch(
+        z,
+        eta,
+        statistics.reshape(len(z), CHAINS * samples, -1),
+        chain_means,
+        covariance,
+        None if runs.rows is None else by_point(runs.rows, -1, *runs.rows.shape[-2:]),
+        runs.full.reshape(len(z), CHAINS).mean(1) / samples,
+        has_stragglers(energies),
+        measure_mixing(centred @ whiten, white_means, is_stuck),
+    )
