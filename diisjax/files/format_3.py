@@ -76,4 +76,7 @@ _CHANGED: dict[str, Callable[[Fields], Fields]] = {"design": _design, "layer": _
 
 
 def build(kind: str, fields: Fields) -> Any:
+    if kind == "surrogate":  # Its field `plain` marked the paper's, which is now a kind of its own.
+        fields = dict(fields)
+        kind = "interpolating surrogate" if fields.pop("plain") else "surrogate"
     return BY_NAME[kind].build(fields | (_CHANGED[kind](fields) if kind in _CHANGED else {}))

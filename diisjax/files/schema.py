@@ -12,6 +12,7 @@ from diisjax.families.family import SavedKinds, listed
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.inference.paper.sampler import Split
+from diisjax.inference.paper.surrogate import InterpolatingSurrogate
 from diisjax.inference.report import Report
 from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
 from diisjax.inputs.trends.design import Design, Levels
@@ -36,6 +37,7 @@ from diisjax.samplers.transport import Transport
 FORMAT = 4
 
 _PRIOR = "distributions supports parameters logit stretched defaulted"
+_SURROGATE = "centre slope mean projection gp reach energy_weight"
 _SHARED_KINDS: SavedKinds = {
     "draws": (Draws, "values:params report parameters missing"),
     "fit": (Fit, "model whole seen sampler design validation report settings"),
@@ -58,7 +60,8 @@ _SHARED_KINDS: SavedKinds = {
     "long run": (TMCMC, "scale burn_in draws thinning multiplicative"),
     # Normalizers.
     "exact sum": (Summed, ""),
-    "surrogate": (Surrogate, "centre slope mean projection gp reach energy_weight plain"),
+    "surrogate": (Surrogate, _SURROGATE),
+    "interpolating surrogate": (InterpolatingSurrogate, _SURROGATE),
     "gaussian process": (GP, "centres rates weights trend"),
     "atoms": (means.Atoms, "statistics log_weights power"),
     "row atoms": (means.RowAtoms, "statistics log_weights power"),

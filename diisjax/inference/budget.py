@@ -12,7 +12,7 @@ import numpy as np
 
 from diisjax.inference.pacing import Pace, Simulator
 from diisjax.inference.report import MOST_ERROR, MOST_UNCOVERED, Figures
-from diisjax.normalizer.mixing import Mixing
+from diisjax.normalizer.mixing import ChainMixing
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import negated, numpy_for
 from diisjax.runtime.types import Count, Flag, Floats, Real
@@ -37,7 +37,7 @@ _MOST_STICKING = 3  # Rounds. Further ones could only pass by cutting off the pa
 class Measured(NamedTuple):
     """Of one normalizer, in the latest round."""
 
-    mixing: Mixing
+    mixing: ChainMixing
     by_batch: Floats  # [window, d]: the variance of the posterior means. The last batch will go.
     latest: Floats  # [d]: what the latest would give, were it centred on the posterior.
     is_full: Flag = np.False_  # Whether a capacity was in any chain's way.

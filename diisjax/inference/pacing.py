@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diisjax.normalizer.batches import CHAINS
-from diisjax.normalizer.mixing import Mixing
+from diisjax.normalizer.mixing import ChainMixing
 from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Count, Flag, Real
 from diisjax.simulation.chains import BURN_IN, KEPT, SPREAD, Schedule
@@ -67,7 +67,7 @@ class Simulator(NamedTuple):
     def round_seconds(self, pace: Pace) -> Real:
         return self.seconds(self.schedule(pace).burn_in + self.samples * pace.spacing)
 
-    def measured_time(self, pace: Pace, mixing: Mixing) -> Real:
+    def measured_time(self, pace: Pace, mixing: ChainMixing) -> Real:
         """A time that is not short beside its run is understated. This undoes that as for an AR(1)
         series."""
         xp = numpy_for(pace, mixing)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from diisjax.normalizer.mixing import Mixing, has_stragglers, measure_mixing
+from diisjax.normalizer.mixing import ChainMixing, has_stragglers, measure_mixing
 from diisjax.normalizer.reduced import Form, ReducedModel
 from diisjax.runtime import linalg
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
@@ -87,7 +87,7 @@ class Batch(NamedTuple):
     rows: Int[Array, "points rows groups items"] | None
     full: Float[Array, " points"]
     straggles: Bool[Array, " points"]
-    mixing: Mixing
+    mixing: ChainMixing
     counts: Flag = np.True_
 
 

@@ -13,7 +13,7 @@ _LEAST_GAP, _GAP_STEPS = 15.0, 6.0  # In energy, and in its usual change from sa
 _ROUNDING = 1e-3**2  # In white units: what is left of a statistic that others determine.
 
 
-class Mixing(NamedTuple):
+class ChainMixing(NamedTuple):
     autocorrelation: Array  # Integrated time in samples, for the slowest statistic.
     start_bias: Array  # The largest significant trace of the start, in sd; else 0.
     ok: Array
@@ -32,7 +32,7 @@ def autocorrelation_time(runs: Array, least: float = TINY) -> Array:
     return jnp.where(total > least, runs.shape[-2] * between / (total + TINY), 1)
 
 
-def measure_mixing(runs: Array, means: Array, stuck: Array) -> Mixing:
+def measure_mixing(runs: Array, means: Array, stuck: Array) -> ChainMixing:
     """`runs` is [points, 4 chains, samples, statistics], white, and centred at each point.
     So are the chains' `means`, which count the steps between the samples too."""
     points, _, samples, _ = runs.shape
@@ -53,7 +53,7 @@ def measure_mixing(runs: Array, means: Array, stuck: Array) -> Mixing:
     bias = jnp.where(significant & (size > _LEAST_BIAS), size, 0).max()
     exact = (samples * means.var(1, ddof=1) / spread**2).mean(0).max()
     ok = (time <= min(3, 1 + samples / 5)) & (bias == 0)
-    return Mixing(
+    return ChainMixing(
         time,
         bias,
         ok,

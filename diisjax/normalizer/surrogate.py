@@ -1,10 +1,22 @@
-"""The stand-in for log C."""
+"""The surrogate: a cheap function that stands in for log C, up to a constant.
+
+With u = eta - centre for the offset from the centre of the design, and x = u @ projection,
+
+    log C(eta) ~ slope . u + mean(u) + gp(x) + energy_weight * energy(eta, observed).
+
+A route supplies only the terms that it needs. They are trusted within the ball |x| <= reach, which
+holds the design. Outside it, a penalty called the barrier is taken off the log posterior, so that
+an extrapolation cannot create mass where nothing was simulated.
+"""
+
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from diisjax.normalizer.batches import Batch
 from diisjax.normalizer.gp import GP
 from diisjax.normalizer.means import Atoms, Mean
 from diisjax.normalizer.reduced import ReducedModel
@@ -12,55 +24,80 @@ from diisjax.runtime.types import Real
 
 
 def observed_energy(model: ReducedModel, eta: Array) -> Array:
+    """log f of the observed data, at each row of `eta`."""
     return jax.vmap(model.energy, (0, None))(eta, model.observed)
 
 
 def linear_weights(model: ReducedModel, eta: Array) -> Array:
-    """For a curved family, whose energy is these [points, statistics] times S."""
+    """The weights w [points, statistics] of a curved family, whose energy is w(eta) . S."""
     return jax.vmap(jax.grad(model.energy, 1), (0, None))(eta, jnp.asarray(model.observed, float))
 
 
 class Surrogate(eqx.Module):
-    """log C, up to a constant: a plane, a mean function, a GP, and a barrier outside the design.
+    """Called on rows of its inputs, it gives log C plus the barrier, up to a constant.
 
-    Its input is eta; a `plain` surrogate, the paper's, takes `z` and has no barrier.
+    Attributes:
+        centre: of the design.
+        slope: of the linear term.
+        mean: a function of the offsets that has the general shape of log C, such as its kinks.
+        projection: [e, r], from the offsets to the coordinates x of the GP and the barrier.
+        gp: a Gaussian process for what the mean function leaves.
+        reach: the radius in x at which the barrier begins.
+        energy_weight: the multiple of the data's energy that is part of the surrogate.
+        takes_eta: whether its inputs are the natural parameters, as some diagnostics require.
     """
 
     centre: Array
     slope: Array
     mean: Mean | None
-    projection: Array  # [e, r]: from offsets to the GP's inputs.
+    projection: Array
     gp: GP | None
-    reach: Array  # The design's radius in the GP's inputs, with a margin.
-    energy_weight: Array | None = None  # The multiple of log f(data) that is part of the mean.
-    plain: bool = eqx.field(static=True, default=False)
+    reach: Array
+    energy_weight: Array | None = None
+
+    takes_eta: ClassVar[bool] = True
 
     def inputs(self, model: ReducedModel, theta: Array) -> Array:
-        return model.prior.unconstrain(theta) if self.plain else jax.vmap(model.natural)(theta)
+        """The surrogate's inputs at each row of `theta`."""
+        return jax.vmap(model.natural)(theta)
+
+    def simulated_gradients(self, model: ReducedModel, batch: Batch) -> tuple[Array, Array]:
+        """The inputs at a batch's points, and each chain's estimate of the gradient of log C with
+        respect to those inputs."""
+        return batch.eta, batch.chain_means
 
     def excess(self, inputs: Array) -> Array:
-        """How far each point lies outside the design."""
+        """How far each point lies outside the design: max(|x| - reach, 0)."""
         squares = (((inputs - self.centre) @ self.projection) ** 2).sum(1)
         return jnp.sqrt(jnp.maximum(squares, self.reach**2)) - self.reach
 
+    def behind_barrier(self, inputs: Array) -> Array:
+        """How far each point lies behind the barrier, which begins where the design ends."""
+        return self.excess(inputs)
+
     def barrier(self, inputs: Array) -> Array:
-        """It outgrows any trend, so that no mass is invented where nothing was simulated."""
-        squared = self.excess(inputs) ** 2
+        """The penalty t^2 / 2 + t^4 / reach^2, at the distance t behind the barrier.
+
+        It begins as gently as a normal tail, and its quartic term outgrows any quadratic trend.
+        """
+        squared = self.behind_barrier(inputs) ** 2
         return squared * (0.5 + squared / self.reach**2)
 
     def nearest_inside(self, inputs: Array) -> Array:
-        shrink = self.reach / (self.reach + self.excess(inputs))
+        """Each point, moved towards the centre until it is no longer behind the barrier."""
+        shrink = self.reach / (self.reach + self.behind_barrier(inputs))
         return self.centre + (inputs - self.centre) * shrink[:, None]
 
     def without_barrier(self, model: ReducedModel, inputs: Array) -> Array:
+        """The estimate of log C at each point."""
         offsets = inputs - self.centre
         total = offsets @ self.slope
         if self.gp is not None:
             total += self.gp(offsets @ self.projection)
         if isinstance(self.mean, Atoms) and not model.is_exponential:
-            total += self.mean(
-                linear_weights(model, inputs) - linear_weights(model, self.centre[None])
-            )
+            # A curved family is exponential in the weights of its statistics, so its atoms are too.
+            at_centre = linear_weights(model, self.centre[None])
+            total += self.mean(linear_weights(model, inputs) - at_centre)
         elif self.mean is not None:
             total += self.mean(offsets)
         if self.energy_weight is not None:
@@ -68,26 +105,27 @@ class Surrogate(eqx.Module):
         return total
 
     def __call__(self, model: ReducedModel, inputs: Array) -> Array:
-        return self.without_barrier(model, inputs) + (0 if self.plain else self.barrier(inputs))
+        return self.without_barrier(model, inputs) + self.barrier(inputs)
 
     def log_c(self, model: ReducedModel, theta: Array) -> tuple[Array, Real, Array]:
-        """At each row: log C; the barrier; and the eta at which to take the data's energy."""
-        inputs, eta = self.inputs(model, theta), jax.vmap(model.natural)(theta)
-        if self.plain:
-            return self.without_barrier(model, inputs), 0.0, eta
-        # Any other energy may outrun the extrapolated log C, so it too stops at the design's edge.
+        """At each row of `theta`: log C, the barrier, and the eta at which to take the data's
+        energy.
+
+        A linear energy cannot outgrow the barrier. Any other might, so outside the exponential
+        family both the energy and log C are held at their values on the edge of the design.
+        """
+        eta = self.inputs(model, theta)
         inside = eta if model.is_exponential else self.nearest_inside(eta)
         return self.without_barrier(model, inside), self.barrier(eta), inside
 
     def continued(self, model: ReducedModel, theta: Array) -> tuple[Array, Real, Array]:
-        """As `log_c`, for a ratio of two normalizers.
+        """As `log_c`, for a likelihood that is a ratio of two normalizers.
 
-        Its bends stop at the design's edge. Its slope at the centre goes on, since the other
-        normalizer has about the same one, and the two must cancel however far out.
+        Beyond the edge of the design, log C continues linearly, with the slope that it has at the
+        centre. The other normalizer has about the same slope there, so the two still cancel.
         """
-        if self.plain:
-            return self.log_c(model, theta)
         eta = self.inputs(model, theta)
         inside = self.nearest_inside(eta)
         slope = jax.grad(lambda point: self.without_barrier(model, point[None])[0])(self.centre)
-        return self.without_barrier(model, inside) + (eta - inside) @ slope, self.barrier(eta), eta
+        log_c = self.without_barrier(model, inside) + (eta - inside) @ slope
+        return log_c, self.barrier(eta), eta

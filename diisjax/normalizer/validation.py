@@ -127,7 +127,7 @@ def _exposed(model: ReducedModel, surrogate: Surrogate, pool: Pool, z: Array) ->
     Reweighting cannot tell how much another phase weighs, only that it does not take over at the
     points on this side. Its log C is about linear, with its mean statistics as the slope.
     """
-    if not model.is_exponential or surrogate.plain:
+    if not model.is_exponential or not surrogate.takes_eta:
         return jnp.zeros(len(z), bool)
     eta = model.natural_at(z)
     slopes = pool.statistics.reshape(len(pool.eta), -1, eta.shape[1]).mean(1)
@@ -209,10 +209,8 @@ def by_gradients(trial: Trial, by_direction: bool) -> Checked:
     model, before, after, batches, z = trial
     batch, draws = batches[0], model.prior.constrain(z)[0]
     eta = jax.vmap(model.natural)(draws)
-    simulated, inputs, cloud = batch.chain_means, batch.eta, eta
-    if after.plain:  # Differentiate in z, and carry the simulated gradients there too.
-        simulated = jax.vmap(jax.vjp(model.natural_at, batch.z)[1], 1, 1)(batch.chain_means)[0]
-        inputs, cloud = batch.z, z
+    inputs, simulated = after.simulated_gradients(model, batch)
+    cloud = after.inputs(model, draws)
     covariance = linalg.covariance(cloud)
     sd = jnp.sqrt(jnp.diagonal(covariance)) + linalg.TINY
     to_shifts = covariance / sd
@@ -238,7 +236,10 @@ def by_gradients(trial: Trial, by_direction: bool) -> Checked:
     by_chance = (1 + len(sd) / 2) / (1 / by_batch[1:]).sum(0).min()
     excused = jnp.where(batches[1].counts, jnp.minimum(by_chance, _MOST_EXCUSED_GRADIENT**2), 0)
     response = _response(draws, eta)
-    by_misfit = 0 * by_batch[0] if after.plain else _by_misfit(model, after, batches, response)
+    if after.takes_eta:
+        by_misfit = _by_misfit(model, after, batches, response)
+    else:
+        by_misfit = jnp.zeros(draws.shape[1])
     # The checks speak for the posterior only if it has not moved away from the batch's points.
     validation = Validation(
         model.prior.constrain(batch.z)[0],

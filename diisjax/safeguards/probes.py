@@ -254,9 +254,9 @@ def _beyond_barriers(target: Target, theta: Array) -> Array:
     """How far each row lies outside the furthest of the barriers, in sd of its design."""
     excess = jnp.zeros(len(theta))
     for own in (target.denominator, target.numerator):
-        if isinstance(own, EmulatedNormalizer) and not own.surrogate.plain:
+        if isinstance(own, EmulatedNormalizer):
             inputs = own.surrogate.inputs(own.model, theta)
-            excess = jnp.maximum(excess, own.surrogate.excess(inputs))
+            excess = jnp.maximum(excess, own.surrogate.behind_barrier(inputs))
     return excess
 
 

@@ -12,7 +12,7 @@ from diisjax.inference.pacing import Simulator
 from diisjax.inference.plan import make_plan
 from diisjax.inference.report import Figures
 from diisjax.normalizer.batches import Batch
-from diisjax.normalizer.mixing import Mixing
+from diisjax.normalizer.mixing import ChainMixing
 from diisjax.normalizer.validation import Checked
 from tests.helpers import KEY
 
@@ -26,7 +26,7 @@ def policy(*simulators, error=None):
 
 def spacings(plan, error, time=1.0, is_usable=True):
     variance = np.full((2, 1), 2 * error**2 / len(plan.simulators))
-    mixing = Mixing(
+    mixing = ChainMixing(
         np.float64(time), np.float64(0), np.bool_(is_usable), np.bool_(is_usable), np.float64(time)
     )
     paces = [simulator.pace(np.float64(5.0)) for simulator in plan.simulators]
@@ -49,7 +49,7 @@ def test_the_cheaper_of_two_normalizers_does_more():
 
 
 def test_each_normalizer_works_for_the_parameter_that_it_decides():
-    plan, fine = policy(CHEAP, CHEAP, error=0.01), Mixing(1.0, 0.0, np.True_, np.True_, 1.0)
+    plan, fine = policy(CHEAP, CHEAP, error=0.01), ChainMixing(1.0, 0.0, np.True_, np.True_, 1.0)
     paces = [CHEAP.pace(np.float64(5.0))] * 2
     variances = np.array([[[4e-4, 1e-8]] * 2, [[1e-8, 3.9e-4]] * 2])
     found = [Measured(fine, own, own[0]) for own in variances]
@@ -73,7 +73,7 @@ def test_chains_that_do_not_mix_get_longer():
 @pytest.mark.parametrize("was_fresh", [True, False])
 def test_a_trace_of_the_start_first_lengthens_the_burn_in_alone(was_fresh):
     kept = COSTLY._replace(carries_on=True)
-    biased, variance = Mixing(20.0, 2.0, np.False_, np.False_, 20.0), np.full((2, 1), 1e-4)
+    biased, variance = ChainMixing(20.0, 2.0, np.False_, np.False_, 20.0), np.full((2, 1), 1e-4)
     pace = kept.pace(np.float64(8), restarts=np.bool_(was_fresh))
     found = [Measured(biased, variance, variance[0])]
     (new,) = policy(kept).next_paces([pace], found, GOOD, GOOD, np.float64(0))
@@ -85,13 +85,13 @@ def test_chains_that_are_still_settling_go_on_although_the_posterior_seems_lost(
     kept, variance = COSTLY._replace(carries_on=True), np.full((2, 1), 1e-4)
     pace, lost = kept.pace(np.float64(8)), GOOD._replace(outside_design=np.float64(1))
     for bias in np.float64([0, 2]):
-        found = [Measured(Mixing(5.0, bias, np.False_, np.False_, 5.0), variance, variance[0])]
+        found = [Measured(ChainMixing(5.0, bias, np.False_, np.False_, 5.0), variance, variance[0])]
         (new,) = policy(kept).next_paces([pace], found, lost, GOOD, np.float64(0))
         assert new.restarts == (bias == 0)
 
 
 def test_chains_that_stick_begin_anew_until_the_fit_gives_up():
-    fine, variance = Mixing(1.0, 0.0, np.True_, np.True_, 1.0), np.full((2, 1), 1e-4)
+    fine, variance = ChainMixing(1.0, 0.0, np.True_, np.True_, 1.0), np.full((2, 1), 1e-4)
     pace, unsure = CHEAP.pace(np.float64(5.0)), GOOD._replace(uncovered=0.1)
     for sticks in (np.False_, np.True_):
         found = Measured(fine, variance, variance[0], sticks=sticks)
@@ -103,7 +103,9 @@ def test_chains_that_stick_begin_anew_until_the_fit_gives_up():
 def test_a_lost_posterior_is_located_again_once_the_chains_have_settled(bias, holds):
     plan, variance = policy(COSTLY._replace(carries_on=True)), np.full((2, 1), 1e-4)
     found = [
-        Measured(Mixing(5.0, np.float64(bias), np.False_, np.False_, 5.0), variance, variance[0])
+        Measured(
+            ChainMixing(5.0, np.float64(bias), np.False_, np.False_, 5.0), variance, variance[0]
+        )
     ]
     first = plan.opened([np.float64(8)])
     new = plan.updated(first, found, GOOD._replace(outside_design=np.float64(1), mixed=np.False_))
@@ -113,7 +115,7 @@ def test_a_lost_posterior_is_located_again_once_the_chains_have_settled(bias, ho
 
 
 def test_a_third_round_of_sticking_counts_as_not_mixed():
-    fine, variance = Mixing(1.0, 0.0, np.True_, np.True_, 1.0), np.full((2, 1), 1e-4)
+    fine, variance = ChainMixing(1.0, 0.0, np.True_, np.True_, 1.0), np.full((2, 1), 1e-4)
     account, verdicts = policy().opened([np.float64(5)]), []
     for _ in range(3):
         found = [Measured(fine, variance, variance[0], sticks=np.True_)]
@@ -140,7 +142,7 @@ def test_a_smaller_error_gets_more_points_where_a_misfit_must_average_out():
 
 
 def test_the_least_exact_batch_gives_way():
-    mixing = Mixing(1.0, 0.0, np.True_, np.True_, 1.0)
+    mixing = ChainMixing(1.0, 0.0, np.True_, np.True_, 1.0)
     batches = tuple(Batch(k, *[None] * 7, mixing) for k in range(4))
     check = Checked(None, np.c_[[9.0, 4.0, 5.0, 1.0]], None, np.zeros(4))
     kept = estimator.carried(estimator.Estimate(None, batches), check)

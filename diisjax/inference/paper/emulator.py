@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from diisjax.inference.estimator import Job
+from diisjax.inference.paper.surrogate import InterpolatingSurrogate
 from diisjax.modelling.model import Model
 from diisjax.normalizer import fitting, reweighting
 from diisjax.normalizer.batches import Batch
@@ -96,7 +97,7 @@ def interpolate(z: Array, log_c: Array, rates: Rates) -> Surrogate:
         amplitude=None if rates is None else 1.0,
     )
     reach = fitting.reach_of(data.inputs) / fitting.MARGIN
-    return Surrogate(centre, jnp.zeros(size), None, jnp.eye(size), gp, reach, plain=True)
+    return InterpolatingSurrogate(centre, jnp.zeros(size), None, jnp.eye(size), gp, reach)
 
 
 @stage()
