@@ -90,8 +90,9 @@ def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[s
     yield "<h2>Verdict</h2>" + _verdict(draws)
     if isinstance(model, Model):
         yield "<h2>Data</h2>"
-        if gaps := model.missing_counts:
-            yield _text(f"{gaps[0]:,.0f} of {gaps[1]:,.0f} values are missing, and are summed out.")
+        if counts := model.missing_counts:
+            missing, total = counts
+            yield _text(f"{missing:,.0f} of {total:,.0f} values are missing, and are summed out.")
         if family_of(model).is_quick_to_draw(model):
             yield _picture(plots.data(model), "the data")
     yield "<h2>Model and priors</h2>" + _text((type(model).__doc__ or "").split("\n\n")[0])

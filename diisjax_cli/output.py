@@ -227,9 +227,10 @@ def print_model(model: Model, as_json: bool) -> None:
     values = [float(f"{value:.12g}") for value in np.asarray(model.observed)[np.array(names) != ""]]
     names = [name for name in names if name]
     kind, size = type(model).__name__, model.describe()
-    if gaps := model.missing_counts:
+    if counts := model.missing_counts:
+        missing, total = counts
         size += (
-            f"; {gaps[0]:,.0f} of {gaps[1]:,.0f} values are missing, and count as 0 or absent below"
+            f"; {missing:,.0f} of {total:,.0f} values are missing, and count as 0 or absent below"
         )
     content = {"model": kind, "data": size, "statistics": dict(zip(names, values, strict=True))}
     table = Table(names, {"observed": [f"{value:.12g}" for value in values]})

@@ -49,7 +49,7 @@ def _entries(module: Any) -> Iterator[str]:
         own = sorted(key for key in vars(value) if not key.startswith("_")) if is_result else []
         members = [key for key in own if key in _MEMBERS]
         members += [key for key in own if key.startswith("to_")]
-        listed = f"\n\nIt has {', '.join(f'`{key}`' for key in members)}." * bool(members)
+        listed = f"\n\nIt has {', '.join(f'`{key}`' for key in members)}." if members else ""
         yield f"### {name}\n\n{call}{_prose(value)}{listed}"
 
 

@@ -164,10 +164,9 @@ def predictive(check: PredictiveCheck, level: float = 0.95) -> Figure:
         axis.plot(distances, observed, color=OBSERVED)
         axis.set(xlabel="r", ylabel=name)
     axes[0].legend()
-    notes = [f"Bands: the central {percent(level)} of the simulations"] * bool(
-        check.histograms or curves
-    )
-    notes += [f"{len(names)} of {len(check.observed)} statistics"] * (
-        len(names) < len(check.observed)
-    )
+    notes = []
+    if check.histograms or curves:
+        notes.append(f"Bands: the central {percent(level)} of the simulations")
+    if len(names) < len(check.observed):
+        notes.append(f"{len(names)} of {len(check.observed)} statistics")
     return finished(figure, "; ".join(notes))

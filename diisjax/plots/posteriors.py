@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from diisjax.results.comparison import Comparison
 from diisjax.runtime.errors import InputError, require
 from diisjax.runtime.tables import interval_of
 
+if TYPE_CHECKING:
+    from xarray import DataTree
+
 _MOST_PAIRED = 5
 _MOST_ROWS, _TALLEST = 240, 60
 
@@ -32,7 +35,7 @@ def _check(draws: Draws, names: Sequence[str], known: Sequence[str]) -> None:
         raise InputError(f"The draws hold NaN. Their report says:\n{draws.report.message}")
 
 
-def _posterior(draws: Draws, names: Sequence[str] | None, most: int) -> Any:
+def _posterior(draws: Draws, names: Sequence[str] | None, most: int) -> "DataTree":
     columns = draws.columns()
     _check(draws, names or (), list(columns))
     chosen = {
@@ -40,17 +43,21 @@ def _posterior(draws: Draws, names: Sequence[str] | None, most: int) -> Any:
         for name in names or [name for name in columns if np.ptp(columns[name]) != 0][:most]
     }
     # xarray keeps "/" for paths, and these two names for its axes.
-    renamed = {
-        n.replace("/", "\N{DIVISION SLASH}") + " " * (n in ("chain", "draw")): v
-        for n, v in chosen.items()
-    }
+    renamed = {}
+    for name, values in chosen.items():
+        respelled = name.replace("/", "\N{DIVISION SLASH}")
+        renamed[f"{name} " if name in ("chain", "draw") else respelled] = values
     return require("arviz_base", "plot").from_dict({"posterior": renamed})
 
 
 def _notes(draws: Draws, shown: int, *first: str) -> str:
     total = len(draws.columns())
-    notes = [*first, *[f"{shown} of {total} parameters"] * (shown < total)]
-    return "; ".join(notes + ["NOT ok: see the report"] * (not draws.report.ok))
+    notes = list(first)
+    if shown < total:
+        notes.append(f"{shown} of {total} parameters")
+    if not draws.report.ok:
+        notes.append("NOT ok: see the report")
+    return "; ".join(notes)
 
 
 def forest(

@@ -37,8 +37,6 @@ class Estimate:
 
 def summarized(rows: list[str], values: Floats, level: float, draws: Draws, caption: str) -> Table:
     """From [draws, rows]."""
-    return Table(
-        rows,
-        described(np.asarray(values), level),
-        caption + " NOT ok: see the report." * (not draws.report.ok),
-    )
+    if not draws.report.ok:
+        caption += " NOT ok: see the report."
+    return Table(rows, described(np.asarray(values), level), caption)

@@ -3,10 +3,7 @@
 from diisjax.families.answers import pictures, reporting, saved
 from diisjax.families.answers.ising_network import IsingNetwork
 from diisjax.families.answers.ordinal_network import OrdinalNetwork
-from diisjax.families.family import INTERCEPTS as INTERCEPTS
 from diisjax.families.family import Family, Selectable, selectable_elements
-from diisjax.families.family import Inspection as Inspection
-from diisjax.families.family import family_of as family_of
 from diisjax.modelling.model import Model
 
 

@@ -106,7 +106,9 @@ def predictability(
     own, theta = _one(model, draws, group)
     rows = own.responses if own.unseen is None else own.responses[~own.unseen.any(1)]
     if len(rows) < 2:
-        raise InputError("Predictability needs rows with no gap. Use diisjax.impute for others.")
+        raise InputError(
+            "Predictability needs rows with no missing value. Use diisjax.impute for others."
+        )
     category, explained, right = np.arange(max(own.sizes)), [], []
     tables = jax.vmap(lambda point: sums.tables(own.sizes, point))(theta[:500])
     for thresholds, interactions in zip(*map(np.asarray, tables), strict=True):

@@ -3,10 +3,7 @@
 import jax
 import numpy as np
 
-from diisjax.families.family import INTERCEPTS as INTERCEPTS
 from diisjax.families.family import Family, Selectable, family_of
-from diisjax.families.family import Inspection as Inspection
-from diisjax.families.family import selectable_elements as selectable_elements
 from diisjax.families.joint import reporting, saved
 from diisjax.families.joint.model import Joint
 from diisjax.modelling.model import Model
@@ -28,7 +25,7 @@ def _selectable(model: Joint) -> Selectable:
     differences = {
         f"{name}_difference": elements * (len(model.members) - 1)
         for name, elements in shared.items()
-        if name in model.sharing.differ
+        if name in model.sharing.differ and len(model.members) > 1
     }
     return shared | differences
 

@@ -1,8 +1,6 @@
 """Values at sites that have neighbours: lattices, images, maps and chains."""
 
 from diisjax.families.family import INTERCEPTS, Family, Selectable, selectable_elements
-from diisjax.families.family import Inspection as Inspection
-from diisjax.families.family import family_of as family_of
 from diisjax.families.lattices import pictures, reporting, saved
 from diisjax.families.lattices.autologistic import Autologistic
 from diisjax.families.lattices.chain import AutologisticChain

@@ -1,13 +1,8 @@
 """Networks: exponential random graph models."""
 
-from diisjax.families.family import INTERCEPTS as INTERCEPTS
 from diisjax.families.family import Family, Selectable
-from diisjax.families.family import Inspection as Inspection
-from diisjax.families.family import family_of as family_of
-from diisjax.families.family import selectable_elements as selectable_elements
 from diisjax.families.networks import pictures, reporting, saved
 from diisjax.families.networks.model import ERGM
-from diisjax.modelling.model import Model as Model
 
 
 def _selectable(model: ERGM) -> Selectable:

@@ -1,13 +1,10 @@
 """Point patterns."""
 
 from diisjax.families.family import INTERCEPTS, Family, Selectable, selectable_elements
-from diisjax.families.family import Inspection as Inspection
-from diisjax.families.family import family_of as family_of
 from diisjax.families.points import pictures, reporting, saved
 from diisjax.families.points.pattern_model import PatternModel
 from diisjax.families.points.process import PointProcess
 from diisjax.families.points.strauss import Strauss
-from diisjax.modelling.model import Model as Model
 
 
 def _selectable(model: PatternModel) -> Selectable:
