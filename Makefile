@@ -4,13 +4,17 @@ export PATH := $(BIN):$(PATH)
 PIP := "$(BIN)/python" -m pip install --quiet
 RUN := "$(BIN)/python" -m
 
-.PHONY: demo test test-slow test-newest lint calibrate bench bench-scaling bench-ranks two-hosts paper notebooks docs
+.PHONY: demo test test-method test-slow test-newest lint calibrate bench bench-scaling bench-ranks two-hosts paper notebooks docs
 
 demo: .venv/.library
 	$(RUN) examples.demo
 
 test: lint .venv/.mpi
 	$(RUN) pytest -n 2 --dist loadfile
+
+# The slow tests that hold the paper, each route to log C, missing values and each safeguard.
+test-method: .venv/.mpi
+	$(RUN) pytest -n 2 --dist loadfile -m "slow and method"
 
 test-slow: .venv/.mpi
 	$(RUN) pytest -n 2 --dist loadfile -m slow

@@ -18,9 +18,10 @@ from diisjax.files.storage import load
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, fit, interrupted_fit, refine
 from diisjax.inference.paper.experiments import paper_settings
+from diisjax.inference.paper.values import TMCMC, Ball, Radii
 from diisjax.inference.report import Report
 from diisjax.inference.sampling import sample
-from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
+from diisjax.inference.settings import Settings
 from diisjax.priors.selection import SpikeAndSlab
 from diisjax.results.arviz_groups import to_arviz
 from diisjax.results.comparison import Comparison, compare

@@ -180,6 +180,7 @@ def test_labels_cannot_become_formulas(draws, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.method
 def test_the_cache_key_does_not_follow_the_hash_seed():
     script = (
         "import jax, diisjax; model = diisjax.models.Strauss([], 1, [[0, 2], [0, 3]]); "

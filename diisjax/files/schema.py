@@ -13,8 +13,9 @@ from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.inference.paper.sampler import Split
 from diisjax.inference.paper.surrogate import InterpolatingSurrogate
+from diisjax.inference.paper.values import TMCMC, Ball, Radii
 from diisjax.inference.report import Report
-from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
+from diisjax.inference.settings import Settings
 from diisjax.inputs.trends.design import Design, Levels
 from diisjax.modelling.reduction import Summed
 from diisjax.normalizer import means

@@ -16,6 +16,8 @@ from examples import exact
 from tests.helpers import KEY, UNIT_SQUARE
 from tests.inference.test_posteriors import graphs_on_five_nodes
 
+pytestmark = pytest.mark.method
+
 
 def assert_close(found, truth):
     assert found.ok

@@ -67,6 +67,7 @@ def test_derivative_in_psi0(values):
 
 
 @pytest.mark.slow
+@pytest.mark.method
 def test_derivatives_in_an_ising_prior_and_in_the_end_of_its_support(lattice, solver):
     def ours(hyper):
         prior = {"field": dist.Normal(hyper[0], 0.1), "coupling": dist.Uniform(0.0, hyper[1])}

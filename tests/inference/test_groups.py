@@ -32,6 +32,7 @@ def log_likelihood(theta, rows):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sums", [True, False])
+@pytest.mark.method
 def test_groups_of_which_one_has_gaps(sums, tmp_path):
     rows = {"a": answers(0, 300), "b": answers(1, 200, (0.2, 0, 0.4)), "c": answers(2, 200)}
     tables = {name: KINDS[own] for name, own in rows.items()}

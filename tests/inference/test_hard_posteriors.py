@@ -27,6 +27,7 @@ def sample(model, key=KEY, **settings):
 @pytest.mark.parametrize(
     "law", [dist.Cauchy(0.0, 2.5), dist.Normal(0.0, 1000.0)], ids=["Cauchy", "vague"]
 )
+@pytest.mark.method
 def test_a_flat_likelihood_leaves_the_priors_tail(law, exact_sums):
     graph = nx.bipartite.gnmk_random_graph(6, 6, 14, seed=0)  # No tie within a side.
     model = models.ERGM(graph, "edges + nodematch('bipartite')", {"coef": law})
@@ -78,6 +79,7 @@ def test_a_ridge_that_ends_at_a_cliff():
 
 
 @pytest.mark.slow
+@pytest.mark.method
 def test_counts_in_a_narrow_type_do_not_wrap():
     counts = np.random.default_rng(0).poisson(110, 50).clip(0, 127).astype(np.int8)
     model = models.Custom(
@@ -91,6 +93,7 @@ def test_counts_in_a_narrow_type_do_not_wrap():
 
 
 @pytest.mark.slow
+@pytest.mark.method
 def test_a_prior_whose_keys_jax_has_sorted():
     y = np.random.default_rng(0).normal(2, 1, 60)
 
@@ -168,6 +171,7 @@ def test_a_posterior_far_from_the_priors_mean():
 
 
 @pytest.mark.slow
+@pytest.mark.method
 def test_a_large_degenerate_network_is_named_as_such():
     graph = nx.disjoint_union_all([nx.complete_graph(3)] * 8 + [nx.path_graph(2)] * 30)
     assert "degenerate" in untrusted(models.ERGM(graph, "edges + triangle"), n=10).report.message

@@ -12,6 +12,8 @@ from diisjax import models
 from examples import exact
 from tests.helpers import KEY, UNIT_SQUARE, assert_matches, untrusted
 
+pytestmark = pytest.mark.method
+
 slow = pytest.mark.slow
 
 

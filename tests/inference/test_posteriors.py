@@ -15,6 +15,8 @@ from tests.helpers import KEY, UNIT_SQUARE, assert_follows, assert_matches, on_g
 from tests.models.test_networks import every_graph
 from tests.models.test_sums import every_row
 
+pytestmark = pytest.mark.method
+
 SIMULATED = diisjax.Settings(exact_sums=False)
 
 

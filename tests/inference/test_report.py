@@ -74,6 +74,7 @@ def test_costly_draws_are_not_attempted(ising):
 
 
 @pytest.mark.slow
+@pytest.mark.method
 def test_a_capacity_that_cannot_grow_under_jit():
     model = models.Strauss(np.random.default_rng(0).random((30, 2)), 0.02, UNIT_SQUARE, capacity=32)
     assert "capacity=" in jax.jit(diisjax.fit)(KEY, model).report.message

@@ -36,6 +36,7 @@ MATRICES = {"frame": lambda m: m, "dict of dicts": lambda m: m.to_dict(), "xarra
 @given(
     *[st.permutations(NAMES)] * 4, st.sampled_from(list(TABLES)), st.sampled_from(list(MATRICES))
 )
+@pytest.mark.method
 def test_shuffling_a_labelled_input_changes_nothing(rows, down, across, ties, table, matrix):
     plain = models.ERGM(
         nx.to_numpy_array(GRAPH),

@@ -63,6 +63,7 @@ def every_graph(nodes, directed, formula):
 @pytest.mark.parametrize(
     ("directed", "nodes"), [(False, 5), pytest.param(True, 4, marks=pytest.mark.slow)]
 )
+@pytest.mark.method
 def test_ergm_with_every_term(directed, nodes):
     graph = decorated(nx.path_graph(nodes, nx.DiGraph if directed else nx.Graph))
     model = models.ERGM(graph, FORMULAS[directed])
@@ -141,6 +142,7 @@ def test_those_formulas_hold_every_term():
         for nodes, way in ((12, "with jumps"), (70, "by bits"), (260, "by marks"))
     ],
 )
+@pytest.mark.method
 def test_change_statistics_add_up_to_the_statistics(kind, nodes):
     """The running totals are sums of thousands of changes, so one wrong change shows."""
     model = with_every_term(kind, nodes)

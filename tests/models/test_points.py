@@ -154,6 +154,7 @@ def test_a_crowded_stretch_is_reported_and_gets_more_room():
 
 
 @pytest.mark.slow
+@pytest.mark.method
 def test_a_poisson_process_in_utm_with_its_evidence():
     points = scattered(200, shapely.box(0, 0, 1, 1)) ** [1.5, 1] * 100 + [5e5, 4e6]
     prior = {"coef": dist.Normal(0.0, np.array([10.0, 1.0]))}
@@ -175,6 +176,7 @@ def test_a_poisson_process_in_utm_with_its_evidence():
 
 
 @pytest.mark.slow
+@pytest.mark.method
 def test_shifting_and_rescaling_change_the_posterior_only_as_they_must():
     def posterior(scale, shift):
         window, points = (

@@ -31,6 +31,7 @@ def every_row(sizes):
     ],
 )
 @pytest.mark.parametrize("scale", [0.5, 300], ids=["near", "far out"])
+@pytest.mark.method
 def test_the_sum_over_rows_and_its_gradient(sizes, scale):
     statistics = every_row(sizes)[1]
     theta = GENERATOR(0).normal(0, scale, (3, statistics.shape[1]))

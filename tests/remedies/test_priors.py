@@ -48,12 +48,12 @@ def sites(**laws):
 @pytest.mark.slow
 @cases(
     "message, wrong, right, meant",
-    (refused("Use a continuous law, or a Delta alone."),
+    (refused("Use a continuous distribution, or a Delta alone."),
      lambda: dist.MixtureGeneral(HALF, [dist.Delta(0.0), NORMAL], support=REAL),
      lambda: NORMAL, stats.norm.pdf(0.5)),
     (refused("Use a continuous one: the real line, a half-line or an interval."),
      lambda: dist.Poisson(1.0), lambda: dist.Exponential(1.0), np.exp(-0.5)),
-    (refused("Make every part a proper law."),
+    (refused("Make every part a proper distribution."),
      lambda: dist.MixtureGeneral(HALF, [NORMAL, dist.ImproperUniform(REAL, (), ())], support=REAL),
      lambda: dist.MixtureGeneral(HALF, [NORMAL, dist.Normal(0.0, 10.0)]),
      stats.norm.pdf(0.5, 0, [1, 10]).mean()),
@@ -124,7 +124,7 @@ def test_ordered_elements_get_the_same_bounds():
 def test_bounded_elements_are_transformed_alone():
     box, lower = dist.Uniform(np.zeros(2), 1).to_event(1), np.array([[1.0, 0], [1, 2]])
     mixing = transforms.LowerCholeskyAffine(np.zeros(2), lower)
-    with refused("Transform each element alone, or an unbounded law."):
+    with refused("Transform each element alone, or an unbounded distribution."):
         network({"coef": dist.TransformedDistribution(box, mixing)})
     alone = dist.TransformedDistribution(box, transforms.AffineTransform(0, np.array([1, 2.0])))
     assert density(network({"coef": alone}), coef=[0.5, 1.5]) == 0.5

@@ -15,6 +15,8 @@ from scipy import special, stats
 
 import diisjax
 from diisjax import Settings, SpikeAndSlab, analysis, models
+from diisjax.inference.plan import make_plan
+from diisjax.samplers.chains import Coupled
 from tests.helpers import KEY, UNIT_SQUARE
 from tests.remedies.helpers import assert_same, cases, draws_at, refused, warned, write
 
@@ -468,8 +470,21 @@ def test_selection_leaves_the_sampler_alone():
 )
 def test_a_setting_is_put_right(message, wrong, right):
     with message:
-        diisjax.fit(KEY, path(), Settings(**wrong))
-    assert_posterior(diisjax.fit(KEY, path(), Settings(**right)))
+        diisjax.fit(KEY, path(), Settings(exact_sums=False, **wrong))
+    assert_posterior(diisjax.fit(KEY, path(), Settings(exact_sums=False, **right)))
+
+
+def test_a_setting_of_the_surrogate_gets_one_to_act_on():
+    with warned("To simulate one that could be summed, also set exact_sums=False."):
+        make_plan(path(), Settings(length_scales=1.0))
+    plan = make_plan(path(), Settings(length_scales=1.0, exact_sums=False))
+    assert plan.normalizing.ways[0].rates == (1.0,)
+
+
+def test_a_setting_of_the_other_sampler_is_left_alone():
+    with warned("a Markov chain for each draw. Leave it at its default."):
+        make_plan(path(), Settings(sampler="chains", bound_margin=2.0))
+    assert isinstance(make_plan(path(), Settings(sampler="chains")).sampling, Coupled)
 
 
 @slow

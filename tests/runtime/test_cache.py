@@ -47,6 +47,7 @@ def test_later_processes_neither_trace_nor_compile_and_damage_does_no_harm(tmp_p
 
 
 @pytest.mark.slow
+@pytest.mark.method
 def test_a_folder_that_cannot_be_written(tmp_path):
     (tmp_path / "file").touch()
     assert sample(tmp_path / "file" / "cache")[1] > 5

@@ -52,6 +52,7 @@ def test_the_draws_do_not_depend_on_the_ranks(mpiexec, tmp_path):
 
 @pytest.mark.parametrize("scenario", ["answers", "rows", "network"])
 @pytest.mark.slow
+@pytest.mark.method
 def test_other_routes_and_evidence_do_not_depend_on_the_ranks(mpiexec, tmp_path, scenario):
     for ranks in (1, 2):
         result = job(mpiexec, ranks, scenario, tmp_path)

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import diisjax
 from diisjax import models
-from diisjax.families.lattices.collapse import share_from
+from diisjax.families.lattices.collapse import _collapsed, share_from
 from examples import exact
 
 PRIOR = {
@@ -59,7 +59,7 @@ def test_the_collapsed_likelihood_is_that_of_a_high_coupling():
     image[3, 1] = np.nan
     theta = np.array([[6.0, 0.4, 3.0, 0.7, 0.3]])
     expected = exact.hidden_strip_log_likelihood(image, theta[:, 0], theta[:, 1:3], theta[:, 3:])
-    found = jax.jit(models.HiddenPotts.collapsed)(models.HiddenPotts(image, 2), theta[0])
+    found = jax.jit(_collapsed)(models.HiddenPotts(image, 2), theta[0])
     # One label's mode stands for both, and for as much again with stray pixels.
     np.testing.assert_allclose(found - np.log(4), expected[0], atol=1e-3)
 

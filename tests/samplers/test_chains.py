@@ -57,6 +57,7 @@ def test_many_skewed_parameters_go_to_chains(size):
 
 
 @pytest.mark.slow
+@pytest.mark.method
 def test_either_sampler_can_be_forced(ising, lattice, solver, draws):
     assert draws.report.sampler == "perfect"
     forced = diisjax.sample(KEY, ising, 10_000, Settings(sampler="chains"))

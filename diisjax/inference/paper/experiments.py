@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from diisjax.inference.settings import TMCMC, Ball, Radii, Settings
+from diisjax.inference.paper.values import TMCMC, Ball, Radii
+from diisjax.inference.settings import Settings
 from diisjax.runtime.errors import InputError
 
 _COMMON: dict[str, Any] = {

@@ -15,6 +15,8 @@ from tests.helpers import KEY, assert_follows, assert_matches
 from tests.inference.test_posteriors import graphs_on_five_nodes
 from tests.models.test_sums import every_row
 
+pytestmark = pytest.mark.method
+
 NAN = np.nan
 SPINS = np.array([[1, 1, NAN, -1], [1, NAN, NAN, -1], [1, 1, -1, 1]])
 
