@@ -40,7 +40,8 @@ _NOT_MESSAGES = ("note", "info", "debug", "compile", "Annotated")
 
 
 def offers(text):
-    return bool(_OFFER.search(text))
+    is_annotation = text.endswith(" | None")
+    return bool(_OFFER.search(text)) and not is_annotation
 
 
 def has_remedy_words(fragment):

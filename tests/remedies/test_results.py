@@ -192,7 +192,7 @@ def test_an_interrupted_fit_is_recovered(monkeypatch):
 
     monkeypatch.setattr("diisjax.runtime.checkpoints._interrupted", None)
     with monkeypatch.context() as patched:
-        patched.setattr("diisjax.families.lattices.collapse.share", interrupt)
+        patched.setattr("diisjax.safeguards.own_risks.other_modes_share", interrupt)
         with refused("diisjax.interrupted_fit() gives it.", KeyboardInterrupt):
             diisjax.fit(KEY, path())
     assert_posterior(diisjax.interrupted_fit())
