@@ -50,9 +50,10 @@ def a_degenerate_network(patch):
 
 def an_energy_that_leaves_too_much_out(patch):
     patch.setattr(centring, "_MOST_DIRECTIONS", 1)
-    height = np.random.default_rng(0).normal(size=60)
-    y = np.convolve(height, np.ones(3), "same") > 0
-    model = models.Autologistic(y, nx.cycle_graph(60), {"h": height}, trend="~ h", centred=True)
+    generator = np.random.default_rng(0)
+    height = generator.normal(size=100)
+    y = generator.random(100) < 1 / (1 + np.exp(-1.5 * height))
+    model = models.Autologistic(y, nx.cycle_graph(100), {"h": height}, trend="~ h", centred=True)
     return not diisjax.fit(KEY, model, Settings(max_rounds=4)).report.ok
 
 
@@ -99,11 +100,11 @@ def a_mode_that_a_numerator_invents(patch):
 
 
 def tail_points_beside_a_curved_ridge(patch):
-    """The posterior lies on the line a + b = 1, which the map to the real line bends."""
+    """The posterior lies on the line a + b = 0.5, which the map to the real line bends."""
     prior = {"coef": dist.Uniform(0, 1).expand([2])}
     model = models.ERGM(nx.path_graph(5), "edges + nodecov('x')", prior, nodes={"x": range(5)})
     generator = np.random.default_rng(0)
-    a = generator.uniform(0.02, 0.48, 256)
+    a = generator.uniform(0.12, 0.38, 256)
     theta = np.column_stack([a, 0.5 - a + generator.normal(0, 1e-4, 256)])
     z = model.prior.unconstrain(theta)
     population = Population(z, z.mean(0), np.cov(z.T), np.int64(2))
