@@ -21,7 +21,7 @@ from benchmarks import cases
 from benchmarks.processes import report
 from benchmarks.run_diisjax import seconds
 from diisjax.runtime import blocks
-from diisjax.samplers import base
+from diisjax.samplers import filling
 
 
 class Clock:
@@ -44,7 +44,7 @@ class Clock:
 
     def act_as(self, cores: int) -> None:
         share = blocks._share
-        base._BATCH = cores  # As a real communicator would take its blocks of draws.
+        filling.BLOCKS_PER_WRITE = cores  # As a real communicator would take its blocks of draws.
 
         def in_turn(
             work: Any, slots: int, communicator: Any, args: Any, span: Any, turn: Any

@@ -32,7 +32,7 @@ from diisjax.samplers.choice import Either
 from diisjax.samplers.hamiltonian import Frame
 from diisjax.samplers.perfect import Rejection
 from diisjax.samplers.selecting import SelectingChains
-from diisjax.samplers.spikes import Sheared
+from diisjax.samplers.spike_frame import Sheared
 from diisjax.samplers.transport import Transport
 
 FORMAT = 4

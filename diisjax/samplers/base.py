@@ -1,7 +1,11 @@
-"""What the pipeline asks of a sampler, and the loop that fills a result block by block."""
+"""The interface between a fit and its sampler.
+
+A fit calls `Method.prepare` once, and keeps the `Sampler` that it returns. Each later request for
+draws is an `Order`, which `Sampler.draw` carries out. Both return `Findings`, the measured cost and
+error of the draws, which go into the report.
+"""
 
 import abc
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,19 +15,39 @@ from jax import Array
 from jaxtyping import PyTree
 
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import Communicator, map_blocks
+from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.progress import Progress
-from diisjax.runtime.staging import numpy_for, on_host, repeat
-from diisjax.runtime.types import Count, Flag, Floats, Real
+from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.types import Count, Flag, Real
 from diisjax.samplers.population import LogDensity, Population
 
-MOST_OUTSIDE = 1e-3  # Mass beyond the annuli: ten draws in 10,000.
-MOST_DISTANCE = 0.03  # In sd. It is a bound, and the real error is several times smaller.
-_BATCH = 16  # Blocks between two writes into the result.
+# The largest share of the target that may lie beyond the annuli: ten draws in 10,000. A larger
+# limit lets visibly short tails pass, and a smaller one fails heavy-tailed targets needlessly.
+MOST_OUTSIDE = 1e-3
+
+# The largest distance between the chains' draws and the target, in standard deviations. The
+# distance is a bound, and the real error is several times smaller. A smaller limit needs longer
+# chains, and a larger one admits more bias.
+MOST_DISTANCE = 0.03
 
 
 class Findings(NamedTuple):
-    """A sampler's part of the report. docs/report.md defines each figure."""
+    """A sampler's part of the report. A figure that does not apply to the sampler is 0.
+
+    Attributes:
+        max_cost: the limit on `cost`, above which no draws are attempted.
+        cost: the expected number of proposals for one draw, or the steps of one draw's chain.
+        by_chains: whether each draw ends a Markov chain, in place of being a perfect draw.
+        distance: the chains' measured distance from the target, in standard deviations.
+        annuli: the number of annuli, which is the paper's M.
+        mass_error: the standard error of the annuli's masses, as a share of the whole.
+        mass_outside: the estimated share of the target that lies beyond the last annulus.
+        moves: the total length of the paper's split chains.
+        bound_exceeded: the share of proposals whose weight exceeded its upper bound.
+        worst_excess: the largest ratio of a weight to its upper bound.
+        misplaced_mass: the share of the target that lies above those bounds.
+        unfinished: the share of draws that ran out of moves, and hold NaN.
+    """
 
     max_cost: Real
     cost: Real = np.float64(0)
@@ -39,52 +63,69 @@ class Findings(NamedTuple):
     unfinished: Real = np.float64(0)
 
     @property
+    def is_affordable(self) -> Flag:
+        """Whether a draw costs no more than the limit."""
+        return self.cost <= self.max_cost
+
+    @property
     def is_usable(self) -> Flag:
-        fits = (self.mass_outside <= MOST_OUTSIDE) & (self.distance <= MOST_DISTANCE)
-        return fits & (self.cost <= self.max_cost)
+        """Whether the draws would be both accurate and affordable."""
+        is_accurate = (self.mass_outside <= MOST_OUTSIDE) & (self.distance <= MOST_DISTANCE)
+        return is_accurate & self.is_affordable
 
-
-class Audit(NamedTuple):
-    """Totals over a block, by which its bounds are judged."""
-
-    moves: Array
-    violations: Array  # Moves at which a bound failed.
-    misplaced: Array  # The mass that those failures put in the wrong place, counted in draws.
-    draws: Array  # What `misplaced` is out of.
-    worst: Array  # The largest factor by which a bound failed, or nearly did.
+    def allowed(self, steps: Real | Count) -> Real | Count:
+        """Return `steps`, or 0 if the draws cost too much to attempt. They then come out as NaN."""
+        return numpy_for(self, steps).where(self.is_affordable, steps, 0)
 
 
 class Order(NamedTuple):
-    """Draws number `start` to `stop`, out of `count`, of the stream that a key defines."""
+    """A request for a consecutive part of the sequence of draws that a key defines.
+
+    Attributes:
+        start: the index of the first draw wanted.
+        stop: the index after the last draw wanted.
+        total: the length of the whole sequence.
+        communicator: the processes that share the work on this part.
+        others: the processes that each make their own part, and pool only their findings.
+        progress: the display of progress.
+        is_once: whether the sampler will not be drawn from again, so that compiling quickly
+            matters more than running quickly.
+        blank: returns an empty result with room for the part.
+        store: takes a result, some draws of z and their offset from `start`. It returns the result
+            with those draws written in, and the number of them that hold NaN.
+    """
 
     start: int
     stop: int
     total: int
-    communicator: Communicator  # Who shares these draws,
-    others: Communicator  # and who makes the rest of the `count`.
+    communicator: Communicator
+    others: Communicator
     progress: Progress
-    is_once: bool  # Whether the sampler will not be drawn from again.
+    is_once: bool
     blank: Callable[[], PyTree]
-    store: Callable[
-        [PyTree, Array, Count], tuple[PyTree, Count]
-    ]  # Also counts the draws left blank.
+    store: Callable[[PyTree, Array, Count], tuple[PyTree, Count]]
 
 
 class Sampler(eqx.Module):
+    """All that is needed, besides the target, to make independent draws from it.
+
+    A sampler is saved with its fit, so its fields belong to the file format.
+    """
+
     @property
     @abc.abstractmethod
     def centre(self) -> Array:
-        """A `z` in the bulk of the target."""
+        """A point z in the bulk of the target."""
 
     @abc.abstractmethod
     def draw(
         self, key: rng.Key, target: LogDensity, order: Order, found: Findings
     ) -> tuple[PyTree, Findings]:
-        """The result that `order` describes, and the findings brought up to date."""
+        """Return the draws that `order` asks for, and `found` updated with what they showed."""
 
 
 class Method(abc.ABC):
-    """A way to make a sampler, with the user's settings for it."""
+    """A way to make a sampler. Its fields are its tuning values, and are not saved."""
 
     @abc.abstractmethod
     def prepare(
@@ -94,50 +135,9 @@ class Method(abc.ABC):
         population: Population,
         max_cost: Real,
         communicator: Communicator,
-    ) -> tuple[Sampler, Findings]: ...
+    ) -> tuple[Sampler, Findings]:
+        """Return a sampler for `target`, and its expected cost and error.
 
-
-class _Filling(NamedTuple):
-    block: Count  # The next to draw.
-    result: PyTree
-    totals: Floats  # The audit's four sums, then the unfinished draws.
-    worst: Floats
-
-
-def fill(
-    work: Callable[..., tuple[Array, Audit]],
-    args: tuple[PyTree, ...],
-    size: int,
-    order: Order,
-    found: Findings,
-) -> tuple[PyTree, Findings]:
-    """`work(block, *args)` makes `size` draws."""
-    slots, end = _BATCH * math.ceil(order.communicator.size / _BATCH), math.ceil(order.stop / size)
-
-    def advance(state: _Filling) -> _Filling:
-        count = numpy_for(state.block).minimum(end - state.block, slots)
-        order.progress.show(
-            "drawing, {:,} of {:,}", state.block * size, order.stop, work=(count, end - state.block)
-        )
-        z, audit = map_blocks(work, args, slots, order.communicator, first=state.block, count=count)
-        result, unfinished = order.store(state.result, z, state.block * size - order.start)
-        audit, unfinished = on_host((audit, unfinished))
-        xp = numpy_for(audit, unfinished)
-        totals = state.totals + xp.array([*(sums.sum() for sums in audit[:4]), unfinished])
-        return _Filling(
-            state.block + count, result, totals, xp.maximum(state.worst, audit.worst.max())
-        )
-
-    empty: PyTree = (np.int64(order.start // size), order.blank(), np.zeros(5), np.float64(0))
-    _, result, totals, worst = repeat(
-        lambda state: state.block < end, advance, _Filling(*empty), args
-    )
-    (moves, violations, misplaced, weight, unfinished), worst = order.others.pool_audits(
-        totals, worst
-    )
-    return result, found._replace(
-        bound_exceeded=violations / (moves + 1e-9),
-        worst_excess=worst,
-        misplaced_mass=misplaced / (weight + 1e-9),
-        unfinished=unfinished / order.total,
-    )
+        `population` already follows the target roughly. A method may stop early once it knows
+        that a draw would cost more than `max_cost`.
+        """

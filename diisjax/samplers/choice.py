@@ -1,8 +1,13 @@
-"""Prepare one sampler and, if it proves costly, another; then keep the cheaper."""
+"""The choice between perfect sampling and a chain for each draw.
+
+Perfect sampling is the cheaper where the transported target is near a normal, but its cost can grow
+exponentially with the dimension. That of the chains grows slowly. So one sampler is prepared first.
+If it proves costly or inaccurate, the other is prepared too, and the cheaper is kept. Costs are
+counted in evaluations of the density and never timed, so the choice is the same on every machine.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,28 +19,44 @@ from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.staging import choose, is_traced, negated, numpy_for, on_host, when
 from diisjax.runtime.types import Flag, Real
 from diisjax.samplers.base import Findings, Method, Order, Sampler
+from diisjax.samplers.chains import OwnChains
 from diisjax.samplers.population import LogDensity, Population
 
-_GRADIENT = 3  # Its cost, in evaluations of the density.
-_COSTLY = 170  # Evaluations a draw: about what preparing the other sampler adds to 10,000 draws.
-_ROUGH = 1.2  # Beyond this sd of the log weights, no transport has brought rejection within reach.
+# The cost of a gradient, in evaluations of the density. A higher value favours perfect sampling.
+_GRADIENT_COST = 3
+
+# The evaluations for each draw above which the other sampler is tried. It is about what preparing
+# that sampler adds to each of 10,000 draws, so below it the attempt cannot pay for itself.
+_COSTLY = 170
+
+# The `OwnChains.roughness` beyond which no transport has brought rejection within reach. A higher
+# limit makes futile attempts, and a lower one misses targets on which rejection is the cheaper.
+_TOO_ROUGH = 1.2
 
 
 def _evaluations(found: Findings) -> Real:
-    cost = found.cost * (1 + (_GRADIENT - 1) * found.by_chains)
-    return numpy_for(found).where(found.is_usable, cost, np.inf)
+    """Return the evaluations of the density for each draw, or infinity for an unusable sampler."""
+    xp = numpy_for(found)
+    cost = xp.where(found.by_chains, _GRADIENT_COST * found.cost, found.cost)
+    return xp.where(found.is_usable, cost, np.inf)
 
 
 def chains_may_help(sampler: Sampler, found: Findings) -> Flag:
+    """Return whether to try chains, given the perfect sampler and its findings."""
     return _evaluations(found) > _COSTLY
 
 
-def annuli_may_help(sampler: Any, found: Findings) -> Flag:
-    return (_evaluations(found) > _COSTLY) & (sampler.roughness < _ROUGH)
+def annuli_may_help(sampler: Sampler, found: Findings) -> Flag:
+    """Return whether to try perfect sampling, given the chains and their findings."""
+    assert isinstance(sampler, OwnChains)
+    return (_evaluations(found) > _COSTLY) & (sampler.roughness < _TOO_ROUGH)
 
 
 class Either(Sampler):
-    """Under a trace the choice is not known yet, so both are kept."""
+    """Two samplers, and a flag that says which of them draws.
+
+    A fit under `jit` or `vmap` keeps both, since the choice is not known while it is traced.
+    """
 
     first: Sampler
     second: Sampler
@@ -46,6 +67,7 @@ class Either(Sampler):
         return self.first.centre
 
     def chosen(self) -> Sampler:
+        """Return the sampler that draws. The flag must not be traced."""
         return self.second if self.uses_second else self.first
 
     def draw(
@@ -53,22 +75,26 @@ class Either(Sampler):
     ) -> tuple[PyTree, Findings]:
         if not is_traced(self.uses_second):
             return self.chosen().draw(key, target, order, found)
-        result = (order.blank(), found)
-        for sampler, is_due in (
-            (self.first, negated(self.uses_second)),
-            (self.second, self.uses_second),
-        ):
-            result = when(
-                is_due,
-                lambda _: sampler.draw(key, target, order, found),  # noqa: B023
-                result,
-                key,
-            )  # type: ignore[misc]
-        return result
+
+        def draw_if(is_chosen: Flag, sampler: Sampler, otherwise: PyTree) -> PyTree:
+            return when(
+                is_chosen, lambda _: sampler.draw(key, target, order, found), otherwise, key
+            )
+
+        result = draw_if(negated(self.uses_second), self.first, (order.blank(), found))
+        return draw_if(self.uses_second, self.second, result)
 
 
 @dataclasses.dataclass(frozen=True)
 class Cheaper(Method):
+    """The method that keeps the cheaper of two samplers.
+
+    Attributes:
+        first: the method that is always tried.
+        second: the method that is tried only if it may help.
+        may_help: decides that, from the first sampler and its findings.
+    """
+
     first: Method
     second: Method
     may_help: Callable[[Sampler, Findings], Flag]
@@ -81,21 +107,18 @@ class Cheaper(Method):
         max_cost: Real,
         communicator: Communicator,
     ) -> tuple[Sampler, Findings]:
-        sampler, found = self.first.prepare(key, target, population, max_cost, communicator)
-        is_tried = communicator.agree(self.may_help(sampler, on_host(found)))
-        if not is_traced(is_tried) and not is_tried:
-            return sampler, found
+        first, first_found = self.first.prepare(key, target, population, max_cost, communicator)
+        tries_second = communicator.agree(self.may_help(first, on_host(first_found)))
+        if not is_traced(tries_second) and not tries_second:
+            return first, first_found
 
-        def attempt(_: PyTree) -> tuple[Sampler, Findings]:
-            return jax.tree.map(
-                numpy_for(is_tried).asarray,
-                self.second.prepare(
-                    rng.fold_in(key, 9), target, population, max_cost, communicator
-                ),
-            )
+        def prepare_second(_: PyTree) -> tuple[Sampler, Findings]:
+            own_key = rng.fold_in(key, 9)  # The first method's own indices are all smaller.
+            prepared = self.second.prepare(own_key, target, population, max_cost, communicator)
+            return jax.tree.map(numpy_for(tries_second).asarray, prepared)
 
-        other, its = when(is_tried, attempt, None, key, target)
-        is_better = is_tried & (_evaluations(its) < _evaluations(found))
-        if not is_traced(is_better):
-            return (other, its) if is_better else (sampler, found)
-        return Either(sampler, other, is_better), choose(is_better, its, found)
+        second, second_found = when(tries_second, prepare_second, None, key, target)
+        uses_second = tries_second & (_evaluations(second_found) < _evaluations(first_found))
+        if not is_traced(uses_second):
+            return (second, second_found) if uses_second else (first, first_found)
+        return Either(first, second, uses_second), choose(uses_second, second_found, first_found)

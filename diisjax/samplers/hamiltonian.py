@@ -1,7 +1,19 @@
-"""Hamiltonian moves whose normal part is solved exactly (Shahbaba, Lan, Johnson and Neal, 2014).
+"""Split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal, 2014).
 
-In white coordinates the standard normal's dynamics is a rotation. Only the rest of the density
-needs leapfrog steps, so a quarter turn, which forgets the start, takes a few.
+In coordinates x that the target's estimated mean and covariance standardize, write
+
+    log pi(x) = -|x|^2 / 2 + residual(x).
+
+With a velocity v ~ N(0, I), the energy is H = (|x|^2 + |v|^2) / 2 - residual(x). The dynamics of
+the first term are a rotation of (x, v), which is done exactly. So a leapfrog step of angle e is
+
+    v += (e / 2) grad residual(x);    rotate (x, v) by e;    v += (e / 2) grad residual(x).
+
+A move takes several steps, and is accepted with probability min(1, exp(H before - H after)). A
+quarter turn replaces x by v, and so forgets the start entirely if the target is normal. Only the
+residual causes an error, so near a normal a few steps suffice.
+
+`advance` makes these moves, and `Explore` tunes them on a population.
 """
 
 import dataclasses
@@ -15,101 +27,132 @@ from jax import Array, lax
 
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Communicator, map_blocks
-from diisjax.runtime.staging import LIGHT_PARAMETERS, numpy_for, on_host, repeat, stage
-from diisjax.runtime.types import Count, Real
-from diisjax.samplers.population import LogDensity, Population, leap
+from diisjax.runtime.staging import LIGHT_PARAMETERS, negated, numpy_for, on_host, repeat, stage
+from diisjax.runtime.types import Count, Flag, Real
+from diisjax.samplers import stein
+from diisjax.samplers.leaps import leap, may_leap
+from diisjax.samplers.population import LogDensity, Population
 
-_REJECTION = 0.1  # Aimed at. A rejection stops a pair of chains from approaching each other.
-_MOST_STEPS = 48
-_MOVES = 3  # In an epoch, during which the shape and the steps are fixed.
-_EPOCHS = 3
-_SETTLED = 0.02  # The mean square change of a frame, below which a further epoch adds little.
-_FEW = 32  # Parameters up to which epochs cost too little to skip.
+# Where the target offers long-range moves, each Hamiltonian move follows one for each parameter,
+# up to this many. More find distant modes sooner, and each costs an evaluation of the density.
+_MOST_LEAPS = 16
+
+# The index of a move of length 0, which only evaluates the density at the start. Doing that inside
+# the loop of moves means that the density is compiled once, and not twice.
+_EVALUATE = -1
 
 
 class Frame(NamedTuple):
-    """z = mean + factor x, where x is about white."""
+    """The standardized coordinates x, with z = mean + factor x, and the tuning of moves in them.
+
+    Attributes:
+        mean: the target's estimated mean.
+        factor: the lower Cholesky factor of its estimated covariance.
+        steps: the leapfrog steps in a move. More are rejected less often, and cost more.
+        steadiness: about one move in this many is far short of a quarter turn. Short moves free a
+            chain that is pressed against a steep wall of the density, but forget less of the start.
+    """
 
     mean: Array
     factor: Array
     steps: Count
-    steadiness: Real = np.float64(20)  # About one move in so many is far short of a quarter turn.
+    steadiness: Real = np.float64(20)
+
+    def to_z(self, x: Array) -> Array:
+        """Return the rows of `x` in the target's own coordinates."""
+        return self.mean + x @ self.factor.T
 
 
 class Moved(NamedTuple):
-    x: Array  # [chains, d]
-    residual: Array  # The log density plus |x|^2 / 2,
-    force: Array  # and its gradient.
+    """The states of several chains.
+
+    Attributes:
+        x: their standardized positions, [chains, d].
+        residual: the log density plus |x|^2 / 2.
+        force: the gradient of the residual.
+        accepted: the number of moves that each accepted, or -1 if the density is not evaluated yet.
+    """
+
+    x: Array
+    residual: Array
+    force: Array
     accepted: Array
 
 
 def unmoved(x: Array) -> Moved:
-    """Chains at which the density has yet to be evaluated. `accepted` of -1 says so."""
+    """Return new chains at `x`, where the density has yet to be evaluated."""
     zeros = numpy_for(x).zeros
     return Moved(x, zeros(len(x)), zeros(x.shape), zeros(len(x)) - 1)
 
 
-def advance(key: rng.Key, target: LogDensity, frame: Frame, start: Moved, moves: Count) -> Moved:
-    x = start.x
+def _residual_and_force(target: LogDensity, frame: Frame, x: Array) -> tuple[Array, Array]:
+    """Return the residual at each row of `x`, and its gradient, with 0 where that is undefined."""
+    residual, pull_back = jax.vjp(lambda x: target(frame.to_z(x)) + (x**2).sum(1) / 2, x)
+    (force,) = pull_back(jnp.ones_like(residual))
+    return residual, jnp.nan_to_num(force)
 
-    def residual(x: Array) -> tuple[Array, Array]:
-        value, pull_back = jax.vjp(
-            lambda x: target(frame.mean + x @ frame.factor.T) + (x**2).sum(1) / 2, x
-        )
-        return value, jnp.nan_to_num(pull_back(jnp.ones_like(value))[0])
+
+def _move(key: rng.Key, target: LogDensity, frame: Frame, index: Array, old: Moved) -> Moved:
+    """Return the chains after the move with this `index`, which may be `_EVALUATE`."""
+    only_evaluates = index == _EVALUATE
+    uniforms = rng.uniform(rng.fold_in(key, index, 0), (2, len(old.x), 1))
+    # With a steadiness of k, u^k is usually near 0, and has the mean 1 / (k + 1). Adding 0.3 / k
+    # makes up for some of that, and keeps the shortest moves from vanishing.
+    quarter_turns = 1 + 0.3 / frame.steadiness - uniforms[0] ** frame.steadiness
+    angle = jnp.where(only_evaluates, 0, math.pi / 2 * quarter_turns / frame.steps)
+    steps = jnp.where(only_evaluates, 1, frame.steps)
+
+    def leapfrog(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, velocity, _, force = carry
+        velocity += angle / 2 * force
+        rotated_x = jnp.cos(angle) * x + jnp.sin(angle) * velocity
+        rotated_velocity = jnp.cos(angle) * velocity - jnp.sin(angle) * x
+        residual, force = _residual_and_force(target, frame, rotated_x)
+        return rotated_x, rotated_velocity + angle / 2 * force, residual, force
+
+    old_velocity = rng.normal(rng.fold_in(key, index, 1), old.x.shape)
+    start = (old.x, old_velocity, old.residual, old.force)
+    x, velocity, residual, force = lax.fori_loop(0, steps, leapfrog, start)
+
+    normal_energy_lost = (old.x**2 + old_velocity**2 - x**2 - velocity**2).sum(1) / 2
+    log_ratio = residual - old.residual + normal_energy_lost
+    accept = (jnp.log(uniforms[1, :, 0]) < log_ratio) | only_evaluates
+    return Moved(
+        jnp.where(accept[:, None], x, old.x),
+        jnp.where(accept, residual, old.residual),
+        jnp.where(accept[:, None], force, old.force),
+        old.accepted + (accept & ~only_evaluates),
+    )
+
+
+def advance(key: rng.Key, target: LogDensity, frame: Frame, start: Moved, moves: Count) -> Moved:
+    """Return the chains `start` after so many Hamiltonian `moves`."""
 
     def move(index: Array, old: Moved) -> Moved:
-        variates = rng.uniform(rng.fold_in(key, index, 0), (2, len(x), 1))
-        # A few moves are short, and free a chain that is pressed against a steep wall.
-        quarters = 1 + 0.3 / frame.steadiness - variates[0] ** frame.steadiness
-        angle = math.pi / 2 * quarters / frame.steps * (index >= 0)
-        first = rng.normal(rng.fold_in(key, index, 1), x.shape)
-
-        def leapfrog(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, speed, _, force = carry
-            speed += angle / 2 * force
-            x, speed = (
-                jnp.cos(angle) * x + jnp.sin(angle) * speed,
-                jnp.cos(angle) * speed - jnp.sin(angle) * x,
-            )
-            value, force = residual(x)
-            return x, speed + angle / 2 * force, value, force
-
-        # Move -1 only evaluates the start, so that the density is compiled once.
-        start = (old.x, first, old.residual, old.force)
-        new, last, value, force = lax.fori_loop(
-            0, jnp.where(index < 0, 1, frame.steps), leapfrog, start
-        )
-        gain = value - old.residual + (old.x**2 + first**2 - new**2 - last**2).sum(1) / 2
-        accept = (jnp.log(variates[1, :, 0]) < gain) | (index < 0)
-        kept = (
-            jnp.where(accept.reshape(-1, *[1] * (a.ndim - 1)), a, b)
-            for a, b in zip((new, value, force), old, strict=False)
-        )
-        return Moved(*kept, old.accepted + (accept & (index >= 0)))  # type: ignore[call-arg]
+        return _move(key, target, frame, index, old)
 
     def leap_and_move(index: Array, old: Moved) -> Moved:
-        z = leap(
-            rng.fold_in(key, index, 2),
-            target,
-            frame.mean + old.x @ frame.factor.T,
-            min(x.shape[1], 16),
-        )
-        white = jax.scipy.linalg.solve_triangular(frame.factor, (z - frame.mean).T, lower=True).T
-        return lax.fori_loop(
-            0, 2, lambda k, state: move(jnp.where(k == 0, -1, index), state), old._replace(x=white)
-        )
+        leaps = min(old.x.shape[1], _MOST_LEAPS)
+        z = leap(rng.fold_in(key, index, 2), target, frame.to_z(old.x), leaps)
+        x = jax.scipy.linalg.solve_triangular(frame.factor, (z - frame.mean).T, lower=True).T
 
-    first = jnp.minimum(start.accepted[0], 0).astype(int)
+        def evaluate_then_move(turn: Array, chains: Moved) -> Moved:
+            return move(jnp.where(turn == 0, _EVALUATE, index), chains)
+
+        return lax.fori_loop(0, 2, evaluate_then_move, old._replace(x=x))
+
+    first_index = jnp.where(start.accepted[0] < 0, _EVALUATE, 0).astype(int)
     start = start._replace(accepted=jnp.maximum(start.accepted, 0))
-    if getattr(target, "may_leap", False):
+    if may_leap(target):
         return lax.fori_loop(0, moves, leap_and_move, start)
-    return lax.fori_loop(first, moves, move, start)
+    return lax.fori_loop(first_index, moves, move, start)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Advance:
-    chains: int  # In a block.
+class _AdvanceBlock:
+    """`advance` for one block of `chains` consecutive chains."""
+
+    chains: int
 
     def __call__(
         self, block: Array, key: rng.Key, target: LogDensity, frame: Frame, old: Moved, moves: Array
@@ -129,84 +172,130 @@ def advance_all(
     communicator: Communicator,
     chains: int | None = None,
 ) -> Moved:
-    """Or only so many `chains`, with zeros for the rest."""
-    args, count = (key, target, frame, old, moves), (chains or len(old.x)) // block
-    moved = on_host(
-        map_blocks(_Advance(block), args, len(old.x) // block, communicator, count=count)
-    )
-    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), moved)
+    """Do as `advance`, with the work shared between threads or ranks in blocks of `block` chains.
+
+    If `chains` is given, only that many move, and the rest come back as zeros. The arrays keep
+    their shape, so the code that was compiled for all the chains serves for a few.
+    """
+    all_blocks = len(old.x) // block
+    moving_blocks = all_blocks if chains is None else chains // block
+    args = (key, target, frame, old, moves)
+    by_block = map_blocks(_AdvanceBlock(block), args, all_blocks, communicator, count=moving_blocks)
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), on_host(by_block))
 
 
-def _is_small(population: Population, *_: object) -> bool:
-    return len(population.mean) <= LIGHT_PARAMETERS
+def _has_few_parameters(first: Population | Frame, *_: object) -> bool:
+    return len(first.mean) <= LIGHT_PARAMETERS
 
 
-@stage(light=_is_small)
+@stage(light=_has_few_parameters)
 def whiten(population: Population) -> tuple[Frame, Array]:
+    """Return the frame that the population's moments give, and its members' positions in it."""
     frame = Frame(population.mean, linalg.cholesky(population.covariance), population.steps)
     return frame, (population.z - frame.mean) @ linalg.invert_lower(frame.factor).T
 
 
-@stage(light=_is_small)
-def _adapt(frame: Frame, history: tuple[Moved, ...]) -> tuple[Population, Array]:
-    """The population in its new frame, and whether the old one had suited it already.
-
-    The gradient makes a control variate, which near a normal removes nearly all the noise.
-    """
-    size, last = len(frame.mean), history[-1]
-    accepted = last.accepted
-    # A chain that never moved is stuck far out. It takes the place of the next one that did.
-    is_live = (accepted > 0) | (jnp.max(accepted) == 0)
-    index = jnp.arange(len(is_live))
-    donor = lax.cummin(jnp.where(is_live, index, len(index)), reverse=True)
-    donor = jnp.where(donor < len(index), donor, donor[0])
-    x, force = (
-        jnp.concatenate([part[donor] for part in parts[1:]])
-        for parts in zip(*((m.x, m.force) for m in history), strict=True)
-    )
-    slope, centred = force - x, x - x.mean(0)
-    gain = jnp.minimum(1 / slope.var(0), 1)
-    stein = (slope.T @ centred / len(x) + jnp.eye(size)) * jnp.sqrt(gain * gain[:, None])
-    covariance = linalg.covariance(x) + (stein + stein.T) / 2
-    noise = jnp.mean((x + gain * slope).var(0)) * size / len(x)
-    values, axes = jnp.linalg.eigh(covariance)
-    values = 1 + (jnp.clip(values, 0.05, 100) - 1) / (
-        1 + 4 * noise / jnp.maximum((values - 1) ** 2, 4 * noise + 1e-9)
-    )
-    root = frame.factor @ axes * jnp.sqrt(values)
-    rejection = 1 - jnp.mean(accepted, where=is_live) / len(history)
-    steps = jnp.ceil(frame.steps * jnp.clip((rejection / _REJECTION) ** 0.5, 0.5, 2) - 0.25)
-    shift = x.mean(0) + gain * slope.mean(0)
-    change = jnp.mean(shift**2 + jnp.log(values) ** 2 / 2)
-    population = Population(
-        frame.mean + last.x[donor] @ frame.factor.T,
-        frame.mean + frame.factor @ shift,
-        root @ root.T,
-        jnp.clip(steps, 1, _MOST_STEPS).astype(int),
-    )
-    return population, (change < _SETTLED) & (steps == frame.steps) & (size > _FEW)
+class _Exploration(NamedTuple):
+    epochs: Count
+    population: Population
+    is_settled: Flag
 
 
 @dataclasses.dataclass(frozen=True)
 class Explore:
-    """Move a population to `target`, adapting the frame and the steps as it goes."""
+    """Moves a population to the target, and tunes the frame and the steps on the way.
+
+    An epoch makes a few moves in a fixed frame, and then estimates the frame anew.
+
+    Attributes:
+        block: the chains that move together. Larger blocks vectorize better, and smaller ones can
+            be shared between more threads or ranks.
+        epochs: the most epochs. More recover from a worse first guess, and cost more.
+        moves: the moves in an epoch. More give a steadier estimate, but adapt less often.
+        rejection: the rejection rate to which the steps are tuned. A lower rate needs more steps.
+            A higher one slows the coupled chains of `chains.py`, which a rejection keeps apart.
+        most_steps: the limit on the leapfrog steps. More can follow a sharper target, but are
+            wasted on one whose moves are rejected at a discontinuity.
+        settled: the change of the frame in an epoch below which no further one is run. The change
+            is about twice the Kullback-Leibler divergence between the two frames' normal
+            distributions, for each coordinate. A larger value saves epochs, but fits less well.
+        cheap_size: the number of parameters up to which epochs cost too little to skip.
+    """
 
     block: int
+    epochs: int = 3
+    moves: int = 3
+    rejection: float = 0.1
+    most_steps: int = 48
+    settled: float = 0.02
+    cheap_size: int = 32
 
     def __call__(
         self, key: rng.Key, target: LogDensity, population: Population, communicator: Communicator
     ) -> Population:
-        def epoch(state: tuple[Count, Population]) -> tuple[Count, Population]:
-            (count, old), block = state, self.block
-            frame, x = on_host(whiten(old))
-            history = [unmoved(x)]
-            for index in range(_MOVES):
-                own = rng.fold_in(key, count, index)
-                history += [
-                    advance_all(own, target, frame, history[-1], np.int64(1), block, communicator)
-                ]
-            new, is_settled = _adapt(frame, tuple(history[1:]))
-            return count + 1 + _EPOCHS * communicator.agree(on_host(is_settled)), new
+        def epoch(state: _Exploration) -> _Exploration:
+            frame, x = on_host(whiten(state.population))
+            chains = unmoved(x)
+            history = []
+            for index in range(self.moves):
+                own_key = rng.fold_in(key, state.epochs, index)
+                chains = advance_all(
+                    own_key, target, frame, chains, np.int64(1), self.block, communicator
+                )
+                history.append(chains)
+            adapted, is_settled = _adapt(frame, tuple(history), self)
+            return _Exploration(state.epochs + 1, adapted, communicator.agree(on_host(is_settled)))
 
-        start: tuple[Count, Population] = (np.int64(0), population)
-        return repeat(lambda state: state[0] < _EPOCHS, epoch, start, key, target)[1]
+        def goes_on(state: _Exploration) -> Flag:
+            return (state.epochs < self.epochs) & negated(state.is_settled)
+
+        start = _Exploration(np.int64(0), population, np.False_)
+        return repeat(goes_on, epoch, start, key, target).population
+
+
+def _next_live(is_live: Array) -> Array:
+    """Return for each chain the index of the first live one from it on, wrapping round at the
+    end."""
+    count = len(is_live)
+    following = lax.cummin(jnp.where(is_live, jnp.arange(count), count), reverse=True)
+    return jnp.where(following < count, following, following[0])
+
+
+def _tuned_steps(steps: Count, rejection: Array, tuning: Explore) -> Array:
+    """Return the number of leapfrog steps that should give the rejection rate that is aimed at.
+
+    The error in the energy, and with it the rate, is proportional to 1 / steps^2. The steps at most
+    halve or double, and are rounded up unless they pass a whole number by less than a quarter.
+    """
+    factor = jnp.clip((rejection / tuning.rejection) ** 0.5, 0.5, 2)
+    return jnp.ceil(steps * factor - 0.25)
+
+
+@stage("tuning", light=_has_few_parameters)
+def _adapt(frame: Frame, history: tuple[Moved, ...], tuning: Explore) -> tuple[Population, Array]:
+    """Return the population with new moments and steps, and whether the old ones suited it already.
+
+    `history` holds the chains after each move of an epoch.
+    """
+    last = history[-1]
+    # A chain that never moved is stuck far out, and a copy of one that did takes its place.
+    is_live = (last.accepted > 0) | (jnp.max(last.accepted) == 0)
+    source = _next_live(is_live)
+
+    # The states after the first move are left out, as they are still the closest to the start.
+    x = jnp.concatenate([chains.x[source] for chains in history[1:]])
+    force = jnp.concatenate([chains.force[source] for chains in history[1:]])
+    shift, variances, axes = stein.moments(x, gradient=force - x)
+    root = frame.factor @ axes * jnp.sqrt(variances)
+
+    rejection = 1 - jnp.mean(last.accepted, where=is_live) / len(history)
+    steps = _tuned_steps(frame.steps, rejection, tuning)
+    population = Population(
+        z=frame.to_z(last.x[source]),
+        mean=frame.mean + frame.factor @ shift,
+        covariance=root @ root.T,
+        steps=jnp.clip(steps, 1, tuning.most_steps).astype(int),
+    )
+    change = jnp.mean(shift**2 + jnp.log(variances) ** 2 / 2)
+    is_costly = len(frame.mean) > tuning.cheap_size
+    return population, (change < tuning.settled) & (steps == frame.steps) & is_costly

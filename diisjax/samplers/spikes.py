@@ -1,11 +1,14 @@
 """Metropolis-Hastings moves for a posterior with exact zeros.
 
-Both propose by Gibbs sampling on a quadratic stand-in for the smooth part of the log density. A
-sweep takes its slope from the chain's own point, and so errs only by third derivatives. A leap
-integrates the values out, and lets correlated elements replace each other.
+The coordinates (s, w) and the normal approximation are those of `spike_frame.py`. Both kinds of
+move propose by Gibbs sampling on a quadratic log density, and are accepted against the true one.
+
+- A sweep draws elements of s from their conditional distributions, one after another. Its quadratic
+  has the true gradient at the chain's own point, so only the curvature is approximate.
+- A collapsed sweep draws whether each element is included with the values of all elements
+  integrated out, and then draws new values. That lets correlated elements replace each other.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,208 +20,284 @@ from jax.scipy import special
 
 from diisjax.priors.selection import Selection
 from diisjax.runtime import rng
+from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.linalg import take
 from diisjax.runtime.scalar import deferred, get, put
-from diisjax.runtime.types import Real
+from diisjax.runtime.staging import numpy_for, on_host
+from diisjax.runtime.types import Count
 from diisjax.samplers.population import LogDensity
+from diisjax.samplers.spike_conditional import Conditional
+from diisjax.samplers.spike_frame import BLOCK, Sheared, prior_of
 
-MOST_LEAPING = 32  # Elements. A leap's cost grows with their cube.
-_HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
+# Collapsed sweeps are made if s has at most this many elements. They speed up the mixing, but their
+# cost grows with the cube of that number.
+MOST_COLLAPSED = 32
+
+# The index of a move that only evaluates the density at the start. Doing that inside the loop of
+# moves means that the density is compiled once, and not twice.
+_EVALUATE = -1
 
 
-class Sheared(NamedTuple):
-    """Coordinates in which the elements `s` that may be 0 are independent of the others, `w`.
+class SpikeChains(NamedTuple):
+    """The states of several chains, one in each row.
 
-    The others' z is their mean + shear (s - its mean) + factor w.
+    Attributes:
+        s: the elements that may be 0.
+        w: the other coordinates.
+        log_density: the log density of the posterior, with the spikes.
+        gradient_s: the gradient of its smooth part in s.
+        gradient_w: the gradient of its smooth part in w.
+        accepted: the number of ordinary sweeps that each accepted, or -1 if the density is not
+            evaluated yet.
     """
 
-    mean: Array  # Of z.
-    shear: Array
-    factor: Array
-    precision: Array  # Of s. That of w is 1.
-    slope: Array  # Of the stand-in, in s at 0.
-    share: Real  # Of the elements, that a sweep visits.
-
-    def z(self, spiked: np.ndarray, s: Array, w: Array) -> Array:
-        others = np.setdiff1d(np.arange(len(self.mean)), spiked)
-        rest = self.mean[others] + (s - self.mean[spiked]) @ self.shear.T + w @ self.factor.T
-        return jnp.concatenate([s, rest], 1)[:, np.argsort(np.append(spiked, others))]
-
-    def place(self, spiked: np.ndarray, z: Array) -> tuple[Array, Array]:
-        others = np.setdiff1d(np.arange(len(self.mean)), spiked)
-        gap = (z - self.mean)[:, others] - (z - self.mean)[:, spiked] @ self.shear.T
-        return z[:, spiked], gap @ jnp.linalg.inv(self.factor).T
-
-
-class State(NamedTuple):
     s: Array
     w: Array
-    value: Array  # The log density, with that of the spikes.
-    by_s: Array  # The gradient of its smooth part.
-    by_w: Array
-    accepted: Array  # Sweeps.
+    log_density: Array
+    gradient_s: Array
+    gradient_w: Array
+    accepted: Array
 
 
-Proposal = tuple[Array, Array, Callable[[State], Array]]  # With its Hastings ratio, at the end.
+def unmoved(s: Array, w: Array) -> SpikeChains:
+    """Return new chains at (`s`, `w`), where the density has yet to be evaluated."""
+    zeros = numpy_for(s, w).zeros
+    return SpikeChains(s, w, zeros(len(s)), zeros(s.shape), zeros(w.shape), zeros(len(s)) - 1)
 
 
-class _Conditional(NamedTuple):
-    """Of one element: a normal, perhaps cut off, and an atom at 0."""
+class _Proposal(NamedTuple):
+    """A proposed state for each chain.
 
-    mean: Array
-    sd: Array
-    log_atom: Array
-    ends: tuple[Array, Array] | None
+    `log_hastings` returns log q(old | new) - log q(new | old). It takes the evaluated new state,
+    since the reverse proposal depends on the gradient there.
+    """
 
-    def _tails(self) -> tuple[Array, Array, Array]:
-        """The side on which the tails are small enough to tell apart, and their logs."""
-        assert self.ends is not None
-        low, high = ((end - self.mean) / self.sd for end in self.ends)
-        side = jnp.where(low > 0, -1.0, 1.0)
-        low, high = jnp.minimum(side * low, side * high), jnp.maximum(side * low, side * high)
-        return side, special.log_ndtr(low), special.log_ndtr(high)
-
-    def _log_slab(self) -> Array:
-        """Its mass, beside the density at 0."""
-        total = jnp.log(self.sd) + _HALF_LOG_TAU + (self.mean / self.sd) ** 2 / 2
-        if self.ends is None:
-            return total
-        _, low, high = self._tails()
-        return total + high + jnp.log1p(-jnp.exp(low - high))
-
-    def draw(self, logistic: Array, normal: Array) -> Array:
-        if self.ends is not None:
-            side, low, high = self._tails()
-            level = jnp.exp(low) + special.ndtr(side * normal) * (jnp.exp(high) - jnp.exp(low))
-            normal = side * special.ndtri(level)
-        return jnp.where(
-            logistic < self._log_slab() - self.log_atom, self.mean + self.sd * normal, 0
-        )
-
-    def log_density(self, value: Array) -> Array:
-        height = jnp.where(value == 0, self.log_atom, value * (self.mean - value / 2) / self.sd**2)
-        return height - jnp.logaddexp(self._log_slab(), self.log_atom)
+    s: Array
+    w: Array
+    log_hastings: Callable[[SpikeChains], Array]
 
 
-def _logistic(key: rng.Key, shape: tuple[int, ...]) -> Array:
-    return special.logit(rng.uniform32(key, shape)).astype(float)
-
-
-def sweep(key: rng.Key, prior: Selection, frame: Sheared, old: State) -> Proposal:
-    """Some elements in a random order, whose reverse leads back; and a step in `w`."""
-    size, bounds = old.s.shape[1], prior.bounds
+def _gibbs_variates(key: rng.Key, size: int, chains: int) -> tuple[Array, Array, Array]:
+    """Return a random order of the elements, and variates [size, chains] for `Conditional.draw`."""
     order = jnp.argsort(rng.uniform(rng.fold_in(key, 0), (size,)))
-    count = jnp.ceil(frame.share * size).astype(int)
-    precision, here = frame.precision[order][:, order], take(old.s.T, order)
+    logistic = special.logit(rng.uniform32(rng.fold_in(key, 1), (size, chains))).astype(float)
+    return order, logistic, rng.normal(rng.fold_in(key, 2), (size, chains))
+
+
+def _langevin_step(
+    key: rng.Key, frame: Sheared, old: SpikeChains
+) -> tuple[Array, Callable[[SpikeChains, Array], Array]]:
+    """Return a proposal for w, and its log density as a function of a start and an end.
+
+    With h = `frame.share`, the proposal is normal with the mean w + h gradient and the variance
+    1 - (1 - h)^2. If w is standard normal, that is an autoregression that leaves it so.
+    """
+    variance = 1 - (1 - frame.share) ** 2
+
+    def log_density(start: SpikeChains, end: Array) -> Array:
+        return -((end - start.w - frame.share * start.gradient_w) ** 2).sum(1) / (2 * variance)
+
+    noise = jnp.sqrt(variance) * rng.normal(key, old.w.shape)
+    return old.w + frame.share * old.gradient_w + noise, log_density
+
+
+def _sweep(key: rng.Key, prior: Selection, frame: Sheared, old: SpikeChains) -> _Proposal:
+    """Propose new values for a share of the elements of s in a random order, and a step in w.
+
+    Let g be the gradient at the start and P the precision. Once the earlier elements have changed
+    by a vector c, the slab of element j is normal with the variance 1 / P_jj and the mean
+    s_j + (g - P c)_j / P_jj. The reverse move visits the same elements in the reverse order.
+
+    The arrays here have a row for each element, in the order of the visits, and a column for each
+    chain.
+    """
+    chains, size = old.s.shape
+    order, logistic, normal = _gibbs_variates(key, size, chains)
+    visits = jnp.ceil(frame.share * size).astype(int)
+
+    def in_order(by_chain: Array) -> Array:
+        return take(by_chain.T, order)
+
+    precision = frame.precision[order][:, order]
     sd = jnp.diagonal(precision)[:, None] ** -0.5
-    ends = None if bounds is None else [end[prior.spiked][order][:, None] for end in bounds]
-    atoms, slopes = (take(x.T, order) for x in (prior.log_atoms(old.s != 0), old.by_s))
-    logistic, normal = (
-        make(rng.fold_in(key, k), here.shape) for k, make in ((1, _logistic), (2, rng.normal))
-    )
+    ends = None
+    if (bounds := prior.bounds) is not None:
+        low, high = (jnp.asarray(end)[prior.spiked][order][:, None] for end in bounds)
+        ends = (low, high)
+    old_s = in_order(old.s)
+    log_atoms = in_order(prior.log_atoms(old.s != 0))
+    gradient = in_order(old.gradient_s)
 
-    def visit(j: Array, steps: Array) -> tuple[Array, tuple[Array, Array]]:
-        slope = get(slopes, j) - get(precision, j) @ steps
-        own = None if ends is None else (get(ends[0], j), get(ends[1], j))
-        distribution = _Conditional(
-            get(here, j) + slope * get(sd, j) ** 2, get(sd, j), get(atoms, j), own
-        )
-        return steps, (j, distribution.draw(get(logistic, j), get(normal, j)) - get(here, j))
+    def visit(j: Array, changes: Array) -> tuple[Array, tuple[Array, Array]]:
+        slope = get(gradient, j) - get(precision, j) @ changes
+        mean = get(old_s, j) + slope * get(sd, j) ** 2
+        own_ends = None if ends is None else (get(ends[0], j), get(ends[1], j))
+        conditional = Conditional(mean, get(sd, j), get(log_atoms, j), own_ends)
+        value = conditional.draw(get(logistic, j), get(normal, j))
+        return changes, (j, value - get(old_s, j))
 
-    idle = (jnp.int32(0), 0 * here[0])
-    steps = deferred(count, visit, lambda steps, row: put(steps, *row), 0 * here, idle)
-    there, is_visited = here + steps, np.c_[:size] < count
-    kept = 1 - frame.share
+    def write(changes: Array, row: tuple[Array, Array]) -> Array:
+        return put(changes, *row)
 
-    def log_sweep(start: Array, end: Array, state: State, earlier: Array) -> Array:
-        slope = take(state.by_s.T, order) - earlier @ (end - start)
-        own = take(prior.log_atoms(state.s != 0).T, order)
-        distribution = _Conditional(start + slope * sd**2, sd, own, ends and (ends[0], ends[1]))  # type: ignore[arg-type]
-        return jnp.where(is_visited, distribution.log_density(end), 0).sum(0)
+    no_change = (jnp.int32(0), jnp.zeros(chains))
+    new_s = old_s + deferred(visits, visit, write, jnp.zeros_like(old_s), no_change)
+    is_visited = np.arange(size)[:, None] < visits
 
-    def log_step(start: State, end: Array) -> Array:
-        return -((end - start.w - frame.share * start.by_w) ** 2).sum(1) / (2 * (1 - kept**2))
+    def log_sweep(state: SpikeChains, start: Array, end: Array, of_earlier: Array) -> Array:
+        """Return the log density of a sweep from `state`, whose s is `start`, to `end`.
 
-    def log_ratio(new: State) -> Array:
-        back = log_sweep(there, here, new, jnp.triu(precision, 1)) + log_step(new, old.w)
-        return back - log_sweep(here, there, old, jnp.tril(precision, -1)) - log_step(old, new.w)
+        Row j of `of_earlier` is that of P, with 0 for the elements not visited before j.
+        """
+        slope = in_order(state.gradient_s) - of_earlier @ (end - start)
+        own_atoms = in_order(prior.log_atoms(state.s != 0))
+        conditional = Conditional(start + slope * sd**2, sd, own_atoms, ends)
+        return jnp.where(is_visited, conditional.log_density(end), 0).sum(0)
 
-    noise = jnp.sqrt(1 - kept**2) * rng.normal(rng.fold_in(key, 3), old.w.shape)
-    return take(there, jnp.argsort(order)).T, old.w + frame.share * old.by_w + noise, log_ratio
+    new_w, log_step = _langevin_step(rng.fold_in(key, 3), frame, old)
+
+    def log_hastings(new: SpikeChains) -> Array:
+        backward = log_sweep(new, new_s, old_s, jnp.triu(precision, 1)) + log_step(new, old.w)
+        forward_s = log_sweep(old, old_s, new_s, jnp.tril(precision, -1))
+        return backward - forward_s - log_step(old, new.w)
+
+    return _Proposal(take(new_s, jnp.argsort(order)).T, new_w, log_hastings)
 
 
-def _pivoted(table: Array, j: Array, is_due: Array) -> Array:
-    """Goodnight's sweep operator (1979) on [rows, columns, chains], or its inverse."""
+def _pivoted(table: Array, j: Array, is_wanted: Array) -> Array:
+    """Apply Goodnight's (1979) sweep operator to row and column j, in the chains that want it.
+
+    `table` holds a symmetric matrix A for each chain, [rows, columns, chains]. For i, k other than
+    j,
+
+        A_jj becomes -1 / A_jj,    A_ij becomes A_ij / |A_jj|,    A_ik loses A_ij A_jk / A_jj.
+
+    A_jj changes sign, and applying the operator a second time undoes the first.
+    """
     row = get(table, j)
-    pivot, is_own = get(row, j), (np.arange(len(table)) == j)[:, None]
-    edge = jnp.where(is_own, -1, row * jnp.sign(pivot)) / pivot
-    inner = table - row[:, None] * (row / pivot)
-    swept = jnp.where(is_own[:, None], edge[None], jnp.where(is_own[None], edge[:, None], inner))
-    return jnp.where(is_due, swept, table)
+    pivot = get(row, j)
+    is_j = (np.arange(len(table)) == j)[:, None]
+    new_row = jnp.where(is_j, -1, row * jnp.sign(pivot)) / pivot
+    swept = table - row[:, None] * (row / pivot)
+    swept = jnp.where(is_j[None], new_row[:, None], swept)
+    swept = jnp.where(is_j[:, None], new_row[None], swept)
+    return jnp.where(is_wanted, swept, table)
 
 
-def leap(key: rng.Key, prior: Selection, frame: Sheared, old: State) -> Proposal:
-    """Each indicator in a random order, with the values integrated out; and then new values."""
-    (chains, size), is_in = old.s.shape, old.s.T != 0
-    order = jnp.argsort(rng.uniform(rng.fold_in(key, 0), (size,)))
-    logistic, normal = (
-        make(rng.fold_in(key, k), (size, chains)) for k, make in ((1, _logistic), (2, rng.normal))
-    )
-    atoms = prior.log_atoms(jnp.ones(size, bool), is_given=False)
-    table = jnp.block([[frame.precision, frame.slope[:, None]], [frame.slope, jnp.zeros(1)]])
+def _collapsed_sweep(key: rng.Key, prior: Selection, frame: Sheared, old: SpikeChains) -> _Proposal:
+    """Propose a new s by collapsed Gibbs sampling on the frame's normal approximation.
 
-    def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Three passes: the old indicators go in, are drawn anew, and come out with values."""
-        (table, s), turn = carry, index // size
-        j = jnp.where(turn == 1, order[index % size], index % size)
-        pivot, pull = table[j, j], table[j, -1]
-        was_in, variance = pivot < 0, jnp.where(pivot < 0, -pivot, 1 / pivot)
-        mean = jnp.where(was_in, pull, pull / pivot)
-        distribution = _Conditional(mean, jnp.sqrt(variance), atoms[j], None)
-        drawn = distribution.draw(jnp.where(turn == 1, logistic[j], -jnp.inf), normal[j])
-        is_due = jnp.where(
-            turn == 0, is_in[j], jnp.where(turn == 1, (drawn != 0) != was_in, was_in)
-        )
-        table, value = _pivoted(table, j, is_due), jnp.where((turn == 2) & was_in, drawn, 0)
-        return table.at[:, -1].add(-table[:, j] * value).at[-1].add(-table[j] * value), s.at[j].set(
-            value
-        )
+    Each chain keeps the matrix [[precision, slope], [slope', 0]], pivoted on its included elements.
+    Row j then gives the slab of element j, with the other included values integrated out. If j is
+    included, its diagonal entry is minus the variance, and its last entry the mean. If not, they
+    are the precision, and the precision times the mean.
 
-    first = (jnp.broadcast_to(table[..., None], (*table.shape, chains)), jnp.zeros((size, chains)))
-    s = lax.fori_loop(0, 3 * size, step, first)[1].T
+    There are three passes over the elements, in one loop so that the operator is compiled once:
 
-    def stand_in(s: Array) -> Array:
-        return s @ frame.slope - ((s @ frame.precision) * s).sum(1) / 2 + (s == 0) @ atoms
+    1. Pivot on the elements that are included now.
+    2. In a random order, draw whether each is included, and pivot on it if that changes.
+    3. Draw the value of each included element, undo its pivot, and condition the rest on it.
 
-    return s, old.w, lambda new: stand_in(old.s) - stand_in(s)
+    This is reversible with respect to the approximation, so the Hastings ratio is the approximate
+    density at the old state over that at the new.
+    """
+    chains, size = old.s.shape
+    order, logistic, normal = _gibbs_variates(key, size, chains)
+    starts_included = old.s.T != 0
+    log_atoms = prior.log_atoms(jnp.ones(size, bool), is_given=False)
+
+    def visit(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, s = carry
+        is_first_pass, is_second_pass, is_third_pass = (index // size == k for k in range(3))
+        j = jnp.where(is_second_pass, order[index % size], index % size)
+
+        diagonal, last = table[j, j], table[j, -1]
+        is_included = diagonal < 0
+        variance = jnp.where(is_included, -diagonal, 1 / diagonal)
+        mean = jnp.where(is_included, last, last / diagonal)
+        conditional = Conditional(mean, jnp.sqrt(variance), log_atoms[j], None)
+        # A logistic variate of minus infinity always draws from the slab.
+        drawn = conditional.draw(jnp.where(is_second_pass, logistic[j], -jnp.inf), normal[j])
+
+        switches = (drawn != 0) != is_included
+        pivots_later = jnp.where(is_second_pass, switches, is_included)
+        table = _pivoted(table, j, jnp.where(is_first_pass, starts_included[j], pivots_later))
+
+        value = jnp.where(is_third_pass & is_included, drawn, 0)
+        conditioned = table.at[:, -1].add(-table[:, j] * value).at[-1].add(-table[j] * value)
+        return conditioned, s.at[j].set(value)
+
+    matrix = jnp.block([[frame.precision, frame.slope[:, None]], [frame.slope, jnp.zeros(1)]])
+    tables = jnp.broadcast_to(matrix[..., None], (*matrix.shape, chains))
+    new_s = lax.fori_loop(0, 3 * size, visit, (tables, jnp.zeros((size, chains))))[1].T
+
+    def log_approximation(s: Array) -> Array:
+        smooth = s @ frame.slope - ((s @ frame.precision) * s).sum(1) / 2
+        return smooth + (s == 0) @ log_atoms
+
+    return _Proposal(new_s, old.w, lambda _: log_approximation(old.s) - log_approximation(new_s))
 
 
 def advance(
-    key: rng.Key, target: LogDensity, prior: Selection, frame: Sheared, start: State, moves: Array
-) -> State:
-    """A start whose `accepted` is negative has yet to be evaluated."""
-    kinds = (sweep, leap) if len(prior.spiked) <= MOST_LEAPING else (sweep,)
+    key: rng.Key, target: LogDensity, frame: Sheared, start: SpikeChains, moves: Array
+) -> SpikeChains:
+    """Return the chains `start` after so many `moves`.
 
-    def evaluated(s: Array, w: Array, accepted: Array) -> State:
-        value, pull_back = jax.vjp(lambda *x: target(frame.z(prior.spiked, *x)), s, w)
-        slopes = map(jnp.nan_to_num, pull_back(jnp.ones_like(value)))
-        value += prior.log_spikes(frame.z(prior.spiked, s, w))
-        return State(s, w, value, *slopes, accepted)  # type: ignore[call-arg]
+    A move is a sweep, followed by a collapsed sweep if s has few enough elements.
+    """
+    prior = prior_of(target)
+    kinds = [_sweep]
+    if len(prior.spiked) <= MOST_COLLAPSED:
+        kinds.append(_collapsed_sweep)
 
-    def move(index: Array, old: State) -> State:
-        """Move -1 only evaluates the start, so that the density is compiled once."""
-        kind = index % len(kinds)
-        ss, ws, ratios = zip(
-            *(one(rng.fold_in(key, index, k), prior, frame, old) for k, one in enumerate(kinds)),
-            strict=True,
-        )
-        s, w = (jnp.where(index < 0, a, jnp.stack(b)[kind]) for a, b in ((old.s, ss), (old.w, ws)))
-        new = evaluated(s, w, old.accepted + ((kind == 0) & (index >= 0)))
-        gain = new.value - old.value + jnp.stack([ratio(new) for ratio in ratios])[kind]
-        accept = jnp.log(rng.uniform(rng.fold_in(key, index, 2), gain.shape)) < gain
-        accept |= (index < 0) | (old.value == -jnp.inf)
+    def evaluated(s: Array, w: Array, accepted: Array) -> SpikeChains:
+        smooth, pull_back = jax.vjp(lambda s, w: target(frame.to_z(prior.spiked, s, w)), s, w)
+        gradient_s, gradient_w = map(jnp.nan_to_num, pull_back(jnp.ones_like(smooth)))
+        log_density = smooth + prior.log_spikes(frame.to_z(prior.spiked, s, w))
+        return SpikeChains(s, w, log_density, gradient_s, gradient_w, accepted)
+
+    def step(index: Array, old: SpikeChains) -> SpikeChains:
+        # The kinds take turns. Each step makes every kind of proposal and keeps one, so that they
+        # share one compiled evaluation of the density.
+        only_evaluates = index == _EVALUATE
+        turn = index % len(kinds)
+        proposals = [
+            propose(rng.fold_in(key, index, k), prior, frame, old)
+            for k, propose in enumerate(kinds)
+        ]
+        s = jnp.where(only_evaluates, old.s, jnp.stack([one.s for one in proposals])[turn])
+        w = jnp.where(only_evaluates, old.w, jnp.stack([one.w for one in proposals])[turn])
+        is_ordinary_sweep = (turn == 0) & ~only_evaluates
+        new = evaluated(s, w, old.accepted + is_ordinary_sweep)
+
+        log_hastings = jnp.stack([one.log_hastings(new) for one in proposals])[turn]
+        log_ratio = new.log_density - old.log_density + log_hastings
+        accept = jnp.log(rng.uniform(rng.fold_in(key, index, 2), log_ratio.shape)) < log_ratio
+        accept |= only_evaluates | (old.log_density == -jnp.inf)
+        # Transposing puts the chains last, where `accept` broadcasts over vectors and matrices.
         return jax.tree.map(lambda a, b: jnp.where(accept, a.T, b.T).T, new, old)
 
-    first = jnp.minimum(start.accepted[0], 0).astype(int)
+    first_index = jnp.where(start.accepted[0] < 0, _EVALUATE, 0).astype(int)
     start = start._replace(accepted=jnp.maximum(start.accepted, 0))
-    return lax.fori_loop(first, moves * len(kinds), move, start)
+    return lax.fori_loop(first_index, moves * len(kinds), step, start)
+
+
+def _advance_block(
+    block: Array, key: rng.Key, target: LogDensity, frame: Sheared, old: SpikeChains, moves: Array
+) -> SpikeChains:
+    own = jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, block * BLOCK, BLOCK), old)
+    return advance(rng.fold_in(key, block), target, frame, own, moves)
+
+
+def advance_all(
+    key: rng.Key,
+    target: LogDensity,
+    frame: Sheared,
+    old: SpikeChains,
+    moves: Count,
+    communicator: Communicator,
+) -> SpikeChains:
+    """Do as `advance`, with the work shared between threads or ranks in blocks of chains."""
+    chains = len(old.s)
+    args = (key, target, frame, old, moves)
+    by_block = on_host(map_blocks(_advance_block, args, chains // BLOCK, communicator))
+    return jax.tree.map(lambda part: part.reshape(chains, *part.shape[2:]), by_block)

@@ -164,7 +164,7 @@ UNKNOWN = (dist.Beta(1.0, 2.0), lambda k: special.betaln(1 + k, 5 - k) - special
 )
 def test_selection_against_every_graph(slab, law, chance, leaps, sums, monkeypatch, tmp_path):
     if not leaps:
-        monkeypatch.setattr(spikes, "MOST_LEAPING", 0)
+        monkeypatch.setattr(spikes, "MOST_COLLAPSED", 0)
         jax.clear_caches()
     rows = answers(3, 250)
     model = models.IsingNetwork(KINDS[rows], {"interaction": SpikeAndSlab(slab, chance[0])})

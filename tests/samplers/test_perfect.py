@@ -7,10 +7,11 @@ import pytest
 from jax.tree_util import Partial
 from scipy import stats
 
-from diisjax.inference.paper.sampler import regeneration_times, run_fixed, split
+from diisjax.inference.paper import split_chain
+from diisjax.inference.paper.sampler import run_fixed
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import ALONE
-from diisjax.samplers import annuli, kernels, tmcmc, transport
+from diisjax.samplers import annuli, diffeomorphism, rejection, survey, tmcmc, transport
 from diisjax.samplers.population import scatter
 
 KEY = np.uint64(7)
@@ -37,9 +38,9 @@ def frequencies(sampler, *tables, n=200_000):
 def split_draws(log_bounds, n=200_000):
     luck = np.random.default_rng(0).random((2, n))
     annulus = (luck[0] > TARGET[0].sum()).astype(int)
-    time = regeneration_times(luck[1], (log_bounds[0] - log_bounds[1])[annulus])
+    time = split_chain.regeneration_times(luck[1], (log_bounds[0] - log_bounds[1])[annulus])
     arguments = (annulus, time, log_bounds, np.full((n, 1), np.nan), 10**6)
-    draws, audit = jax.jit(split, static_argnums=1)(KEY, propose_state, *arguments)
+    draws, audit = jax.jit(split_chain.sample, static_argnums=1)(KEY, propose_state, *arguments)
     return np.asarray(draws[:, 0], int), audit, annulus, np.asarray(time)
 
 
@@ -84,13 +85,13 @@ def test_split_chain_on_a_finite_space():
 
 
 def test_rejection_on_a_finite_space():
-    found, audit = frequencies(kernels.rejection, np.log(3 * TARGET.max(1) * [1.01, 2.0]))
+    found, audit = frequencies(rejection.sample, np.log(3 * TARGET.max(1) * [1.01, 2.0]))
     np.testing.assert_allclose(found, TARGET.ravel(), atol=0.004)
     assert audit.violations == 0
 
 
 def test_the_audit_measures_the_mass_above_a_low_bound():
-    _, audit = frequencies(kernels.rejection, np.log(3 * np.array([0.2, 0.31])))
+    _, audit = frequencies(rejection.sample, np.log(3 * np.array([0.2, 0.31])))
     assert audit.misplaced / audit.draws == pytest.approx(0.1, abs=0.003)
     assert audit.worst == pytest.approx(1.5)
 
@@ -147,28 +148,30 @@ def test_learning_straightens_skewed_marginals():
         z, log_jacobian = candidate(x)
         return np.std(log_gamma(z) + log_jacobian - STANDARD(x))
 
-    assert spread(transport.learn(KEY, log_gamma, start, 600)) < 0.25 * spread(start)
+    assert spread(transport.learn(KEY, log_gamma, start, transport.Training(600))) < 0.25 * spread(
+        start
+    )
 
 
 def test_the_papers_diffeomorphism_inverts_and_has_the_right_jacobian():
     z = np.array([[0.3, -0.4, 0.1], [20.0, 5.0, -9.0]])
-    back, log_jacobian = transport.through_diffeomorphism(z, 0.1)
+    back, log_jacobian = diffeomorphism.round_trip(z, 0.1)
     np.testing.assert_allclose(back, z)
     forward = jax.jacfwd(
-        lambda x: x * transport.stretch(jnp.linalg.norm(x), 0.1) / jnp.linalg.norm(x)
+        lambda x: x * diffeomorphism.stretch(jnp.linalg.norm(x), 0.1) / jnp.linalg.norm(x)
     )
     np.testing.assert_allclose(log_jacobian, np.log(np.linalg.det(jax.vmap(forward)(z))))
 
 
-def survey(target, size, shells, points=2048):
+def surveyed(target, size, shells, points=2048):
     proposer = annuli.Proposer(target, transport.affine(np.zeros(size), np.eye(size)), shells)
-    return annuli.survey(KEY, proposer, points, 1.1, ALONE)
+    return survey.survey(KEY, proposer, points, 1.1, ALONE)
 
 
 @pytest.mark.parametrize("tilted", [True, False])
 def test_masses_of_a_normal(tilted):
     shells = annuli.Shells.build(20, tilted=tilted)
-    found = survey(STANDARD, 20, shells)
+    found = surveyed(STANDARD, 20, shells)
     masses = np.diff(stats.chi(20).cdf(shells.radii[:33]))
     np.testing.assert_allclose(jax.nn.softmax(found.log_mass)[:32], masses, rtol=2e-3, atol=1e-7)
     assert found.count == 32
@@ -177,6 +180,6 @@ def test_masses_of_a_normal(tilted):
 def test_annuli_double_until_a_heavy_tail_is_covered():
     student = Partial(lambda z: -2.5 * jnp.log1p((z**2).sum(1) / 3))
     shells = annuli.Shells.build(2)
-    found = survey(student, 2, shells)
+    found = surveyed(student, 2, shells)
     assert found.count == 128
     assert found.mass_outside == pytest.approx((1 + shells.radii[128] ** 2 / 3) ** -1.5, rel=0.2)

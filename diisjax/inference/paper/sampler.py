@@ -1,26 +1,43 @@
-"""The paper's own sampler: one long run of TMCMC for the moments, and the split chain."""
+"""The two steps of the paper's Algorithm 1 that an ordinary fit does in another way.
+
+The paper is S. Bhattacharya, "IID Sampling from Doubly Intractable Distributions".
+`MomentsOfLongRun` is its Step 1, which takes the mean and covariance from one long TMCMC chain in
+place of a population. `Split` is its Step 6, which draws by the split chain in place of rejection.
+Each plugs into `samplers.perfect.Perfect`, which does the steps between them.
+"""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from diisjax.inference.paper import split_chain
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import ALONE
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
 from diisjax.runtime.types import Count, Flag
-from diisjax.samplers import kernels, tmcmc
-from diisjax.samplers.annuli import Annuli, Proposer, doubled
-from diisjax.samplers.base import Audit, Findings, Order, fill
-from diisjax.samplers.perfect import NOMINAL_DRAWS, OnAnnuli, noted
+from diisjax.samplers import rejection, tmcmc
+from diisjax.samplers.annuli import Annuli, Proposer
+from diisjax.samplers.audit import Audit
+from diisjax.samplers.base import Findings, Order
+from diisjax.samplers.filling import fill
+from diisjax.samplers.perfect import OnAnnuli, survey_cost, with_annuli
 from diisjax.samplers.population import LogDensity, Population
+from diisjax.samplers.survey import doubled
 
-_SPLIT_BLOCK = 128  # Small, as a block lasts until its slowest draw ends.
-_SPLIT_PATIENCE = 40  # One draw may be far costlier than the mean.
+# The draws in a block. A block lasts until its slowest draw ends, so a larger one wastes more
+# moves, while a smaller one vectorizes less well.
+_BLOCK = 128
+
+# A block gives up after about this many times `max_cost` moves. One draw may cost far more than the
+# mean, so a smaller factor leaves draws unfinished. A larger one waits longer for hopeless ones.
+_PATIENCE = 40
+
+_Chain = tuple[Array, Array]  # The state, as the one row of a matrix, and its log density.
 
 
 @stage("multiplicative", light=False)
@@ -32,36 +49,48 @@ def run_fixed(
     schedule: tuple[int, int, int],
     multiplicative: bool,
 ) -> tuple[Array, Array]:
-    """The paper's run: one chain, each move followed by a deterministic step.
+    """Run one TMCMC chain from `start`, and return the mean and covariance of the states it keeps.
 
-    `schedule` is the burn-in, the number of draws and their thinning. Returns their mean and
-    covariance.
+    Nothing is tuned, and the last three arguments are the fields of `MomentsOfLongRun`. As in
+    Section 5.1.4 of the paper, an iteration is an ordinary move followed by a deterministic step.
     """
     burn_in, draws, thinning = schedule
+    multiplicative_share = 0.5 if multiplicative else 0.0
 
-    def advance(part: Array, chain: tuple[Array, Array]) -> tuple[Array, Array]:
-        def step(count: Array, chain: tuple[Array, Array]) -> tuple[Array, Array]:
-            step_key = rng.fold_in(key, part, count)
-            return tmcmc.move(
-                step_key, target, *chain, scale, 0.5 * multiplicative, count % 2 == 1
-            )[:2]
+    def advance_to(draw: Array, chain: _Chain) -> _Chain:
+        def step(count: Array, chain: _Chain) -> _Chain:
+            is_deterministic = count % 2 == 1
+            own_key = rng.fold_in(key, draw, count)
+            z, log_density, _ = tmcmc.move(
+                own_key, target, *chain, scale, multiplicative_share, is_deterministic
+            )
+            return z, log_density
 
-        return lax.fori_loop(0, 2 * (thinning + burn_in * (part == 0)), step, chain)
+        iterations = jnp.where(draw == 0, burn_in + thinning, thinning)
+        return lax.fori_loop(0, 2 * iterations, step, chain)
 
-    def keep(part: Array, carry: tuple) -> tuple:
+    def keep(draw: Array, carry: tuple[_Chain, Array, Array]) -> tuple[_Chain, Array, Array]:
         chain, total, squares = carry
-        chain = advance(part, chain)
-        offset = chain[0][0] - start
-        return chain, total + offset, squares + jnp.outer(offset, offset)
+        z, log_density = advance_to(draw, chain)
+        offset = z[0] - start  # Sums around the start lose less to rounding than sums around 0.
+        return (z, log_density), total + offset, squares + jnp.outer(offset, offset)
 
-    empty = ((start[None], target(start[None])), 0 * start, jnp.zeros((len(start), len(start))))
+    size = len(start)
+    chain = (start[None], target(start[None]))
+    empty = (chain, jnp.zeros(size), jnp.zeros((size, size)))
     _, total, squares = lax.fori_loop(0, draws, keep, empty)
     return start + total / draws, squares / draws - jnp.outer(total, total) / draws**2
 
 
 @dataclasses.dataclass(frozen=True)
 class MomentsOfLongRun:
-    """Step 1 of the paper's Algorithm 1."""
+    """Estimates the target's mean and covariance by one long TMCMC chain.
+
+    Attributes:
+        scale: the scale of every move, in the units of z.
+        schedule: the iterations of burn-in, the number of states kept, and their thinning.
+        multiplicative: whether half of the moves are multiplicative. If not, all are additive.
+    """
 
     scale: float
     schedule: tuple[int, int, int]
@@ -75,140 +104,102 @@ class MomentsOfLongRun:
         )
 
 
-def regeneration_times(variates: Array, log_p: Array) -> Array:
-    """T ~ Geometric(p), as floats: it may pass 10^300."""
-    p = jnp.exp(jnp.clip(log_p, -700, 0))
-    return 1 + jnp.floor(jnp.log(variates) / jnp.log1p(-p))
+def _annuli_and_times(
+    key: rng.Key, annuli: Annuli, first: Count, count: int
+) -> tuple[Array, Array]:
+    """Return the annulus and the regeneration time T of `count` draws, from draw `first` on.
 
-
-def split(
-    key: rng.Key,
-    propose: kernels.Propose,
-    annulus: Array,
-    time: Array,
-    log_bounds: tuple[Array, Array],
-    blank: Array,
-    most_steps: Count,
-) -> tuple[Array, Audit]:
-    """The paper's split chain, for one draw in each given annulus.
-
-    A draw starts from the proposal at time -(T - 1), and makes residual moves up to time 0. Each
-    time has its own random numbers. A move that a state of the greatest weight would accept is
-    accepted by every state, and all before it is forgotten. So the moves are first scanned from
-    time 0 back to the latest such one, and the chain is run from there: the draw is the one that
-    all T - 1 moves give, however large T is.
+    An annulus is picked in proportion to its estimated mass. The random numbers depend on the
+    number of annuli, so all draws pick anew when it doubles.
     """
-    log_lower, log_upper = (take(bound, annulus) for bound in log_bounds)
-    p = jnp.exp(jnp.minimum(log_lower - log_upper, 0))
 
-    def move(before: Array) -> tuple[Array, Array, Array]:
-        """A proposal, its log weight, and the least alpha at which it is accepted."""
-        variates = rng.uniform(rng.fold_in(key, before, 0), (2, len(annulus)))
-        return *propose(rng.fold_in(key, before, 1), annulus, variates[0]), p + variates[1] * (
-            1 - p
-        )
+    def uniforms(stream: int) -> Array:
+        return rng.uniform(rng.skip(rng.fold_in(key, annuli.count, stream), first), (count,))
 
-    def scan_back(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        before, start, ledger = carry
-        _, log_weight, least = move(before)
-        ratio, is_open = jnp.exp(log_weight - log_upper), start < 0
-        ledger = kernels.record(ledger, is_open, ratio, jnp.maximum(ratio - 1, 0), ratio)
-        return (
-            before + 1,
-            jnp.where(is_open & ((least < ratio) | (before + 1 >= time)), before, start),
-            ledger,
-        )
-
-    def advance(count: Array, chain: tuple[Array, Array]) -> tuple[Array, Array]:
-        before = depth - 1 - count
-        z, log_weight, least = move(before)
-        accept = (before == start) | ((before < start) & (least < jnp.exp(log_weight - chain[1])))
-        return jnp.where(accept[:, None], z, chain[0]), jnp.where(accept, log_weight, chain[1])
-
-    first: Any = (jnp.array(0), jnp.full(len(annulus), -1), jnp.zeros((5, len(annulus))))
-    depth, start, ledger = lax.while_loop(
-        lambda c: jnp.any(c[1] < 0) & (c[0] < most_steps), scan_back, first
-    )
-    return lax.fori_loop(0, depth, advance, (blank, jnp.zeros(len(annulus))))[0], kernels.close(
-        ledger
-    )
+    annulus = rejection.pick(rejection.distribution_function(annuli.log_mass), uniforms(0))
+    log_p = take(annuli.log_lower - annuli.log_upper, annulus)
+    return annulus, split_chain.regeneration_times(uniforms(1), log_p)
 
 
-def _picks(key: rng.Key, annuli: Annuli, first: Count, count: int) -> tuple[Array, Array]:
-    """The annulus and T of `count` draws from the `first` on. A larger M picks anew."""
-    variates = [
-        rng.uniform(rng.skip(rng.fold_in(key, annuli.count, k), first), (count,)) for k in (0, 1)
-    ]
-    annulus = kernels.pick(kernels.cumulate(annuli.log_mass), variates[0])
-    return annulus, regeneration_times(
-        variates[1], take(annuli.log_lower - annuli.log_upper, annulus)
-    )
+class _Workload(NamedTuple):
+    """What the annuli and times of all draws imply, before any chain is run."""
+
+    picks_last: Array  # Whether some draw picked the last annulus.
+    total_time: Array  # The sum of T over the draws.
+    cost: Array  # The expected number of moves that must really be made for a draw.
 
 
 @stage("count")
-def _workload(key: rng.Key, annuli: Annuli, count: int) -> tuple[Array, Array, Array]:
-    """Whether a draw picks the last annulus; all the chains' moves; and those to make, a draw."""
-    annulus, time = _picks(key, annuli, 0, count)
-    needed = jnp.minimum(time, jnp.exp(take(annuli.log_upper - annuli.log_mass, annulus)))
-    return jnp.any(annulus == annuli.count - 1), time.sum(), needed.mean()
+def _workload(key: rng.Key, annuli: Annuli, count: int) -> _Workload:
+    """Return the workload of `count` draws.
+
+    The backward scan ends after T moves, or at a proposal that every state accepts. The chance of
+    such a proposal is about E_q[w] / S, which is the annulus's mass over its upper bound.
+    """
+    annulus, time = _annuli_and_times(key, annuli, 0, count)
+    expected_wait = jnp.exp(take(annuli.log_upper - annuli.log_mass, annulus))
+    cost = jnp.minimum(time, expected_wait).mean()
+    return _Workload(jnp.any(annulus == annuli.count - 1), time.sum(), cost)
 
 
-def _split_block(
+def _draw_block(
     block: Array, key: rng.Key, proposer: Proposer, annuli: Annuli, most_steps: Array
 ) -> tuple[Array, Audit]:
-    annulus, time = _picks(rng.fold_in(key, 0), annuli, block * _SPLIT_BLOCK, _SPLIT_BLOCK)
-    blank = jnp.full((_SPLIT_BLOCK, len(proposer.transport.shift)), jnp.nan)
+    """Return one block of draws by the split chain, and their audit."""
+    annulus, time = _annuli_and_times(rng.fold_in(key, 0), annuli, block * _BLOCK, _BLOCK)
+    blank = jnp.full((_BLOCK, len(proposer.transport.shift)), jnp.nan)
     bounds = (annuli.log_lower, annuli.log_upper)
-    return split(
+    return split_chain.sample(
         rng.fold_in(key, 1, block), proposer.propose, annulus, time, bounds, blank, most_steps
     )
 
 
 class Split(OnAnnuli):
-    """Step 6 of the paper's Algorithm 1."""
+    """The sampler that picks an annulus by its mass, and draws in it by the split chain.
 
-    points: int = eqx.field(static=True)  # For each annulus that a doubling adds.
+    As in Step 6(ii) of the paper, the number of annuli doubles whenever a draw picks the last one.
+
+    Attributes:
+        points: the survey points in each annulus that a doubling adds.
+        margin: the factor by which the bounds of those annuli are widened.
+    """
+
+    points: int = eqx.field(static=True)
     margin: float = eqx.field(static=True)
 
     def draw(
         self, key: rng.Key, target: LogDensity, order: Order, found: Findings
     ) -> tuple[PyTree, Findings]:
-        proposer, room = Proposer(target, self.transport, self.shells), len(self.shells.power)
-        communicator, was_affordable = (
-            order.others if order.communicator == ALONE else order.communicator,
-            found.cost <= found.max_cost,
-        )
+        proposer = Proposer(target, self.transport, self.shells)
+        # All processes need the same annuli, so they share a survey even if they draw apart.
+        communicator = order.others if order.communicator == ALONE else order.communicator
 
-        def workload(annuli: Annuli) -> tuple[Any, ...]:
+        def workload_on(annuli: Annuli) -> _Workload:
             return on_host(_workload(rng.fold_in(key, 0), annuli, order.total))
 
-        def may_double(annuli: Annuli) -> Flag:
-            survey_cost = annuli.count * self.points / NOMINAL_DRAWS
-            return (
-                workload(annuli)[0]
-                & (2 * annuli.count <= room)
-                & (survey_cost <= found.max_cost)
-                & was_affordable
-            )
+        def should_double(annuli: Annuli) -> Flag:
+            has_room = 2 * annuli.count <= self.shells.most_count
+            can_survey = survey_cost(annuli.count, self.points) <= found.max_cost
+            return workload_on(annuli).picks_last & has_room & can_survey & found.is_affordable
 
         def double(annuli: Annuli) -> Annuli:
             order.progress.show(
                 "a draw picked the last of {:,} annuli: doubling them", annuli.count
             )
+            own_key = rng.fold_in(key, 2)
             return on_host(
-                doubled(
-                    rng.fold_in(key, 2), proposer, annuli, self.points, self.margin, communicator
-                )
+                doubled(own_key, proposer, annuli, self.points, self.margin, communicator)
             )
 
-        annuli = repeat(may_double, double, on_host(self.annuli), key, proposer)
-        _, moves, cost = workload(annuli)
-        cost = numpy_for(cost, found).where(was_affordable, cost, found.cost)
+        annuli = repeat(should_double, double, on_host(self.annuli), key, proposer)
+        workload = workload_on(annuli)
+        # A cost that was too high already stands, since the survey may then be only a pilot.
+        cost = numpy_for(workload, found).where(found.is_affordable, workload.cost, found.cost)
         order.progress.show(
             "the chains have {:,} moves in all, of which about {:,} must be made",
-            moves,
+            workload.total_time,
             cost * order.total,
         )
-        most_steps = (cost <= found.max_cost) * (_SPLIT_PATIENCE * found.max_cost + 100)
-        found = noted(annuli, found)._replace(cost=cost, moves=moves)
-        return fill(_split_block, (key, proposer, annuli, most_steps), _SPLIT_BLOCK, order, found)
+        updated = with_annuli(found, annuli)._replace(cost=cost, moves=workload.total_time)
+        most_steps = updated.allowed(_PATIENCE * found.max_cost + 100)
+        return fill(_draw_block, (key, proposer, annuli, most_steps), _BLOCK, order, updated)
