@@ -21,7 +21,7 @@ def store_as_tuple(settings: object, name: str) -> tuple[float, ...]:
     value = getattr(settings, name)
     is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0)
     try:
-        values = tuple(map(float, value if is_sequence else [value]))
+        values = tuple(float(one) for one in (value if is_sequence else [value]))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a number or a list of numbers, not {value!r}.") from error
     object.__setattr__(settings, name, values)

@@ -83,7 +83,7 @@ def missing_in(name: str, array: Floats, outside: Bools | None = None) -> np.nda
 
 
 def spoiled(statistics: Floats, array: Floats) -> Floats:
-    """`statistics`, as NaN if a traced `array` has gaps, so that the report is not ok."""
+    """`statistics`, as NaN if a traced `array` has missing values, so that the report is not ok."""
     if not is_traced(array):
         return statistics
     return numpy_for(array).where(numpy_for(array).isnan(array).any(), np.nan, statistics)

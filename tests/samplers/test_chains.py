@@ -76,6 +76,6 @@ def test_chains_that_never_meet_are_not_ok():
 
 @pytest.mark.slow
 def test_the_choice_is_made_under_jit_too():
-    draws = jax.jit(diisjax.sample, static_argnums=2)(KEY, skewed(30), 10_000)
+    draws = jax.jit(diisjax.sample, static_argnums=2)(KEY, skewed(30), 50_000)
     assert draws.report.sampler == "chains"
-    assert_matches(draws, dict.fromkeys(draws.columns(), stats.loggamma(2)), limit=0.024)
+    assert_matches(draws, dict.fromkeys(draws.columns(), stats.loggamma(2)), limit=0.011)

@@ -6,8 +6,8 @@ from diisjax.files.readers.source import Source, option
 
 
 def count_gaps(source: Source, values: np.ndarray, what: str) -> None:
-    if gaps := int(np.isnan(values).sum()):
-        source.note(f"{gaps:,} of {values.size:,} {what} are missing.")
+    if missing := int(np.isnan(values).sum()):
+        source.note(f"{missing:,} of {values.size:,} {what} are missing.")
 
 
 def refuse_undeclared(source: Source, values: np.ndarray, is_code: np.ndarray) -> None:

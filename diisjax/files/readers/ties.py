@@ -48,7 +48,7 @@ def add_ties(
     source: Source, graph: nx.Graph, ties: Iterable[tuple[Any, Any, float, int | None]]
 ) -> None:
     """Each is two ends, a weight and a line. Weight 0 is no tie, and NaN one that was not seen."""
-    zeros, gaps, pairs = 0, 0, list[tuple[Any, Any]]()
+    zeros, missing, pairs = 0, 0, list[tuple[Any, Any]]()
     declared = {cells.number(code, ".") for code in source.options.missing}
     for tail, head, weight, line in ties:
         weight = np.nan if abs(weight) > BEYOND_DATA or weight in declared else weight
@@ -58,7 +58,7 @@ def add_ties(
                 f"tie, with positive weights; a code for a missing tie needs {option('missing')}.",
                 line,
             )
-        zeros, gaps = zeros + (weight == 0), gaps + bool(np.isnan(weight))
+        zeros, missing = zeros + (weight == 0), missing + bool(np.isnan(weight))
         if weight != 0:
             pairs.append((tail, head))
             graph.add_edge(tail, head, **({"na": True} if np.isnan(weight) else {"weight": weight}))
@@ -70,8 +70,8 @@ def add_ties(
         )
     if zeros:
         source.note(f"{zeros:,} pairs have the value 0, and are no ties.")
-    if gaps:
-        source.note(f"{gaps:,} ties are missing.")
+    if missing:
+        source.note(f"{missing:,} ties are missing.")
 
 
 def warn_of_merged_networks(source: Source, columns: Mapping[str, Iterable[Hashable]]) -> None:
