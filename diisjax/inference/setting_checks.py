@@ -19,7 +19,7 @@ def check_one_of(name: str, value: object, *choices: str) -> None:
 def store_as_tuple(settings: object, name: str) -> tuple[float, ...]:
     """Store a number or a sequence as a tuple. Settings are static under `jit`, so must hash."""
     value = getattr(settings, name)
-    is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+    is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
     try:
         values = tuple(float(one) for one in (value if is_sequence else [value]))
     except (TypeError, ValueError) as error:
