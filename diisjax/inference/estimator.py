@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from diisjax.inference.budget import Measured
-from diisjax.inference.pacing import Pace, Simulator
-from diisjax.inference.report import Figures
+from diisjax.inference.allocation import RoundDiagnostics
+from diisjax.inference.figures import NormalizerFigures
+from diisjax.inference.thinning import Scheduler, Thinning
 from diisjax.modelling.model import Model
 from diisjax.modelling.parts import State
 from diisjax.normalizer.batches import Batch, summarize
@@ -53,7 +53,7 @@ def fit_route(
     return job.route.fit(job.reduced, batches, gathered), batches[0].z
 
 
-class Estimate(NamedTuple):
+class EstimatorState(NamedTuple):
     """What is carried from stage to stage, and from round to round."""
 
     chains: State  # Their last states, if they are kept.
@@ -64,19 +64,23 @@ class Estimate(NamedTuple):
 
 
 class Estimator(NamedTuple):
+    """The stages that estimate one normalizer. What changes between them is an `EstimatorState`."""
+
     job: Job
     emulator: Emulate
-    simulator: Simulator
+    scheduler: Scheduler
 
-    def begin(self) -> Estimate:
+    def begin(self) -> EstimatorState:
         route = self.job.route
-        return Estimate(blank_states(self.job.model, route.recording, route.points))
+        return EstimatorState(blank_states(self.job.model, route.recording, route.points))
 
-    def simulate(self, key: rng.Key, old: Estimate, points: Floats, pace: Pace) -> Estimate:
+    def simulate(
+        self, key: rng.Key, old: EstimatorState, points: Floats, thinning: Thinning
+    ) -> EstimatorState:
         """Add a batch, at as many of the `points` as the route needs, to the best earlier ones."""
         _, model, reduced, route, communicator = self.job
         z = cast(Array, on_host(points)[: route.points])
-        plan, recording = self.simulator.schedule(pace), route.recording
+        plan, recording = self.scheduler.schedule(thinning), route.recording
         runs, chains = run_chains(key, model, recording, z, plan, communicator, kept=old.chains)
         batch = summarize(reduced, z, runs, recording, route.samples)
         # The number of batches is fixed, so that nothing compiles again. A copy with no weight
@@ -84,15 +88,17 @@ class Estimator(NamedTuple):
         copy = batch._replace(counts=np.False_)
         kept = [choose(on_host(one.counts), one, copy) for one in old.batches[: route.window - 1]]
         kept += [copy] * (route.window - 1 - len(kept))
-        return Estimate(chains, (batch, *kept))
+        return EstimatorState(chains, (batch, *kept))
 
-    def emulate(self, new: Estimate, pace: Pace) -> Estimate:
+    def emulate(self, new: EstimatorState, thinning: Thinning) -> EstimatorState:
         """Fit a surrogate to the batches."""
         gathered = self.job.route.gather(self.job.reduced, new.batches)
-        surrogate, design = self.emulator(self.job, new.batches, gathered, pace.thinning)
+        surrogate, design = self.emulator(self.job, new.batches, gathered, thinning.for_mixing)
         return new._replace(surrogate=surrogate, design=design, gathered=gathered)
 
-    def validate(self, old: Estimate, new: Estimate, z: Array, was_placed: Flag) -> Checked:
+    def validate(
+        self, old: EstimatorState, new: EstimatorState, z: Array, was_placed: Flag
+    ) -> Checked:
         """Check the last round's surrogate and this round's, at the posterior draws `z`.
 
         The last one has not seen the new batch, which makes it an independent test. It is left out
@@ -100,13 +106,13 @@ class Estimator(NamedTuple):
         its design `was_placed` on the posterior.
         """
         route, after = self.job.route, certain(new.surrogate)
-        is_fair = was_placed | (not route.recording.keeps_states)
+        is_fair = was_placed | self.scheduler.regime.tests_misplaced_surrogate
         is_test = on_host(new.batches[1].counts) & is_fair
         before = choose(negated(is_test), after, old.surrogate)
         trial = Trial(self.job.reduced, before, after, new.batches, z)
         return on_host(route.check(trial, new.gathered))
 
-    def measured(self, new: Estimate, check: Checked) -> Measured:
+    def diagnostics(self, new: EstimatorState, check: Checked) -> RoundDiagnostics:
         """What the budget needs to know of this round."""
         latest, is_confirmed = new.batches[0], on_host(new.batches[1].counts)
         mixing, full, straggles = on_host((latest.mixing, latest.full, latest.straggles))
@@ -116,7 +122,7 @@ class Estimator(NamedTuple):
         by_batch = check.by_batch[_by_worth(check)]
         # To extrapolate a slope over m sd multiplies its variance by about 1 + m^2.
         if_centred = by_batch[0] / (1 + check.moved[0] ** 2)
-        return Measured(mixing, by_batch, if_centred, full.max() > 0, sticks, is_confirmed)
+        return RoundDiagnostics(mixing, by_batch, if_centred, full.max() > 0, sticks, is_confirmed)
 
 
 def _by_worth(check: Checked) -> Ints:
@@ -125,7 +131,7 @@ def _by_worth(check: Checked) -> Ints:
     return xp.append(0, 1 + xp.argsort(check.by_batch[1:].max(1), stable=True))
 
 
-def carried(new: Estimate, check: Checked) -> Estimate:
+def carried(new: EstimatorState, check: Checked) -> EstimatorState:
     """What the next round starts from. Only the batches that are sound, and near, go on counting.
 
     Far from the posterior, chains may have frozen out of equilibrium, and reweighting would make a
@@ -137,7 +143,7 @@ def carried(new: Estimate, check: Checked) -> Estimate:
     return new._replace(batches=tuple(pick(k, batches) for k in _by_worth(check)), gathered=None)
 
 
-def figures(estimates: Sequence[Estimate], checks: Sequence[Checked]) -> Figures:
+def figures(estimates: Sequence[EstimatorState], checks: Sequence[Checked]) -> NormalizerFigures:
     """The figures of all the normalizers together. Their errors are independent, and so add in
     squares. Of each other figure, the worst counts."""
     mixings = on_host([own.batches[0].mixing for own in estimates])
@@ -150,7 +156,7 @@ def figures(estimates: Sequence[Estimate], checks: Sequence[Checked]) -> Figures
 
     # The precisions of the batches add up, and the misfit's variance comes on top.
     variances = sum(1 / (1 / check.by_batch).sum(0) + check.by_misfit for check in checks)
-    return Figures(
+    return NormalizerFigures(
         autocorrelation=worst([mixing.autocorrelation for mixing in mixings]),
         start_bias=worst([mixing.start_bias for mixing in mixings]),
         mixed=xp.array([mixing.ok for mixing in mixings]).all(),

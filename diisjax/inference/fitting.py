@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.inference.budget import ROUGH_ERROR
 from diisjax.inference.draws import write
+from diisjax.inference.error_aim import ErrorAim
 from diisjax.inference.normalizing import Outcome, Start, Task
 from diisjax.inference.plan import Plan, make_plan
 from diisjax.inference.report import Report
@@ -258,7 +258,7 @@ def refine(
         settings = dataclasses.replace(fitted.settings, error=wanted, max_seconds=max_seconds)
         root, fitted = call.begin(key, fitted, settings)
         report = fitted.report
-        if is_traced(report) or not report.ok or report.surrogate_error > (wanted or ROUGH_ERROR):
+        if is_traced(report) or not report.ok or report.surrogate_error > ErrorAim(wanted).loosest:
             key = rng.fold_in(root, 5)
             fitted = fit_with(key, fitted.model, settings, call.communicator, call.progress, fitted)
     call.warn(fitted.report)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
-from diisjax.inference.report import Figures
+from diisjax.inference.figures import NormalizerFigures
 from diisjax.modelling.model import Model, Posterior
 from diisjax.modelling.reduction import BoundFunction, Summed, target_of
 from diisjax.normalizer.surrogate import Surrogate
@@ -74,7 +74,7 @@ class Outcome(NamedTuple):
     population: Population
     design: Array | None = None
     validation: Validation | None = None
-    report: Figures = Figures()
+    report: NormalizerFigures = NormalizerFigures()
 
 
 class Task(NamedTuple):
@@ -139,10 +139,10 @@ class KnownNormalizers:
         population = self.exploring.settle(
             rng.fold_in(key, 1), target_of(model, *self.sums), population, task.communicator
         )
-        report = Figures()
+        report = NormalizerFigures()
         exact = model.exact_sum if isinstance(model, Model) else None
         if isinstance(model, Model) and exact is not None and exact.refined is not None:
             misfit, error = on_host(quadrature_error(model, population))
             tolerance = np.float64(self.tolerance)
-            report = Figures(surrogate_error=error, misfit=misfit, tolerance=tolerance)
+            report = NormalizerFigures(surrogate_error=error, misfit=misfit, tolerance=tolerance)
         return Outcome(model, self.sums, population, report=report)

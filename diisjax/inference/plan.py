@@ -8,11 +8,11 @@ import dataclasses
 
 from diisjax.inference.budget import Budget
 from diisjax.inference.normalizing import Exploring, KnownNormalizers, Normalizing
-from diisjax.inference.pacing import Simulator
 from diisjax.inference.paper import choices
 from diisjax.inference.rounds import SimulatedNormalizers
 from diisjax.inference.routes import ways_for
 from diisjax.inference.settings import Settings
+from diisjax.inference.thinning import Scheduler
 from diisjax.modelling.model import Model, Posterior
 from diisjax.modelling.parts import ExactSum
 from diisjax.modelling.reduction import Summed
@@ -23,6 +23,7 @@ from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import rounded_up
 from diisjax.samplers import annuli, chains, choice, hamiltonian, perfect, selecting, tmcmc
 from diisjax.samplers.base import Method
+from diisjax.simulation.regimes import regime_of
 
 # The exploring population has at least so many members. More would give its shape more exactly, and
 # take longer to move.
@@ -135,14 +136,14 @@ def _exploring(prior: Prior, routes: list[Route], exact: ExactSum | None) -> Exp
 
 
 def _budget(simulated: list[tuple[Route, Model]], settings: Settings) -> Budget:
-    simulators = tuple(
-        Simulator(
+    schedulers = tuple(
+        Scheduler(
             route.points,
             route.samples,
             route.workload.step_cost,
             settings.max_thinning or model.traits.max_thinning,
             route.least_spacing,
-            route.recording.keeps_states,
+            regime_of(route.recording),
         )
         for route, model in simulated
     )
@@ -151,10 +152,10 @@ def _budget(simulated: list[tuple[Route, Model]], settings: Settings) -> Budget:
     if loosest.pools:  # Its misfit is mostly noise, and that of two normalizers adds in squares.
         tolerance *= len(simulated) ** 0.5
     # Costly rounds do no more than the tolerance asks.
-    aim = 1.0 if any(simulator.carries_on for simulator in simulators) else loosest.aim
+    aim = loosest.aim if all(own.regime.aims_below_tolerance for own in schedulers) else 1.0
     follows = settings.design is None
     return Budget(
-        simulators,
+        schedulers,
         settings.error,
         settings.tolerance or tolerance,
         aim,

@@ -21,11 +21,10 @@ import numpy as np
 from jax import Array
 
 from diisjax.inference import estimator
-from diisjax.inference.budget import Account, Budget
-from diisjax.inference.estimator import Emulate, Estimate, Estimator, Job
+from diisjax.inference.budget import Budget, BudgetState
+from diisjax.inference.estimator import Emulate, Estimator, EstimatorState, Job
+from diisjax.inference.figures import MOST_UNCOVERED, NormalizerFigures
 from diisjax.inference.normalizing import Exploring, Outcome, Start, Task, exact_log_likelihood
-from diisjax.inference.pacing import SAMPLE_TIME
-from diisjax.inference.report import MOST_UNCOVERED, Figures
 from diisjax.modelling.model import Model
 from diisjax.modelling.reduction import Summed, normalizer_of, reduced, target_of
 from diisjax.normalizer import design
@@ -52,8 +51,9 @@ from diisjax.samplers.population import Population, scatter
 from diisjax.simulation import locate
 from diisjax.simulation.chains import enlarged
 from diisjax.simulation.locate import ModeSearch
+from diisjax.simulation.regimes import SAMPLE_TIME
 
-_Estimates = Sequence[Estimate]  # One for each normalizer that is simulated.
+_Estimates = Sequence[EstimatorState]  # One for each normalizer that is simulated.
 _Checks = Sequence[Checked]
 
 
@@ -107,8 +107,8 @@ class SimulatedNormalizers:
 class _State(NamedTuple):
     """What one round hands to the next."""
 
-    account: Account
-    estimates: tuple[Estimate, ...]
+    budget: BudgetState
+    estimates: tuple[EstimatorState, ...]
     population: Population
     points: Floats  # The next design.
     validation: Validation | None = None
@@ -153,8 +153,8 @@ class _Rounds:
                 k = len(self.estimators)
                 key = rng.fold_in(self.key, 6) if k else self.key
                 job = Job(key, own, reduced(own), route, self.communicator)
-                self.estimators.append(Estimator(job, plan.emulator, plan.budget.simulators[k]))
-        self.points = max(own.points for own in plan.budget.simulators)
+                self.estimators.append(Estimator(job, plan.emulator, plan.budget.schedulers[k]))
+        self.points = max(own.points for own in plan.budget.schedulers)
 
     def run(self) -> Outcome:
         latest = self.begin(self.task.start)
@@ -167,29 +167,31 @@ class _Rounds:
             return latest
 
         try:
-            state = repeat(lambda old: old.account.goes_on, advance, latest, self.key, self.model)
+            state = repeat(lambda old: old.budget.goes_on, advance, latest, self.key, self.model)
         except deadline.OutOfTime:
             return self.outcome(latest, is_cut_short=True)
         return self.outcome(state, is_cut_short=False)
 
     def outcome(self, state: _State, is_cut_short: bool) -> Outcome:
-        report = state.account.report._replace(cut_short=np.bool_(is_cut_short))
+        report = state.budget.report._replace(cut_short=np.bool_(is_cut_short))
         points = state.estimates[0].design
         normalizers = None if points is None else self.normalizers(state.estimates)
         return Outcome(self.model, normalizers, state.population, points, state.validation, report)
 
     def advance(self, state: _State) -> _State:
         """One round."""
-        key = rng.fold_in(self.key, 3, state.account.report.rounds)
+        key = rng.fold_in(self.key, 3, state.budget.report.rounds)
         simulated = self.simulate(key, state)
-        estimates = tuple(map(Estimator.emulate, self.estimators, simulated, state.account.paces))
+        estimates = tuple(
+            map(Estimator.emulate, self.estimators, simulated, state.budget.thinnings)
+        )
         explored = self.explore(key, state, estimates)
         checks = self.validate(state, estimates, explored.population)
         points, uncovered = self.redesign(explored, checks)
         report = self.report(estimates, checks, explored.population, uncovered)
-        account = self.decide(state.account, estimates, checks, report)
+        decided = self.decide(state.budget, estimates, checks, report)
         carried = tuple(map(estimator.carried, estimates, checks))
-        new = _State(account, carried, explored.population, points, checks[0].validation)
+        new = _State(decided, carried, explored.population, points, checks[0].validation)
         return self.follow(state, new)
 
     def normalizers(self, estimates: _Estimates) -> tuple[Surrogate | Summed, ...]:
@@ -247,33 +249,34 @@ class _Rounds:
             search, key = self.search(), rng.fold_in(self.key, 1)
             times = [*on_host(search.autocorrelation)]
             population, points = _first_design(key, search, self.points, self.plan.exploring.chains)
-        account = self.budget.opened(times)
+        opened = self.budget.opened(times)
         if has_own_step(self.model):
             self.progress.show("checking the step")
             found = on_host(check_steps(rng.fold_in(self.key, 8), self.model, population.mean))
-            account = account._replace(report=Figures(step_error=found.error, frozen=found.frozen))
+            report = NormalizerFigures(step_error=found.error, frozen=found.frozen)
+            opened = opened._replace(report=report)
         elif self.budget.is_provisional:
             # If the far phase may matter already, no round is spent on the cheaper simulator.
             share = own_risks.far_phase_share(self.model, population, has_far_moves=False)
-            report = Figures(thinning=account.paces[0].thinning, degenerate=share)
+            report = NormalizerFigures(thinning=opened.thinnings[0].for_mixing, degenerate=share)
             goes_on = negated(self.communicator.agree(share > 0))
-            account = account._replace(report=report, goes_on=goes_on)
-        return _State(account, tuple(own.begin() for own in self.estimators), population, points)
+            opened = opened._replace(report=report, goes_on=goes_on)
+        return _State(opened, tuple(own.begin() for own in self.estimators), population, points)
 
     # The stages of a round.
 
-    def simulate(self, key: rng.Key, state: _State) -> list[Estimate]:
-        paces, report = state.account.paces, state.account.report
+    def simulate(self, key: rng.Key, state: _State) -> list[EstimatorState]:
+        thinnings, report = state.budget.thinnings, state.budget.report
         # A further round is certain after the first, and while the chains do not mix.
-        cost, is_followed = self.budget.seconds(paces), (report.rounds == 0) | ~report.mixed
+        cost, is_followed = self.budget.seconds(thinnings), (report.rounds == 0) | ~report.mixed
         self.progress.show(
             "simulating, round {} (thinning {})",
             report.rounds + 1,
-            paces[0].spacing,
+            thinnings[0].spacing,
             work=(cost, cost * (1 + is_followed)),
         )
         return [
-            own.simulate(rng.fold_in(key, 2 * k), state.estimates[k], state.points, paces[k])
+            own.simulate(rng.fold_in(key, 2 * k), state.estimates[k], state.points, thinnings[k])
             for k, own in enumerate(self.estimators)
         ]
 
@@ -282,7 +285,7 @@ class _Rounds:
         population = exploring.explore(
             rng.fold_in(key, 1), target, state.population, self.communicator
         )
-        is_overdue = self.budget.is_overdue(state.account.report.rounds)
+        is_overdue = self.budget.is_overdue(state.budget.report.rounds)
         if ridges.may_curve(target.prior):  # A curved ridge may be what holds the fit back.
             along = functools.partial(ridges.explore_in_own_units, rng.fold_in(key, 4), target)
             population = when(is_overdue, along, population, key, target)
@@ -292,7 +295,7 @@ class _Rounds:
         )
 
     def validate(self, state: _State, estimates: _Estimates, population: Population) -> _Checks:
-        last = state.account.report
+        last = state.budget.report
         was_placed = last.is_accurate & (last.outside_design <= MOST_UNCOVERED)
         each = zip(self.estimators, state.estimates, estimates, strict=True)
         return [own.validate(old, new, population.z, was_placed) for own, old, new in each]
@@ -310,7 +313,7 @@ class _Rounds:
 
     def report(
         self, estimates: _Estimates, checks: _Checks, population: Population, uncovered: Real
-    ) -> Figures:
+    ) -> NormalizerFigures:
         found = estimator.figures(estimates, checks)
         xp, has_far_moves = numpy_for(found, uncovered), not self.budget.is_provisional
         return found._replace(
@@ -320,11 +323,11 @@ class _Rounds:
         )
 
     def decide(
-        self, old: Account, estimates: _Estimates, checks: _Checks, found: Figures
-    ) -> Account:
+        self, old: BudgetState, estimates: _Estimates, checks: _Checks, found: NormalizerFigures
+    ) -> BudgetState:
         """Whether another round follows, and how long it is. All ranks come to one decision."""
-        measured = list(map(Estimator.measured, self.estimators, estimates, checks))
-        new = self.budget.updated(old, measured, found)
+        diagnostics = list(map(Estimator.diagnostics, self.estimators, estimates, checks))
+        new = self.budget.updated(old, diagnostics, found)
         # A single process stops within a round, but ranks can stop together only between rounds.
         is_shared = self.communicator.size > 1 and is_eager(self.key, found)
         if is_shared and self.communicator.agree(np.bool_(deadline.has_passed())):
@@ -334,17 +337,17 @@ class _Rounds:
     def follow(self, old: _State, new: _State) -> _State:
         """Put the next design where the budget says: where it was, or at the posterior."""
         both = ((state.population, state.points) for state in (old, new))
-        population, points = choose(new.account.holds_design, *both)
+        population, points = choose(new.budget.holds_design, *both)
         new = new._replace(population=population, points=points)
         if self.searches_without_simulation or not self.budget.follows:
             return new
-        return when(self.communicator.agree(new.account.relocates), self.relocated, new, self.key)
+        return when(self.communicator.agree(new.budget.relocates), self.relocated, new, self.key)
 
     def relocated(self, state: _State) -> _State:
         """Search anew, since the barrier lets a round move the design only by its own width."""
         self.progress.show("locating the posterior again")
-        key = rng.fold_in(self.key, 7, state.account.report.rounds)
-        thinnings = [pace.thinning for pace in state.account.paces]
+        key = rng.fold_in(self.key, 7, state.budget.report.rounds)
+        thinnings = [own.for_mixing for own in state.budget.thinnings]
         search = self.locate(key, thinnings, state.population.mean)
         population, points = _first_design(key, search, self.points, self.plan.exploring.chains)
         return state._replace(population=population, points=points)

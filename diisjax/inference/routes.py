@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from diisjax.inference.budget import effort_for
+from diisjax.inference.error_aim import effort_for
 from diisjax.inference.paper.choices import wants_gaussian_process
 from diisjax.inference.settings import Settings
 from diisjax.modelling.model import Model

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax.inference.fitting import Fit, check_fit
-from diisjax.inference.report import Report, all_hold
+from diisjax.inference.report import Report
+from diisjax.inference.report_checks import all_hold
 from diisjax.inference.routes import is_summed
 from diisjax.inference.sampling import draw_from
 from diisjax.inference.settings import Settings

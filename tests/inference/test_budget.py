@@ -1,39 +1,49 @@
 """The policy, without a simulator; and `refine` and the time limit."""
 
+from dataclasses import replace
+
 import jax
 import networkx as nx
 import numpy as np
 import pytest
 
 import diisjax
-from diisjax.inference import budget, estimator
-from diisjax.inference.budget import Budget, Measured
-from diisjax.inference.pacing import Simulator
+from diisjax.inference import estimator
+from diisjax.inference.allocation import RoundDiagnostics
+from diisjax.inference.budget import Budget
+from diisjax.inference.error_aim import ErrorAim
+from diisjax.inference.figures import NormalizerFigures
 from diisjax.inference.plan import make_plan
-from diisjax.inference.report import Figures
+from diisjax.inference.thinning import Scheduler
 from diisjax.normalizer.batches import Batch
 from diisjax.normalizer.mixing import ChainMixing
 from diisjax.normalizer.validation import Checked
+from diisjax.simulation.regimes import CARRIED, FRESH
 from tests.helpers import KEY
 
-CHEAP, COSTLY = Simulator(64, 40, 1.0, 256), Simulator(64, 40, 100.0, 256)
-GOOD = Figures(rounds=np.int64(2), tolerance=np.float64(0.08), surrogate_error=np.float64(0.01))
+CHEAP, COSTLY = Scheduler(64, 40, 1.0, 256), Scheduler(64, 40, 100.0, 256)
+GOOD = NormalizerFigures(
+    rounds=np.int64(2), tolerance=np.float64(0.08), surrogate_error=np.float64(0.01)
+)
 
 
-def policy(*simulators, error=None):
-    return Budget(simulators or (CHEAP,), error, 0.08, 0.55, 16)
+def policy(*schedulers, error=None):
+    return Budget(schedulers or (CHEAP,), error, 0.08, 0.55, 16)
 
 
 def spacings(plan, error, time=1.0, is_usable=True):
-    variance = np.full((2, 1), 2 * error**2 / len(plan.simulators))
+    variance = np.full((2, 1), 2 * error**2 / len(plan.schedulers))
     mixing = ChainMixing(
         np.float64(time), np.float64(0), np.bool_(is_usable), np.bool_(is_usable), np.float64(time)
     )
-    paces = [simulator.pace(np.float64(5.0)) for simulator in plan.simulators]
-    found = [Measured(mixing, variance, variance[0])] * len(paces)
+    thinnings = [scheduler.thinning(np.float64(5.0)) for scheduler in plan.schedulers]
+    found = [RoundDiagnostics(mixing, variance, variance[0])] * len(thinnings)
     report = GOOD._replace(surrogate_error=np.float64(error))
     return [
-        int(pace.spacing) for pace in plan.next_paces(paces, found, report, GOOD, np.float64(0))
+        int(thinning.spacing)
+        for thinning in plan.allocation.next_thinnings(
+            thinnings, found, report, GOOD, np.float64(0)
+        )
     ]
 
 
@@ -50,20 +60,20 @@ def test_the_cheaper_of_two_normalizers_does_more():
 
 def test_each_normalizer_works_for_the_parameter_that_it_decides():
     plan, fine = policy(CHEAP, CHEAP, error=0.01), ChainMixing(1.0, 0.0, np.True_, np.True_, 1.0)
-    paces = [CHEAP.pace(np.float64(5.0))] * 2
+    thinnings = [CHEAP.thinning(np.float64(5.0))] * 2
     variances = np.array([[[4e-4, 1e-8]] * 2, [[1e-8, 3.9e-4]] * 2])
-    found = [Measured(fine, own, own[0]) for own in variances]
+    found = [RoundDiagnostics(fine, own, own[0]) for own in variances]
     report = GOOD._replace(surrogate_error=np.float64(2e-4**0.5))
     assert all(
-        new.spacing > 3 * paces[0].spacing
-        for new in plan.next_paces(paces, found, report, GOOD, 0.0)
+        new.spacing > 3 * thinnings[0].spacing
+        for new in plan.allocation.next_thinnings(thinnings, found, report, GOOD, 0.0)
     )
 
 
 @pytest.mark.parametrize(("points", "most"), [(32, 2), (128, 3)])
-def test_kept_chains_grow_slowly(points, most):
-    kept = COSTLY._replace(carries_on=True, points=points)
-    assert spacings(policy(kept), 0.2)[0] == most * kept.pace(np.float64(5.0)).spacing
+def test_carried_chains_grow_slowly(points, most):
+    kept = replace(COSTLY, regime=CARRIED, points=points)
+    assert spacings(policy(kept), 0.2)[0] == most * kept.thinning(np.float64(5.0)).spacing
 
 
 def test_chains_that_do_not_mix_get_longer():
@@ -72,38 +82,50 @@ def test_chains_that_do_not_mix_get_longer():
 
 @pytest.mark.parametrize("was_fresh", [True, False])
 def test_a_trace_of_the_start_first_lengthens_the_burn_in_alone(was_fresh):
-    kept = COSTLY._replace(carries_on=True)
+    kept = replace(COSTLY, regime=CARRIED)
     biased, variance = ChainMixing(20.0, 2.0, np.False_, np.False_, 20.0), np.full((2, 1), 1e-4)
-    pace = kept.pace(np.float64(8), restarts=np.bool_(was_fresh))
-    found = [Measured(biased, variance, variance[0])]
-    (new,) = policy(kept).next_paces([pace], found, GOOD, GOOD, np.float64(0))
-    assert kept.schedule(new).burn_in > 10 * pace.time
-    assert (new.spacing <= 2 * pace.spacing) == was_fresh
+    thinning = kept.thinning(np.float64(8), restarts=np.bool_(was_fresh))
+    found = [RoundDiagnostics(biased, variance, variance[0])]
+    (new,) = policy(kept).allocation.next_thinnings([thinning], found, GOOD, GOOD, np.float64(0))
+    assert kept.schedule(new).burn_in > 10 * thinning.time
+    assert (new.spacing <= 2 * thinning.spacing) == was_fresh
 
 
 def test_chains_that_are_still_settling_go_on_although_the_posterior_seems_lost():
-    kept, variance = COSTLY._replace(carries_on=True), np.full((2, 1), 1e-4)
-    pace, lost = kept.pace(np.float64(8)), GOOD._replace(outside_design=np.float64(1))
+    kept, variance = replace(COSTLY, regime=CARRIED), np.full((2, 1), 1e-4)
+    thinning, lost = kept.thinning(np.float64(8)), GOOD._replace(outside_design=np.float64(1))
     for bias in np.float64([0, 2]):
-        found = [Measured(ChainMixing(5.0, bias, np.False_, np.False_, 5.0), variance, variance[0])]
-        (new,) = policy(kept).next_paces([pace], found, lost, GOOD, np.float64(0))
+        found = [
+            RoundDiagnostics(
+                ChainMixing(5.0, bias, np.False_, np.False_, 5.0), variance, variance[0]
+            )
+        ]
+        (new,) = policy(kept).allocation.next_thinnings(
+            [thinning], found, lost, GOOD, np.float64(0)
+        )
         assert new.restarts == (bias == 0)
 
 
 def test_chains_that_stick_begin_anew_until_the_fit_gives_up():
     fine, variance = ChainMixing(1.0, 0.0, np.True_, np.True_, 1.0), np.full((2, 1), 1e-4)
-    pace, unsure = CHEAP.pace(np.float64(5.0)), GOOD._replace(uncovered=0.1)
+    thinning, unsure = CHEAP.thinning(np.float64(5.0)), GOOD._replace(uncovered=0.1)
     for sticks in (np.False_, np.True_):
-        found = Measured(fine, variance, variance[0], sticks=sticks)
-        assert policy().next_paces([pace], [found], GOOD, GOOD, 0.0)[0].restarts == sticks
-    assert [policy().is_finished(unsure, GOOD, np.True_, 0.0, k) for k in (2, 3)] == [False, True]
+        found = RoundDiagnostics(fine, variance, variance[0], sticks=sticks)
+        assert (
+            policy().allocation.next_thinnings([thinning], [found], GOOD, GOOD, 0.0)[0].restarts
+            == sticks
+        )
+    assert [policy().stopping.is_finished(unsure, GOOD, np.True_, 0.0, k) for k in (2, 3)] == [
+        False,
+        True,
+    ]
 
 
 @pytest.mark.parametrize(("bias", "holds"), [(0.0, False), (2.0, True)])
 def test_a_lost_posterior_is_located_again_once_the_chains_have_settled(bias, holds):
-    plan, variance = policy(COSTLY._replace(carries_on=True)), np.full((2, 1), 1e-4)
+    plan, variance = policy(replace(COSTLY, regime=CARRIED)), np.full((2, 1), 1e-4)
     found = [
-        Measured(
+        RoundDiagnostics(
             ChainMixing(5.0, np.float64(bias), np.False_, np.False_, 5.0), variance, variance[0]
         )
     ]
@@ -111,23 +133,23 @@ def test_a_lost_posterior_is_located_again_once_the_chains_have_settled(bias, ho
     new = plan.updated(first, found, GOOD._replace(outside_design=np.float64(1), mixed=np.False_))
     assert (new.goes_on, new.holds_design, new.relocates) == (True, holds, not holds)
     assert new.report.rounds == 1
-    assert new.spent == pytest.approx(1e-4 * 256 * (27 + 40 * first.paces[0].spacing))
+    assert new.spent == pytest.approx(1e-4 * 256 * (27 + 40 * first.thinnings[0].spacing))
 
 
 def test_a_third_round_of_sticking_counts_as_not_mixed():
     fine, variance = ChainMixing(1.0, 0.0, np.True_, np.True_, 1.0), np.full((2, 1), 1e-4)
-    account, verdicts = policy().opened([np.float64(5)]), []
+    state, verdicts = policy().opened([np.float64(5)]), []
     for _ in range(3):
-        found = [Measured(fine, variance, variance[0], sticks=np.True_)]
-        account = policy().updated(account, found, GOOD._replace(uncovered=np.float64(0.1)))
-        verdicts.append((account.report.mixed, account.goes_on))
+        found = [RoundDiagnostics(fine, variance, variance[0], sticks=np.True_)]
+        state = policy().updated(state, found, GOOD._replace(uncovered=np.float64(0.1)))
+        verdicts.append((state.report.mixed, state.goes_on))
     assert verdicts == [(True, True), (True, True), (False, False)]
 
 
-def test_rounds_with_many_kept_chains_keep_closer_samples():
-    few, many = (Simulator(points, 12, 300.0, 256, carries_on=True) for points in (40, 128))
-    dear, cheap = few._replace(step_cost=900.0), many._replace(carries_on=False)
-    assert [own.pace(np.float64(28)).spacing for own in (few, many, dear, cheap)] == [
+def test_rounds_with_many_carried_chains_keep_closer_samples():
+    few, many = (Scheduler(points, 12, 300.0, 256, regime=CARRIED) for points in (40, 128))
+    dear, cheap = replace(few, step_cost=900.0), replace(many, regime=FRESH)
+    assert [own.thinning(np.float64(28)).spacing for own in (few, many, dear, cheap)] == [
         20,
         14,
         14,
@@ -145,13 +167,13 @@ def test_the_least_exact_batch_gives_way():
     mixing = ChainMixing(1.0, 0.0, np.True_, np.True_, 1.0)
     batches = tuple(Batch(k, *[None] * 7, mixing) for k in range(4))
     check = Checked(None, np.c_[[9.0, 4.0, 5.0, 1.0]], None, np.zeros(4))
-    kept = estimator.carried(estimator.Estimate(None, batches), check)
+    kept = estimator.carried(estimator.EstimatorState(None, batches), check)
     assert [batch.z for batch in kept.batches] == [0, 3, 1, 2]
 
 
 def test_the_aim_eases_with_the_cost_unless_it_is_given():
-    assert [policy().aim(spent) for spent in (0.0, 1e4)] == [budget.FINE_ERROR, budget.ROUGH_ERROR]
-    assert policy(error=0.005).aim(1e4) == 0.005
+    assert [policy().aim.after(spent) for spent in (0.0, 1e4)] == [ErrorAim.fine, ErrorAim.rough]
+    assert policy(error=0.005).aim.after(1e4) == 0.005
 
 
 @pytest.mark.parametrize(
@@ -169,9 +191,24 @@ def test_the_aim_eases_with_the_cost_unless_it_is_given():
 )
 def test_when_to_stop(change, is_confirmed, is_finished):
     assert (
-        policy().is_finished(GOOD._replace(**change), GOOD, np.bool_(is_confirmed), 0.0)
+        policy().stopping.is_finished(GOOD._replace(**change), GOOD, np.bool_(is_confirmed), 0.0)
         == is_finished
     )
+
+
+@pytest.mark.parametrize("max_rounds", [8, 16, 100])
+@pytest.mark.parametrize(
+    ("change", "spent", "is_finished"),
+    [
+        ({"misfit": 0.07, "rounds": 5}, 0.0, False),
+        ({"misfit": 0.07, "rounds": 6}, 0.0, True),
+        ({"uncovered": 0.01}, 7.0, False),
+        ({"uncovered": 0.01}, 9.0, True),
+    ],
+)
+def test_the_limit_on_rounds_does_not_move_the_aims(max_rounds, change, spent, is_finished):
+    rule = replace(policy(), max_rounds=max_rounds).stopping
+    assert rule.is_finished(GOOD._replace(**change), GOOD, np.True_, spent) == is_finished
 
 
 def test_refine_reaches_the_error_that_is_asked_for(fitted):

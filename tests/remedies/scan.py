@@ -33,7 +33,7 @@ _NOT_ABOUT_INPUT = (
     "/commands.py",
     "cli/options.py",
     "cli/main.py",
-    "inference/report.py",
+    "inference/report_checks.py",
     "/reporting.py",
 )
 _NOT_MESSAGES = ("note", "info", "debug", "compile", "Annotated")
