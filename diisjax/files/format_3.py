@@ -12,6 +12,7 @@ from diisjax.files.schema import BY_NAME
 from diisjax.formulas.expressions import Expression, read_expression
 from diisjax.formulas.tokens import Tokens
 from diisjax.inputs.trends.design import Levels
+from diisjax.modelling.learning import Source
 
 Fields = dict[str, Any]
 _JOINING = ("", "+", "-", "*", ":", "/", "^")  # The operators between terms.
@@ -72,7 +73,33 @@ def _layer(old: Fields) -> Fields:
     return {"cells": old["cells"] * 1.0} if old["cells"].dtype == bool else {}
 
 
-_CHANGED: dict[str, Callable[[Fields], Fields]] = {"design": _design, "layer": _layer}
+def _sharing(old: Fields) -> Fields:
+    """Every element of a parameter had a difference, and those could break a rising order."""
+    sizes = {p.name: p.size for p in old["parameters"]}
+    return {
+        "elements": tuple(tuple(range(sizes[name])) for name in old["differ"]),
+        "parameters": tuple(p._replace(rising=False) for p in old["parameters"]),
+    }
+
+
+def _joint(old: Fields) -> Fields:
+    """The members' own factor of the prior was left out."""
+    return {"inherits_factor": False}
+
+
+def _learner(old: Fields) -> Fields:
+    """What a model learned from its data was not recorded."""
+    return {"source": Source()}
+
+
+_LEARNERS = ("autologistic", "ergm", "ising network", "ordinal network", "point process")
+_CHANGED: dict[str, Callable[[Fields], Fields]] = {
+    "design": _design,
+    "layer": _layer,
+    "sharing": _sharing,
+    "joint": _joint,
+    **dict.fromkeys(_LEARNERS, _learner),
+}
 
 
 def build(kind: str, fields: Fields) -> Any:

@@ -17,6 +17,7 @@ from diisjax.inference.paper.values import TMCMC, Ball, Radii
 from diisjax.inference.report import Report
 from diisjax.inference.settings import Settings
 from diisjax.inputs.trends.design import Design, Levels
+from diisjax.modelling.learning import Source
 from diisjax.modelling.reduction import Summed
 from diisjax.normalizer import means
 from diisjax.normalizer.gp import GP
@@ -94,6 +95,7 @@ _SHARED_KINDS: SavedKinds = {
     "spike": (Spike, "probability weight chosen"),
     "support": (Support, "low high centre scale runs is_proper"),
     "parameter": (Parameter, "name labels lowest highest rising"),
+    "source": (Source, "checksum"),
     "design": (Design, "text levels learned factors"),
     "factor": (Factor, "kind levels"),
     "levels": (Levels, "variable names is_ordered"),

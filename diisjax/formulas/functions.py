@@ -17,7 +17,7 @@ from diisjax.columns.spelling import alphabetical_rank, is_number, listed
 from diisjax.formulas.calls import FormulaCall, bind
 from diisjax.formulas.expressions import Expression
 from diisjax.formulas.tokens import LONGEST_RANGE
-from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.errors import InputError, NeedsMoreData, notice
 
 T = TypeVar("T")
 Variables = Callable[[str], Column]
@@ -216,7 +216,8 @@ def _relevel(x: Column, ref: Column) -> Column:
     by_place = dict(enumerate(x.levels, 1))
     first = ref.to_objects()[0] if ref.has_levels else by_place.get(int(ref.values[0]))
     if len(ref) != 1 or first not in x.levels:
-        raise InputError(f"ref must be one of the levels {listed(x.levels)}, in quotes.")
+        kind = NeedsMoreData if len(ref) == 1 else InputError
+        raise kind(f"ref must be one of the levels {listed(x.levels)}, in quotes.")
     return x.with_levels(Factor("factor", tuple(dict.fromkeys((str(first), *x.levels)))))
 
 
@@ -289,7 +290,7 @@ def apply(function: Callable[..., T], expression: Expression, arguments: Sequenc
         with np.errstate(all="ignore"):  # Whoever uses the values refuses any that is not finite.
             return function(*unnamed, **named)
     except InputError as error:
-        raise InputError(f"Cannot work out {expression}: {error}") from None
+        raise type(error)(f"Cannot work out {expression}: {error}") from None
 
 
 def evaluate(

@@ -70,6 +70,8 @@ def check_request(model: object, settings: object) -> None:
             f"{settings.max_parameters}. Time grows with the cube of that number. Fit a smaller "
             "model, or raise Settings.max_parameters."
         )
+    if isinstance(model, Model):
+        model.pooling.warn([model])
 
 
 def _perfect_sampler(model: Posterior, settings: Settings) -> perfect.Perfect:

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 import equinox as eqx
 from jax import Array
 
+from diisjax.modelling.learning import Unbuilt
 from diisjax.modelling.parts import (
     Anchor,
     Data,
@@ -16,6 +17,7 @@ from diisjax.modelling.parts import (
     Identity,
     ImportanceSampler,
     Latent,
+    Pooling,
     Preparation,
     PseudoLikelihood,
     Risks,
@@ -58,6 +60,12 @@ class Posterior(eqx.Module):
         return None
 
     @property
+    def prior_cut(self) -> PriorFactor | None:
+        """If `prior_factor` cuts off a part of the prior, this is -inf there and 0 elsewhere. The
+        evidence scales the rest up, so that it integrates to 1."""
+        return None
+
+    @property
     def preparation(self) -> Preparation | None:
         return None
 
@@ -95,10 +103,14 @@ class Posterior(eqx.Module):
         return Table([p.name for p in own], columns)
 
     def _repr_html_(self) -> str:
+        if isinstance(self.prior, Unbuilt):
+            return f"<p>{html.escape(repr(self))}</p>"
         title = html.escape(f"{type(self).__name__}: {self.describe()}")
         return f"<p><b>{title}</b></p>{self.prior_table().to_html()}"
 
     def __repr__(self) -> str:
+        if isinstance(self.prior, Unbuilt):
+            return f"{type(self).__name__}(only for Joint. {self.prior.cause})"
         names = [
             parameter.name + (f"[{parameter.size}]" if parameter.shape else "")
             for parameter in self.prior.parameters
@@ -224,6 +236,10 @@ class Model(Posterior):
     @property
     def identity(self) -> Identity:
         return Identity((self.data,))
+
+    @property
+    def pooling(self) -> Pooling:
+        return Pooling()
 
     # What follows from the above.
 

@@ -6,15 +6,17 @@ from those of its members. A field that may be costly to make is a function with
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 from scipy import sparse
 
+from diisjax.modelling.learning import Source
 from diisjax.normalizer.rows import RowGroups
 from diisjax.normalizer.target import Target
+from diisjax.priors.prior import Prior
 from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.rng import Key
 from diisjax.runtime.types import Count, Floats, Real
@@ -213,6 +215,28 @@ class Identity(NamedTuple):
     data: tuple[Floats, ...]
     given: tuple[Floats, ...] = ()
     user_code: Callable[[Array], dict[str, PyTree]] | None = None
+
+
+class Pooling(NamedTuple):
+    """What `Joint` needs to know, to give the parameters one meaning in several such models.
+
+    Attributes:
+        source: from which they are built again, so that they learn from all the data together.
+        required: gives the options that must be the same in all, spelled for a message.
+        expected: likewise those that may differ, though that is seldom meant.
+        warn: it is given all the models of one fit, and warns of what their data cannot tell.
+        factor_of: the parameters whose prior `prior_factor` completes. It goes with their prior.
+        under_prior: for a model whose parameters have no ranges but those of its prior. It gives
+            the models under another prior, from them, that prior, and whether each element of
+            `theta` differs between them.
+    """
+
+    source: Source | None = None
+    required: Callable[[], dict[str, str]] = dict
+    expected: Callable[[], dict[str, str]] = dict
+    warn: Callable[[Sequence[Any]], None] = lambda models: None
+    factor_of: tuple[str, ...] = ()
+    under_prior: Callable[[Sequence[Any], Prior, np.ndarray], list["Model"]] | None = None
 
 
 def are_equal(first: Sequence[Floats], second: Sequence[Floats]) -> bool:

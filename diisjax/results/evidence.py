@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.inference.fitting import Fit, check_fit
+from diisjax.inference.fitting import Fit, check_fit, fit_with
 from diisjax.inference.report import Report
 from diisjax.inference.report_checks import all_hold
 from diisjax.inference.routes import is_summed
@@ -17,7 +17,7 @@ from diisjax.modelling.reduction import reduced
 from diisjax.normalizer.fitting import whitening
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.surrogate import Surrogate
-from diisjax.normalizer.target import Target
+from diisjax.normalizer.target import PriorFactor, Target
 from diisjax.priors.prior import Prior
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Communicator, map_blocks
@@ -33,6 +33,9 @@ _DRAWS_A_PARAMETER = 40  # A rougher normal would overlap too little with the po
 _BLOCK = 128
 _MOST_ERROR = 0.5  # Beyond, it cannot tell even "substantial" evidence from none.
 _GRID = 4096  # For the chance that independent elements rise.
+# Blocks of _GRID draws from a prior that is cut off. The log of the mass that is left then has an
+# error of 0.01 even if that mass is a hundredth. More would take longer, with many parameters.
+_CUT_BLOCKS = 256
 
 
 class Evidence(eqx.Module):
@@ -129,6 +132,55 @@ def _log_constants(model: Model) -> Array:
     return total
 
 
+@stage()
+def _share_within_cut(key: rng.Key, prior: Prior, cut: PriorFactor) -> tuple[Array, Array]:
+    """The log of the prior's mass that `cut` keeps, and its standard error.
+
+    It is a share of the mass where the elements rise, which `_log_constants` allows for.
+    """
+
+    def counts(block: Array) -> Array:
+        values = prior.unpack(prior.draw(rng.fold_in(key, block), _GRID))
+        rises = jnp.ones(_GRID, bool)
+        for p in (p for p in prior.free if p.rising):
+            if prior.distributions[p.name].shape() in ((), (1,)):  # Exchangeable: none is wasted.
+                values[p.name] = jnp.sort(values[p.name], 1)
+            rises &= jnp.all(jnp.diff(values[p.name]) > 0, 1)
+        is_kept = jax.vmap(cut)(prior.thetas(values)) == 0
+        return jnp.array([jnp.sum(is_kept & rises), jnp.sum(rises)])
+
+    kept, drawn = lax.map(counts, jnp.arange(_CUT_BLOCKS)).sum(0)
+    # The variance of the log of a binomial share is (1 - share) / kept, by the delta method.
+    return jnp.log(jnp.maximum(kept, 1) / drawn), jnp.sqrt(1 / kept - 1 / drawn)
+
+
+class _CutPrior(Posterior):
+    """A model's prior where it is not cut off. Its evidence is the mass that is left."""
+
+    whole: Posterior
+    prior: Prior
+
+    def guess(self) -> Array:
+        return self.whole.guess()
+
+    @property
+    def prior_factor(self) -> PriorFactor | None:
+        return self.whole.prior_cut
+
+
+def _log_mass_within_cut(key: rng.Key, model: Model, call: Call) -> tuple[Real, Real]:
+    """With its standard error."""
+    if model.prior_cut is None:
+        return 0.0, 0.0
+    if model.prior.is_factorized:
+        return on_host(_share_within_cut(key, model.prior.unlabelled(), model.prior_cut))
+    # A NumPyro model is known by its density alone, so it is fitted and integrated like any other.
+    alone = _CutPrior(whole=model, prior=model.prior)
+    fitted = fit_with(rng.fold_in(key, 0), alone, Settings(), call.communicator, call.progress)
+    found = evidence_of(rng.fold_in(key, 1), fitted, call)
+    return found.log, numpy_for(found.ok).where(found.ok, found.error, np.inf)
+
+
 def _first_anchor(model: Model) -> tuple[Array, Array]:
     """That of the first data set. It raises an error if the model has none."""
     first, theta = model.normalized()[0].factors(model.guess())[0]
@@ -173,7 +225,9 @@ def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
     is_sound: Flag = np.True_
     if isinstance(model, Model):
         call.progress.show("bridging from a point where the normalizer is known")
-        total = total + on_host(_log_constants(model))
+        log_kept, kept_error = _log_mass_within_cut(rng.fold_in(key, 5), model, call)
+        total = total + on_host(_log_constants(model)) - log_kept
+        variance = variance + kept_error**2
         each = zip((-1, 1), model.normalized(), (fitted.whole, fitted.seen), strict=False)
         for sign, part, normalizer in each:
             if isinstance(normalizer, Surrogate):

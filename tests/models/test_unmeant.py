@@ -11,7 +11,8 @@ import pytest
 import shapely
 import xarray as xr
 
-from diisjax import InputError, InputWarning, models
+from diisjax import InputError, InputWarning, Settings, models
+from diisjax.inference.plan import check_request
 from tests.helpers import UNIT_SQUARE
 
 RANDOM = np.random.default_rng(0)
@@ -44,7 +45,7 @@ WARNED = {
     "same answers": lambda: models.OrdinalNetwork(RATINGS[:, [0, 1, 0]]),
     "Nobody answered": lambda: models.IsingNetwork(np.c_[RATINGS > 2, np.full(200, np.nan)]),
     "'h' holds -9999": lambda: pattern(h=(with_code(-9999, NOISY), UNIT_SQUARE)),
-    "same everywhere": lambda: pattern(h=lambda x, y: 0 * x + 2),
+    "same everywhere": lambda: check_request(pattern(h=lambda x, y: 0 * x + 2), Settings()),
     "too thin": lambda: pattern(h=lambda x, y: 1.0 * np.isin(x, POINTS[:9, 0])),
     "repeat another": lambda: pattern(POINTS[[0, 0, 1]], "Strauss(0.1)"),
     "whole window": lambda: models.Strauss(POINTS, 7, UNIT_SQUARE),

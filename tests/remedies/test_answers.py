@@ -75,14 +75,6 @@ def test_an_empty_item_and_a_copy_are_dropped():
     assert statistics(IsingNetwork(wider.drop(columns=said.find("and '(.*)' have")))) == meant
 
 
-def test_groups_get_the_same_scale():
-    groups = {"young": CODES, "old": CODES.clip(0, 1)}
-    with refused("Give all the same items ... and rating scales their lowest= and categories=."):
-        Joint({name: OrdinalNetwork(own) for name, own in groups.items()})
-    joint = Joint({k: OrdinalNetwork(own, lowest=0, categories=3) for k, own in groups.items()})
-    assert_same([own.observed for own in joint.members], [[1, 2, 1, 2, 6], [3, 0, 3, 0, 2]])
-
-
 @pytest.mark.slow
 def test_a_numpyro_model_is_the_prior_of_the_whole():
     def prior():

@@ -4,6 +4,8 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from diisjax import Settings
+from diisjax.inference.plan import check_request
 from diisjax.models import ERGM, Autologistic
 from tests.remedies.helpers import assert_same, cases, refused, statistics, warned
 
@@ -147,8 +149,9 @@ def test_a_slip_among_numbers_is_mended():
 
 
 def test_a_constant_covariate_is_dropped():
+    model = Autologistic(X > 3, nx.path_graph(6), {"x": X, "year": 2020}, trend="~ x + year")
     with warned("Drop it, or check how it was made."):
-        columns("~ x + year", x=X, year=[2020] * 6)
+        check_request(model, Settings())
     assert columns("~ x", x=X, year=[2020] * 6) == {"x": X.tolist()}
 
 

@@ -5,11 +5,23 @@ from typing import ClassVar
 
 import numpyro.distributions as dist
 
-from diisjax.families.answers.table import AnswerTable, coded, interactions_of, item_names
+from diisjax.families.answers.reading import Answers, made_alike, read_answers, spelled_words
+from diisjax.families.answers.table import AnswerTable, interactions_of, table_fields, warn_of_items
 from diisjax.inputs import checks
+from diisjax.modelling.learning import Built, build_alone
 from diisjax.priors.distributions import GivenPrior, Parameter
-from diisjax.priors.programs.hierarchy import build_prior
 from diisjax.runtime.types import TableLike
+
+
+def _build(readings: Sequence[Answers]) -> Built:
+    tables, fields = made_alike(readings, may_mix=True), []
+    items = tables[0].items
+    for table in tables:
+        is_yes = checks.two_valued("responses", table.values) > 0
+        fields.append(table_fields(items, (2,) * len(items), 0.0, table.values, 1.0 * is_yes))
+    parameters = [Parameter("threshold", items), interactions_of(items)]
+    defaults = dict.fromkeys(("threshold", "interaction"), dist.Normal(0.0, 2.5))
+    return Built(fields, parameters, defaults, spelled_words(tables))
 
 
 class IsingNetwork(AnswerTable):
@@ -28,13 +40,9 @@ class IsingNetwork(AnswerTable):
     def __init__(
         self, responses: TableLike, prior: GivenPrior = None, *, names: Sequence[str] | None = None
     ) -> None:
-        values = checks.numeric("responses", coded(responses), 2, may_be_missing=True)
-        self.items = item_names(responses, values.shape[1], names)
-        self.sizes = (2,) * len(self.items)
-        self._take_answers(values, 1.0 * (checks.two_valued("responses", values) > 0))
-        parameters = [Parameter("threshold", self.items), interactions_of(self.items)]
-        defaults = dict.fromkeys(("threshold", "interaction"), dist.Normal(0.0, 2.5))
-        self.prior, self.lowest = build_prior(parameters, defaults, prior), 0.0
+        table = read_answers(responses, names)
+        build_alone(self, _build, table, prior)
+        warn_of_items(table.values, table.items)
 
     @property
     def statistic_names(self) -> tuple[str, ...]:

@@ -8,10 +8,11 @@ import numpy as np
 import numpyro.distributions as dist
 
 from diisjax.columns import codes
-from diisjax.families.answers.table import AnswerTable, coded, interactions_of, item_names
+from diisjax.families.answers.reading import Answers, made_alike, read_answers, spelled_words
+from diisjax.families.answers.table import AnswerTable, interactions_of, table_fields, warn_of_items
 from diisjax.inputs import checks, labels
+from diisjax.modelling.learning import Built, build_alone
 from diisjax.priors.distributions import GivenPrior, Parameter
-from diisjax.priors.programs.hierarchy import build_prior
 from diisjax.runtime.errors import InputError, note, notice
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Floats, Ints, TableLike
@@ -75,6 +76,47 @@ def _note_scales(items: Sequence[str], least: Floats, sizes: Sequence[int]) -> N
         )
 
 
+def _stated(name: str, each: Sequence[Floats | None]) -> Floats | None:
+    """What one table states of the scale holds for all."""
+    stated = [own for own in each if own is not None]
+    if any(not np.array_equal(own, stated[0]) for own in stated):
+        raise InputError(
+            f"The data sets state different values of {name}. Give all the same, or leave it out."
+        )
+    return stated[0] if stated else None
+
+
+def _build(readings: Sequence[Answers]) -> Built:
+    tables = made_alike(readings, may_mix=False)
+    items, all_values = tables[0].items, [table.values for table in tables]
+    least = _stated("lowest", [table.lowest for table in tables])
+    if least is None:
+        least = _lowest(np.concatenate(all_values))
+    counts = _stated("categories", [table.categories for table in tables])
+    if counts is None:
+        highest = np.fmax.reduce(np.concatenate(all_values) - least, 0, initial=1)
+        counts = np.clip(highest + 1, 2, _MOST_CATEGORIES)
+    if not np.isin(counts // 1, range(2, _MOST_CATEGORIES + 1)).all():
+        raise InputError(f"categories must be from 2 to {_MOST_CATEGORIES}.")
+    sizes = tuple(map(int, counts))
+    lowest = tuple(least.tolist()) if np.ptp(least) else float(least[0])
+    for values in all_values:
+        if not is_traced(values):
+            _check_scale(values, least, items, np.array(sizes))
+    _note_scales(items, least, sizes)
+    fields = [table_fields(items, sizes, lowest, values, values - least) for values in all_values]
+
+    each = zip(items, least, sizes, strict=True)
+    steps = [(f"{item}={low + k:g}", k) for item, low, size in each for k in range(1, size)]
+    thresholds = tuple(label for label, _ in steps)
+    parameters = [Parameter("threshold", thresholds), interactions_of(items)]
+    defaults = {
+        "threshold": dist.Normal(0.0, np.array([5.0 * k for _, k in steps])),
+        "interaction": dist.Normal(0.0, 1.0),
+    }
+    return Built(fields, parameters, defaults, spelled_words(tables))
+
+
 class OrdinalNetwork(AnswerTable):
     """log f = sum over rows of sum(threshold_i[x_i]) + sum(interaction_ij x_i x_j).
 
@@ -91,6 +133,8 @@ class OrdinalNetwork(AnswerTable):
             table, or each item's own if no one scale could hold them all.
         categories: how many there are, for all items or for each. By default, an item's scale
             ends at its highest answer.
+
+    In a `Joint`, those defaults and the order of any words are those of all the tables together.
     """
 
     score_name: ClassVar[str] = "total score"
@@ -104,36 +148,19 @@ class OrdinalNetwork(AnswerTable):
         lowest: Ints | None = None,
         categories: Ints | None = None,
     ) -> None:
-        values = checks.numeric("responses", coded(responses), 2, may_be_missing=True)
-        self.items = item_names(responses, values.shape[1], names)
+        table = read_answers(responses, names)
+        values, items = table.values, table.items
         if is_traced(values) and (lowest is None or categories is None):
             raise InputError("Under jax.jit the scale cannot be seen. Give lowest and categories.")
         checks.missing_in("responses", values)
         if lowest is None or categories is None:
-            _check_codes(values, self.items)
-        least = _lowest(values) if lowest is None else _for_each("lowest", lowest, self.items)
-        self.lowest = tuple(least.tolist()) if np.ptp(least) else float(least[0])
-        if categories is None:
-            sizes = np.clip(np.fmax.reduce(values - least, 0, initial=1) + 1, 2, _MOST_CATEGORIES)
-        else:
-            sizes = _for_each("categories", categories, self.items)
-        if not np.isin(sizes // 1, range(2, _MOST_CATEGORIES + 1)).all():
-            raise InputError(f"categories must be from 2 to {_MOST_CATEGORIES}.")
-        self.sizes = tuple(map(int, sizes))
-        if not is_traced(values):
-            _check_scale(values, least, self.items, np.array(self.sizes))
-        _note_scales(self.items, least, self.sizes)
-        self._take_answers(values, values - least)
-
-        each = zip(self.items, least, self.sizes, strict=True)
-        steps = [(f"{item}={low + k:g}", k) for item, low, size in each for k in range(1, size)]
-        thresholds = tuple(label for label, _ in steps)
-        parameters = [Parameter("threshold", thresholds), interactions_of(self.items)]
-        defaults = {
-            "threshold": dist.Normal(0.0, np.array([5.0 * k for _, k in steps])),
-            "interaction": dist.Normal(0.0, 1.0),
-        }
-        self.prior = build_prior(parameters, defaults, prior)
+            _check_codes(values, items)
+        if lowest is not None:
+            table = table._replace(lowest=_for_each("lowest", lowest, items))
+        if categories is not None:
+            table = table._replace(categories=_for_each("categories", categories, items))
+        build_alone(self, _build, table, prior)
+        warn_of_items(values, items)
 
     @property
     def scale(self) -> dict[str, Any]:

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.columns.answers import answers_as_numbers
-from diisjax.columns.column import Column
 from diisjax.families.answers import sums
 from diisjax.inputs import checks
+from diisjax.modelling.learning import Source
 from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
 from diisjax.modelling.parts import (
     Anchor,
@@ -21,6 +20,7 @@ from diisjax.modelling.parts import (
     ExactSum,
     Identity,
     Latent,
+    Pooling,
     PseudoLikelihood,
     Rows,
     Step,
@@ -29,35 +29,13 @@ from diisjax.normalizer.rows import RowGroups
 from diisjax.priors.distributions import Parameter
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
-from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.errors import notice
 from diisjax.runtime.scalar import deferred, get, put
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Bools, Floats, Ints, Real, TableLike, certain
+from diisjax.runtime.types import Bools, Floats, Ints, Real, certain
 
-_MOST_ITEMS = 64  # The simulator's code grows with their number.
 _MOST_ROUNDED = 5e4  # Rows times the largest parameter: float32 then errs by about 0.01 in log C.
 _FEW_ROWS = 64  # With more, the rows alone fill the vector registers.
-
-
-def item_names(responses: TableLike, count: int, names: Sequence[str] | None) -> tuple[str, ...]:
-    if not 2 <= count <= _MOST_ITEMS:
-        raise InputError(
-            f"responses has {count} columns; it needs 2 to {_MOST_ITEMS} questions, with one row "
-            "for each respondent."
-        )
-    return checks.column_names(responses, count, names)
-
-
-def coded(responses: TableLike) -> TableLike:
-    """A frame's columns as numbers. Ordered categories become their places in that order."""
-    if not hasattr(responses, "dtypes") or not hasattr(responses, "columns"):
-        return responses
-    if len(set(responses.columns)) < len(responses.columns):
-        return responses  # Names that repeat get their own error.
-    each = (
-        answers_as_numbers(repr(name), Column.of(responses[name])) for name in responses.columns
-    )
-    return np.column_stack(list(each))
 
 
 def interactions_of(items: Sequence[str]) -> Parameter:
@@ -65,7 +43,9 @@ def interactions_of(items: Sequence[str]) -> Parameter:
     return Parameter("interaction", tuple(f"{items[int(i)]}:{items[int(j)]}" for i, j in pairs))
 
 
-def _warn_of_items(values: Floats, items: Sequence[str]) -> None:
+def warn_of_items(values: Floats, items: Sequence[str]) -> None:
+    if is_traced(values):
+        return
     for item in np.flatnonzero(np.isnan(values).all(0))[:1]:
         notice(f"Nobody answered {items[item]!r}, so its parameters follow the prior. Drop it.")
     varied = np.flatnonzero(np.fmax.reduce(values, 0) > np.fmin.reduce(values, 0))
@@ -89,6 +69,30 @@ def _totals(sizes: sums.Sizes, rows: Ints) -> Floats:
         counts = xp.stack([(rows == k).sum(-1, dtype=rows.dtype) for k in range(1, max(sizes))], -1)
         counts = counts[..., np.arange(1, max(sizes)) < np.c_[list(sizes)]]
     return xp.concatenate([counts, products[..., *np.triu_indices(len(sizes), 1)]], -1)
+
+
+def table_fields(
+    items: tuple[str, ...],
+    sizes: sums.Sizes,
+    lowest: float | tuple[float, ...],
+    values: Floats,
+    categories: Ints,
+) -> dict[str, object]:
+    """Those of an `AnswerTable`. `categories` are the `values` counted from 0."""
+    unseen, responses, completions = checks.missing_in("responses", values), categories, None
+    if unseen is not None:
+        responses = np.where(unseen, 0.0, categories)
+        completions = sums.group_missing(sizes, responses, unseen)
+    return {
+        "responses": responses,
+        "observed": checks.spoiled(_totals(sizes, responses.T), values),
+        "sizes": sizes,
+        "items": items,
+        "lowest": lowest,
+        "unseen": unseen,
+        "completions": completions,
+        "is_held": False,
+    }
 
 
 class _RowStatistics(eqx.Module):
@@ -127,17 +131,7 @@ class AnswerTable(Model):
     unseen: Bools | None
     completions: tuple[sums.MissingAnswers, ...] | None
     is_held: bool = eqx.field(static=True)
-
-    def _take_answers(self, values: Floats, categories: Ints) -> None:
-        """`values` is the table as it was given, and `categories` the same counted from 0."""
-        self.unseen = checks.missing_in("responses", values)
-        self.responses, self.completions, self.is_held = categories, None, False
-        if self.unseen is not None:
-            self.responses = np.where(self.unseen, 0.0, categories)
-            self.completions = sums.group_missing(self.sizes, self.responses, self.unseen)
-        if not is_traced(values):
-            _warn_of_items(values, self.items)
-        self.observed = checks.spoiled(_totals(self.sizes, self.responses.T), values)
+    source: Source
 
     @property
     def _answered(self) -> Bools:
@@ -221,6 +215,10 @@ class AnswerTable(Model):
             lambda data: {self.score_name: self._score_counts(data)},
             row_log_likelihoods=self._row_log_likelihoods,
         )
+
+    @property
+    def pooling(self) -> Pooling:
+        return Pooling(self.source)
 
     @property
     def identity(self) -> Identity:

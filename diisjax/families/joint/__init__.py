@@ -23,7 +23,8 @@ def _selectable(model: Joint) -> Selectable:
     first = model.members[0]
     shared = family_of(first).selectable(first)
     differences = {
-        f"{name}_difference": elements * (len(model.members) - 1)
+        f"{name}_difference": [elements[k] for k in model.sharing.places(name)]
+        * (len(model.members) - 1)
         for name, elements in shared.items()
         if name in model.sharing.differ and len(model.members) > 1
     }

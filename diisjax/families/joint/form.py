@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.families.joint.members import by_group
+from diisjax.families.joint.members import by_group, groups_of
 from diisjax.families.joint.sharing import Sharing
 from diisjax.normalizer.reduced import Form
 from diisjax.runtime.staging import numpy_for
@@ -56,7 +56,15 @@ class JointForm(Form):
         return np.array(self.moved, int)
 
     def natural(self, theta: Array) -> Array:
-        each = jax.vmap(self.forms[0].natural)(self.sharing.thetas(theta))
+        """Each data set has its own form's, as users may write another map for each."""
+        thetas, groups = self.sharing.thetas(theta), groups_of(self.forms)
+        if not self.moved:
+            return self.forms[0].natural(thetas[0])
+        found = []
+        for group in groups:
+            stack = jax.tree.map(lambda *each: jnp.stack(each), *(self.forms[k] for k in group))
+            found.append(jax.vmap(lambda form, own: form.natural(own))(stack, thetas[group, :]))
+        each = jnp.concatenate(found)[np.argsort(np.concatenate(groups))]
         return jnp.append(each[0], (each[1:] - each[0])[:, self._moved])
 
     def of_each(self, eta: Floats) -> Floats:

@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from diisjax.families.joint import parts
+from diisjax.families.joint import parts, ranges
 from diisjax.families.joint.form import JointForm
 from diisjax.families.joint.members import by_group, in_chunks, in_order
-from diisjax.families.joint.sharing import Sharing, check_alike, share
+from diisjax.families.joint.sharing import Sharing, joint_prior, read_differ
+from diisjax.families.joint.together import learn_together, names_in
+from diisjax.modelling.learning import require_same
 from diisjax.modelling.model import Model, Traits
 from diisjax.modelling.parts import (
     Display,
@@ -37,7 +39,7 @@ from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, on_host
-from diisjax.runtime.types import Floats, Real
+from diisjax.runtime.types import Floats, Real, certain
 
 
 def _by_name(models: Sequence[Model] | Mapping[str, Model]) -> dict[str, Model]:
@@ -55,7 +57,13 @@ def _by_name(models: Sequence[Model] | Mapping[str, Model]) -> dict[str, Model]:
             )
     if is_traced(members):
         raise InputError("A Joint model cannot be built under a trace. Build it outside jax.jit.")
-    check_alike(members)
+    (first_name, first), *rest = members.items()
+    for name, member in rest:
+        if type(member) is not type(first):
+            raise InputError(
+                f"Data set {first_name} is {type(first).__name__}, and {name} is "
+                f"{type(member).__name__}. Joint takes models of one family."
+            )
     return members
 
 
@@ -63,17 +71,55 @@ def _natural(form: Form, theta: Array) -> Array:
     return form.natural(theta)
 
 
+def _natural_size(member: Model) -> int:
+    return int(jax.eval_shape(_natural, member.form, np.zeros(member.prior.width)).size)
+
+
+def _under_joint_prior(
+    members: tuple[Model, ...], sharing: Sharing, prior: Prior
+) -> tuple[tuple[Model, ...], Sharing]:
+    """Members whose parameters have no ranges of their own take those of the joint prior."""
+    under_prior = members[0].pooling.under_prior
+    if under_prior is None:
+        return members, sharing
+    parameters = ranges.with_ranges(prior, members[0].prior)
+    differing = dict(zip(sharing.differ, sharing.elements, strict=True))
+    sharing = Sharing.of(parameters, differing, sharing.count)
+    its_prior = ranges.prior_of_each(prior, sharing)
+    members = tuple(under_prior(members, its_prior, sharing.differs))
+    require_same("number of natural parameters", [_natural_size(own) for own in members])
+    return members, sharing
+
+
+class _JointFactor(eqx.Module):
+    """The first data set's own factor of the shared parameters' prior, and any cut."""
+
+    inherited: PriorFactor
+    cut: PriorFactor | None
+    width: int = eqx.field(static=True)
+
+    def __call__(self, theta: Array) -> Array:
+        total = self.inherited(theta[: self.width])
+        return total if self.cut is None else total + self.cut(theta)
+
+
 class Joint(Model):
     """Independent data sets of one family, which share their parameters. They may differ in size.
 
+    Whatever a model learns from its data is learned once, from all the data sets together: a
+    trend's `scale`, `poly` and `bs`, the levels of factors, attributes and marks, rating scales, a
+    hard core that is left out, and the default priors. Items and covariates are matched by name,
+    and come in the first data set's order. `members` holds the models as they are then.
+
     Args:
         models: a list of models, or a dict of them by name.
-        differ: the parameters that need not be equal. Each gains `<name>_difference`: for each
-            data set after the first, what is added to the first's value, on the log scale for a
-            positive parameter.
-        prior: NumPyro distributions by name, or a NumPyro model. Defaults: the first data set's
-            priors; for a difference, Normal about 0, as wide as the parameter's own prior if that
-            is normal, and else with sd 1.
+        differ: the parameters that need not be equal, such as "coef", or single elements of them,
+            such as "coef[(Intercept)]". Each gains `<name>_difference`: for each data set after
+            the first, what is added to the first's value, on the log scale for a positive
+            parameter. The prior is cut off where a data set would leave the parameter's range.
+        prior: NumPyro distributions by name, or a NumPyro model. Defaults: any priors that the
+            first data set was given, and else the family's; for a difference, Normal about 0, as
+            wide as that default of its parameter if it is normal, and else with sd 1.
     """
 
     members: tuple[Model, ...]
@@ -83,6 +129,7 @@ class Joint(Model):
     # The natural parameters that differ: for these members, and for their unconditional and
     # conditional models.
     moved: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    inherits_factor: bool = eqx.field(static=True)  # The first member's `prior_factor`.
 
     def __init__(
         self,
@@ -90,12 +137,21 @@ class Joint(Model):
         differ: Sequence[str] | str = (),
         prior: GivenPrior = None,
     ) -> None:
-        members = _by_name(models)
-        first, self.names = next(iter(members.values())), tuple(members)
-        self.members = tuple(members.values())
-        self.sharing, self.prior = share(first, self.names, differ, prior)
-        normalized = first.normalized()
-        self.moved = tuple(map(self.sharing.moved, (first, normalized[0], normalized[-1])))
+        by_name, replaced = _by_name(models), names_in(prior)
+        self.names = tuple(by_name)
+        members, inherited, adapted = learn_together(by_name, replaced)
+        first = members[0]
+        differing = read_differ(differ, first.prior.parameters)
+        if len(members) == 1:
+            differing = {}
+        self.prior = joint_prior(first.prior, self.names, differing, inherited, prior)
+        if not differing:
+            self.prior = adapted(self.prior)
+        sharing = Sharing.of(first.prior.parameters, differing, len(members))
+        self.members, self.sharing = _under_joint_prior(members, sharing, self.prior)
+        self.moved = parts.moved_in(self.members, self.sharing)
+        is_factor_replaced = any(name in replaced for name in first.pooling.factor_of)
+        self.inherits_factor = first.prior_factor is not None and not is_factor_replaced
 
     @property
     def null_values(self) -> dict[str, float | None]:  # type: ignore[override]
@@ -105,8 +161,17 @@ class Joint(Model):
         return f"{len(self.members)} data sets of {type(self.members[0]).__name__}"
 
     @property
-    def prior_factor(self) -> PriorFactor:
+    def prior_cut(self) -> PriorFactor | None:
+        if not self.sharing.can_pass_limits:
+            return None
         return BoundFunction(Sharing.log_allowed, self.sharing.unlabelled())
+
+    @property
+    def prior_factor(self) -> PriorFactor | None:
+        if not self.inherits_factor:
+            return self.prior_cut
+        first = self.members[0]
+        return _JointFactor(certain(first.prior_factor), self.prior_cut, first.prior.width)
 
     def guess(self) -> Array:
         shared = jnp.concatenate(by_group(self.members, lambda own, *_: own.guess())).mean(0)
@@ -121,8 +186,7 @@ class Joint(Model):
     def form(self) -> JointForm:
         forms = tuple(member.form for member in self.members)
         sizes = tuple(member.observed.shape[-1] for member in self.members)
-        width = self.members[0].prior.width
-        natural_size = jax.eval_shape(_natural, forms[0], np.zeros(width)).size
+        natural_size = _natural_size(self.members[0])
         return JointForm(self.sharing.unlabelled(), forms, sizes, natural_size, self.moved[0])
 
     def log_base(self) -> Real:

@@ -34,7 +34,8 @@ from diisjax.modelling.parts import (
 from diisjax.normalizer.rows import RowGroups
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Communicator
-from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import is_traced, numpy_for
 from diisjax.runtime.types import Count, Floats, Real, certain
 from diisjax.simulation.chains import enlarged, has_reached_limit
 
@@ -63,6 +64,13 @@ def _at_each(joint: "Joint", theta: Array, work: Callable[[Model, Array], Array]
     """[members, rows], in no fixed order, from `work(member, its own rows of theta)`."""
     thetas = jax.vmap(joint.sharing.thetas, out_axes=1)(theta)
     return jnp.concatenate(by_group(joint.members, lambda own, k, _: work(own, thetas[k])))
+
+
+def moved_in(members: Sequence[Model], sharing: Sharing) -> tuple[tuple[int, ...], ...]:
+    """As `Joint.moved`."""
+    normalized = [member.normalized() for member in members]
+    unconditional, conditional = ([own[place] for own in normalized] for place in (0, -1))
+    return tuple(map(sharing.moved, (members, unconditional, conditional)))
 
 
 def exact_sum(joint: "Joint") -> ExactSum | None:
@@ -179,6 +187,31 @@ def importance_sampler(joint: "Joint") -> ImportanceSampler | None:
     return estimate
 
 
+def _prepared(joint: "Joint", members: tuple[Posterior, ...]) -> "Joint":
+    """A member may have found its natural parameters to come in another order."""
+    prepared = joint.replaced(members=members)
+    before, after = ([own.form for own in model.members] for model in (joint, prepared))
+    if list(map(type, before)) == list(map(type, after)):
+        return prepared
+    if not is_traced(prepared):
+        return prepared.replaced(moved=moved_in(prepared.members, joint.sharing))
+    if joint.moved[0]:  # The order cannot be read, so any of them may be one that differs.
+        return prepared.replaced(moved=(tuple(range(joint.form.natural_size)),) * 3)
+    return prepared
+
+
+def _check_earlier_fit(joint: "Joint") -> None:
+    """Up to format 3, members whose ranges follow their priors kept their own, and no difference of
+    theirs was on the log scale. A saved fit of them holds no model, so it cannot be migrated."""
+    sharing = joint.sharing
+    is_own = joint.members[0].pooling.under_prior is not None
+    if is_own and set(sharing.differ) & set(sharing.positive):
+        raise InputError(
+            "This fit is from an earlier version, which did not add the differences of a positive "
+            "parameter on the log scale. Fit the joint model anew."
+        )
+
+
 def preparation(joint: "Joint") -> Preparation | None:
     each = _of_all([member.preparation for member in joint.members])
     if not each:
@@ -187,13 +220,17 @@ def preparation(joint: "Joint") -> Preparation | None:
     def run(key: rng.Key, communicator: Communicator) -> tuple[Posterior, Real]:
         found = (own.run(rng.fold_in(key, k), communicator) for k, own in enumerate(each))
         members, shares = zip(*found, strict=True)
-        return joint.replaced(members=members), numpy_for(shares).array(shares).max()
+        return _prepared(joint, members), numpy_for(shares).array(shares).max()
 
     def restore(saved: dict[str, PyTree]) -> Posterior:
+        if "moved" not in saved:
+            _check_earlier_fit(joint)
         pairs = zip(each, saved["members"], strict=False)
-        return joint.replaced(members=tuple(own.restore(its) for own, its in pairs))
+        members = tuple(own.restore(its) for own, its in pairs)
+        return joint.replaced(members=members, moved=saved.get("moved", joint.moved))
 
-    return Preparation(run, {"members": tuple(own.choices for own in each)}, restore)
+    choices = {"members": tuple(own.choices for own in each), "moved": joint.moved}
+    return Preparation(run, choices, restore)
 
 
 def _far_phase(joint: "Joint") -> FarPhase | None:

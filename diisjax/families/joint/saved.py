@@ -5,6 +5,6 @@ from diisjax.families.joint.model import Joint
 from diisjax.families.joint.sharing import Sharing
 
 KINDS: SavedKinds = {
-    "joint": (Joint, "members sharing prior names moved"),
-    "sharing": (Sharing, "parameters differ positive count"),
+    "joint": (Joint, "members sharing prior names moved inherits_factor"),
+    "sharing": (Sharing, "parameters differ elements positive count"),
 }

@@ -2,34 +2,34 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from scipy import sparse
 
-from diisjax.columns import codes
-from diisjax.columns.column import Column, is_factor
 from diisjax.families.lattices.centring import CentredForm, Centring, centring_for
+from diisjax.families.lattices.covariates import Covariates, matrices_for, read_covariates
 from diisjax.families.lattices.sited import check_neighbours, permuted
 from diisjax.families.lattices.sites import Sites
 from diisjax.families.lattices.spins import SpinModel, pair_sum
 from diisjax.inputs import checks, graphs, labels
 from diisjax.inputs.scales import covariate_units
-from diisjax.inputs.trends.design import Design
-from diisjax.inputs.trends.terms import without_dot
+from diisjax.modelling.learning import Built, Source, build_alone, require_same
 from diisjax.modelling.parts import (
+    Pooling,
     Risks,
 )
 from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import GivenPrior, Parameter
 from diisjax.priors.prior import Prior
-from diisjax.priors.programs.hierarchy import build_prior
-from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Floats, GraphLike, Ints, Real, TableLike
+from diisjax.runtime.types import Bools, Floats, GraphLike, Ints, Real, TableLike
 
 
 def _coefficient_scales(covariates: Floats) -> Floats:
@@ -39,36 +39,63 @@ def _coefficient_scales(covariates: Floats) -> Floats:
     return 2.5 * xp.where(is_constant, xp.sqrt(1 + means @ means), 1) / unit
 
 
-def _by_formula(
-    text: str, table: TableLike, sites: labels.Names, count: int
-) -> tuple[dict[str, Floats], Floats]:
-    given = labels.columns_by_name("covariates", {} if table is None else table, sites)
-
-    @functools.cache
-    def variable(name: str) -> Column:
-        if name not in given or len(given[name]) != count:
-            raise InputError(
-                f"The trend uses {name!r}, so covariates needs that column, with {count} values. "
-                f"It has: {', '.join(map(str, given)) or 'none'}."
-            )
-        column = Column.of(given[name], f"The covariate {name!r}")
-        for site in np.flatnonzero(column.is_missing)[:1]:
-            raise InputError(f"Site {site} has a missing value for {name!r}. Fill it in.")
-        return column
-
-    identifiers = labels.id_column(given, None, sites)
-    text = without_dot(text, (name for name in given if name != identifiers))
-    return Design.learn(text, variable).columns(variable, count)
+class _Reading(NamedTuple):
+    values: Floats  # Of y.
+    unseen: Bools | None
+    spins: Ints
+    ties: sparse.csr_array
+    sites: Sites
+    covariates: Covariates
+    is_centred: bool
 
 
-def _warn_of_factors(covariates: TableLike | None) -> None:
-    """Without a formula every column is a number, even one whose owner declared it a factor."""
-    for name in getattr(covariates, "columns", ()):
-        if is_factor(covariates[name]):  # type: ignore[index]
-            notice(
-                f"The covariate {name!r} is a factor, but without a formula every column is used "
-                f"as numbers. For a coefficient of each level, pass trend='~ .'."
-            )
+def _spelled_centring(is_centred: bool) -> str:
+    return f"centred={is_centred}"
+
+
+def _fields(
+    reading: _Reading, covariates: Floats, offset: Floats | None, scales: Floats
+) -> dict[str, object]:
+    spins, columns, centring = reading.spins, covariates, None
+    if reading.is_centred:
+        if is_traced(reading.values, covariates):
+            raise InputError("A centred model cannot be built under a trace. Build it outside.")
+        shift = 0.0 if offset is None else offset
+        centring = centring_for(reading.ties, spins, covariates, shift, scales)
+        columns = np.column_stack([covariates, centring.directions])
+    totals = spins @ columns, pair_sum(reading.sites, spins)
+    return {
+        "sites": reading.sites,
+        "unseen": reading.unseen,
+        "is_held": False,
+        "spins": spins,
+        "covariates": covariates,
+        "observed": checks.spoiled(numpy_for(totals).append(*totals), reading.values),
+        "offset": offset,
+        "centring": centring,
+    }
+
+
+def _build(readings: Sequence[_Reading]) -> Built:
+    require_same("centring", [_spelled_centring(own.is_centred) for own in readings])
+    is_centred = readings[0].is_centred
+    columns, each, offsets, learned = matrices_for([own.covariates for own in readings])
+    scales = _coefficient_scales(numpy_for(each).concatenate(each))
+    if is_centred:
+        scales = 2 * scales
+    fields = [_fields(*own, scales) for own in zip(readings, each, offsets, strict=True)]
+    defaults = {
+        "coef": dist.Normal(np.zeros(len(columns)), scales),
+        "coupling": dist.Normal(0.0, 4.0 if is_centred else 1.0),
+    }
+    return Built(fields, [Parameter("coef", columns), Parameter("coupling")], defaults, learned)
+
+
+def _warn_of_constants(models: Sequence["Autologistic"]) -> None:
+    tables = [model.covariates for model in models]
+    if not is_traced(tables):
+        columns = models[0].prior.parameters[0].labels or ()
+        checks.warn_of_constant_columns(np.concatenate(tables), columns, intercepts=0)
 
 
 class Autologistic(SpinModel):
@@ -78,8 +105,9 @@ class Autologistic(SpinModel):
         y: [n] of -1/+1, 0/1 or booleans. NaN is a site that was not seen.
         graph: who neighbours whom: a symmetric [n, n] matrix, dense or sparse, or a networkx
             graph. Inputs that name their sites are matched by name, and others by position.
-        covariates: [n, p], used as given, so include a column of ones for an intercept. By
-            default, an intercept alone.
+        covariates: [n, p], or columns by name. They are used as given, so include a column of
+            ones for an intercept. By default, an intercept alone. In a dict, one number or word
+            stands for all the sites, which suits the data sets of a `Joint`.
         prior: NumPyro distributions by name. Defaults: `coef` Normal(0, 2.5 / the sd that
             the other covariates leave to each), wider for an intercept; `coupling` Normal(0, 1).
         names: labels for `coef`. By default, a data frame's column names.
@@ -96,6 +124,7 @@ class Autologistic(SpinModel):
     prior: Prior
     offset: Floats | None
     centring: Centring | None
+    source: Source
 
     def __init__(
         self,
@@ -115,53 +144,14 @@ class Autologistic(SpinModel):
         ties = network.ties if places is None else permuted(network.ties, np.argsort(places))
         y = labels.rows_by_name("y", y, own if places is not None else nodes)
         is_named = own is not None and (places is not None or own != list(range(len(own))))
-        known, self.offset = own if is_named else nodes or own, None
-        if trend is None:
-            _warn_of_factors(covariates)
-            covariates = labels.rows_by_name("covariates", covariates, known)
-        else:
-            made, offset = _by_formula(trend, covariates, known, len(y))
-            covariates, names = np.column_stack(list(made.values())), list(made)
-            self.offset = offset if offset.any() else None
+        known = own if is_named else nodes or own
         values = checks.numeric("y", y, 1, may_be_missing=True)
-        self.unseen, self.spins = checks.missing_in("y", values), checks.two_valued("y", values)
-        count = len(self.spins)
-        check_neighbours("y", ties, network.unseen, count)
-        self.sites = Sites.on_graph(ties)
-
-        table = checks.numeric(
-            "covariates", np.ones(count) if covariates is None else covariates, None
-        )
-        self.covariates = table[:, None] if table.ndim == 1 else table
-        if self.covariates.ndim != 2 or len(self.covariates) != count:
-            raise InputError(
-                f"covariates must have a row for each of the {count} values of y, but its shape "
-                f"is {table.shape}."
-            )
-        columns = checks.column_names(covariates, self.covariates.shape[1], names)
-        checks.warn_of_constant_columns(self.covariates, columns, intercepts=0)
-        unchecked = () if is_traced(table) or trend is not None else self.covariates.T
-        for name, own in zip(columns, unchecked, strict=False):
-            codes.warn_among_measurements(f"The covariate {name!r}", own, negative_only=True)
-        scales, self.centring = _coefficient_scales(self.covariates) * (1 + centred), None
-        if centred:
-            if is_traced(values, table):
-                raise InputError("A centred model cannot be built under a trace. Build it outside.")
-            self.centring = centring_for(
-                ties * 1.0, self.spins, self.covariates, self._offset, scales
-            )
-        totals = self.spins @ self._columns, pair_sum(self.sites, self.spins)
-        self.observed = checks.spoiled(numpy_for(totals).append(*totals), values)
-        parameters = [
-            Parameter("coef", ("intercept",) if covariates is None else columns),
-            Parameter("coupling"),
-        ]
-        defaults = {
-            "coef": dist.Normal(np.zeros(len(columns)), scales),
-            "coupling": dist.Normal(0.0, 4.0 if centred else 1.0),
-        }
-        self.prior = build_prior(parameters, defaults, prior)
-        self.is_held = False
+        unseen, spins = checks.missing_in("y", values), checks.two_valued("y", values)
+        check_neighbours("y", ties, network.unseen, len(spins))
+        sites = Sites.on_graph(ties)
+        given = read_covariates(covariates, names, trend, known, len(spins))
+        reading = _Reading(values, unseen, spins, ties * 1.0, sites, given, bool(centred))
+        build_alone(self, _build, reading, prior)
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
@@ -199,6 +189,13 @@ class Autologistic(SpinModel):
         if self.centring is None:
             return Risks()
         return Risks(energy_error=functools.partial(self._missed_pull, self.centring))
+
+    @property
+    def pooling(self) -> Pooling:
+        def required() -> dict[str, str]:
+            return {"centring": _spelled_centring(self.centring is not None)}
+
+        return Pooling(self.source, required, warn=_warn_of_constants)
 
     def _weights(self, theta: Array) -> Array:
         """What each statistic is multiplied by."""

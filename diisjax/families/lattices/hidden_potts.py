@@ -1,6 +1,7 @@
 """A noisy image over Potts labels that nobody sees."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.columns import codes
+from diisjax.columns.stacking import split_like
 from diisjax.families.lattices import colours
 from diisjax.families.lattices.collapse import collapsed_share
 from diisjax.families.lattices.latent_labels import Image, LabelsGivenImage, statistics_of_start
@@ -19,15 +21,16 @@ from diisjax.families.lattices.segmentations import best_mode
 from diisjax.families.lattices.sited import check_neighbours, permuted, read_lattice
 from diisjax.families.lattices.sites import Sites
 from diisjax.inputs import checks, graphs, labels
+from diisjax.modelling.learning import Built, Source, require_same
 from diisjax.modelling.parts import (
     Latent,
+    Pooling,
     Preparation,
     Risks,
     Step,
 )
-from diisjax.priors.distributions import GivenPrior, Parameter, numbered
+from diisjax.priors.distributions import GivenPrior, Parameter, Priors, numbered
 from diisjax.priors.prior import Prior
-from diisjax.priors.programs.hierarchy import build_prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.errors import InputError
@@ -104,6 +107,69 @@ class _Noisy(NamedTuple):
     key: rng.Key
 
 
+def _parameters(channels: tuple[str, ...], count: int, shared_sd: bool) -> list[Parameter]:
+    each = numbered(count)
+    if len(channels) > 1:
+        each = tuple(f"{k},{c}" for k in range(count) for c in channels)
+    return [
+        Parameter("coupling"),
+        Parameter("mean", each, rising=len(channels) == 1),
+        Parameter("sd", channels if shared_sd else each, lowest=0),
+    ]
+
+
+def _default_priors(pixels: Floats, count: int, critical: Real, sd_count: int) -> Priors:
+    low, extent = (
+        np.tile(x, count) if len(x) > 1 else x[0] for x in (pixels.min(0), np.ptp(pixels, axis=0))
+    )
+    log_sd = np.log(extent / (4 * count))
+    return {
+        "coupling": dist.HalfNormal(2 * critical),
+        "mean": dist.Normal(low + extent / 2, extent / 2),
+        "sd": dist.LogNormal(log_sd[:sd_count] if log_sd.ndim else log_sd, 1.0),
+    }
+
+
+def _learned(images: Sequence["HiddenPotts"], parameters: list[Parameter]) -> Built:
+    """The first labels, the first guess and the default priors, from the pixels of all."""
+    first, count = images[0], images[0].n_colors
+    are_seen = [~np.isnan(own.pixels[:, 0]) for own in images]
+    each = [np.asarray(own.pixels)[seen] for own, seen in zip(images, are_seen, strict=True)]
+    pixels = np.concatenate(each)
+    found = first_labels(pixels, count)
+    means = np.array([pixels[found == k].mean(0) for k in range(count)])
+    squares, extent = (pixels - means[found]) ** 2, np.ptp(pixels, axis=0)
+    variances = np.array([squares[(found == k) | first.shared_sd].mean(0) for k in range(count)])
+    critical = np.mean([colours.critical_coupling(count, own.sites) for own in images])
+    spreads = np.maximum(variances**0.5, 0.01 * extent / count)
+    guess = first.joined(0.6 * critical, means, spreads)
+
+    fields: list[dict[str, object]] = []
+    its_labels = split_like(found, [len(own) for own in each])
+    for image, is_seen, own_labels in zip(images, are_seen, its_labels, strict=True):
+        start = np.zeros(image.start.shape)
+        start[is_seen.reshape(start.shape)] = own_labels
+        blank = np.zeros(1 + count * (1 + 2 * len(extent)))
+        started = image.replaced(start=start, first_guess=guess, reference=blank)
+        reference = np.asarray(statistics_of_start(started.given_image()))
+        fields.append({"start": start, "first_guess": guess, "reference": reference})
+
+    def adapted(prior: Prior) -> Prior:
+        return prior if len(extent) == 1 or is_traced(prior) else Relabelled.of(prior, means)
+
+    defaults = _default_priors(pixels, count, critical, parameters[2].size)
+    return Built(fields, parameters, defaults, adapted=adapted)
+
+
+def _build(images: Sequence["HiddenPotts"]) -> Built:
+    """An image holds all that it was built from, and so is its own reading."""
+    require_same("number of labels", [own.n_colors for own in images])
+    require_same("number of channels", [own.channels for own in images])
+    require_same("noise", [f"shared_sd={own.shared_sd}" for own in images])
+    require_same("channels", [", ".join(own.prior.parameters[1].columns) for own in images])
+    return _learned(images, list(images[0].prior.parameters))
+
+
 class HiddenPotts(Image):
     """Potts labels that are never seen; a pixel with label k is Normal(mean_k, sd_k).
 
@@ -143,49 +209,15 @@ class HiddenPotts(Image):
         self.image = values if values.shape[-1] > 1 else values[..., 0]
         self.unseen, self.is_held = None, False
         is_seen = ~np.isnan(values[..., 0])
-        pixels, self.start = np.asarray(values[is_seen]), np.zeros(is_seen.shape)
-        for channel in pixels.T:
+        for channel in np.asarray(values[is_seen]).T:
             codes.warn_among_measurements("image", channel, may_be_missing=True)
-        self.start[is_seen] = found = first_labels(pixels, n_colors)
-        means = np.array([pixels[found == k].mean(0) for k in range(n_colors)])
-        squares, extent = (pixels - means[found]) ** 2, np.ptp(pixels, axis=0)
-        variances = np.array(
-            [squares[(found == k) | self.shared_sd].mean(0) for k in range(n_colors)]
-        )
-        critical = colours.critical_coupling(n_colors, self.sites)
-        spreads = np.maximum(variances**0.5, 0.01 * extent / n_colors)
-        self.first_guess = self.joined(0.6 * critical, means, spreads)
+        self.start = np.zeros(is_seen.shape)
         self.observed = np.asarray(_summaries(self.sites, self.pixels[None], is_seen.ravel()))[0]
-        self.prior = self._prior(image if graph is not None else None, pixels, critical, prior)
-        self.reference = np.zeros(1 + n_colors * (1 + 2 * len(extent)))
-        self.reference = np.asarray(statistics_of_start(self.given_image()))
-
-    def _prior(self, table: TableLike, pixels: Floats, critical: Real, given: GivenPrior) -> Prior:
-        channels, count = checks.column_names(table, pixels.shape[1]), self.n_colors
-        each = (
-            numbered(count)
-            if len(channels) == 1
-            else tuple(f"{k},{c}" for k in range(count) for c in channels)
-        )
-        parameters = [
-            Parameter("coupling"),
-            Parameter("mean", each, rising=len(channels) == 1),
-            Parameter("sd", channels if self.shared_sd else each, lowest=0),
-        ]
-        low, extent = (
-            np.tile(x, count) if len(x) > 1 else x[0]
-            for x in (pixels.min(0), np.ptp(pixels, axis=0))
-        )
-        log_sd = np.log(extent / (4 * count))
-        defaults = {
-            "coupling": dist.HalfNormal(2 * critical),
-            "mean": dist.Normal(low + extent / 2, extent / 2),
-            "sd": dist.LogNormal(log_sd[: parameters[2].size] if log_sd.ndim else log_sd, 1.0),
-        }
-        prior = build_prior(parameters, defaults, given)
-        if len(channels) == 1 or is_traced(prior):
-            return prior
-        return Relabelled.of(prior, self.parts(self.first_guess)[1])
+        channels = checks.column_names(None if graph is None else image, values.shape[-1])
+        built = _learned([self], _parameters(channels, self.n_colors, self.shared_sd))
+        for name, value in built.fields[0].items():
+            setattr(self, name, value)
+        self.prior = built.prior(prior)
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
@@ -217,6 +249,10 @@ class HiddenPotts(Image):
     def preparation(self) -> Preparation:
         choices = {name: getattr(self, name) for name in ("first_guess", "start", "reference")}
         return Preparation(self._at_best_mode, choices, lambda saved: self.replaced(**saved))
+
+    @property
+    def pooling(self) -> Pooling:
+        return Pooling(Source(builder=_build, reading=self))
 
     @property
     def latent(self) -> Latent:

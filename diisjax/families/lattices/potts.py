@@ -15,6 +15,7 @@ from diisjax.modelling.model import Traits
 from diisjax.modelling.parts import (
     Anchor,
     Identity,
+    Pooling,
     Step,
 )
 from diisjax.normalizer.reduced import Form
@@ -102,6 +103,10 @@ class Potts(SitedModel):
         return own._replace(
             step_cost=own.step_cost * colours.relative_cost(self.n_colors), max_thinning=256
         )
+
+    @property
+    def pooling(self) -> Pooling:
+        return Pooling(expected=lambda: {"number of colours": str(self.n_colors)})
 
     @property
     def _critical(self) -> Real:

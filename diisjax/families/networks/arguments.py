@@ -1,6 +1,7 @@
 """What a term may look at, and statnet's ways of spelling arguments."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -36,6 +37,11 @@ class Network:
     ties: sparse.csr_array | None = dataclasses.field(default=None, kw_only=True)  # Those seen.
     modes: np.ndarray | None = None  # 0 or 1 for each node of a two-mode network.
     unseen: sparse.csr_array | None = None
+    # If it is fitted together with others: the nodes of all, and where its own begin among them.
+    pool: "Pool | None" = dataclasses.field(default=None, kw_only=True)
+    first_in_pool: int = dataclasses.field(default=0, kw_only=True)
+    # The levels that terms have asked for. Their labels do not show the baselines.
+    levels_seen: set[tuple[str, ...]] = dataclasses.field(default_factory=set, kw_only=True)
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -46,6 +52,15 @@ class Network:
     def own_size(self) -> np.ndarray:
         """For each node, that of its network."""
         return np.repeat(self.sizes, self.sizes)
+
+    @property
+    def everyone(self) -> "Network":
+        """The nodes from which its levels are learned."""
+        return self if self.pool is None else self.pool.everyone
+
+    def own_part(self, values: np.ndarray) -> np.ndarray:
+        """Of values for `everyone`."""
+        return values[self.first_in_pool : self.first_in_pool + len(self.nodes)]
 
     def by_network(self, pairs: sparse.csr_array) -> Floats:
         """As `matrix` gives it."""
@@ -93,6 +108,8 @@ class Network:
 
     def numbers(self, name: Argument, mode: int | None = None) -> np.ndarray:
         """0 for the nodes of the other mode, which need not have the attribute."""
+        if self.pool is not None:
+            return self.own_part(self.pool.numbers(name, mode))
         if len(as_tuple(name)) > 1:
             raise InputError(f"It takes one attribute, not {len(as_tuple(name))}.")
         column, values = self._column(as_tuple(name)[0], mode), np.zeros(len(self.nodes))
@@ -124,12 +141,17 @@ class Network:
 
     def levels(self, attr: Argument, mode: int | None = None) -> Categories:
         """The levels in order, and each node's place among them: -1 in the other mode."""
+        if self.pool is not None:
+            names, of_all = self.pool.levels(attr, mode)
+            self.levels_seen.add(tuple(names))
+            return Categories(names, self.own_part(of_all))
         found = [self._categories(name, mode) for name in as_tuple(attr)]
         if len(found) > 1:
             texts = zip(*(np.array(own.levels)[own.places] for own in found), strict=True)
             found = [_combined(joined(attr), list(texts))]
         places = np.full(len(self.nodes), -1, np.int32)
         places[self.members(mode)] = found[0].places
+        self.levels_seen.add(tuple(found[0].levels))
         return Categories(found[0].levels, places)
 
     def _from_graph(self, what: str, other: GraphLike, attribute: str | None) -> Floats:
@@ -182,6 +204,39 @@ class Network:
         matrix = np.zeros((len(self.nodes),) * 2)
         matrix[np.ix_(*sides)] = checks.numeric(what, table, 2)
         return matrix + matrix.T
+
+
+class Pool:
+    """The nodes of several networks, as one without ties. Each attribute is read only once."""
+
+    def __init__(self, networks: Sequence[Network]) -> None:
+        names = dict.fromkeys(name for net in networks for name in net.attributes)
+        attributes: dict[object, list[object]] = {name: [] for name in names}
+        for net in networks:
+            for name, values in attributes.items():
+                own = plain_values(net.attributes.get(name, ()))
+                values += own if len(own) == len(net.nodes) else [None] * len(net.nodes)
+        modes = [net.modes for net in networks if net.modes is not None]
+        self.everyone = Network(
+            [node for net in networks for node in net.nodes],
+            networks[0].directed,
+            attributes,
+            {},
+            modes=np.concatenate(modes) if modes else None,
+        )
+        self.levels = functools.cache(self.everyone.levels)
+        self.numbers = functools.cache(self.everyone.numbers)
+
+
+def pooled(networks: Sequence[Network]) -> list[Network]:
+    """Each with the levels of all."""
+    if len(networks) == 1:
+        return [dataclasses.replace(networks[0], levels_seen=set())]
+    pool, stops = Pool(networks), np.cumsum([len(net.nodes) for net in networks]).tolist()
+    return [
+        dataclasses.replace(net, pool=pool, first_in_pool=stop - len(net.nodes), levels_seen=set())
+        for net, stop in zip(networks, stops, strict=True)
+    ]
 
 
 def _combined(name: str, rows: list[tuple[str, ...]]) -> Categories:

@@ -190,4 +190,4 @@ def build(call: FormulaCall, net: Network) -> Term:
     try:
         return term(net, **{spellings[name].name: value for name, value in bound.items()})
     except InputError as error:
-        raise InputError(f"In {call.name}: {error}") from None
+        raise type(error)(f"In {call.name}: {error}") from None

@@ -202,14 +202,17 @@ def read_constraints(text: str | None, net: Network) -> Constraints:
                 net, found, **{name.replace(".", "_"): value for name, value in given.items()}
             )
         except InputError as error:
-            raise InputError(f"In the constraint {call.name}: {error}") from None
+            raise type(error)(f"In the constraint {call.name}: {error}") from None
     if found.conserved and net.unseen is not None and net.unseen.nnz:
         raise InputError(f"The constraint {found.conserved} needs every tie to be observed.")
     return _of_series(net, found) if isinstance(net, Union) and net.previous is not None else found
 
 
 def space_for(net: Network, found: Constraints) -> DyadSpace:
-    blocks = net.levels(found.attributes)[1] if found.attributes else None
+    alone = dataclasses.replace(
+        net, pool=None, levels_seen=set()
+    )  # Other networks need not have the attribute.
+    blocks = alone.levels(found.attributes)[1] if found.attributes else None
     sizes = net.sizes if isinstance(net, Union) else None
     space = DyadSpace.build(len(net.nodes), net.directed, blocks, net.modes, sizes)
     tail, head = _ties(net).nonzero()

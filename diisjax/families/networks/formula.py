@@ -2,8 +2,8 @@
 
 import collections
 import re
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,9 +23,7 @@ from diisjax.formulas.calls import FormulaCall, parse_calls
 from diisjax.inputs import checks
 from diisjax.inputs.scales import covariate_units
 from diisjax.modelling.model import MOST_PARAMETERS
-from diisjax.priors.distributions import GivenPrior, Parameter
-from diisjax.priors.prior import Prior
-from diisjax.priors.programs.hierarchy import build_prior
+from diisjax.priors.distributions import Parameter, Priors
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Floats
 
@@ -90,17 +88,38 @@ def _offset_values(given: Any, labels: list[str]) -> Floats:
     return checks.numeric("offset_coef", np.maximum(values, FORBIDDEN), 1, may_be_empty=True)
 
 
-def _prior_scales(found: list[Term], space: DyadSpace) -> np.ndarray:
+class Parsed(NamedTuple):
+    """A formula on one network."""
+
+    formula: Formula
+    parameters: list[Parameter]
+    terms: list[Term]  # Without the offsets.
+    space: DyadSpace
+
+
+def _values_at_pairs(each: Sequence[Parsed], dyadic: list[int]) -> tuple[Floats, Floats | None]:
+    """Those terms' values at some pairs of all the networks, and how many pairs each stands for."""
+    values, weights = [], []
+    for own in each:
+        together = kinds.Joined(tuple(own.terms[k].kind for k in dyadic))
+        most = _VALUES_FOR_UNITS // max(together.size, 4) // len(each)
+        values.append(together.at(*own.space.some_pairs(most)))
+        weights.append(np.full(len(values[-1]), own.space.pairs / len(values[-1])))
+    if len(each) == 1:
+        return values[0], None
+    return np.concatenate(values), np.concatenate(weights)
+
+
+def _prior_scales(each: Sequence[Parsed]) -> np.ndarray:
     """The same for a standardized covariate. `edges` must also offset the covariates' means."""
+    found = each[0].terms
     units = [np.ones(1 if term.curve else len(term.labels)) for term in found]
     dyadic = [k for k, term in enumerate(found) if isinstance(term.kind, kinds.Dyadic)]
     shift = 1.0
     if any(found[k].has_units for k in dyadic):
-        together = kinds.Joined(tuple(found[k].kind for k in dyadic))
-        values = together.at(*space.some_pairs(_VALUES_FOR_UNITS // max(together.size, 4)))
-        stops = np.cumsum([part.size for part in together.parts])[:-1]
-        each = (np.split(part, stops) for part in covariate_units(values))
-        for k, unit, means in zip(dyadic, *each, strict=True):
+        stops = np.cumsum([found[k].kind.size for k in dyadic])[:-1]
+        by_term = (np.split(x, stops) for x in covariate_units(*_values_at_pairs(each, dyadic)))
+        for k, unit, means in zip(dyadic, *by_term, strict=True):
             if found[k].has_units:
                 units[k], shift = unit, shift + means @ means
     is_intercept = [
@@ -112,6 +131,15 @@ def _prior_scales(found: list[Term], space: DyadSpace) -> np.ndarray:
             for own, unit in zip(is_intercept, units, strict=True)
         ]
     )
+
+
+def default_priors(each: Sequence[Parsed]) -> Priors:
+    """From all the networks, whose formulas must have the same terms."""
+    scales = _prior_scales(each)
+    defaults = {"coef": dist.Normal(np.zeros(len(scales)), scales)}
+    if each[0].formula.curves:
+        defaults["decay"] = dist.LogNormal(-0.5, 0.75)  # From 0.14 to 2.6, as published ones are.
+    return defaults
 
 
 def read_calls(text: str) -> list[FormulaCall]:
@@ -180,9 +208,8 @@ def read_formula(
     net: Network,
     space: DyadSpace,
     offset_coef: Floats | None = None,
-    prior: GivenPrior = None,
     violations: tuple[kinds.Kind, ...] = (),
-) -> tuple[Formula, Prior]:
+) -> Parsed:
     each = list(_terms(calls, net))
     found, fixed = ([term for term, is_offset in each if is_offset == k] for k in (False, True))
     found = _with_time_trends_numbered(found)
@@ -219,8 +246,6 @@ def read_formula(
         tuple((stop - len(term.labels), stop) for term, stop in curved),
     )
     parameters = [Parameter("coef", tuple(names))]
-    defaults = {"coef": dist.Normal(np.zeros(len(names)), _prior_scales(found, space))}
     if decays:
         parameters.append(Parameter("decay", tuple(decays), lowest=0))
-        defaults["decay"] = dist.LogNormal(-0.5, 0.75)  # From 0.14 to 2.6, as published ones are.
-    return formula, build_prior(parameters, defaults, prior)
+    return Parsed(formula, parameters, found, space)

@@ -57,6 +57,21 @@ def _is_directed(found: list[graphs.Graph], directed: bool | None) -> bool:
     return bool(directed)
 
 
+def _copied(values: Mapping[Any, Any]) -> dict[Any, Any]:
+    """A model keeps its network, to be built again with others. The user's may have changed by
+    then. A graph's own copy goes down to its attributes."""
+
+    def copied(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return _copied(value)
+        if type(value) in (list, tuple):
+            return type(value)(map(copied, value))
+        is_container = hasattr(value, "copy") and not np.isscalar(value)
+        return value.copy() if is_container else value
+
+    return {name: copied(value) for name, value in values.items()}
+
+
 def _one(
     graph: graphs.Graph, nodes: TableLike, matrices: Mapping[str, Any], directed: bool
 ) -> Network:
@@ -66,10 +81,10 @@ def _one(
             f"The network has {count:,} nodes; the simulator takes 2 to {MOST_NODES:,}. "
             "Fit a subnetwork of that size."
         )
-    matrices = {**graph.stored, **matrices}
+    matrices = _copied({**graph.stored, **matrices})
     names = graphs.names_for(graph, *_spoken_names(nodes, matrices)) or list(range(count))
     given = {} if nodes is None else labels.columns_by_name("nodes", nodes, names)
-    attributes = graph.attributes | given
+    attributes = _copied(graph.attributes | given)
     return Network(
         names, directed, attributes, matrices, names, None, graph.unseen, ties=graph.ties
     )
@@ -139,7 +154,7 @@ def _union(
     everyone = list({spelled(x): x for net in parts.values() for x in net.nodes}.values())
     columns = {} if nodes is None else labels.columns_by_name("nodes", nodes, everyone)
     once = {name: table for name, table in matrices.items() if name not in each}
-    common = Network(everyone, directed, columns, once, everyone)
+    common = Network(everyone, directed, _copied(columns), _copied(once), everyone)
     shared = [
         Part.of(common, places_among(everyone, net.nodes)) if columns or once else net
         for net in parts.values()

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from diisjax.columns.spelling import listed, spelled_as_level
 from diisjax.families.networks.arguments import UNSET, check_count, whole_numbers
 from diisjax.formulas.calls import Argument, Literal, Matrix, as_tuple
-from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.errors import InputError, NeedsMoreData, notice
 
 Cell = tuple[int, int]  # A row and a column of a mixing matrix, from 0.
 
@@ -13,15 +15,15 @@ Cell = tuple[int, int]  # A row and a column of a mixing matrix, from 0.
 def _by_name(names: Sequence[str], wanted: tuple[Argument, ...]) -> list[int]:
     spelled = list(map(spelled_as_level, wanted))
     if unknown := [name for name in spelled if name not in names]:
-        raise InputError(f"There is no level {unknown[0]!r}, only {listed(names, 20)}.")
+        raise NeedsMoreData(f"There is no level {unknown[0]!r}, only {listed(names, 20)}.")
     return list(map(names.index, spelled))
 
 
 def _by_position(count: int, values: tuple[Argument, ...]) -> list[int]:
-    if not all(isinstance(v, float) and v.is_integer() and 0 < abs(v) <= count for v in values) or (
-        min(values) < 0 < max(values)
-    ):
-        raise InputError(
+    are_whole = all(isinstance(v, float) and v.is_integer() and v != 0 for v in values)
+    are_places = are_whole and not min(values) < 0 < max(values)
+    if not are_places or max(map(abs, values)) > count:
+        raise (NeedsMoreData if are_places else InputError)(
             f"Levels are picked by name, or by their places from 1 to {count}, or dropped by a "
             f"minus; {values!r} is none of these. For levels that are numbers, write I(...)."
         )
@@ -43,7 +45,7 @@ def _picked(names: Sequence[str], levels: Argument) -> list[int]:
     if not all(isinstance(value, bool) for value in values):
         return _by_position(len(names), values)
     if len(values) > len(names):
-        raise InputError(f"There are {len(values)} of TRUE and FALSE for {len(names)} levels.")
+        raise NeedsMoreData(f"There are {len(values)} of TRUE and FALSE for {len(names)} levels.")
     return [place for place in range(len(names)) if values[place % len(values)]]
 
 
@@ -64,7 +66,7 @@ def pick(
             levels = tuple(-float(place) for place in dropped if place) or None
     chosen = _picked(names, levels)
     if not chosen:
-        raise InputError(f"No level is left of: {listed(names, 20)}. Drop the term.")
+        raise NeedsMoreData(f"No level is left of: {listed(names, 20)}. Drop the term.")
     if len(set(chosen)) < len(chosen):
         raise InputError("A level is picked twice. List each once.")
     check_count("The term", len(chosen))
@@ -75,7 +77,8 @@ def cells_of(matrix: Matrix, shape: tuple[int, int]) -> set[Cell]:
     """Those that are TRUE in a logical matrix, or that a matrix of two columns lists."""
     if all(isinstance(cell, bool) for cell in matrix.cells):
         if matrix.shape != shape:
-            raise InputError(
+            may_lack_levels = all(np.greater_equal(matrix.shape, shape))
+            raise (NeedsMoreData if may_lack_levels else InputError)(
                 "levels2 is {} by {}, but the levels make {} by {} pairs.".format(
                     *matrix.shape, *shape
                 )

@@ -1,8 +1,9 @@
 """The ERGM behind the model interface."""
 
+import copy
 import functools
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,10 +25,18 @@ from diisjax.families.networks import (
     temporal,
     views,
 )
+from diisjax.families.networks.arguments import Network, pooled
 from diisjax.families.networks.census import Census
 from diisjax.families.networks.constraints import read_constraints, space_for, violations
 from diisjax.families.networks.far_phase import far_phase_of
-from diisjax.families.networks.formula import Formula, is_separable, read_calls, read_formula
+from diisjax.families.networks.formula import (
+    Formula,
+    Parsed,
+    default_priors,
+    is_separable,
+    read_calls,
+    read_formula,
+)
 from diisjax.families.networks.independent import Pairs
 from diisjax.families.networks.neighbours import HEADER
 from diisjax.families.networks.several import MOST_DENSE, Collection, Union
@@ -36,6 +45,8 @@ from diisjax.families.networks.starts import TINY_NETWORK
 from diisjax.families.networks.strata import Strata, stratify
 from diisjax.families.networks.swaps import swap
 from diisjax.families.networks.toggles import Networks, toggle, toggle_among
+from diisjax.formulas.calls import FormulaCall
+from diisjax.modelling.learning import Built, Source, build_alone, require_same
 from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
 from diisjax.modelling.parts import (
     Anchor,
@@ -44,6 +55,7 @@ from diisjax.modelling.parts import (
     ExactSum,
     Identity,
     Latent,
+    Pooling,
     PseudoLikelihood,
     Risks,
     SizeLimit,
@@ -68,6 +80,42 @@ _NOT_FITTED = {
     "egodata": "Egocentric data is not supported: diisjax needs the whole network.",
 }
 _NOT_FITTED["reference"] = _NOT_FITTED["response"]
+
+
+class _Reading(NamedTuple):
+    net: Network
+    calls: list[FormulaCall]
+    constraints: str | None
+    offset_coef: Floats | None
+
+
+def _spelled_kind(is_directed: bool, is_two_mode: bool) -> str:
+    return f"directed={is_directed}" + (" and two modes" if is_two_mode else "")
+
+
+def _spelled_terms(parsed: Parsed) -> str:
+    """The statistics of a term with an estimated decay may differ in number."""
+    each = (term.curve[:1] if term.curve else term.labels for term in parsed.terms)
+    return " + ".join(map(", ".join, each))
+
+
+def _build(readings: Sequence[_Reading]) -> Built:
+    nets = [own.net for own in readings]
+    require_same("kind", [_spelled_kind(net.directed, net.modes is not None) for net in nets])
+    each, fields = [], []
+    nets = pooled(nets)
+    for reading, net in zip(readings, nets, strict=True):
+        limits = read_constraints(reading.constraints, net)
+        space = space_for(net, limits)
+        parsed = read_formula(
+            reading.calls, net, space, reading.offset_coef, violations(net, limits)
+        )
+        own = ERGM.fields_for(parsed.formula, space, net.ties, net.unseen)
+        fields.append(own | {"collection": Collection.of(net) if isinstance(net, Union) else None})
+        each.append(parsed)
+    require_same("terms", list(map(_spelled_terms, each)))
+    learned = str(sorted(nets[0].levels_seen))
+    return Built(fields, each[0].parameters, default_priors(each), learned)
 
 
 class ERGM(Model):
@@ -107,6 +155,7 @@ class ERGM(Model):
     prior: Prior
     log_odds: Floats  # The intercepts that give the data's density.
     collection: Collection | None  # Of several networks.
+    source: Source
     is_held: bool = eqx.field(static=True, default=False)
     null_values: ClassVar[dict[str, float | None]] = {"decay": None}
 
@@ -134,25 +183,19 @@ class ERGM(Model):
         if isinstance(net, Union):
             temporal.check_waves(calls, net, series)
             net = several.transitions(net, is_separable(calls)) if series else net
-        limits = read_constraints(constraints, net)
-        space = space_for(net, limits)
-        parsed, self.prior = read_formula(
-            calls, net, space, offset_coef, prior, violations(net, limits)
-        )
-        for name, value in self.fields_for(parsed, space, net.ties, net.unseen).items():
-            setattr(self, name, value)
-        self.collection = Collection.of(net) if isinstance(net, Union) else None
+        reading = _Reading(net, calls, constraints, copy.deepcopy(offset_coef))
+        build_alone(self, _build, reading, prior)
 
     @staticmethod
     def fields_for(
         formula: Formula,
         space: DyadSpace,
         ties: sparse.csr_array,
-        gaps: sparse.csr_array | None = None,
+        missing: sparse.csr_array | None = None,
     ) -> dict[str, Any]:
-        """All but the prior. `ties` and `gaps` are sparse matrices."""
+        """All but the prior and the source. `ties` and `missing` are sparse matrices."""
         ties = ties.astype(int)
-        unseen = np.transpose(np.zeros((2, 0), int) if gaps is None else gaps.nonzero())
+        unseen = np.transpose(np.zeros((2, 0), int) if missing is None else missing.nonzero())
         unseen = unseen[space.allows(*unseen.T) & (space.directed | (unseen[:, 0] < unseen[:, 1]))]
         if len(unseen) == space.pairs:
             raise InputError("No tie was observed: all are missing, so nothing can be fitted.")
@@ -250,6 +293,13 @@ class ERGM(Model):
     @property
     def risks(self) -> Risks:
         return Risks(far_phase=far_phase_of(self))
+
+    @property
+    def pooling(self) -> Pooling:
+        def required() -> dict[str, str]:
+            return {"kind": _spelled_kind(self.space.directed, self.space.is_two_mode)}
+
+        return Pooling(self.source, required)
 
     @property
     def display(self) -> Display:

@@ -16,7 +16,7 @@ KINDS: SavedKinds = {
     "ergm": (
         ERGM,
         "formula space starts pulls densest unseen sums bases census observed prior is_held "
-        "log_odds collection strata block_pairs",
+        "log_odds collection strata block_pairs source",
     ),
     "strata": (Strata, "of_node members first sizes table chances"),
     "collection": (Collection, "names sizes carried"),

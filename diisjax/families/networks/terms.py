@@ -125,11 +125,12 @@ def activity(
     net: Network, base: Argument = UNSET, nodes: Argument = UNSET, *, who: Who, name: str
 ) -> Term:
     """A node keeps its parameter in every network that it is in."""
-    names, numbers = [*map(spelled, net.nodes)], dict[str, int]()
+    names, numbers = [*map(spelled, net.everyone.nodes)], dict[str, int]()
     number = np.array([numbers.setdefault(one, len(numbers)) for one in names])
-    members, known = np.unique(number[net.members(who.mode)]), list(numbers)
+    members, known = np.unique(number[net.everyone.members(who.mode)]), list(numbers)
     chosen = members[pick([known[k] for k in members], nodes, -1.0, base)]
-    return Term([f"{name}{k + 1}" for k in chosen], _additive(number[:, None] == chosen, who))
+    is_chosen = net.own_part(number)[:, None] == chosen
+    return Term([f"{name}{k + 1}" for k in chosen], _additive(is_chosen, who))
 
 
 def _matching(
@@ -213,15 +214,15 @@ def nodemix(
 def absdiffcat(
     net: Network, attr: Argument, base: Argument = UNSET, levels: Argument = UNSET
 ) -> Term:
-    values, level = np.unique(net.numbers(attr), return_inverse=True)
+    values, level = np.unique(net.everyone.numbers(attr), return_inverse=True)
     table = _table_for(len(values))
-    gaps, gap = np.unique(np.abs(values - values[:, None]).round(10), return_inverse=True)
-    names = [f"{value:.10g}" for value in gaps[1:]]
-    chosen, statistic = pick(names, levels, base=base), np.full(len(gaps), -1)
+    differences, place = np.unique(np.abs(values - values[:, None]).round(10), return_inverse=True)
+    names = [f"{value:.10g}" for value in differences[1:]]
+    chosen, statistic = pick(names, levels, base=base), np.full(len(differences), -1)
     statistic[np.add(chosen, 1)] = range(len(chosen))
-    table[:] = statistic[gap]
+    table[:] = statistic[place]
     labels = [f"absdiff.{joined(attr)}.{names[k]}" for k in chosen]
-    return Term(labels, kinds.Mixing(level.astype(np.int32), table, len(chosen)))
+    return Term(labels, kinds.Mixing(net.own_part(level).astype(np.int32), table, len(chosen)))
 
 
 def absdiff(net: Network, attr: Argument, pow: Argument = 1.0) -> Term:

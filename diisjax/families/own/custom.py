@@ -11,12 +11,13 @@ from jaxtyping import PyTree
 
 from diisjax.families.own import pairing
 from diisjax.families.own.forms import Reordered, UserNatural, WholeData
-from diisjax.families.own.parameters import own_prior
+from diisjax.families.own.parameters import inside, own_prior
 from diisjax.inputs import checks
 from diisjax.modelling.model import Model, Traits
 from diisjax.modelling.parts import (
     Anchor,
     Identity,
+    Pooling,
     Preparation,
     Risks,
     Step,
@@ -49,6 +50,10 @@ def _fitting_type(data: Floats, step: Any, params: Params) -> Floats:
     except TypeError:  # The step is written for the data's own type.
         return numpy_for(data).asarray(data)
     return wide.astype(int) if wide.dtype == bool and moved.dtype.kind in "iu" else wide
+
+
+def _under_prior(models: Sequence["Custom"], prior: Prior, differs: np.ndarray) -> list[Model]:
+    return [own.replaced(prior=prior, first_guess=inside(prior, own.first_guess)) for own in models]
 
 
 class Custom(Model):
@@ -189,6 +194,10 @@ class Custom(Model):
     @property
     def preparation(self) -> Preparation:
         return Preparation(self._paired, {"order": self.order}, lambda old: self.replaced(**old))
+
+    @property
+    def pooling(self) -> Pooling:
+        return Pooling(under_prior=_under_prior)
 
     @property
     def anchor(self) -> Anchor:

@@ -13,6 +13,7 @@ from diisjax.modelling.model import Model
 from diisjax.modelling.parts import (
     Anchor,
     ImportanceSampler,
+    Pooling,
     Step,
 )
 from diisjax.normalizer.reduced import Form
@@ -91,6 +92,10 @@ class NormalGamma(Model):
     @property
     def prior_factor(self) -> _MeanGivenPrecision:
         return _MeanGivenPrecision(self.prior.distributions["psi"].loc)
+
+    @property
+    def pooling(self) -> Pooling:
+        return Pooling(factor_of=("psi",))
 
     @property
     def anchor(self) -> Anchor:

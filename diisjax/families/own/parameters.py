@@ -62,6 +62,13 @@ def without_derivative(tree: PyTree) -> PyTree:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
+def inside(prior: Prior, guess: Floats) -> Floats:
+    """`guess`, or a point near it if the prior excludes it."""
+    if not prior.excludes(guess):
+        return guess
+    return prior.constrain(prior.starting_point(guess))[0]
+
+
 def own_prior(
     given: Priors | Program, guess: Mapping[str, Floats] | None, read: Callable[[Params], object]
 ) -> tuple[Prior, Array]:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import equinox as eqx
@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from diisjax.families.own import coverage, row_moves, rules
 from diisjax.families.own.forms import RowByRow
-from diisjax.families.own.parameters import own_prior, without_derivative
+from diisjax.families.own.parameters import inside, own_prior, without_derivative
 from diisjax.families.own.rule_choice import NO_RULE, Rule, Summands
 from diisjax.families.own.spaces import Integers, Reals, RowSpace, read_space
 from diisjax.families.own.survey import Survey, survey
@@ -24,6 +24,7 @@ from diisjax.modelling.parts import (
     Display,
     ExactSum,
     Identity,
+    Pooling,
     Preparation,
     Step,
 )
@@ -81,6 +82,32 @@ def _frames(model: "Unnormalized") -> rules.Frame:
         return rules.place(own.space, own.of_row(own.first_guess, k), own.rows[k], own.rows)
 
     return lax.map(one, own.members, batch_size=min(len(own.members), 256))
+
+
+def _moved_to(model: "Unnormalized", found: Survey, guess: Floats) -> Survey:
+    """The survey with its points about another `guess`, if the data is possible there."""
+    if not np.isfinite(model.log_densities(guess, model.rows)).all():
+        return found
+    prior = model.prior
+    shift = prior.unconstrain(guess) - prior.unconstrain(found.guess)
+    nearby = prior.constrain(prior.unconstrain(found.nearby) + shift)[0]
+    return on_host(found._replace(guess=guess, nearby=nearby))
+
+
+def _under_prior(
+    models: Sequence["Unnormalized"], prior: Prior, differs: np.ndarray
+) -> list[Model]:
+    """A rule must be accurate where the joint posterior lies. For a parameter that is shared, that
+    is nearer to the mean of the data sets' own estimates than to any one of them."""
+    unsettled = [model._unsettled(prior) for model in models]
+    surveys = [model._surveyed() for model in unsettled]
+    shared = np.mean([found.guess for found in surveys], 0)
+    settled: list[Model] = []
+    for model, found in zip(unsettled, surveys, strict=True):
+        if rules.follows_mass(model.space):
+            found = _moved_to(model, found, np.where(differs, found.guess, shared))
+        settled.append(model._settled(found))
+    return settled
 
 
 class Unnormalized(Model):
@@ -158,25 +185,48 @@ class Unnormalized(Model):
         self.observed, self.elsewhere, self.scale = rows.ravel() * 1.0, 0.0, 1.0
         self.frames, self.distant = None, np.zeros(2, int)
         self.rule, self.is_affine = NO_RULE, False
-        self._settle(on_host(survey(without_derivative(self.replaced()))))
+        unsettled = self.replaced()
+        for name, value in vars(unsettled._settled(unsettled._surveyed())).items():
+            setattr(self, name, value)
 
-    def _settle(self, found: Survey) -> None:
+    def _surveyed(self) -> Survey:
+        return on_host(survey(without_derivative(self)))
+
+    def _unsettled(self, prior: Prior) -> Self:
+        """Under another prior, and without all that was chosen under this one."""
+        return self.replaced(
+            prior=prior,
+            first_guess=inside(prior, self.first_guess),
+            observed=self.rows.ravel() * 1.0,
+            elsewhere=0.0,
+            scale=1.0,
+            frames=None,
+            distant=np.zeros(2, int),
+            rule=NO_RULE,
+            is_affine=False,
+        )
+
+    def _settled(self, found: Survey) -> Self:
+        """With the statistics, and the rule for the normalizer, that suit what was `found`."""
         if not is_traced(found):
             self._check(found)
-            self.is_affine = bool(found.is_affine)
-        self.first_guess, self.elsewhere, self.scale = found.guess, found.elsewhere, found.scale
-        self.distant = found.distant
-        self.observed = on_host(self._summarize(self.rows))
-        summands = Summands(self.space, self.rows.shape, len(self.members))
+        own = self.replaced(
+            is_affine=not is_traced(found) and bool(found.is_affine),
+            first_guess=found.guess,
+            elsewhere=found.elsewhere,
+            scale=found.scale,
+            distant=found.distant,
+        )
+        own = own.replaced(observed=on_host(own._summarize(own.rows)))
+        summands = Summands(own.space, own.rows.shape, len(own.members))
         if not summands.can_be_summed():
-            return
-        if rules.follows_mass(self.space):
-            self.frames = on_host(_frames(without_derivative(self.replaced())))
+            return own
+        if rules.follows_mass(own.space):
+            own = own.replaced(frames=on_host(_frames(without_derivative(own))))
         if is_traced(found.nearby):
-            self.rule = summands.untested_rule()
-        else:
-            totals = functools.partial(_totals, without_derivative(self.replaced()), found.nearby)
-            self.rule = summands.cheapest_rule(totals)
+            return own.replaced(rule=summands.untested_rule())
+        totals = functools.partial(_totals, without_derivative(own), found.nearby)
+        return own.replaced(rule=summands.cheapest_rule(totals))
 
     def _check(self, found: Survey) -> None:
         at = ", ".join(f"{k}={np.round(v, 3)}" for k, v in self.prior.unpack(found.guess).items())
@@ -263,6 +313,10 @@ class Unnormalized(Model):
         return Preparation(lambda key, communicator: (self, self.elsewhere), {}, lambda _: self)
 
     @property
+    def pooling(self) -> Pooling:
+        return Pooling(under_prior=_under_prior)
+
+    @property
     def exact_sum(self) -> ExactSum | None:
         if not self.rule.level:
             return None
@@ -336,7 +390,8 @@ class Unnormalized(Model):
     def initial(self, key: rng.Key, start: Array) -> Array:
         """At an extreme, every row is a copy of one extreme row of the data, if it can be.
 
-        A simulator that cannot cross a gap in the data then shows that it remembers its start.
+        A simulator that cannot cross between clusters of the data then shows that it remembers its
+        start.
         """
         rows = jnp.asarray(self.rows)
 

@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,39 +19,55 @@ from diisjax.families.points.interactions import (
 )
 from diisjax.families.points.marks import Marks
 from diisjax.formulas.calls import Argument, Matrix, as_tuple, bind, parse_calls, renamed
-from diisjax.runtime.errors import InputError, note
-from diisjax.runtime.types import Floats, certain
+from diisjax.runtime.errors import InputError, NeedsMoreData, note
+from diisjax.runtime.types import Floats, Ints, certain
 
 Found = tuple[Interaction, list[str]]  # With a label for each gamma.
 
 
 class _Pattern(NamedTuple):
-    points: Floats
+    """A hard core that is left out must suit all the patterns that are fitted together."""
+
     marks: Marks
+    points_of_all: Sequence[Floats]
+    places_of_all: Sequence[Ints]  # Among the kinds of marks.
+
+    def of_kind(self, kind: str) -> list[Floats]:
+        each = zip(self.points_of_all, self.places_of_all, strict=True)
+        return [points[places == self.marks.kinds.index(kind)] for points, places in each]
 
 
-def _least_distance(points: Floats, others: Floats | None = None) -> float:
+def _least_distance(points: Sequence[Floats], others: Sequence[Floats] | None = None) -> float:
     """spatstat's default hard core: the least distance in the data, times n / (n + 1).
 
-    It is between two of the `points`, or from one of them to one of the `others`; and n is the size
-    of the smaller set. NaN if there is no such pair.
+    It is between two of one pattern's `points`, or from one of them to one of its `others`; and n
+    is the size of the smaller set, in all the patterns. NaN if there is no such pair.
     """
     from scipy.spatial import KDTree
 
-    count = len(points) if others is None else min(len(points), len(others))
-    if count < 1 + (others is None):
+    targets, neighbour = (points, 2) if others is None else (others, 1)  # Not a point itself.
+    distances = [
+        KDTree(its_targets).query(own, [neighbour])[0].min()
+        for own, its_targets in zip(points, targets, strict=True)
+        if len(own) and len(its_targets) >= neighbour
+    ]
+    if not distances:
         return np.nan
-    tree, neighbour = KDTree(points if others is None else others), 1 + (others is None)
-    if not (least := tree.query(points, [neighbour])[0].min()):
+    if not (least := min(distances)):
         raise InputError("Two points coincide, so no hard core suits the data. Drop one of them.")
+    count = min(sum(map(len, points)), sum(map(len, targets)))
     return float(least * count / (count + 1))
 
 
+def _is_left_out(hc: Argument) -> bool:
+    return hc in (None, "NA")
+
+
 def _core(pattern: _Pattern, hc: Argument) -> np.ndarray:
-    if hc not in (None, "NA"):
+    if not _is_left_out(hc):
         return _one("hc", hc)
-    if np.isnan(found := _least_distance(pattern.points)):
-        raise InputError("It takes two points to set the hard core from the data. Give hc.")
+    if np.isnan(found := _least_distance(pattern.points_of_all)):
+        raise NeedsMoreData("It takes two points to set the hard core from the data. Give hc.")
     note(f"the hard core is set from the data, to {found:.6g}.")
     return np.array([found])
 
@@ -71,7 +87,8 @@ def _hardcore(pattern: _Pattern, hc: Argument = None) -> Found:
 def _strauss_hard(pattern: _Pattern, r: Argument, hc: Argument = None) -> Found:
     radius, core = _one("r", r), _core(pattern, hc)
     if core >= radius:
-        raise InputError(f"The hard core hc, {core[0]:g}, must be smaller than the radius r.")
+        kind = NeedsMoreData if _is_left_out(hc) else InputError
+        raise kind(f"The hard core hc, {core[0]:g}, must be smaller than the radius r.")
     return within(np.append(radius, core), core=True), ["close pairs"]
 
 
@@ -115,7 +132,8 @@ def _radii_by_pair(
             continue
         pairs = [(kinds[a], kinds[b]) for a, b in zip(first, second, strict=True)]
         return dict(zip(pairs, radii.tolist(), strict=True))
-    raise InputError(
+    may_lack_kinds = marks.factor is not None and len(radii) > len(first)
+    raise (NeedsMoreData if may_lack_kinds else InputError)(
         "It needs marks of two kinds or more, and a radius for each pair of kinds. There are "
         f"{len(kinds)} kinds, so {len(first)} pairs, and {len(radii)} radii."
     )
@@ -128,7 +146,9 @@ def _by_marks(
         pair: r for pair, r in radii.items() if not np.isnan(r) and set(pair) <= set(marks.kinds)
     }
     if not used:
-        raise InputError(f"All of {name} is NA. Give one radius at least.")
+        are_all_absent = np.isnan(list(radii.values())).all() and name in ("r", "hc")
+        kind_of_error = InputError if are_all_absent else NeedsMoreData
+        raise kind_of_error(f"All of {name} is NA. Give one radius at least.")
     kind = np.full((len(marks.kinds),) * 2, -1, np.int32)
     for statistic, pair in enumerate(used):
         first, second = map(marks.kinds.index, pair)
@@ -144,8 +164,10 @@ def _cores(pattern: _Pattern, hc: Argument, types: Argument) -> Pairwise:
     if hc is not None:
         return _by_marks("hc", _radii_by_pair("hc", hc, marks, types), marks)[0]
     if len(marks.kinds) < 2:
-        raise InputError("It needs marks of two kinds or more.")
-    own = {kind: pattern.points[marks.places == place] for place, kind in enumerate(marks.kinds)}
+        raise (InputError if marks.factor is None else NeedsMoreData)(
+            "It needs marks of two kinds or more."
+        )
+    own = {kind: pattern.of_kind(kind) for kind in marks.kinds}
     pairs = itertools.combinations_with_replacement(marks.kinds, 2)
     radii = {(a, b): _least_distance(own[a], None if a == b else own[b]) for a, b in pairs}
     return _by_marks("hc, set from the data,", radii, marks)[0]
@@ -167,7 +189,9 @@ def _multi_strauss_hard(
     of_soft, of_core = certain(soft.kind), certain(cores.kind)
     both = (of_soft >= 0) & (of_core >= 0)
     if np.any(cores.outer[of_core[both]] >= soft.outer[of_soft[both]]):
-        raise InputError("Each hard core must be smaller than its pair's radius.")
+        raise (NeedsMoreData if hc is None else InputError)(
+            "Each hard core must be smaller than its pair's radius."
+        )
     return WithCores(soft, cores), labels
 
 
@@ -210,7 +234,10 @@ def _check_name(name: str) -> None:
         raise InputError(f"Unknown interaction {name!r}. Use one of: {', '.join(_INTERACTIONS)}.")
 
 
-def read_interaction(text: str, points: Floats, marks: Marks) -> Found:
+def read_interaction(
+    text: str, marks: Marks, points_of_all: Sequence[Floats], places_of_all: Sequence[Ints]
+) -> Found:
+    """That of one pattern, among all that are fitted together."""
     call, *more = parse_calls(text, "interaction", _check_name)
     if more:
         raise InputError("Give one interaction. Hybrids of several are not supported.")
@@ -219,6 +246,6 @@ def read_interaction(text: str, points: Floats, marks: Marks) -> Found:
     required = sum(p.default is p.empty for p in own)
     arguments = bind(renamed(call, _SPATSTATS_NAMES), tuple(p.name for p in own), required)
     try:
-        return build(_Pattern(points, marks), **arguments)
+        return build(_Pattern(marks, points_of_all, places_of_all), **arguments)
     except InputError as error:
-        raise InputError(f"In {call.name}: {error}") from None
+        raise type(error)(f"In {call.name}: {error}") from None

@@ -1,4 +1,4 @@
-"""Covariates as users give them: functions of x and y, and rasters."""
+"""Covariates as users give them: functions of x and y, rasters, and single values."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,9 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from diisjax.columns import codes
-from diisjax.columns.categories import categories
-from diisjax.columns.column import Column
+from diisjax.columns.column import Column, Factor
 from diisjax.families.points.pixels import COARSE, FINE, Pixels, rasterize
 from diisjax.inputs.rasters import Raster, read_raster, with_slivers_filled
 from diisjax.inputs.trends.bases import MOST_LEVELS
@@ -41,36 +39,36 @@ def values_at(name: str, given: Covariate, places: Floats) -> Column:
     return column
 
 
-def _columns(name: str, given: Covariate, places: np.ndarray) -> dict[str, np.ndarray]:
-    """One column, or one for each level of a categorical covariate but the first."""
-    column = values_at(name, given, places)
-    if not column.has_levels:
+def as_numbers(name: str, column: Column, levels: tuple[str, ...] | None) -> dict[str, np.ndarray]:
+    """One column, or one for each of the `levels` of a categorical covariate but the first."""
+    if levels is None:
         return {name: column.values}
-    factor = column.as_factor()
-    if len(factor.levels) > MOST_LEVELS:
-        raise InputError(f"The covariate {name!r} has {len(factor.levels)} levels. Merge some.")
-    each = list(enumerate(factor.levels))[1:]
-    return {f"{name}={level}": 1.0 * (factor.values == place) for place, level in each}
+    if len(levels) > MOST_LEVELS:
+        raise InputError(f"The covariate {name!r} has {len(levels)} levels. Merge some.")
+    places = column.with_levels(Factor("factor", levels)).values
+    return {f"{name}={level}": 1.0 * (places == k) for k, level in enumerate(levels) if k}
 
 
-def warn_of_values(covariates: Mapping[str, Covariate], places: Floats) -> None:
-    """For covariates that enter the trend as they are."""
-    for name, given in covariates.items():
-        if (column := values_at(name, given, places)).has_levels:
-            categories(f"the covariate {name!r}", column)
-        else:
-            codes.warn_among_measurements(f"The covariate {name!r}", column.values)
+def _columns(name: str, given: Covariate, places: np.ndarray) -> dict[str, np.ndarray]:
+    column = values_at(name, given, places)
+    return as_numbers(name, column, column.as_factor().levels if column.has_levels else None)
+
+
+def _read_covariate(name: str, given: Values, window: "Geometry") -> Covariate:
+    if callable(given):
+        return given  # type: ignore[no-any-return]
+    if np.isscalar(given) or getattr(given, "ndim", None) == 0:
+        # One value for the whole window is a raster with one cell, which reaches well beyond it.
+        low, high = np.reshape(window.bounds, (2, 2))
+        across, up = np.transpose([2 * low - high, 2 * high - low])
+        return Raster(Column.of([given], f"The covariate {name!r}")[None], (across, up))
+    return with_slivers_filled(name, read_raster(name, given), window)
 
 
 def read_covariates(covariates: Mapping[str, Any], window: "Geometry") -> dict[str, Covariate]:
     if not isinstance(covariates, Mapping):
         raise InputError("covariates must be a dict from name to function or raster.")
-    return {
-        str(name): given
-        if callable(given)
-        else with_slivers_filled(str(name), read_raster(str(name), given), window)
-        for name, given in covariates.items()
-    }
+    return {str(name): _read_covariate(str(name), own, window) for name, own in covariates.items()}
 
 
 class Sampled(NamedTuple):
@@ -159,9 +157,9 @@ def quadrature(values: np.ndarray, areas: np.ndarray) -> Quadrature:
     totals = np.bincount(label, areas)
     average = lambda column: np.bincount(label, areas * column) / totals  # noqa: E731
     means = np.column_stack([average(column) for column in values.T])
-    gaps = ((values - means[label]) / unit)[:, is_smooth].T
+    deviations = ((values - means[label]) / unit)[:, is_smooth].T
     spread, axes = np.linalg.eigh(
-        np.array([[average(a * b) for a in gaps] for b in gaps])
+        np.array([[average(a * b) for a in deviations] for b in deviations])
         .reshape(smooth, smooth, len(totals))
         .T
     )

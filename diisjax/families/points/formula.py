@@ -1,14 +1,15 @@
 """A point process's trend formula, and the covariates that it is made of."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
 import numpyro.distributions as dist
 
 from diisjax.columns.column import Column
+from diisjax.columns.stacking import stacked
 from diisjax.families.points import covariates
 from diisjax.families.points.covariates import Covariate, values_at
 from diisjax.families.points.pixels import Pixels
@@ -118,43 +119,83 @@ def _by_mark(variables: Mapping[str, Column], kinds: Column | None, rows: int) -
     return _by_name({name: one[row] for name, one in variables.items()} | {"marks": kinds[kind]})
 
 
-def read_trend(
-    text: str,
+class Surface(NamedTuple):
+    """The variables of one pattern's trend. It holds no function of the user's, only their values.
+
+    Attributes:
+        trend: the formula, if there is one.
+        pixels: of the window.
+        in_pixels: each variable in those.
+        at_points: each variable at the points.
+        layers: the covariates that a formula uses, as a model keeps them.
+    """
+
+    trend: str | None
+    pixels: Pixels
+    in_pixels: dict[str, Column]
+    at_points: dict[str, Column]
+    layers: dict[str, Layer]
+
+
+def _used_by(text: str, given: Mapping[str, Covariate], has_marks: bool) -> dict[str, Covariate]:
+    known = {**_AXES, **given}
+    names = Design.variables(text, known)
+    for name in names:
+        if name not in known and not (name == "marks" and has_marks):
+            raise InputError(
+                f"The trend uses {name!r}, but there are only: {', '.join(known)}"
+                f"{', marks' * has_marks}. Pass it in "
+                f"{'marks' if name == 'marks' else 'covariates'}=."
+            )
+    if unused := [name for name in given if name not in names]:
+        note(f"the trend does not use these covariates: {', '.join(unused)}.")
+    return {name: known[name] for name in names if name in known}
+
+
+def read_surface(
+    text: str | None,
     given: Mapping[str, Covariate],
     inner: "Geometry",
     whole: "Geometry",
     points: Floats,
-    kinds: Column | None,
-) -> tuple[Trend, Pixels, dict[str, Column]]:
-    """Also the variables at the points. `kinds` holds each mark once, in the model's order."""
-    known, text = {**_AXES, **given}, without_dot(text, given)
-    names, has_marks = Design.variables(text, known), kinds is not None
-    for name in (
-        name for name in names if name not in known and not (name == "marks" and has_marks)
-    ):
-        raise InputError(
-            f"The trend uses {name!r}, but there are only: {', '.join(known)}"
-            f"{', marks' * has_marks}. Pass it in "
-            f"{'marks' if name == 'marks' else 'covariates'}=."
-        )
-    used = {name: known[name] for name in names if name in known}
-    if unused := [name for name in given if name not in used]:
-        note(f"the trend does not use these covariates: {', '.join(unused)}.")
+    has_marks: bool,
+) -> Surface:
+    """`inner` is the `whole` window less any border, and holds the `points`."""
+    used = dict(given)
+    if text is not None:
+        text = without_dot(text, given)
+        used = _used_by(text, given, has_marks)
     pixels = covariates.sample(used, inner, points, whole).pixels
-    layers = {name: Layer.of(name, given[name], pixels) for name in used if name in given}
     in_pixels = {name: values_at(name, one, pixels.places) for name, one in used.items()}
     at_points = {
         name: in_pixels[name][pixels.holding(points)]
-        if isinstance(one, Raster)
+        if isinstance(one, Raster) or not len(points)
         else values_at(name, one, points)
         for name, one in used.items()
     }
-    uses_marks = "marks" in names and "marks" not in given
-    design = Design.learn(
-        text, _by_mark(in_pixels, kinds if uses_marks else None, len(pixels.places))
-    )
+    kept = [name for name in used if name in given and text is not None]
+    layers = {name: Layer.of(name, given[name], pixels) for name in kept}
+    return Surface(text, pixels, in_pixels, at_points, layers)
+
+
+def learn_trends(surfaces: Sequence[Surface], kinds: Column | None) -> list[Trend]:
+    """One design for all the windows. `kinds` holds each mark once, in the model's order.
+
+    The pixels of one window are about equal. Those of several are not, and count by their areas.
+    """
+    first, text = surfaces[0], certain(surfaces[0].trend)
+    uses_marks = "marks" in Design.variables(text) and "marks" not in first.in_pixels
+    in_pixels = {
+        name: stacked(f"The covariate {name!r}", [own.in_pixels[name] for own in surfaces])
+        for name in first.in_pixels
+    }
+    areas, weights = np.concatenate([own.pixels.areas for own in surfaces]), None
+    if len(surfaces) > 1:
+        weights = np.tile(areas / areas.mean(), len(certain(kinds)) if uses_marks else 1)
+    variables = _by_mark(in_pixels, kinds if uses_marks else None, len(areas))
+    design = Design.learn(text, variables, weights)
     levels = () if kinds is None else tuple(map(str, kinds.as_text().to_objects()))
-    return Trend(design, layers, levels if uses_marks else None, levels), pixels, at_points
+    return [Trend(design, own.layers, levels if uses_marks else None, levels) for own in surfaces]
 
 
 def totals(trend: Trend, variables: Mapping[str, Column], marks: Ints) -> tuple[Columns, Floats]:
@@ -166,12 +207,10 @@ def totals(trend: Trend, variables: Mapping[str, Column], marks: Ints) -> tuple[
     return {name: column.sum() for name, column in columns.items()}, offset.sum()
 
 
-def default_prior(
-    trend: Trend, values: Floats, areas: Floats, count: int
-) -> tuple[Trend, dist.Distribution]:
+def default_prior(values: Floats, areas: Floats, count: int) -> tuple[Floats, dist.Distribution]:
     """Independent for the log intensity at the mean covariates, and for standardized slopes.
 
-    `areas` are weighted by the offset.
+    `areas` are weighted by the offset. With the prior comes `Trend.level`.
     """
     step = len(values) // 20_000 + 1
     unit = covariate_units(values, areas)[0]
@@ -186,4 +225,4 @@ def default_prior(
     lower = PRIOR_SD * np.transpose(np.linalg.qr(root.T, "r"))  # The covariance would lose digits.
     centre = level * np.log((count + 1) / areas.sum())
     distribution = dist.MultivariateNormal(centre, scale_tril=lower * np.sign(np.diagonal(lower)))
-    return dataclasses.replace(trend, centre=centre, level=level), distribution
+    return level, distribution

@@ -1,10 +1,11 @@
 """A Gibbs point process with a log-linear trend and marks."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -15,16 +16,12 @@ from diisjax.families.points import formula
 from diisjax.families.points.catalogue import read_interaction
 from diisjax.families.points.cells import Grid
 from diisjax.families.points.covariates import (
-    Covariate,
     Quadrature,
-    quadrature,
     read_covariates,
-    sample,
-    warn_of_values,
 )
-from diisjax.families.points.formula import PRIOR_SD, Trend
+from diisjax.families.points.formula import Surface, Trend
 from diisjax.families.points.interactions import Interaction, close_pairs
-from diisjax.families.points.marks import read_marks
+from diisjax.families.points.marks import Marks, marks_for, read_marks
 from diisjax.families.points.pattern_model import (
     LogScale,
     PatternModel,
@@ -33,93 +30,113 @@ from diisjax.families.points.pattern_model import (
     warn_of_pattern,
 )
 from diisjax.families.points.region import Region
+from diisjax.families.points.trends import Laid, lay_trends, values_inside
 from diisjax.inputs import checks, labels, windows
 from diisjax.inputs.coordinate_systems import check_systems
-from diisjax.inputs.scales import covariate_units
+from diisjax.modelling.learning import Built, Source, build_alone, require_same
 from diisjax.modelling.parts import (
     ExactSum,
+    Pooling,
 )
 from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import GivenPrior, Parameter
 from diisjax.priors.prior import Prior
-from diisjax.priors.programs.hierarchy import build_prior
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
-from diisjax.runtime.types import Floats, Geometry, Ints, Real, Values, Window, certain
+from diisjax.runtime.types import Bools, Floats, Ints, Real, Values, Window, certain
 
-_LARGEST_OFFSET = 200
 _RARE = 0.02  # Points expected at a hard core's anchor: two almost never meet.
 
 
-def _default_coef(counts: np.ndarray, values: np.ndarray, areas: np.ndarray) -> dist.Distribution:
-    """Independent for the log intensity at the mean covariates, and for standardized slopes."""
-    (unit, mean), kinds = covariate_units(values, areas), len(counts)
-    centre = np.pad(np.log((counts + 1) / areas.sum()), (0, len(mean)))
-    root = PRIOR_SD * np.diag(np.append(np.ones(kinds), 1 / unit))
-    root[:kinds, kinds:] = -PRIOR_SD * (areas @ values / areas.sum()) / unit
-    if not len(mean):
-        return dist.Normal(centre, PRIOR_SD)
-    lower = np.transpose(np.linalg.qr(root.T, "r"))  # The covariance would lose digits.
-    return dist.MultivariateNormal(centre, scale_tril=lower * np.sign(np.diagonal(lower)))
+class _Reading(NamedTuple):
+    points: Floats
+    marks: Column | None
+    interaction: str
+    capacity: int
+    border: Real | None
+    is_free: Bools  # For each point, whether it lies beyond any border, and so is modelled.
+    surface: Surface
 
 
-class _Laid(NamedTuple):
-    """A trend, laid over the window."""
-
-    region: Region
-    quadrature: Quadrature
-    totals: Mapping[str, Real]  # Of each column, over the points.
-    distribution: dist.Distribution
-    trend: Trend | None = None
-    offset: Real = 0.0
-
-
-def _plain(
-    given: Mapping[str, Covariate],
-    shapes: tuple[Geometry, Geometry],
-    points: Floats,
-    marks: Ints,
-    kinds: list[str],
-) -> _Laid:
-    (region, places, areas), in_pixels, seen = sample(given, shapes[0], points, shapes[1])
-    warn_of_values(given, places)
-    if set(kinds) & set(seen):
-        raise InputError("A covariate has the name of a mark or of the intercept. Rename it.")
-    values = np.reshape([*in_pixels.values()], (len(seen), len(areas))).T
-    checks.warn_of_constant_columns(values, list(seen), intercepts=1)
-    if seen:
-        table = np.zeros((certain(region.status).size, len(seen)))
-        table[certain(region.status).ravel() > 0] = values
-        region = dataclasses.replace(region, values=table)
-    counts = np.bincount(marks, minlength=len(kinds))
-    totals = dict(zip(kinds, counts, strict=True)) | {k: one.sum() for k, one in seen.items()}
-    return _Laid(region, quadrature(values, areas), totals, _default_coef(counts, values, areas))
-
-
-def _by_formula(
-    text: str,
-    given: Mapping[str, Covariate],
-    shapes: tuple[Geometry, Geometry],
-    points: Floats,
-    marks: Ints,
-    kinds: Column | None,
-) -> _Laid:
-    trend, pixels, at_points = formula.read_trend(text, given, *shapes, points, kinds)
-    region, (totals, offset) = (
-        trend.tabulated(pixels.region),
-        formula.totals(trend, at_points, marks),
-    )
-    copies, count = len(trend.marks or "."), 1 if kinds is None else len(kinds)
-    is_inside = np.ones(1, bool) if region.status is None else certain(region.status).ravel() > 0
-    values, offsets = np.split(certain(region.values)[np.tile(is_inside, copies)], [-1], 1)
-    if np.abs(offsets).max() > _LARGEST_OFFSET:
+def _pair_statistics(
+    interaction: Interaction, points: Floats, marks: Ints, origin: Floats
+) -> Floats:
+    local = points - origin
+    pairs = interaction.total(local, marks)
+    if interaction.has_core and pairs[-1]:
+        first, second, squared = close_pairs(points, interaction.reach)
+        pair = lambda k: (local[[first[k], second[k]]], marks[[first[k], second[k]]])  # noqa: E731
+        k = next(k for k in np.argsort(squared) if interaction.total(*pair(k))[-1])
         raise InputError(
-            "The offset is added to the log intensity, and is far too large. Take its log()."
+            f"Points {first[k]} and {second[k]} are {squared[k] ** 0.5:g} apart, inside the "
+            "hard core, so the data is impossible. Choose hc below that distance."
         )
-    areas = np.tile(pixels.areas, copies) * np.exp(offsets[:, 0]) * count / copies
-    checks.warn_of_constant_columns(values, list(totals), intercepts=0)
-    trend, distribution = formula.default_prior(trend, values, areas, len(points))
-    return _Laid(region, quadrature(values, areas), totals, distribution, trend, offset)
+    return pairs[:-1] if interaction.has_core else pairs
+
+
+def _fields(
+    reading: _Reading, marks: Marks, interaction: Interaction, laid: Laid
+) -> dict[str, object]:
+    points, region, reach = reading.points, laid.region, interaction.reach
+    warn_of_pattern(points, reach, region.sides)
+    local = points - region.origin
+    pairs = _pair_statistics(interaction, points, marks.places, region.origin)
+    return {
+        "points": points,
+        "marks": marks.places,
+        "region": region,
+        "interaction": interaction,
+        "quadrature": laid.quadrature,
+        "observed": np.array([*laid.totals.values(), *pairs], float),
+        "kinds": len(marks.kinds),
+        "capacity": reading.capacity,
+        "grid": Grid.for_pattern(local, region.sides, reach, reading.capacity, interaction.cost),
+        "trend": laid.trend,
+        "border": reading.border,
+        "offset": np.float64(laid.offset),
+    }
+
+
+def _spelled_gammas(interaction: Interaction, gammas: Sequence[str]) -> str:
+    if not gammas:
+        return "no gamma"
+    return f"gamma[{', '.join(gammas)}]" + ("" if interaction.bounds_points else " of at most 1")
+
+
+def _build(readings: Sequence[_Reading]) -> Built:
+    points, surfaces = [own.points for own in readings], [own.surface for own in readings]
+    has_trend = surfaces[0].trend is not None
+    marks = marks_for([own.marks for own in readings], list(map(len, points)), has_trend)
+    places = [own.places for own in marks]
+    found = [
+        read_interaction(reading.interaction, its_marks, points, places)
+        for reading, its_marks in zip(readings, marks, strict=True)
+    ]
+    require_same("interactions", [_spelled_gammas(*own) for own in found])
+    free = [own[reading.is_free] for own, reading in zip(places, readings, strict=True)]
+    trends = lay_trends(surfaces, free, marks[0])
+    interactions, gammas = [own for own, _ in found], found[0][1]
+    fields = list(map(_fields, readings, marks, interactions, trends.each))
+
+    parameters = [Parameter("coef", tuple(trends.each[0].totals))]
+    defaults = {"coef": trends.default_prior}
+    if gammas:
+        is_free = interactions[0].bounds_points
+        parameters.append(Parameter("gamma", tuple(gammas), 0, np.inf if is_free else 1))
+        defaults["gamma"] = dist.LogNormal(0.0, 1.0) if is_free else dist.Uniform(0.0, 1.0)
+    return Built(fields, parameters, defaults, f"{marks[0].kinds} {trends.learned}")
+
+
+def _warn_of_constants(models: Sequence["PointProcess"]) -> None:
+    first, regions = models[0], [model.region for model in models]
+    if first.region.values is None or is_traced(regions):
+        return
+    names = first.prior.parameters[0].labels or ()
+    values = np.concatenate([values_inside(region) for region in regions])
+    if first.trend is None:
+        checks.warn_of_constant_columns(values, names[first.kinds :], intercepts=1)
+    else:
+        checks.warn_of_constant_columns(values[:, :-1], names, intercepts=0)
 
 
 class PointProcess(PatternModel):
@@ -136,7 +153,8 @@ class PointProcess(PatternModel):
             "MultiStrauss(r)", "MultiHard(hc)" or "MultiStraussHard(r, hc)". A hard core that is
             left out is set just below the least distance in the data.
         covariates: by name, functions `f(x, y)` of arrays, xarray rasters, or pairs (array,
-            [[x0, x1], [y0, y1]]) whose first row is the northernmost. Text is categorical.
+            [[x0, x1], [y0, y1]]) whose first row is the northernmost. Text is categorical. One
+            number or word stands for the whole window, which suits the patterns of a `Joint`.
         marks: a kind for each point. A matrix of radii follows the order of their levels. Without
             `trend`, each kind has its own intercept.
         prior: NumPyro distributions by name. Defaults: for `coef`, Normal with sd 2.5 on each
@@ -162,6 +180,7 @@ class PointProcess(PatternModel):
     trend: Trend | None
     border: Real | None
     offset: Real  # Its sum over the data.
+    source: Source
 
     def __init__(
         self,
@@ -178,50 +197,25 @@ class PointProcess(PatternModel):
     ) -> None:
         if is_traced(points, window):
             raise InputError("A PointProcess cannot be built under a trace. Build it outside jit.")
-        self.points = coordinates(points)
-        self.capacity = capacity_for(len(self.points), capacity)
-        marked = read_marks(marks, labels.along(points, 0), len(self.points), trend is not None)
-        self.kinds, self.marks = len(marked.kinds), marked.places
-        self.interaction, gammas = read_interaction(interaction, self.points, marked)
+        places = coordinates(points)
+        slots = capacity_for(len(places), capacity)
+        kinds = read_marks(marks, labels.along(points, 0), len(places))
         shape = windows.polygon(window)
         inputs = {"points": points, "window": window}
         check_systems(
             inputs | dict(covariates if isinstance(covariates, Mapping) else {}), shape.bounds
         )
-        windows.check_polygon(self.points, shape)
-        inner, free = shape, np.ones(len(self.points), bool)
-        self.border = checks.positive("border", border) if border else None
-        if self.border is not None:
-            inner = windows.eroded(shape, float(self.border), self.points)
-            free = windows.lie_inside(self.points, inner)
+        windows.check_polygon(places, shape)
+        inner, is_free = shape, np.ones(len(places), bool)
+        width = checks.positive("border", border) if border else None
+        if width is not None:
+            inner = windows.eroded(shape, float(width), places)
+            is_free = windows.lie_inside(places, inner)
         given = read_covariates(covariates or {}, inner)
-        facts = (given, (inner, shape), self.points[free], self.marks[free])
-        if trend is None:
-            laid = _plain(*facts, marked.kinds)
-        else:
-            laid = _by_formula(trend, *facts, marked.factor)
-        self.region, self.quadrature, self.trend = laid.region, laid.quadrature, laid.trend
-        region, self.offset = laid.region, np.float64(laid.offset)
-        warn_of_pattern(self.points, self.interaction.reach, region.sides)
-        local = self.points - region.origin
-        reach, cost = self.interaction.reach, self.interaction.cost
-        self.grid = Grid.for_pattern(local, region.sides, reach, self.capacity, cost)
-        pairs = self.interaction.total(local, self.marks)
-        if self.interaction.has_core and pairs[-1]:
-            first, second, squared = close_pairs(self.points, self.interaction.reach)
-            pair = lambda k: (local[[first[k], second[k]]], self.marks[[first[k], second[k]]])  # noqa: E731
-            k = next(k for k in np.argsort(squared) if self.interaction.total(*pair(k))[-1])
-            raise InputError(
-                f"Points {first[k]} and {second[k]} are {squared[k] ** 0.5:g} apart, inside the "
-                "hard core, so the data is impossible. Choose hc below that distance."
-            )
-        self.observed = np.array([*laid.totals.values(), *pairs[: len(gammas)]], float)
-        parameters, defaults = [Parameter("coef", tuple(laid.totals))], {"coef": laid.distribution}
-        if gammas:
-            is_free = self.interaction.bounds_points
-            parameters.append(Parameter("gamma", tuple(gammas), 0, np.inf if is_free else 1))
-            defaults["gamma"] = dist.LogNormal(0.0, 1.0) if is_free else dist.Uniform(0.0, 1.0)
-        self.prior = build_prior(parameters, defaults, prior)
+        has_marks = kinds is not None
+        surface = formula.read_surface(trend, given, inner, shape, places[is_free], has_marks)
+        reading = _Reading(places, kinds, interaction, slots, width, is_free, surface)
+        build_alone(self, _build, reading, prior)
 
     @property
     def mark_kinds(self) -> int:
@@ -300,6 +294,19 @@ class PointProcess(PatternModel):
     def exact_sum(self) -> ExactSum | None:
         is_poisson = len(self.observed) == self.trend_size and not self.interaction.has_core
         return ExactSum(self.quadrature.areas.shape[-1], self._log_poisson) if is_poisson else None
+
+    @property
+    def pooling(self) -> Pooling:
+        def required() -> dict[str, str]:
+            gammas = [label for p in self.prior.parameters[1:] for label in p.labels or ()]
+            return {"interactions": _spelled_gammas(self.interaction, gammas)}
+
+        def expected() -> dict[str, str]:
+            leaves = (np.ravel(leaf) for leaf in jax.tree.leaves(self.interaction))
+            values = [f"{x:.8g}" for own in leaves if own.dtype.kind == "f" for x in own]
+            return {"interaction's distances": ", ".join(values) or "none"}
+
+        return Pooling(self.source, required, expected, _warn_of_constants)
 
     def _expected(self, theta: Array) -> Array:
         """The number of points without any interaction, at each row of `theta`."""

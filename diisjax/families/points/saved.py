@@ -14,7 +14,7 @@ KINDS: SavedKinds = {
     "point process": (
         PointProcess,
         "points marks region:saved_region interaction quadrature observed prior kinds capacity "
-        "grid trend border offset",
+        "grid trend border offset source",
     ),
     "trend": (Trend, "design layers marks kinds centre level"),
     "layer": (Layer, "cells edges names"),

@@ -1,6 +1,7 @@
 """The Strauss point process in a rectangle."""
 
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -21,16 +22,31 @@ from diisjax.families.points.pattern_model import (
 from diisjax.families.points.region import Region, rectangle
 from diisjax.inputs import checks, windows
 from diisjax.inputs.coordinate_systems import check_systems
+from diisjax.modelling.learning import Built, Source
 from diisjax.modelling.parts import (
     ImportanceSampler,
+    Pooling,
 )
 from diisjax.normalizer.reduced import Form
-from diisjax.priors.distributions import GivenPrior, Parameter
+from diisjax.priors.distributions import GivenPrior, Parameter, Priors
 from diisjax.priors.prior import Prior
 from diisjax.priors.programs.hierarchy import build_prior
 from diisjax.runtime import rng
 from diisjax.runtime.staging import is_traced, numpy_for
 from diisjax.runtime.types import Floats, Real, Window
+
+_PARAMETERS = [Parameter("beta", lowest=0), Parameter("gamma", lowest=0, highest=1)]
+
+
+def _default_priors(count: int, area: Real) -> Priors:
+    centre = numpy_for(area).log((count + 1) / area)
+    return {"beta": dist.LogNormal(centre, 1.5), "gamma": dist.Uniform(0.0, 1.0)}
+
+
+def _build(patterns: Sequence["Strauss"]) -> Built:
+    """Only the default prior is learned, so a model is its own reading."""
+    count, area = sum(len(own.points) for own in patterns), sum(own.area for own in patterns)
+    return Built([{} for _ in patterns], _PARAMETERS, _default_priors(count, area))
 
 
 class Strauss(PatternModel):
@@ -76,12 +92,7 @@ class Strauss(PatternModel):
         self.grid = Grid.for_pattern(local, self.region.sides, self.radius, self.capacity)
         xp = numpy_for(self.points, self.radius, self.window)
         self.observed = xp.append(count, self.interaction.total(self.points, self.marks))
-        parameters = [Parameter("beta", lowest=0), Parameter("gamma", lowest=0, highest=1)]
-        defaults = {
-            "beta": dist.LogNormal(xp.log((count + 1) / self.area), 1.5),
-            "gamma": dist.Uniform(0.0, 1.0),
-        }
-        self.prior = build_prior(parameters, defaults, prior)
+        self.prior = build_prior(_PARAMETERS, _default_priors(count, self.area), prior)
 
     @property  # type: ignore[misc]
     def region(self) -> Region:  # type: ignore[override]
@@ -120,6 +131,13 @@ class Strauss(PatternModel):
     @property
     def importance_sampler(self) -> ImportanceSampler:
         return self._importance_estimate
+
+    @property
+    def pooling(self) -> Pooling:
+        def expected() -> dict[str, str]:
+            return {"radius": f"{float(self.radius):.10g}"}
+
+        return Pooling(Source(builder=_build, reading=self), expected=expected)
 
     def as_poisson(self, theta: Array) -> tuple[Array, Array]:
         count = len(self.points) + 0.5

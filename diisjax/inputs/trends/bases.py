@@ -1,7 +1,8 @@
 """The functions of a trend that learn from the data: `poly`, `bs` and `scale`.
 
-Each takes what it learned earlier, or None, and then R's arguments. It gives its columns by the
-suffixes of their labels, and what it learned, so that new covariates get the same columns.
+Each takes what it learned earlier, or None; the weights of the rows, whose mean is 1, or None if
+they are equal; and then R's arguments. It gives its columns by the suffixes of their labels, and
+what it learned, so that new covariates get the same columns.
 """
 
 import itertools
@@ -11,7 +12,7 @@ import numpy as np
 
 from diisjax.columns.column import Column
 from diisjax.formulas.functions import numbers, single_number
-from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.errors import InputError, NeedsMoreData, notice
 from diisjax.runtime.types import Floats
 
 MOST_LEVELS = 110
@@ -20,7 +21,7 @@ Basis = tuple[dict[str, Floats], Floats]
 
 
 def orthogonal_polynomials(
-    values: Floats, degree: int, recurrence: Floats | None = None
+    values: Floats, degree: int, recurrence: Floats | None = None, weights: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """[values, degree] polynomials of unit length, and the centres and squared norms behind them.
 
@@ -31,8 +32,9 @@ def orthogonal_polynomials(
     columns = [0 * values, np.ones(len(values))]
     for k in range(degree + 1):
         if recurrence is None:
-            known[1, k] = columns[-1] @ columns[-1]
-            known[0, k] = values @ columns[-1] ** 2 / known[1, k]
+            weighted = columns[-1] if weights is None else weights * columns[-1]
+            known[1, k] = weighted @ columns[-1]
+            known[0, k] = values @ (weighted * columns[-1]) / known[1, k]
         ratio = known[1, k] / known[1, k - 1] if k else 0
         columns.append((values - known[0, k]) * columns[-1] - ratio * columns[-2])
     return np.column_stack(columns[2:-1]) / np.sqrt(known[1, 1:]), known
@@ -56,7 +58,11 @@ def _numbered(columns: Floats) -> dict[str, Floats]:
 
 
 def _poly(
-    known: Floats | None, *x: Column, degree: Column | None = None, raw: Column | None = None
+    known: Floats | None,
+    weights: Floats | None,
+    *x: Column,
+    degree: Column | None = None,
+    raw: Column | None = None,
 ) -> Basis:
     """With several variables, the products of their polynomials up to that total degree."""
     if len(x) == 2 and len(x[1]) == 1 and degree is None:
@@ -71,9 +77,12 @@ def _poly(
         each, known = [np.c_[own] ** np.arange(1, highest + 1) for own in variables], np.zeros(0)
     else:
         if known is None and any(len(np.unique(own)) <= highest for own in variables):
-            raise InputError("the degree must be below the number of distinct values.")
+            raise NeedsMoreData("the degree must be below the number of distinct values.")
         earlier = [None] * len(x) if known is None else np.split(known, len(x))
-        found = list(map(orthogonal_polynomials, variables, [highest] * len(x), earlier))
+        found = [
+            orthogonal_polynomials(own, highest, recurrence, weights)
+            for own, recurrence in zip(variables, earlier, strict=True)
+        ]
         each, known = [own for own, _ in found], np.concatenate([own for _, own in found])
     if len(x) == 1:
         return _numbered(each[0]), known
@@ -88,9 +97,17 @@ def _poly(
     }, known
 
 
-def _knots_at_quantiles(x: np.ndarray, count: int) -> np.ndarray:
+def _quantiles(x: np.ndarray, levels: np.ndarray, weights: Floats | None) -> np.ndarray:
+    if weights is None:
+        return np.quantile(x, levels)
+    order = np.argsort(x)
+    below = np.cumsum(weights[order]) - weights[order] / 2
+    return np.interp(levels * weights.sum(), below, x[order])
+
+
+def _knots_at_quantiles(x: np.ndarray, count: int, weights: Floats | None) -> np.ndarray:
     """As in R, a knot on an end of the range moves an eighth of the way to the next one."""
-    knots = np.quantile(x, np.linspace(0, 1, count + 2)[1:-1])
+    knots = _quantiles(x, np.linspace(0, 1, count + 2)[1:-1], weights)
     for end in (x.min(), x.max()):
         if (is_on_end := knots == end).any() and not is_on_end.all():
             others = knots[~is_on_end]
@@ -100,6 +117,7 @@ def _knots_at_quantiles(x: np.ndarray, count: int) -> np.ndarray:
 
 def _bs(
     known: Floats | None,
+    weights: Floats | None,
     x: Column,
     df: Column | None = None,
     knots: Column | None = None,
@@ -113,9 +131,11 @@ def _bs(
         count = 0 if df is None else _whole_number("df", df, MOST_LEVELS) + 1 - order
         if df is not None and (knots is not None or count < 0):
             notice("As in R, bs() ignores df beside knots, and a df that is below its degree.")
-        inner = _knots_at_quantiles(values, max(count, 0)) if knots is None else _finite(knots)
+        inner = (
+            _knots_at_quantiles(values, max(count, 0), weights) if knots is None else _finite(knots)
+        )
         if np.any(inner <= values.min()) or np.any(inner >= values.max()) or not np.ptp(values):
-            raise InputError(
+            raise NeedsMoreData(
                 f"its knots must lie inside the range of the values, {values.min():g} to "
                 f"{values.max():g}. Give other knots, or a lower df."
             )
@@ -125,7 +145,11 @@ def _bs(
 
 
 def _scale(
-    known: Floats | None, x: Column, center: Column | None = None, scale: Column | None = None
+    known: Floats | None,
+    weights: Floats | None,
+    x: Column,
+    center: Column | None = None,
+    scale: Column | None = None,
 ) -> Basis:
     values = _finite(x)
 
@@ -135,9 +159,14 @@ def _scale(
         return if_true if given is None or single_number(name, given) else if_false
 
     if known is None:
-        centre = chosen("center", center, values.mean(), 0.0)
-        spread = np.sqrt(np.sum((values - centre) ** 2) / max(len(values) - 1, 1))
+        centre = chosen("center", center, np.average(values, weights=weights), 0.0)
+        squares = (values - centre) ** 2 if weights is None else weights * (values - centre) ** 2
+        spread = np.sqrt(np.sum(squares) / max(len(values) - 1, 1))
+        if np.ptp(values) == 0 and np.isclose(centre, values[0], 1e-12, 0):
+            spread = 0.0  # The mean of equal values may be off by a rounding error.
         known = np.array([centre, chosen("scale", scale, spread, 1.0)])
+        if known[1] == spread == 0:
+            raise NeedsMoreData("its variable is the same everywhere, so it has no scale.")
     return {"": (values - known[0]) / known[1]}, known
 
 

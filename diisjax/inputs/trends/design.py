@@ -1,5 +1,6 @@
 """The columns of a trend formula, as R's `model.matrix` makes them."""
 
+import dataclasses
 import functools
 from collections.abc import Collection
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from diisjax.formulas.expressions import Expression
 from diisjax.formulas.functions import Variables
 from diisjax.inputs.trends.bases import BASES, MOST_LEVELS, orthogonal_polynomials
 from diisjax.inputs.trends.terms import Terms, read_terms
-from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.errors import InputError, NeedsMoreData, notice
 from diisjax.runtime.types import Floats
 
 _MOST_COLUMNS = 1000
@@ -75,7 +76,8 @@ def _levels_of(variable: Expression, column: Column) -> Levels:
         )
     names = categories(str(variable), column).levels
     if not 2 <= len(names) <= MOST_LEVELS:
-        raise InputError(f"The factor {variable} has {len(names)} levels, not 2 to {MOST_LEVELS}.")
+        kind = NeedsMoreData if len(names) < 2 else InputError
+        raise kind(f"The factor {variable} has {len(names)} levels, not 2 to {MOST_LEVELS}.")
     if column.kind == "text" and variable.is_variable and all(map(is_number, names)):
         notice(
             f"{variable} holds numbers as text, so each is a level of a factor. Write "
@@ -112,7 +114,8 @@ class Design(eqx.Module):
         return [name for name in names if name in available or name not in functions.BUILT_IN]
 
     @classmethod
-    def learn(cls, text: str, variables: Variables) -> "Design":
+    def learn(cls, text: str, variables: Variables, weights: Floats | None = None) -> "Design":
+        """The rows may have `weights`, whose mean is 1."""
         found, factors, levels = read_terms(text), dict[str, Factor](), list[Levels]()
         learned: dict[str, Floats] = {}
 
@@ -125,7 +128,7 @@ class Design(eqx.Module):
 
         for one in dict.fromkeys(one for term in found.terms for one in term):
             if one.head in BASES and one.args:
-                learned[str(one)] = _basis(one, None, variables, remember)[1]
+                learned[str(one)] = _basis(one, None, variables, remember, weights)[1]
             elif (column := _values(one, variables, remember)).kind == "number":
                 _warn_of_labelled_numbers(one, column)
             else:
@@ -134,11 +137,41 @@ class Design(eqx.Module):
             _values(one, variables, remember)
         return cls(text, tuple(levels), learned, tuple(factors.items()))
 
+    def spelled(self) -> str:
+        """All that it learned, to ten digits."""
+        numbers = {
+            name: [f"{value:.10g}" for value in np.ravel(own)] for name, own in self.learned.items()
+        }
+        return f"{self.levels} {numbers} {self.factors}"
+
     def _recalled(self, part: Expression, column: Column) -> Column:
         factor = dict(self.factors).get(str(part))
         return column if factor is None else _as_fitted(part, column, factor)
 
+    def _without_relevel(
+        self, part: Expression, variables: Variables
+    ) -> tuple[Expression, Variables]:
+        """New values need not hold the baseline that `relevel` chose. So each such call becomes a
+        variable of that name, which holds its argument and is then given the fitted levels."""
+        arguments: dict[str, Column] = {}
+
+        def rewritten(node: Expression) -> Expression:
+            if node.args is None:
+                return node
+            if node.head != "relevel":
+                return dataclasses.replace(node, args=tuple(map(rewritten, node.args)))
+            place = node.keywords.index("x" if "x" in node.keywords else None)
+            argument = rewritten(node.args[place])
+            arguments[str(node)] = _values(argument, variable, self._recalled)
+            return Expression(str(node))
+
+        def variable(name: str) -> Column:
+            return arguments[name] if name in arguments else variables(name)
+
+        return rewritten(part), variable
+
     def _numeric_columns(self, one: Expression, variables: Variables) -> Columns:
+        one, variables = self._without_relevel(one, variables)
         if str(one) in self.learned:
             return _basis(one, np.asarray(self.learned[str(one)]), variables, self._recalled)[0]
         if (column := _values(one, variables, self._recalled)).has_levels:
@@ -155,9 +188,8 @@ class Design(eqx.Module):
         @functools.cache
         def columns_of(one: Expression, is_whole: bool) -> Columns:
             if one in factors:
-                own = _contrasts(
-                    levels[str(one)], _values(one, variables, self._recalled), is_whole
-                )
+                column = _values(*self._without_relevel(one, variables), self._recalled)
+                own = _contrasts(levels[str(one)], column, is_whole)
             else:
                 own = self._numeric_columns(one, variables)
             if any(len(values) != rows for values in own.values()):
@@ -212,10 +244,16 @@ def _values(variable: Expression, variables: Variables, recalled: functions.Reca
 
 
 def _basis(
-    call: Expression, known: Floats | None, variables: Variables, recalled: functions.Recall
+    call: Expression,
+    known: Floats | None,
+    variables: Variables,
+    recalled: functions.Recall,
+    weights: Floats | None = None,
 ) -> tuple[Columns, Floats]:
     arguments = [_evaluated(arg, call, variables, recalled) for arg in call.args or ()]
-    columns, known = functions.apply(functools.partial(BASES[call.head], known), call, arguments)
+    columns, known = functions.apply(
+        functools.partial(BASES[call.head], known, weights), call, arguments
+    )
     for values in columns.values():
         _check_finite(call, values)
     return columns, known

@@ -145,6 +145,16 @@ def without_dot(text: str, covariates: Iterable[str]) -> str:
     return text
 
 
+def spelled_terms(text: str | None) -> str:
+    """The same for formulas that differ only in their spacing, or in the order of their terms."""
+    if text is None:
+        return "none"
+    found = read_terms(text)
+    terms = sorted(":".join(sorted(map(str, term))) for term in found.terms)
+    offsets = sorted(f"offset({one})" for one in found.offsets)
+    return "~ " + " + ".join([str(int(found.has_intercept)), *terms, *offsets])
+
+
 def read_terms(text: str) -> Terms:
     tokens, reader = Tokens(text, "trend"), _Reader()
     tokens.skip_left_side()

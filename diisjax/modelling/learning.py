@@ -1,0 +1,138 @@
+"""Whatever a model learns from its data, learned once from several data sets.
+
+A covariate's scale, a factor's levels and a default prior all follow the data. A parameter that
+data sets share means the same in each only if those are learned from all of them together. So a
+constructor works in two steps. It reads its arguments into a reading, which is its own copy, and
+then builds the model from a list that holds this one reading. `Joint` calls the same builder with
+the readings of all its members.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+
+import jax
+import numpy as np
+
+from diisjax.priors.distributions import GivenPrior, Parameter, Priors
+from diisjax.priors.prior import Prior
+from diisjax.priors.programs.hierarchy import build_prior
+from diisjax.runtime.errors import InputError, NeedsMoreData, without_repeats
+from diisjax.runtime.types import Ints
+
+if TYPE_CHECKING:
+    from diisjax.modelling.model import Model
+
+
+class Built(NamedTuple):
+    """What a builder makes of some readings.
+
+    Attributes:
+        fields: for each data set, the fields of its model, but for `prior` and `source`.
+        parameters: which all of them have.
+        defaults: the default priors.
+        learned: whatever else gives the parameters their meaning, and does not show in their
+            labels, such as a baseline. It is text, so that two models can be compared by it.
+        adapted: from the prior as it was given to the one that the model uses.
+    """
+
+    fields: list[dict[str, object]]
+    parameters: list[Parameter]
+    defaults: Priors
+    learned: str = ""
+    adapted: Callable[[Prior], Prior] = lambda prior: prior
+
+    def prior(self, given: GivenPrior) -> Prior:
+        return self.adapted(build_prior(self.parameters, self.defaults, given))
+
+
+Builder = Callable[[Sequence[Any]], Built]  # From a family's own kind of reading.
+NOT_RECORDED = np.uint32(0)  # The checksum in a file from before there were any.
+
+
+def checksum_of(learned: str) -> Ints:
+    return np.frombuffer(hashlib.sha256(learned.encode()).digest(), "<u4")[0] | np.uint32(1)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """What a model was built from.
+
+    Only the checksum belongs to the pytree. The rest is so kept out of compiled code and saved
+    files, and a model that comes out of either has lost it.
+
+    Attributes:
+        checksum: of `Built.learned`.
+        builder: None once it is lost.
+        reading: what the builder takes.
+        said: the warnings that building gave, which need not be given again.
+    """
+
+    checksum: Ints = NOT_RECORDED
+    builder: Builder | None = None
+    reading: object = dataclasses.field(default=None, repr=False)
+    said: frozenset[str] = frozenset()
+
+    def tree_flatten(self) -> tuple[tuple[Ints], None]:
+        return (self.checksum,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Sequence[Ints]) -> "Source":
+        return cls(leaves[0])
+
+
+@jax.tree_util.register_pytree_node_class
+class Unbuilt:
+    """It stands for each field of a model that cannot be built from its own data alone. `Joint` can
+    still build that model with others, and any other use of it raises the error that was put off.
+    """
+
+    def __init__(self, cause: str, given_prior: GivenPrior = None) -> None:
+        self.cause, self.given_prior = cause, given_prior
+
+    def refuse(self, *_: object, **__: object) -> NoReturn:
+        raise InputError(self.cause)
+
+    __array__ = __len__ = __iter__ = __getitem__ = __add__ = __sub__ = __matmul__ = refuse
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):  # Python and its libraries probe for such names.
+            raise AttributeError(name)
+        self.refuse()
+
+    def tree_flatten(self) -> tuple[tuple[()], str]:
+        return (), self.cause
+
+    @classmethod
+    def tree_unflatten(cls, cause: str, _: object) -> "Unbuilt":
+        return cls(cause)
+
+
+def build_alone(model: "Model", builder: Builder, reading: object, prior: GivenPrior) -> None:
+    """The last step of a constructor. It sets every field of `model`."""
+    said: set[str] = set()
+    fields: dict[str, object]
+    try:
+        with without_repeats(said):
+            built = builder([reading])
+    except NeedsMoreData as error:
+        names = [field.name for field in dataclasses.fields(model)]
+        fields, checksum = dict.fromkeys(names, Unbuilt(str(error), prior)), NOT_RECORDED
+    else:
+        fields = built.fields[0] | {"prior": built.prior(prior)}
+        checksum = checksum_of(built.learned)
+    fields["source"] = Source(checksum, builder, reading, frozenset(said))
+    for name, value in fields.items():
+        setattr(model, name, value)
+
+
+def require_same(what: str, each: Sequence[object]) -> None:
+    """`each` holds a value for each data set, spelled for a message."""
+    for place, value in enumerate(each):
+        if value != each[0]:
+            raise InputError(
+                f"The data sets differ in their {what}: the first has {each[0]}, and number "
+                f"{place + 1} has {value}. Make them alike, or fit each on its own."
+            )
