@@ -8,7 +8,7 @@ the readings of all its members.
 """
 
 import dataclasses
-import hashlib
+import zlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
@@ -19,7 +19,6 @@ from diisjax.priors.distributions import GivenPrior, Parameter, Priors
 from diisjax.priors.prior import Prior
 from diisjax.priors.programs.hierarchy import build_prior
 from diisjax.runtime.errors import InputError, NeedsMoreData, without_repeats
-from diisjax.runtime.types import Ints
 
 if TYPE_CHECKING:
     from diisjax.modelling.model import Model
@@ -51,8 +50,9 @@ Builder = Callable[[Sequence[Any]], Built]  # From a family's own kind of readin
 NOT_RECORDED = np.uint32(0)  # The checksum in a file from before there were any.
 
 
-def checksum_of(learned: str) -> Ints:
-    return np.frombuffer(hashlib.sha256(learned.encode()).digest(), "<u4")[0] | np.uint32(1)
+def checksum_of(learned: str) -> np.uint32:
+    """It is odd, and so never `NOT_RECORDED`."""
+    return np.uint32(zlib.crc32(learned.encode()) | 1)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -70,16 +70,16 @@ class Source:
         said: the warnings that building gave, which need not be given again.
     """
 
-    checksum: Ints = NOT_RECORDED
+    checksum: np.uint32 = NOT_RECORDED
     builder: Builder | None = None
     reading: object = dataclasses.field(default=None, repr=False)
     said: frozenset[str] = frozenset()
 
-    def tree_flatten(self) -> tuple[tuple[Ints], None]:
+    def tree_flatten(self) -> tuple[tuple[np.uint32], None]:
         return (self.checksum,), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Sequence[Ints]) -> "Source":
+    def tree_unflatten(cls, _: None, leaves: Sequence[np.uint32]) -> "Source":
         return cls(leaves[0])
 
 

@@ -146,7 +146,7 @@ def _share_within_cut(key: rng.Key, prior: Prior, cut: PriorFactor) -> tuple[Arr
             if prior.distributions[p.name].shape() in ((), (1,)):  # Exchangeable: none is wasted.
                 values[p.name] = jnp.sort(values[p.name], 1)
             rises &= jnp.all(jnp.diff(values[p.name]) > 0, 1)
-        is_kept = jax.vmap(cut)(prior.thetas(values)) == 0
+        is_kept = jax.vmap(cut)(jnp.asarray(prior.thetas(values))) == 0
         return jnp.array([jnp.sum(is_kept & rises), jnp.sum(rises)])
 
     kept, drawn = lax.map(counts, jnp.arange(_CUT_BLOCKS)).sum(0)

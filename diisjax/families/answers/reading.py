@@ -95,7 +95,7 @@ def made_alike(tables: Sequence[Answers], may_mix: bool) -> list[Answers]:
         if not worded:
             continue
         chosen = worded if may_mix else alike
-        columns = [own.words.get(item, Column(own.values[:, place])) for own in chosen]
+        columns = [own.words.get(item, Column(np.asarray(own.values[:, place]))) for own in chosen]
         for table, column in zip(chosen, on_one_scale(f"The item {item!r}", columns), strict=True):
             table.values[:, place], table.words[item] = column.values, column
     return alike

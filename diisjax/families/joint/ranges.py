@@ -17,7 +17,7 @@ from diisjax.priors import distributions
 from diisjax.priors.distributions import Parameter
 from diisjax.priors.prior import Prior
 from diisjax.priors.selection import Selection
-from diisjax.runtime.staging import stage
+from diisjax.runtime.staging import on_host, stage
 from diisjax.runtime.types import Floats
 
 _POINTS = 256  # Of the prior, for its rough centre and width. More would only take longer.
@@ -45,7 +45,7 @@ def _far_values(prior: Prior) -> jax.Array:
 
 def with_ranges(joint: Prior, first: Prior) -> tuple[Parameter, ...]:
     """The shared parameters, with the `lowest` and `highest` values that their priors imply."""
-    far = None if joint.is_factorized else joint.unpack(np.asarray(_far_values(joint)))
+    far = None if joint.is_factorized else on_host(joint.unpack(_far_values(joint)))
     found = []
     for place, p in enumerate(first.parameters):
         low, high = _ends(joint, place)

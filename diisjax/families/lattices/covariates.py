@@ -23,12 +23,12 @@ class Covariates(NamedTuple):
     """Those of one data set.
 
     Attributes:
-        count: the number of sites.
+        sites: their number.
         columns: by name. Without a trend, each holds numbers, or one word for all the sites.
         trend: the formula, if there is one.
     """
 
-    count: int
+    sites: int
     columns: dict[str, Column]
     trend: str | None
 
@@ -103,51 +103,49 @@ def _single_words(columns: Mapping[str, Values]) -> dict[str, Column]:
     }
 
 
-def _as_given(
-    table: TableLike | None, names: Sequence[str] | None, sites: labels.Names, count: int
-) -> Covariates:
-    if table is None:
-        return Covariates(count, {"intercept": Column(np.ones(count))}, None)
-    words: dict[str, Column] = {}
-    by_name: Mapping[str, Values] = {}
-    if _is_dict_of_columns(table, sites, count):
-        by_name = _by_column(table, sites, count)
-        words = _single_words(by_name)
-    else:
-        table = labels.rows_by_name(
-            "covariates", [table] * count if _is_single(table) else table, sites
-        )
-        if hasattr(table, "columns") and len(set(table.columns)) == len(table.columns):
-            frame = {name: table[name] for name in table.columns}
-            words = _single_words(frame)
-            by_name = frame if words else {}
-        _warn_of_factors(table, words)
-
-    if by_name:
-        own_names = checks.column_names(None, len(by_name), by_name if names is None else names)
-        given = [
-            words[name] if name in words else Column(checks.numeric("covariates", own, 1))
-            for name, own in by_name.items()
-        ]
-        shape = next(((len(own), len(given)) for own in given if len(own) != count), None)
-    else:
-        values = checks.numeric("covariates", table, None)
-        matrix = values[:, None] if values.ndim == 1 else values
-        shape = values.shape if matrix.ndim != 2 or len(matrix) != count else None
-        if shape is None:
-            own_names = checks.column_names(table, matrix.shape[1], names)
-            given = [Column(own) for own in matrix.T]
-    if shape is not None:
+def _check_rows(shape: tuple[int, ...], count: int) -> None:
+    if len(shape) not in (1, 2) or shape[0] != count:
         raise InputError(
             f"covariates must have a row for each of the {count} values of y, but its shape is "
             f"{shape}."
         )
-    columns = dict(zip(own_names, given, strict=True))
-    for name, column in columns.items():
-        if not column.has_levels and not is_traced(column.values):
-            what = f"The covariate {name!r}"
-            codes.warn_among_measurements(what, column.values, negative_only=True)
-    return Covariates(count, columns, None)
+
+
+def _from_matrix(table: TableLike, names: Sequence[str] | None, count: int) -> dict[str, Column]:
+    values: Values = checks.numeric("covariates", table, None)
+    _check_rows(values.shape, count)
+    columns = [Column(own) for own in values.reshape(count, -1).T]
+    return dict(zip(checks.column_names(table, len(columns), names), columns, strict=True))
+
+
+def _from_columns(
+    given: Mapping[str, Values], names: Sequence[str] | None, count: int
+) -> dict[str, Column]:
+    words, columns = _single_words(given), []
+    for name, own in given.items():
+        _check_rows((len(own), len(given)), count)
+        numbers: Values = None if name in words else checks.numeric("covariates", own, 1)
+        columns.append(words[name] if name in words else Column(numbers))
+    own_names = checks.column_names(None, len(columns), list(given) if names is None else names)
+    return dict(zip(own_names, columns, strict=True))
+
+
+def _as_given(
+    table: TableLike | None, names: Sequence[str] | None, sites: labels.Names, count: int
+) -> dict[str, Column]:
+    if table is None:
+        checks.column_names(None, 1, names)
+        return {"intercept": Column(np.ones(count))}
+    if _is_single(table):
+        return _from_columns({"0": [table] * count}, names, count)
+    if _is_dict_of_columns(table, sites, count):
+        return _from_columns(_by_column(table, sites, count), names, count)
+    table = labels.rows_by_name("covariates", table, sites)
+    header = list(getattr(table, "columns", ()))
+    frame = {name: table[name] for name in header} if len(set(header)) == len(header) else {}
+    words = _single_words(frame)
+    _warn_of_factors(table, words)
+    return _from_columns(frame, names, count) if words else _from_matrix(table, names, count)
 
 
 def read_covariates(
@@ -157,9 +155,14 @@ def read_covariates(
     sites: labels.Names,
     count: int,
 ) -> Covariates:
-    if trend is None:
-        return _as_given(table, names, sites, count)
-    return _for_formula(trend, table, sites, count)
+    if trend is not None:
+        return _for_formula(trend, table, sites, count)
+    columns = _as_given(table, names, sites, count)
+    for name, column in columns.items():
+        if not column.has_levels and not is_traced(column.values):
+            what = f"The covariate {name!r}"
+            codes.warn_among_measurements(what, column.values, negative_only=True)
+    return Covariates(count, columns, None)
 
 
 def _by_formula(text: str, columns: Mapping[str, Column], counts: Sequence[int]) -> Matrices:
@@ -171,7 +174,7 @@ def _by_formula(text: str, columns: Mapping[str, Column], counts: Sequence[int])
     design = Design.learn(text, variable)
     made, offset = design.columns(variable, sum(counts))
     values = split_like(np.column_stack(list(made.values())), counts)
-    offsets = [own if own.any() else None for own in split_like(offset, counts)]
+    offsets = [own if own.any() else None for own in split_like(np.asarray(offset), counts)]
     return Matrices(tuple(made), list(values), list(offsets), design.spelled())
 
 
@@ -201,7 +204,7 @@ def _plain(columns: Mapping[str, Column], counts: Sequence[int]) -> Matrices:
 
 def matrices_for(each: Sequence[Covariates]) -> Matrices:
     """The columns are made of all the sites together, and then dealt back to the data sets."""
-    first, counts = each[0], [own.count for own in each]
+    first, counts = each[0], [own.sites for own in each]
     columns = first.columns
     if len(each) > 1:
         require_same("trends", [spelled_terms(own.trend) for own in each])

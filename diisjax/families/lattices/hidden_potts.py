@@ -140,7 +140,7 @@ def _learned(images: Sequence["HiddenPotts"], parameters: list[Parameter]) -> Bu
     means = np.array([pixels[found == k].mean(0) for k in range(count)])
     squares, extent = (pixels - means[found]) ** 2, np.ptp(pixels, axis=0)
     variances = np.array([squares[(found == k) | first.shared_sd].mean(0) for k in range(count)])
-    critical = np.mean([colours.critical_coupling(count, own.sites) for own in images])
+    critical = sum(colours.critical_coupling(count, own.sites) for own in images) / len(images)
     spreads = np.maximum(variances**0.5, 0.01 * extent / count)
     guess = first.joined(0.6 * critical, means, spreads)
 

@@ -64,9 +64,10 @@ def without_derivative(tree: PyTree) -> PyTree:
 
 def inside(prior: Prior, guess: Floats) -> Floats:
     """`guess`, or a point near it if the prior excludes it."""
-    if not prior.excludes(guess):
+    point = jnp.asarray(guess)
+    if not prior.excludes(point):
         return guess
-    return prior.constrain(prior.starting_point(guess))[0]
+    return prior.constrain(prior.starting_point(point))[0]
 
 
 def own_prior(

@@ -84,7 +84,7 @@ def _frames(model: "Unnormalized") -> rules.Frame:
     return lax.map(one, own.members, batch_size=min(len(own.members), 256))
 
 
-def _moved_to(model: "Unnormalized", found: Survey, guess: Floats) -> Survey:
+def _moved_to(model: "Unnormalized", found: Survey, guess: Array) -> Survey:
     """The survey with its points about another `guess`, if the data is possible there."""
     if not np.isfinite(model.log_densities(guess, model.rows)).all():
         return found
@@ -105,7 +105,7 @@ def _under_prior(
     settled: list[Model] = []
     for model, found in zip(unsettled, surveys, strict=True):
         if rules.follows_mass(model.space):
-            found = _moved_to(model, found, np.where(differs, found.guess, shared))
+            found = _moved_to(model, found, jnp.where(differs, found.guess, shared))
         settled.append(model._settled(found))
     return settled
 
