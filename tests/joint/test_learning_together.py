@@ -46,7 +46,9 @@ def assert_same_prior(joint, whole):
     assert joint.prior.parameters == whole.prior.parameters
     for shift in (0.0, 0.01):
         theta = np.abs(whole.guess()) + shift
-        assert joint.log_prior(theta) == pytest.approx(whole.log_prior(theta), rel=1e-6)
+        assert float(joint.log_prior(theta)) == pytest.approx(
+            float(whole.log_prior(theta)), rel=1e-6
+        )
 
 
 def maps(tables=TABLES, **options):
@@ -75,7 +77,7 @@ def test_maps_have_the_columns_and_the_prior_of_one_map(trend):
     whole = one_map(pd.concat(TABLES, ignore_index=True), trend=trend)
     assert_allclose(np.concatenate([own.covariates for own in joint.members]), whole.covariates)
     assert_allclose(joint.observed, whole.observed, atol=1e-9)
-    assert joint.log_base() == pytest.approx(whole.log_base())
+    assert_allclose(joint.log_base(), whole.log_base())
     assert_same_prior(joint, whole)
 
 
