@@ -36,7 +36,7 @@ from diisjax.samplers.base import Findings, Sampler
 from diisjax.samplers.chains import OwnChains
 from diisjax.samplers.hamiltonian import Frame
 from diisjax.samplers.population import Population, scatter
-from diisjax.simulation.locate import ModeSearch, starting_point
+from diisjax.simulation.newton import ModeSearch, starting_point
 
 _UNTRUSTED_SHARE = 0.1  # Of max_cost. Draws from a wrong surrogate are worth a look, not a wait.
 

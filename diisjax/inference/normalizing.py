@@ -24,7 +24,8 @@ from diisjax.runtime.staging import on_host
 from diisjax.runtime.types import Count
 from diisjax.safeguards.own_risks import quadrature_error
 from diisjax.samplers.population import Population, scatter
-from diisjax.simulation.locate import ModeSearch, locate_mode
+from diisjax.simulation.exact_search import locate_mode
+from diisjax.simulation.newton import ModeSearch
 
 
 class Exploring(NamedTuple):

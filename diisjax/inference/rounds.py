@@ -48,9 +48,9 @@ from diisjax.safeguards.probes import Round
 from diisjax.safeguards.step_check import check_steps, has_own_step
 from diisjax.samplers import ridges, tmcmc
 from diisjax.samplers.population import Population, scatter
-from diisjax.simulation import locate
+from diisjax.simulation import exact_search, locate
 from diisjax.simulation.chains import enlarged
-from diisjax.simulation.locate import ModeSearch
+from diisjax.simulation.newton import ModeSearch
 from diisjax.simulation.regimes import SAMPLE_TIME
 
 _Estimates = Sequence[EstimatorState]  # One for each normalizer that is simulated.
@@ -220,10 +220,10 @@ class _Rounds:
         if not self.searches_without_simulation:
             return self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.estimators))
         if model.independent_rows is not None and model.pseudo_likelihood is not None:
-            stand_in = locate.built_pseudo_likelihood(model)
+            stand_in = exact_search.built_pseudo_likelihood(model)
         else:
             stand_in = exact_log_likelihood(model, (Summed(),))
-        found = locate.locate_mode(model, stand_in, self.communicator)
+        found = exact_search.locate_mode(model, stand_in, self.communicator)
         return found._replace(autocorrelation=found.autocorrelation * self.plan.assumed_time)
 
     def locate(self, key: rng.Key, thinnings: list[Count], z: Array | None = None) -> ModeSearch:

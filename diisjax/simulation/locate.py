@@ -1,186 +1,144 @@
-"""Find the posterior: damped Newton steps on simulated gradients, from the model's guess.
+"""Find roughly where the posterior lies, by the Newton steps of `newton.py` on simulations.
 
-Short chains restart from the data at every step. That makes the end point a contrastive-divergence
-estimate: near the mode, and immune to far phases, which the rounds that follow look for. If
-they find the posterior elsewhere, the search is made again with chains that are long enough.
+The gradient of log C is the mean of the simulated scores, and in an exponential family its Hessian
+is their covariance. So one short simulation gives log C around a point, up to second order.
+
+The chains restart from the data at every step. That makes the end point a contrastive-divergence
+estimate: near the mode, and immune to far phases, which the rounds that follow look for. If they
+find the posterior elsewhere, the search is made again with chains that are long enough.
 """
 
-import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from diisjax.modelling.model import Model, Posterior
+from diisjax.modelling.model import Model
 from diisjax.modelling.reduction import target_of
 from diisjax.normalizer import mixing
 from diisjax.normalizer.batches import CHAINS, SEARCH_SAMPLES, Recording, Runs, scores
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.target import Normalizer, Target
-from diisjax.priors.prior import Prior
 from diisjax.runtime import linalg, rng
-from diisjax.runtime.blocks import Communicator, map_blocks
-from diisjax.runtime.staging import LIGHT_PARAMETERS, choose, on_host, repeat, stage
-from diisjax.runtime.types import Count, Flag, Real, certain
+from diisjax.runtime.blocks import Communicator
+from diisjax.runtime.staging import on_host, repeat, stage
+from diisjax.runtime.types import Count
 from diisjax.simulation.chains import DATA, Schedule, run_chains
-
-_BURN_IN = 5
-_MOST_STEPS = 60
-_LONGER = 3  # Times the steps, for chains that still remember the data when the search has ended.
-_FAR_GAIN = 20.0  # That the step after may promise.
-_FAR = 1.5  # In sd, from the simulated statistics to the observed.
-_FAR_RIDGE = 0.02
-_UNDIMINISHED = 0.8  # Of the slope, after a step that should have brought it to 0.
-_COLUMNS = 4  # Of an exact Hessian, in a block.
-_LIGHT_CURVATURE = 64  # Parameters. With more, an exact sum repays the optimizer.
-_MISSING_SHARE = 0.8  # Of the held chains' variance that is subtracted: all of it might overshoot.
+from diisjax.simulation.exact_search import built_pseudo_likelihood, towards_pseudo_mode
+from diisjax.simulation.newton import DampedNewton, ModeSearch, begin_search, starting_point
+from diisjax.simulation.regimes import regime_of
 
 
-class ModeSearch(NamedTuple):
-    """`z + step` is the point to try next, and in the end the answer."""
+class _Tuning(NamedTuple):
+    """What the search does under either regime of chains.
 
-    z: Array
-    step: Array
-    gain: Array  # The slope at `z` along `step`.
-    covariance: Array  # The Laplace approximation at `z`.
-    autocorrelation: Array  # In steps, of the free simulator and of the held one.
-    trial: Array  # `z + step`, once for each design point.
-    steps: Count
-    unfinished: Flag
-    stretch: Count = np.int64(1)  # Of the chains' length.
+    Attributes:
+        burn_in: in samples. A longer one ends nearer to the mode, and makes each step slower.
+        far: from so many sd between a simulated statistic and the observed one, the ridge sets in.
+            A lower value would bias the last steps, and their covariance.
+        ridge: its size, as a share of each variance. More slows the progress along true thin axes.
+        numerator_share: of the numerator's curvature that counts. It is subtracted from the
+            denominator's, and with all of it noise might leave nothing, so that a step overshoots.
+        most_at_capacity: a trial point is unusable from so many samples of a chain at the model's
+            capacity. With more, the statistics are cut short; with 0, a rare one forces a retreat.
+        stretch: the factor by which slow chains are lengthened, once. More costs as many steps.
+        gain_after_stretch: stands in for the last gain then, so that the trust region opens again.
+    """
 
-
-@stage()
-def starting_point(model: Posterior) -> Array:
-    """The model's own guess, as a `z`."""
-    return model.prior.starting_point(model.guess())
-
-
-@stage("points")
-def _begin(z: Array, points: int) -> ModeSearch:
-    z = z.astype(jnp.float64)  # A weak type would have the next stages compiled twice.
-    trial = jnp.broadcast_to(z, (points, len(z)))
-    one = jnp.ones(())
-    return ModeSearch(
-        z, 0 * z, np.inf * one, jnp.eye(len(z)), jnp.ones(2), trial, np.int64(0), np.True_
-    )
+    burn_in: int = 5
+    far: float = 1.5
+    ridge: float = 0.02
+    numerator_share: float = 0.8
+    most_at_capacity: float = 0.1
+    stretch: int = 3
+    gain_after_stretch: float = 20.0
 
 
-def _kinks(target: Target, z: Array) -> Array:
-    """A prior that is straight, like Laplace's, has all its curvature at a kink. On average that
-    is the square of its slope."""
-
-    def log_prior(z: Array) -> Array:
-        theta, log_jacobian = target.prior.constrain(z)
-        return target.log_prior(theta) + log_jacobian
-
-    slope, bend = jax.jvp(jax.grad(log_prior), (z,), (jnp.ones_like(z),))
-    return slope**2 * (bend == 0)
+_TUNING = _Tuning()
 
 
-def _advance(
-    target: Target, search: ModeSearch, local: Callable[[Array], Array], noise: Real, usable: Flag
-) -> ModeSearch:
-    """One step, given `local`: the log likelihood around the trial point, up to second order."""
-
-    def log_posterior(z: Array) -> Array:
-        theta, log_jacobian = target.prior.constrain(z)
-        return target.log_prior(theta) + log_jacobian + local(theta)
-
-    here = search.trial[0]
-    gradient, times_hessian = jax.linearize(jax.grad(log_posterior), here)
-    hessian = lax.map(times_hessian, jnp.eye(len(here)), batch_size=64)
-    hessian -= jnp.diag(_kinks(target, here))
-    hessian -= jnp.diag(1.0 * (jnp.diagonal(hessian) == 0))  # On a plateau, any width will do.
-    scale = (jnp.abs(jnp.diagonal(hessian)) + 1e-100) ** -0.5
-    values, vectors = jnp.linalg.eigh(hessian * scale * scale[:, None], symmetrize_input=False)
-    vectors *= scale[:, None]
-    covariance = vectors / jnp.maximum(jnp.abs(values), 1e-12) @ vectors.T
-    newton = covariance @ gradient
-    decrement = gradient @ newton
-
-    # Frozen chains show no curvature, so a step may promise only a little more than the last.
-    allowed = jnp.where(search.steps == 0, decrement / 2, 3 * search.gain) + 10
-    stride = jnp.abs(newton * target.prior.is_bounded).max()
-    # Chains that drift at full speed overstate the curvature. Then the slope stays, and steps grow.
-    slope = gradient @ search.step
-    is_short = (slope > _UNDIMINISHED * search.gain) & (decrement > 2 * noise)
-    wanted = jnp.where(is_short, jnp.maximum(2 * search.gain / decrement, 1), 1)
-    damping = 1 / jnp.maximum(1 / wanted, jnp.maximum(decrement / allowed, stride))
-    overshot = slope < -0.8 * search.gain - 2 * noise
-    retreat = overshot | ~jnp.isfinite(decrement) | ~usable
-    back = search.z, 0.3 * search.step, 0.3 * search.gain, search.covariance
-    forward = here, damping * newton, damping * decrement, covariance
-    z, step, gain, covariance = choose(retreat, back, forward)
-    unfinished = jnp.where(retreat, gain > 0.1, decrement > noise) & (search.steps < _MOST_STEPS)
-    trial = jnp.broadcast_to(z + step, search.trial.shape)
-    moved = search._replace(z=z, step=step, gain=gain, covariance=covariance, trial=trial)
-    return moved._replace(steps=search.steps + 1, unfinished=unfinished)
-
-
-@stage()
-def built_pseudo_likelihood(model: Model) -> Callable[[Array], Array]:
-    return certain(model.pseudo_likelihood)()
-
-
-@stage()
-def _towards_pseudo_mode(
-    target: Target, pseudo: Callable[[Array], Array], search: ModeSearch
-) -> ModeSearch:
-    """As a step from the guess, so that the search retreats if the model explodes there."""
-
-    def improve(inner: ModeSearch) -> ModeSearch:
-        return _advance(target, inner, pseudo, 0.1, np.True_)
-
-    found = lax.while_loop(lambda inner: inner.unfinished, improve, search)
-    step = jnp.nan_to_num(found.trial[0] - search.z)
-    gain = step @ jnp.linalg.solve(found.covariance, step)
-    found = found._replace(z=search.z, step=step, gain=jnp.nan_to_num(gain))
-    return found._replace(steps=search.steps + 1, unfinished=search.unfinished)
-
-
-def _growth(rows: Array, gap: Array) -> Array:
+def _variance_growth(samples: Array, shortfall: Array) -> Array:
     """The share by which a count's variance rises, on average, on its way up to the data's count.
 
-    Like a Poisson count, it grows exponentially in its parameter. A step that took it to be linear
-    would overshoot into dense data sets, which are slow to simulate and tell nothing.
+    Like a Poisson count, it grows exponentially in its parameter. To rise by a share r then takes a
+    step of log(1 + r), where Newton's is r and would overshoot into dense data sets. Multiplying
+    the variance by r / log(1 + r) mends that. Other statistics get 0.
     """
-    is_rising_count = (rows.min(0) >= 0) & (rows.max(0) > 0) & (gap > 0)
-    rise = jnp.where(is_rising_count, gap / (rows.mean(0) + linalg.TINY), 1)
-    return is_rising_count * (rise / jnp.log1p(rise) - 1)
+    is_rising_count = (samples.min(0) >= 0) & (samples.max(0) > 0) & (shortfall > 0)
+    rise = jnp.where(is_rising_count, shortfall / (samples.mean(0) + linalg.TINY), 1)
+    return jnp.where(is_rising_count, rise / jnp.log1p(rise) - 1, 0)
+
+
+def _ridge(samples: Array, shortfall: Array, variance: Array, damps_counts: bool) -> Array:
+    """What to add to the diagonal of the scores' covariance, while they are far from the data's.
+
+    There the chains only drift, so the thin axes of their cloud mean nothing, and Newton's step
+    along them would be huge. As in Marquardt's method, each variance is raised by a share of
+    itself. That fades out near the data, where the covariance is the one that is wanted.
+    """
+    squared_distance = (shortfall**2 / (variance + linalg.TINY)).max()
+    weight = jnp.clip(squared_distance / _TUNING.far**2 - 1, 0, 1)
+    growth = _variance_growth(samples, shortfall) if damps_counts else 0.0
+    return (_TUNING.ridge + growth) * weight * variance
+
+
+class _Expansion(NamedTuple):
+    """What one short simulation says of a normalizer.
+
+    Attributes:
+        log_c: as a function of `theta`, up to second order and a constant.
+        time: the chains' autocorrelation time, in samples.
+        noise: a bound on the Newton decrement that noise alone gives. With n samples of d scores,
+            its mean is d time / n, and three times that is seldom exceeded.
+    """
+
+    log_c: Callable[[Array], Array]
+    time: Array
+    noise: Array
 
 
 def _expansion(
-    model: ReducedModel, theta: Array, runs: Runs, recording: Recording, blocks: int, is_seen: bool
-) -> tuple[Callable[[Array], Array], Array, Array]:
-    """log C around `theta` to second order, the chains' autocorrelation time, and their noise."""
+    model: ReducedModel,
+    theta: Array,
+    runs: Runs,
+    recording: Recording,
+    blocks: int,
+    is_numerator: bool,
+) -> _Expansion:
+    """Expand log C around `theta`, from the first `blocks` of the runs there."""
     eta = model.natural(theta)
     statistics = runs.statistics[:blocks, :SEARCH_SAMPLES].swapaxes(1, 2)
-    score = recording.scores(model.form, eta, statistics.reshape(-1, *statistics.shape[2:]))
-    rows = score.reshape(-1, len(eta))
-    mean, information, typical = rows.mean(0), linalg.covariance(rows), statistics.mean((0, 1, 2))
-
-    # Far from the data the chains only drift, and the thin axes of their cloud point nowhere.
-    gap, variance = scores(model.form, eta, model.observed) - mean, jnp.diagonal(information)
-    is_far = jnp.clip((gap**2 / (variance + linalg.TINY)).max() / _FAR**2 - 1, 0, 1)
-    ridge = _FAR_RIDGE + _growth(rows, gap) * recording.keeps_states
-    information += jnp.diag(ridge * is_far * (model.is_complete and not is_seen) * variance)
+    by_chain = recording.scores(model.form, eta, statistics.reshape(-1, *statistics.shape[2:]))
+    samples = by_chain.reshape(-1, len(eta))
+    mean, information = samples.mean(0), linalg.covariance(samples)
+    if model.is_complete and not is_numerator:  # Otherwise there are no observed scores to reach.
+        shortfall = scores(model.form, eta, model.observed) - mean
+        damps_counts = regime_of(recording).search.damps_counts
+        information += jnp.diag(_ridge(samples, shortfall, jnp.diagonal(information), damps_counts))
 
     def log_c(other: Array) -> Array:
         offset = model.natural(other) - eta
-        if is_seen:
-            return (
-                model.energy(eta + offset, typical)
-                + _MISSING_SHARE / 2 * offset @ information @ offset
-            )
-        return offset @ (mean + 0.5 * information @ offset)
+        if not is_numerator:
+            return offset @ (mean + 0.5 * information @ offset)
+        # Louis's identity: the mean energy over the missing values, plus the scores' covariance.
+        mean_energy = model.energy(eta + offset, statistics.mean((0, 1, 2)))
+        return mean_energy + _TUNING.numerator_share / 2 * offset @ information @ offset
 
-    time = mixing.autocorrelation_time(score).max()
-    return log_c, time, 3 * len(eta) * time / len(rows)
+    time = mixing.autocorrelation_time(by_chain).max()
+    return _Expansion(log_c, time, 3 * len(eta) * time / len(samples))
+
+
+def _lengthened_if_slow(search: ModeSearch) -> ModeSearch:
+    """Go on with longer chains, if the search ended on ones that still remember the data."""
+    is_slow = search.autocorrelation.max() > SEARCH_SAMPLES / 3  # Under three effective samples.
+    goes_on = is_slow & ~search.unfinished & (search.stretch == 1)
+    return search._replace(
+        unfinished=search.unfinished | goes_on,
+        stretch=jnp.where(goes_on, _TUNING.stretch, search.stretch),
+        gain=jnp.where(goes_on, _TUNING.gain_after_stretch, search.gain),
+    )
 
 
 @stage("recordings", "blocks")
@@ -193,37 +151,43 @@ def _advance_by_simulation(
     recordings: tuple[Recording, ...],
     blocks: tuple[int, ...],
 ) -> ModeSearch:
-    """`models` are the simulated ones: the denominator's, and perhaps the numerator's. `summed` is
-    the numerator, if that is an exact sum."""
+    """One step, from the runs at the trial point.
+
+    The tuples have an entry for the denominator, and one for the numerator if that is simulated.
+    `summed` is the numerator if it is an exact sum.
+    """
     theta, free = target.prior.constrain(search.trial[0])[0], models[0]
-    whole, time, noise = _expansion(free, theta, runs[0], recordings[0], blocks[0], False)
-    times = [time]
-    if len(models) > 1:
-        seen, time, more = _expansion(models[1], theta, runs[1], recordings[1], blocks[1], True)
-        times, noise = [*times, time], noise + more
-    elif summed is not None:
-        seen = lambda other: summed.alone(other[None]).log_c[0]  # noqa: E731
-    else:  # Linear in eta, which makes the step one of Fisher's scoring.
-        slope = scores(free.form, free.natural(theta), free.observed)
-        seen = lambda other: free.natural(other) @ slope  # noqa: E731
-    usable = (search.steps == 0) | (runs[0].full.mean() < 0.1)
-    search = search._replace(autocorrelation=jnp.array(times).repeat(2 // len(times)))
-    # A round that is misplaced costs more than a longer search, unless rounds are cheap.
-    is_costly = any(recording.keeps_states for recording in recordings)
-    enough = (1 + noise) * (1 + is_costly * len(search.z) / 3)
-    search = _advance(target, search, lambda other: seen(other) - whole(other), enough, usable)
-    is_slow = search.autocorrelation.max() > SEARCH_SAMPLES / 3
-    is_short = is_costly & is_slow & ~search.unfinished & (search.stretch == 1)
-    return search._replace(
-        unfinished=search.unfinished | is_short,
-        stretch=jnp.where(is_short, _LONGER, search.stretch),
-        gain=jnp.where(is_short, _FAR_GAIN, search.gain),
-    )
+    expansions = [
+        _expansion(model, theta, runs[k], recordings[k], blocks[k], is_numerator=k > 0)
+        for k, model in enumerate(models)
+    ]
+
+    def log_numerator(other: Array) -> Array:
+        if len(expansions) > 1:
+            return expansions[1].log_c(other)
+        if summed is not None:
+            return summed.alone(other[None]).log_c[0]
+        # The data's energy, made linear in eta. The step is then one of Fisher's scoring.
+        return free.natural(other) @ scores(free.form, free.natural(theta), free.observed)
+
+    def log_likelihood(other: Array) -> Array:
+        return log_numerator(other) - expansions[0].log_c(other)
+
+    # The search ends within one sd of the mode, beside its noise and the regime's slack.
+    effort = regime_of(*recordings).search
+    tolerance = (1 + sum(own.noise for own in expansions)) * (1 + effort.slack * len(search.z))
+    has_room = runs[0].full.mean() < _TUNING.most_at_capacity
+    is_usable = has_room | (search.steps == 0)  # The first point has nowhere to retreat to.
+    search = search._replace(autocorrelation=jnp.array([expansions[0].time, expansions[-1].time]))
+    search = DampedNewton().advance(target, search, log_likelihood, tolerance, is_usable)
+    return _lengthened_if_slow(search) if effort.lengthens_slow_chains else search
 
 
 class ShortRuns(NamedTuple):
-    """The simulator of one normalizer, as the search uses it. Its recording and points are the
-    later rounds' too, so that it compiles once."""
+    """The chains of one normalizer, as the search uses them.
+
+    Their recording and their number of points are those of the rounds, so that they compile once.
+    """
 
     model: Model
     reduced: ReducedModel
@@ -233,16 +197,16 @@ class ShortRuns(NamedTuple):
 
     @property
     def blocks(self) -> int:
-        """Enough for a rough covariance of the scores."""
-        chains = (8 if self.recording.keeps_states else 32) * (2 + self.reduced.natural_size // 6)
+        """Enough chains for a rough covariance of the scores, which takes more as they multiply."""
+        chains = regime_of(self.recording).search.chains * (2 + self.reduced.natural_size // 6)
         return max(min(self.points * CHAINS, chains) // self.model.lanes, 1)
 
-    def run(
-        self, key: rng.Key, search: ModeSearch, blocks: int, communicator: Communicator
-    ) -> Runs:
-        z, spacing = on_host(search.trial)[: self.points], self.thinning * on_host(search.stretch)
-        plan = Schedule(_BURN_IN * spacing, spacing, np.int64(SEARCH_SAMPLES), DATA)
-        return run_chains(key, self.model, self.recording, z, plan, communicator, blocks)[0]
+    def run(self, key: rng.Key, search: ModeSearch, communicator: Communicator) -> Runs:
+        """Simulate at the trial point, from the data."""
+        z = on_host(search.trial)[: self.points]
+        spacing = self.thinning * on_host(search.stretch)
+        plan = Schedule(_TUNING.burn_in * spacing, spacing, np.int64(SEARCH_SAMPLES), DATA)
+        return run_chains(key, self.model, self.recording, z, plan, communicator, self.blocks)[0]
 
 
 def locate(
@@ -253,69 +217,27 @@ def locate(
     summed: Normalizer | None = None,
     start: Array | None = None,
 ) -> ModeSearch:
-    """From `start`, or else from the model's guess. `summed` is any numerator that is an exact
-    sum."""
+    """Search from `start`, or else from the model's guess.
+
+    `simulators` are for the denominator, and for the numerator if that is simulated. `summed` is
+    the numerator if it is an exact sum.
+    """
     target, models = target_of(model), tuple(own.reduced for own in simulators)
     recordings = tuple(own.recording for own in simulators)
     blocks = tuple(own.blocks for own in simulators)
 
     def iterate(search: ModeSearch) -> ModeSearch:
-        runs = tuple(
-            own.run(rng.fold_in(key, search.steps, *[1] * k), search, blocks[k], communicator)
-            for k, own in enumerate(simulators)
-        )
+        step_key = rng.fold_in(key, search.steps)
+        keys = step_key, rng.fold_in(step_key, 1)
+        runs = tuple(own.run(keys[k], search, communicator) for k, own in enumerate(simulators))
         search = _advance_by_simulation(target, models, summed, search, runs, recordings, blocks)
         return search._replace(unfinished=communicator.agree(search.unfinished))
 
     points = max(own.points for own in simulators)
-    search = _begin(starting_point(model) if start is None else start, points)
-    if start is None and recordings[0].keeps_states and model.pseudo_likelihood is not None:
-        search = _towards_pseudo_mode(target, built_pseudo_likelihood(model), search)
+    search = begin_search(starting_point(model) if start is None else start, points)
+    wants_better_guess = start is None and regime_of(recordings[0]).search.starts_at_pseudo_mode
+    if wants_better_guess and model.pseudo_likelihood is not None:
+        search = towards_pseudo_mode(target, built_pseudo_likelihood(model), search)
     search = repeat(lambda search: search.unfinished, iterate, search, key, model)
-    return search._replace(
-        autocorrelation=on_host(search.autocorrelation) * on_host(search.stretch)
-    )
-
-
-@dataclasses.dataclass(frozen=True)
-class _Curvature:
-    """A block of columns of the Hessian of a log likelihood, and its gradient."""
-
-    is_light: bool
-
-    def __call__(
-        self, block: Array, prior: Prior, log_likelihood: Callable[[Array], Array], z: Array
-    ) -> tuple[Array, Array]:
-        theta = prior.constrain(z[0])[0]
-        slope = jax.grad(lambda point: log_likelihood(point))
-        axes = jax.nn.one_hot(block * _COLUMNS + jnp.arange(_COLUMNS), len(theta))
-        # To linearize once would store large tables, which takes longer than making them anew.
-        slopes, columns = lax.map(lambda axis: jax.jvp(slope, (theta,), (axis,)), axes)
-        return slopes[0], columns
-
-
-@stage(light=lambda target, *_: target.prior.size <= LIGHT_PARAMETERS)
-def _advance_exactly(
-    target: Target, search: ModeSearch, slopes: Array, columns: Array
-) -> ModeSearch:
-    here = target.prior.constrain(search.trial[0])[0]
-    hessian = columns.reshape(-1, len(here))[: len(here)]
-    local = lambda theta: (theta - here) @ (slopes[0] + 0.5 * hessian @ (theta - here))  # noqa: E731
-    return _advance(target, search, local, 0.01, np.True_)
-
-
-def locate_mode(
-    model: Posterior, log_likelihood: Callable[[Array], Array], communicator: Communicator
-) -> ModeSearch:
-    """The same search, where `log_likelihood`, a pytree that takes one `theta`, needs no
-    simulation."""
-    target, size = target_of(model), model.prior.width
-    work, blocks = _Curvature(size <= _LIGHT_CURVATURE), math.ceil(size / _COLUMNS)
-
-    def iterate(search: ModeSearch) -> ModeSearch:
-        found = map_blocks(work, (target.prior, log_likelihood, search.trial), blocks, communicator)
-        search = _advance_exactly(target, search, *found)
-        return search._replace(unfinished=communicator.agree(search.unfinished))
-
-    first = _begin(starting_point(model), 1)
-    return on_host(repeat(lambda search: search.unfinished, iterate, first, model))
+    times = on_host(search.autocorrelation) * on_host(search.stretch)
+    return search._replace(autocorrelation=times)

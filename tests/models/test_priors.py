@@ -18,7 +18,7 @@ from diisjax.priors.functions import parameters_for
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import ALONE
-from diisjax.simulation.locate import locate_mode
+from diisjax.simulation.exact_search import locate_mode
 from tests.helpers import KEY
 
 HALVES = dist.Categorical(np.array([0.3, 0.7]))

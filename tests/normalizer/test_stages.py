@@ -24,7 +24,8 @@ from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Trial, by_reweighting
 from diisjax.runtime.blocks import ALONE
 from diisjax.simulation.chains import simulate
-from diisjax.simulation.locate import ShortRuns, _begin, _growth, locate, starting_point
+from diisjax.simulation.locate import ShortRuns, _variance_growth, locate
+from diisjax.simulation.newton import begin_search, starting_point
 from examples import exact
 from tests.helpers import UNIT_SQUARE
 from tests.models.test_sums import every_row
@@ -103,7 +104,7 @@ def test_a_step_towards_a_far_count_does_not_overshoot():
     means, counts = np.array([3.0, 40, 40]), np.array([300, 60, 10])
     simulated = GENERATOR(0).poisson(means, (100_000, 3))
     gap = counts - simulated.mean(0)
-    growth = _growth(simulated.astype(float), gap)
+    growth = _variance_growth(simulated.astype(float), gap)
     step = gap / (simulated.var(0) * (1 + growth))
     np.testing.assert_allclose(step[:2], np.log(counts / means)[:2], rtol=0.02)
     assert growth[2] == 0  # A fall is understated already.
@@ -248,7 +249,7 @@ def test_a_straggler_is_told_from_a_second_phase():
 def test_a_search_begins_with_the_types_that_it_keeps():
     """Or else its stages would be compiled twice."""
     model = models.IsingNetwork(GENERATOR(0).random((30, 3)) < 0.5)
-    assert not any(leaf.weak_type for leaf in _begin(starting_point(model), 1))
+    assert not any(leaf.weak_type for leaf in begin_search(starting_point(model), 1))
 
 
 def test_hinges_follow_counts_that_vanish():

@@ -30,7 +30,8 @@ from diisjax.runtime.staging import numpy_for, on_host, stage, when
 from diisjax.runtime.types import Flag, Floats, Real
 from diisjax.samplers.population import Population
 from diisjax.simulation.bridge import bridge
-from diisjax.simulation.locate import ModeSearch, locate_mode
+from diisjax.simulation.exact_search import locate_mode
+from diisjax.simulation.newton import ModeSearch
 
 if TYPE_CHECKING:
     from diisjax.families.lattices.hidden_potts import HiddenPotts
