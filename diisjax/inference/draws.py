@@ -1,4 +1,4 @@
-"""The result of `sample`."""
+"""`Draws`, the result of `sample`: its arrays by name, its summary, and its export and display."""
 
 import functools
 import html
@@ -21,17 +21,17 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import DataTree
 
-_MOST_ROWS_SHOWN = 20
+_MOST_ROWS_SHOWN = 20  # Of the summary, when draws are printed. More would fill a screen.
 
 
 @functools.singledispatch
 def write(result: object, path: str | os.PathLike[str]) -> None:
-    """`diisjax.files`, which knows the format, registers how."""
+    """Save a fit or draws. `diisjax.files`, which knows the format, registers how."""
     raise TypeError(f"A {type(result).__name__} cannot be saved.")
 
 
 def described(values: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """The columns of a summary, from [draws, rows]."""
+    """The mean, sd, median and central interval of each column of [draws, quantities]."""
     low, high = interval_of(level).items()
     shares = dict([low, ("50%", 0.5), high])
     quantiles = dict(zip(shares, np.quantile(values, list(shares.values()), axis=0), strict=True))
@@ -39,7 +39,10 @@ def described(values: np.ndarray, level: float) -> dict[str, np.ndarray]:
 
 
 def _names_for_xarray(names: Iterable[str]) -> dict[str, str]:
-    """A slash parts the groups of a tree, and ArviZ keeps two names for its own dimensions."""
+    """Respell the names that xarray and ArviZ cannot take, and keep all of them distinct.
+
+    A slash parts the groups of a tree, and ArviZ keeps two names for its own dimensions.
+    """
     found = {name: name for name in names}
     for name in [name for name in found if "/" in name or name in ("chain", "draw")]:
         respelled = name.replace("/", "_")
@@ -55,7 +58,7 @@ class Draws(eqx.Module):
     params: dict[str, Array]
     report: Report
     parameters: tuple[Parameter, ...] = eqx.field(static=True)
-    missing: Floats | None = None  # How many values of the data were, and out of how many.
+    missing: Floats | None = None  # The numbers of missing values, and of all values.
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.params:
@@ -86,13 +89,11 @@ class Draws(eqx.Module):
                 f"These draws hold a batch of results, of shape {self.shape[:-1]}. "
                 "Pick one with jax.tree.map(lambda leaf: leaf[i], draws)."
             )
-        return {
-            name: column
-            for p in self.parameters
-            for name, column in zip(
-                p.columns, np.asarray(self[p.name]).reshape(-1, p.size).T, strict=True
-            )
-        }
+        columns: dict[str, np.ndarray] = {}
+        for parameter in self.parameters:
+            values = np.asarray(self[parameter.name]).reshape(-1, parameter.size)
+            columns.update(zip(parameter.columns, values.T, strict=True))
+        return columns
 
     def summary(self, level: float = 0.95, exponentiate: bool = False) -> Table:
         """Mean, sd, median and a central interval. `error` is the mean's standard error.
@@ -118,13 +119,17 @@ class Draws(eqx.Module):
         return float(np.hypot(max(self.shape[0], 1) ** -0.5, self.report.surrogate_error))
 
     def _caption(self) -> str:
+        """The notes under a summary: the sampler, any missing values, and a verdict that is not
+        ok."""
         notes = [f"Sampler: {self.report.sampler_description}."]
         if self.missing is not None:
-            gaps, total = np.asarray(self.missing)
+            count, total = np.asarray(self.missing)
             notes.append(
-                f"Missing: {gaps:,.0f} of {total:,.0f} values ({gaps / total:.1%}), summed out."
+                f"Missing: {count:,.0f} of {total:,.0f} values ({count / total:.1%}), summed out."
             )
-        return " ".join(notes + ["NOT ok: see the report."] * (not self.report.ok))
+        if not self.report.ok:
+            notes.append("NOT ok: see the report.")
+        return " ".join(notes)
 
     def to_dataframe(self) -> "DataFrame":
         """A pandas DataFrame with a row for each draw."""
@@ -140,6 +145,7 @@ class Draws(eqx.Module):
         coords: dict[str, list[str]],
         dims: dict[str, list[str]],
     ) -> "DataTree":
+        # The draws become the group "posterior", beside the further `groups` that ArviZ knows.
         posterior = {
             p.name: np.asarray(self[p.name]).reshape(-1, self.shape[-1], *p.shape)
             for p in self.parameters
@@ -166,6 +172,7 @@ class Draws(eqx.Module):
         return f"{' x '.join(f'{size:,}' for size in self.shape)} draws of {', '.join(self)}"
 
     def _first_rows(self) -> tuple[Table, str]:
+        """The top of the summary, and a note of how much is left out."""
         table = self.summary()
         hidden = len(table.rows) - _MOST_ROWS_SHOWN
         shown = {name: values[:_MOST_ROWS_SHOWN] for name, values in table.columns.items()}
@@ -187,5 +194,7 @@ class Draws(eqx.Module):
         parts = [f"<p><b>{html.escape(self._headline())}</b></p>"]
         if self._can_summarize():
             table, note = self._first_rows()
-            parts += [table._repr_html_(), f"<p>{note}</p>" * bool(note)]
+            parts.append(table._repr_html_())
+            if note:
+                parts.append(f"<p>{note}</p>")
         return "".join([*parts, self.report._repr_html_()])

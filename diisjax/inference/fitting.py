@@ -1,4 +1,9 @@
-"""`fit`: everything that is paid for once, before any draw."""
+"""`fit` and `refine`: everything that is paid for once, before any draw.
+
+A fit follows the plan of `plan.py`. It prepares the model, finds the normalizers and the posterior
+that they imply, and then prepares a sampler for that. A time limit or an interrupt may end the
+middle stage at any point, so the last one can be applied to whatever has been found by then.
+"""
 
 import contextlib
 import dataclasses
@@ -38,7 +43,9 @@ from diisjax.samplers.hamiltonian import Frame
 from diisjax.samplers.population import Population, scatter
 from diisjax.simulation.newton import ModeSearch, starting_point
 
-_UNTRUSTED_SHARE = 0.1  # Of max_cost. Draws from a wrong surrogate are worth a look, not a wait.
+# The share of `max_cost` that applies once the surrogate has failed. Its draws are then worth a
+# look, but not a wait. With less, the user would more often get no draws to look at.
+_UNTRUSTED_SHARE = 0.1
 
 
 class Fit(eqx.Module):
@@ -56,6 +63,7 @@ class Fit(eqx.Module):
 
     @property
     def target(self) -> Target:
+        """The posterior density that the sampler draws from."""
         return target_of(self.model, self.whole, self.seen)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -70,22 +78,26 @@ class Fit(eqx.Module):
 
 
 def check_fit(fitted: object) -> None:
+    """Refuse anything but a `Fit`."""
     if not isinstance(fitted, Fit):
         raise InputError(f"Expected the result of diisjax.fit, not {type(fitted).__name__}.")
 
 
 @stage("chains")
 def _around(key: rng.Key, z: Array, chains: int) -> Population:
+    """A standard normal population around `z`, for want of anything better."""
     return scatter(key, z, jnp.eye(len(z)), chains)
 
 
 @stage()
 def _centring(prior: Hierarchy, search: ModeSearch) -> Centring:
+    """Choose a hierarchical prior's coordinates to suit the posterior that the search found."""
     return prior.centred(search.trial[0], search.covariance).centring
 
 
 def _unready(model: Posterior, outcome: Outcome, settings: Settings) -> Fit:
-    """All that is known is roughly where the posterior lies. Its draws are NaN."""
+    """A fit that was stopped before it had a surrogate. It can be refined, but its draws are
+    NaN."""
     _, mean, covariance, steps = on_host(outcome.population)
     frame = Frame(mean, jnp.diag(jnp.sqrt(jnp.diagonal(covariance))), steps)
     sampler = OwnChains(frame, jnp.zeros((1, len(mean))), np.int64(0), jnp.zeros(1), np.float64(0))
@@ -93,6 +105,71 @@ def _unready(model: Posterior, outcome: Outcome, settings: Settings) -> Fit:
     found = outcome.report._replace(cut_short=np.True_, surrogate_error=np.float64(np.inf))
     report = Report(**found._asdict(), **findings._asdict(), chain=settings.chain)
     return Fit(model, None, None, sampler, None, None, report, settings)
+
+
+@dataclasses.dataclass
+class _Fitting:
+    """A fit under way.
+
+    Attributes:
+        model: as far as it has been prepared.
+        earlier: the fit that is being refined, if any.
+        other_modes: the share of the posterior that the model's preparation found in other modes.
+    """
+
+    key: rng.Key
+    model: Posterior
+    plan: Plan
+    settings: Settings
+    earlier: Fit | None
+    other_modes: Real = 0.0
+
+    def normalize(
+        self, start: Start | None, communicator: Communicator, progress: Progress
+    ) -> Outcome:
+        """Prepare the model, and find its normalizers and its posterior."""
+        key, normalizing = self.key, self.plan.normalizing
+        if (preparation := self.model.preparation) is not None:
+            self.model, self.other_modes = preparation.run(rng.fold_in(key, 3), communicator)
+        prior = self.model.prior
+        if isinstance(prior, Hierarchy) and start is None:
+            task = Task(rng.fold_in(key, 5), self.model, communicator, progress)
+            centring = _centring(prior.unlabelled(), normalizing.search(task))
+            self.model = self.model.replaced(prior=dataclasses.replace(prior, centring=centring))
+        task = Task(rng.fold_in(key, 0), self.model, communicator, progress, start, self.keep)
+        return normalizing(task)
+
+    def keep(self, outcome: Outcome | None) -> None:
+        """Note how to make a fit of the outcome so far, in case of an interrupt."""
+        if is_eager(self.key, self.model):
+            checkpoints.keep(lambda: self.finish(outcome, ALONE, Progress(False)))
+
+    def finish(
+        self, outcome: Outcome | None, communicator: Communicator, progress: Progress
+    ) -> Fit:
+        """Make a fit of the outcome. None stands for one that has not even located the
+        posterior."""
+        key, model, settings = self.key, self.model, self.settings
+        if outcome is None:
+            outcome = Outcome(model, None, _around(key, starting_point(model), 1))
+        if outcome.normalizers is None:
+            return _better(self.earlier, _unready(model, outcome, settings))
+        fitted = _with_sampler(
+            key, self.plan, settings, outcome, self.other_modes, communicator, progress
+        )
+        is_stopped = is_eager(key, model) and outcome.report.cut_short
+        return _better(self.earlier, fitted) if is_stopped else fitted
+
+
+def _time_limit(key: rng.Key, model: Posterior, settings: Settings) -> float | None:
+    """`max_seconds`, where it can be kept to. Traced code cannot read a clock."""
+    if settings.max_seconds is None or is_eager(key, model):
+        return settings.max_seconds
+    notice(
+        "max_seconds has no effect under jax.jit or jax.vmap, where no clock can be read. Leave it "
+        "at None and limit Settings.max_rounds instead, or fit outside of them."
+    )
+    return None
 
 
 def fit_with(
@@ -103,44 +180,23 @@ def fit_with(
     progress: Progress,
     earlier: Fit | None = None,
 ) -> Fit:
-    """With an `earlier` fit of the model, from where that one's posterior lies."""
+    """Fit a model within a call that has begun. It starts from any `earlier` fit's posterior."""
     settings = Settings() if settings is None else settings
     plan = make_plan(model, settings)
-    elsewhere: Real = 0.0
     if not is_traced(key, model):
         leaves, structure = jax.tree.flatten(model)
         memory.make_room_for((hash(structure), *map(np.shape, leaves), settings))
-    model, start = plan.model, _start(rng.fold_in(key, 4), earlier, plan)
+    start = _start(rng.fold_in(key, 4), earlier, plan)
+    fitting = _Fitting(key, plan.model, plan, settings, earlier)
 
-    def finish(outcome: Outcome | None, communicator: Communicator, progress: Progress) -> Fit:
-        """With `model` and `elsewhere` as they are by then. None stands for no outcome yet."""
-        outcome = outcome or Outcome(model, None, _around(key, starting_point(model), 1))
-        if outcome.normalizers is None:
-            return _better(earlier, _unready(model, outcome, settings))
-        fitted = _with_sampler(key, plan, settings, outcome, elsewhere, communicator, progress)
-        is_stopped = is_eager(key, model) and outcome.report.cut_short
-        return _better(earlier, fitted) if is_stopped else fitted
-
-    def keep(outcome: Outcome | None) -> None:
-        if is_eager(key, model):
-            checkpoints.keep(lambda: finish(outcome, ALONE, Progress(False)))
-
-    keep(outcome := None)
-    with contextlib.suppress(deadline.OutOfTime), deadline.after(settings.max_seconds):
-        if (preparation := model.preparation) is not None:
-            model, elsewhere = preparation.run(rng.fold_in(key, 3), communicator)
-        if isinstance(model.prior, Hierarchy) and start is None:
-            search = plan.normalizing.search(
-                Task(rng.fold_in(key, 5), model, communicator, progress)
-            )
-            centring = _centring(model.prior.unlabelled(), search)
-            model = model.replaced(prior=dataclasses.replace(model.prior, centring=centring))
-        outcome = plan.normalizing(
-            Task(rng.fold_in(key, 0), model, communicator, progress, start, keep)
-        )
-    keep(outcome)
-    fitted = finish(outcome, communicator, progress)
-    if is_eager(key, model):
+    outcome = None
+    fitting.keep(outcome)
+    seconds = _time_limit(key, model, settings)
+    with contextlib.suppress(deadline.OutOfTime), deadline.after(seconds):
+        outcome = fitting.normalize(start, communicator, progress)
+    fitting.keep(outcome)
+    fitted = fitting.finish(outcome, communicator, progress)
+    if is_eager(key, fitting.model):
         checkpoints.keep(lambda: fitted)
     return fitted
 
@@ -150,7 +206,8 @@ def _better(earlier: Fit | None, stopped: Fit) -> Fit:
     if earlier is None:
         return stopped
     old, new = earlier.report, stopped.report
-    if new.rounds and (not old.ok or (new.ok and new.surrogate_error <= old.surrogate_error)):
+    is_no_worse = not old.ok or (new.ok and new.surrogate_error <= old.surrogate_error)
+    if new.rounds and is_no_worse:
         return stopped
     notice("The refinement was stopped before it improved on the fit, which is kept as it was.")
     return earlier
@@ -165,10 +222,14 @@ def _with_sampler(
     communicator: Communicator,
     progress: Progress,
 ) -> Fit:
-    """`elsewhere` is the share of the posterior that the model itself found in other modes."""
+    """Complete a fit: look for other modes, prepare the sampler and write the report.
+
+    `elsewhere` is the share of the posterior that the model's preparation found in other modes.
+    """
     model, normalizers, population, design, validation, found = outcome
     whole, seen = (*certain(normalizers), None, None)[:2]
-    target, other_modes = target_of(model, whole, seen), np.float64(0) + on_host(elsewhere)
+    target = target_of(model, whole, seen)
+    other_modes = np.float64(0) + on_host(elsewhere)
     if isinstance(model, Model):
         fitted = Fitted(model, target, population, found.thinning)
         share = own_risks.other_modes_share(rng.fold_in(key, 0, 9), fitted, communicator)
@@ -177,7 +238,8 @@ def _with_sampler(
         other_modes=other_modes, cut_short=found.cut_short & negated(found.is_enough)
     )
     progress.show("preparing the sampler")
-    max_cost = np.float64(plan.max_cost) * (1 - (1 - _UNTRUSTED_SHARE) * ~found.is_accurate)
+    cost_share = numpy_for(found).where(found.is_accurate, 1.0, _UNTRUSTED_SHARE)
+    max_cost = np.float64(plan.max_cost) * cost_share
     sampler, findings = plan.sampling.prepare(
         rng.fold_in(key, 2), target, population, max_cost, communicator
     )
@@ -189,6 +251,7 @@ def _with_sampler(
 
 @stage("chains")
 def _population_of(key: rng.Key, design: Array, chains: int) -> Population:
+    """A population made of the posterior draws that a design holds in its even places."""
     draws = design[::2]
     covariance = linalg.covariance(draws)
     trust = len(draws) / (len(draws) + draws.shape[1])  # Few draws do not span many dimensions.
@@ -198,6 +261,7 @@ def _population_of(key: rng.Key, design: Array, chains: int) -> Population:
 
 
 def _start(key: rng.Key, earlier: Fit | None, plan: Plan) -> Start | None:
+    """Where a refinement begins: on the earlier fit's posterior, and with its thinning."""
     if earlier is None or earlier.design is None:
         return None
     exploring = plan.normalizing.exploring
@@ -258,7 +322,8 @@ def refine(
         settings = dataclasses.replace(fitted.settings, error=wanted, max_seconds=max_seconds)
         root, fitted = call.begin(key, fitted, settings)
         report = fitted.report
-        if is_traced(report) or not report.ok or report.surrogate_error > ErrorAim(wanted).loosest:
+        aim = ErrorAim(wanted).loosest
+        if is_traced(report) or not report.ok or report.surrogate_error > aim:
             key = rng.fold_in(root, 5)
             fitted = fit_with(key, fitted.model, settings, call.communicator, call.progress, fitted)
     call.warn(fitted.report)

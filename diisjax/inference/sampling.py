@@ -1,4 +1,10 @@
-"""`sample`: independent draws, made in keyed blocks and written straight into the result."""
+"""`sample`: independent draws from a fit.
+
+The sampler makes them in blocks, each with a key of its own, so that they do not depend on who
+makes which. The blocks are mapped to the model's units and written straight into the result. What
+the
+draws themselves reveal then completes the report.
+"""
 
 import dataclasses
 
@@ -21,11 +27,14 @@ from diisjax.runtime.types import Count, MpiCommunicator
 from diisjax.safeguards.coverage import share_of_draws_outside
 from diisjax.samplers.base import Findings, Order
 
-_FEW_VALUES = 100_000  # Stored sooner by unoptimized code than the optimizer could run.
+# Up to so many values that are drawn only once, optimizing the code that stores them would take
+# longer than it saves.
+_FEW_VALUES = 100_000
 
 
 @stage("count")
 def _blank(prior: Prior, count: int) -> dict[str, Array]:
+    """Room for `count` draws of each parameter."""
     return {parameter.name: jnp.zeros((count, *parameter.shape)) for parameter in prior.drawn}
 
 
@@ -33,7 +42,10 @@ def _blank(prior: Prior, count: int) -> dict[str, Array]:
 def _store(
     prior: Prior, params: dict[str, Array], z: Array, offset: Count, light: bool
 ) -> tuple[dict[str, Array], Array]:
-    """Write `z` at `offset`, dropping what falls outside. Also counts the draws left blank."""
+    """Write the draws `z` from place `offset` on, and drop those that fall outside the result.
+
+    Also counts those that hold NaN. `light` says to compile this without the optimizer.
+    """
     z = z.reshape(-1, z.shape[-1])
     count = len(next(iter(params.values())))
     if count < len(z):  # Most of the batch is unused; do not transform it.
@@ -55,23 +67,35 @@ def draw_from(
     gather: bool = True,
     once: bool = False,
 ) -> Draws:
-    """`once` says that the fit will not be drawn from again."""
-    prior, others = fitted.model.prior.unlabelled(), ALONE
-    start, stop, light = 0, n, once and n * prior.size <= _FEW_VALUES
-    if not gather:
-        start, stop = (
-            n * rank // communicator.size for rank in (communicator.rank, communicator.rank + 1)
-        )
+    """Make `n` draws within a call that has begun.
+
+    Without `gather`, each rank makes only its own share. `once` says that the fit will not be drawn
+    from again, so that compiling quickly matters more than running quickly.
+    """
+    prior = fitted.model.prior.unlabelled()
+    light = once and n * prior.size <= _FEW_VALUES
+    if gather:
+        start, stop = 0, n
+        others = ALONE
+    else:
+        start = n * communicator.rank // communicator.size
+        stop = n * (communicator.rank + 1) // communicator.size
         communicator, others = ALONE, communicator
     order = Order(
-        *(start, stop, n, communicator, others, progress, once),
+        start,
+        stop,
+        n,
+        communicator,
+        others,
+        progress,
+        once,
         blank=lambda: _blank(prior, stop - start),
         store=lambda params, z, offset: _store(prior, params, z, offset, light),
     )
     found = on_host(Findings._make(getattr(fitted.report, name) for name in Findings._fields))
     params, found = fitted.sampler.draw(key, fitted.target, order, found)
     figures = found._asdict()
-    if fitted.validation is not None:
+    if fitted.validation is not None:  # The draws may reach further than the validation did.
         checked = fitted.validation.theta
         outside = share_of_draws_outside(prior, params, start, n, checked, others)
         both = fitted.report.uncovered, outside
@@ -83,6 +107,7 @@ def draw_from(
 
 
 def check_room_for(model: Posterior | Fit, n: int) -> None:
+    """Refuse a number of draws that would not fit in memory, before any work is spent on them."""
     if isinstance(raw := model.model if isinstance(model, Fit) else model, Posterior):
         memory.check_room(n, raw.prior.width, "draws")
 

@@ -26,7 +26,7 @@ from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
 from diisjax.runtime.types import Flag, MpiCommunicator, Real
 from diisjax.samplers.selecting import SelectingChains
-from diisjax.simulation.bridge import Bridge, bridge
+from diisjax.simulation.bridge import LogCEstimate, bridge
 
 _DRAWS = 4096  # At least; half shape a normal, and half are set against it.
 _DRAWS_A_PARAMETER = 40  # A rougher normal would overlap too little with the posterior.
@@ -245,7 +245,7 @@ def missing_constant(
     theta: Array,
     report: Report,
     communicator: Communicator,
-) -> Bridge:
+) -> LogCEstimate:
     """The constant that the surrogate lacks."""
     found = bridge(key, model, theta, on_host(report.thinning), communicator)
     return found._replace(

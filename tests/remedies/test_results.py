@@ -578,3 +578,14 @@ def test_a_fit_whose_sum_no_longer_holds_is_made_anew(monkeypatch):
     with refused("Fit the model anew."):
         diisjax.load("fit.npz", model=counts())
     assert diisjax.sample(KEY, counts(), 4000)["rate"].mean() == pytest.approx(8 / 4, abs=0.06)
+
+
+def test_a_time_limit_is_for_a_fit_that_is_not_traced():
+    def traced(settings):
+        return jax.eval_shape(lambda key: diisjax.fit(key, path(), settings), KEY)
+
+    with warned("Leave it at None and limit Settings.max_rounds instead, or fit outside of them."):
+        traced(Settings(max_seconds=1e-6))
+    assert traced(Settings(max_rounds=2)).settings.max_rounds == 2
+    with pytest.warns(diisjax.UntrustedWarning, match="it was stopped"):
+        assert diisjax.fit(KEY, path(), Settings(max_seconds=1e-6)).report.cut_short

@@ -1,4 +1,8 @@
-"""The paper's ways to a surrogate: a fixed design, importance sampling, an interpolating GP."""
+"""The paper's ways to a surrogate for log C.
+
+It estimates log C by importance sampling, at points drawn once from a ball, and interpolates the
+values with a Gaussian process (GP). Each of the three choices can be made without the others.
+"""
 
 import dataclasses
 import math
@@ -25,14 +29,21 @@ from diisjax.runtime.staging import numpy_for, on_host, stage
 from diisjax.runtime.types import Count, certain
 from diisjax.simulation.chains import simulate
 
-_NOMINAL_VARIANCE = 0.01  # Of an importance estimate. The real one has too heavy a tail.
-_NUGGET = 1e-6  # Just enough to factorize the GP's matrix.
+# The variance that an importance estimate of log C is taken to have, since its weights have too
+# heavy a tail to measure it. A larger one would smooth away more of log C, and a smaller one less
+# noise.
+_NOMINAL_VARIANCE = 0.01
+# Added to each variance, so that the GP's matrix can be factorized. With more it would not
+# interpolate.
+_NUGGET = 1e-6
 
 
 @stage("points", "size", "radius", "centre")
 def in_ball(
     key: rng.Key, size: int, points: int, radius: float, centre: tuple[float, ...]
 ) -> Array:
+    """Uniform points in a ball. Its volume within r grows as r^size, so the length is U^(1 /
+    size)."""
     if len(centre) not in (1, size):
         raise InputError(f"Ball.centre has {len(centre)} values. Give one, or {size}.")
     direction = rng.normal(rng.fold_in(key, 0), (points, size))
@@ -42,6 +53,8 @@ def in_ball(
 
 @dataclasses.dataclass(frozen=True)
 class _Importance:
+    """The importance estimates of log C at one block of design points."""
+
     samples: int
     points: int  # In a block. Work that does not depend on the point is done once for them all.
 
@@ -72,11 +85,13 @@ def importance_estimates(
 def emulate_values(
     model: ReducedModel, z: Array, log_c: Array, variances: Array, rates: Rates
 ) -> Surrogate:
-    """From noisy values alone, in whitened natural parameters."""
+    """A smoothing GP in whitened natural parameters, from noisy values of log C and no
+    gradients."""
     eta = model.natural_at(z)
     centre, _, projection = fitting.whitening(eta)
     inputs, size = (eta - centre) @ projection, len(centre)
     data = Observations(inputs, log_c - log_c.mean(), variances + _NUGGET)
+    # A quadratic trend needs more than two points for each of its coefficients.
     degree = 2 if (size + 1) * (size + 2) < len(z) else 1
     start = fitting.start_rates(rates, size, 0.2 / size)
     gp = fit_gp(data, inputs[:64], degree, start, fit_rates=rates is None)
@@ -102,6 +117,7 @@ def interpolate(z: Array, log_c: Array, rates: Rates) -> Surrogate:
 
 @stage()
 def _integrate_gradients(batches: tuple[Batch, ...]) -> Array:
+    """log C at the design points, up to a constant, from its simulated gradients."""
     batch = fitting.join(batches)
     return reweighting.integrate(batch.eta @ batch.chain_means.mean(1).T)
 
@@ -117,7 +133,7 @@ class Emulator:
     def __call__(
         self, job: Job, batches: tuple[Batch, ...], gathered: PyTree, thinning: Count
     ) -> tuple[Surrogate, Array]:
-        """Also gives the points that shaped it. The job's key is the same in every round."""
+        """A surrogate, and the points that shaped it. The job's key keeps a ball's points fixed."""
         (key, model, reduced, route, communicator), z = job, batches[0].z
         if self.ball is not None:
             z = in_ball(rng.fold_in(key, 2), model.prior.size, *self.ball)

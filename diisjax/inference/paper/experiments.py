@@ -1,4 +1,7 @@
-"""The choices of S. Bhattacharya, "IID Sampling from Doubly Intractable Distributions"."""
+"""The settings of S. Bhattacharya, "IID Sampling from Doubly Intractable Distributions".
+
+Its four experiments share most of their choices. Each adds its own annuli, and some change more.
+"""
 
 from typing import Any
 
@@ -19,7 +22,9 @@ _COMMON: dict[str, Any] = {
     "chain": "split",
     "bound_margin": 1.001,  # The paper's eta_i is only said to be small.
 }
-_SPLIT_BUDGET = 20_000.0  # Not the paper's choice, but its uniform proposals need many moves.
+# The `max_cost` of the split chain. The paper has no limit, and its uniform proposals need more
+# moves than the default allows. With none, a hopeless case would never end.
+_SPLIT_MAX_COST = 20_000.0
 _EXPERIMENTS: dict[str, dict[str, Any]] = {
     "NormalGamma": {"importance_samples": 1000, "radii": Radii(2.3, 0.02, 100)},
     "Ising": {"radii": Radii(2.5, 0.02, 100)},
@@ -49,5 +54,5 @@ def paper_settings(model: object, *only: str) -> Settings:
         raise InputError(f"{unknown[0]!r} is not one of the paper's choices: {', '.join(choices)}.")
     chosen = {name: choices[name] for name in only or choices}
     if "chain" in chosen:
-        chosen["max_cost"] = _SPLIT_BUDGET
+        chosen["max_cost"] = _SPLIT_MAX_COST
     return Settings(**chosen)
