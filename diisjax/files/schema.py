@@ -72,8 +72,8 @@ _SHARED_KINDS: SavedKinds = {
     "quadratic": (means.Quadratic, "hessian"),
     "varying quadratic": (means.VaryingQuadratic, "hessians axes steps"),
     "bent": (means.Bent, "base scales bends"),
-    "ridges": (means.Ridges, "hessian normals biases heights"),
-    "straightened ridges": (means.StraightenedRidges, "hessian normals biases heights ends"),
+    "ridges": (means.Hinges, "hessian normals biases heights"),
+    "straightened ridges": (means.StraightenedHinges, "hessian normals biases heights ends"),
     "validation": (Validation, "theta misfit error noise uncovered outside_design doubtful"),
     # Samplers.
     "rejection": (Rejection, "transport shells annuli"),

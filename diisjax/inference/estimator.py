@@ -25,7 +25,7 @@ from diisjax.simulation.chains import blank_states, run_chains
 
 # Chains count as stuck if more than this share of the posterior draws in the design have samples
 # far from equilibrium. That is two of 32 draws, so one alone is put down to chance.
-_MOST_STRAGGLING = 0.04
+_MOST_LAGGING = 0.04
 # A batch is dropped once the posterior has moved so many sd away from it. Keeping it longer would
 # save a little simulation, but bend the surrogate to a region that no longer matters.
 _STALE = 2.0
@@ -115,10 +115,10 @@ class Estimator(NamedTuple):
     def diagnostics(self, new: EstimatorState, check: Checked) -> RoundDiagnostics:
         """What the budget needs to know of this round."""
         latest, is_confirmed = new.batches[0], on_host(new.batches[1].counts)
-        mixing, full, straggles = on_host((latest.mixing, latest.full, latest.straggles))
+        mixing, full, lags = on_host((latest.mixing, latest.full, latest.out_of_equilibrium))
         # Without a phase that is hard to reach, chains that lag behind are merely slow.
         may_stick = self.job.model.risks.far_phase is not None
-        sticks = (straggles[::2].mean() > _MOST_STRAGGLING) & may_stick
+        sticks = (lags[::2].mean() > _MOST_LAGGING) & may_stick
         by_batch = check.by_batch[_by_worth(check)]
         # To extrapolate a slope over m sd multiplies its variance by about 1 + m^2.
         if_centred = by_batch[0] / (1 + check.moved[0] ** 2)

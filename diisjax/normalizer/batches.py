@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from diisjax.normalizer.mixing import ChainMixing, has_stragglers, measure_mixing
+from diisjax.normalizer.mixing import ChainMixing, is_out_of_equilibrium, measure_mixing
 from diisjax.normalizer.reduced import Form, ReducedModel
 from diisjax.runtime import linalg
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
@@ -74,7 +74,7 @@ class Batch(NamedTuple):
         covariance: that of the scores, averaged over the points.
         rows: single simulated rows, if the model has independent ones.
         full: the share of the samples at which the chain had reached its capacity.
-        straggles: whether some samples are far from equilibrium.
+        out_of_equilibrium: whether some samples are far from equilibrium.
         mixing: how well the chains mixed.
         counts: False for a batch that only fills a place, and must be given no weight.
     """
@@ -86,7 +86,7 @@ class Batch(NamedTuple):
     covariance: Float[Array, "e e"]
     rows: Int[Array, "points rows groups items"] | None
     full: Float[Array, " points"]
-    straggles: Bool[Array, " points"]
+    out_of_equilibrium: Bool[Array, " points"]
     mixing: ChainMixing
     counts: Flag = np.True_
 
@@ -121,10 +121,10 @@ def summarize(
     # that varies only by rounding must not be magnified into one that seems to vary.
     rounding = jnp.diag((1e-10 * chain_means.mean((0, 1))) ** 2)
     whiten = linalg.invert_lower(linalg.cholesky(covariance + rounding)).T
-    white_means = (chain_means - chain_means.mean(1, keepdims=True)) @ whiten
+    whitened_means = (chain_means - chain_means.mean(1, keepdims=True)) @ whiten
     is_stuck = jnp.any(jnp.diagonal(covariance) == 0) & (not recording.has_extremes)
 
-    if recording.as_scores:  # The energies are not known then, and no straggler can be seen.
+    if recording.as_scores:  # The energies are not known then, so no point can be flagged.
         energies = jnp.zeros(score.shape[:-1])
     else:
         energy = jnp.vectorize(model.energy, signature="(e),(s)->()")
@@ -137,6 +137,6 @@ def summarize(
         covariance,
         None if runs.rows is None else by_point(runs.rows, -1, *runs.rows.shape[-2:]),
         runs.full.reshape(len(z), CHAINS).mean(1) / samples,
-        has_stragglers(energies),
-        measure_mixing(centred @ whiten, white_means, is_stuck),
+        is_out_of_equilibrium(energies),
+        measure_mixing(centred @ whiten, whitened_means, is_stuck),
     )

@@ -1,4 +1,15 @@
-"""Where to simulate."""
+"""The design: the points at which the next round simulates.
+
+Its even places hold draws from the current posterior, where the surrogate has to be accurate. Its
+odd places hold tail points, which are draws z moved away from their mean m, to
+
+    m + (1 + stretch) (z - m).
+
+They keep the edge of the design beyond the posterior. If the posterior ends at a phase transition,
+some of them land past it, so that every round sees the transition anew.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,50 +19,73 @@ from jax import Array
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.types import Bools
 
-_MOST_STRETCH = 0.7  # Of a tail point, which in many dimensions is held to about 2 sd further out.
-_MOST_CHOICES = 3  # Of particles, for one place. With more, the tails would be picked over.
+# The places of the tail points that may serve another purpose. The places for side modes are among
+# those for points beyond barriers, and those for doubtful draws are among those for bridges.
+BEYOND_BARRIERS = np.s_[1::4]
+SIDE_MODES = np.s_[5::8]
+_BRIDGES = np.s_[3::4]
+_DOUBTFUL = np.s_[7::16]
 
-# The tail points' places, by purpose. Those for side modes give way to those beyond barriers.
-_BRIDGES, _DOUBTFUL, BEYOND_BARRIERS, SIDE_MODES = (
-    np.s_[3::4],
-    np.s_[7::16],
-    np.s_[1::4],
-    np.s_[5::8],
-)
+
+class _Placement(NamedTuple):
+    """The tuning of `around`.
+
+    Attributes:
+        stretch: of the tail points. A larger one covers more of the tails, and spends the
+            surrogate's flexibility where the posterior has no mass.
+        least_fall, most_fall: in d dimensions, a stretch lowers a normal log density by about
+            d * stretch. The stretch is adjusted to keep that fall between these two.
+        most_stretch: the limit in one or two dimensions, where that would ask for far more.
+        bridges: the least and the greatest share of its offset that a bridging point keeps.
+        choices: how many draws compete for each place. More centre the design better, but would
+            select among the draws so strongly that they no longer represent the tails.
+    """
+
+    stretch: float = 0.3
+    least_fall: float = 2.0
+    most_fall: float = 5.0
+    most_stretch: float = 0.7
+    bridges: tuple[float, float] = (0.05, 0.85)
+    choices: int = 3
 
 
 def around(particles: Array, points: int, bridges: bool = False) -> Array:
-    """Posterior draws at the even places, and tail points at the odd ones.
+    """A design of so many points, from the posterior draws `particles` [draws, d].
 
-    A tail point is a draw moved away from the centre. Some land beyond any cliff at which the
-    posterior ends, so that no round forgets the cliff. With `bridges`, some are moved towards the
-    centre instead, so that separate modes stay connected.
+    With `bridges`, every second tail point is moved towards the centre instead, so that the
+    simulations at separate modes are linked by others between them.
     """
-    size = particles.shape[1]
-    stretch = np.tile([1, 1 + min(_MOST_STRETCH, max(2 / size, min(0.3, 5 / size)))], points // 2)
+    tuning, size = _Placement(), particles.shape[1]
+    stretch = np.clip(tuning.stretch, tuning.least_fall / size, tuning.most_fall / size)
+    factors = np.tile([1, 1 + min(stretch, tuning.most_stretch)], points // 2)
     if bridges:
-        stretch[_BRIDGES] = np.linspace(0.05, 0.85, len(stretch[_BRIDGES]))
-    centre, unit = particles.mean(0), particles.std(0) + TINY
-    choices = min(len(particles) // points, _MOST_CHOICES)
-    offered = (particles[: choices * points] - centre).reshape(choices, points, size) / unit
-    return centre + unit * _balanced((stretch[:, None] * offered).swapaxes(0, 1))
+        factors[_BRIDGES] = np.linspace(*tuning.bridges, len(factors[_BRIDGES]))
+
+    centre, sd = particles.mean(0), particles.std(0) + TINY
+    choices = min(len(particles) // points, tuning.choices)
+    standardized = (particles[: choices * points] - centre).reshape(choices, points, size) / sd
+    candidates = (factors[:, None] * standardized).swapaxes(0, 1)
+    return centre + sd * _balanced(candidates)
 
 
-def _balanced(offered: Array) -> Array:
-    """One of each place's choices, so that their sum stays near 0, as in herding (Welling, 2009).
+def _balanced(candidates: Array) -> Array:
+    """Choose one of `candidates` [points, choices, d] for each place, so that their sum is near 0.
 
-    A small design would be off centre by chance, and the slope at the centre less exact.
+    Each place takes the candidate that points most nearly against the sum so far, as in herding
+    (Welling, 2009). A small design would otherwise be off centre by chance, which makes the slope
+    of log C at the centre less exact.
     """
 
-    def choose(total: Array, own: Array) -> tuple[Array, Array]:
-        best = own[jnp.argmin(own @ total / (jnp.linalg.norm(own, axis=1) + TINY))]
+    def choose(total: Array, choices: Array) -> tuple[Array, Array]:
+        alignment = choices @ total / (jnp.linalg.norm(choices, axis=1) + TINY)
+        best = choices[jnp.argmin(alignment)]
         return total + best, best
 
-    return jax.lax.scan(choose, jnp.zeros(offered.shape[2]), offered)[1]
+    return jax.lax.scan(choose, jnp.zeros(candidates.shape[2]), candidates)[1]
 
 
 def including(design: Array, particles: Array, wanted: Bools) -> Array:
-    """With up to an eighth of the tail points giving way to the particles that are `wanted`."""
-    own = design[_DOUBTFUL]
-    chosen = jnp.nonzero(wanted, size=len(own), fill_value=-1)[0]
-    return design.at[_DOUBTFUL].set(jnp.where(chosen[:, None] < 0, own, particles[chosen]))
+    """The design, with up to an eighth of its tail points replaced by the `wanted` particles."""
+    present = design[_DOUBTFUL]
+    chosen = jnp.nonzero(wanted, size=len(present), fill_value=-1)[0]
+    return design.at[_DOUBTFUL].set(jnp.where(chosen[:, None] < 0, present, particles[chosen]))

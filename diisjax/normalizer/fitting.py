@@ -1,6 +1,12 @@
-"""What the ways of fitting a surrogate share."""
+"""The steps that the routes share as they fit a surrogate.
+
+They join and weight the batches, whiten the design, estimate the noise of the simulated gradients,
+and correct the fitted slope. The slope gets special care, because an error in it is what shifts the
+posterior mean.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +17,19 @@ from diisjax.normalizer.reduced import ReducedModel
 from diisjax.runtime import linalg
 from diisjax.runtime.errors import InputError
 
-MARGIN = 1.3  # The barrier stands this far beyond the design's furthest point.
-_LEAST_VARIANCE = 0.01  # Of a score in white coordinates: a frozen chain is not exact.
-_OUTLYING = 6.0  # Times the median squared residual.
-Rates = tuple[float, ...] | None
+# The barrier begins at this multiple of the design's radius. A larger one trusts the surrogate
+# further from the simulations, and a smaller one cuts into the posterior's tails.
+MARGIN = 1.3
+# A point is an outlier if its squared residual, or its squared distance from the centre, is this
+# many times the usual one. A lower limit would discount ordinary points of a skewed score, and with
+# a higher one a few points beyond a phase transition would set the slope.
+_OUTLYING = 6.0
+
+Rates = tuple[float, ...] | None  # The user's diagonal of the GP's matrix D, or None to fit it.
 
 
 def join(batches: tuple[Batch, ...]) -> Batch:
-    """One batch, whose mixing is that of the first."""
+    """One batch with the points of all, their mean covariance, and the mixing of the first."""
     bare = (batch._replace(mixing=None, counts=None) for batch in batches)  # type: ignore[arg-type]
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *bare)
     covariance = sum(batch.covariance for batch in batches) / len(batches)
@@ -26,54 +37,79 @@ def join(batches: tuple[Batch, ...]) -> Batch:
 
 
 def energy_weight(model: ReducedModel) -> Array | None:
-    """Outside the exponential family, most of log C's bends are those of the data's own energy. So
-    a surrogate takes that over, and only the rest is fitted."""
+    """The multiple of the data's energy that a surrogate fitted to `join_remainder` includes.
+
+    Outside the exponential family, log C has most of its curvature in common with that energy, so
+    their difference is far easier to fit. Within it, the energy is linear and would not help.
+    """
     return None if model.is_exponential else jnp.ones(())
 
 
-def join_rest(model: ReducedModel, batches: tuple[Batch, ...]) -> Batch:
-    """With the gradients of that rest."""
+def join_remainder(model: ReducedModel, batches: tuple[Batch, ...]) -> Batch:
+    """As `join`, but with the gradients of log C - energy_weight * energy(eta, observed)."""
     batch = join(batches)
     if model.is_exponential:
         return batch
-    own = jax.vmap(lambda eta: scores(model.form, eta, model.observed))(batch.eta)
-    return batch._replace(chain_means=batch.chain_means - own[:, None])
+    of_data = jax.vmap(lambda eta: scores(model.form, eta, model.observed))(batch.eta)
+    return batch._replace(chain_means=batch.chain_means - of_data[:, None])
+
+
+def autocorrelation_times(batches: tuple[Batch, ...]) -> Array:
+    """For each batch, the time that applies to its chains' means. It is never quite 0."""
+    return jnp.array([batch.mixing.time + 1e-6 for batch in batches])
 
 
 def point_weights(batches: tuple[Batch, ...]) -> Array:
-    """In proportion to the precision of each batch's mean scores. Their mean is 1."""
-    each = jnp.array([batch.counts / (batch.mixing.time + 1e-6) for batch in batches])
-    return jnp.repeat(each / each.mean(), len(batches[0].z))
+    """A weight for each point, in proportion to the precision of its batch's mean scores. The
+    weights have mean 1."""
+    counts = jnp.array([batch.counts for batch in batches])
+    precisions = jnp.where(counts, 1 / autocorrelation_times(batches), 0)
+    return jnp.repeat(precisions / precisions.mean(), len(batches[0].z))
 
 
-def sample_worth(batches: tuple[Batch, ...]) -> Array:
-    """For each batch, the share of an independent sample that one of its samples is worth, beside
-    the best batch's."""
+def sample_efficiency(batches: tuple[Batch, ...]) -> Array:
+    """The effective size of one sample from each batch, relative to one from the best batch."""
     times = jnp.array([jnp.maximum(batch.mixing.time, 1) for batch in batches])
     return times.min() / times
 
 
-def mean_residual(residuals: Array, batches: tuple[Batch, ...], x: Array) -> Array:
-    """Of the gradients at the white design points `x`: the mean that posterior draws would have.
-
-    Only outliers change the weights. A fit's own follow each point's noise, which for a skewed
-    score follows its mean, and that would bias its slope. So would the tail points, if a cubic
-    term is left over: its gradient grows with |x|^2. A regression on that takes it out.
-    """
+def _robust_weights(residuals: Array, batches: tuple[Batch, ...]) -> Array:
+    """The points' weights, lowered for outliers, and scaled to sum to 1."""
     weights = point_weights(batches)
     squares = (residuals**2).sum(1) * jnp.where(weights > 0, weights, jnp.nan)
-    usual = jnp.nanmedian(squares[::2])  # Of the draws, as all tail points may be wild.
+    usual = jnp.nanmedian(squares[::2])  # Of the draws, as every tail point may be an outlier.
     weights /= jnp.fmax(squares / (_OUTLYING * usual), 1) ** 2
-    weights /= weights.sum()
-    of_draws, radii = weights[::2] / weights[::2].sum(), (x**2).sum(1)
-    radii = jnp.minimum(radii / (of_draws @ radii[::2] + linalg.TINY), _OUTLYING)
-    mean, radii = weights @ residuals, radii - weights @ radii
-    levers = weights * radii * -(of_draws @ radii[::2]) / (weights @ radii**2 + linalg.TINY)
-    bias, by_chance = levers @ (residuals - mean), levers**2 @ (residuals - mean) ** 2
-    return mean - bias * jnp.maximum(1 - by_chance / (bias**2 + linalg.TINY), 0)
+    return weights / weights.sum()
+
+
+def mean_residual(residuals: Array, batches: tuple[Batch, ...], x: Array) -> Array:
+    """Estimate the posterior mean of a fit's residual gradients, which is the error of its slope.
+
+    A fit weights each point by its own noise. For a skewed score that noise depends on the mean,
+    which biases the slope. So the `residuals` at the whitened points `x` are averaged anew, with
+    weights that differ within a batch only for outliers.
+
+    The tail points add precision, but bias this mean if the fit has left a cubic term, whose
+    gradient grows with q = |x|^2. So the residuals are regressed on q, and the mean is moved to the
+    posterior draws' mean of q. That correction b is shrunk by the factor max(1 - Var(b) / b^2, 0),
+    so that it adds little noise where there is no such term.
+    """
+    weights = _robust_weights(residuals, batches)
+    mean = weights @ residuals
+
+    draw_weights = weights[::2] / weights[::2].sum()
+    q = (x**2).sum(1)
+    q = jnp.minimum(q / (draw_weights @ q[::2] + linalg.TINY), _OUTLYING)
+    q -= weights @ q
+    # The correction is the regression's slope times the draws' mean of q: a sum over the points.
+    influence = weights * q * (draw_weights @ q[::2]) / (weights @ q**2 + linalg.TINY)
+    correction = influence @ (residuals - mean)
+    variance = influence**2 @ (residuals - mean) ** 2
+    return mean + correction * jnp.maximum(1 - variance / (correction**2 + linalg.TINY), 0)
 
 
 def start_rates(fixed: Rates, inputs: int, start: float) -> Array:
+    """A rate for each of the GP's inputs: the user's, or else `start`."""
     if fixed is not None and len(fixed) not in (1, inputs):
         raise InputError(
             f"length_scales has {len(fixed)} values, but the GP has {inputs} inputs. "
@@ -83,42 +119,69 @@ def start_rates(fixed: Rates, inputs: int, start: float) -> Array:
 
 
 def reach_of(inputs: Array) -> Array:
+    """The radius at which the barrier begins, for a design with these centred inputs."""
     return MARGIN * jnp.sqrt((inputs**2).sum(1).max())
 
 
 def whitening(eta: Array) -> tuple[Array, Array, Array]:
-    """The design's centre and Cholesky factor, and the map from offsets to white coordinates."""
+    """The `centre`, `spread` and `projection` of a design.
+
+    The spread is the Cholesky factor of its covariance. The whitened coordinates are
+    x = (eta - centre) @ projection, and a gradient g in eta becomes g @ spread in x.
+    """
     spread = linalg.spread_of(eta)
     return eta.mean(0), spread, linalg.invert_lower(spread).T
 
 
-def aligned_whitening(eta: Array, play: float = 0.0) -> tuple[Array, Array]:
-    """As `whitening`, but each white axis stays near one parameter, as does the noise.
+def aligned_whitening(eta: Array, tolerance: float = 0.0) -> tuple[Array, Array]:
+    """A spread and a projection as in `whitening`, by the symmetric root of the correlation matrix.
 
-    Axes whose length is within `play` of 1, among standardized parameters, are left as they are.
+    Each whitened coordinate then stays close to one parameter, so that a statistic with much noise
+    does not spread it over the others. A principal axis of the standardized design whose sd is
+    within `tolerance` of 1 is not rescaled.
     """
     factor = linalg.spread_of(eta)
-    scale = jnp.linalg.norm(factor, axis=1)[:, None]
-    axes, lengths, _ = jnp.linalg.svd(factor / scale)
-    lengths = jnp.where(jnp.abs(lengths - 1) < play, 1, lengths)
-    return scale * (axes * lengths) @ axes.T, (axes / lengths) @ axes.T / scale
+    sd = jnp.linalg.norm(factor, axis=1)[:, None]
+    axes, lengths, _ = jnp.linalg.svd(factor / sd)
+    lengths = jnp.where(jnp.abs(lengths - 1) < tolerance, 1, lengths)
+    return sd * (axes * lengths) @ axes.T, (axes / lengths) @ axes.T / sd
+
+
+class _GradientNoise(NamedTuple):
+    """The tuning of `gradient_variances`.
+
+    Attributes:
+        least_variance, least_time: added to the variance of a whitened score and to the
+            autocorrelation time, so that a chain that never moves is not taken as exact. Larger
+            ones would waste the precision of long chains.
+        own_share: how much of a point's own estimate is added. More protects better against a
+            point whose chains are in different phases, and makes all the weights noisier.
+    """
+
+    least_variance: float = 0.01
+    least_time: float = 1e-3
+    own_share: float = 0.25
 
 
 def gradient_variances(batches: tuple[Batch, ...], directions: Array) -> Array:
-    """Of the mean scores along `directions` [e, r].
+    """The variances [points, r] of the mean scores along `directions` [e, r].
 
-    A point's own four chains estimate this poorly, but they alone reveal one that straddles two
-    phases. So the pooled variance is the floor.
+    The main term is Var(score) * time / samples, pooled over a batch. A point's own four chains
+    estimate the variance poorly, but they alone reveal that it straddles two phases. So a share of
+    their estimate is added.
     """
+    tuning = _GradientNoise()
 
-    def of(batch: Batch) -> Array:
-        pooled = ((batch.covariance @ directions) * directions).sum(0) + _LEAST_VARIANCE
+    def of_batch(batch: Batch) -> Array:
+        of_score = ((batch.covariance @ directions) * directions).sum(0) + tuning.least_variance
+        pooled = of_score * (batch.mixing.time + tuning.least_time) / batch.statistics.shape[1]
         own = (batch.chain_means @ directions).var(1, ddof=1) / CHAINS
-        return pooled * (batch.mixing.time + 1e-3) / batch.statistics.shape[1] + 0.25 * own
+        return pooled + tuning.own_share * own
 
-    return jnp.concatenate([*map(of, batches)])
+    return jnp.concatenate([of_batch(batch) for batch in batches])
 
 
 def value_and_gradients(mean: Callable[[Array], Array], offsets: Array) -> tuple[Array, Array]:
-    values, pull_back = jax.vjp(mean, offsets)
-    return values, pull_back(jnp.ones_like(values))[0]
+    """The values and gradients of a function that acts on each row of `offsets` separately."""
+    values, backward = jax.vjp(mean, offsets)
+    return values, backward(jnp.ones_like(values))[0]

@@ -1,8 +1,15 @@
 """A Gaussian process with a polynomial trend, conditioned on noisy values and gradients.
 
-The covariance is amplitude^2 exp(-(a - b)' D (a - b)) with D diagonal. The process is represented
-on a set of centres (subset of regressors), so a prediction costs one exponential a centre however
-many gradients were observed. With every observed point a centre, it is the exact GP on values.
+Its covariance is amplitude^2 k(a, b), with k(a, b) = exp(-(a - b)' D (a - b)) and a diagonal D,
+whose entries are called the rates. It is represented on a set of centres c_j, as
+
+    g(x) = trend(x) + sum_j w_j k(x, c_j),    w ~ N(0, amplitude^2 K^-1),
+
+where K is the matrix of k between the centres. This is the subset of regressors (Rasmussen and
+Williams, 2006, Gaussian Processes for Machine Learning, section 8.3.1). Values and gradients are
+both linear in w, so conditioning is a Bayesian linear regression, and a prediction costs one
+exponential for each centre. If only values are observed, and each at a centre, the posterior mean
+is that of the exact GP.
 """
 
 from typing import NamedTuple
@@ -18,20 +25,23 @@ from jax.scipy.linalg import cho_solve
 from diisjax.runtime import linalg
 from diisjax.runtime.elementary import after_reading, decay
 
-_JITTER = 1e-8
-_TREND_PRECISION = 1e-9  # As good as flat.
-_FIT_STEPS = 16
+_JITTER = 1e-8  # On the diagonal of K, so that centres that nearly coincide can be factorized.
+_TREND_PRECISION = 1e-9  # The prior of the trend's coefficients is as good as flat.
 
 
 class Observations(NamedTuple):
-    inputs: Array  # [K, r]
-    values: Array | None = None  # [K]
+    """Values [points], gradients [points, r] or both at `inputs` [points, r], each with the
+    variance of its independent noise."""
+
+    inputs: Array
+    values: Array | None = None
     value_variances: Array | None = None
-    gradients: Array | None = None  # [K, r]
+    gradients: Array | None = None
     gradient_variances: Array | None = None
 
 
 def _log_correlation(a: Array, b: Array, rates: Array) -> Array:
+    """log k between the rows of `a` and of `b`. It is 2 a'Db - a'Da - b'Db, as a single product."""
     left = jnp.column_stack([2 * a * rates, -(a**2) @ rates, -jnp.ones(len(a))])
     return left @ jnp.vstack([b.T, jnp.ones(len(b)), b**2 @ rates])
 
@@ -41,35 +51,44 @@ def _correlation(a: Array, b: Array, rates: Array) -> Array:
 
 
 def monomials(point: Array, degree: int) -> Array:
+    """The basis of the polynomials of degree 1 or 2, at one point."""
     padded = jnp.append(1.0, point)
     return padded if degree == 1 else jnp.outer(padded, padded)[np.triu_indices(len(padded))]
 
 
 class GP(eqx.Module):
-    """The posterior mean."""
+    """The posterior mean of the process. It is called on inputs of shape [points, r].
+
+    Attributes:
+        centres: [centres, r].
+        rates: the diagonal of D.
+        weights: the posterior mean of w.
+        trend: the coefficients of (1, x), or the matrix of a quadratic form in (1, x).
+    """
 
     centres: Array
-    rates: Array  # The diagonal of D.
+    rates: Array
     weights: Array
-    trend: Array  # A vector for (1, x), or a matrix for the quadratic form in (1, x).
+    trend: Array
 
     def __call__(self, inputs: Array) -> Array:
         padded = jnp.pad(inputs, ((0, 0), (1, 0)), constant_values=1)
         trend = padded @ self.trend
-        trend = trend if self.trend.ndim == 1 else (trend * padded).sum(1)
+        if self.trend.ndim == 2:
+            trend = (trend * padded).sum(1)
         logs = _log_correlation(self.centres, inputs, self.rates)
         return after_reading(trend + self.weights @ decay(logs), logs)
 
 
-class _Problem(NamedTuple):
-    """The regression, with a row for each observed number, scaled to unit noise."""
+class _Regression(NamedTuple):
+    """The linear regression. It has a row for each observed number, divided by its stated sd."""
 
     data: Observations
     centres: Array
     degree: int
 
     def rows(self, values: Array | None, gradients: Array | None) -> Array:
-        """Stack [K, columns] and [K, r, columns]."""
+        """Scale and stack `values` [points, columns] and `gradients` [points, r, columns]."""
         parts = []
         if values is not None and self.data.value_variances is not None:
             parts.append(values * lax.rsqrt(self.data.value_variances)[:, None])
@@ -78,22 +97,109 @@ class _Problem(NamedTuple):
             parts.append(scaled.reshape(-1, scaled.shape[-1]))
         return jnp.concatenate(parts)
 
-    def fixed_columns(self) -> tuple[Array, Array]:
-        """The trend's columns, and the observations."""
-        inputs, values, _, gradients, _ = self.data
-        basis = lambda point: monomials(point, self.degree)  # noqa: E731
-        slopes = jax.vmap(jax.jacfwd(basis))(inputs).swapaxes(1, 2)
-        columns = (None if part is None else part[..., None] for part in (values, gradients))
-        return self.rows(jax.vmap(basis)(inputs), slopes), self.rows(*columns)[:, 0]
+    def response(self) -> Array:
+        """The observed numbers."""
+        observed = (self.data.values, self.data.gradients)
+        return self.rows(*(None if part is None else part[..., None] for part in observed))[:, 0]
 
-    def kernel_columns(self, rates: Array) -> tuple[Array, Array]:
-        """The centres' columns, and the prior precision of their weights."""
-        near = _correlation(self.data.inputs, self.centres, rates)
-        slopes = (
-            -2 * rates[:, None] * (self.data.inputs[..., None] - self.centres.T) * near[:, None]
-        )
+    def trend_columns(self) -> Array:
+        """The regressors of the trend."""
+
+        def basis(point: Array) -> Array:
+            return monomials(point, self.degree)
+
+        gradients = jax.vmap(jax.jacfwd(basis))(self.data.inputs).swapaxes(1, 2)
+        return self.rows(jax.vmap(basis)(self.data.inputs), gradients)
+
+    def kernel_columns(self, log_rates: Array) -> tuple[Array, Array]:
+        """The regressors of the centres, and K. The gradient of k(x, c) is -2 D (x - c) k(x, c)."""
+        rates = jnp.exp(log_rates)
+        values = _correlation(self.data.inputs, self.centres, rates)
+        differences = self.data.inputs[..., None] - self.centres.T
+        gradients = -2 * rates[:, None] * differences * values[:, None]
         gram = _correlation(self.centres, self.centres, rates) + _JITTER * np.eye(len(self.centres))
-        return self.rows(near, slopes), gram
+        return self.rows(values, gradients), gram
+
+
+class _Hyperparameters(NamedTuple):
+    """The logs of the rates, of the amplitude, and of a factor on the noise's stated sd."""
+
+    log_rates: Array
+    log_amplitude: Array
+    log_noise: Array
+
+
+def _condition(
+    regression: _Regression, trend_columns: Array, response: Array, at: _Hyperparameters
+) -> tuple[Array, _Hyperparameters]:
+    """The posterior mean of w and of the trend, and the gradient of -2 log(marginal likelihood).
+
+    With K = L L' and w = amplitude L'^-1 v, the prior of v is standard normal, which keeps the
+    normal equations well conditioned. Let X hold the regressors of v and the trend, and y the n
+    responses, both divided by the noise factor. With P for the prior precision, A = X'X + P and the
+    posterior mean b = A^-1 X'y,
+
+        -2 log(marginal likelihood) = |y - X b|^2 + b'P b + log det A + 2 n log_noise + constant.
+
+    Its derivative in X is 2 (X A^-1 - (y - X b) b'), and that in P is A^-1 + b b' - P^-1, where the
+    last term comes from the prior's own normalizer. These are written out, as differentiating
+    through the two factorizations would triple the compiled program.
+    """
+    count = len(regression.centres)
+    (columns, gram), backward = jax.vjp(regression.kernel_columns, at.log_rates)
+    whiten = linalg.invert_lower(linalg.cholesky(gram, 0)) * jnp.exp(at.log_amplitude)
+    inverse_noise = jnp.exp(-at.log_noise)
+    regressors = jnp.column_stack([columns @ whiten.T, trend_columns]) * inverse_noise
+    response = response * inverse_noise
+    prior = np.append(np.ones(count), np.full(trend_columns.shape[1], _TREND_PRECISION))
+
+    factor = linalg.cholesky(regressors.T @ regressors + np.diag(prior), 1e-15)
+    right_sides = jnp.column_stack([regressors.T @ response, np.eye(len(prior))])
+    solved = cho_solve((factor, True), right_sides)
+    mean, covariance = solved[:, 0], solved[:, 1:]
+    residuals = response - regressors @ mean
+    v = mean[:count]
+
+    by_regressors = 2 * (regressors @ covariance[:, :count] - jnp.outer(residuals, v))
+    by_prior = covariance[:count, :count] + jnp.outer(v, v) - np.eye(count)
+    by_gram = whiten.T @ by_prior @ whiten * jnp.exp(-2 * at.log_amplitude)
+    (by_rates,) = backward((by_regressors @ whiten * inverse_noise, by_gram))
+    effective_parameters = len(prior) - jnp.diagonal(covariance) @ prior
+    by_noise = 2 * (len(response) - effective_parameters - residuals @ residuals)
+    gradient = _Hyperparameters(by_rates, -2 * jnp.trace(by_prior), by_noise)
+    return jnp.append(whiten.T @ v, mean[count:]), gradient
+
+
+class _Adam(NamedTuple):
+    """The tuning of the search for the hyperparameters.
+
+    Attributes:
+        steps: each costs a whole regression. The predictions depend only weakly on the
+            hyperparameters, so a rough optimum is enough.
+        step_sizes: the first and the last, on the log scale. They are large, to arrive in so few
+            steps, and fall so that the search does not end by overshooting.
+        decays: Adam's b1 and b2. Its usual ones would average over more steps than there are.
+        amplitude: the start, in units of log C.
+        rate_range, amplitude_range, noise_range: how far each log may move from its start. Wider
+            ranges adapt to more functions, but let the GP take noise for signal or the reverse.
+    """
+
+    steps: int = 16
+    step_sizes: tuple[float, float] = (0.6, 0.1)
+    decays: tuple[float, float] = (0.5, 0.8)
+    amplitude: float = 0.3
+    rate_range: float = 4.0
+    amplitude_range: float = 7.0
+    noise_range: float = 2.0
+
+
+class _Ascent(NamedTuple):
+    """The state of that search. It keeps the last regression whose results were finite."""
+
+    logs: Array
+    optimizer: optax.OptState
+    kept_logs: Array
+    kept_coefficients: Array
 
 
 def fit_gp(
@@ -108,61 +214,37 @@ def fit_gp(
     """Condition on `data`, with a flat prior on a trend of `degree` 1 or 2.
 
     Unless `amplitude` is given, Adam maximizes the marginal likelihood over it, over a factor on
-    the noise and, with `fit_rates`, over D from the start `rates`.
+    the noise and, with `fit_rates`, over the rates, which start at `rates`.
     """
-    problem = _Problem(data, centres, degree)
-    trend_columns, targets = problem.fixed_columns()
-    count = len(centres)
-
-    def solve(logs: Array) -> tuple[Array, Array]:
-        """The coefficients, and the gradient of -2 log(marginal likelihood) in `logs`."""
-        log_signal, log_noise = logs[-2], logs[-1]
-        (columns, gram), pull_back = jax.vjp(
-            lambda x: problem.kernel_columns(jnp.exp(x)), logs[:-2]
-        )
-        # In the basis in which the prior is white, the normal equations stay well conditioned.
-        whiten = linalg.invert_lower(linalg.cholesky(gram, 0)) * jnp.exp(log_signal)
-        design = jnp.column_stack([columns @ whiten.T, trend_columns]) * jnp.exp(-log_noise)
-        scaled = targets * jnp.exp(-log_noise)
-        prior = np.append(np.ones(count), np.full(trend_columns.shape[1], _TREND_PRECISION))
-        factor = linalg.cholesky(design.T @ design + np.diag(prior), 1e-15)
-        solved = cho_solve(
-            (factor, True), jnp.column_stack([design.T @ scaled, np.eye(len(prior))])
-        )
-        white, inverse = solved[:, 0], solved[:, 1:]
-        residual = scaled - design @ white
-
-        # Derived by hand: differentiating through the two factorizations triples the program.
-        by_design = 2 * (design @ inverse[:, :count] - jnp.outer(residual, white[:count]))
-        by_prior = inverse[:count, :count] + jnp.outer(white[:count], white[:count]) - np.eye(count)
-        by_gram = whiten.T @ by_prior @ whiten * jnp.exp(-2 * log_signal)
-        (by_rates,) = pull_back((by_design @ whiten * jnp.exp(-log_noise), by_gram))
-        explained = len(prior) - jnp.diagonal(inverse) @ prior
-        by_scales = [-2 * jnp.trace(by_prior), 2 * (len(targets) - explained - residual @ residual)]
-        coefficients = jnp.append(whiten.T @ white[:count], white[count:])
-        return coefficients, jnp.append(by_rates * fit_rates, jnp.array(by_scales))
-
-    start = jnp.append(jnp.log(rates), np.log([amplitude or 0.3, 1.0]))
-    reach = np.append(np.full(len(rates), 4.0), [7.0, 2.0])
-    steps = _FIT_STEPS if amplitude is None else 1
-    optimizer = optax.adam(optax.linear_schedule(0.6, 0.1, _FIT_STEPS), b1=0.5, b2=0.8)
-
-    def improve(_: Array, carry: tuple) -> tuple:
-        logs, state, *best = carry
-        coefficients, gradient = solve(logs)
-        sound = jnp.isfinite(gradient.sum() + coefficients.sum())
-        best = [
-            jnp.where(sound, new, old) for new, old in zip((logs, coefficients), best, strict=True)
-        ]
-        update, state = optimizer.update(jnp.where(sound, gradient, 0), state)
-        return jnp.clip(logs + update, start - reach, start + reach), state, *best
-
-    nothing = jnp.zeros(count + trend_columns.shape[1])
-    *_, logs, coefficients = lax.fori_loop(
-        0, steps, improve, (start, optimizer.init(start), start, nothing)
+    tuning, regression = _Adam(), _Regression(data, centres, degree)
+    trend_columns, response = regression.trend_columns(), regression.response()
+    # The search holds the hyperparameters in one vector, in the order of their record.
+    start = jnp.append(jnp.log(rates), np.log([amplitude or tuning.amplitude, 1.0]))
+    ranges = np.array(
+        [tuning.rate_range] * len(rates) + [tuning.amplitude_range, tuning.noise_range]
     )
-    trend = coefficients[count:]
+    optimizer = optax.adam(optax.linear_schedule(*tuning.step_sizes, tuning.steps), *tuning.decays)
+
+    def improve(_: Array, old: _Ascent) -> _Ascent:
+        at = _Hyperparameters(old.logs[:-2], old.logs[-2], old.logs[-1])
+        coefficients, slopes = _condition(regression, trend_columns, response, at)
+        if not fit_rates:
+            slopes = slopes._replace(log_rates=jnp.zeros(len(rates)))
+        gradient = jnp.hstack(slopes)
+        is_finite = jnp.isfinite(gradient.sum() + coefficients.sum())
+        update, state = optimizer.update(jnp.where(is_finite, gradient, 0), old.optimizer)
+        return _Ascent(
+            jnp.clip(old.logs + update, start - ranges, start + ranges),
+            state,
+            jnp.where(is_finite, old.logs, old.kept_logs),
+            jnp.where(is_finite, coefficients, old.kept_coefficients),
+        )
+
+    count = len(centres)
+    first = _Ascent(start, optimizer.init(start), start, jnp.zeros(count + trend_columns.shape[1]))
+    found = lax.fori_loop(0, tuning.steps if amplitude is None else 1, improve, first)
+    weights, trend = found.kept_coefficients[:count], found.kept_coefficients[count:]
     if degree == 2:
         size = len(rates) + 1
         trend = jnp.zeros((size, size)).at[np.triu_indices(size)].set(trend)
-    return GP(centres, jnp.exp(logs[:-2]), coefficients[:count], trend)
+    return GP(centres, jnp.exp(found.kept_logs[:-2]), weights, trend)

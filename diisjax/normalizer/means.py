@@ -1,20 +1,40 @@
-"""Mean functions for the GP. Each maps offsets in eta, [points, e], to log C."""
+"""Mean functions: the parametric part of a surrogate.
+
+A smooth Gaussian process cannot follow the kink that a phase transition puts in log C, and in many
+dimensions it can follow little at all. So each route fits a mean function with the right general
+shape. Each one maps offsets u = eta - centre, of shape [points, e], to log C up to a constant.
+
+The constants in their formulas are part of what a saved fit means, and cannot be tuned.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from diisjax.normalizer.reweighting import Pool
 from diisjax.runtime.elementary import after_reading, decay, log_total, softplus
 from diisjax.runtime.types import Floats, Real
 
-_PART = 1024  # Atoms.
-_Sums = tuple[Array, Array, Array]  # The largest logit so far, the weights and the slopes.
+# Terms beyond the quadratic level off at this many sd of the design. That is far enough out to
+# leave them nearly polynomial within it, and near enough that they cannot dominate beyond it.
+_SATURATION = 4
+# The correction of `Corrected` stops growing at this root mean square offset, in sd of the design.
+_CORRECTED_RANGE = 2
+# Atoms of single rows are summed in chunks of at most this many. Larger chunks would not stay in
+# the processor's cache, and far smaller ones would make the matrix products inefficient.
+_CHUNK = 1024
+
+
+def _saturated(standardized: Array) -> Array:
+    """About the identity near 0, but bounded."""
+    return _SATURATION * jnp.tanh(standardized / _SATURATION)
 
 
 class Quadratic(eqx.Module):
+    """u' H u / 2, which is exact if the statistics are normal with the covariance H."""
+
     hessian: Array
 
     def __call__(self, offsets: Array) -> Array:
@@ -22,74 +42,103 @@ class Quadratic(eqx.Module):
 
 
 class VaryingQuadratic(eqx.Module):
-    """A quadratic whose Hessian changes along a few axes: the cubic terms that involve them."""
+    """A quadratic whose Hessian changes linearly along a few axes.
 
-    hessians: Array  # [1 + axes, e, e]: the mean, then its change along each axis.
-    axes: Array  # [e, axes]: from offsets to positions along the axes.
-    steps: Array  # [e, axes]: and back.
+    Split u = a + r, where a lies in the span of the axes, and let T be the third derivative. The
+    terms of T(u, u, u) / 6 that involve a are
+
+        T(a, r, r) / 2 + T(a, a, r) / 2 + T(a, a, a) / 6
+            = [ T(a, r + a / 2, r + a / 2) + T(a, a, a) / 12 ] / 2,
+
+    and need only the change of the Hessian along each axis. Their first argument saturates, so
+    that the change stays bounded far away.
+
+    Attributes:
+        hessians: [1 + axes, e, e], the Hessian at the centre and then its change along each axis.
+        axes: [e, axes], from offsets to positions along the axes.
+        steps: [e, axes], the offset of one unit along each axis.
+    """
+
+    hessians: Array
+    axes: Array
+    steps: Array
 
     def __call__(self, offsets: Array) -> Array:
+        points, size = offsets.shape
+        changes = self.hessians[1:]
         position = offsets @ self.axes
-        along = position @ self.steps.T
-        # Terms in two of the axes would be counted twice, and in three, thrice.
-        across = offsets - along / 2
-        size = offsets.shape[1]
-        changes = (across @ self.hessians[1:].swapaxes(0, 1).reshape(size, -1)).reshape(
-            len(offsets), -1, size
-        )
-        inner = jnp.einsum("ea,bef,fc->bac", self.steps, self.hessians[1:], self.steps)
-        bends = (changes * across[:, None]).sum(2) + jnp.einsum(
-            "ia,bac,ic->ib", position, inner, position
-        ) / 12
-        # The change levels off, so that far away the Hessian keeps its sign.
-        return Quadratic(self.hessians[0])(offsets) + 0.5 * (
-            4 * jnp.tanh(position / 4) * bends
-        ).sum(1)
+        halfway = offsets - position @ self.steps.T / 2  # r + a / 2
+
+        side_by_side = changes.swapaxes(0, 1).reshape(size, -1)  # One product serves all axes.
+        products = (halfway @ side_by_side).reshape(points, -1, size)
+        at_halfway = (products * halfway[:, None]).sum(2)
+        among_axes = jnp.einsum("ea,bef,fc->bac", self.steps, changes, self.steps)
+        along_axes = jnp.einsum("ia,bac,ic->ib", position, among_axes, position)
+        cubic = 0.5 * (_saturated(position) * (at_halfway + along_axes / 12)).sum(1)
+        return Quadratic(self.hessians[0])(offsets) + cubic
 
 
 class Bent(eqx.Module):
-    """A mean function, and a bend of its own in each coordinate, which levels off far away."""
+    """A base function plus a quartic polynomial in each coordinate, which levels off far away.
+
+    Attributes:
+        scales: [e], the design's sd in each coordinate.
+        bends: [3, e], the coefficients of the second, third and fourth power of u / scales.
+    """
 
     base: Quadratic | VaryingQuadratic
-    scales: Array  # The design's sd in each coordinate.
-    bends: Array  # [3, e]: the coefficients of the second, third and fourth power.
+    scales: Array
+    bends: Array
 
-    def own(self, offsets: Array) -> Array:
-        bounded = 4 * jnp.tanh(offsets / (4 * self.scales))
+    def polynomials(self, offsets: Array) -> Array:
+        """The sum of the coordinates' polynomials, without the base."""
+        bounded = _saturated(offsets / self.scales)
         second, third, fourth = self.bends
         return (bounded**2 * (second + bounded * (third + bounded * fourth))).sum(1)
 
     def __call__(self, offsets: Array) -> Array:
-        return self.base(offsets) + self.own(offsets)
+        return self.base(offsets) + self.polynomials(offsets)
 
 
 class Atoms(eqx.Module):
-    """log C of a model that has only a few data sets.
+    """power * log sum_j exp(log_weights[j] + u . statistics[j]).
 
-    Like the true log C it is convex, has kinks where one phase takes over from another, and
-    turns linear far away.
+    This is log C of an exponential family that has only a few possible data sets, the atoms. Like
+    the true log C it is convex, has kinks where one phase takes over from another, and turns linear
+    far away.
+
+    Attributes:
+        statistics: [atoms, e].
+        log_weights: [atoms].
+        power: the number of independent rows, if the atoms describe a single one.
     """
 
-    statistics: Array  # [atoms, e]
+    statistics: Array
     log_weights: Array
-    power: Real = 1.0  # The number of independent rows.
+    power: Real = 1.0
 
     def __call__(self, offsets: Array) -> Array:
         planes = jnp.column_stack([self.statistics, self.log_weights])
         logits = planes @ jnp.vstack([offsets.T, jnp.ones(len(offsets))])
         peak = lax.stop_gradient(logits.max(0))
-        return log_total(jnp.ones(len(logits)) @ decay(logits - peak), peak, logits) * self.power
+        total = jnp.ones(len(logits)) @ decay(logits - peak)
+        return log_total(total, peak, logits) * self.power
 
 
-class Ridges(eqx.Module):
-    """A quadratic, and soft hinges: each turns up where some count stops being negligible."""
+class Hinges(eqx.Module):
+    """u' H u / 2 + sum_j heights[j] * softplus(u . normals[:, j] + biases[j]).
+
+    A hinge is flat on one side of its knee, where its argument is 0, and linear on the other. It is
+    the log normalizer of a binomial count, which stops being negligible near the knee.
+    """
 
     hessian: Array
-    normals: Array  # [e, hinges]
+    normals: Array
     biases: Array
     heights: Array
 
     def hinges(self, past_knees: Array) -> Array:
+        """The value of each hinge, from its argument."""
         return softplus(past_knees)
 
     def __call__(self, offsets: Array) -> Array:
@@ -98,10 +147,10 @@ class Ridges(eqx.Module):
         return after_reading(Quadratic(self.hessian)(offsets) + hinges, along)
 
 
-class StraightenedRidges(Ridges):
-    """Each hinge goes straight on from the furthest point that was simulated.
+class StraightenedHinges(Hinges):
+    """Each hinge follows its tangent beyond `ends`, its largest argument within the design.
 
-    In a likelihood's numerator, one that turned further up would invent a mode.
+    In the numerator of a likelihood, a hinge that went on curving up would create a false mode.
     """
 
     ends: Array
@@ -112,9 +161,12 @@ class StraightenedRidges(Ridges):
 
 
 class RowAtoms(eqx.Module):
-    """As `Atoms`, for single rows. There are so many that their products are taken in float32."""
+    """The function of `Atoms`, for the many thousands of atoms that describe a single row.
 
-    statistics: Array  # float32 [atoms, e], less their mean.
+    Their `statistics` are centred, so that float32 is accurate enough for the products.
+    """
+
+    statistics: Array
     log_weights: Array
     power: Real
 
@@ -122,107 +174,90 @@ class RowAtoms(eqx.Module):
         return _log_sum(self.statistics, self.log_weights, offsets) * self.power
 
 
-def _log_sum_and_slopes(
+class _RunningSums(NamedTuple):
+    """The sums over the atoms so far, at each point, divided by exp(peak) to avoid overflow."""
+
+    peak: Array  # The largest logit.
+    weights: Array
+    weighted_statistics: Array
+
+
+def _log_sum_and_gradients(
     statistics: Array, log_weights: Array, offsets: Array
 ) -> tuple[Array, Array]:
-    """The atoms go by in parts, so that their logits stay in the cache. With the points along the
-    last axis, the products are quickest."""
-    atoms, points = len(log_weights), offsets.T.astype(jnp.float32)
-    each = next((k for k in range(_PART, _PART // 8, -1) if atoms % k == 0), atoms)
+    """The log of the sum over the atoms, and its gradient, which is their weighted mean."""
+    atoms = len(log_weights)
+    divisors = (size for size in range(_CHUNK, _CHUNK // 8, -1) if atoms % size == 0)
+    chunk_size = next(divisors, atoms)
+    points = offsets.T.astype(jnp.float32)  # The products are quickest with the points last.
 
-    def add_part(sums: _Sums, part: tuple[Array, Array]) -> tuple[_Sums, None]:
-        logits = part[0] @ points + part[1]
-        peak = lax.stop_gradient(jnp.maximum(sums[0], logits.max(0)))
-        weights, kept = jnp.exp(logits - peak), jnp.exp(sums[0] - peak)
-        slopes = after_reading(kept * sums[2] + jnp.tensordot(part[0], weights, (0, 0)), logits)
-        return (peak, kept * sums[1] + weights.sum(0), slopes), None
+    def add_chunk(sums: _RunningSums, chunk: tuple[Array, Array]) -> tuple[_RunningSums, None]:
+        own_statistics, own_log_weights = chunk
+        logits = own_statistics @ points + own_log_weights
+        peak = lax.stop_gradient(jnp.maximum(sums.peak, logits.max(0)))
+        weights = jnp.exp(logits - peak)
+        rescale = jnp.exp(sums.peak - peak)
+        weighted = jnp.tensordot(own_statistics, weights, (0, 0))
+        weighted = after_reading(rescale * sums.weighted_statistics + weighted, logits)
+        return _RunningSums(peak, rescale * sums.weights + weights.sum(0), weighted), None
 
-    none = (jnp.full_like(points[0], -1e30), 0 * points[0], 0 * points)
-    parts = statistics.reshape(-1, each, len(points)), log_weights.reshape(-1, each, 1)
-    peak, total, slopes = (part.astype(float) for part in lax.scan(add_part, none, parts)[0])
-    return peak + jnp.log(total), (slopes / total).T
+    empty = _RunningSums(
+        jnp.full_like(points[0], -1e30), jnp.zeros_like(points[0]), jnp.zeros_like(points)
+    )
+    chunks = statistics.reshape(-1, chunk_size, len(points)), log_weights.reshape(-1, chunk_size, 1)
+    peak, total, weighted = (part.astype(float) for part in lax.scan(add_chunk, empty, chunks)[0])
+    return peak + jnp.log(total), (weighted / total).T
 
 
 @jax.custom_jvp
 def _log_sum(statistics: Array, log_weights: Array, offsets: Array) -> Array:
-    """It has a derivative in `offsets` alone, which takes one further product and nothing else."""
-    return _log_sum_and_slopes(statistics, log_weights, offsets)[0]
+    """The log of the sum over the atoms. It can be differentiated in `offsets` alone, which then
+    costs one further matrix product and no memory."""
+    return _log_sum_and_gradients(statistics, log_weights, offsets)[0]
 
 
 @_log_sum.defjvp
-def _along(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    values, slopes = _log_sum_and_slopes(*primals)
-    return values, (slopes * tangents[2]).sum(1)
+def _log_sum_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    values, gradients = _log_sum_and_gradients(*primals)
+    return values, (gradients * tangents[2]).sum(1)
 
 
 class Corrected(eqx.Module):
-    """Atoms, and a small quadratic that mends their curvature. It levels off beyond the design."""
+    """Atoms plus a small quadratic that corrects their curvature.
+
+    The quadratic need not be convex, so it is scaled down to a constant beyond the design.
+
+    Attributes:
+        scales: [e], the design's sd in each coordinate.
+    """
 
     atoms: RowAtoms
     hessian: Array
-    scales: Array  # The design's sd in each coordinate.
+    scales: Array
 
     def __call__(self, offsets: Array) -> Array:
-        damping = jnp.maximum(((offsets / (2 * self.scales)) ** 2).mean(1), 1)
-        return self.atoms(offsets) + Quadratic(self.hessian)(offsets) / damping
+        squared_distance = ((offsets / (_CORRECTED_RANGE * self.scales)) ** 2).mean(1)
+        correction = Quadratic(self.hessian)(offsets) / jnp.maximum(squared_distance, 1)
+        return self.atoms(offsets) + correction
 
 
 class Grouped(eqx.Module):
-    """The sum of a mean function for each group of rows, each at its group's own parameters."""
+    """The sum of one mean function for each group of rows, at that group's own parameters.
 
-    means: Corrected  # Stacked along a first axis, for the groups.
-    maps: Floats  # [groups, e, s]: from offsets to those of one group's parameters.
+    Attributes:
+        means: those of the groups, stacked along a first axis.
+        maps: [groups, e, s], from the offsets to those of one group's parameters.
+    """
+
+    means: Corrected
+    maps: Floats
 
     def __call__(self, offsets: Array) -> Array:
-        each = (self.means, offsets @ self.maps)
-        return lax.map(lambda own: own[0](own[1]), each).sum(0)
+        def of_group(group: tuple[Corrected, Array]) -> Array:
+            mean, own_offsets = group
+            return mean(own_offsets)
+
+        return lax.map(of_group, (self.means, offsets @ self.maps)).sum(0)
 
 
-Mean = Grouped | Atoms | Quadratic | VaryingQuadratic | Ridges | RowAtoms | Corrected | Bent
-
-
-def _cells(positions: Array, count: int) -> Array:
-    """Label [e, N] positions by farthest-point clustering, with finer cells near the origin."""
-    size = (positions**2).sum(0)
-    importance = 1 / (1 + size / 9)
-
-    def add_cell(cell: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        labels, nearest, centre = carry
-        distance = sum((axis - axis[centre]) ** 2 for axis in positions)
-        # Whole-number statistics tie often, and rounding must not decide.
-        labels = jnp.where(distance < nearest * (1 - 1e-6), cell, labels)
-        nearest = jnp.minimum(distance, nearest)
-        # A maximum is much faster than argmax, so the index rides in the score's low bits.
-        score = lax.bitcast_convert_type((nearest * importance).astype(jnp.float32), jnp.int32)
-        return labels, nearest, (score.astype(int) << 32 | jnp.arange(len(size))).max() % 2**32
-
-    start = (jnp.zeros(len(size), int), jnp.full(len(size), jnp.inf), jnp.array(0))
-    return lax.fori_loop(0, count, add_cell, start)[0]
-
-
-def compress(
-    pool: Pool, observed: Floats, centre: Array, offsets: Array, spread: Array, count: int
-) -> Atoms:
-    """Reduce the pool to `count` atoms.
-
-    Each is the tangent plane to one cell's share of log C, taken amid the design points
-    (`centre + offsets`) that would produce the cell. `spread` is the design's Cholesky factor.
-    """
-    labels = _cells(((pool.statistics - observed) @ spread).T, count)
-
-    def cell_means(weights: Array, values: Array) -> tuple[Array, Array]:
-        columns = jnp.column_stack([jnp.ones_like(weights), values]) * weights[:, None]
-        sums = jax.ops.segment_sum(columns, labels, count)
-        totals = sums[:, :1] + 1e-200
-        return totals[:, 0], sums[:, 1:] / totals
-
-    members, typical = cell_means(jnp.ones(len(labels)), pool.statistics)
-    # In many dimensions one point would claim each cell. The planes would then fit better at the
-    # design than between its points, which hides their gap from the GP. So the claims are tempered.
-    power = np.clip((3 / spread.shape[1]) ** 2, 0.25, 1)
-    touch = jax.nn.softmax(power * (typical @ (centre + offsets).T - pool.log_c), 1) @ offsets
-    logits = pool.log_weights + ((centre + touch[labels]) * pool.statistics).sum(1)
-    peak = jax.ops.segment_max(logits, labels, count)
-    totals, statistics = cell_means(jnp.exp(logits - peak[labels]), pool.statistics)
-    log_weights = peak + jnp.log(totals) - (touch * statistics).sum(1)
-    return Atoms(statistics, jnp.where(members > 0.5, log_weights, -1e200))
+Mean = Grouped | Atoms | Quadratic | VaryingQuadratic | Hinges | RowAtoms | Corrected | Bent

@@ -1,6 +1,10 @@
-"""Few parameters: the samples are pooled by reweighting.
+"""The route for a few parameters, which pools the samples of all design points.
 
-That gives values of log C, and a mean function for the GP that follows its kinks.
+1. Multistate reweighting gives log C at each design point.
+2. The pooled samples are compressed into a few atoms. Their log-sum-exp is the mean function, which
+   is convex and has the kinks of log C.
+3. A Gaussian process is fitted to what that leaves of the values and of the simulated gradients.
+4. The slope is corrected by the chains' means, which average over more steps than the samples do.
 """
 
 import dataclasses
@@ -12,157 +16,285 @@ from jax import Array, lax
 
 from diisjax.normalizer import fitting, reweighting
 from diisjax.normalizer.batches import Batch
+from diisjax.normalizer.compression import compress
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp, monomials
-from diisjax.normalizer.means import compress
+from diisjax.normalizer.means import Atoms
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.reweighting import Pool
 from diisjax.normalizer.route import VAST_STEP, Route, Workload
 from diisjax.normalizer.surrogate import Surrogate, linear_weights, observed_energy
-from diisjax.normalizer.validation import Checked, Trial, by_reweighting
+from diisjax.normalizer.validation import Checked, Trial
+from diisjax.normalizer.value_check import by_reweighting
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import stage
 
-_MOST_PARAMETERS = 6  # With more, reweighting has too few effective samples,
-_MOST_COARSE = 12  # unless the statistics take only a few values.
-_MOST_VAST = 3  # Vast data affords few samples, but its log C is smooth.
-MOST_UNSUMMARIZED = 32  # Values in a data set that has to be kept whole, and weighed at each point.
-_ATOMS = {1: 16, 2: 32, 3: 256, 4: 512}  # By dimension: where the error stopped falling.
-_MOST_ATOMS = 1024
-_CURVED = 2  # Further directions in which the atoms of a curved family are told apart.
-_SLACK = 0.03  # The misfit allowed for each unit that a point lies below the likelihood's bulk.
-_CLIFF = 20  # Times the usual fall from the best point. Posterior draws seldom fall half as far.
+# If the energy is not linear in the statistics, each sample must be kept whole and evaluated at
+# every point. That is affordable for data sets of up to this many values.
+MOST_UNSUMMARIZED = 32
 
 
-class Pooling(NamedTuple):
+class PooledValues(NamedTuple):
+    """What both the fit and the check need from the batches.
+
+    Attributes:
+        variances: of log C at each of the pool's points.
+        chain_means: the simulated gradients at the same points.
+    """
+
     pool: Pool
-    log_c: Array  # At the design points,
-    variances: Array  # and of each such value.
+    variances: Array
     chain_means: Array
 
-
-def most_parameters(workload: Workload, needs_gp: bool) -> int:
-    if workload.step_cost >= VAST_STEP and workload.is_complete and not needs_gp:
-        return _MOST_VAST
-    return _MOST_COARSE if workload.is_coarse else _MOST_PARAMETERS
+    @property
+    def log_c(self) -> Array:
+        return self.pool.log_c
 
 
-def _settled(batches: tuple[Batch, ...]) -> Batch:
-    """As one. A point with stragglers gives way to the last before it that has none.
+class _PooledFit(NamedTuple):
+    """The tuning of `emulate_pool`.
 
-    Reweighting would take such a sample for a common one, and make a false cliff of it.
+    Attributes:
+        atoms: their number in 1, 2, 3, 4 and more dimensions. Each costs time in every evaluation
+            of the posterior, and these are where the error stopped falling.
+        curved_directions: the weights of a curved family span more directions than it has
+            parameters, and the clusters resolve so many more. Each makes them coarser in the rest.
+        slack: the misfit that is allowed for each log unit that a point lies below the bulk of the
+            likelihood. With less, points that hold no mass distort the GP where the mass is. With
+            more, the surrogate may rise far enough there to create some.
+        transition: with missing values, that slack begins only at this many times the usual fall
+            from the best point. One normalizer of a ratio overstates every fall, but posterior
+            draws seldom fall half as far as this, so it marks a phase transition.
+        noise_share: the share of a reweighted value's variance that counts as independent noise.
+            The rest is common to neighbouring points, and the GP cannot average it away.
+        centres_per_parameter, most_centres: of the GP. More follow finer detail, and cost time.
+        rate: divided by the number of parameters, it is the start of the GP's rates. Two typical
+            points then have the correlation exp(-2 rate).
+        least_explained: the share of log C's departure from a quadratic that the data's energy
+            must explain to become part of the surrogate. If it explains less, it may add more
+            curvature than it removes.
     """
-    batch = fitting.join(batches)
-    is_sound = ~batch.straggles
-    donor = lax.cummax(jnp.where(is_sound, jnp.arange(len(is_sound)), jnp.argmax(is_sound)))
-    donor = jnp.where(is_sound.any(), donor, jnp.arange(len(donor)))
-    eta, statistics, means = (
-        take(own, donor) for own in (batch.eta, batch.statistics, batch.chain_means)
+
+    atoms: tuple[int, ...] = (16, 32, 256, 512, 1024)
+    curved_directions: int = 2
+    slack: float = 0.03
+    transition: float = 20.0
+    noise_share: float = 0.05
+    centres_per_parameter: int = 16
+    most_centres: int = 64
+    rate: float = 0.2
+    least_explained: float = 0.5
+
+    def atoms_in(self, dimensions: int) -> int:
+        return self.atoms[min(dimensions, len(self.atoms)) - 1]
+
+
+def _in_equilibrium(batch: Batch) -> Batch:
+    """Replace each point whose samples are out of equilibrium by a copy of an earlier good one.
+
+    Reweighting would take such samples for common ones, and infer a phase transition that does not
+    exist. A copy keeps the shapes fixed. If no point is good, nothing is replaced.
+    """
+    is_good, places = ~batch.out_of_equilibrium, jnp.arange(len(batch.eta))
+    last_good = lax.cummax(jnp.where(is_good, places, jnp.argmax(is_good)))
+    source = jnp.where(is_good.any(), last_good, places)
+    return batch._replace(
+        eta=take(batch.eta, source),
+        statistics=take(batch.statistics, source),
+        chain_means=take(batch.chain_means, source),
     )
-    return batch._replace(eta=eta, statistics=statistics, chain_means=means)
 
 
 @stage()
-def pool_batches(model: ReducedModel, batches: tuple[Batch, ...]) -> Pooling:
-    batch = _settled(batches)
-    worth = jnp.repeat(fitting.sample_worth(batches), len(batches[0].z))
-    pool, log_c, sample_size = reweighting.pool(model, batch.eta, batch.statistics, worth)
-    return Pooling(pool, log_c, 1 / sample_size, batch.chain_means)
+def pool_batches(model: ReducedModel, batches: tuple[Batch, ...]) -> PooledValues:
+    """Reweight the samples of all batches. The variance of a point's log C is about the inverse of
+    its effective sample size."""
+    batch = _in_equilibrium(fitting.join(batches))
+    efficiency = jnp.repeat(fitting.sample_efficiency(batches), len(batches[0].z))
+    pool, sample_size = reweighting.pool(model, batch.eta, batch.statistics, efficiency)
+    return PooledValues(pool, 1 / sample_size, batch.chain_means)
 
 
-def _energy_weight(inputs: Array, energy: Array, log_c: Array, variances: Array) -> Array:
-    """How much of log C follows log f(data), beyond a quadratic.
+class _MeanFit(NamedTuple):
+    """The parametric part of a surrogate, and what the GP needs to know of it.
 
-    Near 1, the GP in effect models the log likelihood, in which the two mostly cancel.
+    Attributes:
+        atoms, energy_weight: the terms of the surrogate. One of them is None.
+        values, gradients: of that term, at the design points.
+        energy: of the data at the design points, or of typical statistics if values are missing.
     """
+
+    atoms: Atoms | None
+    energy_weight: Array | None
+    values: Array
+    gradients: Array
+    energy: Array
+
+
+def _exponential_mean(
+    model: ReducedModel, pooled: PooledValues, centre: Array, spread: Array
+) -> _MeanFit:
+    """Atoms in the natural parameters."""
+    eta = pooled.pool.eta
+    if model.is_complete:
+        typical, dimensions = model.observed, len(centre)
+    else:  # The statistics then range more widely over the posterior, and need more atoms.
+        typical, dimensions = jnp.median(pooled.chain_means, (0, 1)), len(centre) + 1
+    count = _PooledFit().atoms_in(dimensions)
+    atoms = compress(pooled.pool, typical, centre, eta - centre, spread, count)
+    return _MeanFit(atoms, None, *fitting.value_and_gradients(atoms, eta - centre), eta @ typical)
+
+
+def _curved_mean(model: ReducedModel, pool: Pool, centre: Array) -> _MeanFit:
+    """Atoms in the weights of the statistics, in which a curved family is exponential."""
+    tuning, size = _PooledFit(), len(centre)
+    origin = linear_weights(model, centre[None])
+    offsets = linear_weights(model, pool.eta) - origin
+    _, lengths, axes = jnp.linalg.svd(offsets / len(offsets) ** 0.5, full_matrices=False)
+    main_axes = (axes.T * lengths)[:, : size + tuning.curved_directions]
+    typical = pool.statistics.mean(0)
+    atoms = compress(pool, typical, origin[0], offsets, main_axes, tuning.atoms_in(size + 1))
+    values, gradients = fitting.value_and_gradients(
+        lambda eta: atoms(linear_weights(model, eta) - origin), pool.eta
+    )
+    energy = observed_energy(model, pool.eta) if model.is_complete else offsets @ typical
+    return _MeanFit(atoms, None, values, gradients, energy)
+
+
+def _energy_mean(model: ReducedModel, pooled: PooledValues, x: Array) -> _MeanFit:
+    """A multiple of the data's energy, for a family that has no atoms.
+
+    The multiple is the coefficient of that energy in a weighted regression of log C on it and on a
+    quadratic in `x`, with a standard normal prior. Near 1, the GP in effect models the log
+    likelihood, in which the two mostly cancel.
+    """
+    eta, variances = pooled.pool.eta, pooled.variances
+    energy = observed_energy(model, eta)
     scale = (variances + variances.mean())[:, None] ** -0.5
-    basis = jax.vmap(lambda point: monomials(point, 2))(inputs) * scale
-    columns = jnp.column_stack([energy, log_c]) * scale
-    own, target = (columns - basis @ jnp.linalg.lstsq(basis, columns)[0]).T
-    weight = own @ target / (own @ own + 1)
-    explains_most = weight * (own @ target) > 0.5 * (target @ target)
-    return jnp.clip(weight, 0, 1) * explains_most
+    basis = jax.vmap(lambda point: monomials(point, 2))(x) * scale
+    columns = jnp.column_stack([energy, pooled.log_c]) * scale
+    regressor, response = (columns - basis @ jnp.linalg.lstsq(basis, columns)[0]).T
+    coefficient = regressor @ response / (regressor @ regressor + 1)
+    explained = coefficient * (regressor @ response)
+    is_useful = explained > _PooledFit().least_explained * (response @ response)
+    weight = jnp.where(is_useful, jnp.clip(coefficient, 0, 1), 0)
+    values, gradients = fitting.value_and_gradients(
+        lambda eta: weight * observed_energy(model, eta), eta
+    )
+    return _MeanFit(None, weight, values, gradients, energy)
+
+
+def _slack_variances(model: ReducedModel, log_likelihood: Array, size: int) -> Array:
+    """A variance to add at each point, since a misfit matters less where there is little mass.
+
+    The bulk of the likelihood reaches down to `size` log units below its median over the design.
+    """
+    tuning, median = _PooledFit(), jnp.median(log_likelihood)
+    bulk = median - size
+    if not model.is_complete:
+        bulk -= tuning.transition * (log_likelihood.max() - median)
+    return (tuning.slack * jnp.maximum(bulk - log_likelihood, 0)) ** 2
+
+
+def _share_between_samples(batches: tuple[Batch, ...]) -> Array:
+    """The share of the precision of the chains' means that comes from the steps between samples.
+
+    A mean's precision is proportional to 1 / time, and the samples alone cannot bring the time
+    below 1.
+    """
+    times = fitting.autocorrelation_times(batches)
+    return 1 - (1 / jnp.maximum(times, 1)).sum() / (1 / times).sum()
 
 
 @stage("rates")
 def emulate_pool(
-    model: ReducedModel, batches: tuple[Batch, ...], pooled: Pooling, rates: Rates
+    model: ReducedModel, batches: tuple[Batch, ...], pooled: PooledValues, rates: Rates
 ) -> Surrogate:
-    """From reweighted values and simulated gradients."""
-    pool, log_c, variances, chain_means = pooled
-    batch = fitting.join(batches)._replace(eta=pool.eta)
-    centre, spread, projection = fitting.whitening(batch.eta)
-    offsets, size = batch.eta - centre, len(centre)
-    energy = observed_energy(model, batch.eta)
-    mean, weight, is_seen = None, None, model.is_complete
+    """Fit a surrogate to the reweighted values of log C and to its simulated gradients."""
+    tuning, eta = _PooledFit(), pooled.pool.eta
+    centre, spread, projection = fitting.whitening(eta)
+    x, size = (eta - centre) @ projection, len(centre)
     if model.is_exponential:
-        typical = model.observed if is_seen else jnp.median(chain_means, (0, 1))
-        energy = batch.eta @ typical
-        mean = compress(
-            pool, typical, centre, offsets, spread, _ATOMS.get(size + (not is_seen), _MOST_ATOMS)
-        )
-        mean_values, mean_gradients = fitting.value_and_gradients(mean, offsets)
-    elif model.is_linear:  # A curved family is an exponential one, in more dimensions.
-        origin = linear_weights(model, centre[None])
-        lifted = linear_weights(model, batch.eta) - origin
-        _, lengths, axes = jnp.linalg.svd(lifted / len(lifted) ** 0.5, full_matrices=False)
-        main, typical = (axes.T * lengths)[:, : size + _CURVED], pool.statistics.mean(0)
-        mean = atoms = compress(
-            pool, typical, origin[0], lifted, main, _ATOMS.get(size + 1, _MOST_ATOMS)
-        )
-        energy = energy if is_seen else lifted @ typical
-        mean_values, mean_gradients = fitting.value_and_gradients(
-            lambda eta: atoms(linear_weights(model, eta) - origin), batch.eta
-        )
+        mean = _exponential_mean(model, pooled, centre, spread)
+    elif model.is_linear:
+        mean = _curved_mean(model, pooled.pool, centre)
     else:
-        weight = _energy_weight(offsets @ projection, energy, log_c, variances)
-        mean_values, mean_gradients = fitting.value_and_gradients(
-            lambda eta: weight * observed_energy(model, eta), batch.eta
-        )
+        mean = _energy_mean(model, pooled, x)
 
-    # A misfit matters less the further a point lies below the likelihood's bulk. Half of a ratio
-    # overstates every fall, so there only a cliff counts.
-    fit = energy - log_c
-    bulk = jnp.median(fit) - size - _CLIFF * (not is_seen) * (fit.max() - jnp.median(fit))
-    slack = (_SLACK * jnp.maximum(bulk - fit, 0)) ** 2
-    residuals, gradients = log_c - mean_values, (chain_means.mean(1) - mean_gradients) @ spread
+    slack = _slack_variances(model, mean.energy - pooled.log_c, size)
+    values = pooled.log_c - mean.values
+    gradients = (pooled.chain_means.mean(1) - mean.gradients) @ spread
     data = Observations(
-        offsets @ projection,
-        residuals - residuals.mean(),
-        0.05 * variances + slack,  # Reweighting errs smoothly, so little of its error is noise.
+        x,
+        values - values.mean(),
+        tuning.noise_share * pooled.variances + slack,
         gradients,
         fitting.gradient_variances(batches, spread) + slack[:, None],
     )
-    centres = data.inputs[: min(16 * size, 64, len(batches[0].z))]
-    gp = fit_gp(
-        data, centres, 2, fitting.start_rates(rates, size, 0.2 / size), fit_rates=rates is None
-    )
-    # Reweighting sees only the samples, so its slope gives way to means over more steps.
-    times = jnp.array([one.mixing.time + 1e-6 for one in batches])
-    unseen = 1 - (1 / jnp.maximum(times, 1)).sum() / (1 / times).sum()
-    left = gradients - fitting.value_and_gradients(gp, data.inputs)[1]
-    slope = projection @ fitting.mean_residual(left, batches, data.inputs) * unseen
-    return Surrogate(centre, slope, mean, projection, gp, fitting.reach_of(data.inputs), weight)
+    centres = min(tuning.centres_per_parameter * size, tuning.most_centres, len(batches[0].z))
+    start = fitting.start_rates(rates, size, tuning.rate / size)
+    gp = fit_gp(data, x[:centres], 2, start, fit_rates=rates is None)
+
+    # The reweighted values dominate the GP, and know only the samples. So the slope moves towards
+    # that of the chains' means, in proportion to the further information that those hold.
+    residuals = gradients - fitting.value_and_gradients(gp, x)[1]
+    slope_error = projection @ fitting.mean_residual(residuals, batches, x)
+    slope = slope_error * _share_between_samples(batches)
+    reach = fitting.reach_of(x)
+    return Surrogate(centre, slope, mean.atoms, projection, gp, reach, mean.energy_weight)
 
 
 @dataclasses.dataclass(frozen=True)
 class Pooled(Route):
+    """Its surrogate is judged by its values. Unlike gradients, these do not overstate the error,
+    so the tolerance is lower than that of the other routes.
+
+    Attributes:
+        most_parameters: with more, the points overlap too little for reweighting.
+        most_coarse_parameters: the limit if the statistics take only a few values, so that all
+            points share them.
+        most_vast_parameters: the limit for vast data. It affords few samples, and its log C is
+            smooth enough for hinges.
+        usual_points: the design for one parameter, for up to `most_parameters`, and for more. The
+            time to reweight grows with the square of the points; fewer leave holes between them.
+        costly_points: for each parameter, if every point costs a long burn-in.
+        costly_share: of the usual samples, in that case. A further round adds more if needed.
+    """
+
     tolerance: ClassVar[float] = 0.08
     aim: ClassVar[float] = 0.55
     pools: ClassVar[bool] = True
 
-    @staticmethod
-    def usual_size(workload: Workload) -> tuple[int, float]:
-        size = workload.size
-        if workload.is_costly:
-            return min(workload.costly_points, 16 * size), 0.35
-        return 40 if size == 1 else 64 if size <= _MOST_PARAMETERS else 128, 1.0
+    most_parameters: ClassVar[int] = 6
+    most_coarse_parameters: ClassVar[int] = 12
+    most_vast_parameters: ClassVar[int] = 3
+    usual_points: ClassVar[tuple[int, int, int]] = (40, 64, 128)
+    costly_points: ClassVar[int] = 16
+    costly_share: ClassVar[float] = 0.35
 
-    def gather(self, model: ReducedModel, batches: tuple[Batch, ...]) -> Pooling:
+    @classmethod
+    def usual_size(cls, workload: Workload) -> tuple[int, float]:
+        if workload.is_costly:
+            return min(workload.costly_points, cls.costly_points * workload.size), cls.costly_share
+        for_one, for_few, for_more = cls.usual_points
+        if workload.size == 1:
+            return for_one, 1.0
+        return (for_few if workload.size <= cls.most_parameters else for_more), 1.0
+
+    def gather(self, model: ReducedModel, batches: tuple[Batch, ...]) -> PooledValues:
         return pool_batches(model, batches)
 
-    def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: Pooling) -> Surrogate:
+    def fit(
+        self, model: ReducedModel, batches: tuple[Batch, ...], gathered: PooledValues
+    ) -> Surrogate:
         return emulate_pool(model, batches, gathered, self.rates)
 
-    def check(self, trial: Trial, gathered: Pooling) -> Checked:
+    def check(self, trial: Trial, gathered: PooledValues) -> Checked:
         return by_reweighting(trial, gathered.pool, self.is_numerator)
+
+
+def most_parameters(workload: Workload, needs_gp: bool) -> int:
+    """The most natural parameters for which this route is chosen."""
+    if workload.step_cost >= VAST_STEP and workload.is_complete and not needs_gp:
+        return Pooled.most_vast_parameters
+    return Pooled.most_coarse_parameters if workload.is_coarse else Pooled.most_parameters

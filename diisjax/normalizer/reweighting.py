@@ -1,4 +1,14 @@
-"""Multistate reweighting (MBAR; Shirts and Chodera, 2008): log C anywhere near the design."""
+"""Multistate reweighting (MBAR; Shirts and Chodera, 2008): log C anywhere near the design.
+
+The samples from all design points together come from a mixture of the points' distributions. Each
+point k has n samples, which count with the weight a_k, their relative efficiency. Importance
+sampling from that mixture gives, up to one constant factor,
+
+    C(eta) = sum_i w_i f(y_i | eta),    w_i = a(i) / (n sum_k a_k f(y_i | eta_k) / C_k),
+
+where a(i) belongs to the point that produced sample i. The C_k = C(eta_k) appear on both sides.
+Newton's method solves for their logs, from a start that the trapezoid rule gives.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,129 +22,195 @@ from jaxtyping import Bool, Float
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.runtime import linalg
 
-_LAST_STEP = 0.1  # Of Newton's method, which leaves an error below the square of this.
-_MOST_STEPS = 25
-_REACH = 2.0  # Of one step, in log C.
+# The samples of up to this many points are processed at once. More would not stay in the
+# processor's cache, and fewer would make the matrix products inefficient.
+_CHUNK_POINTS = 8
 
 
 class Pool(NamedTuple):
-    """C(eta) is proportional to the sum of exp(log_weights + energy(eta, statistics))."""
+    """Weighted samples, for which C(eta) is the sum of exp(log_weights + energy(eta, statistics)).
+
+    Attributes:
+        eta: the design points at which they were drawn.
+        log_c: at those points.
+        is_isolated: whether no sequence of overlapping points links a point to the main group. The
+            samples then say little about its log C.
+    """
 
     statistics: Float[Array, "samples s"]
     log_weights: Float[Array, " samples"]
-    eta: Float[Array, "points e"]  # Where they were drawn,
-    log_c: Float[Array, " points"]  # log C there,
-    is_apart: Bool[Array, " points"]  # and whether no chain of overlaps ties it to the others.
-
-
-class _Solving(NamedTuple):
-    log_c: Array
-    step: Array
-    overlap: Array
-    left: Array  # Steps.
+    eta: Float[Array, "points e"]
+    log_c: Float[Array, " points"]
+    is_isolated: Bool[Array, " points"]
 
 
 def energies(model: ReducedModel, eta: Array, statistics: Array) -> Array:
-    """[K, N], for `eta` [K, e] and `statistics` [N, s]. Point by point, to spare memory."""
+    """The energy [points, samples] of each sample at each row of `eta`, which take turns to spare
+    memory."""
     return lax.map(lambda point: jax.vmap(model.energy, (None, 0))(point, statistics), eta)
 
 
-def _solve_laplacian(links: Array, forces: Array, ridge: float) -> Array:
+def _solve_laplacian(links: Array, right_side: Array, ridge: float) -> Array:
+    """Solve (L + ridge I) x = right_side, for the Laplacian L of a graph with these edge weights.
+    L alone is singular, as log C is known only up to a constant."""
     laplacian = jnp.diag(links.sum(1)) - links
-    return cho_solve((linalg.cholesky(laplacian + ridge * jnp.eye(len(links))), True), forces)
+    return cho_solve((linalg.cholesky(laplacian + ridge * jnp.eye(len(links))), True), right_side)
 
 
 def integrate(mean_energies: Array) -> Array:
-    """log C at the design points by the trapezoid rule between all pairs, near pairs weighing most.
+    """log C at the design points, by the trapezoid rule between all pairs of them.
 
-    `mean_energies[k, l]` is the mean energy at point k of the samples from point l.
+    `mean_energies[k, l]` is the mean energy at point k of the samples from point l. By Jensen's
+    inequality, log C_k - log C_l is at least the mean rise in energy from l to k under point l, and
+    at most that under point k. The trapezoid rule takes the middle of these bounds. The pairs are
+    reconciled by least squares, with weights that fall steeply as their bounds move apart.
     """
-    lower = mean_energies - jnp.diagonal(mean_energies)  # Jensen's bound on log C_k - log C_l.
-    gap = jnp.abs(lower + lower.T)
-    links = 1 / (1 + gap**3)
-    return _solve_laplacian(links, (links * (lower - lower.T)).sum(1) / 2, 1e-12)
+    lower = mean_energies - jnp.diagonal(mean_energies)
+    upper = -lower.T
+    weights = 1 / (1 + jnp.abs(upper - lower) ** 3)
+    return _solve_laplacian(weights, (weights * (lower + upper)).sum(1) / 2, 1e-12)
 
 
-def _is_apart(shared: Array, sample_size: Array) -> Array:
-    """Whether a point is out of reach of the best supported one and its close fellows.
+def _is_isolated(shared: Array, sample_size: Array) -> Array:
+    """Whether each point is cut off from the main group. `shared[k, l]` is the expected number of
+    samples that two points have in common.
 
-    A point is reached once it shares a sample with those reached so far, all taken together: where
-    many points overlap, no two share a whole one.
+    The group begins as the point with the largest effective sample size, and those that overlap it
+    more than the average. A point joins once it shares one sample with the whole group, since among
+    many overlapping points no two may share a whole one.
     """
 
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        reached = carry[0] | (shared @ carry[0] >= 1)
-        return reached, jnp.any(reached != carry[0])
+    def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        old, _ = carry
+        group = old | (shared @ old >= 1)
+        return group, jnp.any(group != old)
 
-    best = shared[jnp.argmax(sample_size)]
-    first = (best >= best.mean(), jnp.array(True))
-    reached, _ = lax.while_loop(lambda carry: carry[1], spread, first)
-    return ~reached
+    with_best = shared[jnp.argmax(sample_size)]
+    first = (with_best >= with_best.mean(), jnp.array(True))
+    group, _ = lax.while_loop(lambda carry: carry[1], grow, first)
+    return ~group
+
+
+class _Newton(NamedTuple):
+    """The tuning of Newton's method. Each step costs a pass over all samples.
+
+    Attributes:
+        most_steps: a limit for designs on which it does not converge.
+        last_step: it stops after a step this small, which leaves an error of about its square.
+        imbalance: it also stops once the equations hold to this relative error, since a point that
+            hardly overlaps the others may go on taking large steps to no effect.
+        step_limit: in log C. Longer steps may overshoot where the overlap is poor. Beside a phase
+            transition the start may be far off, so a point may double its last step while it keeps
+            its direction.
+        ridge: it holds groups of points that do not overlap where the trapezoid rule put them. A
+            larger one would also slow those that overlap a little.
+        neighbourly: two points are neighbours if their overlap is this share of what it would be
+            were all points equal. The point with the most neighbours is held still.
+    """
+
+    most_steps: int = 25
+    last_step: float = 0.1
+    imbalance: float = 2e-3
+    step_limit: float = 2.0
+    ridge: float = 1e-4
+    neighbourly: float = 0.1
+
+
+class _Iterate(NamedTuple):
+    """The state of Newton's method. The overlap is that from before the last step."""
+
+    log_c: Array
+    step: Array
+    overlap: Array
+    steps_left: Array
+
+
+def _newton_step(old: _Iterate, overlap: Array, efficiency: Array) -> _Iterate:
+    """Improve log C, given the overlap matrix at its present values.
+
+    With p_ki for the probability that sample i came from point k, the overlap is
+    O_kl = sum_i a(i) p_ki p_li / n. The equations for C say that each row k of O sums to a_k, and
+    the derivative of these sums in log C is minus the Laplacian of O.
+    """
+    tuning = _Newton()
+    row_sums = overlap.sum(1)
+    step = _solve_laplacian(overlap, row_sums - efficiency, tuning.ridge)
+    neighbours = (overlap > tuning.neighbourly / len(overlap)).sum(1)
+    step -= step[jnp.argmax(neighbours)]
+
+    is_large = jnp.abs(step).max() > tuning.last_step
+    is_unbalanced = jnp.abs(row_sums / efficiency - 1).max() > tuning.imbalance
+    steps_left = jnp.where(is_large & is_unbalanced, old.steps_left - 1, 0)
+
+    growth = jnp.where(step * old.step > 0, 2, 1 / 2)
+    limit = jnp.maximum(jnp.abs(old.step) * growth, tuning.step_limit)
+    step = jnp.clip(step, -limit, limit)
+    return _Iterate(old.log_c + step, step, overlap, steps_left)
 
 
 def pool(
-    model: ReducedModel, eta: Array, statistics: Array, worth: Array | None = None
-) -> tuple[Pool, Array, Array]:
-    """Pool `statistics` [K, n, s] drawn at `eta` [K, e]. `worth` [K] is the share of an independent
-    sample that each one there is worth.
+    model: ReducedModel, eta: Array, statistics: Array, efficiency: Array | None = None
+) -> tuple[Pool, Array]:
+    """Pool `statistics` [points, n, s] that were drawn at `eta` [points, e].
 
-    Also returns log C at the K points, and the effective sample size behind each value.
+    `efficiency` holds the a_k, which are 1 by default. The second result is the effective sample
+    size behind each point's log C.
     """
     points, each, size = statistics.shape
-    # The samples go by in parts, so that each point's claim on each of them stays in the cache.
-    parts = statistics.reshape(points // math.gcd(points, 8), -1, size)
-    worth = jnp.ones(points) if worth is None else worth
-    log_worth, by_part = jnp.log(worth), jnp.repeat(worth, each).reshape(parts.shape[:2])
+    efficiency = jnp.ones(points) if efficiency is None else efficiency
+    chunks = statistics.reshape(points // math.gcd(points, _CHUNK_POINTS), -1, size)
+    sample_efficiency = jnp.repeat(efficiency, each).reshape(chunks.shape[:2])
     if model.is_exponential:
-        start = integrate(eta @ statistics.mean(1).T)
-    else:
-        parts = lax.map(lambda part: energies(model, eta, part), parts)
-        start = integrate(parts.swapaxes(0, 1).reshape(points, points, each).mean(2))
+        mean_energies = eta @ statistics.mean(1).T
+    else:  # These energies may be costly, so the chunks hold them in place of the statistics.
+        chunks = lax.map(lambda chunk: energies(model, eta, chunk), chunks)
+        mean_energies = chunks.swapaxes(0, 1).reshape(points, points, each).mean(2)
+    log_efficiency = jnp.log(efficiency)
 
-    def log_claims(part: Array, log_c: Array) -> tuple[Array, Array]:
-        """Of each point on each sample, and of all points together."""
-        log_c -= log_worth
+    def log_mixture(chunk: Array, log_c: Array) -> tuple[Array, Array]:
+        """log(a_k f(y_i | eta_k) / C_k) for each point and sample, and the log of its sum over
+        k."""
+        log_scale = log_c - log_efficiency
         if model.is_exponential:
-            logits = jnp.column_stack([eta, -log_c]) @ jnp.vstack([part.T, jnp.ones(len(part))])
+            padded = jnp.vstack([chunk.T, jnp.ones(len(chunk))])
+            terms = jnp.column_stack([eta, -log_scale]) @ padded
         else:
-            logits = part - log_c[:, None]
-        peak = logits.max(0)
-        return logits, peak + jnp.log(jnp.exp(logits - peak).sum(0))
+            terms = chunk - log_scale[:, None]
+        peak = terms.max(0)
+        return terms, peak + jnp.log(jnp.exp(terms - peak).sum(0))
 
-    def iterate(old: _Solving) -> _Solving:
-        def add_part(overlap: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
-            # Shares lie between 0 and 1, where float32 is enough and takes half the time.
-            logits, total = log_claims(part[0], old.log_c)
-            shares = jnp.exp((logits - (total - jnp.log(part[1]) / 2)).astype(jnp.float32))
+    def iterate(old: _Iterate) -> _Iterate:
+        def add_chunk(overlap: Array, both: tuple[Array, Array]) -> tuple[Array, None]:
+            chunk, own_efficiency = both
+            terms, total = log_mixture(chunk, old.log_c)
+            # p_ki sqrt(a(i)) lies between 0 and 1, where float32 is enough and takes half the time.
+            logs = terms - (total - jnp.log(own_efficiency) / 2)
+            shares = jnp.exp(logs.astype(jnp.float32))
             return overlap + shares @ shares.T / each, None
 
-        overlap = lax.scan(add_part, jnp.zeros((points, points)), (parts, by_part))[0]
-        claimed = overlap.sum(1)
-        # Newton's step. The ridge holds groups of points that do not overlap where the trapezoid
-        # rule put them, between the bounds that convexity gives.
-        step = _solve_laplacian(overlap, claimed - worth, 1e-4)
-        step -= step[jnp.argmax((overlap > 0.1 / points).sum(1))]
-        # Beside a cliff that rule may be far off, so a point's reach grows while its way stays.
-        reach = jnp.maximum(jnp.abs(old.step) * jnp.where(step * old.step > 0, 2, 0.5), _REACH)
-        is_off = (jnp.abs(step).max() > _LAST_STEP) & (jnp.abs(claimed / worth - 1).max() > 2e-3)
-        step = jnp.clip(step, -reach, reach)
-        return _Solving(old.log_c + step, step, overlap, (old.left - 1) * is_off)
+        overlap = lax.scan(add_chunk, no_overlap, (chunks, sample_efficiency))[0]
+        return _newton_step(old, overlap, efficiency)
 
-    first = _Solving(start, 0 * start, jnp.zeros((points, points)), jnp.array(_MOST_STEPS))
-    log_c, _, overlap, _ = lax.while_loop(lambda own: own.left > 0, iterate, first)
-    sample_size = each * overlap.sum(1) ** 2 / jnp.diagonal(overlap)
-    log_mixture = lax.map(lambda part: log_claims(part, log_c)[1], parts).ravel()
-    log_weights = jnp.log(by_part.ravel() / each) - log_mixture
-    is_apart = _is_apart(each * overlap / jnp.sqrt(worth * worth[:, None]), sample_size)
-    return Pool(statistics.reshape(-1, size), log_weights, eta, log_c, is_apart), log_c, sample_size
+    no_overlap = jnp.zeros((points, points))
+    most_steps = jnp.array(_Newton().most_steps)
+    first = _Iterate(integrate(mean_energies), jnp.zeros(points), no_overlap, most_steps)
+    log_c, _, overlap, _ = lax.while_loop(lambda state: state.steps_left > 0, iterate, first)
+
+    totals = lax.map(lambda chunk: log_mixture(chunk, log_c)[1], chunks).ravel()
+    log_weights = jnp.log(sample_efficiency.ravel() / each) - totals
+    sample_size = each * overlap.sum(1) ** 2 / jnp.diagonal(overlap)  # As in `reweight`.
+    shared = each * overlap / jnp.sqrt(efficiency * efficiency[:, None])
+    is_isolated = _is_isolated(shared, sample_size)
+    return Pool(statistics.reshape(-1, size), log_weights, eta, log_c, is_isolated), sample_size
 
 
 def reweight(model: ReducedModel, samples: Pool, eta: Array) -> tuple[Array, Array]:
-    """log C at the rows of `eta`, and the effective sample size behind each value."""
+    """log C at the rows of `eta`, and the effective sample size behind each value, which is
+    (sum of the importance weights)^2 / (sum of their squares)."""
     columns = samples.statistics.T
 
     def at(point: Array) -> tuple[Array, Array]:
-        if model.is_exponential:
+        if model.is_exponential:  # With few columns, a sum of them is faster than a product.
             logits = sum(map(jnp.multiply, point, columns), samples.log_weights)
         else:
             logits = energies(model, point[None], samples.statistics)[0] + samples.log_weights

@@ -9,9 +9,10 @@ from jaxtyping import PyTree
 
 from diisjax.normalizer import fitting
 from diisjax.normalizer.batches import CHAINS, SEARCH_SAMPLES, Batch, Recording
+from diisjax.normalizer.gradient_check import by_gradients
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.surrogate import Surrogate
-from diisjax.normalizer.validation import Checked, Trial, by_gradients
+from diisjax.normalizer.validation import Checked, Trial
 
 # A step that takes this many microseconds is costly: the 20,000 steps of a usual round then take
 # longer than compiling does, so it pays to simulate sparingly.
@@ -91,9 +92,9 @@ class Route(abc.ABC):
     aim: ClassVar[float] = 0.8
     pools: ClassVar[bool] = False
 
-    @staticmethod
+    @classmethod
     @abc.abstractmethod
-    def usual_size(workload: Workload) -> tuple[int, float]:
+    def usual_size(cls, workload: Workload) -> tuple[int, float]:
         """The number of design points, and the share of `Settings.samples` that each chain
         gives."""
 

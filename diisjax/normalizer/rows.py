@@ -1,15 +1,21 @@
-"""Data made of independent rows: log C of one row, from a weighted sample of simulated rows.
+"""The route for data that consists of independent rows.
 
-The sample's own error is multiplied by the number of rows. Its linear part, which would shift the
-posterior, is removed with the statistics of all the rows that were simulated, thousands of times
-as many, and its quadratic part with the covariance of the rows that it was chosen from. The rest
+With n rows, log C(eta) = n log c(eta), where c is the normalizer of one row. A single row's
+distribution changes little over the posterior, so rows from all design points can be pooled, with
+any number of parameters. A weighted subsample of them serves as the atoms of
+
+    c(centre + u) = constant * sum_j w_j exp(u . S_j).
+
+The error of that sum is multiplied by n. Its linear part, which would shift the posterior, is
+removed with the statistics of all the rows that were simulated, thousands of times as many. Its
+quadratic part is removed with the covariance of the rows that the atoms were chosen from. The rest
 is spread over so many directions that no marginal feels it.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,18 +34,6 @@ from diisjax.runtime.linalg import TINY
 from diisjax.runtime.staging import stage
 from diisjax.runtime.types import Floats
 
-_MANY_PARAMETERS = 400
-_ATOMS_A_PARAMETER = 48  # A parameter's gradient then errs by about a seventh of an sd.
-_LEAST_ATOMS, _MOST_ATOMS = 2**12, 2**15
-_ROWS_AN_ATOM = 16  # Simulated, from which the atoms are chosen.
-_USUAL_SAMPLES = 10
-_LEAST_ROWS = 2**18
-_FEW_PARAMETERS = 32
-_EVEN = 0.3  # Of the mean sway, added to each, as the design gives it only roughly.
-_MOST_SWAY = 6.0  # A row this telling is always chosen.
-_PART = 2048  # Rows whose statistics are formed at once.
-_ITERATIONS = 20  # Of the reweighting. For one row all design points overlap well.
-
 
 class RowGroups(eqx.Module):
     """Independent rows in groups. With c for the normalizer of one row,
@@ -57,132 +51,228 @@ class RowGroups(eqx.Module):
     maps: Floats | None = None
 
 
-def _merged(rows: Array) -> tuple[Array, Array]:
-    """The rows, sorted so that equal ones are together. The first of each kind gets their count."""
-    odd = rng.bits(np.uint64(0), rows.shape[1:]) | 1
-    hashes, order = lax.sort_key_val((rows.astype(jnp.uint64) * odd).sum(1), jnp.arange(len(rows)))
-    starts = jnp.append(True, hashes[1:] != hashes[:-1])
+class _RowFit(NamedTuple):
+    """The tuning of `emulate`.
+
+    Attributes:
+        chunk: so many rows have their statistics formed at once. More take more memory.
+        evenness: this share of the mean energy variance is added to each row's, which the design
+            gives only roughly. With less, a row that is underrated would get a huge weight if it
+            were chosen. With more, the choice tends to a uniform one.
+        most_variance: a row's energy variance is capped here, where it is all but certain to be
+            chosen. The cap keeps its exponential finite.
+        iterations: of the reweighting. Few are needed, as all design points overlap well.
+        outlying: a point loses weight in the slope once its squared misfit is this many times the
+            median one. A lower limit would waste good points.
+    """
+
+    chunk: int = 2048
+    evenness: float = 0.3
+    most_variance: float = 6.0
+    iterations: int = 20
+    outlying: float = 2.0
+
+
+def _with_counts(rows: Array) -> tuple[Array, Array]:
+    """Sort the rows by a hash, so that equal ones are adjacent, and count them.
+
+    To keep the shapes fixed, the first of each run gets the run's length, and the others get 0.
+    """
+    multipliers = rng.bits(np.uint64(0), rows.shape[1:]) | 1
     index = jnp.arange(len(rows))
-    stops = lax.cummin(jnp.where(jnp.append(starts[1:], True), index + 1, len(rows)), reverse=True)
-    return rows[order], (stops - index) * starts
+    hashes, order = lax.sort_key_val((rows.astype(jnp.uint64) * multipliers).sum(1), index)
+    is_first = jnp.append(True, hashes[1:] != hashes[:-1])
+    is_last = jnp.append(is_first[1:], True)
+    run_ends = lax.cummin(jnp.where(is_last, index + 1, len(rows)), reverse=True)
+    return rows[order], jnp.where(is_first, run_ends - index, 0)
 
 
-def _survey(
+def _moments(
     groups: RowGroups, rows: Array, counts: Array, offsets: Array
 ) -> tuple[Array, Array, Array]:
-    """The statistics' mean and covariance, and each row's sway: the variance of its energy."""
-    step = max(len(rows) // _PART, 1)
-    near_mean = groups.statistics(rows[::step]).mean(0)  # So that float32 loses nothing.
+    """The mean and covariance of the rows' statistics, and each row's energy variance.
 
-    def add_part(
-        sums: tuple[Array, Array], part: tuple[Array, Array]
+    That is the variance of u . (S - mean) over the design's offsets u. It says how much the row's
+    probability changes across the posterior.
+    """
+    chunk = _RowFit().chunk
+    # The statistics are centred roughly first, so that their sums lose no digits in float32.
+    rough_mean = groups.statistics(rows[:: max(len(rows) // chunk, 1)]).mean(0)
+
+    def add_chunk(
+        sums: tuple[Array, Array], both: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], Array]:
-        centred = groups.statistics(part[0]) - near_mean
-        weighted = centred * part[1][:, None].astype(jnp.float32)
-        sways = ((centred @ offsets.T) ** 2).mean(1)
-        return (sums[0] + weighted.sum(0), sums[1] + weighted.T @ centred), sways
+        (total, products), (own_rows, own_counts) = sums, both
+        centred = groups.statistics(own_rows) - rough_mean
+        weighted = centred * own_counts[:, None].astype(jnp.float32)
+        energy_variances = ((centred @ offsets.T) ** 2).mean(1)
+        return (total + weighted.sum(0), products + weighted.T @ centred), energy_variances
 
-    each, size = math.gcd(len(rows), _PART), len(near_mean)
-    parts = rows.reshape(-1, each, rows.shape[1]), counts.reshape(-1, each)
-    sums, sways = lax.scan(add_part, (jnp.zeros(size), jnp.zeros((size, size))), parts)
+    each, size = math.gcd(len(rows), chunk), len(rough_mean)
+    chunks = rows.reshape(-1, each, rows.shape[1]), counts.reshape(-1, each)
+    sums, energy_variances = lax.scan(add_chunk, (jnp.zeros(size), jnp.zeros((size, size))), chunks)
     first, second = (total / counts.sum() for total in sums)
-    return near_mean + first, second - jnp.outer(first, first), sways.ravel().astype(float)
+    covariance = second - jnp.outer(first, first)
+    return rough_mean + first, covariance, energy_variances.ravel().astype(float)
 
 
-def _thinned(counts: Array, sways: Array, count: int) -> tuple[Array, Array]:
-    """`count` rows and their multiplicities, by priority sampling (Duffield, Lund and Thorup,
-    2007). A row's chance follows what it adds to the gradient beyond a quadratic."""
-    sways = jnp.minimum(sways + _EVEN * sways.mean() + 1e-9, _MOST_SWAY)
-    sizes = counts * jnp.sqrt(sways * (jnp.expm1(sways) - sways) + TINY)
-    variates = rng.uniform(rng.fold_in(np.uint64(0), counts @ counts), sizes.shape)
-    priorities, chosen = lax.top_k((sizes / variates).astype(jnp.float32), count + 1)
+def _subsample(counts: Array, energy_variances: Array, size: int) -> tuple[Array, Array]:
+    """The indices of `size` rows, and weights for them that make every weighted sum unbiased.
+
+    This is priority sampling (Duffield, Lund and Thorup, 2007). Each row's priority is its
+    importance divided by a uniform variate. The highest are kept, and the next one is the threshold
+    t. A row is then kept with the probability min(importance / t, 1), which its count is divided
+    by.
+
+    A row's importance is about the sd of what it adds to the gradient beyond a quadratic. If its
+    energy is normal with the variance v, its relative weight has the variance exp(v) - 1, of which
+    v is linear. The gradient brings a further factor of v.
+    """
+    tuning = _RowFit()
+    v = energy_variances + tuning.evenness * energy_variances.mean() + 1e-9
+    v = jnp.minimum(v, tuning.most_variance)
+    importance = counts * jnp.sqrt(v * (jnp.expm1(v) - v) + TINY)
+    # The counts are random themselves, and so can seed the variates.
+    variates = rng.uniform(rng.fold_in(np.uint64(0), counts @ counts), importance.shape)
+    priorities, chosen = lax.top_k((importance / variates).astype(jnp.float32), size + 1)
     chosen, threshold = chosen[:-1], priorities[-1]
-    return chosen, counts[chosen] * jnp.maximum(threshold / (sizes[chosen] + TINY), 1)
+    return chosen, counts[chosen] * jnp.maximum(threshold / (importance[chosen] + TINY), 1)
+
+
+def _reweighted(log_counts: Array, energies: Array) -> Array:
+    """The atoms' log weights at the centre, from their `energies` [points, atoms] at the design.
+
+    The rows come from a mixture over the design points. So this iterates the equations in
+    `reweighting.py`: c_k = sum_j w_j exp(E_kj), and w_j = count_j / sum_k exp(E_kj) / c_k.
+    """
+
+    def iterate(_: Array, log_weights: Array) -> Array:
+        log_c = jax.nn.logsumexp(energies + log_weights, 1, keepdims=True)
+        return jax.nn.log_softmax(log_counts - jax.nn.logsumexp(energies - log_c, 0))
+
+    return lax.fori_loop(0, _RowFit().iterations, iterate, log_counts)
 
 
 def _one_group(
-    groups: RowGroups, rows: Array, eta: Array, row_count: Array, count: int
+    groups: RowGroups, rows: Array, eta: Array, row_count: Array, atoms: int
 ) -> Corrected:
-    """log C of `row_count` rows, from `rows` [n, items] that were simulated at the points `eta`."""
+    """log C of `row_count` rows, up to a linear term, from `rows` [n, items] simulated at `eta`."""
     offsets = (eta - eta.mean(0)).astype(jnp.float32)
-    rows, counts = _merged(rows)
-    typical, covariance, sways = _survey(groups, rows, counts, offsets)
-    chosen, counts = _thinned(counts, sways, count)
-    statistics = groups.statistics(rows[chosen]) - typical.astype(jnp.float32)
+    rows, counts = _with_counts(rows)
+    mean, covariance, energy_variances = _moments(groups, rows, counts, offsets)
+    chosen, counts = _subsample(counts, energy_variances, atoms)
+
     log_counts = jnp.log(counts + 1e-30).astype(jnp.float32)
     shares = jax.nn.softmax(log_counts)
+    statistics = groups.statistics(rows[chosen]) - mean.astype(jnp.float32)
     statistics -= shares @ statistics
-    lacking = covariance - (statistics * shares[:, None]).T @ statistics
-    energies = offsets @ statistics.T
+    missed_covariance = covariance - (statistics * shares[:, None]).T @ statistics
 
-    def iterate(_: Array, log_weights: Array) -> Array:
-        log_normalizers = jax.nn.logsumexp(energies + log_weights, 1, keepdims=True)
-        return jax.nn.log_softmax(log_counts - jax.nn.logsumexp(energies - log_normalizers, 0))
-
-    log_weights = lax.fori_loop(0, _ITERATIONS, iterate, log_counts)
-    atoms = RowAtoms(statistics, log_weights, row_count * 1.0)
-    return Corrected(atoms, lacking * row_count, eta.std(0) + 1e-9)
+    log_weights = _reweighted(log_counts, offsets @ statistics.T)
+    row_atoms = RowAtoms(statistics, log_weights, row_count.astype(float))
+    return Corrected(row_atoms, missed_covariance * row_count, eta.std(0) + 1e-9)
 
 
-@stage("count", light=False)
-def emulate(groups: RowGroups, batches: tuple[Batch, ...], count: int) -> Surrogate:
-    """With `count` atoms for each group."""
+def _slope(mean: Mean, centre: Array, batches: tuple[Batch, ...]) -> Array:
+    """The linear term: a robust mean of the simulated gradients, less those of `mean`.
+
+    An earlier design that lay elsewhere says nothing of the error here. So a point loses weight if
+    its residual is far from those of the latest batch.
+    """
     batch, latest = fitting.join(batches), batches[0]
+    points = len(latest.z)
+    residuals = batch.chain_means.mean(1) - fitting.value_and_gradients(mean, batch.eta - centre)[1]
+    deviations = residuals - jnp.median(residuals[:points], 0)
+    # One is added to each variance, so that a count that hardly varies does not dominate.
+    squares = (deviations**2 / (jnp.diagonal(latest.covariance) + 1)).sum(1)
+    limit = _RowFit().outlying * jnp.median(squares[:points])
+    weights = fitting.point_weights(batches) / jnp.maximum(squares / limit, 1)
+    return weights @ residuals / weights.sum()
+
+
+@stage("atoms", light=False)
+def emulate(groups: RowGroups, batches: tuple[Batch, ...], atoms: int) -> Surrogate:
+    """Fit a surrogate with so many atoms for each group, chosen from the latest batch's rows."""
+    latest = batches[0]
     assert latest.rows is not None
     centre = latest.eta.mean(0)
-    rows = latest.rows.reshape(-1, *latest.rows.shape[-2:]).swapaxes(0, 1)
+    by_group = latest.rows.reshape(-1, *latest.rows.shape[-2:]).swapaxes(0, 1)
+
+    def of_group(group: tuple[Array, Array, Array]) -> Corrected:
+        return _one_group(groups, *group, atoms)
+
+    row_counts = jnp.asarray(groups.counts)
     mean: Mean
     if groups.maps is None:
-        mean = _one_group(groups, rows[0], latest.eta, jnp.asarray(groups.counts)[0], count)
+        mean = of_group((by_group[0], latest.eta, row_counts[0]))
     else:
-        each = (rows, latest.eta @ groups.maps, groups.counts)
-        means = lax.map(lambda own: _one_group(groups, own[0], own[1], own[2], count), each)
+        means = lax.map(of_group, (by_group, latest.eta @ groups.maps, row_counts))
         mean = Grouped(means, groups.maps)
-    misfits = batch.chain_means.mean(1) - fitting.value_and_gradients(mean, batch.eta - centre)[1]
-    # An earlier design that lay elsewhere says nothing about the error here.
-    apart = misfits - jnp.median(misfits[: len(latest.z)], 0)
-    gaps = (apart**2 / (jnp.diagonal(latest.covariance) + 1)).sum(1)
-    usual = jnp.median(gaps[: len(latest.z)])
-    weights = fitting.point_weights(batches) / jnp.maximum(gaps / (2 * usual), 1)
-    no_barrier = jnp.zeros((len(centre), 1))
-    return Surrogate(
-        centre, weights @ misfits / weights.sum(), mean, no_barrier, None, jnp.ones(())
-    )
-
-
-def _plenty(size: int, is_costly: bool) -> int:
-    """Times the usual samples and rows. A rare kind of row is known only as well as it is counted,
-    which the chains' means cannot mend."""
-    return 4 if size <= _FEW_PARAMETERS and not is_costly else 1
+    # The atoms extrapolate like a true log C, so a projection to 0 switches the barrier off.
+    projection = jnp.zeros((len(centre), 1))
+    return Surrogate(centre, _slope(mean, centre, batches), mean, projection, None, jnp.ones(()))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class ByRows(Route):
-    """`workload.size` counts the natural parameters of a single row here."""
+    """`workload.size` counts the natural parameters of a single row here.
+
+    Attributes:
+        groups: the rows' groups and statistics.
+        kinds: how many different rows are possible. No more atoms than that are needed.
+        least_spacing: it is higher than usual, as longer averages cost little beside the atoms.
+        usual_points: the atoms' error at each point is noise in the slope, which more points
+            average away. They are doubled above `many_parameters`, where that error is larger.
+        usual_share: of `Settings.samples`. By default, it gives `usual_samples`.
+        atoms_per_parameter: a parameter's gradient then errs by about a seventh of an sd. Each atom
+            costs time in every evaluation of the posterior.
+        atom_range: the least and the most atoms. Fewer would save little, and more would make the
+            draws too slow.
+        rows_per_atom, least_rows: how many rows are kept, to choose the atoms from. More give a
+            better covariance, and take memory and time to sort.
+        small_effort: the factor on the samples and rows of a cheap model with up to
+            `few_parameters`. A rare kind of row is known only as well as it is counted, which the
+            chains' means cannot make up for.
+    """
 
     groups: RowGroups
-    kinds: int  # How many different rows are possible.
+    kinds: int
 
-    least_spacing: ClassVar[int] = 3  # Beside the atoms, longer averages cost little.
+    least_spacing: ClassVar[int] = 3
+    usual_points: ClassVar[int] = 128
+    many_parameters: ClassVar[int] = 400
+    usual_share: ClassVar[float] = 0.25
+    usual_samples: ClassVar[int] = 10
+    atoms_per_parameter: ClassVar[int] = 48
+    atom_range: ClassVar[tuple[int, int]] = (2**12, 2**15)
+    rows_per_atom: ClassVar[int] = 16
+    least_rows: ClassVar[int] = 2**18
+    small_effort: ClassVar[int] = 4
+    few_parameters: ClassVar[int] = 32
 
-    @staticmethod
-    def usual_size(workload: Workload) -> tuple[int, float]:
-        """The atoms' error at each point is noise in the linear part."""
-        points = 128 if workload.size <= _MANY_PARAMETERS else 256
-        return points, 0.25 * _plenty(workload.size, workload.is_costly)
+    @classmethod
+    def _effort(cls, workload: Workload) -> int:
+        is_small = workload.size <= cls.few_parameters and not workload.is_costly
+        return cls.small_effort if is_small else 1
+
+    @classmethod
+    def usual_size(cls, workload: Workload) -> tuple[int, float]:
+        points = cls.usual_points if workload.size <= cls.many_parameters else 2 * cls.usual_points
+        return points, cls.usual_share * cls._effort(workload)
 
     @property
     def _atoms(self) -> int:
-        """A user who asks for more samples gets more atoms too."""
-        size = self.workload.size
-        wanted = min(max(_ATOMS_A_PARAMETER * size, _LEAST_ATOMS), _MOST_ATOMS)
-        usual = _USUAL_SAMPLES * _plenty(size, self.workload.is_costly)
-        return min(wanted * max(self.samples, usual) // usual, self.kinds)
+        """The atoms of each group. A user who asks for more samples gets more of them too."""
+        least, most = self.atom_range
+        atoms = min(max(self.atoms_per_parameter * self.workload.size, least), most)
+        usual = self.usual_samples * self._effort(self.workload)
+        return min(atoms * max(self.samples, usual) // usual, self.kinds)
 
     @property
     def recording(self) -> Recording:
-        least = _LEAST_ROWS * _plenty(self.workload.size, self.workload.is_costly)
-        wanted = max(_ROWS_AN_ATOM * self._atoms, least)
+        """Each sample also gives an equal part of the rows that the atoms are chosen from."""
+        least = self.least_rows * self._effort(self.workload)
+        wanted = max(self.rows_per_atom * self._atoms, least)
         rows = math.ceil(wanted / (self.points * CHAINS * self.samples))
         return dataclasses.replace(super().recording, rows=rows)
 

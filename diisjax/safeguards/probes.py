@@ -20,7 +20,7 @@ from jax import Array
 from diisjax.normalizer import fitting
 from diisjax.normalizer.batches import Batch, scores
 from diisjax.normalizer.design import BEYOND_BARRIERS, SIDE_MODES, around
-from diisjax.normalizer.means import Ridges
+from diisjax.normalizer.means import Hinges
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.target import EmulatedNormalizer, Normalizer, Target
 from diisjax.runtime import rng
@@ -164,7 +164,7 @@ def from_far_starts(found: Round, design: Array) -> Probes:
     numerator = found.target.numerator
     if not isinstance(numerator, EmulatedNormalizer):
         return _nothing(design)
-    if not isinstance(numerator.surrogate.mean, Ridges):
+    if not isinstance(numerator.surrogate.mean, Hinges):
         return _nothing(design)
     tuning = _FarStarts()
     moves = np.int64(tuning.moves)

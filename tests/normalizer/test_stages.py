@@ -19,9 +19,16 @@ from diisjax.modelling.reduction import reduced
 from diisjax.normalizer import design, fitting, hinges, mixing, moments, pooled, reweighting, rows
 from diisjax.normalizer.batches import Batch, Recording
 from diisjax.normalizer.gp import Observations, fit_gp
+from diisjax.normalizer.hinge_regression import (
+    Coefficients,
+    NoisyGradients,
+    add_gentle_hinges,
+    select_hinges,
+)
 from diisjax.normalizer.means import Quadratic, VaryingQuadratic
 from diisjax.normalizer.surrogate import Surrogate
-from diisjax.normalizer.validation import Trial, by_reweighting
+from diisjax.normalizer.validation import Trial
+from diisjax.normalizer.value_check import by_reweighting
 from diisjax.runtime.blocks import ALONE
 from diisjax.simulation.chains import simulate
 from diisjax.simulation.locate import ShortRuns, _variance_growth, locate
@@ -95,8 +102,8 @@ def test_locate_finds_the_posterior(ising, lattice, solver):
             ALONE,
         ).trial[0]
     )[0]
-    for value, law in zip(theta, solver.posterior(lattice).values(), strict=True):
-        assert abs(value - law.mean) < law.sd
+    for value, marginal in zip(theta, solver.posterior(lattice).values(), strict=True):
+        assert abs(value - marginal.mean) < marginal.sd
 
 
 def test_a_step_towards_a_far_count_does_not_overshoot():
@@ -126,7 +133,7 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
     theta = theta.reshape(-1, 2)
     truth = np.diagonal(solver.log_c(*theta.T))
     assert truth.std() > 5
-    assert np.std(gathered[1] - truth) < 0.03
+    assert np.std(gathered.log_c - truth) < 0.03
     assert (
         np.std(pooled.emulate_pool(reduced(ising), batches, gathered, None)(ising, theta) - truth)
         < 0.03
@@ -134,8 +141,9 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
 
 
 @pytest.mark.slow
-def test_points_beyond_a_cliff_do_not_bend_half_of_a_ratio():
-    """Classes of six with gaps and no triangle: the posterior is level up to a cliff."""
+def test_points_beyond_a_phase_transition_do_not_bend_half_of_a_ratio():
+    """Classes of six with missing ties and no triangle: the posterior is level up to a
+    transition."""
     ties = np.kron(np.eye(14), nx.to_numpy_array(nx.path_graph(6)))
     ties[0, 2] = ties[2, 0] = np.nan
     nodes = {"class": np.arange(84) // 6, "side": np.arange(84) % 2}
@@ -193,10 +201,10 @@ def test_a_surrogate_that_is_too_high_hides_mass_unless_it_is_the_numerator(isin
 
 
 def test_reweighting_reaches_points_that_the_trapezoid_rule_misplaces(ising):
-    """Thirty rare ties: log C is flat up to a cliff, at whose foot lie two points of 32."""
+    """Thirty rare ties: log C is flat up to a sharp rise, at whose foot lie two points of 32."""
     eta = np.append(np.linspace(-3000, -500, 30), [-3.5, -3.0])[:, None]
     counts = GENERATOR(0).binomial(30, special.expit(eta), (32, 400))[..., None] * 1.0
-    log_c = jax.jit(reweighting.pool)(ising, eta, counts)[1]
+    log_c = jax.jit(reweighting.pool)(reduced(ising), eta, counts)[0].log_c
     np.testing.assert_allclose(log_c - log_c[0], 30 * np.logaddexp(0, eta[:, 0]), atol=0.15)
 
 
@@ -230,7 +238,7 @@ def test_tail_points_do_not_bias_the_slope_where_a_cubic_term_is_left():
     x = generator.normal(size=(300, 200, size)) * np.resize([1, 1.3], 200)[:, None]
     gradients = c * (2 * x[..., :1] * x + (x**2).sum(2, keepdims=True) * np.eye(size)[0])
     gradients += generator.normal(0, 0.15, x.shape)
-    batch = Batch(x[0], *[None] * 7, mixing.Mixing(*[1.0] * 5))
+    batch = Batch(x[0], *[None] * 7, mixing.ChainMixing(*[1.0] * 5))
     found = jax.jit(jax.vmap(lambda *own: fitting.mean_residual(own[0], (batch,), own[1])))
     errors = found(gradients, x) - c * (size + 2) * np.eye(size)[0]
     assert gradients[..., 0].mean() - c * (size + 2) > 0.05
@@ -238,12 +246,12 @@ def test_tail_points_do_not_bias_the_slope_where_a_cubic_term_is_left():
     assert errors[:, 1:].std() < 1.15 * gradients[..., 1:].mean(1).std()
 
 
-def test_a_straggler_is_told_from_a_second_phase():
+def test_a_chain_out_of_equilibrium_is_told_from_a_second_phase():
     energies = GENERATOR(0).normal(0, 3, (4, 4, 14))
     energies[1, 2, :3] -= 100  # Still on its way up.
     energies[2, 0] -= 100  # Stuck.
     energies[3, 1, 5:9] -= 100  # There and back.
-    assert mixing.has_stragglers(energies).tolist() == [False, True, True, False]
+    assert mixing.is_out_of_equilibrium(energies).tolist() == [False, True, True, False]
 
 
 def test_a_search_begins_with_the_types_that_it_keeps():
@@ -270,11 +278,11 @@ def test_hinges_follow_counts_that_vanish():
 
 def test_the_hinges_normal_equations_are_those_of_their_jacobian():
     generator = GENERATOR(9)
-    shape = hinges._Shape(*(generator.normal(size=size) for size in (3, 6, (4, 3), 4, 4)))
+    shape = Coefficients(*(generator.normal(size=size) for size in (3, 6, (4, 3), 4, 4)))
     x, (flat, unravel) = generator.normal(size=(5, 3)), ravel_pytree(shape)
     forward = jax.jit(jax.jacfwd(lambda flat: unravel(flat).gradients(x).ravel()))(flat)
     weights = generator.uniform(size=x.shape)
-    found = jax.jit(hinges._Shape.gauss_newton)(shape, x, weights)
+    found = jax.jit(Coefficients.gauss_newton)(shape, x, weights)
     np.testing.assert_allclose(found, forward.T * weights.ravel() @ forward, atol=1e-4)
 
 
@@ -286,8 +294,8 @@ def test_gentle_hinges_take_up_a_misfit_in_all_directions_but_no_noise():
     @jax.jit
     def errors(height, x):
         truth = lambda x: x + height * jax.nn.sigmoid(x @ normals.T - 1) @ normals  # noqa: E731
-        few = hinges._fit(x[:256], truth(x[:256]) + noise[:256], precision[:256])
-        many = hinges._refined(few, x, truth(x) + noise, precision, height > 0)
+        few = select_hinges(NoisyGradients(x[:256], truth(x[:256]) + noise[:256], precision[:256]))
+        many = add_gentle_hinges(few, NoisyGradients(x, truth(x) + noise, precision), height > 0)
         return [jnp.std(shape.gradients(new) - truth(new)) for shape in (few, many)]
 
     few, many = errors(1.0, x)
@@ -392,11 +400,11 @@ def test_the_papers_estimators_are_right_on_small_problems():
     assert estimate(pattern, [6, 0.8], 20_000) == pytest.approx(series - 1, abs=0.02)
 
 
-def test_many_points_with_few_samples_each_are_not_apart():
+def test_many_points_with_few_samples_each_are_not_isolated():
     """Normal statistics, whose mean is eta. The last two points lie beyond a gap."""
     generator, model = GENERATOR(10), models.Ising(np.eye(3))
     eta = generator.normal(0, 0.5, (128, 2)) + 30 * (np.c_[:128] >= 126)
     pool = reweighting.pool(
         reduced(model), eta, eta[:, None] + generator.normal(size=(128, 16, 2))
     )[0]
-    assert np.flatnonzero(pool.is_apart).tolist() == [126, 127]
+    assert np.flatnonzero(pool.is_isolated).tolist() == [126, 127]

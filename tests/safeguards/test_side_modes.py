@@ -11,7 +11,7 @@ import diisjax
 from diisjax import models
 from diisjax.modelling.reduction import normalizer_of, target_of
 from diisjax.normalizer.batches import Batch
-from diisjax.normalizer.means import Ridges, StraightenedRidges
+from diisjax.normalizer.means import Hinges, StraightenedHinges
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import Target
 from diisjax.runtime.blocks import ALONE
@@ -33,7 +33,7 @@ class Lobed(eqx.Module):
 
     log_share: float
     prior, may_leap = CHAIN.prior, False
-    numerator = normalizer_of(CHAIN, Surrogate(None, None, Ridges(*[None] * 4), None, None, None))
+    numerator = normalizer_of(CHAIN, Surrogate(None, None, Hinges(*[None] * 4), None, None, None))
 
     def __call__(self, z):
         return jnp.logaddexp(-(z**2).sum(1) / 2, self.log_share - ((z - LOBE) ** 2).sum(1) / 2)
@@ -54,7 +54,7 @@ def test_two_steep_normalizers_cancel_beyond_their_designs():
 
 def test_a_straightened_hinge_keeps_the_slope_at_its_end():
     parts = np.zeros((1, 1)), np.array([[2.0]]), np.array([-3.0]), np.array([50.0])
-    plain, straight = Ridges(*parts), StraightenedRidges(*parts, np.array([-1.0]))
+    plain, straight = Hinges(*parts), StraightenedHinges(*parts, np.array([-1.0]))
     within, beyond = np.linspace(-3, 1, 5)[:, None], np.array([[2.0], [6.0]])
     np.testing.assert_allclose(straight(within), plain(within))
     slope = jax.grad(lambda x: plain(x).sum())(within)[-1]
