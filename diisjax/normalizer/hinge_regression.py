@@ -313,7 +313,7 @@ class _GentleHinges(NamedTuple):
     """The tuning of `add_gentle_hinges`.
 
     Attributes:
-        count: more follow a finer misfit, and cost time in every evaluation of the posterior.
+        number: more follow a finer misfit, and cost time in every evaluation of the posterior.
         knees: they start evenly spread up to this many sd from the centre, to cover the design.
         root_height: the square root of their starting height. At 0 they would have no gradient.
         sharp: a selected hinge keeps its height at the start only if it changes the gradient by
@@ -327,7 +327,7 @@ class _GentleHinges(NamedTuple):
         decay: Adam's b2, which is below its usual one to keep up with the falling gradients.
     """
 
-    count: int = 64
+    number: int = 64
     knees: float = 2.0
     root_height: float = 0.1
     sharp: float = 8.0
@@ -348,9 +348,9 @@ def add_gentle_hinges(
     stays as it was, and the further hinges have the height 0.
     """
     tuning, (points, size) = _GentleHinges(), data.x.shape
-    misfits = jnp.resize(data.gradients - selected.gradients(data.x), (tuning.count, size))
+    misfits = jnp.resize(data.gradients - selected.gradients(data.x), (tuning.number, size))
     normals = misfits / (jnp.linalg.norm(misfits, axis=1, keepdims=True) + linalg.TINY)
-    biases = jnp.asarray(np.linspace(-tuning.knees, tuning.knees, tuning.count))
+    biases = jnp.asarray(np.linspace(-tuning.knees, tuning.knees, tuning.number))
     unchanged = selected.with_hinges(normals, biases)
     is_gentle = np.arange(len(unchanged.heights)) >= len(selected.heights)
     is_held_out = np.arange(points) // 2 % tuning.held_out == tuning.held_out - 1
@@ -395,6 +395,6 @@ def padded(coefficients: Coefficients) -> Coefficients:
     """The same function with the most hinges that a fit can have, so that later stages are
     compiled only once, whether or not gentle hinges were added."""
     size = len(coefficients.slope)
-    most = _ForwardSelection().room_for(size) + _GentleHinges().count
+    most = _ForwardSelection().room_for(size) + _GentleHinges().number
     absent = most - len(coefficients.heights)
     return coefficients.with_hinges(jnp.zeros((absent, size)), jnp.zeros(absent))

@@ -134,10 +134,8 @@ def test_reweighting_and_the_surrogate_give_log_c(ising, solver):
     truth = np.diagonal(solver.log_c(*theta.T))
     assert truth.std() > 5
     assert np.std(gathered.log_c - truth) < 0.03
-    assert (
-        np.std(pooled.emulate_pool(reduced(ising), batches, gathered, None)(ising, theta) - truth)
-        < 0.03
-    )
+    surrogate = pooled.emulate_pool(reduced(ising), batches, gathered, None)
+    assert np.std(surrogate(reduced(ising), theta) - truth) < 0.03
 
 
 @pytest.mark.slow
@@ -166,7 +164,9 @@ def test_points_beyond_a_phase_transition_do_not_bend_half_of_a_ratio():
             reduced(model), batches, pooled.pool_batches(reduced(model), batches), None
         )
         truth = 14 * special.logsumexp(z[2] @ counts, 1)
-        errors.append(np.std(jax.jit(Surrogate.without_barrier)(found, model, z[2]) - truth))
+        errors.append(
+            np.std(jax.jit(Surrogate.without_barrier)(found, reduced(model), z[2]) - truth)
+        )
     assert max(errors) < 0.07
 
 
@@ -219,7 +219,7 @@ def test_means_over_more_steps_set_the_slope_of_a_pool(ising, solver):
         found = pooled.emulate_pool(
             reduced(ising), batches, pooled.pool_batches(reduced(ising), batches), None
         )
-        miss = found(ising, theta[0]) - np.diagonal(solver.log_c(*theta[0].T))
+        miss = found(reduced(ising), theta[0]) - np.diagonal(solver.log_c(*theta[0].T))
         misses.append((miss - miss.mean()) @ ((theta[0] - theta[0].mean(0)) / theta[0].std(0)) / 32)
     assert np.sqrt(np.mean(np.square(misses))) < 0.015  # The samples alone would give 0.03.
 
@@ -272,7 +272,8 @@ def test_hinges_follow_counts_that_vanish():
     quadratic = np.array([np.outer(*[np.append(1, point)] * 2).ravel() for point in z[2]])
     assert np.std(quadratic @ np.linalg.lstsq(quadratic, truth)[0] - truth) > 0.2
     assert (
-        np.std(hinges.emulate(reduced(model), batches, Recording(20))(model, z[2]) - truth) < 0.06
+        np.std(hinges.emulate(reduced(model), batches, Recording(20))(reduced(model), z[2]) - truth)
+        < 0.06
     )
 
 
