@@ -10,6 +10,7 @@ import pytest
 
 import diisjax
 from diisjax import analysis, models
+from diisjax.families.answers.pictures import _groups
 from diisjax.families.family import Heading, Picture, family_of
 from tests.helpers import KEY, UNIT_SQUARE
 
@@ -89,6 +90,14 @@ def test_a_long_list_of_data_sets_is_cut_short_and_says_so(draws):
     sections = list(family_of(joint).sections(KEY, joint, joint_draws, 0.9))
     assert sum(isinstance(own, Heading) for own in sections) == 12
     assert sections[-1] == "These are the first 12 of 13 data sets."
+
+
+def test_the_network_shows_a_difference_in_one_pair(draws):
+    each = {name: models.IsingNetwork(GENERATOR.random((9, 3)) < 0.5) for name in "abc"}
+    joint = models.Joint(each, "interaction[0:2]")
+    panels = _groups(fixed_draws(joint, [0, 0, 0, 1, 2, 3, 10, 20], draws.report), joint)
+    assert [panel[0] for panel in panels] == ["a", "b", "c", "b - a", "c - a"]
+    np.testing.assert_allclose([panels[2][1], panels[4][1]], [[1, 22, 3], [0, 20, 0]])
 
 
 def test_questionnaires_share_one_picture_of_their_networks(tmp_path):

@@ -78,20 +78,25 @@ def _items(draws: Draws) -> list[str]:
     )
 
 
+def _differences(draws: Draws) -> dict[str, np.ndarray]:
+    """[draws, pairs] for each group but the first, with 0 for the pairs that do not differ."""
+    pairs, found = draws.labels["interaction"], dict[str, np.ndarray]()
+    values = np.asarray(draws["interaction_difference"])
+    for label, column in zip(draws.labels["interaction_difference"], values.T, strict=True):
+        pair = max((own for own in pairs if label.endswith(f": {own}")), key=len)
+        group = label.removesuffix(f": {pair}")
+        if group not in found:
+            found[group] = np.zeros((len(values), len(pairs)))
+        found[group][:, pairs.index(pair)] = column
+    return found
+
+
 def _groups(draws: Draws, model: Model | Fit | None) -> list[_Panel]:
     first, labels = np.asarray(draws["interaction"]), draws.labels
     if "interaction_difference" not in labels:
         return [_edges("", first)]
-    steps = (
-        np.asarray(draws["interaction_difference"])
-        .reshape(len(first), -1, first.shape[1])
-        .swapaxes(0, 1)
-    )
-    ending = f": {labels['interaction'][0]}"
-    names = [
-        "first group",
-        *(k.removesuffix(ending) for k in labels["interaction_difference"][:: first.shape[1]]),
-    ]
+    by_group = _differences(draws)
+    names, steps = ["first group", *by_group], np.array(list(by_group.values()))
     each = dict(zip(names, [first, *(first + steps)], strict=True))
     if model is not None:
         each = {name: edges_of(*own) for name, own in thetas_by_group(model, draws).items()}
