@@ -12,6 +12,7 @@ from diisjax.families.networks.neighbours import BOTH
 from diisjax.families.networks.space import DyadSpace
 from diisjax.families.points.cells import Grid
 from diisjax.files import format_2
+from diisjax.modelling.learning import Source
 from diisjax.models import ERGM
 from diisjax.samplers.perfect import usual_points
 
@@ -104,7 +105,7 @@ def _network(adjacency: np.ndarray, prior: Any, observed: Any, **rest: Any) -> E
     fields = ERGM.fields_for(
         formula, DyadSpace.build(count, net.directed), sparse.csr_array(adjacency)
     )
-    return ERGM.from_fields(**fields | {"prior": prior, "observed": observed})
+    return ERGM.from_fields(**fields | {"prior": prior, "observed": observed, "source": Source()})
 
 
 _REBUILT: dict[str, Any] = {
