@@ -1,8 +1,8 @@
 """How long the next round's chains are: the cheapest lengths that should reach the aim.
 
 The numbers of points and of samples are fixed, so that nothing compiles again. What varies is the
-spacing s of the samples. A chain's mean counts every step, so the variance that a batch of
-simulations leaves in a posterior mean is u / s, and its cost is c s.
+spacing s of the samples. A chain's mean counts every step, so one round's simulations, called a
+batch, leave a variance u / s in a posterior mean, and cost c s.
 
 With missing values there are two normalizers, whose variances add up. To minimize the cost
 sum(c_k s_k) for a total variance sum(u_k / s_k) = V, give normalizer k the variance
@@ -81,10 +81,10 @@ class Allocation:
             the aim and another is needed; more is simulation that nobody asked for.
         misfit_growth: the least factor by which chains lengthen if misfit stands in the way, since
             more exact gradients lessen that too. Less takes more rounds; more may be in vain.
-        most_growth: the largest such factor. More would reach the aim in fewer rounds, but waste a
-            long one if the design has yet to move.
+        most_growth: the largest factor by which the error lengthens them. More would reach the aim
+            in fewer rounds, but waste a long one if the design has yet to move.
         settling_growth: the largest while a longer burn-in may be all that the chains need.
-        most_effort: the spacing stays below so many times what mixing needs, or more for a smaller
+        most_effort: the spacing is at most so many times what mixing needs, or more for a smaller
             requested error. That bounds the cost of an aim that cannot be reached.
         placed_share: only if no more of the posterior is uncovered do chains lengthen for the sake
             of the error. Until then, short rounds move the design more cheaply.

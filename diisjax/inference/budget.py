@@ -56,7 +56,7 @@ class Budget:
         misfit_share: the rounds aim at this share of the tolerance.
         max_rounds: the user's limit.
         follows: whether the design follows the posterior.
-        is_provisional: whether a costlier simulator takes over if a far phase may matter.
+        is_provisional: whether the simulator does without the moves of a `FarPhase` for now.
     """
 
     schedulers: tuple[Scheduler, ...]
@@ -106,7 +106,7 @@ class Budget:
     def updated(
         self, old: BudgetState, diagnostics: Sequence[RoundDiagnostics], found: NormalizerFigures
     ) -> BudgetState:
-        """The state after a round, which ran as `old` said and `found` those figures."""
+        """The state after a round that ran as `old` said, and gave the figures `found`."""
         xp, allocation, stopping = (
             numpy_for(old, diagnostics, found),
             self.allocation,

@@ -119,8 +119,7 @@ class Draws(eqx.Module):
         return float(np.hypot(max(self.shape[0], 1) ** -0.5, self.report.surrogate_error))
 
     def _caption(self) -> str:
-        """The notes under a summary: the sampler, any missing values, and a verdict that is not
-        ok."""
+        """The notes under a summary: the sampler, any missing values, and a failed verdict."""
         notes = [f"Sampler: {self.report.sampler_description}."]
         if self.missing is not None:
             count, total = np.asarray(self.missing)

@@ -12,7 +12,7 @@ from diisjax.runtime.types import Real
 
 @dataclasses.dataclass(frozen=True)
 class ErrorAim:
-    """The aim as a function of the cost: fine (seconds / cheap_seconds)^easing, from fine to rough.
+    """The aim is fine * (seconds / cheap_seconds)^easing, but between `fine` and `rough`.
 
     Attributes:
         requested: the user's `Settings.error`, which then is the aim at any cost.

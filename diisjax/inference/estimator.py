@@ -24,7 +24,7 @@ from diisjax.runtime.types import Count, Flag, Floats, Ints, Real, certain
 from diisjax.simulation.chains import blank_states, run_chains
 
 # Chains count as stuck if more than this share of the posterior draws in the design have samples
-# far from equilibrium. That is two of 32 draws, so one alone is put down to chance.
+# far from equilibrium. Among 32 draws it takes two, but among fewer than 25 one is enough.
 _MOST_LAGGING = 0.04
 # A batch is dropped once the posterior has moved so many sd away from it. Keeping it longer would
 # save a little simulation, but bend the surrogate to a region that no longer matters.
@@ -83,7 +83,7 @@ class Estimator(NamedTuple):
         plan, recording = self.scheduler.schedule(thinning), route.recording
         runs, chains = run_chains(key, model, recording, z, plan, communicator, kept=old.chains)
         batch = summarize(reduced, z, runs, recording, route.samples)
-        # The number of batches is fixed, so that nothing compiles again. A copy with no weight
+        # The number of batches is fixed, so that nothing compiles again. A copy of the new one
         # takes the place of an earlier one that is unsound, or is not there yet.
         copy = batch._replace(counts=np.False_)
         kept = [choose(on_host(one.counts), one, copy) for one in old.batches[: route.window - 1]]

@@ -10,7 +10,8 @@ from diisjax.runtime.types import Count, Flag, Real
 # that of 625 exact draws. The rounds aim lower, so that noise in its estimate seldom fails a fit.
 MOST_ERROR = 0.04
 # The largest share of the posterior that may escape the checks. It is two or three of the draws at
-# which a surrogate is validated, so a lower limit would fail fits by chance.
+# which a surrogate is validated, so a lower limit would fail fits by chance. The shares in other
+# modes and in a degenerate phase have the same limit.
 MOST_UNCOVERED = 0.02
 
 

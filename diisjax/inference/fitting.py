@@ -96,8 +96,7 @@ def _centring(prior: Hierarchy, search: ModeSearch) -> Centring:
 
 
 def _unready(model: Posterior, outcome: Outcome, settings: Settings) -> Fit:
-    """A fit that was stopped before it had a surrogate. It can be refined, but its draws are
-    NaN."""
+    """A fit that was stopped before it had a surrogate. It can be refined, but draws NaN."""
     _, mean, covariance, steps = on_host(outcome.population)
     frame = Frame(mean, jnp.diag(jnp.sqrt(jnp.diagonal(covariance))), steps)
     sampler = OwnChains(frame, jnp.zeros((1, len(mean))), np.int64(0), jnp.zeros(1), np.float64(0))
@@ -147,8 +146,7 @@ class _Fitting:
     def finish(
         self, outcome: Outcome | None, communicator: Communicator, progress: Progress
     ) -> Fit:
-        """Make a fit of the outcome. None stands for one that has not even located the
-        posterior."""
+        """Make a fit of the outcome, which is None if the posterior has not been located yet."""
         key, model, settings = self.key, self.model, self.settings
         if outcome is None:
             outcome = Outcome(model, None, _around(key, starting_point(model), 1))

@@ -120,7 +120,7 @@ class KnownNormalizers:
     Attributes:
         tolerance: on the sd, over the posterior, of an approximate sum's error in log C. An error
             of that size moves no posterior mean by more than as many sd, which is within the
-            report's limit. A lower one would send more models to the slower simulation.
+            report's limit. A lower one would fail more sums, whose users must then simulate.
     """
 
     sums: tuple[Summed, ...]

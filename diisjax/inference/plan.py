@@ -1,6 +1,6 @@
 """The plan of a fit: every decision that follows from the settings and from the model's parts.
 
-The plan is made of objects that each do one job. The rest of the engine follows it, and reads no
+The plan is made of objects that each do one job. The rounds and the samplers follow it, and read no
 setting.
 """
 

@@ -23,8 +23,7 @@ if TYPE_CHECKING:
 # most extreme ones, so more would bias log C. A limit of 0 would fail a fit for a single one.
 _MOST_CAPACITY_REACHED = 1e-3
 # The error in the annuli's masses, and the mass that a bound may misplace. Both are about the error
-# of a distribution function from 10,000 draws, so lower limits would fail fits for what cannot
-# show.
+# of a distribution function from 10,000 draws, so lower limits would fail fits needlessly.
 _MOST_MASS_ERROR = 0.02
 _MOST_MISPLACED = 0.01
 
@@ -53,8 +52,7 @@ def _fits(report: "Report") -> Flag:
 
 
 def _is_covered(report: "Report") -> Flag:
-    """Whether the simulations reach the posterior. It may leave the design if the surrogate
-    fits."""
+    """Whether the simulations reach the posterior, which may leave a design that fits well."""
     is_inside = report.outside_design <= MOST_UNCOVERED
     return (report.uncovered <= MOST_UNCOVERED) & (is_inside | _fits(report))
 

@@ -206,8 +206,7 @@ class _Rounds:
 
         An exact denominator gives the likelihood of the data with its missing values filled in.
         And over many independent rows, the pseudo-likelihood is nearly as good as the likelihood.
-        With few parameters, simulation is quick, and compiles nothing that the rounds will not
-        need.
+        With few parameters it is not used, since simulating is quick and compiles nothing further.
         """
         model = self.model
         has_rows = model.independent_rows is not None and model.pseudo_likelihood is not None

@@ -2,8 +2,7 @@
 
 The sampler makes them in blocks, each with a key of its own, so that they do not depend on who
 makes which. The blocks are mapped to the model's units and written straight into the result. What
-the
-draws themselves reveal then completes the report.
+the draws themselves reveal then completes the report.
 """
 
 import dataclasses

@@ -30,7 +30,7 @@ class Settings:
         max_rounds: the most rounds of simulating, fitting a surrogate and validating it.
         max_thinning: the most simulator steps between two samples. None: the model's own limit.
         design_points: how many parameter values are simulated in a round, with four chains at each.
-            None: 20 to 256 or more, by the route and by the cost of simulating.
+            None: 16 to 256 or more, by the route and by the cost of simulating.
         samples: how many are kept from each chain in a round. Some routes keep a share of them.
         tolerance: the surrogate's largest misfit, in units of log posterior. None: 0.08 for up to
             six parameters, and 0.25 for the stricter measure on gradients that is used beyond.

@@ -1,8 +1,7 @@
 """When the rounds end: once the surrogate is exact enough, or once more of them cannot help.
 
 The rounds aim beyond what the report demands, as long as that is cheap and they make progress. This
-rule never gives the verdict: whatever ends the rounds, the report judges the figures that they
-left.
+rule never gives the verdict: whatever ends the rounds, the report judges their figures.
 """
 
 import dataclasses
@@ -24,12 +23,12 @@ class StoppingRule:
         max_rounds: the user's limit.
         max_thinning: the longest thinning that any of the simulators may use.
         follows: whether the design follows the posterior.
-        is_provisional: whether a costlier simulator takes over if a far phase may matter.
+        is_provisional: whether the simulator does without the moves of a `FarPhase` for now.
         early_rounds: after so many, a fit is late, and settles for less than its aims. With fewer,
             ordinary fits would lose their margin; with more, hard ones would run on for little.
         progress: a figure has stalled unless a round brings it below this share of what it was.
-        stalled_margin: a late fit whose error has stalled ends if the default limit is so many
-            times larger. Nearer to 1, an error that was underestimated by chance would pass.
+        stalled_margin: a late fit whose error has stalled settles for the report's limit divided by
+            this. Nearer to 1, an error that was underestimated by chance would pass.
         fine_uncovered: the aim for the uncovered share while rounds are cheap. It is far below the
             report's limit, since near a phase transition the true share may be twice the estimate.
         cheap_seconds: rounds are cheap until so many nominal seconds have been spent,
@@ -116,8 +115,9 @@ class StoppingRule:
         failed_twice = negated(report.mixed | previous.mixed)
         cannot_mix = failed_twice & (previous.thinning >= self.max_thinning)
         keeps_sticking = sticking >= self.most_sticking
-        # A misfit that is well above its tolerance, and does not fall, is given up on once the fit
-        # has cost as much as all the cheap rounds that the user allows.
+        # A misfit is far off if it exceeds what progress would have left by two tolerances. The fit
+        # gives up on it only after a time that grows with `max_rounds`, so that a user can ask for
+        # more patience.
         is_far_off = report.misfit > self.progress * previous.misfit + 2 * self.tolerance
         has_had_its_time = spent > self.aim.cheap_seconds * self.max_rounds
         cannot_fit = is_sound & self._is_late(report) & is_far_off & has_had_its_time

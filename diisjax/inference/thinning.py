@@ -17,9 +17,8 @@ from diisjax.runtime.types import Count, Flag, Real
 from diisjax.simulation.chains import Schedule
 from diisjax.simulation.regimes import FRESH, SAMPLE_TIME, Regime, whole_steps
 
-# A thinning is rounded down if it exceeds a whole number by less than this. Always to round up
-# would double the work of chains that need 1.1 steps, and to round down more would risk their
-# mixing.
+# A thinning is rounded down if it exceeds a whole number by less than this. Rounding up would
+# double the work of chains that need 1.1 steps. Rounding down more would risk their mixing.
 _ROUNDED_DOWN = 0.3
 
 
@@ -53,9 +52,9 @@ class Scheduler:
         max_thinning: the most steps between samples that slow mixing may ask for.
         least_spacing: the fewest steps between samples.
         regime: whether the chains are fresh in each round, or carried on.
-        least_independent: the effective samples that a round must bring before it may accept more
-            correlated ones. Fewer would not fix the narrowest axis of the posterior.
-        dear_step: from a step of so many microseconds on, that many cannot be afforded.
+        least_independent: samples may be more correlated than usual as long as a round still brings
+            so many effective ones. Fewer would not fix the narrowest axis of the posterior.
+        dear_step: that demand is dropped if a step takes at least so many microseconds.
         longest_share: a measured time counts as at most this share of the run when it is corrected.
             Near 1 the correction has no bound, and may come from chains that would never meet.
         resolved_time: below so many samples, an autocorrelation time is mostly noise. It may then
@@ -86,8 +85,7 @@ class Scheduler:
         return min(max(affordable, SAMPLE_TIME), longest)
 
     def thinning(self, time: Real, wanted: Real = 0.0, restarts: Flag = np.True_) -> Thinning:
-        """Space the samples as an autocorrelation `time` requires, or as `wanted` if that is
-        more."""
+        """Space the samples as an autocorrelation `time` requires, and at least as `wanted`."""
         xp = numpy_for(time, wanted)
         # Independent steps have a time of 1. One far below that is noise.
         time = xp.clip(xp.nan_to_num(time, nan=1.0), 0.5, SAMPLE_TIME * self.max_thinning)

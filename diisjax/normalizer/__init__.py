@@ -21,6 +21,8 @@ The notation is the same throughout.
   log C.
 - The *design* is the set of points at which a round simulates. Its even places hold posterior
   draws, and its odd places *tail points*, which lie further out.
+- A *batch* holds one round's simulations, and a *route* is one way from batches to a surrogate.
+- A *phase* is a group of similar data sets that chains seldom leave, such as the sparse networks.
 - An *offset* is eta less the centre of the design. *Whitened* coordinates `x` are offsets that are
   transformed linearly, so that the design has the identity as its covariance.
 - *Atoms* are a few weighted statistics that stand in for all data sets in the sum for C.

@@ -76,7 +76,8 @@ class Batch(NamedTuple):
         full: the share of the samples at which the chain had reached its capacity.
         out_of_equilibrium: whether some samples are far from equilibrium.
         mixing: how well the chains mixed.
-        counts: False for a batch that only fills a place, and must be given no weight.
+        counts: False for a copy of the latest batch that only fills a place. Weighted means and
+            errors leave it out, but reweighting and the GP see its points once more.
     """
 
     z: Float[Array, "points d"]

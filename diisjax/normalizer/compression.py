@@ -26,11 +26,12 @@ class _Compression(NamedTuple):
     Attributes:
         fine_radius: clusters grow coarser beyond this distance from the typical statistics, in
             their sd. A smaller one resolves the posterior's bulk better, and other phases worse.
-        untempered_size: in up to this many dimensions, each plane touches amid the design points
-            that would produce its cluster. In more, one point alone would claim each cluster. The
-            planes would then fit better at the design than between its points, which hides their
-            error from the GP. So the claims are raised to the power (untempered_size / size)^2.
-        least_power: the limit of that power. At 0, all planes would touch at the centre.
+        untempered_size: each plane touches at a mean of the design points, weighted by their
+            likelihood for its cluster. In more dimensions than this, one point would get all the
+            weight. The planes would then fit better at the design than between its points, which
+            hides their error from the GP. So the weights are raised to the power
+            (untempered_size / size)^2.
+        least_power: the lower limit of that power. At 0, all planes would touch at the centre.
     """
 
     fine_radius: float = 3.0

@@ -19,8 +19,9 @@ from jax import Array
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.types import Bools
 
-# The places of the tail points that may serve another purpose. The places for side modes are among
-# those for points beyond barriers, and those for doubtful draws are among those for bridges.
+# The places of tail points that may be given to others: to the probes of `safeguards/probes.py`, to
+# the bridges of `around`, or to draws that a validation found doubtful. SIDE_MODES is a part of
+# BEYOND_BARRIERS, and _DOUBTFUL of _BRIDGES.
 BEYOND_BARRIERS = np.s_[1::4]
 SIDE_MODES = np.s_[5::8]
 _BRIDGES = np.s_[3::4]

@@ -35,7 +35,7 @@ class _GradientCheck(NamedTuple):
         knee: beyond it, as in Huber's loss, a misfit counts by its size and not by its square,
             since that is how much it moves a mean. A lower knee would hide a real misfit.
         most_loss: the most that one point's squared misfit counts. A draw beyond a phase transition
-            is lost however steep that is, and one such draw in 64 then fails the check.
+            is lost however steep that is, and one such draw in 64 then uses up the whole tolerance.
         draws_per_axis: the principal axes are checked only with this many posterior draws for each.
             With fewer, they would be noise.
         most_excused: the earlier surrogate is excused the noise of its fewer simulations, up to

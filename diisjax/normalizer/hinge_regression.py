@@ -78,8 +78,8 @@ class Coefficients(NamedTuple):
         return (data.gradients - self.gradients(data.x)) * data.inverse_sd
 
     def losses(self, data: NoisyGradients) -> Array:
-        """-2 log likelihood of each point, up to a constant. For small residuals it is about their
-        chi squared."""
+        """-2 log likelihood of each point, up to a constant. For small residuals it is their chi
+        squared times 1 + e / _DEGREES_OF_FREEDOM."""
         squares = (self.residuals(data) ** 2).sum(1)
         return (_DEGREES_OF_FREEDOM + len(self.slope)) * jnp.log1p(squares / _DEGREES_OF_FREEDOM)
 
@@ -138,8 +138,7 @@ class Coefficients(NamedTuple):
         return lax.map(sum_columns, rows).astype(float)
 
     def _effects(self) -> tuple[np.ndarray, np.ndarray]:
-        """The places of each coefficient's first and last effect, in the order of
-        `gauss_newton`."""
+        """The places of each coefficient's first and last effect in `gauss_newton`."""
         ends = np.cumsum([part.size for part in self])
         index = Coefficients._make(
             np.arange(end - part.size, end).reshape(part.shape)

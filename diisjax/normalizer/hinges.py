@@ -44,8 +44,8 @@ class _HingeFit(NamedTuple):
             Its point then lies far down the likelihood.
         slack: the share of the excess that the fit may miss there. With less, such points use up
             the hinges. With more, the surrogate may create mass near them.
-        poor_fit: gentle hinges are tried once the loss is this many times what noise would give.
-            A lower limit would often spend their fit, and its compilation, for nothing.
+        poor_fit: gentle hinges are tried once the loss exceeds this for each observed number. A
+            lower limit would often spend their fit, and its compilation, for nothing.
         light_parameters: up to so many, the few fits to a costly simulator's small design take less
             time than XLA's optimizer would, and are compiled without it.
     """
@@ -78,8 +78,7 @@ def _noise_variances(scores: Array, chain_means: Array, batches: int) -> Array:
 def _noisy_gradients(
     model: ReducedModel, batches: tuple[Batch, ...], recording: Recording
 ) -> NoisyGradients:
-    """The simulated gradients, whitened, and weighted by their noise and by how much they
-    matter."""
+    """The simulated gradients, whitened, and weighted by their noise and their relevance."""
     tuning, points = _HingeFit(), len(batches[0].z)
     batch = fitting.join_remainder(model, batches)
     spread, projection = fitting.aligned_whitening(batch.eta)
@@ -111,7 +110,7 @@ def _select(
     is_used = np.arange(len(data.x)) % points < Hinged.usual_points // len(batches)
     is_used |= recording.keeps_states
     coefficients = hinge_regression.select_hinges(jax.tree.map(lambda part: part[is_used], data))
-    # Noise alone would give a loss of about 1 for each number that counts.
+    # Noise alone gives a loss of about 1 for each number that counts, and more as e grows.
     numbers = jnp.count_nonzero(data.inverse_sd)
     return coefficients, data, coefficients.losses(data).sum() > _HingeFit().poor_fit * numbers
 
@@ -156,7 +155,7 @@ def emulate(
 
 @dataclasses.dataclass(frozen=True)
 class Hinged(Route):
-    """It takes many points with short chains, since each point gives a whole gradient.
+    """The route takes many points with short chains, since each point gives a whole gradient.
 
     Attributes:
         usual_points: more locate the hinges better, and slow their selection.

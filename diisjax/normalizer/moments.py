@@ -4,10 +4,10 @@ In an exponential family, the derivatives of log C are the cumulants of S. So wi
 
     log C(centre + u) = constant + E[S] . u + u' Cov(S) u / 2 + ...
 
-With few parameters, a Gaussian process fits the remainder from its gradients. With many, it can see
-only the directions in which the quadratic fits worst. The mean function then gains the cubic terms
-along the worst of those, and a polynomial in each coordinate. These estimates are noisy, so each is
-made on two halves of the design, and shrunk by as much as the halves disagree.
+A Gaussian process fits the remainder from its gradients. With many parameters, it can see only the
+directions in which the quadratic fits worst. The mean function then gains the cubic terms along the
+worst of those, and a polynomial in each coordinate. These estimates are noisy, so each is made on
+two halves of the design, and shrunk by as much as the halves disagree.
 """
 
 import dataclasses
@@ -43,7 +43,7 @@ class _MomentFit(NamedTuple):
         rate: the start of the GP's rates. It is low, as the remainder is smooth.
         significant: an entry of a Hessian is not shrunk from this many standard errors on. A lower
             limit would pass some of the very many entries that are only noise.
-        chance_margin, most_chance: by Marchenko and Pastur's law, n points in e uncorrelated
+        chance_margin, most_chance: by the Marchenko-Pastur distribution, n points in e uncorrelated
             dimensions have principal sd within about sqrt(e / n) of 1. Departures up to that times
             the margin, and at most `most_chance`, are not whitened away. To do so would mix the
             coordinates, and fill in a sparse Hessian; to leave more would keep real correlations.
@@ -203,7 +203,7 @@ def emulate_moments(model: ReducedModel, batches: tuple[Batch, ...], rates: Rate
 
 @dataclasses.dataclass(frozen=True)
 class Moments(Route):
-    """All its samples are kept in memory, so a larger design gets shorter chains.
+    """The route keeps all its samples in memory, so a larger design gets shorter chains.
 
     Attributes:
         least_points: fewer would leave the GP and the regressions too little to go on.

@@ -30,7 +30,7 @@ from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import stage
 
 # If the energy is not linear in the statistics, each sample must be kept whole and evaluated at
-# every point. That is affordable for data sets of up to this many values.
+# every point. That is affordable for up to this many statistics.
 MOST_UNSUMMARIZED = 32
 
 
@@ -246,7 +246,7 @@ def emulate_pool(
 
 @dataclasses.dataclass(frozen=True)
 class Pooled(Route):
-    """Its surrogate is judged by its values. Unlike gradients, these do not overstate the error,
+    """The route judges its surrogate by values. Unlike gradients, these do not overstate the error,
     so the tolerance is lower than that of the other routes.
 
     Attributes:

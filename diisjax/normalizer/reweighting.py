@@ -168,8 +168,7 @@ def pool(
     log_efficiency = jnp.log(efficiency)
 
     def log_mixture(chunk: Array, log_c: Array) -> tuple[Array, Array]:
-        """log(a_k f(y_i | eta_k) / C_k) for each point and sample, and the log of its sum over
-        k."""
+        """log(a_k f(y_i | eta_k) / C_k) for each k and i, and the log of the sum over k."""
         log_scale = log_c - log_efficiency
         if model.is_exponential:
             padded = jnp.vstack([chunk.T, jnp.ones(len(chunk))])
@@ -198,7 +197,8 @@ def pool(
 
     totals = lax.map(lambda chunk: log_mixture(chunk, log_c)[1], chunks).ravel()
     log_weights = jnp.log(sample_efficiency.ravel() / each) - totals
-    sample_size = each * overlap.sum(1) ** 2 / jnp.diagonal(overlap)  # As in `reweight`.
+    # As in `reweight`, but sample i is worth only a(i) independent ones.
+    sample_size = each * overlap.sum(1) ** 2 / jnp.diagonal(overlap)
     shared = each * overlap / jnp.sqrt(efficiency * efficiency[:, None])
     is_isolated = _is_isolated(shared, sample_size)
     return Pool(statistics.reshape(-1, size), log_weights, eta, log_c, is_isolated), sample_size

@@ -1,5 +1,4 @@
-"""A way to estimate log C: what to simulate, how to fit a surrogate to that, and how to check
-it."""
+"""A way to estimate log C: what to simulate, and how to fit and check a surrogate."""
 
 import abc
 import dataclasses
@@ -15,7 +14,7 @@ from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Checked, Trial
 
 # A step that takes this many microseconds is costly: the 20,000 steps of a usual round then take
-# longer than compiling does, so it pays to simulate sparingly.
+# seconds, so it pays to simulate sparingly.
 COSTLY_STEP = 100
 VAST_STEP = 1500  # And with this many, only a few samples can be afforded at all.
 # Chains are carried from round to round while all their states fit in so many bytes. A higher limit
@@ -65,15 +64,15 @@ class Workload(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Route(abc.ABC):
-    """Unless a subclass says otherwise, its surrogate is judged by its gradients.
+    """A way to estimate log C. By default, its surrogate is judged by its gradients.
 
     Attributes:
         workload: the facts about the model.
         points: in the design.
         samples: from each chain in a round.
         rates: the user's length scales for a Gaussian process, or None to fit them.
-        is_numerator: whether this normalizer is the numerator of the likelihood. An error in it
-            then adds mass to the posterior, where one in the denominator would remove mass.
+        is_numerator: whether this normalizer is the numerator of the likelihood. A surrogate that
+            is too high then adds mass to the posterior, where in the denominator it removes mass.
         least_spacing: the fewest steps between samples. More average away more noise.
         tolerance: the largest misfit that the report accepts.
         aim: rounds go on until the misfit is this share of the tolerance. A lower aim leaves more
@@ -95,8 +94,7 @@ class Route(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def usual_size(cls, workload: Workload) -> tuple[int, float]:
-        """The number of design points, and the share of `Settings.samples` that each chain
-        gives."""
+        """The number of design points, and each chain's share of `Settings.samples`."""
 
     @property
     def window(self) -> int:

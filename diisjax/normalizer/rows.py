@@ -9,7 +9,7 @@ any number of parameters. A weighted subsample of them serves as the atoms of
 The error of that sum is multiplied by n. Its linear part, which would shift the posterior, is
 removed with the statistics of all the rows that were simulated, thousands of times as many. Its
 quadratic part is removed with the covariance of the rows that the atoms were chosen from. The rest
-is spread over so many directions that no marginal feels it.
+is spread over many directions, and the check measures it along the worst.
 """
 
 import dataclasses
@@ -121,8 +121,7 @@ def _subsample(counts: Array, energy_variances: Array, size: int) -> tuple[Array
 
     This is priority sampling (Duffield, Lund and Thorup, 2007). Each row's priority is its
     importance divided by a uniform variate. The highest are kept, and the next one is the threshold
-    t. A row is then kept with the probability min(importance / t, 1), which its count is divided
-    by.
+    t. A kept row's count is divided by its chance of being kept, min(importance / t, 1).
 
     A row's importance is about the sd of what it adds to the gradient beyond a quadratic. If its
     energy is normal with the variance v, its relative weight has the variance exp(v) - 1, of which
@@ -215,7 +214,7 @@ def emulate(groups: RowGroups, batches: tuple[Batch, ...], atoms: int) -> Surrog
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class ByRows(Route):
-    """`workload.size` counts the natural parameters of a single row here.
+    """The route for independent rows. Its `workload.size` counts one row's natural parameters.
 
     Attributes:
         groups: the rows' groups and statistics.

@@ -72,7 +72,7 @@ class Surrogate(eqx.Module):
         return jnp.sqrt(jnp.maximum(squares, self.reach**2)) - self.reach
 
     def behind_barrier(self, inputs: Array) -> Array:
-        """How far each point lies behind the barrier, which begins where the design ends."""
+        """How far each point lies behind the barrier, which begins at the radius `reach`."""
         return self.excess(inputs)
 
     def barrier(self, inputs: Array) -> Array:
@@ -108,8 +108,7 @@ class Surrogate(eqx.Module):
         return self.without_barrier(model, inputs) + self.barrier(inputs)
 
     def log_c(self, model: ReducedModel, theta: Array) -> tuple[Array, Real, Array]:
-        """At each row of `theta`: log C, the barrier, and the eta at which to take the data's
-        energy.
+        """For each row of `theta`: log C, the barrier, and the eta for the data's energy.
 
         A linear energy cannot outgrow the barrier. Any other might, so outside the exponential
         family both the energy and log C are held at their values on the edge of the design.

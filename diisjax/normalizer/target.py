@@ -2,9 +2,9 @@
 
 For data that was observed in full, the log likelihood is energy(eta, observed) - log C(theta). With
 missing or hidden values, f must be summed over them. That sum is itself a normalizer, of the model
-that holds the observed values still, so the likelihood is a ratio of two normalizers (Geyer, 1994,
-"On the convergence of Monte Carlo maximum likelihood calculations"). Each of the two may be an
-exact sum or a surrogate.
+that is conditional on the observed values, so the likelihood is a ratio of two normalizers (Geyer,
+1994, "On the convergence of Monte Carlo maximum likelihood calculations"). Each of the two may be
+an exact sum or a surrogate.
 """
 
 import abc

@@ -59,7 +59,7 @@ class Validation(NamedTuple):
     Attributes:
         theta: the points at which the surrogate was checked.
         misfit: how far off it is at each.
-        error: the misfit over all of them, which the report compares with its tolerance.
+        error: the misfit over all of them. It is the report's `misfit`, not its `surrogate_error`.
         noise: the misfit that chance alone would give.
         uncovered: the share of the posterior that the simulations do not vouch for.
         outside_design: the share of the posterior that lies outside the design.
@@ -82,7 +82,8 @@ class Checked(NamedTuple):
     Attributes:
         by_batch: the variance from the noise of each batch, were it the only one.
         by_misfit: the variance from the misfit.
-        moved: the distance from the centre of each batch to the posterior mean, in sd.
+        moved: how far the posterior mean lies from the centre of each batch, beyond chance. It is
+            the largest over the natural parameters, in sd of the batch's design.
     """
 
     validation: Validation
@@ -154,8 +155,9 @@ def simulation_noise(batches: tuple[Batch, ...], theta: Array, eta: Array) -> tu
     """`Checked.by_batch` and `Checked.moved`, for the posterior draws `theta` and their `eta`.
 
     Each chain's mean score implies a shift of the posterior means. Let v be the variance of that
-    shift between the chains of a point. The slope of log C averages all n chains, which gives v /
-    n. If the posterior lies m sd from the batch's centre, extrapolating the slope adds m^2 v / n.
+    shift between the chains of a point. The slope of log C averages all n chains, which gives
+    v / n. If the posterior lies m sd from the batch's centre, extrapolating the slope adds
+    m^2 v / n.
     """
     to_shifts = sensitivity(theta, eta)
     # The sensitivity comes from finitely many draws, and its e chance correlations add up.
@@ -180,8 +182,9 @@ def simulation_noise(batches: tuple[Batch, ...], theta: Array, eta: Array) -> tu
 def coverage(is_unreached: Array, is_outside: Array) -> tuple[Array, Array]:
     """`Validation.uncovered` and `Validation.outside_design`, as the means of two sets of flags.
 
-    A posterior that lies mostly outside its design counts as uncovered, whatever the check found.
-    It may have collapsed into a corner so small that every function looks alike there.
+    `is_unreached` has a flag for each draw, or in the check of gradients for each natural
+    parameter. A posterior that lies mostly outside its design counts as uncovered, whatever the
+    check found. It may have collapsed into a corner so small that every function looks alike there.
     """
     outside = jnp.mean(is_outside, dtype=float)
     return jnp.maximum(jnp.mean(is_unreached), jnp.where(outside > 1 / 2, outside, 0)), outside

@@ -130,7 +130,7 @@ def by_reweighting(trial: Trial, pool: Pool, is_numerator: Flag) -> Checked:
     either_way = jnp.maximum(distances, _distance(-log_ratios))
     earlier, latest = jnp.where(is_numerator, either_way, distances)
 
-    # A posterior mean has one parameter's part of this variance, and the pool has two batches.
+    # A posterior mean has one parameter's part of this variance. The pool counts as two batches.
     variances = _reweighting_variances(batches, eta)
     of_means = variances / 2 / eta.shape[1]
     noise = tuning.noise_margin * jnp.sqrt(of_means[0])

@@ -20,8 +20,8 @@ from diisjax.safeguards.probes import Round
 _PROBES = (probes.along_ridges, probes.from_far_starts, probes.leaps_from_prior)
 # The first so many draws are probes. More would add little, as they are independent.
 _PROBING_DRAWS = 256
-# By chance alone, 40 checked points leave this share of the draws outside their range once in
-# 100,000 times. A lower limit would see smaller faults, and give false alarms.
+# By chance alone, 40 checked points leave this share of the posterior outside their range in one
+# parameter once in 100,000 times. A lower limit would see smaller faults, and give false alarms.
 _MOST_OUTSIDE = 0.3
 
 

@@ -197,8 +197,9 @@ class _Leaps(NamedTuple):
             Nearer, the barrier is too low to hide anything.
         weight: the share of escapes is multiplied by this, since a tail that is cut off moves the
             quantiles more than its mass suggests.
-        most_bounded: the most parameters for which the tangent planes are used as they are. They
-            lie about as many log units above a draw, so with more they would accept every leap.
+        most_bounded: the most parameters for which the tangent planes are used as they are. With d
+            parameters they lie about d log units above the log likelihood, so with more they would
+            accept every leap.
         most_bounded_if_plain: the same under a prior with one mode and light tails. That makes no
             far mode, so only directions in which the likelihood is flat are sought.
     """
@@ -294,7 +295,7 @@ def leaps_from_prior(found: Round, design: Array) -> Probes:
     Each draw proposes a leap, in which some of its coordinates are drawn anew from the prior. The
     Metropolis rule judges it by an upper bound on the likelihood. Leaps that are accepted, and land
     beyond the barrier, show how much mass may flow out. Under a prior with one mode and light
-    tails, only a fit that goes on for long can be held back by a barrier.
+    tails, the leaps wait until the fit is overdue.
     """
     key, target = rng.fold_in(found.key, 3), found.target
     is_due = (found.is_overdue | target.may_leap) & target.prior.is_proper

@@ -25,8 +25,8 @@ from diisjax.samplers.population import LogDensity, Population
 # limit lets visibly short tails pass, and a smaller one fails heavy-tailed targets needlessly.
 MOST_OUTSIDE = 1e-3
 
-# The largest distance between the chains' draws and the target, in standard deviations. The
-# distance is a bound, and the real error is several times smaller. A smaller limit needs longer
+# The largest distance between the chains' draws and the target, in standard deviations. For coupled
+# chains it is a bound, and under a spike-and-slab prior an estimate. A smaller limit needs longer
 # chains, and a larger one admits more bias.
 MOST_DISTANCE = 0.03
 

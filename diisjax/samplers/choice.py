@@ -25,8 +25,9 @@ from diisjax.samplers.population import LogDensity, Population
 # The cost of a gradient, in evaluations of the density. A higher value favours perfect sampling.
 _GRADIENT_COST = 3
 
-# The evaluations for each draw above which the other sampler is tried. It is about what preparing
-# that sampler adds to each of 10,000 draws, so below it the attempt cannot pay for itself.
+# The evaluations for each draw above which the other sampler is tried. It is about what learning a
+# transport and surveying its annuli add to each of 10,000 draws. A lower limit makes attempts that
+# cannot pay for themselves.
 _COSTLY = 170
 
 # The `OwnChains.roughness` beyond which no transport has brought rejection within reach. A higher

@@ -33,8 +33,9 @@ from diisjax.samplers import stein
 from diisjax.samplers.leaps import leap, may_leap
 from diisjax.samplers.population import LogDensity, Population
 
-# Where the target offers long-range moves, each Hamiltonian move follows one for each parameter,
-# up to this many. More find distant modes sooner, and each costs an evaluation of the density.
+# Where the target offers long-range moves, a chain makes one for each parameter before every
+# Hamiltonian move, but at most this many. More find distant modes sooner, and each costs an
+# evaluation of the density.
 _MOST_LEAPS = 16
 
 # The index of a move of length 0, which only evaluates the density at the start. Doing that inside
@@ -254,8 +255,7 @@ class Explore:
 
 
 def _next_live(is_live: Array) -> Array:
-    """Return for each chain the index of the first live one from it on, wrapping round at the
-    end."""
+    """Return for each chain the index of the first live one from it on, in cyclic order."""
     count = len(is_live)
     following = lax.cummin(jnp.where(is_live, jnp.arange(count), count), reverse=True)
     return jnp.where(following < count, following, following[0])

@@ -1,7 +1,7 @@
 """Exploring a thin ridge that is straight in the parameters, and curved on the real line.
 
-A bounded prior maps its interval to the real line by a curve. A population that moves there only
-crawls along such a ridge, but in the parameters' own units its usual moves serve.
+A bounded prior maps its interval to the real line by a curve. The population's moves are straight,
+so on the real line they only crawl along such a ridge. In the parameters' own units they follow it.
 """
 
 import jax

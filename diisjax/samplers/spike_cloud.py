@@ -1,7 +1,7 @@
 """The reference distribution from which the evidence is bridged under a spike-and-slab prior.
 
-LogCEstimate sampling needs a normalized distribution that resembles the posterior, and a normal one
-has no exact zeros. So in the coordinates of `spike_frame.py`, the reference has three factors:
+Bridge sampling needs a normalized distribution that resembles the posterior, and a normal one has
+no exact zeros. So in the coordinates of `spike_frame.py`, the reference has three factors:
 
 - The elements of s are included independently, each about as often as in the posterior draws.
 - Given the set I of included elements, s_I follows the frame's approximation with the rest held at

@@ -31,8 +31,7 @@ LEAST_MOVES = 6
 
 
 def moves_for(visits: float, share: Real) -> Count:
-    """Return the moves in which each element gets so many `visits`, if a move visits this
-    `share`."""
+    """Return the moves that give each element so many `visits`, if a move visits this `share`."""
     xp = numpy_for(share)
     return xp.ceil(xp.maximum(visits / share, LEAST_MOVES)).astype(int)
 

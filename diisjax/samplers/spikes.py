@@ -78,7 +78,7 @@ class _Proposal(NamedTuple):
 
 
 def _gibbs_variates(key: rng.Key, size: int, chains: int) -> tuple[Array, Array, Array]:
-    """Return a random order of the elements, and variates [size, chains] for `Conditional.draw`."""
+    """Return one random order for all chains, and [size, chains] variates for `Conditional`."""
     order = jnp.argsort(rng.uniform(rng.fold_in(key, 0), (size,)))
     logistic = special.logit(rng.uniform32(rng.fold_in(key, 1), (size, chains))).astype(float)
     return order, logistic, rng.normal(rng.fold_in(key, 2), (size, chains))
@@ -166,8 +166,8 @@ def _sweep(key: rng.Key, prior: Selection, frame: Sheared, old: SpikeChains) -> 
 def _pivoted(table: Array, j: Array, is_wanted: Array) -> Array:
     """Apply Goodnight's (1979) sweep operator to row and column j, in the chains that want it.
 
-    `table` holds a symmetric matrix A for each chain, [rows, columns, chains]. For i, k other than
-    j,
+    `table` holds a symmetric matrix A for each chain, [rows, columns, chains]. For i != j and
+    k != j,
 
         A_jj becomes -1 / A_jj,    A_ij becomes A_ij / |A_jj|,    A_ik loses A_ij A_jk / A_jj.
 

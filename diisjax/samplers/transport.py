@@ -92,9 +92,10 @@ class Training:
         points: the points in a step. More give a steadier gradient at a higher cost.
         learning_rate: the first step size, which then decays to 0 along a cosine. A larger one
             travels further from the affine map, but may overshoot.
-        tail_margin: an amount added at the end to the two outer log slopes. The divergence favours
-            tails that are too light, and those make the weights pi / q unbounded. A larger margin
-            guards against that, but wastes more proposals in the tails.
+        tail_margin: an amount added at the end to the two outer log slopes, times the coordinate's
+            sd given the others. The divergence favours tails that are too light, and those make the
+            weights pi / q unbounded. A larger margin guards against that, but wastes more proposals
+            in the tails.
     """
 
     steps: int

@@ -32,16 +32,17 @@ class _Tuning(NamedTuple):
     """How the integral is simulated and judged.
 
     Attributes:
-        chains: and so places. More follow a steep integrand better, and each costs a burn-in.
+        chains: their number, and so that of the places. More follow a steep integrand better, and
+            each costs a burn-in.
         samples: in a run of one chain. Its length is set by their spacing.
-        aim: the usual standard error to reach, at which 3.5 of them stay within 0.15.
+        aim: the usual standard error to reach. An error of 0.15 is then over 3.5 of them.
         slack: an error within so many times the aim is not worth another run.
         first_margin: the share of the length that the first run's error asks for. It is below 1,
             since evenly spaced places overstate the need.
         margin: the same for later runs. With less, a run would often just miss the aim.
         unsound_growth: the least factor on the length after a run that had not reached equilibrium.
-        most_effort: the largest multiple of the first run's length, and
-        most_runs: their number. Both bound the time spent on chains that will never mix.
+        most_effort: the longest run, as a multiple of the first.
+        most_runs: the most runs. Both limits bound the time spent on chains that will never mix.
         most_drift: in standard errors, between the halves of the runs or between the starts. A
             lower limit would fail sound runs by chance, and a higher one pass biased ones.
         most_at_capacity: the share of the samples that may have reached the model's capacity.
@@ -69,8 +70,7 @@ _TUNING = _Tuning()
 
 
 class LogCEstimate(NamedTuple):
-    """A value of log C, its standard error, and whether the chains behind it were in
-    equilibrium."""
+    """A value of log C, its standard error, and whether its chains were in equilibrium."""
 
     log_c: Real
     error: Real
@@ -108,8 +108,8 @@ def _residuals(places: Floats, means: Array) -> tuple[Array, Array]:
     """Each inner mean less the line through its two neighbours, and the variance of every mean.
 
     A residual is noise, or a jump that the rule cannot follow, and both count as error. With
-    weights
-    1 - w and w on the neighbours, its variance is 1 + w^2 + (1 - w)^2 times that of one mean.
+    weights 1 - w and w on the neighbours, its variance is 1 + w^2 + (1 - w)^2 times that of one
+    mean.
     """
     weight = (places[1:-1] - places[:-2]) / (places[2:] - places[:-2])
     residuals = means[1:-1] - (1 - weight) * means[:-2] - weight * means[2:]
@@ -118,8 +118,7 @@ def _residuals(places: Floats, means: Array) -> tuple[Array, Array]:
 
 
 def _end_correction(places: Floats, means: Array) -> Array:
-    """What the integral gains if the integrand goes on straight, and not flat, beyond the
-    places."""
+    """What the integral gains if the integrand is linear, not constant, beyond the places."""
     first_slope = (means[1] - means[0]) / (places[1] - places[0])
     last_slope = (means[-1] - means[-2]) / (places[-1] - places[-2])
     return (last_slope * (1 - places[-1]) ** 2 - first_slope * places[0] ** 2) / 2

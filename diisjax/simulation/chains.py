@@ -16,7 +16,7 @@ from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import ALONE, Communicator, map_blocks, map_with_states
 from diisjax.runtime.types import Count, certain
 
-POINTS_STEP = MANY_LANES // CHAINS  # A design is a multiple of this, so that its blocks are whole.
+POINTS_STEP = MANY_LANES // CHAINS  # Any multiple of so many points fills whole blocks.
 # The burn-in, in multiples of the thinning. The slowest mixing that is accepted has an
 # autocorrelation time of 3 samples, at which a start is then forgotten by a factor of about e^-7.
 BURN_IN = 10

@@ -38,11 +38,13 @@ class _Tuning(NamedTuple):
         burn_in: in samples. A longer one ends nearer to the mode, and makes each step slower.
         far: from so many sd between a simulated statistic and the observed one, the ridge sets in.
             A lower value would bias the last steps, and their covariance.
-        ridge: its size, as a share of each variance. More slows the progress along true thin axes.
+        ridge: the size of that `_ridge`, as a share of each variance. More slows the progress along
+            true thin axes.
         numerator_share: of the numerator's curvature that counts. It is subtracted from the
             denominator's, and with all of it noise might leave nothing, so that a step overshoots.
-        most_at_capacity: a trial point is unusable from so many samples of a chain at the model's
-            capacity. With more, the statistics are cut short; with 0, a rare one forces a retreat.
+        most_at_capacity: a trial point is unusable if the mean number of a chain's samples at the
+            model's capacity reaches this. With more, the statistics are cut short; with 0, a rare
+            one forces a retreat.
         stretch: the factor by which slow chains are lengthened, once. More costs as many steps.
         gain_after_stretch: stands in for the last gain then, so that the trust region opens again.
     """

@@ -34,7 +34,8 @@ class ModeSearch(NamedTuple):
         step: the step from there.
         gain: the slope at `z` along `step`, which is the rise that it promises to first order.
         covariance: that of Laplace's approximation at `z`.
-        autocorrelation: the chains' time, in steps, for the denominator and for the numerator.
+        autocorrelation: the chains' time, for the denominator and for the numerator. It is in
+            samples during a search, and in multiples of the thinning at its end.
         trial: `z + step`, once for each design point.
         steps: how many have been made.
         unfinished: whether another follows.

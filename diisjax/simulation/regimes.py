@@ -79,8 +79,7 @@ class Regime(abc.ABC):
 
     @abc.abstractmethod
     def may_settle(self, restarted: Flag) -> Flag:
-        """Whether a trace of the chains' start may fade in the next round just by their going
-        on."""
+        """Whether the bias from the chains' start may fade if they simply run on."""
 
     @abc.abstractmethod
     def limited_growth(self, growth: int, rounds: Count, points: int) -> Count:

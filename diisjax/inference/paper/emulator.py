@@ -30,11 +30,10 @@ from diisjax.runtime.types import Count, certain
 from diisjax.simulation.chains import simulate
 
 # The variance that an importance estimate of log C is taken to have, since its weights have too
-# heavy a tail to measure it. A larger one would smooth away more of log C, and a smaller one less
-# noise.
+# heavy a tail to measure it. A larger one smooths away more of log C, and a smaller one follows
+# more noise.
 _NOMINAL_VARIANCE = 0.01
-# Added to each variance, so that the GP's matrix can be factorized. With more it would not
-# interpolate.
+# Added to each variance, so that the GP's matrix can be factorized. More would smooth the values.
 _NUGGET = 1e-6
 
 
@@ -42,8 +41,7 @@ _NUGGET = 1e-6
 def in_ball(
     key: rng.Key, size: int, points: int, radius: float, centre: tuple[float, ...]
 ) -> Array:
-    """Uniform points in a ball. Its volume within r grows as r^size, so the length is U^(1 /
-    size)."""
+    """Uniform points in a ball. Volume grows as r^size, so r is radius * U^(1 / size)."""
     if len(centre) not in (1, size):
         raise InputError(f"Ball.centre has {len(centre)} values. Give one, or {size}.")
     direction = rng.normal(rng.fold_in(key, 0), (points, size))
@@ -85,8 +83,7 @@ def importance_estimates(
 def emulate_values(
     model: ReducedModel, z: Array, log_c: Array, variances: Array, rates: Rates
 ) -> Surrogate:
-    """A smoothing GP in whitened natural parameters, from noisy values of log C and no
-    gradients."""
+    """A smoothing GP in whitened natural parameters, from noisy values of log C alone."""
     eta = model.natural_at(z)
     centre, _, projection = fitting.whitening(eta)
     inputs, size = (eta - centre) @ projection, len(centre)
