@@ -58,7 +58,7 @@ def inspect(request: Request, as_json: bool) -> int:
     try:
         with _notes(True):
             model = build_model(request)
-            model.pooling.warn([model])
+            model.joining.warn([model])
     except InputError as error:
         _tell(f"error: {error}")
         return BAD_INPUT

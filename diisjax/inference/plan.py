@@ -21,7 +21,16 @@ from diisjax.priors.prior import Prior
 from diisjax.priors.selection import Selection
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import rounded_up
-from diisjax.samplers import annuli, chains, choice, hamiltonian, perfect, selecting, tmcmc
+from diisjax.samplers import (
+    annuli,
+    chains,
+    choice,
+    hamiltonian,
+    perfect,
+    selecting,
+    spike_frame,
+    tmcmc,
+)
 from diisjax.samplers.base import Method
 from diisjax.simulation.regimes import regime_of
 
@@ -31,7 +40,7 @@ _POPULATION = 256
 # So many chains make their Hamiltonian moves together. Many share the overhead of a cheap density.
 # Where one exact sum has more than _HEAVY_SUM terms times parameters, it fills a processor alone,
 # and small blocks then give more ranks work.
-_LIGHT_BLOCK, _HEAVY_BLOCK = 64, 4
+_LIGHT_BLOCK, _HEAVY_BLOCK = spike_frame.BLOCK, 4
 _HEAVY_SUM = 2**16
 # These settings choose a method that only the perfect sampler has, and so ask for that sampler.
 _PERFECT_METHODS = ("tmcmc", "transport", "radii", "proposal", "diffeomorphism", "chain")
@@ -71,7 +80,7 @@ def check_request(model: object, settings: object) -> None:
             "model, or raise Settings.max_parameters."
         )
     if isinstance(model, Model):
-        model.pooling.warn([model])
+        model.joining.warn([model])
 
 
 def _perfect_sampler(model: Posterior, settings: Settings) -> perfect.Perfect:
@@ -193,6 +202,8 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
                 "model has none to simulate. To simulate one that could be summed, also set "
                 "exact_sums=False."
             )
-        normalizing = KnownNormalizers((Summed(),) * len(ways), exploring)
+        normalizing = KnownNormalizers(
+            (Summed(),) * len(ways), exploring, settings.tolerance or KnownNormalizers.tolerance
+        )
     sampling = _sampling(model, settings, hamiltonian.Explore(exploring.block))
     return Plan(model, normalizing, sampling, settings.max_cost)

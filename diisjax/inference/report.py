@@ -96,9 +96,9 @@ class Report(eqx.Module):
             check.message.format(**self._as_plain_values(), in_all=in_all) for check in failed
         ]
         # After a faulty step, or with no round at all, the other figures mean nothing.
-        has_faulty_step = self.frozen or self.step_error
-        has_not_begun = self.cut_short and not self.rounds
-        return faults[:1] if has_faulty_step or has_not_begun else faults
+        if self.frozen or self.step_error:
+            return [next(fault for fault in faults if fault.startswith("step:"))]
+        return faults[:1] if self.cut_short and not self.rounds else faults
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict and every figure, as plain Python values."""

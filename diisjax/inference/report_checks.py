@@ -15,13 +15,11 @@ from diisjax.inference.figures import MOST_UNCOVERED
 from diisjax.runtime.staging import is_traced, negated
 from diisjax.runtime.types import Flag
 from diisjax.samplers.base import MOST_DISTANCE, MOST_OUTSIDE
+from diisjax.simulation.chains import MOST_AT_CAPACITY
 
 if TYPE_CHECKING:
     from diisjax.inference.report import Report
 
-# The share of the simulated data sets that may be cut short by the model's capacity. Those are the
-# most extreme ones, so more would bias log C. A limit of 0 would fail a fit for a single one.
-_MOST_CAPACITY_REACHED = 1e-3
 # The error in the annuli's masses, and the mass that a bound may misplace. Both are about the error
 # of a distribution function from 10,000 draws, so lower limits would fail fits needlessly.
 _MOST_MASS_ERROR = 0.02
@@ -92,7 +90,7 @@ CHECKS = (
         "gwdegree, or lower their decay.",
     ),
     Check(
-        lambda report: report.capacity_reached <= _MOST_CAPACITY_REACHED,
+        lambda report: report.capacity_reached <= MOST_AT_CAPACITY,
         "simulation: {capacity_reached:.1%} of the simulated data sets filled the model's "
         "capacity, which cuts them short. For points, pass a larger capacity=, or check that the "
         "prior suits the data's units. A network whose degrees explode like this is degenerate: "

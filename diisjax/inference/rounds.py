@@ -90,14 +90,14 @@ class SimulatedNormalizers:
         while True:
             outcome = _Rounds(self, task._replace(model=model), cheaper).run()
             report = outcome.report
+            if report.cut_short:  # There is no time for another attempt, and this one is kept.
+                return outcome
             # Under a fixed design, the posterior may have run off to where no capacity is enough.
             is_in_place = self.budget.follows | (report.uncovered < 0.5)
             needs_room = (report.capacity_reached > 0) & is_in_place
             if cheaper is not None and agree(report.degenerate > 0):
-                cheaper, task = (
-                    None,
-                    task._replace(start=Start(outcome.population, report.thinning)),
-                )
+                cheaper = None
+                task = task._replace(start=Start(outcome.population, report.thinning))
             elif agree(needs_room) and (larger := enlarged(model)) is not None:
                 cheaper, model = None, larger
             else:

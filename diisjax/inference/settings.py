@@ -33,7 +33,8 @@ class Settings:
             None: 16 to 256 or more, by the route and by the cost of simulating.
         samples: how many are kept from each chain in a round. Some routes keep a share of them.
         tolerance: the surrogate's largest misfit, in units of log posterior. None: 0.08 for up to
-            six parameters, and 0.25 for the stricter measure on gradients that is used beyond.
+            six parameters, and 0.25 for the stricter measure on gradients that is used beyond. For
+            a quadrature, it limits the change under a finer rule, and None is 0.03.
         exact_sums: False simulates the normalizer C even where it could be summed. No other setting
             turns exact sums off.
         sampler: "perfect", or "chains" for a Markov chain of its own for each draw. "auto" picks by

@@ -91,7 +91,7 @@ class StoppingRule:
         """Whether the error, the misfit and the uncovered share have all reached their aims."""
         xp, is_late = numpy_for(report, previous, spent), self._is_late(report)
         has_stalled = report.surrogate_error > self.progress * previous.surrogate_error
-        passable = self.aim.requested or self.aim.limit / self.stalled_margin
+        passable = self.aim.limit / self.stalled_margin
         aim = self.aim.after(spent)
         error_aim = xp.where(is_late & has_stalled, xp.maximum(passable, aim), aim)
         misfit_aim = xp.where(is_late, self.tolerance, self.misfit_aim)

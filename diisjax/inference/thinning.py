@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diisjax.normalizer.batches import CHAINS
-from diisjax.normalizer.mixing import ChainMixing
+from diisjax.normalizer.mixing import NEARLY_INDEPENDENT, ChainMixing
 from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Count, Flag, Real
 from diisjax.simulation.chains import Schedule
@@ -57,8 +57,6 @@ class Scheduler:
         dear_step: that demand is dropped if a step takes at least so many microseconds.
         longest_share: a measured time counts as at most this share of the run when it is corrected.
             Near 1 the correction has no bound, and may come from chains that would never meet.
-        resolved_time: below so many samples, an autocorrelation time is mostly noise. It may then
-            at most double the estimate, so that noise alone does not lengthen the chains.
         unmixed_growth: the least factor by which the estimate rises if the samples were unusable.
             A smaller one takes more rounds to reach chains that mix, and a larger one overshoots.
     """
@@ -72,7 +70,6 @@ class Scheduler:
     least_independent: int = 1500
     dear_step: float = 500.0
     longest_share: float = 0.7
-    resolved_time: float = 1.5
     unmixed_growth: float = 1.6
 
     @property
@@ -120,7 +117,9 @@ class Scheduler:
         xp = numpy_for(last, mixing)
         share = xp.minimum(mixing.time / self.samples, self.longest_share)
         time = mixing.time * (1 - share / 2) / (1 - share) * last.spacing
-        is_mostly_noise = mixing.autocorrelation < self.resolved_time
+        # A time that is mostly noise may at most double the estimate, or else noise alone would
+        # lengthen the chains.
+        is_mostly_noise = mixing.autocorrelation < NEARLY_INDEPENDENT
         time = xp.where(is_mostly_noise, xp.minimum(time, 2 * last.time), time)
-        if_unmixed = self.unmixed_growth * xp.maximum(last.time, self.resolved_time)
+        if_unmixed = self.unmixed_growth * xp.maximum(last.time, NEARLY_INDEPENDENT)
         return xp.where(mixing.is_usable, time, xp.maximum(time, if_unmixed))

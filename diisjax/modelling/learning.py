@@ -2,9 +2,9 @@
 
 A covariate's scale, a factor's levels and a default prior all follow the data. A parameter that
 data sets share means the same in each only if those are learned from all of them together. So a
-constructor works in two steps. It reads its arguments into a reading, which is its own copy, and
-then builds the model from a list that holds this one reading. `Joint` calls the same builder with
-the readings of all its members.
+constructor works in two steps. It first checks and copies its arguments, and the result is called a
+reading. It then builds the model from a list that holds this one reading. `Joint` calls the same
+builder with the readings of all its members.
 """
 
 import dataclasses
@@ -60,8 +60,8 @@ def checksum_of(learned: str) -> np.uint32:
 class Source:
     """What a model was built from.
 
-    Only the checksum belongs to the pytree. The rest is so kept out of compiled code and saved
-    files, and a model that comes out of either has lost it.
+    Only the checksum belongs to the pytree. That keeps the rest out of compiled code and saved
+    files, so a model that comes out of either can no longer be built again.
 
     Attributes:
         checksum: of `Built.learned`.

@@ -16,8 +16,8 @@ from diisjax.modelling.parts import (
     ExactSum,
     Identity,
     ImportanceSampler,
+    Joining,
     Latent,
-    Pooling,
     Preparation,
     PseudoLikelihood,
     Risks,
@@ -238,8 +238,8 @@ class Model(Posterior):
         return Identity((self.data,))
 
     @property
-    def pooling(self) -> Pooling:
-        return Pooling()
+    def joining(self) -> Joining:
+        return Joining()
 
     # What follows from the above.
 

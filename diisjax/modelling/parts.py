@@ -69,7 +69,7 @@ class Latent(NamedTuple):
 
     Attributes:
         unconditional: gives the model whose chains update every value.
-        conditional: gives the model whose chains hold the observed values still.
+        conditional: gives the model whose chains update only the values that were not observed.
         missing: how many values of the data are missing. None if only hidden values are latent.
     """
 
@@ -217,7 +217,7 @@ class Identity(NamedTuple):
     user_code: Callable[[Array], dict[str, PyTree]] | None = None
 
 
-class Pooling(NamedTuple):
+class Joining(NamedTuple):
     """What `Joint` needs to know, to give the parameters one meaning in several such models.
 
     Attributes:
@@ -226,9 +226,9 @@ class Pooling(NamedTuple):
         expected: likewise those that may differ, though that is seldom meant.
         warn: it is given all the models of one fit, and warns of what their data cannot tell.
         factor_of: the parameters whose prior `prior_factor` completes. It goes with their prior.
-        under_prior: for a model whose parameters have no ranges but those of its prior. It gives
-            the models under another prior, from them, that prior, and whether each element of
-            `theta` differs between them.
+        under_prior: for a model whose parameters take their ranges from its prior. It is called
+            with all the models, a prior that covers the values of each, and a flag for each element
+            of `theta` that differs between them. It returns the models under that prior.
     """
 
     source: Source | None = None

@@ -16,6 +16,9 @@ from diisjax.runtime.linalg import TINY
 
 # A whitened statistic with less variance than this is determined by the others, up to rounding.
 _ROUNDING = 1e-3**2
+# Up to this autocorrelation time, in samples, the estimate is mostly noise: the samples are too far
+# apart to show the true one. A higher limit would take real correlation for noise.
+NEARLY_INDEPENDENT = 1.5
 
 
 class ChainMixing(NamedTuple):
@@ -47,8 +50,6 @@ class _Limits(NamedTuple):
         ok_samples, usable_samples: the samples that a chain must have for each unit of that time
             (beyond the first, to be ok). The estimate cannot exceed the length of the chains, so
             short chains would otherwise always pass.
-        nearly_independent: up to this time, the samples are too far apart to show the true
-            autocorrelation, and the means over all steps are consulted.
         least_bias: a smaller bias, in sd of a statistic, is ignored. Only one chain in four has
             each extreme start, so it shifts a point's mean by a quarter as much.
         standard_errors: from which a bias is significant. It is high because every statistic is
@@ -59,7 +60,6 @@ class _Limits(NamedTuple):
     usable_time: float = 4.5
     ok_samples: int = 5
     usable_samples: int = 3
-    nearly_independent: float = 1.5
     least_bias: float = 0.1
     standard_errors: float = 5.0
 
@@ -121,7 +121,7 @@ def measure_mixing(runs: Array, means: Array, is_stuck: Array) -> ChainMixing:
     is_usable = is_unbiased & (time <= min(limits.usable_time, samples / limits.usable_samples))
 
     from_all_steps = (samples * means.var(1, ddof=1) / sd**2).mean(0).max()
-    of_means = jnp.where(time > limits.nearly_independent, time, jnp.minimum(from_all_steps, time))
+    of_means = jnp.where(time > NEARLY_INDEPENDENT, time, jnp.minimum(from_all_steps, time))
     return ChainMixing(time, bias, ok, ok | is_usable, of_means)
 
 

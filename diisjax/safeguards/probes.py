@@ -296,8 +296,13 @@ def leaps_from_prior(found: Round, design: Array) -> Probes:
     Metropolis rule judges it by an upper bound on the likelihood. Leaps that are accepted, and land
     beyond the barrier, show how much mass may flow out. Under a prior with one mode and light
     tails, the leaps wait until the fit is overdue.
+
+    A prior that is a NumPyro model has no independent groups of coordinates to draw anew, and so
+    gets no leaps.
     """
     key, target = rng.fold_in(found.key, 3), found.target
+    if not target.prior.is_factorized:
+        return _nothing(design)
     is_due = (found.is_overdue | target.may_leap) & target.prior.is_proper
     send = functools.partial(_escapes, key, target, found.batches, found.population.z)
     return when(is_due, lambda _: send(design), _nothing(design), key, target)

@@ -25,7 +25,7 @@ from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.linalg import TINY, take
 from diisjax.runtime.staging import numpy_for, on_host, repeat, stage
 from diisjax.runtime.types import Count, Flag, Floats, Real, certain
-from diisjax.simulation.chains import BURN_IN, SPREAD, Schedule, run_lanes
+from diisjax.simulation.chains import BURN_IN, MOST_AT_CAPACITY, SPREAD, Schedule, run_lanes
 
 
 class _Tuning(NamedTuple):
@@ -45,7 +45,6 @@ class _Tuning(NamedTuple):
         most_runs: the most runs. Both limits bound the time spent on chains that will never mix.
         most_drift: in standard errors, between the halves of the runs or between the starts. A
             lower limit would fail sound runs by chance, and a higher one pass biased ones.
-        most_at_capacity: the share of the samples that may have reached the model's capacity.
         neighbours: a variance is averaged over so many places on each side, before it guides the
             next places. Fewer would follow noise, and more would blur a phase transition.
         even_share: of the mean sd that is added everywhere then, so that no stretch goes empty.
@@ -61,7 +60,6 @@ class _Tuning(NamedTuple):
     most_effort: int = 256
     most_runs: int = 4
     most_drift: float = 5.0
-    most_at_capacity: float = 1e-3
     neighbours: int = 8
     even_share: float = 0.1
 
@@ -156,7 +154,7 @@ def _integrate(places: Floats, slopes: Array, at_capacity: Array) -> tuple[LogCE
     by_half = widths * (halves[:, 0] - halves[:, 1])
     # Of every four chains, the last two start at opposite extremes. Residuals begin at the second.
     by_start = widths[1:-1] * residuals * np.resize([0, 1, -1, 0], len(residuals))
-    has_room = at_capacity.mean() < _TUNING.most_at_capacity * _TUNING.samples
+    has_room = at_capacity.mean() < MOST_AT_CAPACITY * _TUNING.samples
     is_sound = has_room & ~_drifts(by_half) & ~_drifts(by_start)
     return LogCEstimate(integral, error, is_sound), _better_places(edges, variances)
 

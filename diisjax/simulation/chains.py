@@ -20,6 +20,9 @@ POINTS_STEP = MANY_LANES // CHAINS  # Any multiple of so many points fills whole
 # The burn-in, in multiples of the thinning. The slowest mixing that is accepted has an
 # autocorrelation time of 3 samples, at which a start is then forgotten by a factor of about e^-7.
 BURN_IN = 10
+# The share of the simulated data sets that may be cut short by the model's capacity. Those are the
+# most extreme ones, so more would bias log C. A limit of 0 would fail a fit for a single one.
+MOST_AT_CAPACITY = 1e-3
 # Where the chains begin: all at the data; half there and half at the extremes; or where they were.
 DATA, SPREAD, KEPT = np.arange(3)
 

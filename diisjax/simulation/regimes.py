@@ -133,7 +133,7 @@ class CarriedChains(Regime):
     def limited_growth(self, growth: int, rounds: Count, points: int) -> Count:
         limit = self.growth_with_many_points if points >= self.many_points else self.growth
         # The first round's noise overstates that of the second, whose design is in place.
-        return numpy_for(rounds).where(rounds > 1, min(growth, limit), 1)
+        return numpy_for(rounds).where(rounds > 1, limit, 1)
 
 
 FRESH = FreshChains(

@@ -4,8 +4,13 @@ import numpy as np
 import pytest
 
 import diisjax
-from diisjax import InputError, InputWarning, UntrustedWarning
+from diisjax import InputError, InputWarning, UntrustedWarning, models
+from diisjax.inference import rounds
+from diisjax.inference.figures import NormalizerFigures
+from diisjax.inference.normalizing import Outcome, Task
+from diisjax.inference.plan import make_plan
 from diisjax.runtime import checkpoints
+from diisjax.runtime.blocks import ALONE
 from diisjax.runtime.progress import Progress
 from tests.helpers import KEY
 
@@ -65,3 +70,17 @@ def test_a_refinement_that_runs_out_of_time_leaves_the_ok_fit(fitted):
     with pytest.warns(InputWarning, match="kept as it was"):
         kept = diisjax.refine(KEY, fitted, 0.002, max_seconds=1e-3)
     assert kept.report.to_dict() == fitted.report.to_dict()
+
+
+def test_a_fit_that_ran_out_of_time_is_not_given_up_for_more_capacity(monkeypatch):
+    model, attempts = models.Strauss([[0.5, 0.5]], 0.1, [[0, 1], [0, 1]]), []
+    report = NormalizerFigures(cut_short=np.True_, capacity_reached=np.float64(0.01))
+
+    def run(self):
+        attempts.append(self.model.capacity)
+        return Outcome(self.model, None, None, report=report)
+
+    monkeypatch.setattr(rounds._Rounds, "run", run)
+    plan = make_plan(model, diisjax.Settings())
+    plan.normalizing(Task(np.uint64(0), model, ALONE, Progress(False)))
+    assert attempts == [model.capacity]

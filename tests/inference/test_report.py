@@ -102,3 +102,8 @@ def test_a_batch_names_its_first_fault(draws):
     bad = dataclasses.replace(draws.report, mixed=np.False_)
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), draws.report, bad)
     assert batch.message.startswith("1 of 2 are not ok. At [1]:\nsimulation:")
+
+
+def test_a_faulty_step_is_named_even_if_the_fit_was_stopped(draws):
+    report = dataclasses.replace(draws.report, cut_short=np.True_, step_error=np.float64(0.3))
+    assert report.message.startswith("step:")

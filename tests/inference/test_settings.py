@@ -88,3 +88,8 @@ def test_the_coordinates_do_not_hide_a_conflict_with_the_prior(coordinates):
     population = Population(z, z.mean(0), np.cov(z.T), 1)
     with pytest.warns(InputWarning, match=r"default prior pulls threshold\[0\]"):
         warn_of_default_priors(prior, None, population)
+
+
+def test_the_tolerance_applies_to_a_quadrature_too():
+    plan = make_plan(models.IsingNetwork(ANSWERS), Settings(tolerance=0.001))
+    assert plan.normalizing.tolerance == 0.001

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 
@@ -98,3 +99,15 @@ def test_three_hidden_labels_against_their_transfer_matrix(tmp_path):
         fit(jax.random.key(seed), model).save(tmp_path / "fit")
         draws = diisjax.sample(jax.random.key(seed), diisjax.load(tmp_path / "fit"), 10_000)
         assert_follows(draws, log_density, count=60_000)
+
+
+def test_an_overdue_fit_with_hyperparameters_is_probed_without_leaps():
+    def prior():
+        numpyro.sample("coupling", dist.Normal(0, numpyro.sample("spread", dist.HalfNormal(1.0))))
+
+    target = target_of(models.Ising(np.eye(3), prior))
+    z = np.random.default_rng(0).normal(size=(256, 3))
+    population = Population(z, np.zeros(3), np.eye(3), np.int64(2))
+    design, share = coverage.probe(Round(np.uint64(0), target, population, (), True, 64, ALONE), z)
+    assert share == 0
+    np.testing.assert_array_equal(design, z)

@@ -19,8 +19,8 @@ from diisjax.modelling.parts import (
     Display,
     ExactSum,
     Identity,
+    Joining,
     Latent,
-    Pooling,
     PseudoLikelihood,
     Rows,
     Step,
@@ -217,8 +217,8 @@ class AnswerTable(Model):
         )
 
     @property
-    def pooling(self) -> Pooling:
-        return Pooling(self.source)
+    def joining(self) -> Joining:
+        return Joining(self.source)
 
     @property
     def identity(self) -> Identity:

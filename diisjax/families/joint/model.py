@@ -79,7 +79,7 @@ def _under_joint_prior(
     members: tuple[Model, ...], sharing: Sharing, prior: Prior
 ) -> tuple[tuple[Model, ...], Sharing]:
     """Members whose parameters have no ranges of their own take those of the joint prior."""
-    under_prior = members[0].pooling.under_prior
+    under_prior = members[0].joining.under_prior
     if under_prior is None:
         return members, sharing
     parameters = ranges.with_ranges(prior, members[0].prior)
@@ -150,7 +150,7 @@ class Joint(Model):
         sharing = Sharing.of(first.prior.parameters, differing, len(members))
         self.members, self.sharing = _under_joint_prior(members, sharing, self.prior)
         self.moved = parts.moved_in(self.members, self.sharing)
-        is_factor_replaced = any(name in replaced for name in first.pooling.factor_of)
+        is_factor_replaced = any(name in replaced for name in first.joining.factor_of)
         self.inherits_factor = first.prior_factor is not None and not is_factor_replaced
 
     @property

@@ -204,7 +204,7 @@ def _check_earlier_fit(joint: "Joint") -> None:
     """Up to format 3, members whose ranges follow their priors kept their own, and no difference of
     theirs was on the log scale. A saved fit of them holds no model, so it cannot be migrated."""
     sharing = joint.sharing
-    is_own = joint.members[0].pooling.under_prior is not None
+    is_own = joint.members[0].joining.under_prior is not None
     if is_own and set(sharing.differ) & set(sharing.positive):
         raise InputError(
             "This fit is from an earlier version, which did not add the differences of a positive "

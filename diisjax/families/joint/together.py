@@ -153,7 +153,7 @@ def _check_parameters(members: Mapping[str, Model]) -> None:
 
 
 def _check_options(members: Sequence[Model]) -> None:
-    poolings = [member.pooling for member in members]
+    poolings = [member.joining for member in members]
     required = [pooling.required() for pooling in poolings]
     for what in required[0]:
         require_same(what, [own[what] for own in required])
@@ -171,7 +171,7 @@ def learn_together(members: Mapping[str, Model], replaced: Collection[str]) -> T
     """`replaced` are the parameters for which the joint model has a prior of its own."""
     models = tuple(members.values())
     inherited = _inherited_priors(members, replaced)
-    sources = [own for model in models if (own := model.pooling.source) is not None]
+    sources = [own for model in models if (own := model.joining.source) is not None]
     found = Together(models, inherited)
     if sources and all(source.builder is not None for source in sources):
         found = _rebuilt(models, sources, inherited)
@@ -179,5 +179,5 @@ def learn_together(members: Mapping[str, Model], replaced: Collection[str]) -> T
         _check_as_they_are(members, sources, {*replaced, *inherited})
     _check_parameters(dict(zip(members, found.members, strict=True)))
     _check_options(found.members)
-    found.members[0].pooling.warn(found.members)
+    found.members[0].joining.warn(found.members)
     return found

@@ -20,7 +20,7 @@ from diisjax.inputs import checks, graphs, labels
 from diisjax.inputs.scales import covariate_units
 from diisjax.modelling.learning import Built, Source, build_alone, require_same
 from diisjax.modelling.parts import (
-    Pooling,
+    Joining,
     Risks,
 )
 from diisjax.normalizer.reduced import Form
@@ -191,11 +191,11 @@ class Autologistic(SpinModel):
         return Risks(energy_error=functools.partial(self._missed_pull, self.centring))
 
     @property
-    def pooling(self) -> Pooling:
+    def joining(self) -> Joining:
         def required() -> dict[str, str]:
             return {"centring": _spelled_centring(self.centring is not None)}
 
-        return Pooling(self.source, required, warn=_warn_of_constants)
+        return Joining(self.source, required, warn=_warn_of_constants)
 
     def _weights(self, theta: Array) -> Array:
         """What each statistic is multiplied by."""

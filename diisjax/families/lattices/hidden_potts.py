@@ -23,8 +23,8 @@ from diisjax.families.lattices.sites import Sites
 from diisjax.inputs import checks, graphs, labels
 from diisjax.modelling.learning import Built, Source, require_same
 from diisjax.modelling.parts import (
+    Joining,
     Latent,
-    Pooling,
     Preparation,
     Risks,
     Step,
@@ -251,8 +251,8 @@ class HiddenPotts(Image):
         return Preparation(self._at_best_mode, choices, lambda saved: self.replaced(**saved))
 
     @property
-    def pooling(self) -> Pooling:
-        return Pooling(Source(builder=_build, reading=self))
+    def joining(self) -> Joining:
+        return Joining(Source(builder=_build, reading=self))
 
     @property
     def latent(self) -> Latent:

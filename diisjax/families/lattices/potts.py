@@ -15,7 +15,7 @@ from diisjax.modelling.model import Traits
 from diisjax.modelling.parts import (
     Anchor,
     Identity,
-    Pooling,
+    Joining,
     Step,
 )
 from diisjax.normalizer.reduced import Form
@@ -105,8 +105,8 @@ class Potts(SitedModel):
         )
 
     @property
-    def pooling(self) -> Pooling:
-        return Pooling(expected=lambda: {"number of colours": str(self.n_colors)})
+    def joining(self) -> Joining:
+        return Joining(expected=lambda: {"number of colours": str(self.n_colors)})
 
     @property
     def _critical(self) -> Real:

@@ -54,8 +54,8 @@ from diisjax.modelling.parts import (
     Display,
     ExactSum,
     Identity,
+    Joining,
     Latent,
-    Pooling,
     PseudoLikelihood,
     Risks,
     SizeLimit,
@@ -295,11 +295,11 @@ class ERGM(Model):
         return Risks(far_phase=far_phase_of(self))
 
     @property
-    def pooling(self) -> Pooling:
+    def joining(self) -> Joining:
         def required() -> dict[str, str]:
             return {"kind": _spelled_kind(self.space.directed, self.space.is_two_mode)}
 
-        return Pooling(self.source, required)
+        return Joining(self.source, required)
 
     @property
     def display(self) -> Display:

@@ -17,7 +17,7 @@ from diisjax.modelling.model import Model, Traits
 from diisjax.modelling.parts import (
     Anchor,
     Identity,
-    Pooling,
+    Joining,
     Preparation,
     Risks,
     Step,
@@ -196,8 +196,8 @@ class Custom(Model):
         return Preparation(self._paired, {"order": self.order}, lambda old: self.replaced(**old))
 
     @property
-    def pooling(self) -> Pooling:
-        return Pooling(under_prior=_under_prior)
+    def joining(self) -> Joining:
+        return Joining(under_prior=_under_prior)
 
     @property
     def anchor(self) -> Anchor:

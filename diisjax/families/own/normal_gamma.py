@@ -13,7 +13,7 @@ from diisjax.modelling.model import Model
 from diisjax.modelling.parts import (
     Anchor,
     ImportanceSampler,
-    Pooling,
+    Joining,
     Step,
 )
 from diisjax.normalizer.reduced import Form
@@ -94,8 +94,8 @@ class NormalGamma(Model):
         return _MeanGivenPrecision(self.prior.distributions["psi"].loc)
 
     @property
-    def pooling(self) -> Pooling:
-        return Pooling(factor_of=("psi",))
+    def joining(self) -> Joining:
+        return Joining(factor_of=("psi",))
 
     @property
     def anchor(self) -> Anchor:

@@ -24,7 +24,7 @@ from diisjax.modelling.parts import (
     Display,
     ExactSum,
     Identity,
-    Pooling,
+    Joining,
     Preparation,
     Step,
 )
@@ -313,8 +313,8 @@ class Unnormalized(Model):
         return Preparation(lambda key, communicator: (self, self.elsewhere), {}, lambda _: self)
 
     @property
-    def pooling(self) -> Pooling:
-        return Pooling(under_prior=_under_prior)
+    def joining(self) -> Joining:
+        return Joining(under_prior=_under_prior)
 
     @property
     def exact_sum(self) -> ExactSum | None:

@@ -36,7 +36,7 @@ from diisjax.inputs.coordinate_systems import check_systems
 from diisjax.modelling.learning import Built, Source, build_alone, require_same
 from diisjax.modelling.parts import (
     ExactSum,
-    Pooling,
+    Joining,
 )
 from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import GivenPrior, Parameter
@@ -296,7 +296,7 @@ class PointProcess(PatternModel):
         return ExactSum(self.quadrature.areas.shape[-1], self._log_poisson) if is_poisson else None
 
     @property
-    def pooling(self) -> Pooling:
+    def joining(self) -> Joining:
         def required() -> dict[str, str]:
             gammas = [label for p in self.prior.parameters[1:] for label in p.labels or ()]
             return {"interactions": _spelled_gammas(self.interaction, gammas)}
@@ -306,7 +306,7 @@ class PointProcess(PatternModel):
             values = [f"{x:.8g}" for own in leaves if own.dtype.kind == "f" for x in own]
             return {"interaction's distances": ", ".join(values) or "none"}
 
-        return Pooling(self.source, required, expected, _warn_of_constants)
+        return Joining(self.source, required, expected, _warn_of_constants)
 
     def _expected(self, theta: Array) -> Array:
         """The number of points without any interaction, at each row of `theta`."""

@@ -25,7 +25,7 @@ from diisjax.inputs.coordinate_systems import check_systems
 from diisjax.modelling.learning import Built, Source
 from diisjax.modelling.parts import (
     ImportanceSampler,
-    Pooling,
+    Joining,
 )
 from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import GivenPrior, Parameter, Priors
@@ -133,11 +133,11 @@ class Strauss(PatternModel):
         return self._importance_estimate
 
     @property
-    def pooling(self) -> Pooling:
+    def joining(self) -> Joining:
         def expected() -> dict[str, str]:
             return {"radius": f"{float(self.radius):.10g}"}
 
-        return Pooling(Source(builder=_build, reading=self), expected=expected)
+        return Joining(Source(builder=_build, reading=self), expected=expected)
 
     def as_poisson(self, theta: Array) -> tuple[Array, Array]:
         count = len(self.points) + 0.5
