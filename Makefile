@@ -12,7 +12,7 @@ demo: .venv/.library
 test: lint .venv/.mpi
 	$(RUN) pytest -n 2 --dist loadfile
 
-# The slow tests that hold the paper, each route to log C, missing values and each safeguard.
+# The slow tests that hold the paper, each route to log C, each safeguard and the example family.
 test-method: .venv/.mpi
 	$(RUN) pytest -n 2 --dist loadfile -m "slow and method"
 

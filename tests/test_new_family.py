@@ -18,6 +18,8 @@ import diisjax
 from examples import exact
 from tests.helpers import ROOT, assert_follows, assert_matches, run
 
+pytestmark = [pytest.mark.slow, pytest.mark.method]
+
 PERMUTATIONS = np.array(list(itertools.permutations(range(1, 6))))
 GRID = exact.cells(-4, 4, 400)
 # One process does it all, so that each stage is compiled once.
