@@ -87,6 +87,8 @@ class Family(Generic[M]):
         selectable: the elements that `--select` lets be exactly 0. By default, those of `coef`
             but an intercept.
         inspect: the statistics' names for `diisjax inspect`. By default, the model's own.
+        as_in_format_3: the model that the same arguments gave up to that format, if they now give
+            another. `load` needs it for an older fit whose model must be passed again.
         members: for a model that is made of other models, those by name.
         member_thetas: `(model, theta)` then gives [members, draws, width] from [draws, width].
     """
@@ -102,6 +104,7 @@ class Family(Generic[M]):
     joint_sections: Callable[[Array, Model, Draws, float], Iterable[Section]] | None = None
     selectable: Callable[[M], Selectable] = _coefficients_but_intercept
     inspect: Callable[[M], Inspection] = _own_statistic_names
+    as_in_format_3: Callable[[M], M] | None = None
     members: Callable[[M], dict[str, Model]] | None = None
     member_thetas: Callable[[M, Floats], Floats] | None = None
 

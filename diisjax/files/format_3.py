@@ -84,7 +84,7 @@ def _sharing(old: Fields) -> Fields:
 
 def _joint(old: Fields) -> Fields:
     """The members' own factor of the prior was left out."""
-    return {"inherits_factor": False}
+    return {"inherits_factor": False, "source": Source()}
 
 
 def _learner(old: Fields) -> Fields:

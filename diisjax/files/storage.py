@@ -16,6 +16,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from diisjax.families.family import family_of
 from diisjax.files import format_1, format_2, format_3, same_model, schema
 from diisjax.files.schema import FORMAT
 from diisjax.inference.draws import Draws, write
@@ -145,9 +146,22 @@ def _with_model(fitted: Fit, saved: dict[str, Any], model: Any, path: PathLike) 
             f"The fit in {path} was made with your own functions or distributions, and code is "
             "never saved. Build the model again and call load(path, model=model)."
         )
-    prior = dataclasses.replace(model.prior, logit=fitted.settings.coordinates == "logit")
-    model = same_model.with_choices(model.replaced(prior=prior), saved["choices"])
-    model = same_model.checked(model, saved, path)
+
+    def as_fitted(given: Posterior) -> Posterior:
+        prior = dataclasses.replace(given.prior, logit=fitted.settings.coordinates == "logit")
+        given = same_model.with_choices(given.replaced(prior=prior), saved["choices"])
+        return same_model.checked(given, saved, path)
+
+    as_it_was = family_of(model).as_in_format_3
+    if as_it_was is None or not isinstance(model, Model):
+        model = as_fitted(model)
+    elif "arrays" not in saved:  # The file is of format 3 or before.
+        model = as_fitted(as_it_was(model))
+    else:
+        try:
+            model = as_fitted(model)
+        except InputError:  # Such a fit may have been opened, and saved again.
+            model = as_fitted(as_it_was(model))
     if isinstance(fitted.whole, Summed) and isinstance(model, Model) and model.exact_sum is None:
         raise InputError(
             f"The fit in {path} rests on a sum that misses part of this model's mass, so its draws "

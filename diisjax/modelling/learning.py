@@ -128,11 +128,19 @@ def build_alone(model: "Model", builder: Builder, reading: object, prior: GivenP
         setattr(model, name, value)
 
 
+class Unlike(InputError):
+    """The data sets' options differ, so that nothing can be learned from them together."""
+
+    def __init__(self, difference: str) -> None:
+        super().__init__(f"{difference} Make them alike, or fit each on its own.")
+        self.difference = difference
+
+
 def require_same(what: str, each: Sequence[object]) -> None:
     """`each` holds a value for each data set, spelled for a message."""
     for place, value in enumerate(each):
         if value != each[0]:
-            raise InputError(
+            raise Unlike(
                 f"The data sets differ in their {what}: the first has {each[0]}, and number "
-                f"{place + 1} has {value}. Make them alike, or fit each on its own."
+                f"{place + 1} has {value}."
             )

@@ -222,8 +222,7 @@ class Joining(NamedTuple):
 
     Attributes:
         source: from which they are built again, so that they learn from all the data together.
-        required: gives the options that must be the same in all, spelled for a message.
-        expected: likewise those that may differ, though that is seldom meant.
+        options: gives those that should be the same in all, spelled for a warning.
         warn: it is given all the models of one fit, and warns of what their data cannot tell.
         factor_of: the parameters whose prior `prior_factor` completes. It goes with their prior.
         under_prior: for a model whose parameters take their ranges from its prior. It is called
@@ -232,8 +231,7 @@ class Joining(NamedTuple):
     """
 
     source: Source | None = None
-    required: Callable[[], dict[str, str]] = dict
-    expected: Callable[[], dict[str, str]] = dict
+    options: Callable[[], dict[str, str]] = dict
     warn: Callable[[Sequence[Any]], None] = lambda models: None
     factor_of: tuple[str, ...] = ()
     under_prior: Callable[[Sequence[Any], Prior, np.ndarray], list["Model"]] | None = None

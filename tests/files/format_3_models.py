@@ -127,6 +127,20 @@ def marked(interaction, **more):
     return models.PointProcess(points(), SQUARE, interaction, marks=["oak", "ash"] * 20, **more)
 
 
+def differences():
+    spread = numpyro.sample("spread", dist.HalfNormal(1.0))
+    numpyro.sample("coef_difference", dist.Normal(0.0, spread).expand([1]))
+
+
+def normal_samples():
+    def log_f(params, y):
+        return -0.5 * ((y - params["mean"]) / params["sd"]) ** 2
+
+    prior = {"mean": dist.Uniform(-5, 5), "sd": dist.Uniform(0.2, 4)}
+    each = random().normal(size=(2, 12))
+    return [models.Unnormalized(y, log_f, prior, constraints.real) for y in each]
+
+
 MODELS = {
     "ising": lambda: models.Ising(lattice()),
     "ising_missing": lambda: models.Ising(with_missing_values(lattice())),
@@ -150,6 +164,10 @@ MODELS = {
         {"a": models.IsingNetwork(answers()[:50]), "b": models.IsingNetwork(answers()[50:])},
         differ=["interaction"],
     ),
+    "joint_multilevel": lambda: models.Joint(
+        [models.PointProcess(points(count), SQUARE) for count in (20, 45)], "coef", differences
+    ),
+    "joint_own": lambda: models.Joint(normal_samples(), ["mean"]),
     "strauss": lambda: models.Strauss(points(), 0.06, SQUARE),
     "poisson": lambda: models.PointProcess(points(), SQUARE, covariates=rasters()),
     "trend": lambda: marked(
@@ -198,12 +216,13 @@ SETTINGS = {
     "ising_chains": Settings(sampler="chains"),
     "answers_rows": SIMULATED,
     "answers_not_ok": Settings(length_scales=1.0),
+    "joint_own": SIMULATED,
     "ergm_moments": SIMULATED,
     "unnormalized_simulated": SIMULATED,
     "paper": Settings(design=diisjax.Ball(3.0, 128), coordinates="logit", transport="affine"),
 }
 HOLD_CODE = (
-    *("answers_hierarchy", "answers_shifted"),
+    *("answers_hierarchy", "answers_shifted", "joint_multilevel", "joint_own"),
     *("unnormalized", "unnormalized_simulated", "custom", "density"),
 )
 

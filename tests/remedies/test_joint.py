@@ -100,9 +100,7 @@ def test_chains_have_the_same_links():
 @pytest.mark.parametrize(
     ("build", "one", "other"),
     [
-        (lambda own: ring([1, 2, 3, 5], centred=own), True, False),
         (lambda own: ring([1, 2, 3, 5], trend=own), "~ g", "~ log(g)"),
-        (lambda own: ERGM(nx.path_graph(3, own)), nx.Graph, nx.DiGraph),
         (lambda own: PointProcess(POINTS, UNIT_SQUARE, own), "Strauss(0.2)", "StraussHard(0.2)"),
         (lambda own: HiddenPotts(IMAGE, 2, shared_sd=own), True, False),
     ],
@@ -117,6 +115,8 @@ def test_options_that_change_the_parameters_are_made_alike(build, one, other):
     ("build", "one", "other"),
     [
         (lambda own: Potts(CODES, own), 3, 4),
+        (lambda own: ring([1, 2, 3, 5], centred=own), True, False),
+        (lambda own: ERGM(nx.path_graph(3, own)), nx.Graph, nx.DiGraph),
         (lambda own: Strauss(POINTS, own, UNIT_SQUARE), 0.2, 0.3),
         (lambda own: PointProcess(POINTS, UNIT_SQUARE, own), "Geyer(0.2, 1)", "Geyer(0.2, 2)"),
     ],
@@ -124,7 +124,7 @@ def test_options_that_change_the_parameters_are_made_alike(build, one, other):
 def test_other_options_are_made_alike(build, one, other):
     with warned("If that is not meant, make them alike."):
         Joint([build(one), build(other)])
-    assert_same(Joint([build(one), build(one)]).observed, 2 * build(one).observed)
+    assert parameters(Joint([build(one), build(one)])) == parameters(build(one))
 
 
 def test_an_earlier_fit_with_additive_differences_is_made_anew():

@@ -37,6 +37,7 @@ FAMILY = Family(
     is_quick_to_draw=reporting.is_quick_to_draw,
     sections=reporting.sections,
     selectable=_selectable,
+    as_in_format_3=Joint.as_in_format_3,
     members=_members,
     member_thetas=_member_thetas,
 )

@@ -1,7 +1,9 @@
 """Several data sets behind the model interface."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,8 +16,8 @@ from diisjax.families.joint import parts, ranges
 from diisjax.families.joint.form import JointForm
 from diisjax.families.joint.members import by_group, in_chunks, in_order
 from diisjax.families.joint.sharing import Sharing, joint_prior, read_differ
-from diisjax.families.joint.together import learn_together, names_in
-from diisjax.modelling.learning import require_same
+from diisjax.families.joint.together import inherited_priors, learn_together, names_in
+from diisjax.modelling.learning import Source, Unbuilt, require_same
 from diisjax.modelling.model import Model, Traits
 from diisjax.modelling.parts import (
     Display,
@@ -37,7 +39,7 @@ from diisjax.normalizer.target import PriorFactor
 from diisjax.priors.distributions import GivenPrior, numbered
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, InputWarning
 from diisjax.runtime.staging import is_traced, on_host
 from diisjax.runtime.types import Floats, Real, certain
 
@@ -91,6 +93,12 @@ def _under_joint_prior(
     return members, sharing
 
 
+class _Arguments(NamedTuple):
+    members: dict[str, Model]
+    differ: Sequence[str] | str
+    prior: GivenPrior
+
+
 class _JointFactor(eqx.Module):
     """The first data set's own factor of the shared parameters' prior, and any cut."""
 
@@ -130,6 +138,7 @@ class Joint(Model):
     # conditional models.
     moved: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     inherits_factor: bool = eqx.field(static=True)  # The first member's `prior_factor`.
+    source: Source  # Its reading holds the arguments, for `as_in_format_3`.
 
     def __init__(
         self,
@@ -138,7 +147,7 @@ class Joint(Model):
         prior: GivenPrior = None,
     ) -> None:
         by_name, replaced = _by_name(models), names_in(prior)
-        self.names = tuple(by_name)
+        self.names, self.source = tuple(by_name), Source(reading=_Arguments(by_name, differ, prior))
         members, inherited, adapted = learn_together(by_name, replaced)
         first = members[0]
         differing = read_differ(differ, first.prior.parameters)
@@ -152,6 +161,31 @@ class Joint(Model):
         self.moved = parts.moved_in(self.members, self.sharing)
         is_factor_replaced = any(name in replaced for name in first.joining.factor_of)
         self.inherits_factor = first.prior_factor is not None and not is_factor_replaced
+
+    def as_in_format_3(self) -> Self:
+        """The model that these arguments gave up to format 3, when nothing was learned together.
+
+        A saved fit that holds code is opened with a model that the user builds again, and its
+        surrogate and sampler are right only for the model as it was then.
+        """
+        if not isinstance(self.source.reading, _Arguments):
+            return self
+        by_name, differ, given = self.source.reading
+        members = tuple(by_name.values())
+        if any(isinstance(member.prior, Unbuilt) for member in members):
+            return self  # No earlier version could build those.
+        first = members[0].prior
+        differing = read_differ(differ, first.parameters) if len(members) > 1 else {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)  # The constructor has given them.
+            inherited = inherited_priors(by_name, names_in(given))
+            prior = joint_prior(first, self.names, differing, inherited, given)
+        parameters = tuple(p._replace(rising=False) for p in first.parameters)
+        sharing = Sharing.of(parameters, differing, len(members))
+        moved = parts.moved_in(members, sharing)
+        return self.replaced(
+            members=members, sharing=sharing, prior=prior, moved=moved, inherits_factor=False
+        )
 
     @property
     def null_values(self) -> dict[str, float | None]:  # type: ignore[override]

@@ -5,6 +5,6 @@ from diisjax.families.joint.model import Joint
 from diisjax.families.joint.sharing import Sharing
 
 KINDS: SavedKinds = {
-    "joint": (Joint, "members sharing prior names moved inherits_factor"),
+    "joint": (Joint, "members sharing prior names moved inherits_factor source"),
     "sharing": (Sharing, "parameters differ elements positive count"),
 }

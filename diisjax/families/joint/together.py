@@ -8,7 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from diisjax.modelling.learning import NOT_RECORDED, Source, Unbuilt, checksum_of, require_same
+from diisjax.modelling.learning import (
+    NOT_RECORDED,
+    Source,
+    Unbuilt,
+    Unlike,
+    checksum_of,
+)
 from diisjax.modelling.model import Model
 from diisjax.priors import distributions
 from diisjax.priors.distributions import GivenPrior, Parameter, Priors
@@ -63,7 +69,7 @@ def _are_same(one: PyTree, other: PyTree) -> bool:
         return False
 
 
-def _inherited_priors(members: Mapping[str, Model], replaced: Collection[str]) -> Priors:
+def inherited_priors(members: Mapping[str, Model], replaced: Collection[str]) -> Priors:
     (_, first), *rest = ((name, _explicit_priors(own)) for name, own in members.items())
     if first is None:
         raise InputError("Give the NumPyro model as the prior of Joint, not of its data sets.")
@@ -152,32 +158,46 @@ def _check_parameters(members: Mapping[str, Model]) -> None:
             )
 
 
-def _check_options(members: Sequence[Model]) -> None:
-    poolings = [member.joining for member in members]
-    required = [pooling.required() for pooling in poolings]
-    for what in required[0]:
-        require_same(what, [own[what] for own in required])
-    expected = [pooling.expected() for pooling in poolings]
-    for what, value in expected[0].items():
-        if others := [own[what] for own in expected if own[what] != value]:
-            notice(
-                f"The data sets differ in their {what}: one has {value}, and another {others[0]}. "
-                "Each keeps its own, though they share parameters. If that is not meant, make them "
-                "alike."
+def _warn_of_options(members: Sequence[Model]) -> None:
+    each = [member.joining.options() for member in members]
+    for what, value in each[0].items():
+        if others := [own[what] for own in each if own[what] != value]:
+            _warn_of_difference(
+                f"The data sets differ in their {what}: one has {value}, and another {others[0]}."
             )
+
+
+def _warn_of_difference(difference: str) -> None:
+    notice(
+        f"{difference} Each keeps its own, though they share parameters. If that is not meant, "
+        "make them alike."
+    )
+
+
+def _have_same_parameters(members: Sequence[Model]) -> bool:
+    if any(isinstance(member.prior, Unbuilt) for member in members):
+        return False
+    return all(member.prior.parameters == members[0].prior.parameters for member in members)
 
 
 def learn_together(members: Mapping[str, Model], replaced: Collection[str]) -> Together:
     """`replaced` are the parameters for which the joint model has a prior of its own."""
     models = tuple(members.values())
-    inherited = _inherited_priors(members, replaced)
+    inherited = inherited_priors(members, replaced)
     sources = [own for model in models if (own := model.joining.source) is not None]
     found = Together(models, inherited)
     if sources and all(source.builder is not None for source in sources):
-        found = _rebuilt(models, sources, inherited)
+        try:
+            found = _rebuilt(models, sources, inherited)
+        except Unlike as unlike:
+            # Unlike models may still be meant to share parameters that have the same names.
+            if not _have_same_parameters(models):
+                raise
+            _warn_of_difference(f"{unlike.difference} So none learns from the others' data.")
+            return found
     elif sources:
         _check_as_they_are(members, sources, {*replaced, *inherited})
     _check_parameters(dict(zip(members, found.members, strict=True)))
-    _check_options(found.members)
+    _warn_of_options(found.members)
     found.members[0].joining.warn(found.members)
     return found

@@ -192,10 +192,10 @@ class Autologistic(SpinModel):
 
     @property
     def joining(self) -> Joining:
-        def required() -> dict[str, str]:
+        def options() -> dict[str, str]:
             return {"centring": _spelled_centring(self.centring is not None)}
 
-        return Joining(self.source, required, warn=_warn_of_constants)
+        return Joining(self.source, options, warn=_warn_of_constants)
 
     def _weights(self, theta: Array) -> Array:
         """What each statistic is multiplied by."""

@@ -106,7 +106,7 @@ class Potts(SitedModel):
 
     @property
     def joining(self) -> Joining:
-        return Joining(expected=lambda: {"number of colours": str(self.n_colors)})
+        return Joining(options=lambda: {"number of colours": str(self.n_colors)})
 
     @property
     def _critical(self) -> Real:

@@ -296,10 +296,10 @@ class ERGM(Model):
 
     @property
     def joining(self) -> Joining:
-        def required() -> dict[str, str]:
+        def options() -> dict[str, str]:
             return {"kind": _spelled_kind(self.space.directed, self.space.is_two_mode)}
 
-        return Joining(self.source, required)
+        return Joining(self.source, options)
 
     @property
     def display(self) -> Display:

@@ -297,16 +297,16 @@ class PointProcess(PatternModel):
 
     @property
     def joining(self) -> Joining:
-        def required() -> dict[str, str]:
+        def options() -> dict[str, str]:
             gammas = [label for p in self.prior.parameters[1:] for label in p.labels or ()]
-            return {"interactions": _spelled_gammas(self.interaction, gammas)}
-
-        def expected() -> dict[str, str]:
             leaves = (np.ravel(leaf) for leaf in jax.tree.leaves(self.interaction))
             values = [f"{x:.8g}" for own in leaves if own.dtype.kind == "f" for x in own]
-            return {"interaction's distances": ", ".join(values) or "none"}
+            return {
+                "interactions": _spelled_gammas(self.interaction, gammas),
+                "interaction's distances": ", ".join(values) or "none",
+            }
 
-        return Joining(self.source, required, expected, _warn_of_constants)
+        return Joining(self.source, options, _warn_of_constants)
 
     def _expected(self, theta: Array) -> Array:
         """The number of points without any interaction, at each row of `theta`."""

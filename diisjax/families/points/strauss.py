@@ -134,10 +134,10 @@ class Strauss(PatternModel):
 
     @property
     def joining(self) -> Joining:
-        def expected() -> dict[str, str]:
+        def options() -> dict[str, str]:
             return {"radius": f"{float(self.radius):.10g}"}
 
-        return Joining(Source(builder=_build, reading=self), expected=expected)
+        return Joining(Source(builder=_build, reading=self), options=options)
 
     def as_poisson(self, theta: Array) -> tuple[Array, Array]:
         count = len(self.points) + 0.5
