@@ -3,7 +3,7 @@
 | probes | reason |
 |---|---|
 | `along_ridges` | A ridge is curved on the real line, and the usual tail points miss it. |
-| `from_far_starts` | The surrogate of a numerator has invented a mode. |
+| `from_far_starts` | The hinges of a surrogate have invented a mode. |
 | `leaps_from_prior` | The barrier around the design hides a tail or a mode that the prior allows. |
 """
 
@@ -157,14 +157,18 @@ def _far_ends(
 
 
 def from_far_starts(found: Round, design: Array) -> Probes:
-    """The hinges of a numerator's surrogate may make a mode where nothing was simulated.
+    """A surrogate's hinges may make a mode where nothing was simulated.
 
-    The population's few moves seldom reach such a mode, but chains that start far out fall into it.
+    That can happen in a numerator, and in a denominator whose energy is not linear in the
+    statistics, for the log likelihood is then far from concave. The population's few moves seldom
+    reach such a mode, but chains that start far out fall into it.
     """
-    numerator = found.target.numerator
-    if not isinstance(numerator, EmulatedNormalizer):
+    target = found.target
+    normalizer = target.numerator or target.denominator
+    if not isinstance(normalizer, EmulatedNormalizer):
         return _nothing(design)
-    if not isinstance(numerator.surrogate.mean, Hinges):
+    is_at_risk = normalizer is target.numerator or not normalizer.model.is_linear
+    if not (is_at_risk and isinstance(normalizer.surrogate.mean, Hinges)):
         return _nothing(design)
     tuning = _FarStarts()
     moves = np.int64(tuning.moves)
@@ -184,7 +188,7 @@ def from_far_starts(found: Round, design: Array) -> Probes:
         for k, stretch in enumerate(tuning.stretches)
     )
     simulated = tuple(batch.z for batch in found.batches[-1])
-    return _far_ends(numerator.model, frame, found.population.z, runs, simulated, design)
+    return _far_ends(normalizer.model, frame, found.population.z, runs, simulated, design)
 
 
 class _Leaps(NamedTuple):

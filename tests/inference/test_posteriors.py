@@ -270,6 +270,7 @@ def test_com_poisson_regression_where_the_series_overflows():
 
 @pytest.mark.slow
 def test_truncated_student_t():
+    """Without the chains that start far out, its hinges invent a mode near loc = -7."""
     y = own_models.truncated_t_data(np.random.default_rng(0))
     assert_matches(sample(own_models.truncated_t(y)), own_models.truncated_t_posterior(y))
 
