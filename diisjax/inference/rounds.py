@@ -201,6 +201,10 @@ class _Rounds:
     # Finding the posterior.
 
     @property
+    def has_pseudo_likelihood_of_rows(self) -> bool:
+        return self.model.independent_rows is not None and self.model.pseudo_likelihood is not None
+
+    @property
     def searches_without_simulation(self) -> bool:
         """Whether some stand-in for the likelihood has its mode near enough to the posterior's.
 
@@ -208,17 +212,17 @@ class _Rounds:
         And over many independent rows, the pseudo-likelihood is nearly as good as the likelihood.
         With few parameters it is not used, since simulating is quick and compiles nothing further.
         """
-        model = self.model
-        has_rows = model.independent_rows is not None and model.pseudo_likelihood is not None
-        is_large = model.prior.size > tmcmc.MOST_PARAMETERS
-        return isinstance(self.plan.ways[0], Summed) or (has_rows and is_large)
+        is_large = self.model.prior.size > tmcmc.MOST_PARAMETERS
+        return isinstance(self.plan.ways[0], Summed) or (
+            self.has_pseudo_likelihood_of_rows and is_large
+        )
 
     def search(self) -> ModeSearch:
         self.progress.show("locating the posterior")
         model = self.model
         if not self.searches_without_simulation:
             return self.locate(rng.fold_in(self.key, 0), [np.int64(1)] * len(self.estimators))
-        if model.independent_rows is not None and model.pseudo_likelihood is not None:
+        if self.has_pseudo_likelihood_of_rows:
             stand_in = exact_search.built_pseudo_likelihood(model)
         else:
             stand_in = exact_log_likelihood(model, (Summed(),))
