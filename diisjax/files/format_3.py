@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from diisjax.columns.spelling import is_number, spelled_as_level
+from diisjax.families.answers.table import where_missing
 from diisjax.files.schema import BY_NAME
 from diisjax.formulas.expressions import Expression, read_expression
 from diisjax.formulas.tokens import Tokens
@@ -92,12 +93,19 @@ def _learner(old: Fields) -> Fields:
     return {"source": Source()}
 
 
-_LEARNERS = ("autologistic", "ergm", "ising network", "ordinal network", "point process")
+def _answers(old: Fields) -> Fields:
+    """Only the missing answers themselves were recorded."""
+    return _learner(old) | where_missing(old["unseen"])
+
+
+_LEARNERS = ("autologistic", "ergm", "point process")
 _CHANGED: dict[str, Callable[[Fields], Fields]] = {
     "design": _design,
     "layer": _layer,
     "sharing": _sharing,
     "joint": _joint,
+    "ising network": _answers,
+    "ordinal network": _answers,
     **dict.fromkeys(_LEARNERS, _learner),
 }
 

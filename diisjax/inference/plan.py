@@ -180,7 +180,7 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
     prior = dataclasses.replace(model.prior, logit=settings.coordinates == "logit")
     model = model.replaced(prior=prior)
     normalized = model.normalized() if isinstance(model, Model) else []
-    ways = ways_for(normalized, settings)
+    ways = ways_for(model, settings) if isinstance(model, Model) else ()
     simulated = [
         (way, own) for way, own in zip(ways, normalized, strict=True) if isinstance(way, Route)
     ]

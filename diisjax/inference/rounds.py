@@ -25,6 +25,7 @@ from diisjax.inference.budget import Budget, BudgetState
 from diisjax.inference.estimator import Emulate, Estimator, EstimatorState, Job
 from diisjax.inference.figures import MOST_UNCOVERED, NormalizerFigures
 from diisjax.inference.normalizing import Exploring, Outcome, Start, Task, exact_log_likelihood
+from diisjax.inference.routes import simulated_for
 from diisjax.modelling.model import Model
 from diisjax.modelling.reduction import Summed, normalizer_of, reduced, target_of
 from diisjax.normalizer import design
@@ -46,7 +47,7 @@ from diisjax.runtime.types import Count, Floats, Real, certain
 from diisjax.safeguards import coverage, own_risks
 from diisjax.safeguards.probes import Round
 from diisjax.safeguards.step_check import check_steps, has_own_step
-from diisjax.samplers import ridges, tmcmc
+from diisjax.samplers import ridges
 from diisjax.samplers.population import Population, scatter
 from diisjax.simulation import exact_search, locate
 from diisjax.simulation.chains import enlarged
@@ -152,7 +153,7 @@ class _Rounds:
             if isinstance(route, Route):
                 k = len(self.estimators)
                 key = rng.fold_in(self.key, 6) if k else self.key
-                job = Job(key, own, reduced(own), route, self.communicator)
+                job = Job(key, simulated_for(route, own), reduced(own), route, self.communicator)
                 self.estimators.append(Estimator(job, plan.emulator, plan.budget.schedulers[k]))
         self.points = max(own.points for own in plan.budget.schedulers)
 
@@ -210,12 +211,8 @@ class _Rounds:
 
         An exact denominator gives the likelihood of the data with its missing values filled in.
         And over many independent rows, the pseudo-likelihood is nearly as good as the likelihood.
-        With few parameters it is not used, since simulating is quick and compiles nothing further.
         """
-        is_large = self.model.prior.size > tmcmc.MOST_PARAMETERS
-        return isinstance(self.plan.ways[0], Summed) or (
-            self.has_pseudo_likelihood_of_rows and is_large
-        )
+        return isinstance(self.plan.ways[0], Summed) or self.has_pseudo_likelihood_of_rows
 
     def search(self) -> ModeSearch:
         self.progress.show("locating the posterior")

@@ -6,11 +6,13 @@ from diisjax.inference.error_aim import effort_for
 from diisjax.inference.paper.choices import wants_gaussian_process
 from diisjax.inference.settings import Settings
 from diisjax.modelling.model import Model
+from diisjax.modelling.parts import ExactSum, Rows
 from diisjax.modelling.reduction import Summed, reduced
-from diisjax.normalizer import hinges, moments, pooled, rows
+from diisjax.normalizer import hinges, moments, pooled, quadratic, rows
 from diisjax.normalizer.batches import CHAINS
 from diisjax.normalizer.route import Route, Workload
 from diisjax.runtime.linalg import rounded_up
+from diisjax.runtime.types import certain
 from diisjax.simulation.chains import POINTS_STEP, state_bytes
 
 # Under a prior that may have several modes, reweighting takes this many times its usual samples,
@@ -21,6 +23,9 @@ _BETWEEN_MODES = 4
 _MOST_TIMES_SAMPLES = 4
 _MOST_POINTS = 2048
 _MOST_GRADIENTS = 2**18  # Points times parameters.
+# The time to simulate and fit a surrogate, about 8 seconds with compiling, in microseconds for each
+# of the 200,000 or so gradients that 10,000 draws take. A higher value favours exact sums.
+_COST_OF_FITTING = 40.0
 
 
 def workload_of(model: Model) -> Workload:
@@ -34,6 +39,7 @@ def workload_of(model: Model) -> Workload:
         is_linear=form.is_linear,
         is_coarse=traits.is_coarse,
         has_extremes=traits.has_extremes,
+        has_controls=model.control_variates is not None,
     )
     return workload._replace(state_bytes=state_bytes(model)) if workload.is_costly else workload
 
@@ -72,34 +78,83 @@ def _sized(route: Route, model: Model, settings: Settings, simulated: int) -> Ro
     )
 
 
-def _route(model: Model, settings: Settings, is_numerator: bool, simulated: int) -> Route:
-    workload, own_rows = workload_of(model), model.independent_rows
-    needs_gp = wants_gaussian_process(settings)
-    route: Route
+def _with_fewer_rows(model: Model) -> Model:
+    """Without a pseudo-likelihood, the search for the posterior needs whole data sets."""
+    own_rows = certain(model.independent_rows)
+    if model.pseudo_likelihood is None:
+        return model
+    return own_rows.with_fewer(rows.ByRows.wanted_share(own_rows.sizes))
+
+
+def _by_rows(model: Model, own_rows: Rows) -> rows.ByRows:
+    maps, sizes = own_rows.groups.maps, own_rows.sizes
+    fewer = _with_fewer_rows(model)
+    workload = workload_of(fewer)._replace(is_complete=model.is_complete)
+    return rows.ByRows(
+        workload if maps is None else workload._replace(size=maps.shape[-1]),
+        0,
+        0,
+        groups=own_rows.groups,
+        kinds=own_rows.kinds,
+        fewest_rows=min(sizes),
+        row_share=sum(certain(fewer.independent_rows).sizes) / sum(sizes),
+    )
+
+
+def simulated_for(route: Route, model: Model) -> Model:
+    """The model whose chains run for this route. It has fewer rows, if the route needs no more."""
+    return _with_fewer_rows(model) if isinstance(route, rows.ByRows) else model
+
+
+def _route(model: Model, settings: Settings, most_missing: float | None) -> Route:
+    """Not yet sized. `most_missing` is that of `Latent` for a numerator, and else None."""
+    own_rows, needs_gp = model.independent_rows, wants_gaussian_process(settings)
     if own_rows is not None and not needs_gp:
-        maps = own_rows.groups.maps
-        of_one_row = workload if maps is None else workload._replace(size=maps.shape[-1])
-        route = rows.ByRows(of_one_row, 0, 0, groups=own_rows.groups, kinds=own_rows.kinds)
-    else:
-        kind = _by_statistics(workload, model.observed.shape[-1], needs_gp)
-        route = kind(workload, 0, 0, settings.length_scales, is_numerator)
-    return _sized(route, model, settings, simulated)
+        return _by_rows(model, own_rows)
+    workload, is_numerator = workload_of(model), most_missing is not None
+    kind = _by_statistics(workload, model.observed.shape[-1], needs_gp)
+    is_nearly_complete = most_missing is not None and most_missing <= quadratic.MOST_MISSING
+    if is_nearly_complete and workload.is_exponential and not needs_gp:
+        kind = quadratic.NearlyComplete
+    return kind(workload, 0, 0, settings.length_scales, is_numerator)
+
+
+def _is_cheaper(route: Route, exact: ExactSum, settings: Settings) -> bool:
+    """Whether a surrogate is sure to do, and saves more in the draws than it takes to fit.
+
+    With more parameters than rows, the posterior is too wide to be sure of that.
+    """
+    saving = exact.cost - _COST_OF_FITTING * effort_for(settings.error)
+    if isinstance(route, rows.ByRows):
+        return route.fewest_rows >= route.workload.size and saving > route.cost
+    return isinstance(route, quadratic.NearlyComplete) and saving > 0
 
 
 def is_summed(model: Model, settings: Settings) -> bool:
-    """Whether the normalizer C of this model is an exact sum, and not simulated."""
+    """Whether the normalizer C of this model may be an exact sum, and need not be simulated."""
     return settings.exact_sums and model.exact_sum is not None
 
 
-def ways_for(normalized: list[Model], settings: Settings) -> tuple[Route | Summed, ...]:
+def ways_for(model: Model, settings: Settings, by_cost: bool = True) -> tuple[Route | Summed, ...]:
     """For the denominator of the likelihood, and for any numerator.
 
-    `Settings.exact_sums` speaks of the denominator. A numerator sums over the missing values alone,
-    and does so whenever it can.
+    Each is summed if it can be, unless simulating is cheaper and the choice is `by_cost`.
+    `Settings.exact_sums` speaks of the denominator alone.
     """
-    has_sum = [is_summed(model, settings) for model in normalized[:1]]
-    has_sum += [model.exact_sum is not None for model in normalized[1:]]
+    normalized, latent = model.normalized(), model.latent
+    shares = [None] if latent is None else [None, latent.most_missing]
+    routes: list[Route | None] = []
+    for own, share in zip(normalized, shares, strict=True):
+        exact = own.exact_sum if settings.exact_sums or share is not None else None
+        if exact is None:
+            routes.append(_route(own, settings, share))
+        elif by_cost and exact.cost > _COST_OF_FITTING:
+            route = _route(own, settings, share)
+            routes.append(route if _is_cheaper(route, exact, settings) else None)
+        else:
+            routes.append(None)
+    simulated = sum(route is not None for route in routes)
     return tuple(
-        Summed() if has_sum[k] else _route(model, settings, k > 0, has_sum.count(False))
-        for k, model in enumerate(normalized)
+        Summed() if route is None else _sized(route, simulated_for(route, own), settings, simulated)
+        for route, own in zip(routes, normalized, strict=True)
     )

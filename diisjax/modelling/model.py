@@ -11,6 +11,7 @@ from jax import Array
 from diisjax.modelling.learning import Unbuilt
 from diisjax.modelling.parts import (
     Anchor,
+    ControlVariates,
     Data,
     Display,
     ExactSum,
@@ -211,6 +212,10 @@ class Model(Posterior):
 
     @property
     def pseudo_likelihood(self) -> PseudoLikelihood | None:
+        return None
+
+    @property
+    def control_variates(self) -> ControlVariates | None:
         return None
 
     @property

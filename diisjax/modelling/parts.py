@@ -38,6 +38,12 @@ Anchor = Callable[[Array], tuple[Array, Array]]
 # pytree which holds only arrays, so the search for its mode is compiled once for all formulas.
 PseudoLikelihood = Callable[[], Callable[[Array], Array]]
 
+# From each lane's `theta` to a function of a state, whose values [lanes, c] have mean 0 under the
+# model, such as the score of the pseudo-likelihood. They are evaluated after every step, and their
+# regression is subtracted from the simulated gradients. A family offers them where that has been
+# measured to save more steps than it costs, and counts their cost in `Traits.step_cost`.
+ControlVariates = Callable[[Array], Callable[[State], Array]]
+
 # The paper's estimate of log C, from a key, one `theta` and the number of samples.
 ImportanceSampler = Callable[[Key, Array, int], Array]
 
@@ -53,6 +59,8 @@ class ExactSum(NamedTuple):
             terms and a wider range. The difference between the two is reported as the error.
         with_tables: gives the model with any table that `log_normalizer` needs, and that is too
             costly to make before it is known to be used.
+        cost: roughly the microseconds of the sum and its gradient at one point. A sum that is
+            costly is simulated instead, where that is safe. With 0, it never is.
     """
 
     terms: float
@@ -60,6 +68,7 @@ class ExactSum(NamedTuple):
     rounded: AtRows | None = None
     refined: AtRows | None = None
     with_tables: Callable[[], "Model"] | None = None
+    cost: float = 0.0
 
 
 class Latent(NamedTuple):
@@ -71,11 +80,14 @@ class Latent(NamedTuple):
         unconditional: gives the model whose chains update every value.
         conditional: gives the model whose chains update only the values that were not observed.
         missing: how many values of the data are missing. None if only hidden values are latent.
+        most_missing: about the largest share of the data on any one parameter that is missing, or
+            1 if that is not known. It is static.
     """
 
     unconditional: Callable[[], "Model"]
     conditional: Callable[[], "Model"]
     missing: Count | None = None
+    most_missing: float = 1.0
 
 
 class Rows(NamedTuple):
@@ -87,11 +99,16 @@ class Rows(NamedTuple):
         groups: the size of each group, and the statistics of a single row.
         kinds: how many different rows are possible.
         tables: from a state to each group's rows, as [lanes, rows, items].
+        sizes: the number of rows in each of those tables. Unlike `groups.counts`, it is static.
+        with_fewer: gives a model that simulates at least this share of the rows, and scales its
+            statistics up to have the same mean. A round then needs fewer rows than its chains have.
     """
 
     groups: RowGroups
     kinds: int
     tables: Callable[[State], list[Array]]
+    sizes: tuple[int, ...]
+    with_fewer: Callable[[float], "Model"]
 
 
 class SizeLimit(NamedTuple):

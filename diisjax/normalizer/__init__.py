@@ -5,12 +5,14 @@
 | `reduced`, `target` | What the engine knows of a model, and the posterior that the samplers see. |
 | `design` | Where to simulate. |
 | `batches`, `mixing` | One round's simulations as arrays, and whether their chains mixed. |
+| `control_variates` | A regression that takes noise out of the simulated gradients. |
 | `surrogate`, `means`, `gp` | The stand-in for log C, and its terms. |
 | `route`, `fitting` | What a way to estimate log C must provide, and what all the ways share. |
 | `pooled`, `reweighting`, `compression` | The route for a few parameters. |
 | `hinges`, `hinge_regression` | The route for some tens of parameters. |
 | `moments` | The route for any number of parameters. |
 | `rows` | The route for data that consists of independent rows. |
+| `quadratic` | The route for a numerator that sums over only a few missing values. |
 | `validation`, `value_check`, `gradient_check` | The test of a surrogate on new simulations. |
 
 The notation is the same throughout.

@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from diisjax.normalizer.control_variates import adjusted_means
 from diisjax.normalizer.mixing import ChainMixing, is_out_of_equilibrium, measure_mixing
 from diisjax.normalizer.reduced import Form, ReducedModel
 from diisjax.runtime import linalg
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
-from diisjax.runtime.types import Flag, Floats
+from diisjax.runtime.types import Flag, Floats, Real
 
 CHAINS = 4  # At each design point: two start at the data, and one at each extreme.
 # The search for the posterior takes so many samples from each chain. More would give it a better
@@ -40,6 +41,9 @@ class Recording:
         keeps_states: whether the chains' last states are kept, to carry on from in the next round.
         has_extremes: whether some chains start at overdispersed states. Without them, a constant
             statistic may mean a stuck chain.
+        has_controls: whether to evaluate the model's control variates.
+        row_share: the size of a simulated data set, as a share of the observed one. Its statistics
+            are scaled up to have the right mean, and so have 1 / row_share times the variance.
     """
 
     room: int
@@ -47,6 +51,8 @@ class Recording:
     as_scores: bool = False
     keeps_states: bool = False
     has_extremes: bool = True
+    has_controls: bool = False
+    row_share: float = 1.0
 
     def scores(self, form: Form, eta: Array, kept: Array) -> Array:
         """The scores at one `eta`, from what `Runs.statistics` holds."""
@@ -61,6 +67,8 @@ class Runs(NamedTuple):
     means: Float[Array, "blocks 2 lanes e"]
     full: Float[Array, "blocks lanes"]  # The samples at which the chain had reached its capacity.
     rows: Int[Array, "blocks room lanes kept groups items"] | None
+    # The mean score and then the mean control variates, over the steps that led to each sample.
+    segments: Float[Array, "blocks room lanes e+c"] | None = None
 
 
 class Batch(NamedTuple):
@@ -71,13 +79,16 @@ class Batch(NamedTuple):
         eta: their natural parameters.
         statistics: the samples, chain after chain. They are scores if the recording says so.
         chain_means: each chain's mean score, which estimates the gradient of log C.
-        covariance: that of the scores, averaged over the points.
+        covariance: that of the scores of a data set like the observed one, averaged over the
+            points.
         rows: single simulated rows, if the model has independent ones.
         full: the share of the samples at which the chain had reached its capacity.
         out_of_equilibrium: whether some samples are far from equilibrium.
         mixing: how well the chains mixed.
         counts: False for a copy of the latest batch that only fills a place. Weighted means and
             errors leave it out, but reweighting and the GP see its points once more.
+        noise_factor: the variance of `chain_means`, over that of plain means of whole data sets.
+            Control variates lower it, and smaller simulated data sets raise it.
     """
 
     z: Float[Array, "points d"]
@@ -90,6 +101,12 @@ class Batch(NamedTuple):
     out_of_equilibrium: Bool[Array, " points"]
     mixing: ChainMixing
     counts: Flag = np.True_
+    noise_factor: Real = np.float64(1)
+
+    @property
+    def time_of_means(self) -> Array:
+        """So many samples of a chain tell as much about the mean score as one independent one."""
+        return self.mixing.time * self.noise_factor
 
 
 def scores(form: Form, eta: Array, statistics: Floats) -> Array:
@@ -122,8 +139,22 @@ def summarize(
     # that varies only by rounding must not be magnified into one that seems to vary.
     rounding = jnp.diag((1e-10 * chain_means.mean((0, 1))) ** 2)
     whiten = linalg.invert_lower(linalg.cholesky(covariance + rounding)).T
-    whitened_means = (chain_means - chain_means.mean(1, keepdims=True)) @ whiten
     is_stuck = jnp.any(jnp.diagonal(covariance) == 0) & (not recording.has_extremes)
+
+    def whitened(means: Array) -> Array:
+        return (means - means.mean(1, keepdims=True)) @ whiten
+
+    plain_means, noise_factor = whitened(chain_means), jnp.ones(()) / recording.row_share
+    if runs.segments is not None:
+        segments = by_point(runs.segments, CHAINS, samples, -1)
+        chain_means = adjusted_means(*jnp.split(segments, [eta.shape[1]], -1), whiten)
+        before, after = (
+            (own**2).sum() + linalg.TINY for own in (plain_means, whitened(chain_means))
+        )
+        noise_factor *= after / before
+    # The chains' means may show a bias that is too small for the samples to show, and yet matters.
+    are_sharper = runs.segments is not None or recording.row_share < 1
+    sharper = whitened(chain_means) / recording.row_share**0.5 if are_sharper else None
 
     if recording.as_scores:  # The energies are not known then, so no point can be flagged.
         energies = jnp.zeros(score.shape[:-1])
@@ -135,9 +166,10 @@ def summarize(
         eta,
         statistics.reshape(len(z), CHAINS * samples, -1),
         chain_means,
-        covariance,
+        covariance * recording.row_share,
         None if runs.rows is None else by_point(runs.rows, -1, *runs.rows.shape[-2:]),
         runs.full.reshape(len(z), CHAINS).mean(1) / samples,
         is_out_of_equilibrium(energies),
-        measure_mixing(centred @ whiten, whitened_means, is_stuck),
+        measure_mixing(centred @ whiten, plain_means, is_stuck, sharper),
+        noise_factor=noise_factor,
     )

@@ -30,7 +30,7 @@ Rates = tuple[float, ...] | None  # The user's diagonal of the GP's matrix D, or
 
 def join(batches: tuple[Batch, ...]) -> Batch:
     """One batch with the points of all, their mean covariance, and the mixing of the first."""
-    bare = (batch._replace(mixing=None, counts=None) for batch in batches)  # type: ignore[arg-type]
+    bare = (batch._replace(mixing=None, counts=None, noise_factor=None) for batch in batches)  # type: ignore[arg-type]
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *bare)
     covariance = sum(batch.covariance for batch in batches) / len(batches)
     return joined._replace(covariance=covariance, mixing=batches[0].mixing)
@@ -56,7 +56,7 @@ def join_remainder(model: ReducedModel, batches: tuple[Batch, ...]) -> Batch:
 
 def autocorrelation_times(batches: tuple[Batch, ...]) -> Array:
     """For each batch, the time that applies to its chains' means. It is never quite 0."""
-    return jnp.array([batch.mixing.time + 1e-6 for batch in batches])
+    return jnp.array([batch.time_of_means + 1e-6 for batch in batches])
 
 
 def point_weights(batches: tuple[Batch, ...]) -> Array:
@@ -174,7 +174,7 @@ def gradient_variances(batches: tuple[Batch, ...], directions: Array) -> Array:
 
     def of_batch(batch: Batch) -> Array:
         of_score = ((batch.covariance @ directions) * directions).sum(0) + tuning.least_variance
-        pooled = of_score * (batch.mixing.time + tuning.least_time) / batch.statistics.shape[1]
+        pooled = of_score * (batch.time_of_means + tuning.least_time) / batch.statistics.shape[1]
         own = (batch.chain_means @ directions).var(1, ddof=1) / CHAINS
         return pooled + tuning.own_share * own
 

@@ -25,6 +25,7 @@ _CORRECTED_RANGE = 2
 # Atoms of single rows are summed in chunks of at most this many. Larger chunks would not stay in
 # the processor's cache, and far smaller ones would make the matrix products inefficient.
 _CHUNK = 1024
+ATOM_STEP = 512  # Any multiple of so many atoms divides into chunks of a good size.
 
 
 def _saturated(standardized: Array) -> Array:
@@ -223,7 +224,7 @@ def _log_sum_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
 
 
 class Corrected(eqx.Module):
-    """Atoms plus a small quadratic that corrects their curvature.
+    """A small quadratic, plus any atoms whose curvature it corrects.
 
     The quadratic need not be convex, so it is scaled down to a constant beyond the design.
 
@@ -231,14 +232,14 @@ class Corrected(eqx.Module):
         scales: [e], the design's sd in each coordinate.
     """
 
-    atoms: RowAtoms
+    atoms: RowAtoms | None
     hessian: Array
     scales: Array
 
     def __call__(self, offsets: Array) -> Array:
         squared_distance = ((offsets / (_CORRECTED_RANGE * self.scales)) ** 2).mean(1)
         correction = Quadratic(self.hessian)(offsets) / jnp.maximum(squared_distance, 1)
-        return self.atoms(offsets) + correction
+        return correction if self.atoms is None else self.atoms(offsets) + correction
 
 
 class Grouped(eqx.Module):

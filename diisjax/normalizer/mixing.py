@@ -77,24 +77,28 @@ def autocorrelation_time(runs: Array, least: float = TINY) -> Array:
     return jnp.where(total > least, runs.shape[-2] * between / (total + TINY), 1)
 
 
+# The weights [2, chains] that compare each extreme start with the two chains that start at the
+# data.
+_BY_START = np.array([[-0.5, -0.5, 1, 0], [-0.5, -0.5, 0, 1]])
+
+
 def _contrasts(samples: int) -> np.ndarray:
     """The weights [3, chains, samples] of three contrasts that have mean 0 in equilibrium.
 
     The first two compare an extreme start with the two chains that start at the data. The third
     compares the first half of all chains with the second.
     """
-    by_chain = np.array([[-0.5, -0.5, 1, 0], [-0.5, -0.5, 0, 1]])
-    by_start = np.repeat(by_chain[..., None] / samples, samples, axis=2)
+    by_start = np.repeat(_BY_START[..., None] / samples, samples, axis=2)
     early = samples // 2
     halves = np.where(np.arange(samples) < early, 1 / early, -1 / (samples - early))
-    chains = by_chain.shape[1]
+    chains = _BY_START.shape[1]
     return np.concatenate([by_start, np.tile(halves / chains, (1, chains, 1))])
 
 
-def _start_bias(runs: Array, sd: Array) -> Array:
-    """The largest mean contrast over the design that is both significant and large, or else 0."""
-    limits, (points, _, samples, _) = _Limits(), runs.shape
-    contrasts = jnp.einsum("kcts,wct->kws", runs, _contrasts(samples)) / sd[:, None]
+def _start_bias(contrasts: Array) -> Array:
+    """The largest mean of `contrasts` [points, kinds, statistics] over the design that is both
+    significant and large, or else 0."""
+    limits, points = _Limits(), len(contrasts)
     size = jnp.abs(contrasts.mean(0))
     # With few points a variance may be small by chance, so the mean of all of them is its floor.
     variances = contrasts.var(0, ddof=1)
@@ -103,18 +107,23 @@ def _start_bias(runs: Array, sd: Array) -> Array:
     return jnp.where(is_significant & (size > limits.least_bias), size, 0).max()
 
 
-def measure_mixing(runs: Array, means: Array, is_stuck: Array) -> ChainMixing:
+def measure_mixing(
+    runs: Array, means: Array, is_stuck: Array, sharper: Array | None = None
+) -> ChainMixing:
     """Compute the diagnostics of a batch.
 
     Args:
         runs: [points, chains, samples, statistics], whitened, and centred at each point.
         means: [points, chains, statistics], each chain's mean over all its steps, likewise.
         is_stuck: whether the chains are already known not to move.
+        sharper: as `means`, for any that are more exact than the samples. Their bias counts too.
     """
     limits, samples = _Limits(), runs.shape[2]
     time = jnp.where(is_stuck, samples, autocorrelation_time(runs, _ROUNDING).mean(0).max())
     sd = jnp.sqrt((runs**2).mean((1, 2)) + _ROUNDING)
-    bias = _start_bias(runs, sd)
+    bias = _start_bias(jnp.einsum("kcts,wct->kws", runs, _contrasts(samples)) / sd[:, None])
+    if sharper is not None:
+        bias = jnp.maximum(bias, _start_bias(_BY_START @ sharper))
 
     is_unbiased = bias == 0
     ok = is_unbiased & (time <= min(limits.ok_time, 1 + samples / limits.ok_samples))

@@ -203,7 +203,8 @@ def _share_between_samples(batches: tuple[Batch, ...]) -> Array:
     below 1.
     """
     times = fitting.autocorrelation_times(batches)
-    return 1 - (1 / jnp.maximum(times, 1)).sum() / (1 / times).sum()
+    of_samples = jnp.array([jnp.maximum(batch.mixing.time, 1) for batch in batches])
+    return jnp.maximum(1 - (1 / of_samples).sum() / (1 / times).sum(), 0)
 
 
 @stage("rates")

@@ -34,6 +34,7 @@ class Workload(NamedTuple):
         is_linear: whether the energy is linear in S.
         is_coarse: whether so few data sets exist that log C consists of flat faces and kinks.
         has_extremes: whether overdispersed starting states exist.
+        has_controls: whether the model offers control variates.
     """
 
     size: int
@@ -44,6 +45,7 @@ class Workload(NamedTuple):
     is_linear: bool
     is_coarse: bool
     has_extremes: bool
+    has_controls: bool = False
 
     @property
     def is_costly(self) -> bool:
@@ -117,6 +119,7 @@ class Route(abc.ABC):
             as_scores=not (work.is_linear or self.pools),
             keeps_states=work.is_costly and fits_in_memory,
             has_extremes=work.has_extremes,
+            has_controls=work.has_controls,
         )
 
     def gather(self, model: ReducedModel, batches: tuple[Batch, ...]) -> PyTree:

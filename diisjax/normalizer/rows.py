@@ -25,12 +25,12 @@ from jax import Array, lax
 
 from diisjax.normalizer import fitting
 from diisjax.normalizer.batches import CHAINS, Batch, Recording
-from diisjax.normalizer.means import Corrected, Grouped, Mean, RowAtoms
+from diisjax.normalizer.means import ATOM_STEP, Corrected, Grouped, Mean, RowAtoms
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.route import Route, Workload
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.runtime import rng
-from diisjax.runtime.linalg import TINY
+from diisjax.runtime.linalg import TINY, rounded_up
 from diisjax.runtime.staging import stage
 from diisjax.runtime.types import Floats
 
@@ -219,12 +219,18 @@ class ByRows(Route):
     Attributes:
         groups: the rows' groups and statistics.
         kinds: how many different rows are possible. No more atoms than that are needed.
+        fewest_rows: the number of rows in the smallest group.
+        row_share: the share of the rows that a chain simulates.
         least_spacing: it is higher than usual, as longer averages cost little beside the atoms.
         usual_points: the atoms' error at each point is noise in the slope, which more points
             average away. They are doubled above `many_parameters`, where that error is larger.
         usual_share: of `Settings.samples`. By default, it gives `usual_samples`.
-        atoms_per_parameter: a parameter's gradient then errs by about a seventh of an sd. Each atom
-            costs time in every evaluation of the posterior.
+        atoms_per_parameter: the least and the most. A parameter's gradient errs by about a seventh
+            of an sd with `atoms_per_ratio` times e / n of them, for e parameters and n rows, since
+            its variance goes as e^2 / (n atoms). Each costs time in every evaluation of the
+            posterior.
+        chain_rows, least_row_share: a chain simulates so many rows of each group, or this share of
+            all if that is more. With fewer, the chains would only have to be longer.
         atom_range: the least and the most atoms. Fewer would save little, and more would make the
             draws too slow.
         rows_per_atom, least_rows: how many rows are kept, to choose the atoms from. More give a
@@ -236,14 +242,19 @@ class ByRows(Route):
 
     groups: RowGroups
     kinds: int
+    fewest_rows: int
+    row_share: float = 1.0
 
     least_spacing: ClassVar[int] = 3
     usual_points: ClassVar[int] = 128
     many_parameters: ClassVar[int] = 400
     usual_share: ClassVar[float] = 0.25
     usual_samples: ClassVar[int] = 10
-    atoms_per_parameter: ClassVar[int] = 48
-    atom_range: ClassVar[tuple[int, int]] = (2**12, 2**15)
+    atoms_per_parameter: ClassVar[tuple[int, int]] = (12, 48)
+    atoms_per_ratio: ClassVar[int] = 96
+    chain_rows: ClassVar[int] = 64
+    least_row_share: ClassVar[float] = 1 / 64
+    atom_range: ClassVar[tuple[int, int]] = (2**11, 2**15)
     rows_per_atom: ClassVar[int] = 16
     least_rows: ClassVar[int] = 2**18
     small_effort: ClassVar[int] = 4
@@ -259,13 +270,24 @@ class ByRows(Route):
         points = cls.usual_points if workload.size <= cls.many_parameters else 2 * cls.usual_points
         return points, cls.usual_share * cls._effort(workload)
 
+    @classmethod
+    def wanted_share(cls, sizes: tuple[int, ...]) -> float:
+        """The share of the rows to simulate, for groups of these sizes."""
+        return min(max(cls.chain_rows * len(sizes) / sum(sizes), cls.least_row_share), 1)
+
     @property
     def _atoms(self) -> int:
         """The atoms of each group. A user who asks for more samples gets more of them too."""
-        least, most = self.atom_range
-        atoms = min(max(self.atoms_per_parameter * self.workload.size, least), most)
+        size = self.workload.size
+        each = np.clip(self.atoms_per_ratio * size / self.fewest_rows, *self.atoms_per_parameter)
+        atoms = rounded_up(int(np.clip(each * size, *self.atom_range)), ATOM_STEP)
         usual = self.usual_samples * self._effort(self.workload)
         return min(atoms * max(self.samples, usual) // usual, self.kinds)
+
+    @property
+    def cost(self) -> float:
+        """Roughly the microseconds of the surrogate and its gradient at one point."""
+        return 8e-5 * self._atoms * self.workload.size * self.groups.counts.shape[-1]
 
     @property
     def recording(self) -> Recording:
@@ -273,7 +295,7 @@ class ByRows(Route):
         least = self.least_rows * self._effort(self.workload)
         wanted = max(self.rows_per_atom * self._atoms, least)
         rows = math.ceil(wanted / (self.points * CHAINS * self.samples))
-        return dataclasses.replace(super().recording, rows=rows)
+        return dataclasses.replace(super().recording, rows=rows, row_share=self.row_share)
 
     def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
         return emulate(self.groups, batches, self._atoms)

@@ -167,7 +167,7 @@ def simulation_noise(batches: tuple[Batch, ...], theta: Array, eta: Array) -> tu
         points = len(batch.z)
         variances = (batch.chain_means @ to_shifts).var(1, ddof=1) / inflation
         # If the data outweighs the prior, one independent sample gives a shift of variance 1.
-        expected = batch.mixing.time * CHAINS / batch.statistics.shape[1]
+        expected = batch.time_of_means * CHAINS / batch.statistics.shape[1]
         usual = _usual_variance(variances, expected)
         by_chance = _SimulationNoise().centring / points
         moved = jnp.sqrt(significant_square(displacement(batch, eta).max(), by_chance))

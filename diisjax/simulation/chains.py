@@ -39,7 +39,7 @@ class Schedule(NamedTuple):
 class _Running(NamedTuple):
     state: State
     sample: Array
-    total_score: Array  # Over the steps since the last sample.
+    total: Array  # Of the score and any control variates, over the steps since the last sample.
 
 
 def has_reached_limit(model: Model, state: State) -> Array:
@@ -87,6 +87,19 @@ def run_lanes(
     if far_phase is not None:
         burn_in += far_phase.travel_steps(start)
 
+    controls = certain(model.control_variates)(theta) if recording.has_controls else None
+
+    def observed(state: State) -> tuple[Array, Array]:
+        """What a sample keeps of a state, and the values that are averaged over every step."""
+        statistics = model.statistics(state)
+        score = jax.vmap(lambda *lane: scores(form, *lane))(eta, statistics)
+        averaged = score if controls is None else jnp.concatenate([score, controls(state)], 1)
+        return score if recording.as_scores else statistics, averaged
+
+    no_total = jnp.zeros(
+        eta.shape if controls is None else jax.eval_shape(observed, state)[1].shape
+    )
+
     def record(index: Array, carry: tuple[State, Runs]) -> tuple[State, Runs]:
         state, runs = carry
         sample_key = rng.fold_in(key, index + 1)
@@ -95,22 +108,30 @@ def run_lanes(
 
         def advance(count: Array, old: _Running) -> _Running:
             state = step(rng.fold_in(sample_key, count), old.state)
-            statistics = model.statistics(state)
-            score = jax.vmap(lambda *lane: scores(form, *lane))(eta, statistics)
-            total = old.total_score + jnp.where(count >= steps - plan.spacing, score, 0)
-            return _Running(state, score if recording.as_scores else statistics, total)
+            is_burnt_in = count >= steps - plan.spacing
+            if controls is None:
+                sample, values = observed(state)
+            else:  # They cost enough to be worth a branch.
+                sample, values = lax.cond(
+                    is_burnt_in, observed, lambda _: (old.sample, no_total), state
+                )
+            return _Running(state, sample, old.total + jnp.where(is_burnt_in, values, 0))
 
-        first = _Running(state, runs.statistics[0], jnp.zeros(eta.shape))
+        first = _Running(state, runs.statistics[0], no_total)
         state, sample, total = lax.fori_loop(0, steps, advance, first)
         is_its_half = np.arange(2).reshape(2, 1, 1) == index * 2 // plan.samples
-        rows = runs.rows
+        rows, segments = runs.rows, runs.segments
+        if segments is not None:
+            segments = lax.dynamic_update_index_in_dim(segments, total / plan.spacing, index, 0)
+        total_score = total[:, : eta.shape[1]]
         if rows is not None:
             rows = rows.at[index].set(_some_rows(sample_key, model, state, recording.rows))
         return state, Runs(
             statistics=lax.dynamic_update_index_in_dim(runs.statistics, sample, index, 0),
-            means=runs.means + is_its_half * total * (2 / (plan.samples * plan.spacing)),
+            means=runs.means + is_its_half * total_score * (2 / (plan.samples * plan.spacing)),
             full=runs.full + has_reached_limit(model, state),
             rows=rows,
+            segments=segments,
         )
 
     width = eta.shape[1] if recording.as_scores else len(model.observed)
@@ -123,6 +144,7 @@ def run_lanes(
         jnp.zeros((2, *eta.shape)),
         jnp.zeros(model.lanes),
         no_rows,
+        None if controls is None else jnp.zeros((recording.room, *no_total.shape)),
     )
     state, runs = lax.fori_loop(0, plan.samples, record, (state, empty))
     return runs, state

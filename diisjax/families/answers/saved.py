@@ -5,7 +5,10 @@ from diisjax.families.answers.ordinal_network import OrdinalNetwork
 from diisjax.families.answers.sums import MissingAnswers
 from diisjax.families.family import SavedKinds
 
-_ANSWERS = "responses observed prior sizes items lowest unseen completions is_held source"
+_ANSWERS = (
+    "responses observed prior sizes items lowest unseen completions incomplete most_missing "
+    "is_held source"
+)
 
 KINDS: SavedKinds = {
     "ising network": (IsingNetwork, _ANSWERS),

@@ -15,11 +15,18 @@ from diisjax.runtime.types import Bools, Floats, Ints, Real
 
 MOST_KINDS = 2**24  # Of row. One sum then takes a few milliseconds.
 MOST_LISTED = 2**10  # Kinds up to which the rows' statistics are listed.
-_MOST_COMPLETIONS = 2**19  # Of all rows with gaps together: about as costly as MOST_KINDS.
+_MOST_COMPLETIONS = 2**19  # Of all incomplete rows together: about as costly as MOST_KINDS.
 _IN_CACHE = 2**21  # Kinds of row, of all the points whose tables are made together.
 _NEVER = -1e30  # The threshold of a category that an item lacks.
 _HEADROOM = 1e15  # Above underflow. The terms that are lost then add under 1e-7 of a sum.
 Sizes = tuple[int, ...]
+
+
+def row_sum_cost(sizes: Sizes) -> float:
+    """Roughly the microseconds of `log_row_sum` with its gradient: three matrix products over all
+    kinds of row, and the exponentials of three tables."""
+    kinds = math.prod(sizes)
+    return 1e-4 * kinds + 0.01 * kinds ** (2 / 3)
 
 
 def every_row(sizes: Sizes) -> np.ndarray:
@@ -196,10 +203,10 @@ def _along(
 
 
 class MissingAnswers(NamedTuple):
-    """The distinct rows that have the same number of gaps."""
+    """The distinct rows that have the same number of missing answers."""
 
-    rows: Ints  # [rows, items], with 0 in the gaps.
-    items: Ints  # [rows, gaps]
+    rows: Ints  # [rows, items], with 0 where an answer is missing.
+    items: Ints  # [rows, missing answers]
     repeats: Floats  # [rows]
 
 
@@ -222,8 +229,18 @@ def group_missing(
     )
 
 
+def missing_sum_cost(sizes: Sizes, groups: tuple[MissingAnswers, ...]) -> float:
+    """Roughly the microseconds of `log_missing_sum` with its gradient: the pull on each missing
+    answer, and an exponential for each way to fill in a row."""
+    shapes = [group.items.shape[-2:] for group in groups]
+    return sum(
+        rows * (0.004 * count * len(sizes) + 0.01 * max(sizes) ** count) for rows, count in shapes
+    )
+
+
 def log_missing_sums(sizes: Sizes, groups: tuple[MissingAnswers, ...], theta: Array) -> list[Array]:
-    """What summing over the gaps adds to the energy of each row with 0 there, at one point."""
+    """What summing over the missing answers adds to each row's energy with 0 there, at one
+    point."""
     thresholds, interactions = tables(sizes, theta)
     found, category = [], np.arange(max(sizes))
     for rows, items, _ in groups:

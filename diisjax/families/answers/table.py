@@ -1,5 +1,6 @@
 """What the models of a table of answers share. Yes/no answers are the case of two categories."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, cast
@@ -10,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.families.answers import sums
+from diisjax.families.answers import simulator, sums
 from diisjax.inputs import checks
 from diisjax.modelling.learning import Source
 from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
 from diisjax.modelling.parts import (
     Anchor,
+    ControlVariates,
     Display,
     ExactSum,
     Identity,
@@ -30,12 +32,14 @@ from diisjax.priors.distributions import Parameter
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.errors import notice
-from diisjax.runtime.scalar import deferred, get, put
+from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Bools, Floats, Ints, Real, certain
+from diisjax.runtime.types import Bools, Floats, Ints, certain
 
 _MOST_ROUNDED = 5e4  # Rows times the largest parameter: float32 then errs by about 0.01 in log C.
 _FEW_ROWS = 64  # With more, the rows alone fill the vector registers.
+_LEAST_ROWS = 8  # To simulate fewer would save nothing, as a vector register holds so many.
+_COMPLETE = {"unseen": None, "completions": None, "incomplete": None, "most_missing": 0.0}
 
 
 def interactions_of(items: Sequence[str]) -> Parameter:
@@ -71,6 +75,17 @@ def _totals(sizes: sums.Sizes, rows: Ints) -> Floats:
     return xp.concatenate([counts, products[..., *np.triu_indices(len(sizes), 1)]], -1)
 
 
+def where_missing(unseen: Bools | None) -> dict[str, object]:
+    """The fields `incomplete` and `most_missing` of an `AnswerTable`."""
+    if unseen is None:
+        return {"incomplete": None, "most_missing": 0.0}
+    share = unseen[~unseen.all(1)].mean(0).max()
+    return {
+        "incomplete": np.flatnonzero(unseen.any(1)),
+        "most_missing": math.ceil(100 * share) / 100,
+    }
+
+
 def table_fields(
     items: tuple[str, ...],
     sizes: sums.Sizes,
@@ -79,19 +94,19 @@ def table_fields(
     categories: Ints,
 ) -> dict[str, object]:
     """Those of an `AnswerTable`. `categories` are the `values` counted from 0."""
-    unseen, responses, completions = checks.missing_in("responses", values), categories, None
+    unseen, responses, missing = checks.missing_in("responses", values), categories, _COMPLETE
     if unseen is not None:
         responses = np.where(unseen, 0.0, categories)
         completions = sums.group_missing(sizes, responses, unseen)
+        missing = {"unseen": unseen, "completions": completions, **where_missing(unseen)}
     return {
         "responses": responses,
         "observed": checks.spoiled(_totals(sizes, responses.T), values),
         "sizes": sizes,
         "items": items,
         "lowest": lowest,
-        "unseen": unseen,
-        "completions": completions,
         "is_held": False,
+        **missing,
     }
 
 
@@ -130,6 +145,8 @@ class AnswerTable(Model):
     lowest: float | tuple[float, ...] = eqx.field(static=True)  # What category 0 stands for.
     unseen: Bools | None
     completions: tuple[sums.MissingAnswers, ...] | None
+    incomplete: Ints | None  # The numbers of the rows with a missing answer.
+    most_missing: float = eqx.field(static=True)  # The largest share of an item's answers.
     is_held: bool = eqx.field(static=True)
     source: Source
 
@@ -154,7 +171,10 @@ class AnswerTable(Model):
     @property
     def traits(self) -> Traits:
         rows, items = self.responses.shape[-2:]
-        cost = rows * items * (items + 8 * max(self.sizes)) * 3.5e-4
+        if self.is_held:
+            rows = certain(self.incomplete).shape[-1]
+        sweeps = 1 if self.is_held else 2  # The control variates cost about as much as a sweep.
+        cost = sweeps * rows * items * (items + 8 * max(self.sizes)) * 3.5e-4
         return Traits(cost, MANY_LANES if rows <= _FEW_ROWS else FEW_LANES)
 
     @property
@@ -179,17 +199,22 @@ class AnswerTable(Model):
     @property
     def exact_sum(self) -> ExactSum | None:
         if self.is_held:
-            is_affordable = self.completions is not None
-            return ExactSum(len(self.responses), self._log_held_sum) if is_affordable else None
+            if self.completions is None:
+                return None
+            cost = sums.missing_sum_cost(self.sizes, self.completions)
+            return ExactSum(len(self.responses), self._log_held_sum, cost=cost)
         if self.kinds_of_row > sums.MOST_KINDS:
             return None
-        return ExactSum(self.kinds_of_row, self._log_sum, rounded=self._rounded_log_sum)
+        cost = sums.row_sum_cost(self.sizes)
+        return ExactSum(self.kinds_of_row, self._log_sum, self._rounded_log_sum, cost=cost)
 
     @property
     def latent(self) -> Latent | None:
         if self.unseen is None:
             return None
-        return Latent(lambda: self, lambda: self.replaced(is_held=True), self.unseen.sum())
+        return Latent(
+            lambda: self, lambda: self.replaced(is_held=True), self.unseen.sum(), self.most_missing
+        )
 
     @property
     def independent_rows(self) -> Rows | None:
@@ -197,7 +222,25 @@ class AnswerTable(Model):
         if self.is_held:
             return None
         groups = RowGroups(self.n_rows[..., None], _RowStatistics(self.sizes))
-        return Rows(groups, self.kinds_of_row, lambda state: [self.realize(state)])
+        return Rows(
+            groups,
+            self.kinds_of_row,
+            lambda state: [self.realize(state)],
+            (self.responses.shape[-2],),
+            self._with_fewer_rows,
+        )
+
+    @property
+    def _row_weights(self) -> Floats:
+        """How many times each row of a state counts in the statistics."""
+        return self._answered
+
+    @property
+    def control_variates(self) -> ControlVariates | None:
+        """Over the missing answers alone, the noise is too small to be worth removing."""
+        if self.is_held:
+            return None
+        return lambda theta: simulator.pseudo_score(self.sizes, theta, self._row_weights)
 
     @property
     def pseudo_likelihood(self) -> PseudoLikelihood:
@@ -260,45 +303,52 @@ class AnswerTable(Model):
             return start, each.sum() * self.n_rows
         return start, start @ self.observed + self._answered @ (certain(self.unseen) * each).sum(1)
 
+    # The simulator. With the given answers held, its state has only the incomplete rows.
+
+    def _simulated(self, by_row: Floats) -> Floats:
+        """The part of an array [rows, ...] that belongs to the rows of a state."""
+        return take(by_row, certain(self.incomplete)) if self.is_held else by_row
+
     def initial(self, key: rng.Key, start: Array) -> Array:
         """int8 [items, lanes, rows]"""
         extreme = (start[:, None] % 2) * (np.array(self.sizes)[:, None, None] - 1)
         keep: Bools = start[:, None] < 2
         if self.is_held:
-            keep = keep | ~certain(self.unseen).T[:, None]
-        return jnp.where(keep, self.responses.T[:, None], extreme).astype(jnp.int8)
+            keep = keep | self._simulated(self._is_seen()).T[:, None]
+        answers = self._simulated(self.responses).T[:, None]
+        return jnp.where(keep, answers, extreme).astype(jnp.int8)
 
     def kernel(self, theta: Array) -> Step:
-        each = jax.vmap(lambda point: sums.tables(self.sizes, point), out_axes=-1)(theta)
-        thresholds, interactions = (part.astype(jnp.float32)[..., None] for part in each)
         held = None
         if self.is_held:
-            held = jnp.where(certain(self.unseen), -1, self.responses).T.astype(jnp.int8)
-
-        def step(key: rng.Key, state: Array) -> Array:
-            def heat_bath(item: Array, state: Array) -> tuple[Array, tuple[Array, Array]]:
-                links = get(interactions, item)
-                pull = sum(links[other] * state[other] for other in range(len(self.sizes)))
-                variates = rng.uniform32(rng.fold_in(key, item), state.shape[1:])
-                fresh = _pick_category(get(thresholds, item), pull, variates)
-                if held is not None:
-                    fresh = jnp.where(get(held, item) < 0, fresh, get(held, item))
-                return state, (item, fresh)
-
-            idle = (jnp.int32(0), state[0])
-            return deferred(
-                len(self.sizes), heat_bath, lambda state, row: put(state, *row), state, idle
-            )
-
-        return step
+            given = jnp.where(certain(self.unseen), -1, self.responses)
+            held = jnp.asarray(self._simulated(given), jnp.int8).T
+        return simulator.sweep(self.sizes, theta, held)
 
     def statistics(self, state: Array) -> Array:
-        rows = (state * self._answered).swapaxes(0, 1)
-        totals = _totals(self.sizes, rows.astype(jnp.float32))  # Exact below 2^24.
-        return jnp.asarray(totals, float)
+        rows = (state * self._simulated(self._answered)).swapaxes(0, 1)
+        totals = jnp.asarray(_totals(self.sizes, rows.astype(jnp.float32)), float)  # Exact < 2^24.
+        if not self.is_held:
+            return totals
+        return totals + (self.observed - _totals(self.sizes, self._simulated(self.responses).T))
 
     def realize(self, state: Array) -> Array:
-        return jnp.moveaxis(state, 0, -1)
+        rows = jnp.moveaxis(state, 0, -1)
+        if not self.is_held:
+            return rows
+        tables = jnp.broadcast_to(self.responses, (len(rows), *self.responses.shape))
+        return tables.astype(rows.dtype).at[:, self.incomplete].set(rows)
+
+    def _with_fewer_rows(self, share: float) -> "AnswerTable":
+        """The number is rounded up to a power of two, so that more tables have one shape."""
+        rows = len(self.responses)
+        count = max(2 ** math.ceil(math.log2(share * rows)), _LEAST_ROWS)
+        if count >= rows:
+            return self
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        evenly_spaced = np.arange(count) * rows // count
+        fewer = {"responses": self.responses[evenly_spaced], **_COMPLETE}
+        return _FewerRows.from_fields(**fields | fewer, stands_for=self.n_rows)
 
     def _present(self, realized: Floats) -> Floats:
         return realized + np.array(self.lowest) if self.lowest else realized
@@ -308,13 +358,22 @@ class AnswerTable(Model):
         return np.bincount(scores, minlength=sum(self.sizes) - len(self.sizes) + 1)
 
 
-def _pick_category(thresholds: Array, pull: Real, variates: Array) -> Array:
-    if len(thresholds) == 2:
-        return (variates * (1 + jnp.exp(-thresholds[1] - pull)) < 1).astype(jnp.int8)
-    logits = jnp.stack([own + k * pull for k, own in enumerate(thresholds)])
-    running = [jnp.zeros((), jnp.float32)]
-    for weight in jnp.exp(logits - logits.max(0)):
-        running.append(running[-1] + weight)
-    return jnp.asarray(
-        sum((variates * running[-1] > edge).astype(jnp.int8) for edge in running[1:-1])
-    )
+class _FewerRows(AnswerTable):
+    """A small table whose statistics are scaled up, to have the mean of those of a larger one."""
+
+    stands_for: Ints  # The number of rows in the larger one.
+
+    @property
+    def n_rows(self) -> Ints:
+        return self.stands_for
+
+    @property
+    def statistic_names(self) -> tuple[str, ...]:
+        return ("",) * len(self.observed)
+
+    @property
+    def _row_weights(self) -> Floats:
+        return np.ones(len(self.responses)) * self.stands_for / len(self.responses)
+
+    def statistics(self, state: Array) -> Array:
+        return super().statistics(state) * (self.stands_for / len(self.responses))

@@ -20,6 +20,7 @@ from diisjax.families.joint.together import inherited_priors, learn_together, na
 from diisjax.modelling.learning import Source, Unbuilt, require_same
 from diisjax.modelling.model import Model, Traits
 from diisjax.modelling.parts import (
+    ControlVariates,
     Display,
     ExactSum,
     Identity,
@@ -321,6 +322,25 @@ class Joint(Model):
     @property
     def pseudo_likelihood(self) -> PseudoLikelihood | None:
         return parts.pseudo_likelihood(self)
+
+    @property
+    def control_variates(self) -> ControlVariates | None:
+        """Those of the members, combined as their statistics are if there are as many."""
+        if any(member.control_variates is None for member in self.members):
+            return None
+
+        def at(theta: Array, state: State) -> Array:
+            form, thetas = self.form, jax.vmap(self.sharing.thetas, out_axes=1)(theta)
+            found = self._on_lanes(
+                lambda own, k, lanes, its: certain(own.control_variates)(thetas[k][lanes])(its),
+                state,
+            )
+            each = [own.reshape(self.lanes, -1) for own in in_order(self.members, found)]
+            if all(own.shape[1] == form.natural_size for own in each):
+                return jnp.asarray(form.combined(each))
+            return jnp.concatenate(each, 1)
+
+        return lambda theta: functools.partial(at, theta)
 
     @property
     def size_limit(self) -> SizeLimit | None:

@@ -97,6 +97,7 @@ def exact_sum(joint: "Joint") -> ExactSum | None:
         rounded=functools.partial(total, "rounded"),
         refined=functools.partial(total, "refined") if is_approximate else None,
         with_tables=lambda: _changed(joint, tabulated) or joint,
+        cost=sum(own.cost for own in sums),
     )
 
 
@@ -116,7 +117,8 @@ def latent(joint: "Joint") -> Latent | None:
         return joint.replaced(members=tuple(members), moved=(conditionally_moved,) * 3)
 
     missing = [own.missing for _, own in each if own is not None and own.missing is not None]
-    return Latent(unconditional, conditional, sum(missing) if missing else None)
+    most_missing = max(own.most_missing for _, own in each if own is not None)
+    return Latent(unconditional, conditional, sum(missing) if missing else None, most_missing)
 
 
 def independent_rows(joint: "Joint") -> Rows | None:
@@ -133,11 +135,16 @@ def independent_rows(joint: "Joint") -> Rows | None:
         by_member = in_order(joint.members, found, 1)
         return by_member if form.moved else [jnp.concatenate(by_member, 1)]
 
+    def with_fewer(share: float) -> Model:
+        return joint.replaced(members=tuple(own.with_fewer(share) for own in each))
+
+    kinds, sizes = each[0].kinds, tuple(own.sizes[0] for own in each)
     if not form.moved:
-        return Rows(RowGroups(counts.sum(-1, keepdims=True), statistics), each[0].kinds, tables)
+        pooled = RowGroups(counts.sum(-1, keepdims=True), statistics)
+        return Rows(pooled, kinds, tables, (sum(sizes),), with_fewer)
     size = form.natural_size + (len(each) - 1) * len(form.moved)
     maps = np.stack([form.of_each(unit) for unit in np.eye(size)], 1)
-    return Rows(RowGroups(counts, statistics, maps), each[0].kinds, tables)
+    return Rows(RowGroups(counts, statistics, maps), kinds, tables, sizes, with_fewer)
 
 
 class _SumOfMembers(eqx.Module):
