@@ -19,6 +19,7 @@ from diisjax.modelling.parts import (
     ImportanceSampler,
     Joining,
     Latent,
+    Padding,
     Preparation,
     PseudoLikelihood,
     Risks,
@@ -246,6 +247,10 @@ class Model(Posterior):
     def joining(self) -> Joining:
         return Joining()
 
+    @property
+    def padding(self) -> Padding | None:
+        return None
+
     # What follows from the above.
 
     @property
@@ -281,3 +286,7 @@ class Model(Posterior):
         """The models of single data sets whose normalizers multiply to this one's, each with its
         own `theta`. They serve for work that is done one data set at a time."""
         return [(self, theta)]
+
+    def padded_factors(self, theta: Array) -> list[tuple["Model", Array]]:
+        """As `factors`, with the stand-ins that `Padding` describes."""
+        return self.factors(theta)

@@ -5,7 +5,7 @@ whichever parts it finds, and never asks what class a model has. `Joint` builds 
 from those of its members. A field that may be costly to make is a function without arguments.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -252,6 +252,23 @@ class Joining(NamedTuple):
     warn: Callable[[Sequence[Any]], None] = lambda models: None
     factor_of: tuple[str, ...] = ()
     under_prior: Callable[[Sequence[Any], Prior, np.ndarray], list["Model"]] | None = None
+
+
+class Padding(NamedTuple):
+    """How models of unlike size are brought to one shape, so that they share their compiled code.
+
+    A padded model stands in for its original wherever data sets are simulated or summed over: it
+    has the same distribution, statistics, normalizer and anchor. It is never shown or saved.
+
+    Attributes:
+        kind: only models of one class and one kind are padded together.
+        alike: from such models to their stand-ins. It reads only shapes, so it works under a trace.
+        trimmed: from a stack of what a stand-in's `realize` gives to what this model's would give.
+    """
+
+    kind: Hashable
+    alike: Callable[[Sequence[Any]], list["Model"]]
+    trimmed: Callable[[Floats], Floats] = lambda realized: realized
 
 
 def are_equal(first: Sequence[Floats], second: Sequence[Floats]) -> bool:

@@ -1,11 +1,13 @@
 """Small array helpers. The factorizations stay accurate when coordinates differ widely in units."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Floats, Ints
 
 TINY = 1e-300
@@ -18,6 +20,20 @@ def take(rows: Floats, index: Ints) -> Array:
 
 def rounded_up(count: int, step: int) -> int:
     return step * math.ceil(count / step)
+
+
+def padded_to(array: Floats, lengths: Sequence[int], blank: float | None = None) -> Floats:
+    """With its first axes extended to these lengths, by `blank` or else by their last values."""
+    widths = [(0, length - own) for length, own in zip(lengths, array.shape, strict=False)]
+    widths += [(0, 0)] * (array.ndim - len(widths))
+    if blank is None:
+        return numpy_for(array).pad(array, widths, mode="edge")
+    return numpy_for(array).pad(array, widths, constant_values=blank)
+
+
+def largest_shape(arrays: Sequence[Floats]) -> tuple[int, ...]:
+    """The greatest length along each axis."""
+    return tuple(map(max, zip(*(array.shape for array in arrays), strict=True)))
 
 
 def tidy(running: Array) -> Array:

@@ -221,7 +221,7 @@ def bridge(
     With several data sets, it is the sum of theirs, and their independent errors add in squares.
     """
     each = []
-    for k, (factor, own_theta) in enumerate(model.factors(theta)):
+    for k, (factor, own_theta) in enumerate(model.padded_factors(theta)):
         if factor.anchor is None:
             each.append(on_host(_summed(factor, own_theta)))
         else:

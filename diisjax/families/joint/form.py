@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.families.joint.members import by_group, groups_of
+from diisjax.families.joint.members import Groups, groups_of
 from diisjax.families.joint.sharing import Sharing
 from diisjax.normalizer.reduced import Form
 from diisjax.runtime.staging import numpy_for
@@ -86,5 +86,5 @@ class JointForm(Form):
             return eta @ statistics
         etas = jnp.asarray(self.of_each(eta))
         each = list(zip(self.forms, jnp.split(statistics, np.cumsum(self.sizes)[:-1]), strict=True))
-        found = by_group(each, lambda own, place, _: own[0].energy(etas[place], own[1]))
+        found = Groups.of(each).map(lambda own, place, _: own[0].energy(etas[place], own[1]))
         return jnp.concatenate(found).sum()

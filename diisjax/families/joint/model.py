@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,8 +13,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from diisjax.families.joint import parts, ranges
+from diisjax.families.joint.classes import stand_ins
 from diisjax.families.joint.form import JointForm
-from diisjax.families.joint.members import by_group, in_chunks, in_order
+from diisjax.families.joint.members import Groups, in_chunks
 from diisjax.families.joint.sharing import Sharing, joint_prior, read_differ
 from diisjax.families.joint.together import inherited_priors, learn_together, names_in
 from diisjax.modelling.learning import Source, Unbuilt, require_same
@@ -94,6 +95,18 @@ def _under_joint_prior(
     return members, sharing
 
 
+def _derived_from(members: Sequence[Model]) -> dict[str, object]:
+    """The fields of `Joint` that follow from its members."""
+    padded = stand_ins(members)
+    costs, lanes, thinnings, coarse, extremes = zip(*(own.traits for own in padded), strict=True)
+    is_coarse = len(coarse) == 1 and coarse[0]
+    return {
+        "groups": Groups.of(padded),
+        "simulator": Traits(sum(costs), max(lanes), max(thinnings), is_coarse, all(extremes)),
+        "natural_size": _natural_size(members[0]),
+    }
+
+
 class _Arguments(NamedTuple):
     members: dict[str, Model]
     differ: Sequence[str] | str
@@ -140,6 +153,10 @@ class Joint(Model):
     moved: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     inherits_factor: bool = eqx.field(static=True)  # The first member's `prior_factor`.
     source: Source  # Its reading holds the arguments, for `as_in_format_3`.
+    # These follow from the members, and are not saved.
+    groups: Groups  # Of the members' padded stand-ins, on which all compiled work is done.
+    simulator: Traits = eqx.field(static=True)
+    natural_size: int = eqx.field(static=True)  # Of one member.
 
     def __init__(
         self,
@@ -162,6 +179,13 @@ class Joint(Model):
         self.moved = parts.moved_in(self.members, self.sharing)
         is_factor_replaced = any(name in replaced for name in first.joining.factor_of)
         self.inherits_factor = first.prior_factor is not None and not is_factor_replaced
+        for name, value in _derived_from(self.members).items():
+            setattr(self, name, value)
+
+    def replaced(self, **fields: Any) -> Self:
+        if "members" in fields:
+            fields |= _derived_from(fields["members"])
+        return super().replaced(**fields)
 
     def as_in_format_3(self) -> Self:
         """The model that these arguments gave up to format 3, when nothing was learned together.
@@ -209,11 +233,14 @@ class Joint(Model):
         return _JointFactor(certain(first.prior_factor), self.prior_cut, first.prior.width)
 
     def guess(self) -> Array:
-        shared = jnp.concatenate(by_group(self.members, lambda own, *_: own.guess())).mean(0)
+        shared = jnp.concatenate(self.groups.map(lambda own, *_: own.guess())).mean(0)
         return jnp.pad(shared, (0, self.prior.width - len(shared)))
 
     def factors(self, theta: Array) -> list[tuple[Model, Array]]:
         return list(zip(self.members, on_host(self.sharing.thetas(theta)), strict=True))
+
+    def padded_factors(self, theta: Array) -> list[tuple[Model, Array]]:
+        return list(zip(self.groups.members(), on_host(self.sharing.thetas(theta)), strict=True))
 
     # The likelihood.
 
@@ -221,8 +248,7 @@ class Joint(Model):
     def form(self) -> JointForm:
         forms = tuple(member.form for member in self.members)
         sizes = tuple(member.observed.shape[-1] for member in self.members)
-        natural_size = _natural_size(self.members[0])
-        return JointForm(self.sharing.unlabelled(), forms, sizes, natural_size, self.moved[0])
+        return JointForm(self.sharing.unlabelled(), forms, sizes, self.natural_size, self.moved[0])
 
     def log_base(self) -> Real:
         return sum(member.log_base() for member in self.members)
@@ -259,16 +285,11 @@ class Joint(Model):
 
     @property
     def traits(self) -> Traits:
-        costs, lanes, thinnings, coarse, extremes = zip(
-            *(own.traits for own in self.members), strict=True
-        )
-        is_coarse = len(coarse) == 1 and coarse[0]
-        return Traits(sum(costs), max(lanes), max(thinnings), is_coarse, all(extremes))
+        return self.simulator
 
     def _on_lanes(self, work: Callable[..., PyTree], state: State = None) -> tuple[PyTree, ...]:
         """`work(member, its number, some lanes, their state)`"""
-        return by_group(
-            self.members,
+        return self.groups.map(
             lambda own, k, its: in_chunks(own, self.lanes, functools.partial(work, own, k), its),
             state,
         )
@@ -300,7 +321,7 @@ class Joint(Model):
         form, found = self.form, self.read(lambda own, its: own.statistics(its), state)
         if form.is_exponential and not form.moved:  # Their order does not matter then.
             return jnp.concatenate(found, 1).sum(1)
-        return jnp.asarray(form.combined(in_order(self.members, found, 1)))
+        return jnp.asarray(form.combined(self.groups.in_order(found, 1)))
 
     def realize(self, state: State) -> PyTree:
         return self.read(lambda own, its: (own.realize(its), own.statistics(its)), state)
@@ -335,7 +356,7 @@ class Joint(Model):
                 lambda own, k, lanes, its: certain(own.control_variates)(thetas[k][lanes])(its),
                 state,
             )
-            each = [own.reshape(self.lanes, -1) for own in in_order(self.members, found)]
+            each = [own.reshape(self.lanes, -1) for own in self.groups.in_order(found)]
             if all(own.shape[1] == form.natural_size for own in each):
                 return jnp.asarray(form.combined(each))
             return jnp.concatenate(each, 1)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from diisjax.families.joint.members import by_group, in_order
+from diisjax.families.joint.members import Groups
 from diisjax.families.joint.observed import FullyObserved
 from diisjax.families.joint.sharing import Sharing
 from diisjax.modelling.model import Model, Posterior
@@ -63,7 +63,7 @@ def _changed(joint: "Joint", change: Callable[[Model], Model | None]) -> "Joint 
 def _at_each(joint: "Joint", theta: Array, work: Callable[[Model, Array], Array]) -> Array:
     """[members, rows], in no fixed order, from `work(member, its own rows of theta)`."""
     thetas = jax.vmap(joint.sharing.thetas, out_axes=1)(theta)
-    return jnp.concatenate(by_group(joint.members, lambda own, k, _: work(own, thetas[k])))
+    return jnp.concatenate(joint.groups.map(lambda own, k, _: work(own, thetas[k])))
 
 
 def moved_in(members: Sequence[Model], sharing: Sharing) -> tuple[tuple[int, ...], ...]:
@@ -132,7 +132,7 @@ def independent_rows(joint: "Joint") -> Rows | None:
 
     def tables(state: State) -> list[Array]:
         found = joint.read(lambda own, its: certain(own.independent_rows).tables(its)[0], state)
-        by_member = in_order(joint.members, found, 1)
+        by_member = joint.groups.in_order(found, 1)
         return by_member if form.moved else [jnp.concatenate(by_member, 1)]
 
     def with_fewer(share: float) -> Model:
@@ -155,7 +155,9 @@ class _SumOfMembers(eqx.Module):
 
     def __call__(self, theta: Array) -> Array:
         thetas = self.sharing.thetas(theta)
-        return jnp.concatenate(by_group(self.functions, lambda own, k, _: own(thetas[k]))).sum()
+        return jnp.concatenate(
+            Groups.of(self.functions).map(lambda own, k, _: own(thetas[k]))
+        ).sum()
 
 
 def pseudo_likelihood(joint: "Joint") -> PseudoLikelihood | None:
@@ -163,8 +165,8 @@ def pseudo_likelihood(joint: "Joint") -> PseudoLikelihood | None:
         return None
 
     def build() -> _SumOfMembers:
-        found = by_group(joint.members, lambda own, *_: own.pseudo_likelihood())
-        return _SumOfMembers(joint.sharing.unlabelled(), tuple(in_order(joint.members, found)))
+        found = joint.groups.map(lambda own, *_: own.pseudo_likelihood())
+        return _SumOfMembers(joint.sharing.unlabelled(), tuple(joint.groups.in_order(found)))
 
     return build
 
@@ -189,7 +191,7 @@ def importance_sampler(joint: "Joint") -> ImportanceSampler | None:
         def of_member(member: Model, k: Array, _: None) -> Array:
             return certain(member.importance_sampler)(rng.fold_in(key, k), thetas[k], samples)
 
-        return jnp.concatenate(by_group(joint.members, of_member)).sum()
+        return jnp.concatenate(Groups.of(joint.members).map(of_member)).sum()
 
     return estimate
 
@@ -261,7 +263,7 @@ def _far_phase(joint: "Joint") -> FarPhase | None:
             own = member.risks.far_phase
             return 0 if own is None else own.travel_steps(start)
 
-        return jnp.concatenate(by_group(joint.members, of_member)).max()
+        return jnp.concatenate(joint.groups.map(of_member)).max()
 
     return FarPhase(
         lambda: _changed(joint, without_moves),
@@ -295,8 +297,12 @@ def display(joint: "Joint") -> Display:
     each = {name: own.display for name, own in zip(joint.names, joint.members, strict=True)}
 
     def present(realized: PyTree) -> Data:
-        found = zip(each.items(), in_order(joint.members, realized, 1), strict=True)
-        return {name: own.present(data) for (name, own), (data, _) in found}
+        shown = {}
+        found = joint.groups.in_order(realized, 1)
+        for name, member, (data, _) in zip(joint.names, joint.members, found, strict=True):
+            padding = member.padding
+            shown[name] = each[name].present(data if padding is None else padding.trimmed(data))
+        return shown
 
     def features(data: Data) -> dict[str, Floats]:
         found = [own.features(data[name]) for name, own in each.items()]
@@ -314,7 +320,7 @@ def display(joint: "Joint") -> Display:
         }
 
     def simulated(realized: PyTree) -> list[Floats]:
-        return [statistics for _, statistics in in_order(joint.members, realized, 1)]
+        return [statistics for _, statistics in joint.groups.in_order(realized, 1)]
 
     return Display(
         lambda: sum(own.value_count() for own in each.values()),

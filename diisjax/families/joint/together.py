@@ -127,12 +127,11 @@ def _check_as_they_are(
     checksums = {int(source.checksum) for source in sources}
 
     def agrees(prior: Prior) -> bool:
-        if isinstance(prior, Unbuilt) or prior.parameters != priors[0].parameters:
-            return False
         compared = [name for name in prior.defaulted if name not in stated]
         return all(_are_same(prior.distributions[k], priors[0].distributions[k]) for k in compared)
 
-    if len(checksums - {int(NOT_RECORDED)}) > 1 or not all(map(agrees, priors)):
+    are_alike = _have_same_parameters(list(members.values())) and all(map(agrees, priors))
+    if len(checksums - {int(NOT_RECORDED)}) > 1 or not are_alike:
         raise InputError(
             "The data sets differ in their parameters, scales, levels or default priors, and those "
             f"cannot be learned from all together: the model of data set {lost} has lost its "

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from diisjax.inputs.scales import covariate_units
 from diisjax.modelling.learning import Built, Source, build_alone, require_same
 from diisjax.modelling.parts import (
     Joining,
+    Padding,
     Risks,
 )
 from diisjax.normalizer.reduced import Form
@@ -125,6 +126,7 @@ class Autologistic(SpinModel):
     offset: Floats | None
     centring: Centring | None
     source: Source
+    by_site: ClassVar[dict[str, float]] = {"spins": 0, "covariates": 0, "offset": 0}
 
     def __init__(
         self,
@@ -163,7 +165,9 @@ class Autologistic(SpinModel):
         return f"{self.spins.shape[-1]} sites"
 
     def guess(self) -> Array:
-        links = jnp.sum(self.sites.neighbours < self.sites.slots) / len(self.spins)
+        links = jnp.sum(self.sites.neighbours < self.sites.slots) / self.sites.is_site.sum(
+            dtype=int
+        )
         coupling = (0.5 if self.centring is None else 2.0) / (links + 1)
         return jnp.zeros(self.covariates.shape[1] + 1).at[-1].set(coupling)
 
@@ -196,6 +200,11 @@ class Autologistic(SpinModel):
             return {"centring": _spelled_centring(self.centring is not None)}
 
         return Joining(self.source, options, warn=_warn_of_constants)
+
+    @property
+    def padding(self) -> Padding | None:
+        """The number of a centred model's statistics follows its own graph."""
+        return super().padding if self.centring is None else None
 
     def _weights(self, theta: Array) -> Array:
         """What each statistic is multiplied by."""

@@ -40,6 +40,8 @@ def cluster(key: rng.Key, sites: Sites, bond_probability: Callable[[Array], Arra
         linked = jnp.where(bonds > 0, sites.neighbours, sites.slots)
         words = _search(linked, take(sites.slot_of_site, seeds[0]))
     else:
+        if sites.lattice is None:  # A padded list repeats its sites, and bonds lead to the first.
+            seeds = take(sites.site_of_slot, take(sites.slot_of_site, seeds))
         seeded = jnp.zeros(count, jnp.uint32).at[seeds].add(lane_bit)
         inside = _flood(sites, seeded, take(bonds.T, sites.slot_of_site).T)
         words = take(inside, jnp.append(sites.site_of_slot, 0))

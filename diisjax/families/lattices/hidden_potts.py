@@ -190,6 +190,7 @@ class HiddenPotts(Image):
     """
 
     null_values: ClassVar[dict[str, float | None]] = {"mean": None, "sd": None}
+    by_site: ClassVar[dict[str, float]] = {"image": np.nan, "start": 0}
 
     def __init__(
         self,

@@ -1,5 +1,7 @@
 """The Ising model on a rectangular lattice."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -30,6 +32,7 @@ class Ising(SpinModel):
     spins: Ints
     observed: Floats
     prior: Prior
+    by_site: ClassVar[dict[str, float]] = {"spins": 0}
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """The labels of a noisy image, given the image: the numerator of its likelihood."""
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -154,6 +155,8 @@ class LabelsGivenImage(Image):
     The statistics are the equal pairs, and each label's count, sums and sums of squares. The sums
     are taken about the first guess of the means, so that they do not cancel.
     """
+
+    by_site: ClassVar[dict[str, float]] = {"start": 0, "image": np.nan}
 
     @property
     def is_complete(self) -> bool:

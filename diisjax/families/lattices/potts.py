@@ -1,6 +1,7 @@
 """The Potts model on a rectangular lattice."""
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from diisjax.modelling.parts import (
     Anchor,
     Identity,
     Joining,
+    Padding,
     Step,
 )
 from diisjax.normalizer.reduced import Form
@@ -70,6 +72,7 @@ class Potts(SitedModel):
     prior: Prior
     n_colors: int = eqx.field(static=True)
     is_latent: bool = eqx.field(static=True)  # If so, the labels are only a start.
+    by_site: ClassVar[dict[str, float]] = {"labels": -1}
 
     def __init__(
         self,
@@ -107,6 +110,11 @@ class Potts(SitedModel):
     @property
     def joining(self) -> Joining:
         return Joining(options=lambda: {"number of colours": str(self.n_colors)})
+
+    @property
+    def padding(self) -> Padding | None:
+        """With many colours, the anchor must know that the sites form one whole lattice."""
+        return None if self.n_colors > _MOST_SMOOTH else super().padding
 
     @property
     def _critical(self) -> Real:

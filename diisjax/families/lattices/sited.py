@@ -1,17 +1,22 @@
 """What the models on sites share: cells that were not seen, and cells outside the region."""
 
+from collections.abc import Sequence
+from typing import ClassVar
+
 import equinox as eqx
 import numpy as np
 from scipy import sparse
 
 from diisjax.families.lattices.sites import Sites
 from diisjax.inputs import checks, graphs
-from diisjax.modelling.model import FEW_LANES, Model, Traits
+from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
 from diisjax.modelling.parts import (
     Display,
     Latent,
+    Padding,
 )
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.linalg import padded_to
 from diisjax.runtime.staging import is_traced, numpy_for
 from diisjax.runtime.types import Bools, Floats
 
@@ -53,10 +58,26 @@ def check_neighbours(
         )
 
 
+def _alike(models: Sequence["SitedModel"]) -> list[Model]:
+    """The values of the sites become flat lists, with blanks at their ends."""
+    found: list[Model] = []
+    for model, sites in zip(models, Sites.alike([own.sites for own in models]), strict=True):
+        axes, fields = len(model.sites.lattice or (0,)), {}
+        for name, blank in {**model.by_site, "unseen": False}.items():
+            if (values := getattr(model, name)) is not None:
+                flat = values.reshape(-1, *values.shape[axes:])
+                fields[name] = padded_to(flat, sites.slot_of_site.shape, blank)
+        found.append(model.replaced(sites=sites, **fields))
+    return found
+
+
 class SitedModel(Model):
     sites: Sites
     unseen: Bools | None  # bool, in the data's shape. None if all were seen.
     is_held: bool = eqx.field(static=True)  # Whether chains hold the seen values still.
+    # The fields that have a value for each site, each with the value that stands for none. The
+    # first has the shape of a simulated data set. A model that lists none is never padded.
+    by_site: ClassVar[dict[str, float]] = {}
 
     @property
     def traits(self) -> Traits:
@@ -73,6 +94,18 @@ class SitedModel(Model):
         if self.unseen is None:
             return None
         return Latent(lambda: self, lambda: self.replaced(is_held=True), self.unseen.sum())
+
+    @property
+    def padding(self) -> Padding | None:
+        """Large lattices keep their own layout, which saves more than it costs to compile."""
+        if not self.by_site or self.sites.lanes != MANY_LANES:
+            return None
+        like = getattr(self, next(iter(self.by_site)))
+
+        def trimmed(realized: Floats) -> Floats:
+            return realized.reshape(len(realized), -1)[:, : like.size].reshape(-1, *like.shape)
+
+        return Padding(None, _alike, trimmed)
 
     @property
     def display(self) -> Display:

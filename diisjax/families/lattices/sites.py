@@ -6,7 +6,7 @@ neighbour". A vast lattice has one lane, and its neighbours lie at fixed distanc
 that vector instructions run along the sites.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,8 +17,9 @@ from scipy import sparse
 from diisjax.modelling.model import FEW_LANES, MANY_LANES
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError, notice
-from diisjax.runtime.linalg import take
+from diisjax.runtime.linalg import padded_to, take
 from diisjax.runtime.scalar import deferred
+from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Bools, Count, Floats, Ints, Real
 
 _MOST_LINKS = 2**24
@@ -157,6 +158,33 @@ class Sites(eqx.Module):
         table = np.full((max(1, np.diff(ties.indptr).max()), count), -1)
         table[np.arange(len(site)) - ties.indptr[site], site] = ties.indices
         return cls.from_table(table, _by_colour(_colouring(ties)))
+
+    @classmethod
+    def alike(cls, each: Sequence["Sites"]) -> list["Sites"]:
+        """The same sites and neighbours as graphs of one shape, by means of blank slots.
+
+        The list of sites is lengthened by repeating it, so each entry still names a site's slot.
+        """
+        chunks, chunk = max(own.slots // own.chunk for own in each), max(own.chunk for own in each)
+        degree, count = max(own.degree for own in each), max(len(own.slot_of_site) for own in each)
+        return [own._padded(chunks, chunk, degree, count) for own in each]
+
+    def _padded(self, chunks: int, chunk: int, degree: int, count: int) -> "Sites":
+        xp, slots = numpy_for(self), chunks * chunk
+        which, place = np.divmod(np.arange(self.slots), self.chunk)
+        new_slot = np.append(which * chunk + place, slots).astype(np.int32)
+        old_slot = np.full(slots + 1, self.slots)  # The blank row serves for the further slots.
+        old_slot[new_slot] = np.arange(self.slots + 1)
+        neighbours = padded_to(self.neighbours, (degree, self.slots + 1), self.slots)
+        return Sites(
+            xp.asarray(new_slot)[neighbours[:, old_slot[:-1]]],
+            padded_to(self.site_of_slot, (self.slots + 1,), 0)[old_slot[:-1]],
+            xp.resize(xp.asarray(new_slot)[self.slot_of_site], count),
+            self.is_site[old_slot],
+            self.branching,
+            chunk,
+            None,
+        )
 
     @property
     def slots(self) -> int:

@@ -74,6 +74,20 @@ class Grid(NamedTuple):
         depth = rounded_up(math.ceil(crowd + 3 * math.sqrt(crowd)), _RUN)
         return grid._replace(depth=depth) if depth < capacity and grid.is_sorted else single
 
+    @classmethod
+    def covering(cls, grids: Sequence["Grid"], capacities: Sequence[int]) -> "Grid":
+        """One that serves each of these patterns at the largest of their capacities."""
+        capacity = max(capacities)
+        common = cls(min(own.columns for own in grids), min(own.rows for own in grids), capacity)
+        if not common.is_sorted:
+            return common
+        # Wider cells hold more slots, and each further slot may offer a candidate somewhere.
+        depth = max(
+            (own.depth * own.cells + 3 * _SORTED_SLOTS * (capacity - its)) / common.cells
+            for own, its in zip(grids, capacities, strict=True)
+        )
+        return common._replace(depth=rounded_up(math.ceil(depth), _RUN))
+
     def deepened(self, capacity: int) -> "Grid":
         return self._replace(depth=2 * self.depth if self.is_sorted else capacity)
 

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from shapely import Geometry
 
 Covariate = Callable[[Floats, Floats], Values]
+AXES: dict[str, Covariate] = {"x": lambda x, y: x, "y": lambda x, y: y}
 _MOST_NODES = 4096  # Of the quadrature. More would slow the exact likelihood, to no visible gain.
+_MOST_COUNTED = 4  # Possible labels for each pixel. More would take too much memory to count.
 _FINEST = 0.02  # The side of a bin of covariates, in sd.
 _MOST_REFINED = 16  # Times the pixels, for a function with thin features.
 _THIN = 0.05  # The share by which a function's variance may differ between two sets of places.
@@ -96,6 +98,18 @@ def _is_thin(found: Sampled, name: str, points: Floats) -> bool:
     return False
 
 
+def _constant_axis(covariates: Mapping[str, Covariate]) -> int | None:
+    """The axis along which nothing changes, if only the other one and single values are used."""
+    varying = [
+        one
+        for one in covariates.values()
+        if not isinstance(one, Raster) or one.cells.values.size > 1
+    ]
+    if len(varying) == 1 and varying[0] is AXES["x"]:
+        return 1
+    return 0 if len(varying) == 1 and varying[0] is AXES["y"] else None
+
+
 def sample(
     covariates: Mapping[str, Covariate], window: "Geometry", points: Floats, frame: "Geometry"
 ) -> Sampled:
@@ -105,8 +119,9 @@ def sample(
     """
     rasters = {name: one for name, one in covariates.items() if isinstance(one, Raster)}
     has_function, thin = len(rasters) < len(covariates), list[str]()
+    edges = [raster.edges for raster in rasters.values()]
     for count in (FINE, _MOST_REFINED * FINE) if has_function else (COARSE * bool(rasters),):
-        pixels = rasterize(window, count, [raster.edges for raster in rasters.values()], frame)
+        pixels = rasterize(window, count, edges, frame, _constant_axis(covariates))
         found, thin = Sampled(pixels, {}, {}), []
         for name, given in covariates.items():
             own = pixels.places[pixels.holding(points)] if name in rasters else points
@@ -138,8 +153,14 @@ def _binned(codes: np.ndarray) -> np.ndarray:
     """Each row's number among the distinct rows."""
     label = np.zeros(len(codes), int)
     for column in codes.T:
-        values, place = np.unique(column, return_inverse=True)
-        label = np.unique(label * len(values) + place, return_inverse=True)[1]
+        values = np.unique(column)
+        if len(values) == 1:
+            continue
+        label = label * len(values) + np.searchsorted(values, column)
+        if label.max() < _MOST_COUNTED * len(label):  # Counting is quicker than sorting.
+            label = (np.cumsum(np.bincount(label) > 0) - 1)[label]
+        else:
+            label = np.unique(label, return_inverse=True)[1]
     return label
 
 

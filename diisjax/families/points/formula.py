@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from diisjax.columns.column import Column
 from diisjax.columns.stacking import stacked
 from diisjax.families.points import covariates
-from diisjax.families.points.covariates import Covariate, values_at
+from diisjax.families.points.covariates import AXES, Covariate, values_at
 from diisjax.families.points.pixels import Pixels
 from diisjax.families.points.region import Region
 from diisjax.formulas.functions import Variables
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from shapely import Geometry
 
 PRIOR_SD = 2.5  # Of the log intensity, for one sd of a covariate.
-_AXES: dict[str, Covariate] = {"x": lambda x, y: x, "y": lambda x, y: y}
 _MOST_CELLS = 2**27
 
 
@@ -74,7 +73,7 @@ class Trend(eqx.Module):
     level: Floats | None = None  # Those of the constant 1, or zeros if no columns add up to that.
 
     def variables_at(self, places: Floats) -> dict[str, Column]:
-        known: dict[str, Covariate] = {**_AXES, **self.layers}
+        known: dict[str, Covariate] = {**AXES, **self.layers}
         names = [name for name in Design.variables(self.design.text, known) if name in known]
         return {name: values_at(name, known[name], places) for name in names}
 
@@ -94,7 +93,8 @@ class Trend(eqx.Module):
                 "The trend has too many columns for so many pixels. Write fewer terms."
             )
         table = np.zeros((len(is_inside), len(columns) + 1))
-        table[is_inside] = np.column_stack([*columns.values(), offset])
+        for place, column in enumerate([*columns.values(), offset]):
+            table[:, place][is_inside] = column
         return dataclasses.replace(region, values=table)
 
 
@@ -138,7 +138,7 @@ class Surface(NamedTuple):
 
 
 def _used_by(text: str, given: Mapping[str, Covariate], has_marks: bool) -> dict[str, Covariate]:
-    known = {**_AXES, **given}
+    known = {**AXES, **given}
     names = Design.variables(text, known)
     for name in names:
         if name not in known and not (name == "marks" and has_marks):
@@ -190,8 +190,9 @@ def learn_trends(surfaces: Sequence[Surface], kinds: Column | None) -> list[Tren
         for name in first.in_pixels
     }
     areas, weights = np.concatenate([own.pixels.areas for own in surfaces]), None
-    if len(surfaces) > 1:
-        weights = np.tile(areas / areas.mean(), len(certain(kinds)) if uses_marks else 1)
+    count = sum(len(own.pixels.areas) * own.pixels.merged for own in surfaces)
+    if len(surfaces) > 1 or count != len(areas):
+        weights = np.tile(areas * count / areas.sum(), len(certain(kinds)) if uses_marks else 1)
     variables = _by_mark(in_pixels, kinds if uses_marks else None, len(areas))
     design = Design.learn(text, variables, weights)
     levels = () if kinds is None else tuple(map(str, kinds.as_text().to_objects()))

@@ -3,7 +3,8 @@
 import abc
 import math
 import sys
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.families.points import births, summaries
+from diisjax.families.points import births, padding, summaries
 from diisjax.families.points.births import Patterns
 from diisjax.families.points.cells import Grid
 from diisjax.families.points.interactions import Interaction
@@ -23,13 +24,14 @@ from diisjax.modelling.parts import (
     Anchor,
     Display,
     Identity,
+    Padding,
     SizeLimit,
     Step,
 )
 from diisjax.normalizer.reduced import Form
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError, notice
-from diisjax.runtime.linalg import tidy
+from diisjax.runtime.linalg import padded_to, tidy
 from diisjax.runtime.types import Floats, Geometry, Ints, Real, TableLike
 
 _MOST_POINTS = 100_000
@@ -52,6 +54,16 @@ def capacity_for(count: int, given: int | None) -> int:
     elif (wanted := checks.whole_number("capacity", given)) > _MOST_SLOTS:
         raise InputError(f"capacity is {given:,}; the most is {_MOST_SLOTS:,}.")
     return step * math.ceil(wanted / step)
+
+
+def shared_capacities(
+    counts: Sequence[int], areas: Sequence[Real], given: Sequence[int | None]
+) -> list[int]:
+    """For patterns that share their intensity. One with few points is then simulated with more."""
+    if len(counts) == 1:
+        return [capacity_for(counts[0], given[0])]
+    expected = np.minimum(np.array(areas) * sum(counts) / np.sum(areas), _MOST_POINTS)
+    return list(map(capacity_for, np.maximum(counts, expected).astype(int).tolist(), given))
 
 
 def _from_geometry(points: Floats | Geometry) -> Floats:
@@ -172,6 +184,27 @@ class PatternModel(Model):
         return SizeLimit(self._is_full, self._enlarged)
 
     @property
+    def padding(self) -> Padding:
+        return Padding((self.grid.is_sorted, padding.kind_of(self.region)), type(self).alike)
+
+    @classmethod
+    def alike(cls, models: Sequence[Self]) -> list[Model]:
+        """The further points are NaN."""
+        capacities, count = [own.capacity for own in models], max(len(own.points) for own in models)
+        grid = Grid.covering([own.grid for own in models], capacities)
+        return [
+            own.replaced(
+                points=padded_to(own.points, (count,), np.nan), capacity=max(capacities), grid=grid
+            )
+            for own in models
+        ]
+
+    @property
+    def point_count(self) -> Array:
+        """In the data, without any padding."""
+        return jnp.sum(~jnp.isnan(self.points[:, 0]))
+
+    @property
     def display(self) -> Display:
         return Display(lambda: self.points.size, curves=self._curves)
 
@@ -203,6 +236,7 @@ class PatternModel(Model):
         local = jnp.float32(self.points - self.region.origin)
         if self.has_border:
             wanted |= ~self.region.contains(*local.T)
+        wanted &= ~jnp.isnan(local[:, 0])
         return births.from_data(self.grid.slots(self.capacity), local, self.marks, wanted, size)
 
     def kernel(self, theta: Array) -> Step:

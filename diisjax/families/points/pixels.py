@@ -22,6 +22,7 @@ class Pixels(NamedTuple):
     region: Region
     places: np.ndarray  # For each pixel that the window touches, a place inside both,
     areas: np.ndarray  # and the area that they share.
+    merged: float = 1.0  # For how many of the pixels that were asked for each one stands.
 
     def holding(self, points: Floats) -> np.ndarray:
         """The row of `places` for each point."""
@@ -58,20 +59,27 @@ def rasterize(
     pixels: int,
     edges: Sequence[Sequence[Floats]] = (),
     frame: "Geometry | None" = None,
+    constant_along: int | None = None,
 ) -> Pixels:
     """At least so many `pixels`, none of which straddles the x and y `edges` of a raster.
 
     With 0 `pixels`, a rectangle stays whole. The pixels cover the bounds of `frame`, or `shape`.
+    If no covariate changes along an axis, a rectangle is cut into just two pixels along that.
     """
     import shapely
 
     origin, far = np.reshape((frame or shape).bounds, (2, 2))
     sides, local = far - origin, shapely.transform(shape, lambda xy: xy - origin)
-    if not pixels and shape.equals((frame or shape).envelope):
+    is_rectangle = shape.equals((frame or shape).envelope)
+    if not pixels and is_rectangle:
         whole = Region(origin, sides, sides.prod())
         return Pixels(whole, (origin + far)[None] / 2, sides.prod(keepdims=True))
     given = [(x - origin[0], y - origin[1]) for x, y in edges]
-    across, up = _all_edges(sides, given, max(pixels, COARSE))
+    both, merged = _all_edges(sides, given, max(pixels, COARSE)), 1.0
+    if constant_along is not None and is_rectangle:
+        merged = (len(both[constant_along]) - 1) / 2
+        both[constant_along] = np.linspace(0, sides[constant_along], 3)
+    across, up = both
     counts = np.array([len(across), len(up)]) - 1
     row, column = np.indices(counts[::-1], np.int32).reshape(2, -1)
     places = np.column_stack([across[column] + across[column + 1], up[row] + up[row + 1]]) / 2
@@ -98,7 +106,7 @@ def rasterize(
         _edges_in(boxes[is_cut][is_kept], local.simplify(_FINEST * (sides / counts).min())),
         axes=(Axis.cut_at(across), Axis.cut_at(up)),
     )
-    return Pixels(region, places[status > 0] + origin, areas[status > 0])
+    return Pixels(region, places[status > 0] + origin, areas[status > 0], merged)
 
 
 def _near_boundary(shape: "Geometry", across: np.ndarray, up: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.columns.column import Column
-from diisjax.families.points import formula
+from diisjax.families.points import formula, padding
 from diisjax.families.points.catalogue import read_interaction
 from diisjax.families.points.cells import Grid
 from diisjax.families.points.covariates import (
@@ -27,6 +27,7 @@ from diisjax.families.points.pattern_model import (
     PatternModel,
     capacity_for,
     coordinates,
+    shared_capacities,
     warn_of_pattern,
 )
 from diisjax.families.points.region import Region
@@ -34,6 +35,7 @@ from diisjax.families.points.trends import Laid, lay_trends, values_inside
 from diisjax.inputs import checks, labels, windows
 from diisjax.inputs.coordinate_systems import check_systems
 from diisjax.modelling.learning import Built, Source, build_alone, require_same
+from diisjax.modelling.model import Model
 from diisjax.modelling.parts import (
     ExactSum,
     Joining,
@@ -42,6 +44,7 @@ from diisjax.normalizer.reduced import Form
 from diisjax.priors.distributions import GivenPrior, Parameter
 from diisjax.priors.prior import Prior
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.linalg import padded_to
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Bools, Floats, Ints, Real, Values, Window, certain
 
@@ -52,7 +55,7 @@ class _Reading(NamedTuple):
     points: Floats
     marks: Column | None
     interaction: str
-    capacity: int
+    capacity: int | None  # As it was given.
     border: Real | None
     is_free: Bools  # For each point, whether it lies beyond any border, and so is modelled.
     surface: Surface
@@ -75,7 +78,7 @@ def _pair_statistics(
 
 
 def _fields(
-    reading: _Reading, marks: Marks, interaction: Interaction, laid: Laid
+    reading: _Reading, marks: Marks, interaction: Interaction, laid: Laid, capacity: int
 ) -> dict[str, object]:
     points, region, reach = reading.points, laid.region, interaction.reach
     warn_of_pattern(points, reach, region.sides)
@@ -89,8 +92,8 @@ def _fields(
         "quadrature": laid.quadrature,
         "observed": np.array([*laid.totals.values(), *pairs], float),
         "kinds": len(marks.kinds),
-        "capacity": reading.capacity,
-        "grid": Grid.for_pattern(local, region.sides, reach, reading.capacity, interaction.cost),
+        "capacity": capacity,
+        "grid": Grid.for_pattern(local, region.sides, reach, capacity, interaction.cost),
         "trend": laid.trend,
         "border": reading.border,
         "offset": np.float64(laid.offset),
@@ -116,7 +119,9 @@ def _build(readings: Sequence[_Reading]) -> Built:
     free = [own[reading.is_free] for own, reading in zip(places, readings, strict=True)]
     trends = lay_trends(surfaces, free, marks[0])
     interactions, gammas = [own for own, _ in found], found[0][1]
-    fields = list(map(_fields, readings, marks, interactions, trends.each))
+    areas, given = [own.region.area for own in trends.each], [own.capacity for own in readings]
+    capacities = shared_capacities(list(map(len, points)), areas, given)
+    fields = list(map(_fields, readings, marks, interactions, trends.each, capacities))
 
     parameters = [Parameter("coef", tuple(trends.each[0].totals))]
     defaults = {"coef": trends.default_prior}
@@ -198,7 +203,7 @@ class PointProcess(PatternModel):
         if is_traced(points, window):
             raise InputError("A PointProcess cannot be built under a trace. Build it outside jit.")
         places = coordinates(points)
-        slots = capacity_for(len(places), capacity)
+        capacity_for(len(places), capacity)  # Too large a pattern is refused before any work.
         kinds = read_marks(marks, labels.along(points, 0), len(places))
         shape = windows.polygon(window)
         inputs = {"points": points, "window": window}
@@ -214,7 +219,7 @@ class PointProcess(PatternModel):
         given = read_covariates(covariates or {}, inner)
         has_marks = kinds is not None
         surface = formula.read_surface(trend, given, inner, shape, places[is_free], has_marks)
-        reading = _Reading(places, kinds, interaction, slots, width, is_free, surface)
+        reading = _Reading(places, kinds, interaction, capacity, width, is_free, surface)
         build_alone(self, _build, reading, prior)
 
     @property
@@ -308,6 +313,22 @@ class PointProcess(PatternModel):
 
         return Joining(self.source, options, _warn_of_constants)
 
+    @classmethod
+    def alike(cls, models: Sequence[Self]) -> list[Model]:
+        """A stand-in reads its covariates from the region alone, so its trend needs no layers."""
+        regions = padding.alike_regions([own.region for own in models])
+        quadratures = padding.alike_quadratures([own.quadrature for own in models])
+        count = max(len(own.points) for own in models)
+        return [
+            padded.replaced(
+                marks=padded_to(own.marks, (count,), 0),
+                region=regions[k],
+                quadrature=quadratures[k],
+                trend=None if own.trend is None else dataclasses.replace(own.trend, layers={}),
+            )
+            for k, (own, padded) in enumerate(zip(models, super().alike(models), strict=True))
+        ]
+
     def _expected(self, theta: Array) -> Array:
         """The number of points without any interaction, at each row of `theta`."""
         if self.trend is not None:
@@ -320,7 +341,7 @@ class PointProcess(PatternModel):
 
     def as_poisson(self, theta: Array) -> tuple[Array, Array]:
         """A Poisson process with the data's number of points, or almost none for a hard core."""
-        count = _RARE if self.interaction.has_core else len(self.points) + 0.5
+        count = _RARE if self.interaction.has_core else self.point_count + 0.5
         shift = jnp.log(count / self._expected(theta[None])[0])
         level = np.arange(self.trend_size) < self.kinds if self.trend is None else self.trend.level
         start = theta.at[: self.trend_size].add(shift * certain(level)).at[self.trend_size :].set(1)

@@ -79,13 +79,11 @@ class Region(eqx.Module):
             return (self.origin + self.sides / 2)[None]
         row, column = np.nonzero(certain(self.status))
         middles = [(axis.edges[1:] + axis.edges[:-1]) / 2 for axis in self.axes]
-        places, status = (
-            np.column_stack([middles[0][column], middles[1][row]]),
-            certain(self.status)[row, column],
-        )
-        return self.origin + np.where(
-            status[:, None] > INSIDE, certain(self.insides)[status], places
-        )
+        places = np.stack([middles[0][column], middles[1][row]]).T
+        status = certain(self.status)[row, column]
+        is_cut = status > INSIDE
+        places[is_cut] = certain(self.insides)[status[is_cut]]
+        return places + self.origin
 
     def contains(self, x: Array, y: Array) -> Array:
         """For places in the window's frame: whether the way to a place inside crosses the boundary

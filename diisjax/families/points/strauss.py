@@ -17,6 +17,7 @@ from diisjax.families.points.pattern_model import (
     PatternModel,
     capacity_for,
     coordinates,
+    shared_capacities,
     warn_of_pattern,
 )
 from diisjax.families.points.region import Region, rectangle
@@ -44,9 +45,18 @@ def _default_priors(count: int, area: Real) -> Priors:
 
 
 def _build(patterns: Sequence["Strauss"]) -> Built:
-    """Only the default prior is learned, so a model is its own reading."""
-    count, area = sum(len(own.points) for own in patterns), sum(own.area for own in patterns)
-    return Built([{} for _ in patterns], _PARAMETERS, _default_priors(count, area))
+    """Only the default prior and the capacities are learned, so a model is its own reading."""
+    counts, areas = [len(own.points) for own in patterns], [own.area for own in patterns]
+    given = [
+        None if own.capacity == capacity_for(len(own.points), None) else own.capacity
+        for own in patterns
+    ]
+    fields: list[dict[str, object]] = []
+    for own, capacity in zip(patterns, shared_capacities(counts, areas, given), strict=True):
+        local = np.asarray(own.points - own.region.origin)
+        grid = Grid.for_pattern(local, np.asarray(own.region.sides), own.radius, capacity)
+        fields.append({"capacity": capacity, "grid": grid})
+    return Built(fields, _PARAMETERS, _default_priors(sum(counts), sum(areas)))
 
 
 class Strauss(PatternModel):
@@ -140,7 +150,7 @@ class Strauss(PatternModel):
         return Joining(Source(builder=_build, reading=self), options=options)
 
     def as_poisson(self, theta: Array) -> tuple[Array, Array]:
-        count = len(self.points) + 0.5
+        count = self.point_count + 0.5
         return jnp.array([count / self.area, 1.0]), jnp.asarray(count - self.area)
 
     def _importance_estimate(self, key: rng.Key, theta: Array, samples: int) -> Array:

@@ -21,8 +21,8 @@ class Tiles(NamedTuple):
         if region.axes is None:
             return cls(jnp.zeros(1, jnp.int32), jnp.int32(1), 1)
         ends = []
-        for axis in region.axes:
-            cuts, slack = jnp.linspace(0, axis.edges[-1], _ACROSS + 1), 1e-6 * axis.edges[-1]
+        for axis, side in zip(region.axes, region.sides, strict=True):
+            cuts, slack = jnp.linspace(0, side, _ACROSS + 1), 1e-6 * side
             inner = axis.edges[1:-1]
             first = jnp.searchsorted(inner, cuts[:-1] - slack)
             ends.append((first, jnp.searchsorted(inner, cuts[1:] + slack) + 1))

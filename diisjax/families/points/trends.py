@@ -77,7 +77,7 @@ def _plain(surfaces: Sequence[Surface], marks: Sequence[Ints], kinds: list[str])
 
     laid, all_values = [], []
     for surface, its_marks in zip(surfaces, marks, strict=True):
-        region, _, areas = surface.pixels
+        region, areas = surface.pixels.region, surface.pixels.areas
         seen = columns(surface.at_points)
         if set(kinds) & set(seen):
             raise InputError("A covariate has the name of a mark or of the intercept. Rename it.")
@@ -99,7 +99,7 @@ def _plain(surfaces: Sequence[Surface], marks: Sequence[Ints], kinds: list[str])
 def values_inside(region: Region) -> np.ndarray:
     """The rows of `region.values` for the pixels in the window, mark after mark."""
     values = np.asarray(certain(region.values))
-    if region.status is None:
+    if region.status is None or np.all(region.status):
         return values
     is_inside = np.ravel(region.status) > 0
     return values[np.tile(is_inside, len(values) // len(is_inside))]
@@ -112,7 +112,8 @@ def _by_formula(surfaces: Sequence[Surface], marks: Sequence[Ints], kinds: Colum
     for trend, surface, its_marks in zip(trends, surfaces, marks, strict=True):
         region = trend.tabulated(surface.pixels.region)
         totals, offset = formula.totals(trend, surface.at_points, its_marks)
-        values, offsets = np.split(values_inside(region), [-1], 1)
+        # NumPy reduces long columns many times as fast if each lies together in memory.
+        values, offsets = np.split(np.asfortranarray(values_inside(region)), [-1], 1)
         if np.abs(offsets).max() > _LARGEST_OFFSET:
             raise InputError(
                 "The offset is added to the log intensity, and is far too large. Take its log()."

@@ -1,8 +1,8 @@
 """The functions of a trend that learn from the data: `poly`, `bs` and `scale`.
 
-Each takes what it learned earlier, or None; the weights of the rows, whose mean is 1, or None if
-they are equal; and then R's arguments. It gives its columns by the suffixes of their labels, and
-what it learned, so that new covariates get the same columns.
+Each takes what it learned earlier, or None; the number of rows that each row counts as, or None
+if that is 1 for all; and then R's arguments. It gives its columns by the suffixes of their labels,
+and what it learned, so that new covariates get the same columns.
 """
 
 import itertools
@@ -161,7 +161,8 @@ def _scale(
     if known is None:
         centre = chosen("center", center, np.average(values, weights=weights), 0.0)
         squares = (values - centre) ** 2 if weights is None else weights * (values - centre) ** 2
-        spread = np.sqrt(np.sum(squares) / max(len(values) - 1, 1))
+        count = len(values) if weights is None else weights.sum()
+        spread = np.sqrt(np.sum(squares) / max(count - 1, 1))
         if np.ptp(values) == 0 and np.isclose(centre, values[0], 1e-12, 0):
             spread = 0.0  # The mean of equal values may be off by a rounding error.
         known = np.array([centre, chosen("scale", scale, spread, 1.0)])

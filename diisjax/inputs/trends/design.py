@@ -115,7 +115,7 @@ class Design(eqx.Module):
 
     @classmethod
     def learn(cls, text: str, variables: Variables, weights: Floats | None = None) -> "Design":
-        """The rows may have `weights`, whose mean is 1."""
+        """Each row may count as several, or as less than one, by its weight."""
         found, factors, levels = read_terms(text), dict[str, Factor](), list[Levels]()
         learned: dict[str, Floats] = {}
 
