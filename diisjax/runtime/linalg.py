@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from diisjax.runtime.staging import numpy_for
-from diisjax.runtime.types import Floats, Ints
+from diisjax.runtime.types import Floats, Ints, Real
 
 TINY = 1e-300
 
@@ -22,7 +22,7 @@ def rounded_up(count: int, step: int) -> int:
     return step * math.ceil(count / step)
 
 
-def padded_to(array: Floats, lengths: Sequence[int], blank: float | None = None) -> Floats:
+def padded_to(array: Floats, lengths: Sequence[int], blank: Real | None = None) -> Floats:
     """With its first axes extended to these lengths, by `blank` or else by their last values."""
     widths = [(0, length - own) for length, own in zip(lengths, array.shape, strict=False)]
     widths += [(0, 0)] * (array.ndim - len(widths))

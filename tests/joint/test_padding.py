@@ -149,12 +149,15 @@ def test_a_common_grid_is_as_wide_and_deep_as_each():
 
 
 def test_a_trend_in_x_alone_needs_few_pixels_and_means_the_same():
-    points, trend = np.random.default_rng(0).random((20, 2)), "~ poly({0}, 2) + I(scale({0})^3)"
+    points, trend = (
+        np.random.default_rng(0).random((20, 2)),
+        "~ poly({0}, 2) * scale({0}) - scale({0})",
+    )
     few = models.PointProcess(points, UNIT_SQUARE, trend=trend.format("x"))
     many = models.PointProcess(
         points, UNIT_SQUARE, covariates={"u": lambda x, y: x}, trend=trend.format("u")
     )
     assert few.region.status.size * 256 == many.region.status.size
     assert_allclose(few.observed, many.observed)
-    theta = np.array([[3.0, 100.0, -50.0, 0.1]])
+    theta = np.array([[3.0, 100.0, -50.0, 10.0, 20.0]])
     assert_allclose(few.exact_sum.log_normalizer(theta), many.exact_sum.log_normalizer(theta))

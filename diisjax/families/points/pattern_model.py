@@ -62,7 +62,8 @@ def shared_capacities(
     """For patterns that share their intensity. One with few points is then simulated with more."""
     if len(counts) == 1:
         return [capacity_for(counts[0], given[0])]
-    expected = np.minimum(np.array(areas) * sum(counts) / np.sum(areas), _MOST_POINTS)
+    shares = np.array(areas) / np.array(areas).sum()
+    expected = np.minimum(shares * sum(counts), _MOST_POINTS)
     return list(map(capacity_for, np.maximum(counts, expected).astype(int).tolist(), given))
 
 
