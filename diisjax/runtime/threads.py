@@ -56,12 +56,13 @@ def in_threads(do: Callable[[slice], None], count: int) -> None:
 
     waiting = {_threads().submit(work) for _ in range(workers)}
     try:
-        while waiting:
-            finished, waiting = futures.wait(waiting, _SPAN_SECONDS)
-            for future in finished:
-                future.result()
-            if waiting:
-                deadline.check()
-                progress.advance(done / count)
+        with progress.blocks_under_way() as advance:
+            while waiting:
+                finished, waiting = futures.wait(waiting, _SPAN_SECONDS)
+                for future in finished:
+                    future.result()
+                if waiting:
+                    deadline.check()
+                    advance(done / count)
     finally:
         is_stopped = True
