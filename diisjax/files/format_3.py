@@ -7,6 +7,8 @@ formula that format 3's release read otherwise than R does is rewritten, to keep
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from diisjax.columns.spelling import is_number, spelled_as_level
 from diisjax.families.answers.table import where_missing
 from diisjax.files.schema import BY_NAME
@@ -98,12 +100,18 @@ def _answers(old: Fields) -> Fields:
     return _learner(old) | where_missing(old["unseen"])
 
 
+def _report(old: Fields) -> Fields:
+    """How much was simulated was not recorded."""
+    return {"effort": np.zeros_like(old["surrogate_error"])}
+
+
 _LEARNERS = ("autologistic", "ergm", "point process")
 _CHANGED: dict[str, Callable[[Fields], Fields]] = {
     "design": _design,
     "layer": _layer,
     "sharing": _sharing,
     "joint": _joint,
+    "report": _report,
     "ising network": _answers,
     "ordinal network": _answers,
     **dict.fromkeys(_LEARNERS, _learner),

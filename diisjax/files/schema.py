@@ -48,7 +48,7 @@ _SHARED_KINDS: SavedKinds = {
         "rounds thinning autocorrelation start_bias mixed capacity_reached surrogate_error "
         "tolerance uncovered outside_design annuli mass_error mass_outside cost max_cost "
         "bound_exceeded worst_excess misplaced_mass unfinished chain degenerate by_chains "
-        "distance moves misfit max_error cut_short other_modes step_error frozen",
+        "distance moves misfit max_error cut_short other_modes step_error frozen effort",
     ),
     "settings": (
         Settings,

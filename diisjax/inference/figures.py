@@ -38,6 +38,7 @@ class NormalizerFigures(NamedTuple):
     other_modes: Real = np.float64(0)
     step_error: Real = np.float64(0)
     frozen: Real = np.float64(0)
+    effort: Real = np.float64(0)
 
     @property
     def is_accurate(self) -> Flag:

@@ -66,6 +66,17 @@ class Fit(eqx.Module):
         """The posterior density that the sampler draws from."""
         return target_of(self.model, self.whole, self.seen)
 
+    @property
+    def exact_normalizers(self) -> tuple[Surrogate | Summed, ...]:
+        """With an exact sum in place of any surrogate that only served to save time."""
+        if not isinstance(self.model, Model) or self.whole is None:
+            return ()
+        found: list[Surrogate | Summed] = []
+        for own, normalizer in zip(self.model.normalized(), (self.whole, self.seen), strict=False):
+            may_sum = self.settings.exact_sums and own.exact_sum is not None
+            found.append(Summed() if may_sum else certain(normalizer))
+        return tuple(found)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `diisjax.load` opens."""
         write(self, path)

@@ -7,6 +7,8 @@ setting.
 import dataclasses
 
 from diisjax.inference.budget import Budget
+from diisjax.inference.costly_sums import EmulatedSum, is_worth_emulating
+from diisjax.inference.error_aim import ErrorAim
 from diisjax.inference.normalizing import Exploring, KnownNormalizers, Normalizing
 from diisjax.inference.paper import choices
 from diisjax.inference.rounds import SimulatedNormalizers
@@ -184,12 +186,13 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
     simulated = [
         (way, own) for way, own in zip(ways, normalized, strict=True) if isinstance(way, Route)
     ]
-    exact = None
-    if isinstance(model, Model) and isinstance(ways[0], Summed):
-        exact = model.exact_sum
+    exact = model.exact_sum if isinstance(model, Model) and settings.exact_sums else None
     if exact is not None and exact.with_tables is not None:
         model = exact.with_tables()
-    exploring = _exploring(prior, [route for route, _ in simulated], exact)
+    is_drawn_from = exact is not None and isinstance(ways[0], Summed)
+    exploring = _exploring(
+        prior, [route for route, _ in simulated], exact if is_drawn_from else None
+    )
 
     normalizing: Normalizing
     if simulated:
@@ -205,5 +208,9 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
         normalizing = KnownNormalizers(
             (Summed(),) * len(ways), exploring, settings.tolerance or KnownNormalizers.tolerance
         )
+    if isinstance(model, Model) and is_worth_emulating(model, settings):
+        exploring = _exploring(prior, [], None)
+        tolerances = (settings.tolerance,) * 2 if settings.tolerance else ()
+        normalizing = EmulatedSum(normalizing, exploring, ErrorAim(settings.error), *tolerances)
     sampling = _sampling(model, settings, hamiltonian.Explore(exploring.block))
     return Plan(model, normalizing, sampling, settings.max_cost)

@@ -52,6 +52,7 @@ class Report(eqx.Module):
     other_modes: Real = np.float64(0)
     step_error: Real = np.float64(0)
     frozen: Real = np.float64(0)
+    effort: Real = np.float64(0)
 
     @property
     def sampler(self) -> str | list[str]:
@@ -115,8 +116,9 @@ class Report(eqx.Module):
     def figures(self) -> Table:
         """A table of the figures that apply to this fit. After `vmap`, the largest of each."""
         shown = []
-        if np.any(self.rounds):
+        if np.any(self.rounds) or np.any(self.misfit):
             shown += ["surrogate_error", "misfit", "tolerance"]
+        if np.any(self.rounds):
             shown += ["rounds", "thinning", "autocorrelation"]
         shown.append("cost")
         if np.any(self.by_chains):

@@ -174,7 +174,9 @@ class _Rounds:
         return self.outcome(state, is_cut_short=False)
 
     def outcome(self, state: _State, is_cut_short: bool) -> Outcome:
-        report = state.budget.report._replace(cut_short=np.bool_(is_cut_short))
+        report = state.budget.report._replace(
+            cut_short=np.bool_(is_cut_short), effort=state.budget.spent
+        )
         points = state.estimates[0].design
         normalizers = None if points is None else self.normalizers(state.estimates)
         return Outcome(self.model, normalizers, state.population, points, state.validation, report)
@@ -269,16 +271,19 @@ class _Rounds:
         thinnings, report = state.budget.thinnings, state.budget.report
         # A further round is certain after the first, and while the chains do not mix.
         cost, is_followed = self.budget.seconds(thinnings), (report.rounds == 0) | ~report.mixed
-        self.progress.show(
-            "simulating, round {} (thinning {})",
-            report.rounds + 1,
-            thinnings[0].spacing,
-            work=(cost, cost * (1 + is_followed)),
-        )
-        return [
-            own.simulate(rng.fold_in(key, 2 * k), state.estimates[k], state.points, thinnings[k])
-            for k, own in enumerate(self.estimators)
-        ]
+        left, found = cost * (1 + is_followed), []
+        for k, (own, thinning) in enumerate(zip(self.estimators, thinnings, strict=True)):
+            seconds = own.scheduler.round_seconds(thinning)
+            self.progress.show(
+                "simulating, round {} (thinning {})",
+                report.rounds + 1,
+                thinning.spacing,
+                work=(seconds, left),
+                pace=1 / self.communicator.size,
+            )
+            own_key, left = rng.fold_in(key, 2 * k), left - seconds
+            found.append(own.simulate(own_key, state.estimates[k], state.points, thinning))
+        return found
 
     def explore(self, key: rng.Key, state: _State, estimates: _Estimates) -> Round:
         target, exploring = target_of(self.model, *self.normalizers(estimates)), self.plan.exploring

@@ -20,6 +20,7 @@ from diisjax.modelling.parts import (
     Joining,
     Latent,
     Padding,
+    PathControls,
     Preparation,
     PseudoLikelihood,
     Risks,
@@ -222,6 +223,10 @@ class Model(Posterior):
     @property
     def anchor(self) -> Anchor | None:
         return None
+
+    @property
+    def path_controls(self) -> PathControls | None:
+        return None if (own := self.control_variates) is None else PathControls(own)
 
     @property
     def size_limit(self) -> SizeLimit | None:

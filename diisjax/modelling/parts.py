@@ -61,6 +61,8 @@ class ExactSum(NamedTuple):
             costly to make before it is known to be used.
         cost: roughly the microseconds of the sum and its gradient at one point. A sum that is
             costly is simulated instead, where that is safe. With 0, it never is.
+        is_too_slow: whether simulating is always quicker than to take the sum for every draw. It
+            then serves only at a few points: for a surrogate, and for the evidence.
     """
 
     terms: float
@@ -68,6 +70,21 @@ class ExactSum(NamedTuple):
     rounded: AtRows | None = None
     refined: AtRows | None = None
     with_tables: Callable[[], "Model"] | None = None
+    cost: float = 0.0
+    is_too_slow: bool = False
+
+
+class PathControls(NamedTuple):
+    """Control variates for the integral from the anchor, even if they do not repay in a fit.
+
+    That integral needs far longer chains, and mostly where the dependence is weak.
+
+    Attributes:
+        at: as for `control_variates`.
+        cost: roughly the microseconds that they add to `Traits.step_cost`.
+    """
+
+    at: ControlVariates
     cost: float = 0.0
 
 

@@ -19,7 +19,6 @@ from diisjax.priors.programs.hierarchy import Hierarchy
 from diisjax.results.evidence import missing_constant
 from diisjax.results.simulating import from_posterior, thetas_of
 from diisjax.runtime import rng
-from diisjax.runtime.blocks import ALONE
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, on_host
 from diisjax.runtime.types import Floats, Real, certain
@@ -75,9 +74,10 @@ def _by_row(key: Array, fitted: Fit, model: Model, theta: Floats) -> Floats | No
 
     if jax.eval_shape(lambda point: at(point), theta[0]) is None:
         return None
-    if isinstance(whole, Surrogate) and free.anchor is not None:
+    is_summed = isinstance(fitted.exact_normalizers[0], Summed)
+    if isinstance(whole, Surrogate) and (is_summed or free.anchor is not None):
         root = rng.fold_in(rng.from_jax(key), 1)
-        constant, _, is_sound = missing_constant(root, free, whole, theta[0], fitted.report, ALONE)
+        constant, _, is_sound = missing_constant(root, fitted, whole, theta[0])
         if not is_sound:
             return None
     return _at_each(at, theta)

@@ -14,7 +14,7 @@ from diisjax.inference.plan import check_request
 from diisjax.inference.settings import Settings
 from diisjax.modelling.model import Model, Posterior
 from diisjax.modelling.parts import are_equal
-from diisjax.results.evidence import Evidence, check_has_evidence, evidence_of
+from diisjax.results.evidence import Evidence, check_has_evidence, checked_error, evidence_of
 from diisjax.runtime import rng
 from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
@@ -94,6 +94,7 @@ def compare(
     models: Mapping[str, Posterior | Fit],
     settings: Settings | None = None,
     *,
+    error: float | None = None,
     comm: MpiCommunicator = None,
     progress: bool | None = None,
 ) -> Comparison:
@@ -103,6 +104,7 @@ def compare(
         key: a JAX key.
         models: by name, models or their fits.
         settings: for those that are not fitted yet.
+        error: as for `evidence`.
         comm: an MPI communicator. Every rank must make the same call.
         progress: whether to show progress. By default, on a terminal or in a notebook.
     """
@@ -116,15 +118,15 @@ def compare(
     _check_same_data(raw)
     for one in models.values():
         check_has_evidence(one, settings)
-    found = {}
+    found, error = {}, checked_error(error)
     with Call(comm, progress) as call:
-        root, each = call.begin(key, list(models.values()), settings)
+        root, each = call.begin(key, list(models.values()), settings, error)
         for index, (name, one) in enumerate(zip(raw, each, strict=True)):
             call.progress.subject = f"{name}: "
             if not isinstance(one, Fit):
                 one = fit_with(
                     rng.fold_in(root, index, 0), one, settings, call.communicator, call.progress
                 )
-            found[name] = evidence_of(rng.fold_in(root, index, 1), one, call)
+            found[name] = evidence_of(rng.fold_in(root, index, 1), one, call, error)
     call.warn(comparison := Comparison(found))
     return comparison

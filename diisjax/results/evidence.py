@@ -6,32 +6,42 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit, fit_with
 from diisjax.inference.report import Report
 from diisjax.inference.report_checks import all_hold
 from diisjax.inference.routes import is_summed
 from diisjax.inference.sampling import draw_from
 from diisjax.inference.settings import Settings
+from diisjax.inputs import checks
 from diisjax.modelling.model import Model, Posterior
-from diisjax.modelling.reduction import reduced
+from diisjax.modelling.reduction import Summed, reduced, target_of
 from diisjax.normalizer.fitting import whitening
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.target import PriorFactor, Target
 from diisjax.priors.prior import Prior
 from diisjax.runtime import linalg, rng
-from diisjax.runtime.blocks import Communicator, map_blocks
+from diisjax.runtime.blocks import ALONE, Communicator, map_blocks
 from diisjax.runtime.calls import Call
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
 from diisjax.runtime.types import Flag, MpiCommunicator, Real
 from diisjax.samplers.selecting import SelectingChains
-from diisjax.simulation.bridge import LogCEstimate, bridge
+from diisjax.simulation.bridge import Aim, LogCEstimate, bridge, summed
 
 _DRAWS = 4096  # At least; half shape a normal, and half are set against it.
 _DRAWS_A_PARAMETER = 40  # A rougher normal would overlap too little with the posterior.
 _BLOCK = 128
 _MOST_ERROR = 0.5  # Beyond, it cannot tell even "substantial" evidence from none.
+# Where a surrogate stands for an exact sum, the two are compared at so many draws. More would
+# lessen an error that is seldom the largest, and each costs a sum. Those of a block are summed
+# together.
+_SUMMED_DRAWS, _SUMS_BLOCK = 256, 4
+# The integration of log C may take so many counted seconds, which stand for the fit's compiling,
+# and so many times the fit's own simulations. With more, the evidence would take over twice as long
+# as the fit. It goes on beyond that only to reach this rough error, which is safely ok.
+_FIRST_SECONDS, _TIMES_THE_FIT, _ROUGH_ERROR = 10.0, 2.0, 0.3
 _GRID = 4096  # For the chance that independent elements rise.
 # Blocks of _GRID draws from a prior that is cut off. The log of the mass that is left then has an
 # error of 0.01 even if that mass is a hundredth. More would take longer, with many parameters.
@@ -204,57 +214,111 @@ def check_has_evidence(given: Posterior | Fit, settings: Settings | None = None)
             "distribution that results from it."
         )
     if isinstance(given, Fit):
-        needs_anchor = isinstance(given.whole, Surrogate)
+        needs_anchor = any(isinstance(own, Surrogate) for own in given.exact_normalizers[:1])
     else:
         needs_anchor = not is_summed(model.normalized()[0], settings or Settings())
     if needs_anchor:
         jax.eval_shape(_first_anchor, model)
 
 
-def evidence_of(key: rng.Key, fitted: Fit, call: Call) -> Evidence:
+def _exact_less_emulated(block: Array, exact: Target, emulated: Target, z: Array) -> Array:
+    theta = exact.prior.constrain(lax.dynamic_slice_in_dim(z, block * _SUMS_BLOCK, _SUMS_BLOCK))[0]
+    return exact.log_likelihood(theta) - emulated.log_likelihood(theta)
+
+
+@stage()
+def _log_mean(differences: Array) -> tuple[Array, Array]:
+    """The log of the mean of their exponentials, and its standard error by the delta method."""
+    ratios = jax.nn.softmax(differences.ravel()) * differences.size
+    log_mean = jax.nn.logsumexp(differences) - np.log(differences.size)
+    return log_mean, ratios.std() / differences.size**0.5
+
+
+@stage()
+def _first_places(prior: Prior, params: dict[str, Array]) -> Array:
+    return prior.places({name: values[:_SUMMED_DRAWS] for name, values in params.items()})
+
+
+def _by_exact_sums(fitted: Fit, draws: Draws, communicator: Communicator) -> tuple[Real, Real]:
+    """What the log evidence gains if the exact sums replace their surrogates, and its error.
+
+    The ratio of the two evidences is the mean, over the draws, of the ratio of the likelihoods.
+    """
+    exact = target_of(fitted.model, *fitted.exact_normalizers)
+    args = (exact, fitted.target, _first_places(exact.prior, draws.params))
+    blocks = _SUMMED_DRAWS // _SUMS_BLOCK
+    return on_host(_log_mean(map_blocks(_exact_less_emulated, args, blocks, communicator)))
+
+
+def _aim(report: Report, error: float | None) -> Aim:
+    """Unless an `error` is asked for, the integration takes about what the fit did."""
+    if error is not None:
+        return Aim(error)
+    seconds = _FIRST_SECONDS + _TIMES_THE_FIT * on_host(report.effort)
+    return Aim(seconds=seconds, rough_error=_ROUGH_ERROR)
+
+
+def evidence_of(key: rng.Key, fitted: Fit, call: Call, error: float | None = None) -> Evidence:
     check_has_evidence(fitted)
     model, communicator = fitted.model, call.communicator
     count = linalg.rounded_up(max(_DRAWS, _DRAWS_A_PARAMETER * model.prior.size), 2 * _BLOCK)
     draws = draw_from(rng.fold_in(key, 0), fitted, count, communicator, call.progress)
-    prior = model.prior.unlabelled()
+    prior, report = model.prior.unlabelled(), draws.report
     cloud = fitted.sampler.cloud if isinstance(fitted.sampler, SelectingChains) else _cloud
     z, log_normal = cloud(rng.fold_in(key, 1), prior, draws.params)
     values = map_blocks(_evaluate, (fitted.target, z), count // _BLOCK, communicator)
-    total, error, theta = on_host(_integrate(prior, z, values, log_normal))
-    variance = error**2 + on_host(draws.report.surrogate_error) ** 2 * model.prior.size
+    total, of_integral, theta = on_host(_integrate(prior, z, values, log_normal))
+    variance = of_integral**2
     is_sound: Flag = np.True_
-    if isinstance(model, Model):
-        call.progress.show("bridging from a point where the normalizer is known")
-        log_kept, kept_error = _log_mass_within_cut(rng.fold_in(key, 5), model, call)
-        total = total + on_host(_log_constants(model)) - log_kept
-        variance = variance + kept_error**2
-        each = zip((-1, 1), model.normalized(), (fitted.whole, fitted.seen), strict=False)
-        for sign, part, normalizer in each:
-            if isinstance(normalizer, Surrogate):
-                own = rng.fold_in(key, 3 + sign)
-                found = missing_constant(own, part, normalizer, theta, draws.report, communicator)
-                total = total + sign * found.log_c
-                variance, is_sound = variance + found.error**2, is_sound & found.is_sound
-    return Evidence(total, numpy_for(variance).sqrt(variance), is_sound, draws.report)
+    if not isinstance(model, Model):
+        return Evidence(total, variance**0.5, is_sound, report)
+
+    log_kept, kept_error = _log_mass_within_cut(rng.fold_in(key, 5), model, call)
+    total = total + on_host(_log_constants(model)) - log_kept
+    variance = variance + kept_error**2
+    each = zip((-1, 1), model.normalized(), fitted.exact_normalizers, strict=False)
+    simulated = [(sign, part, own) for sign, part, own in each if isinstance(own, Surrogate)]
+    emulated = sum(isinstance(own, Surrogate) for own in (fitted.whole, fitted.seen))
+    if emulated > len(simulated):
+        gain, gain_error = _by_exact_sums(fitted, draws, communicator)
+        total, variance = total + gain, variance + gain_error**2
+    if simulated or not emulated:  # Else the sums have just taken the surrogates' error away.
+        variance = variance + on_host(report.surrogate_error) ** 2 * model.prior.size
+    for sign, part, surrogate in simulated:
+        own_key, aim = rng.fold_in(key, 3 + sign), _aim(report, error).part(1 / len(simulated))
+        found = bridge(
+            own_key, part, theta, on_host(report.thinning), communicator, aim, call.progress
+        )
+        constant = found.log_c - on_host(_surrogate_at(surrogate, reduced(part), theta))
+        total = total + sign * constant
+        variance, is_sound = variance + found.error**2, is_sound & found.is_sound
+    return Evidence(total, numpy_for(variance).sqrt(variance), is_sound, report)
 
 
-def missing_constant(
-    key: rng.Key,
-    model: Model,
-    surrogate: Surrogate,
-    theta: Array,
-    report: Report,
-    communicator: Communicator,
-) -> LogCEstimate:
-    """The constant that the surrogate lacks."""
-    found = bridge(key, model, theta, on_host(report.thinning), communicator)
+def missing_constant(key: rng.Key, fitted: Fit, surrogate: Surrogate, theta: Array) -> LogCEstimate:
+    """The constant that the surrogate of the fit's denominator lacks."""
+    assert isinstance(fitted.model, Model)
+    model, report = fitted.model.normalized()[0], fitted.report
+    if isinstance(fitted.exact_normalizers[0], Summed):
+        found = on_host(summed(model, theta))
+    else:
+        found = bridge(key, model, theta, on_host(report.thinning), ALONE, _aim(report, None))
     return found._replace(
         log_c=found.log_c - on_host(_surrogate_at(surrogate, reduced(model), theta))
     )
 
 
+def checked_error(error: float | None) -> float | None:
+    return None if error is None else float(checks.positive("error", error))
+
+
 def evidence(
-    key: Array, fitted: Fit, *, comm: MpiCommunicator = None, progress: bool | None = None
+    key: Array,
+    fitted: Fit,
+    *,
+    error: float | None = None,
+    comm: MpiCommunicator = None,
+    progress: bool | None = None,
 ) -> Evidence:
     """The log of the marginal likelihood, with its standard error.
 
@@ -264,12 +328,15 @@ def evidence(
     Args:
         key: a JAX key.
         fitted: the result of `fit`. Its prior must be proper.
+        error: the standard error to which a simulated normalizer is integrated, however long that
+            takes. By default it is 0.04, or what can be had in about twice the fit's time.
         comm: an MPI communicator. Every rank must make the same call.
         progress: whether to show progress. By default, on a terminal or in a notebook.
     """
     with Call(comm, progress) as call:
         check_fit(fitted)
-        root, fitted = call.begin(key, fitted)
-        found = evidence_of(rng.fold_in(root, 2), fitted, call)
+        error = checked_error(error)
+        root, fitted = call.begin(key, fitted, error)
+        found = evidence_of(rng.fold_in(root, 2), fitted, call, error)
     call.warn(found)
     return found

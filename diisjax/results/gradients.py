@@ -14,6 +14,7 @@ from diisjax.inference.sampling import draw_from
 from diisjax.inference.settings import Settings
 from diisjax.inputs.checks import whole_number
 from diisjax.modelling.model import Model, Posterior
+from diisjax.modelling.reduction import target_of
 from diisjax.priors.programs.hierarchy import Hierarchy
 from diisjax.runtime import rng
 from diisjax.runtime.calls import Call, refuse_derivatives
@@ -50,7 +51,7 @@ def _at(fitted: Fit, theta: Array, with_prior: bool) -> Array:
     outside = live.prior.excludes(theta)
     # A point inside stands in for one outside, whose gradient would be NaN.
     theta = jnp.where(outside, frozen.model.prior.constrain(frozen.sampler.centre)[0], theta)
-    total = frozen.target.log_likelihood(theta[None])[0]
+    total = target_of(frozen.model, *frozen.exact_normalizers).log_likelihood(theta[None])[0]
     if with_prior:
         total += live.log_prior(theta) + live.prior.log_spikes(live.prior.unconstrain(theta))
     return jnp.where(outside, -jnp.inf, total)
@@ -59,7 +60,7 @@ def _at(fitted: Fit, theta: Array, with_prior: bool) -> Array:
 def log_density(fitted: Fit, params: Mapping[str, Floats]) -> Array:
     """The log posterior at `params`, in the model's units, up to a constant.
 
-    It is -inf outside the prior's support, and, unless the fit used exact sums, accurate only
+    It is -inf outside the prior's support, and, unless the model has exact sums, accurate only
     where the posterior has mass.
     """
     return _evaluate(fitted, params, True)

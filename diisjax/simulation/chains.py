@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from diisjax.modelling.model import MANY_LANES, Model
-from diisjax.modelling.parts import State
+from diisjax.modelling.parts import ControlVariates, State
 from diisjax.modelling.reduction import reduced
 from diisjax.normalizer.batches import CHAINS, Batch, Recording, Runs, scores, summarize
 from diisjax.runtime import linalg, rng
@@ -74,6 +74,7 @@ def run_lanes(
     plan: Schedule,
     recording: Recording,
     kept: State = None,
+    other_controls: ControlVariates | None = None,
 ) -> tuple[Runs, State]:
     """Run one chain in each lane, at `theta[lane]`. Returns the runs and the last state."""
     form, step = model.form, model.kernel(theta)
@@ -87,7 +88,8 @@ def run_lanes(
     if far_phase is not None:
         burn_in += far_phase.travel_steps(start)
 
-    controls = certain(model.control_variates)(theta) if recording.has_controls else None
+    controls_at = other_controls or model.control_variates
+    controls = certain(controls_at)(theta) if recording.has_controls else None
 
     def observed(state: State) -> tuple[Array, Array]:
         """What a sample keeps of a state, and the values that are averaged over every step."""

@@ -92,11 +92,17 @@ def _advance(target: Target, search: ModeSearch, gradients: Array, columns: Arra
 
 
 def locate_mode(
-    model: Posterior, log_likelihood: LogLikelihood, communicator: Communicator
+    model: Posterior,
+    log_likelihood: LogLikelihood,
+    communicator: Communicator,
+    is_costly: bool = False,
 ) -> ModeSearch:
-    """Search from the model's guess. `log_likelihood` must be a pytree."""
+    """Search from the model's guess. `log_likelihood` must be a pytree.
+
+    One that `is_costly` is always compiled with the optimizer.
+    """
     target, size = target_of(model), model.prior.width
-    work = _Derivatives(is_light=size <= _LIGHT_HESSIAN)
+    work = _Derivatives(is_light=size <= _LIGHT_HESSIAN and not is_costly)
     blocks = math.ceil(size / work.columns)
 
     def iterate(search: ModeSearch) -> ModeSearch:

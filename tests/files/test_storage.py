@@ -153,6 +153,8 @@ def test_the_schema_names_every_field():
         own = kind.type._fields if is_tuple else [f.name for f in dataclasses.fields(kind.type)]
         if kind.name == "source":  # A model's input is left out of the file on purpose.
             own = [name for name in own if name not in ("builder", "reading", "said")]
+        if kind.name == "joint":  # These are made again from its members.
+            own = [name for name in own if name not in ("groups", "simulator", "natural_size")]
         saved = [name.removeprefix("saved_") for name in kind.attributes.values()]
         assert sorted(saved) == sorted(own), kind.name
 

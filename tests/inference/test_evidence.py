@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import diisjax
 from diisjax import InputError, models
+from diisjax.inference import routes
 from examples import exact
 from tests.helpers import KEY, UNIT_SQUARE
 from tests.inference.test_posteriors import graphs_on_five_nodes
@@ -130,6 +131,27 @@ def test_a_fit_that_is_not_ok_gives_evidence_that_is_not(fitted):
     )
     with pytest.warns(diisjax.UntrustedWarning, match="does not mix"):
         assert not diisjax.evidence(KEY, spoiled).ok
+
+
+def test_a_smaller_error_can_be_asked_for(fitted, lattice, solver):
+    usual, finer = (diisjax.evidence(KEY, fitted, error=error) for error in (None, 0.005))
+    assert finer.error < 0.75 * usual.error
+    assert_close(finer, solver.log_evidence(lattice))
+    with pytest.raises(InputError, match="error must be positive"):
+        diisjax.evidence(KEY, fitted, error=0)
+
+
+@pytest.mark.slow
+def test_a_simulated_questionnaire_still_has_its_sum(monkeypatch):
+    monkeypatch.setattr(routes, "_COST_OF_FITTING", 0.0)
+    monkeypatch.setattr(routes, "_is_cheaper", lambda *_: True)
+    model = models.IsingNetwork(np.random.default_rng(0).random((300, 5)) < 0.4)
+    simulated = diisjax.fit(KEY, model)
+    monkeypatch.undo()
+    found, truth = (diisjax.evidence(KEY, own) for own in (simulated, diisjax.fit(KEY, model)))
+    assert simulated.report.rounds > 0
+    assert found.error < 0.02
+    assert found.log == pytest.approx(truth.log, abs=0.05)
 
 
 def test_under_jit(fitted, lattice, solver):

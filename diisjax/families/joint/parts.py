@@ -98,6 +98,7 @@ def exact_sum(joint: "Joint") -> ExactSum | None:
         refined=functools.partial(total, "refined") if is_approximate else None,
         with_tables=lambda: _changed(joint, tabulated) or joint,
         cost=sum(own.cost for own in sums),
+        is_too_slow=any(own.is_too_slow for own in sums),
     )
 
 

@@ -55,6 +55,11 @@ class AutologisticChain(SpinModel):
     def guess(self) -> Array:
         return jnp.full(len(self.spins), 0.4).at[0].set(0.5 * mean_field(self.spins))
 
+    @property
+    def path_controls(self) -> None:
+        """Those of other spins are for one coupling that all links share."""
+        return None
+
     def uncoupled(self, theta: Array) -> Array:
         return theta.at[1:].set(0)
 

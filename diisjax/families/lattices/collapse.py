@@ -29,7 +29,7 @@ from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.staging import numpy_for, on_host, stage, when
 from diisjax.runtime.types import Flag, Floats, Real
 from diisjax.samplers.population import Population
-from diisjax.simulation.bridge import bridge
+from diisjax.simulation.bridge import Aim, bridge
 from diisjax.simulation.exact_search import locate_mode
 from diisjax.simulation.newton import ModeSearch
 
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 _SAFE_LEAD = 8.0
 # The standard error of each integral. The time grows with its inverse square, and the verdict only
 # needs to know the odds to within a factor of two or so.
-_AIM = 0.25
+_AIM = Aim(error=0.25)
 # The weight of the one-label mode, over that of its part in which no pixel has another label.
 _WITH_STRAYS = 2.0
 

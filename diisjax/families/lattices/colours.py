@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.families.lattices import clusters
+from diisjax.families.lattices import clusters, controls
 from diisjax.families.lattices.sites import Sites
 from diisjax.inputs import checks
 from diisjax.modelling.parts import Step
@@ -23,6 +23,10 @@ _FEW_COLORS = 8  # Up to here, weighing them all at once repays its cost.
 _CLUSTERS_FROM = 0.7  # The share of the critical coupling from which cluster moves repay.
 _NEARLY = 0.92  # The same, in a large lattice, where a cluster is otherwise a speck.
 _LARGE = 2**13  # Sites. In 10,000, sweeps alone are 2.5 times as efficient at 0.91.
+# From this share of the critical coupling on, Metropolis's rule mixes faster than a heat bath. With
+# far less, nearly all sites would change together, and the pairs of equal colour would stay.
+_METROPOLIS_FROM = 0.5
+_MOST_CHANGE = 0.97  # Its highest chance. With 1, some striped lattices would just alternate.
 Update = Callable[[rng.Key, Array, Array], Array]  # As `Sites.sweep` takes.
 
 
@@ -60,7 +64,11 @@ def _another(key: rng.Key, n_colors: int, colours: Array, shape: tuple[int, ...]
 
 
 def _between_two(sites: Sites, n_colors: int, coupling: Array) -> Update:
-    """A heat bath between the present colour and one other: the same cost for any number."""
+    """A heat bath between the present colour and one other: the same cost for any number.
+
+    With a strong coupling it takes Metropolis's rule, under which a site changes more often.
+    """
+    is_strong = coupling > _METROPOLIS_FROM * critical_coupling(n_colors, sites)
 
     def update(key: rng.Key, state: Array, start: Array) -> Array:
         old = sites.part(state, start)
@@ -69,7 +77,8 @@ def _between_two(sites: Sites, n_colors: int, coupling: Array) -> Update:
             state, start, lambda other: (other == old).astype(jnp.int8) - (other == new)
         )
         odds_against = jnp.exp(coupling * loss.astype(jnp.float32))
-        change = rng.uniform32(key, old.shape) * (1 + odds_against) < 1
+        bar = jnp.where(is_strong, jnp.maximum(odds_against, 1) / _MOST_CHANGE, 1 + odds_against)
+        change = rng.uniform32(key, old.shape) * bar < 1
         return jnp.where(change & (old != BLANK), new, old)
 
     return update
@@ -96,6 +105,31 @@ def among_all(
         return jnp.where(sites.part(sites.is_site, start) > 0, colour, np.int8(BLANK))
 
     return update
+
+
+def control_variates(sites: Sites, n_colors: int, coupling: Array) -> Callable[[Array], Array]:
+    """Those of `controls.py` for the indicators of the colours, summed over the colours.
+
+    A site's residuals add up to 0, so each colour is set against the last, which then drops out.
+    """
+    along_walks, coupling = controls.along_walks(sites), coupling.astype(jnp.float32)
+
+    def of_state(state: Array) -> Array:
+        last = (state == n_colors - 1).astype(jnp.int8)
+        contrasts = [(state == k).astype(jnp.int8) - last for k in range(n_colors - 1)]
+        contrasts = lax.optimization_barrier(contrasts)
+        sums = [jnp.pad(sites.around(own), ((0, 1), (0, 0))) for own in contrasts]
+        logits = [coupling * own for own in lax.optimization_barrier(sums)]
+        peak = functools.reduce(jnp.maximum, logits, jnp.float32(0))
+        weights = [jnp.exp(logit - peak) for logit in logits]
+        total = sum(weights, jnp.exp(-peak))
+        found = []
+        for k, (contrast, weight) in enumerate(zip(contrasts, weights, strict=True)):
+            residuals = ((state == k) - weight / total) * sites.is_site
+            found.append(along_walks(contrast, residuals))
+        return sum(found[1:], found[0])
+
+    return of_state
 
 
 def sweeps_and_clusters(sites: Sites, n_colors: int, coupling: Array, held: Array | None) -> Step:

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from diisjax.families.lattices import colours
+from diisjax.families.lattices import colours, controls
 from diisjax.families.lattices.sited import SitedModel, read_lattice
 from diisjax.inputs import checks
 from diisjax.modelling.model import Traits
@@ -18,6 +18,7 @@ from diisjax.modelling.parts import (
     Identity,
     Joining,
     Padding,
+    PathControls,
     Step,
 )
 from diisjax.normalizer.reduced import Form
@@ -105,6 +106,18 @@ class Potts(SitedModel):
         own = super().traits
         return own._replace(
             step_cost=own.step_cost * colours.relative_cost(self.n_colors), max_thinning=256
+        )
+
+    @property
+    def path_controls(self) -> PathControls | None:
+        """Each colour but one has its own set of them. The first set is not counted, since
+        `step_cost` allows for cluster moves that most of the path does without."""
+        sites, count = self.sites, self.n_colors
+        if self.is_held or count > _MOST_SMOOTH or not controls.are_worth_it(sites):
+            return None
+        return PathControls(
+            lambda theta: colours.control_variates(sites, count, theta[:, 0]),
+            (count - 2) * controls.cost(sites),
         )
 
     @property

@@ -1,6 +1,7 @@
 """What the models of -1/+1 spins share: the simulator and the paper's importance sampler."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.families.lattices import clusters
+from diisjax.families.lattices import clusters, controls
 from diisjax.families.lattices.sited import SitedModel
 from diisjax.families.lattices.sites import Sites
 from diisjax.modelling.parts import (
     Anchor,
     Identity,
     ImportanceSampler,
+    PathControls,
     Step,
 )
 from diisjax.runtime import rng
@@ -54,6 +56,24 @@ class SpinModel(SitedModel):
     @property
     def anchor(self) -> Anchor:
         return self._independent_spins
+
+    @property
+    def path_controls(self) -> PathControls | None:
+        if self.is_held or not controls.are_worth_it(self.sites):
+            return None
+        return PathControls(self._controls, controls.cost(self.sites))
+
+    def _controls(self, theta: Array) -> Callable[[Array], Array]:
+        sites, along_walks = self.sites, controls.along_walks(self.sites)
+        field, coupling = (force.astype(jnp.float32) for force in self.forces(theta))
+
+        def of_state(state: Array) -> Array:
+            sums = lax.optimization_barrier(sites.around(state))
+            means = jnp.pad(jnp.tanh(field + coupling * sums), ((0, 1), (0, 0)))
+            residuals = lax.optimization_barrier((state - means) * sites.is_site)
+            return jnp.column_stack([residuals.sum(0), along_walks(state, residuals)])
+
+        return of_state
 
     @property
     def importance_sampler(self) -> ImportanceSampler:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from diisjax.families.networks.census import is_affordable, take_census
-from diisjax.families.networks.independent import Pairs
+from diisjax.families.networks.independent import MOST_FOR_DRAWS, Pairs
 from diisjax.modelling.parts import ExactSum
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Floats, certain
@@ -37,7 +37,8 @@ def _log_normalizer(model: "ERGM", theta: Array) -> Array:
 def exact_sum_of(model: "ERGM") -> ExactSum | None:
     log_normalizer = functools.partial(_log_normalizer, model)
     if (pairs := model.sums[model.is_held]) is not None:
-        return ExactSum(pairs.counts.shape[-1], log_normalizer)
+        terms = pairs.counts.shape[-1]
+        return ExactSum(terms, log_normalizer, is_too_slow=terms > MOST_FOR_DRAWS)
     if model.unseen is not None or not is_affordable(model.space):
         return None
 

@@ -5,15 +5,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from diisjax.families.networks import kinds
 from diisjax.families.networks.space import DyadSpace
+from diisjax.runtime.elementary import softplus
 from diisjax.runtime.types import Floats, Ints, Real
 
 _MOST_LISTED = 2**26  # Numbers, before like pairs are merged: half a gigabyte.
-_MOST_KEPT = 2**25  # And after: one sum then takes a few milliseconds.
-_MOST_ROWS = 2**17  # Each costs a logarithm. Beyond, simulating is quicker.
+_MOST_KEPT = 2**25  # And after: a quarter of a gigabyte.
+_MOST_ROWS = 2**22  # Each costs a logarithm. Beyond, a few hundred sums outlast a simulation.
+MOST_FOR_DRAWS = 2**17  # And with more than these, so does a sum for every draw.
+_CHUNK = 2048  # Rows that are summed together. More leave the cache, and fewer add overhead.
 
 
 class Pairs(NamedTuple):
@@ -22,7 +25,37 @@ class Pairs(NamedTuple):
 
     def log_sum(self, weights: Array) -> Array:
         """Over all their ties, at each row of `weights`."""
+        if len(self.counts) > MOST_FOR_DRAWS:
+            return _sum_in_chunks(self, weights)
         return jnp.asarray(self.counts) @ jax.nn.softplus(self.statistics @ weights.T)
+
+
+def _sums_and_gradients(pairs: Pairs, weights: Array) -> tuple[Array, Array]:
+    """Chunk by chunk, so that nothing but the table itself leaves the processor's cache."""
+    length = len(pairs.counts)
+
+    def add(sums: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
+        start = jnp.minimum(first, length - _CHUNK)  # The last chunk overlaps the one before.
+        statistics, counts = (lax.dynamic_slice_in_dim(own, start, _CHUNK) for own in pairs)
+        counts = jnp.where(start + jnp.arange(_CHUNK) < first, 0, counts)
+        logits = weights @ statistics.T
+        expected = jax.nn.sigmoid(logits) * counts
+        return (sums[0] + softplus(logits) @ counts, sums[1] + expected @ statistics), None
+
+    empty = jnp.zeros(len(weights)), jnp.zeros(weights.shape)
+    return lax.scan(add, empty, jnp.arange(0, length, _CHUNK))[0]
+
+
+@jax.custom_jvp
+def _sum_in_chunks(pairs: Pairs, weights: Array) -> Array:
+    """It can be differentiated in the `weights` alone, which then takes no memory."""
+    return _sums_and_gradients(pairs, weights)[0]
+
+
+@_sum_in_chunks.defjvp
+def _sum_jvp(primals: tuple[Pairs, Array], tangents: tuple[Pairs, Array]) -> tuple[Array, Array]:
+    sums, gradients = _sums_and_gradients(*primals)
+    return sums, (gradients * tangents[1]).sum(1)
 
 
 def distinct(rows: Floats) -> tuple[np.ndarray, np.ndarray]:
