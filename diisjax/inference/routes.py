@@ -86,7 +86,7 @@ def _with_fewer_rows(model: Model) -> Model:
     return own_rows.with_fewer(rows.ByRows.wanted_share(own_rows.sizes))
 
 
-def _by_rows(model: Model, own_rows: Rows) -> rows.ByRows:
+def _by_rows(model: Model, own_rows: Rows, settings: Settings) -> rows.ByRows:
     maps, sizes = own_rows.groups.maps, own_rows.sizes
     fewer = _with_fewer_rows(model)
     workload = workload_of(fewer)._replace(is_complete=model.is_complete)
@@ -97,6 +97,7 @@ def _by_rows(model: Model, own_rows: Rows) -> rows.ByRows:
         groups=own_rows.groups,
         kinds=own_rows.kinds,
         fewest_rows=min(sizes),
+        effort=effort_for(settings.error, is_costly=True),
         row_share=sum(certain(fewer.independent_rows).sizes) / sum(sizes),
     )
 
@@ -110,7 +111,7 @@ def _route(model: Model, settings: Settings, most_missing: float | None) -> Rout
     """Not yet sized. `most_missing` is that of `Latent` for a numerator, and else None."""
     own_rows, needs_gp = model.independent_rows, wants_gaussian_process(settings)
     if own_rows is not None and not needs_gp:
-        return _by_rows(model, own_rows)
+        return _by_rows(model, own_rows, settings)
     workload, is_numerator = workload_of(model), most_missing is not None
     kind = _by_statistics(workload, model.observed.shape[-1], needs_gp)
     is_nearly_complete = most_missing is not None and most_missing <= quadratic.MOST_MISSING

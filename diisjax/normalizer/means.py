@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diisjax.runtime.elementary import after_reading, decay, log_total, softplus
+from diisjax.runtime.scalar import get, loop
 from diisjax.runtime.types import Floats, Real
 
 # Terms beyond the quadratic level off at this many sd of the design. That is far enough out to
@@ -24,8 +25,8 @@ _SATURATION = 4
 _CORRECTED_RANGE = 2
 # Atoms of single rows are summed in chunks of at most this many. Larger chunks would not stay in
 # the processor's cache, and far smaller ones would make the matrix products inefficient.
-_CHUNK = 1024
-ATOM_STEP = 512  # Any multiple of so many atoms divides into chunks of a good size.
+ATOM_CHUNK = 512
+UNUSED = -1e30  # The log weight of a place that holds no atom.
 
 
 def _saturated(standardized: Array) -> Array:
@@ -164,7 +165,8 @@ class StraightenedHinges(Hinges):
 class RowAtoms(eqx.Module):
     """The function of `Atoms`, for the many thousands of atoms that describe a single row.
 
-    Their `statistics` are centred, so that float32 is accurate enough for the products.
+    Their `statistics` are centred, so that float32 is accurate enough for the products. Any places
+    that are `UNUSED` come last, and cost no time.
     """
 
     statistics: Array
@@ -188,25 +190,27 @@ def _log_sum_and_gradients(
 ) -> tuple[Array, Array]:
     """The log of the sum over the atoms, and its gradient, which is their weighted mean."""
     atoms = len(log_weights)
-    divisors = (size for size in range(_CHUNK, _CHUNK // 8, -1) if atoms % size == 0)
+    divisors = (size for size in range(ATOM_CHUNK, ATOM_CHUNK // 4, -1) if atoms % size == 0)
     chunk_size = next(divisors, atoms)
     points = offsets.T.astype(jnp.float32)  # The products are quickest with the points last.
 
-    def add_chunk(sums: _RunningSums, chunk: tuple[Array, Array]) -> tuple[_RunningSums, None]:
-        own_statistics, own_log_weights = chunk
+    chunks = statistics.reshape(-1, chunk_size, len(points)), log_weights.reshape(-1, chunk_size, 1)
+
+    def add_chunk(index: Array, sums: _RunningSums) -> _RunningSums:
+        own_statistics, own_log_weights = (get(part, index) for part in chunks)
         logits = own_statistics @ points + own_log_weights
         peak = lax.stop_gradient(jnp.maximum(sums.peak, logits.max(0)))
         weights = jnp.exp(logits - peak)
         rescale = jnp.exp(sums.peak - peak)
         weighted = jnp.tensordot(own_statistics, weights, (0, 0))
         weighted = after_reading(rescale * sums.weighted_statistics + weighted, logits)
-        return _RunningSums(peak, rescale * sums.weights + weights.sum(0), weighted), None
+        return _RunningSums(peak, rescale * sums.weights + weights.sum(0), weighted)
 
     empty = _RunningSums(
         jnp.full_like(points[0], -1e30), jnp.zeros_like(points[0]), jnp.zeros_like(points)
     )
-    chunks = statistics.reshape(-1, chunk_size, len(points)), log_weights.reshape(-1, chunk_size, 1)
-    peak, total, weighted = (part.astype(float) for part in lax.scan(add_chunk, empty, chunks)[0])
+    used = jnp.count_nonzero(chunks[1][:, 0] > UNUSED / 2)
+    peak, total, weighted = (part.astype(float) for part in loop(used, add_chunk, empty))
     return peak + jnp.log(total), (weighted / total).T
 
 

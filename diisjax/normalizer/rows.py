@@ -25,7 +25,7 @@ from jax import Array, lax
 
 from diisjax.normalizer import fitting
 from diisjax.normalizer.batches import CHAINS, Batch, Recording
-from diisjax.normalizer.means import ATOM_STEP, Corrected, Grouped, Mean, RowAtoms
+from diisjax.normalizer.means import ATOM_CHUNK, UNUSED, Corrected, Grouped, Mean, RowAtoms
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.route import Route, Workload
 from diisjax.normalizer.surrogate import Surrogate
@@ -64,6 +64,12 @@ class _RowFit(NamedTuple):
         iterations: of the reweighting. Few are needed, as all design points overlap well.
         outlying: a point loses weight in the slope once its squared misfit is this many times the
             median one. A lower limit would waste good points.
+        noise: atoms are used until their error in a typical gradient is about this, in sd of the
+            design. In the worst direction it is then near the misfit that is aimed at. Each atom
+            costs time in every evaluation of the posterior.
+        costly: that aim holds from so many atoms times parameters on. With fewer it is finer, by
+            their share to the power `easing`, since more atoms then cost little.
+        least_atoms: fewer would save little.
     """
 
     chunk: int = 2048
@@ -71,6 +77,10 @@ class _RowFit(NamedTuple):
     most_variance: float = 6.0
     iterations: int = 20
     outlying: float = 2.0
+    noise: float = 0.15
+    costly: float = 5e6
+    easing: float = 0.3
+    least_atoms: int = 2048
 
 
 def _with_counts(rows: Array) -> tuple[Array, Array]:
@@ -116,8 +126,37 @@ def _moments(
     return rough_mean + first, covariance, energy_variances.ravel().astype(float)
 
 
-def _subsample(counts: Array, energy_variances: Array, size: int) -> tuple[Array, Array]:
-    """The indices of `size` rows, and weights for them that make every weighted sum unbiased.
+class AtomLimits(NamedTuple):
+    """How many atoms a group of rows gets.
+
+    Attributes:
+        room: the most.
+        effort: the variance of their error is to be so many times lower than usual.
+    """
+
+    room: int
+    effort: float = 1.0
+
+
+def _atoms_needed(thresholds: Array, parameters: int, effort: float) -> Array:
+    """The least whole number of chunks whose error is small enough, as a number of atoms.
+
+    `thresholds[m]` is the t of `_subsample` for m atoms, as a share of the data's rows. Each atom
+    adds a variance of at most t^2 to the gradient, which is spread over the parameters.
+    """
+    tuning, room = _RowFit(), len(thresholds) - 1
+    options = np.append(np.arange(tuning.least_atoms, room, ATOM_CHUNK), room)
+    variances = options * thresholds[options] ** 2 / parameters
+    eased = np.minimum(options * parameters / tuning.costly, 1) ** tuning.easing
+    is_enough = variances * effort <= (tuning.noise * eased) ** 2
+    return jnp.where(is_enough, options, room).min()
+
+
+def _subsample(
+    counts: Array, energy_variances: Array, row_count: Array, parameters: int, limits: AtomLimits
+) -> tuple[Array, Array]:
+    """The indices of some rows, and weights for them that make every weighted sum unbiased. There
+    are `limits.room` of them, but any that are not needed have the weight 0.
 
     This is priority sampling (Duffield, Lund and Thorup, 2007). Each row's priority is its
     importance divided by a uniform variate. The highest are kept, and the next one is the threshold
@@ -133,9 +172,11 @@ def _subsample(counts: Array, energy_variances: Array, size: int) -> tuple[Array
     importance = counts * jnp.sqrt(v * (jnp.expm1(v) - v) + TINY)
     # The counts are random themselves, and so can seed the variates.
     variates = rng.uniform(rng.fold_in(np.uint64(0), counts @ counts), importance.shape)
-    priorities, chosen = lax.top_k((importance / variates).astype(jnp.float32), size + 1)
-    chosen, threshold = chosen[:-1], priorities[-1]
-    return chosen, counts[chosen] * jnp.maximum(threshold / (importance[chosen] + TINY), 1)
+    priorities, chosen = lax.top_k((importance / variates).astype(jnp.float32), limits.room + 1)
+    needed = _atoms_needed(priorities * (row_count / counts.sum()), parameters, limits.effort)
+    chosen, threshold = chosen[:-1], priorities[needed]
+    weights = counts[chosen] * jnp.maximum(threshold / (importance[chosen] + TINY), 1)
+    return chosen, jnp.where(np.arange(limits.room) < needed, weights, 0)
 
 
 def _reweighted(log_counts: Array, energies: Array) -> Array:
@@ -153,15 +194,15 @@ def _reweighted(log_counts: Array, energies: Array) -> Array:
 
 
 def _one_group(
-    groups: RowGroups, rows: Array, eta: Array, row_count: Array, atoms: int
+    groups: RowGroups, rows: Array, eta: Array, row_count: Array, limits: AtomLimits
 ) -> Corrected:
     """log C of `row_count` rows, up to a linear term, from `rows` [n, items] simulated at `eta`."""
     offsets = (eta - eta.mean(0)).astype(jnp.float32)
     rows, counts = _with_counts(rows)
     mean, covariance, energy_variances = _moments(groups, rows, counts, offsets)
-    chosen, counts = _subsample(counts, energy_variances, atoms)
+    chosen, counts = _subsample(counts, energy_variances, row_count, eta.shape[1], limits)
 
-    log_counts = jnp.log(counts + 1e-30).astype(jnp.float32)
+    log_counts = jnp.maximum(jnp.log(counts), UNUSED).astype(jnp.float32)
     shares = jax.nn.softmax(log_counts)
     statistics = groups.statistics(rows[chosen]) - mean.astype(jnp.float32)
     statistics -= shares @ statistics
@@ -189,16 +230,16 @@ def _slope(mean: Mean, centre: Array, batches: tuple[Batch, ...]) -> Array:
     return weights @ residuals / weights.sum()
 
 
-@stage("atoms", light=False)
-def emulate(groups: RowGroups, batches: tuple[Batch, ...], atoms: int) -> Surrogate:
-    """Fit a surrogate with so many atoms for each group, chosen from the latest batch's rows."""
+@stage("limits", light=False)
+def emulate(groups: RowGroups, batches: tuple[Batch, ...], limits: AtomLimits) -> Surrogate:
+    """Fit a surrogate whose atoms are chosen from the latest batch's rows."""
     latest = batches[0]
     assert latest.rows is not None
     centre = latest.eta.mean(0)
     by_group = latest.rows.reshape(-1, *latest.rows.shape[-2:]).swapaxes(0, 1)
 
     def of_group(group: tuple[Array, Array, Array]) -> Corrected:
-        return _one_group(groups, *group, atoms)
+        return _one_group(groups, *group, limits)
 
     row_counts = jnp.asarray(groups.counts)
     mean: Mean
@@ -220,18 +261,17 @@ class ByRows(Route):
         groups: the rows' groups and statistics.
         kinds: how many different rows are possible. No more atoms than that are needed.
         fewest_rows: the number of rows in the smallest group.
+        effort: as in `AtomLimits`.
         row_share: the share of the rows that a chain simulates.
         least_spacing: it is higher than usual, as longer averages cost little beside the atoms.
         usual_points: the atoms' error at each point is noise in the slope, which more points
             average away. They are doubled above `many_parameters`, where that error is larger.
         usual_share: of `Settings.samples`. By default, it gives `usual_samples`.
-        atoms_per_parameter: the least and the most. A parameter's gradient errs by about a seventh
-            of an sd with `atoms_per_ratio` times e / n of them, for e parameters and n rows, since
-            its variance goes as e^2 / (n atoms). Each costs time in every evaluation of the
-            posterior.
+        atoms_per_parameter: there is room for so many. With about as many rows as parameters, all
+            are needed, and a parameter's gradient then errs by about a seventh of an sd.
         chain_rows, least_row_share: a chain simulates so many rows of each group, or this share of
             all if that is more. With fewer, the chains would only have to be longer.
-        atom_range: the least and the most atoms. Fewer would save little, and more would make the
+        atom_range: the least and the most room. Less would save little, and more would make the
             draws too slow.
         rows_per_atom, least_rows: how many rows are kept, to choose the atoms from. More give a
             better covariance, and take memory and time to sort.
@@ -243,6 +283,7 @@ class ByRows(Route):
     groups: RowGroups
     kinds: int
     fewest_rows: int
+    effort: float = 1.0
     row_share: float = 1.0
 
     least_spacing: ClassVar[int] = 3
@@ -250,11 +291,10 @@ class ByRows(Route):
     many_parameters: ClassVar[int] = 400
     usual_share: ClassVar[float] = 0.25
     usual_samples: ClassVar[int] = 10
-    atoms_per_parameter: ClassVar[tuple[int, int]] = (12, 48)
-    atoms_per_ratio: ClassVar[int] = 96
+    atoms_per_parameter: ClassVar[int] = 48
     chain_rows: ClassVar[int] = 64
     least_row_share: ClassVar[float] = 1 / 64
-    atom_range: ClassVar[tuple[int, int]] = (2**11, 2**15)
+    atom_range: ClassVar[tuple[int, int]] = (2**12, 2**15)
     rows_per_atom: ClassVar[int] = 16
     least_rows: ClassVar[int] = 2**18
     small_effort: ClassVar[int] = 4
@@ -277,17 +317,19 @@ class ByRows(Route):
 
     @property
     def _atoms(self) -> int:
-        """The atoms of each group. A user who asks for more samples gets more of them too."""
-        size = self.workload.size
-        each = np.clip(self.atoms_per_ratio * size / self.fewest_rows, *self.atoms_per_parameter)
-        atoms = rounded_up(int(np.clip(each * size, *self.atom_range)), ATOM_STEP)
+        """The room for each group's atoms. A user who asks for more samples gets more of it too."""
+        wanted = np.clip(self.atoms_per_parameter * self.workload.size, *self.atom_range)
+        atoms = rounded_up(int(wanted), ATOM_CHUNK)
         usual = self.usual_samples * self._effort(self.workload)
         return min(atoms * max(self.samples, usual) // usual, self.kinds)
 
     @property
     def cost(self) -> float:
-        """Roughly the microseconds of the surrogate and its gradient at one point."""
-        return 8e-5 * self._atoms * self.workload.size * self.groups.counts.shape[-1]
+        """Roughly the microseconds of the surrogate and its gradient at one point, which are two
+        matrix products. The atoms that are needed go as parameters^2 / rows."""
+        size = self.workload.size
+        atoms = self._atoms * min(4 * size / self.fewest_rows, 1)
+        return 8e-5 * atoms * size * self.groups.counts.shape[-1]
 
     @property
     def recording(self) -> Recording:
@@ -298,4 +340,4 @@ class ByRows(Route):
         return dataclasses.replace(super().recording, rows=rows, row_share=self.row_share)
 
     def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
-        return emulate(self.groups, batches, self._atoms)
+        return emulate(self.groups, batches, AtomLimits(self._atoms, self.effort))
