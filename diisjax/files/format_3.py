@@ -16,6 +16,7 @@ from diisjax.formulas.expressions import Expression, read_expression
 from diisjax.formulas.tokens import Tokens
 from diisjax.inputs.trends.design import Levels
 from diisjax.modelling.learning import Source
+from diisjax.samplers.spike_couplings import Couplings
 
 Fields = dict[str, Any]
 _JOINING = ("", "+", "-", "*", ":", "/", "^")  # The operators between terms.
@@ -105,6 +106,12 @@ def _report(old: Fields) -> Fields:
     return {"effort": np.zeros_like(old["surrogate_error"])}
 
 
+def _sheared(old: Fields) -> Fields:
+    """A sweep moved one element at a time."""
+    precision = old["precision"]
+    return {"couplings": Couplings(np.zeros_like(precision), precision, np.zeros((0, 2), int))}
+
+
 _LEARNERS = ("autologistic", "ergm", "point process")
 _CHANGED: dict[str, Callable[[Fields], Fields]] = {
     "design": _design,
@@ -112,6 +119,7 @@ _CHANGED: dict[str, Callable[[Fields], Fields]] = {
     "sharing": _sharing,
     "joint": _joint,
     "report": _report,
+    "sheared frame": _sheared,
     "ising network": _answers,
     "ordinal network": _answers,
     **dict.fromkeys(_LEARNERS, _learner),

@@ -33,6 +33,7 @@ from diisjax.samplers.choice import Either
 from diisjax.samplers.hamiltonian import Frame
 from diisjax.samplers.perfect import Rejection
 from diisjax.samplers.selecting import SelectingChains
+from diisjax.samplers.spike_couplings import Couplings
 from diisjax.samplers.spike_frame import Sheared
 from diisjax.samplers.transport import Transport
 
@@ -81,7 +82,8 @@ _SHARED_KINDS: SavedKinds = {
     "own chains": (OwnChains, "frame starts moves distances roughness"),
     "either sampler": (Either, "first second uses_second"),
     "selecting chains": (SelectingChains, "frame starts moves"),
-    "sheared frame": (Sheared, "mean shear factor precision slope share"),
+    "sheared frame": (Sheared, "mean shear factor precision slope share couplings"),
+    "couplings": (Couplings, "shifts precision further"),
     "frame": (Frame, "mean factor steps steadiness"),
     "transport": (Transport, "shift scale factor log_slopes"),
     "shells": (Shells, "radii power span diffeomorphism"),

@@ -35,7 +35,7 @@ from diisjax.samplers.filling import fill
 from diisjax.samplers.population import LogDensity, Population
 from diisjax.samplers.spike_frame import BLOCK, Sheared, fit_frame, prior_of
 from diisjax.samplers.spike_population import LEAST_MOVES, SpikeExplore, moves_for
-from diisjax.samplers.spikes import SpikeChains
+from diisjax.samplers.spike_sweep import SpikeChains
 
 
 def explore(
@@ -134,19 +134,16 @@ class Selecting(Method):
     """The method that settles the starts, and finds the length of the chains from them.
 
     Attributes:
-        starts: the least number of starts. More have a more exact mean, so that each draw's chain
-            can be shorter, but they take longer to settle.
         aim: the distance at which the chains are long enough. It is below the report's limit, to
             allow for the noise in the rate. A lower aim gives longer chains.
         low_correlation: the lag doubles until the correlation is below this. Nearer to 1, a fast
             initial decay could hide a slow one. Nearer to 0, noise would swamp the correlation.
-        least_visits: the fewest accepted visits to each element in a draw's chain, on average. With
-            fewer, some elements keep their starting values, and draws have ties. More cost more.
+        least_visits: an element keeps its starting value with probability exp(-least_visits) at
+            most. With fewer, draws have ties. More cost more.
         patience: the starts may make this many times `max_cost` moves. More lets slower chains
             settle, and delays the report on those that never will.
     """
 
-    starts: int = 1024
     aim: float = 0.8 * MOST_DISTANCE
     low_correlation: float = 0.5
     least_visits: int = 5
@@ -190,7 +187,7 @@ class Selecting(Method):
 
         start = _Settling(
             chains,
-            lag=moves_for(2 * self.least_visits, frame.share),  # About half of them are rejected.
+            lag=moves_for(2 * self.least_visits, frame.visited),  # About half of them are rejected.
             moves=np.int64(0),
             rate=np.float64(1),
             offset=np.float64(0.5),  # Exploring is taken to have come within half an sd.
@@ -207,7 +204,7 @@ class Selecting(Method):
         communicator: Communicator,
     ) -> tuple[Sampler, Findings]:
         explored = on_host(SpikeExplore()(rng.fold_in(key, 0), target, population, communicator))
-        count = linalg.rounded_up(max(self.starts, len(explored.z)), BLOCK)
+        count = linalg.rounded_up(max(spikes.USUAL_STARTS, len(explored.z)), BLOCK)
         copies = explored.z[np.arange(count) % len(explored.z)]
         frame, s, w = fit_frame(target, explored.population, copies, communicator)
         noise = 2 / count**0.5
@@ -219,7 +216,9 @@ class Selecting(Method):
         start_error = settled.offset + noise
         acceptance = settled.chains.accepted.mean() / settled.moves + 1e-9  # Never 0.
         moves_to_forget = xp.log(start_error / self.aim) / settled.rate
-        moves_to_visit = self.least_visits / frame.share / acceptance
+        # After k visits, an element still has its starting value with probability (1 - a)^k.
+        visits = self.least_visits / -xp.log1p(-xp.minimum(acceptance, 0.999))
+        moves_to_visit = visits / frame.visited
         needed = xp.maximum(xp.maximum(moves_to_forget, moves_to_visit), LEAST_MOVES)
         moves = xp.ceil(xp.minimum(needed, max_cost // 1)).astype(int)
         remaining = xp.where(settled.is_rate_known, xp.exp(-settled.rate * moves), 1)

@@ -52,21 +52,53 @@ class Conditional(NamedTuple):
         _, log_low, log_high = self._truncation()
         return whole + log_high + jnp.log1p(-jnp.exp(log_low - log_high))
 
-    def draw(self, logistic: Array, normal: Array) -> Array:
-        """Return a draw, made from a standard logistic and a standard normal variate.
+    def log_odds(self) -> Array:
+        """Return the log odds that the element is included."""
+        return self._log_slab_mass() - self.log_atom
 
-        The element is included if the first is below the log odds of that. The second gives its
-        value, through the inverse distribution function if the slab is truncated.
-        """
+    def from_slab(self, normal: Array) -> Array:
+        """Return a draw from the slab, made from a standard normal variate. It goes through the
+        inverse distribution function if the slab is truncated."""
         if self.ends is not None:
             sign, log_low, log_high = self._truncation()
             low, high = jnp.exp(log_low), jnp.exp(log_high)
             normal = sign * special.ndtri(low + special.ndtr(sign * normal) * (high - low))
-        is_included = logistic < self._log_slab_mass() - self.log_atom
-        return jnp.where(is_included, self.mean + self.sd * normal, 0)
+        return self.mean + self.sd * normal
 
-    def log_density(self, value: Array) -> Array:
-        """Return the log probability of a `value` of 0, and the log density of any other."""
+    def draw(self, logistic: Array, normal: Array) -> Array:
+        """Return a draw. The element is included if a standard logistic variate is below the log
+        odds of that."""
+        return jnp.where(logistic < self.log_odds(), self.from_slab(normal), 0)
+
+    def log_weight(self, value: Array) -> Array:
+        """Return the log density of a `value`, less the log probability of 0."""
         log_slab = value * (self.mean - value / 2) / self.sd**2
-        unnormalized = jnp.where(value == 0, self.log_atom, log_slab)
-        return unnormalized - jnp.logaddexp(self._log_slab_mass(), self.log_atom)
+        if self.ends is not None:
+            log_slab = jnp.where(
+                (value < self.ends[0]) | (value > self.ends[1]), -jnp.inf, log_slab
+            )
+        return jnp.where(value == 0, 0, log_slab - self.log_atom)
+
+
+class Rivals(NamedTuple):
+    """The distribution of two elements, given that at most one of them is included.
+
+    Attributes:
+        each: the distribution of each while the other is 0, as [..., 2, chains].
+    """
+
+    each: Conditional
+
+    def draw(self, logistic: Array, normal: Array) -> Array:
+        """Return a draw, made from two standard logistic variates and a normal one."""
+        first, second = self.each.log_odds()
+        has_one = logistic[0] < jnp.logaddexp(first, second)
+        is_first = logistic[1] < first - second
+        return jnp.where(has_one & jnp.stack([is_first, ~is_first]), self.each.from_slab(normal), 0)
+
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of both `values` together."""
+        odds = self.each.log_odds()
+        peak = jnp.maximum(odds.max(-2), 0)
+        total = jnp.exp(-peak) + jnp.exp(odds - peak[..., None, :]).sum(-2)
+        return self.each.log_weight(values).sum(-2) - peak - jnp.log(total)

@@ -25,9 +25,10 @@ from diisjax.priors.prior import Prior
 from diisjax.priors.selection import Selection
 from diisjax.runtime import linalg
 from diisjax.runtime.blocks import Communicator, map_blocks
-from diisjax.runtime.staging import on_host, stage
+from diisjax.runtime.staging import numpy_for, on_host, stage
 from diisjax.runtime.types import Real
 from diisjax.samplers.population import LogDensity, Population
+from diisjax.samplers.spike_couplings import Couplings, find_couplings
 
 # The points or chains in a block of work. Larger blocks vectorize better, and smaller ones can be
 # shared between more threads or ranks.
@@ -71,8 +72,9 @@ class Sheared(NamedTuple):
         factor: the lower Cholesky factor of the covariance of u given s.
         precision: the approximation's precision matrix of s.
         slope: the gradient of its log density in s, at s = 0.
-        share: the share of the elements of s that one sweep visits. A longer sweep moves further,
+        share: the share of the coordinates that one sweep renews. A longer sweep moves further,
             but is rejected more often, since the errors of the approximation add up.
+        couplings: which elements a sweep moves together.
     """
 
     mean: Array
@@ -81,6 +83,7 @@ class Sheared(NamedTuple):
     precision: Array
     slope: Array
     share: Real
+    couplings: Couplings
 
     def to_z(self, spiked: np.ndarray, s: Array, w: Array) -> Array:
         """Return z for each row of `s` and `w`."""
@@ -95,6 +98,13 @@ class Sheared(NamedTuple):
         centred = z - self.mean
         residual = centred[:, others] - centred[:, spiked] @ self.shear.T
         return z[:, spiked], residual @ jnp.linalg.inv(self.factor).T
+
+    @property
+    def visited(self) -> Real:
+        """The share of the elements of s that one sweep visits. It is above `share` if they are
+        fewer than half of the coordinates, since they then add little to a sweep's error."""
+        wanted = self.share * max(len(self.mean) / (2 * len(self.slope)), 1)
+        return numpy_for(wanted).minimum(wanted, 1)
 
     @property
     def conditional_sd(self) -> Array:
@@ -150,7 +160,8 @@ def _sheared(
     factor = linalg.cholesky(covariance[np.ix_(others, others)] - shear @ cross_covariance.T)
     slope = precision @ mode[spiked]
     share = population.steps / SHARE_UNITS
-    frame = Sheared(population.mean, shear, factor, precision, slope, share)
+    couplings = find_couplings(prior, precision, slope, z[:, spiked])
+    frame = Sheared(population.mean, shear, factor, precision, slope, share, couplings)
     return frame, *frame.from_z(spiked, z)
 
 

@@ -18,12 +18,12 @@ from jax import Array
 from diisjax.priors.selection import Selection
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import Communicator
-from diisjax.runtime.staging import numpy_for, repeat, stage
-from diisjax.runtime.types import Count, Real
+from diisjax.runtime.staging import negated, numpy_for, on_host, repeat, stage
+from diisjax.runtime.types import Count, Flag, Real
 from diisjax.samplers import spikes
 from diisjax.samplers.population import LogDensity, Population
 from diisjax.samplers.spike_frame import SHARE_UNITS, Sheared, fit_frame, prior_of
-from diisjax.samplers.spikes import SpikeChains
+from diisjax.samplers.spike_sweep import SpikeChains
 
 # The fewest moves in any run of the chains. With fewer, a sound chain would too often reject them
 # all, and look stuck. More would be wasted where nearly every sweep is accepted.
@@ -42,6 +42,7 @@ class Explored(NamedTuple):
     epochs: Count
     population: Population
     z: Array
+    is_settled: Flag = np.False_
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,17 +50,28 @@ class SpikeExplore:
     """Moves a population to a posterior with exact zeros, and tunes the moves on the way.
 
     Attributes:
-        epochs: the number of times that the frame is fitted. More recover from a worse first guess,
+        epochs: the most times that the frame is fitted. More recover from a worse first guess,
             and cost more.
         visits: how often each element is visited in an epoch. More visits move the population
             further, and cost more.
         rejection: the rejection rate to which the length of a sweep is tuned. A lower rate gives
             short sweeps, each of which still costs a gradient. A higher one wastes long sweeps.
+        settled: no further epoch is run once one moves the mean by less than this, in mean squared
+            sd, and the sweeps have about the right length. More saves epochs, but fits less well.
+        cheap_size: the number of parameters up to which epochs cost too little to skip.
     """
 
     epochs: int = 3
     visits: float = 2.0
-    rejection: float = 0.45
+    rejection: float = 0.55
+    settled: float = 0.02
+    cheap_size: int = 32
+
+    def _is_settled(self, old: Population, new: Population) -> Flag:
+        xp = numpy_for(old, new)
+        change = xp.mean((new.mean - old.mean) ** 2 / xp.diagonal(new.covariance))
+        is_tuned = 4 * abs(new.steps - old.steps) <= old.steps
+        return (change < self.settled) & is_tuned & (len(new.mean) > self.cheap_size)
 
     def __call__(
         self, key: rng.Key, target: LogDensity, population: Population, communicator: Communicator
@@ -71,10 +83,14 @@ class SpikeExplore:
             start = spikes.unmoved(s, w)
             chains = spikes.advance_all(moving_key, target, frame, start, moves, communicator)
             adapted, z = _adapt(noise_key, prior_of(target), frame, chains, moves, self)
-            return Explored(old.epochs + 1, adapted, z)
+            is_settled = self._is_settled(*on_host((old.population, adapted)))
+            return Explored(old.epochs + 1, adapted, z, communicator.agree(is_settled))
+
+        def goes_on(state: Explored) -> Flag:
+            return (state.epochs < self.epochs) & negated(state.is_settled)
 
         start = Explored(np.int64(0), population, population.z)
-        return repeat(lambda state: state.epochs < self.epochs, epoch, start, key, target)
+        return repeat(goes_on, epoch, start, key, target)
 
 
 def _without_stuck(chains: SpikeChains) -> tuple[Array, Array]:

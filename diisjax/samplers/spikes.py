@@ -3,60 +3,38 @@
 The coordinates (s, w) and the normal approximation are those of `spike_frame.py`. Both kinds of
 move propose by Gibbs sampling on a quadratic log density, and are accepted against the true one.
 
-- A sweep draws elements of s from their conditional distributions, one after another. Its quadratic
-  has the true gradient at the chain's own point, so only the curvature is approximate.
+- A sweep draws elements of s from their conditional distributions, as in `spike_sweep.py`.
 - A collapsed sweep draws whether each element is included with the values of all elements
   integrated out, and then draws new values. That lets correlated elements replace each other.
 """
-
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy import special
 
 from diisjax.priors.selection import Selection
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Communicator, map_blocks
-from diisjax.runtime.linalg import take
-from diisjax.runtime.scalar import deferred, get, put
+from diisjax.runtime.scalar import get
 from diisjax.runtime.staging import numpy_for, on_host
 from diisjax.runtime.types import Count
 from diisjax.samplers.population import LogDensity
 from diisjax.samplers.spike_conditional import Conditional
 from diisjax.samplers.spike_frame import BLOCK, Sheared, prior_of
+from diisjax.samplers.spike_sweep import Proposal, SpikeChains, logistic_variates, sweep
 
 # Collapsed sweeps are made if s has at most this many elements. They speed up the mixing, but their
 # cost grows with the cube of that number.
 MOST_COLLAPSED = 32
 
+# The least number of starts for the draws' chains. More have a more exact mean, so that each draw's
+# chain can be shorter, but they take longer to settle.
+USUAL_STARTS = 1024
+
 # The index of a move that only evaluates the density at the start. Doing that inside the loop of
 # moves means that the density is compiled once, and not twice.
 _EVALUATE = -1
-
-
-class SpikeChains(NamedTuple):
-    """The states of several chains, one in each row.
-
-    Attributes:
-        s: the elements that may be 0.
-        w: the other coordinates.
-        log_density: the log density of the posterior, with the spikes.
-        gradient_s: the gradient of its smooth part in s.
-        gradient_w: the gradient of its smooth part in w.
-        accepted: the number of ordinary sweeps that each accepted, or -1 if the density is not
-            evaluated yet.
-    """
-
-    s: Array
-    w: Array
-    log_density: Array
-    gradient_s: Array
-    gradient_w: Array
-    accepted: Array
 
 
 def unmoved(s: Array, w: Array) -> SpikeChains:
@@ -65,102 +43,8 @@ def unmoved(s: Array, w: Array) -> SpikeChains:
     return SpikeChains(s, w, zeros(len(s)), zeros(s.shape), zeros(w.shape), zeros(len(s)) - 1)
 
 
-class _Proposal(NamedTuple):
-    """A proposed state for each chain.
-
-    `log_hastings` returns log q(old | new) - log q(new | old). It takes the evaluated new state,
-    since the reverse proposal depends on the gradient there.
-    """
-
-    s: Array
-    w: Array
-    log_hastings: Callable[[SpikeChains], Array]
-
-
-def _gibbs_variates(key: rng.Key, size: int, chains: int) -> tuple[Array, Array, Array]:
-    """Return one random order for all chains, and [size, chains] variates for `Conditional`."""
-    order = jnp.argsort(rng.uniform(rng.fold_in(key, 0), (size,)))
-    logistic = special.logit(rng.uniform32(rng.fold_in(key, 1), (size, chains))).astype(float)
-    return order, logistic, rng.normal(rng.fold_in(key, 2), (size, chains))
-
-
-def _langevin_step(
-    key: rng.Key, frame: Sheared, old: SpikeChains
-) -> tuple[Array, Callable[[SpikeChains, Array], Array]]:
-    """Return a proposal for w, and its log density as a function of a start and an end.
-
-    With h = `frame.share`, the proposal is normal with the mean w + h gradient and the variance
-    1 - (1 - h)^2. If w is standard normal, that is an autoregression that leaves it so.
-    """
-    variance = 1 - (1 - frame.share) ** 2
-
-    def log_density(start: SpikeChains, end: Array) -> Array:
-        return -((end - start.w - frame.share * start.gradient_w) ** 2).sum(1) / (2 * variance)
-
-    noise = jnp.sqrt(variance) * rng.normal(key, old.w.shape)
-    return old.w + frame.share * old.gradient_w + noise, log_density
-
-
-def _sweep(key: rng.Key, prior: Selection, frame: Sheared, old: SpikeChains) -> _Proposal:
-    """Propose new values for a share of the elements of s in a random order, and a step in w.
-
-    Let g be the gradient at the start and P the precision. Once the earlier elements have changed
-    by a vector c, the slab of element j is normal with the variance 1 / P_jj and the mean
-    s_j + (g - P c)_j / P_jj. The reverse move visits the same elements in the reverse order.
-
-    The arrays here have a row for each element, in the order of the visits, and a column for each
-    chain.
-    """
-    chains, size = old.s.shape
-    order, logistic, normal = _gibbs_variates(key, size, chains)
-    visits = jnp.ceil(frame.share * size).astype(int)
-
-    def in_order(by_chain: Array) -> Array:
-        return take(by_chain.T, order)
-
-    precision = frame.precision[order][:, order]
-    sd = jnp.diagonal(precision)[:, None] ** -0.5
-    ends = None
-    if (bounds := prior.bounds) is not None:
-        low, high = (jnp.asarray(end)[prior.spiked][order][:, None] for end in bounds)
-        ends = (low, high)
-    old_s = in_order(old.s)
-    log_atoms = in_order(prior.log_atoms(old.s != 0))
-    gradient = in_order(old.gradient_s)
-
-    def visit(j: Array, changes: Array) -> tuple[Array, tuple[Array, Array]]:
-        slope = get(gradient, j) - get(precision, j) @ changes
-        mean = get(old_s, j) + slope * get(sd, j) ** 2
-        own_ends = None if ends is None else (get(ends[0], j), get(ends[1], j))
-        conditional = Conditional(mean, get(sd, j), get(log_atoms, j), own_ends)
-        value = conditional.draw(get(logistic, j), get(normal, j))
-        return changes, (j, value - get(old_s, j))
-
-    def write(changes: Array, row: tuple[Array, Array]) -> Array:
-        return put(changes, *row)
-
-    no_change = (jnp.int32(0), jnp.zeros(chains))
-    new_s = old_s + deferred(visits, visit, write, jnp.zeros_like(old_s), no_change)
-    is_visited = np.arange(size)[:, None] < visits
-
-    def log_sweep(state: SpikeChains, start: Array, end: Array, of_earlier: Array) -> Array:
-        """Return the log density of a sweep from `state`, whose s is `start`, to `end`.
-
-        Row j of `of_earlier` is that of P, with 0 for the elements not visited before j.
-        """
-        slope = in_order(state.gradient_s) - of_earlier @ (end - start)
-        own_atoms = in_order(prior.log_atoms(state.s != 0))
-        conditional = Conditional(start + slope * sd**2, sd, own_atoms, ends)
-        return jnp.where(is_visited, conditional.log_density(end), 0).sum(0)
-
-    new_w, log_step = _langevin_step(rng.fold_in(key, 3), frame, old)
-
-    def log_hastings(new: SpikeChains) -> Array:
-        backward = log_sweep(new, new_s, old_s, jnp.triu(precision, 1)) + log_step(new, old.w)
-        forward_s = log_sweep(old, old_s, new_s, jnp.tril(precision, -1))
-        return backward - forward_s - log_step(old, new.w)
-
-    return _Proposal(take(new_s, jnp.argsort(order)).T, new_w, log_hastings)
+def _random_order(key: rng.Key, size: int) -> Array:
+    return jnp.argsort(rng.uniform(key, (size,)))
 
 
 def _pivoted(table: Array, j: Array, is_wanted: Array) -> Array:
@@ -183,7 +67,9 @@ def _pivoted(table: Array, j: Array, is_wanted: Array) -> Array:
     return jnp.where(is_wanted, swept, table)
 
 
-def _collapsed_sweep(key: rng.Key, prior: Selection, frame: Sheared, old: SpikeChains) -> _Proposal:
+def _collapsed_sweep(
+    key: rng.Key, prior: Selection, frame: Sheared, old: SpikeChains, is_wanted: Array
+) -> Proposal:
     """Propose a new s by collapsed Gibbs sampling on the frame's normal approximation.
 
     Each chain keeps the matrix [[precision, slope], [slope', 0]], pivoted on its included elements.
@@ -201,7 +87,9 @@ def _collapsed_sweep(key: rng.Key, prior: Selection, frame: Sheared, old: SpikeC
     density at the old state over that at the new.
     """
     chains, size = old.s.shape
-    order, logistic, normal = _gibbs_variates(key, size, chains)
+    order = _random_order(rng.fold_in(key, 0), size)
+    logistic = logistic_variates(rng.fold_in(key, 1), (size, chains))
+    normal = rng.normal(rng.fold_in(key, 2), (size, chains))
     starts_included = old.s.T != 0
     log_atoms = prior.log_atoms(jnp.ones(size, bool), is_given=False)
 
@@ -228,13 +116,14 @@ def _collapsed_sweep(key: rng.Key, prior: Selection, frame: Sheared, old: SpikeC
 
     matrix = jnp.block([[frame.precision, frame.slope[:, None]], [frame.slope, jnp.zeros(1)]])
     tables = jnp.broadcast_to(matrix[..., None], (*matrix.shape, chains))
-    new_s = lax.fori_loop(0, 3 * size, visit, (tables, jnp.zeros((size, chains))))[1].T
+    visits = jnp.where(is_wanted, 3 * size, 0)
+    new_s = lax.fori_loop(0, visits, visit, (tables, jnp.zeros((size, chains))))[1].T
 
     def log_approximation(s: Array) -> Array:
         smooth = s @ frame.slope - ((s @ frame.precision) * s).sum(1) / 2
         return smooth + (s == 0) @ log_atoms
 
-    return _Proposal(new_s, old.w, lambda _: log_approximation(old.s) - log_approximation(new_s))
+    return Proposal(new_s, old.w, lambda _: log_approximation(old.s) - log_approximation(new_s))
 
 
 def advance(
@@ -245,9 +134,8 @@ def advance(
     A move is a sweep, followed by a collapsed sweep if s has few enough elements.
     """
     prior = prior_of(target)
-    kinds = [_sweep]
-    if len(prior.spiked) <= MOST_COLLAPSED:
-        kinds.append(_collapsed_sweep)
+    kinds = 2 if len(prior.spiked) <= MOST_COLLAPSED else 1
+    places = _random_order(rng.fold_in(key, _EVALUATE, 3), len(prior.spiked))
 
     def evaluated(s: Array, w: Array, accepted: Array) -> SpikeChains:
         smooth, pull_back = jax.vjp(lambda s, w: target(frame.to_z(prior.spiked, s, w)), s, w)
@@ -256,14 +144,17 @@ def advance(
         return SpikeChains(s, w, log_density, gradient_s, gradient_w, accepted)
 
     def step(index: Array, old: SpikeChains) -> SpikeChains:
-        # The kinds take turns. Each step makes every kind of proposal and keeps one, so that they
+        # The kinds take turns. Each step passes through all kinds and keeps one, so that they
         # share one compiled evaluation of the density.
         only_evaluates = index == _EVALUATE
-        turn = index % len(kinds)
+        number, turn = divmod(index, kinds)
         proposals = [
-            propose(rng.fold_in(key, index, k), prior, frame, old)
-            for k, propose in enumerate(kinds)
+            sweep(rng.fold_in(key, index, 0), prior, frame, old, places, number, turn == 0)
         ]
+        if kinds > 1:
+            proposals.append(
+                _collapsed_sweep(rng.fold_in(key, index, 1), prior, frame, old, turn == 1)
+            )
         s = jnp.where(only_evaluates, old.s, jnp.stack([one.s for one in proposals])[turn])
         w = jnp.where(only_evaluates, old.w, jnp.stack([one.w for one in proposals])[turn])
         is_ordinary_sweep = (turn == 0) & ~only_evaluates
@@ -278,7 +169,7 @@ def advance(
 
     first_index = jnp.where(start.accepted[0] < 0, _EVALUATE, 0).astype(int)
     start = start._replace(accepted=jnp.maximum(start.accepted, 0))
-    return lax.fori_loop(first_index, moves * len(kinds), step, start)
+    return lax.fori_loop(first_index, moves * kinds, step, start)
 
 
 def _advance_block(
@@ -297,7 +188,11 @@ def advance_all(
     communicator: Communicator,
 ) -> SpikeChains:
     """Do as `advance`, with the work shared between threads or ranks in blocks of chains."""
-    chains = len(old.s)
-    args = (key, target, frame, old, moves)
-    by_block = on_host(map_blocks(_advance_block, args, chains // BLOCK, communicator))
-    return jax.tree.map(lambda part: part.reshape(chains, *part.shape[2:]), by_block)
+    chains, xp = len(old.s), numpy_for(old)
+    room = max(chains, USUAL_STARTS)  # So that one compiled program serves for fewer chains too.
+    padded = jax.tree.map(lambda part: xp.asarray(part)[np.arange(room) % chains], old)
+    args = (key, target, frame, padded, moves)
+    by_block = map_blocks(_advance_block, args, room // BLOCK, communicator, count=chains // BLOCK)
+    return jax.tree.map(
+        lambda part: part.reshape(room, *part.shape[2:])[:chains], on_host(by_block)
+    )
