@@ -107,9 +107,10 @@ def _report(old: Fields) -> Fields:
 
 
 def _sheared(old: Fields) -> Fields:
-    """A sweep moved one element at a time."""
+    """A sweep moved one element at a time, and each came with any collapsed one."""
     precision = old["precision"]
-    return {"couplings": Couplings(np.zeros_like(precision), precision, np.zeros((0, 2), int))}
+    couplings = Couplings(np.zeros_like(precision), precision, np.zeros((0, 2), int))
+    return {"couplings": couplings, "period": np.int64(1)}
 
 
 _LEARNERS = ("autologistic", "ergm", "point process")

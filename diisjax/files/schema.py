@@ -82,7 +82,7 @@ _SHARED_KINDS: SavedKinds = {
     "own chains": (OwnChains, "frame starts moves distances roughness"),
     "either sampler": (Either, "first second uses_second"),
     "selecting chains": (SelectingChains, "frame starts moves"),
-    "sheared frame": (Sheared, "mean shear factor precision slope share couplings"),
+    "sheared frame": (Sheared, "mean shear factor precision slope share couplings period"),
     "couplings": (Couplings, "shifts precision further"),
     "frame": (Frame, "mean factor steps steadiness"),
     "transport": (Transport, "shift scale factor log_slopes"),

@@ -14,6 +14,7 @@ leaves the zeros of s in place, and makes w nearly independent of s. Up to a con
 The approximation only shapes proposals, which are accepted against the true density.
 """
 
+import math
 from typing import NamedTuple, Protocol, cast
 
 import jax
@@ -26,7 +27,7 @@ from diisjax.priors.selection import Selection
 from diisjax.runtime import linalg
 from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.staging import numpy_for, on_host, stage
-from diisjax.runtime.types import Real
+from diisjax.runtime.types import Count, Real
 from diisjax.samplers.population import LogDensity, Population
 from diisjax.samplers.spike_couplings import Couplings, find_couplings
 
@@ -41,6 +42,10 @@ SHARE_UNITS = 64
 # implies. It keeps the normal proper where the target is flat or convex. A higher floor would make
 # the proposals too narrow in directions that really are wide.
 _LEAST_CURVATURE = 0.05
+
+# With so many elements, a collapsed sweep takes about as long as an ordinary one. Its time grows
+# with their cube, so with more it is made as much less often.
+_CHEAPLY_COLLAPSED = 16
 
 
 class _HasPrior(Protocol):
@@ -75,6 +80,7 @@ class Sheared(NamedTuple):
         share: the share of the coordinates that one sweep renews. A longer sweep moves further,
             but is rejected more often, since the errors of the approximation add up.
         couplings: which elements a sweep moves together.
+        period: so many ordinary sweeps are made for each collapsed one, if there are any.
     """
 
     mean: Array
@@ -84,6 +90,7 @@ class Sheared(NamedTuple):
     slope: Array
     share: Real
     couplings: Couplings
+    period: Count
 
     def to_z(self, spiked: np.ndarray, s: Array, w: Array) -> Array:
         """Return z for each row of `s` and `w`."""
@@ -161,7 +168,8 @@ def _sheared(
     slope = precision @ mode[spiked]
     share = population.steps / SHARE_UNITS
     couplings = find_couplings(prior, precision, slope, z[:, spiked])
-    frame = Sheared(population.mean, shear, factor, precision, slope, share, couplings)
+    period = np.int64(math.ceil((len(spiked) / _CHEAPLY_COLLAPSED) ** 3))
+    frame = Sheared(population.mean, shear, factor, precision, slope, share, couplings, period)
     return frame, *frame.from_z(spiked, z)
 
 

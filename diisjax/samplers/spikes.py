@@ -17,7 +17,7 @@ from diisjax.priors.selection import Selection
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Communicator, map_blocks
 from diisjax.runtime.scalar import get
-from diisjax.runtime.staging import numpy_for, on_host
+from diisjax.runtime.staging import choose, numpy_for, on_host
 from diisjax.runtime.types import Count
 from diisjax.samplers.population import LogDensity
 from diisjax.samplers.spike_conditional import Conditional
@@ -131,11 +131,29 @@ def advance(
 ) -> SpikeChains:
     """Return the chains `start` after so many `moves`.
 
-    A move is a sweep, followed by a collapsed sweep if s has few enough elements.
+    A move is a sweep. If s has few enough elements, a collapsed sweep comes before every
+    `frame.period` of them.
     """
     prior = prior_of(target)
-    kinds = 2 if len(prior.spiked) <= MOST_COLLAPSED else 1
+    collapses = len(prior.spiked) <= MOST_COLLAPSED
     places = _random_order(rng.fold_in(key, _EVALUATE, 3), len(prior.spiked))
+
+    def propose(index: Array, old: SpikeChains) -> tuple[Proposal, Array]:
+        """The proposal of this step, and whether it is an ordinary sweep."""
+        sweep_key, collapsed_key = (rng.fold_in(key, index, k) for k in range(2))
+        if not collapses:
+            return sweep(sweep_key, prior, frame, old, places, index, index >= 0), index >= 0
+        # Each step passes through both kinds, so that they share one compiled density.
+        cycles, turn = divmod(index, frame.period + 1)
+        is_ordinary = (turn > 0) & (index >= 0)
+        ordinary = sweep(sweep_key, prior, frame, old, places, index - cycles - 1, is_ordinary)
+        collapsed = _collapsed_sweep(collapsed_key, prior, frame, old, turn == 0)
+
+        def log_hastings(new: SpikeChains) -> Array:
+            return jnp.where(is_ordinary, ordinary.log_hastings(new), collapsed.log_hastings(new))
+
+        s, w = choose(is_ordinary, ordinary[:2], collapsed[:2])
+        return Proposal(s, w, log_hastings), is_ordinary
 
     def evaluated(s: Array, w: Array, accepted: Array) -> SpikeChains:
         smooth, pull_back = jax.vjp(lambda s, w: target(frame.to_z(prior.spiked, s, w)), s, w)
@@ -144,24 +162,11 @@ def advance(
         return SpikeChains(s, w, log_density, gradient_s, gradient_w, accepted)
 
     def step(index: Array, old: SpikeChains) -> SpikeChains:
-        # The kinds take turns. Each step passes through all kinds and keeps one, so that they
-        # share one compiled evaluation of the density.
         only_evaluates = index == _EVALUATE
-        number, turn = divmod(index, kinds)
-        proposals = [
-            sweep(rng.fold_in(key, index, 0), prior, frame, old, places, number, turn == 0)
-        ]
-        if kinds > 1:
-            proposals.append(
-                _collapsed_sweep(rng.fold_in(key, index, 1), prior, frame, old, turn == 1)
-            )
-        s = jnp.where(only_evaluates, old.s, jnp.stack([one.s for one in proposals])[turn])
-        w = jnp.where(only_evaluates, old.w, jnp.stack([one.w for one in proposals])[turn])
-        is_ordinary_sweep = (turn == 0) & ~only_evaluates
-        new = evaluated(s, w, old.accepted + is_ordinary_sweep)
-
-        log_hastings = jnp.stack([one.log_hastings(new) for one in proposals])[turn]
-        log_ratio = new.log_density - old.log_density + log_hastings
+        proposal, is_ordinary = propose(index, old)
+        s, w = choose(only_evaluates, (old.s, old.w), (proposal.s, proposal.w))
+        new = evaluated(s, w, old.accepted + is_ordinary)
+        log_ratio = new.log_density - old.log_density + proposal.log_hastings(new)
         accept = jnp.log(rng.uniform(rng.fold_in(key, index, 2), log_ratio.shape)) < log_ratio
         accept |= only_evaluates | (old.log_density == -jnp.inf)
         # Transposing puts the chains last, where `accept` broadcasts over vectors and matrices.
@@ -169,7 +174,8 @@ def advance(
 
     first_index = jnp.where(start.accepted[0] < 0, _EVALUATE, 0).astype(int)
     start = start._replace(accepted=jnp.maximum(start.accepted, 0))
-    return lax.fori_loop(first_index, moves * kinds, step, start)
+    collapsed_sweeps = (moves + frame.period - 1) // frame.period if collapses else 0
+    return lax.fori_loop(first_index, moves + collapsed_sweeps, step, start)
 
 
 def _advance_block(
