@@ -20,7 +20,7 @@ from diisjax.normalizer.validation import Validation
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.progress import Progress
-from diisjax.runtime.staging import on_host
+from diisjax.runtime.staging import is_eager, on_host
 from diisjax.runtime.types import Count
 from diisjax.safeguards.own_risks import quadrature_error
 from diisjax.samplers.population import Population, scatter
@@ -147,3 +147,29 @@ class KnownNormalizers:
             tolerance = np.float64(self.tolerance)
             report = NormalizerFigures(surrogate_error=error, misfit=misfit, tolerance=tolerance)
         return Outcome(model, self.sums, population, report=report)
+
+
+@dataclasses.dataclass(frozen=True)
+class WithFallback:
+    """Simulation was chosen only to save time, so an exact sum takes over if its checks fail.
+
+    Under a trace, the structure of a fit cannot depend on a check, and there is no second attempt.
+    """
+
+    first: Normalizing
+    fallback: Callable[[], Normalizing]
+
+    @property
+    def exploring(self) -> Exploring:
+        return self.first.exploring
+
+    def search(self, task: Task) -> ModeSearch:
+        return self.first.search(task)
+
+    def __call__(self, task: Task) -> Outcome:
+        outcome = self.first(task)
+        if not is_eager(task.key, task.model) or outcome.report.cut_short:
+            return outcome
+        if task.communicator.agree(outcome.report.is_enough):
+            return outcome
+        return self.fallback()(task._replace(start=None))

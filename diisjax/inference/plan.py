@@ -5,11 +5,12 @@ setting.
 """
 
 import dataclasses
+import functools
 
 from diisjax.inference.budget import Budget
 from diisjax.inference.costly_sums import EmulatedSum, is_worth_emulating
 from diisjax.inference.error_aim import ErrorAim
-from diisjax.inference.normalizing import Exploring, KnownNormalizers, Normalizing
+from diisjax.inference.normalizing import Exploring, KnownNormalizers, Normalizing, WithFallback
 from diisjax.inference.paper import choices
 from diisjax.inference.rounds import SimulatedNormalizers
 from diisjax.inference.routes import ways_for
@@ -177,12 +178,17 @@ def _budget(simulated: list[tuple[Route, Model]], settings: Settings) -> Budget:
     )
 
 
-def make_plan(model: Posterior, settings: Settings) -> Plan:
+def _summed(ways: tuple[Route | Summed, ...]) -> int:
+    return sum(isinstance(way, Summed) for way in ways)
+
+
+def make_plan(model: Posterior, settings: Settings, by_cost: bool = True) -> Plan:
+    """Without `by_cost`, nothing that can be summed is simulated."""
     check_request(model, settings)
     prior = dataclasses.replace(model.prior, logit=settings.coordinates == "logit")
     model = model.replaced(prior=prior)
     normalized = model.normalized() if isinstance(model, Model) else []
-    ways = ways_for(model, settings) if isinstance(model, Model) else ()
+    ways = ways_for(model, settings, by_cost) if isinstance(model, Model) else ()
     simulated = [
         (way, own) for way, own in zip(ways, normalized, strict=True) if isinstance(way, Route)
     ]
@@ -208,7 +214,10 @@ def make_plan(model: Posterior, settings: Settings) -> Plan:
         normalizing = KnownNormalizers(
             (Summed(),) * len(ways), exploring, settings.tolerance or KnownNormalizers.tolerance
         )
-    if isinstance(model, Model) and is_worth_emulating(model, settings):
+    if isinstance(model, Model) and _summed(ways) < _summed(ways_for(model, settings, False)):
+        by_sums = functools.partial(make_plan, model, settings, by_cost=False)
+        normalizing = WithFallback(normalizing, lambda: by_sums().normalizing)
+    if by_cost and isinstance(model, Model) and is_worth_emulating(model, settings):
         exploring = _exploring(prior, [], None)
         tolerances = (settings.tolerance,) * 2 if settings.tolerance else ()
         normalizing = EmulatedSum(normalizing, exploring, ErrorAim(settings.error), *tolerances)

@@ -147,7 +147,8 @@ def summarize(
     plain_means, noise_factor = whitened(chain_means), jnp.ones(()) / recording.row_share
     if runs.segments is not None:
         segments = by_point(runs.segments, CHAINS, samples, -1)
-        chain_means = adjusted_means(*jnp.split(segments, [eta.shape[1]], -1), whiten)
+        of_scores, of_controls = jnp.split(segments, [eta.shape[1]], -1)
+        chain_means = adjusted_means(of_scores, of_controls, whiten)
         before, after = (
             (own**2).sum() + linalg.TINY for own in (plain_means, whitened(chain_means))
         )

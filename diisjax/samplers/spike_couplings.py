@@ -21,6 +21,7 @@ from jax import Array, lax
 
 from diisjax.priors.selection import Selection
 from diisjax.runtime import linalg
+from diisjax.runtime.types import Floats, Ints
 from diisjax.samplers.spike_conditional import Conditional
 
 
@@ -36,9 +37,9 @@ class Couplings(NamedTuple):
             none, so a row holds two rivals, a single element, or nothing.
     """
 
-    shifts: Array
-    precision: Array
-    further: Array
+    shifts: Floats
+    precision: Floats
+    further: Ints
 
 
 class _Tuning(NamedTuple):

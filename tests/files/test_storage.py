@@ -292,6 +292,7 @@ def test_format_3_opens_whole(name, tmp_path):
     [
         name if name in CHANGED_SINCE_FORMAT_3 else pytest.param(name, marks=pytest.mark.slow)
         for name in format_3_models.MODELS
+        if name != "answers_selection"
     ],
 )
 def test_format_3_gives_its_own_draws(name):
@@ -299,6 +300,15 @@ def test_format_3_gives_its_own_draws(name):
     fitted = diisjax.load(DATA / "format_3" / f"{name}_fit.npz", format_3_model(name))
     for column, values in diisjax.sample(KEY, fitted, format_3_models.DRAWS).columns().items():
         np.testing.assert_allclose(values, saved.columns()[column], atol=1e-4, rtol=1e-4)
+
+
+def test_format_3_with_selection_samples_its_own_posterior():
+    """Its chains make other sweeps than they did, so its draws are not the very same."""
+    old = diisjax.load(DATA / "format_3" / "answers_selection_fit.npz")
+    found, wanted = (diisjax.sample(KEY, own, 20_000) for own in (old, old.model))
+    assert found.report.ok
+    for column, values in found.columns().items():
+        assert stats.ks_2samp(values, wanted.columns()[column]).statistic < 0.025
 
 
 @pytest.mark.parametrize("name", ["trend", "trend_misread", "poisson"])

@@ -39,7 +39,12 @@ from diisjax.runtime.types import Bools, Floats, Ints, certain
 _MOST_ROUNDED = 5e4  # Rows times the largest parameter: float32 then errs by about 0.01 in log C.
 _FEW_ROWS = 64  # With more, the rows alone fill the vector registers.
 _LEAST_ROWS = 8  # To simulate fewer would save nothing, as a vector register holds so many.
-_COMPLETE = {"unseen": None, "completions": None, "incomplete": None, "most_missing": 0.0}
+_COMPLETE: dict[str, object] = {
+    "unseen": None,
+    "completions": None,
+    "incomplete": None,
+    "most_missing": 0.0,
+}
 
 
 def interactions_of(items: Sequence[str]) -> Parameter:
