@@ -85,6 +85,19 @@ def test_ergm_crosses_to_the_phase_that_dominates():
         )
 
 
+def test_a_tiny_network_moves_between_being_empty_and_being_a_star():
+    """The five stars together weigh as much as the empty network, and all else next to nothing."""
+    formula = "edges + kstar(2) + kstar(3) + triangle"
+    statistics = every_graph(5, False, formula)
+    theta = np.array([-8.0, -3.0, 12.1, -60.0])
+    assert 0.3 < special.softmax(statistics @ theta)[0] < 0.7
+    model = models.ERGM(nx.empty_graph(5), formula)
+    z = np.tile(theta, (32, 1))
+    ties = simulate(np.uint64(1), model, z, np.int64(12), 128).statistics[..., 0]
+    exact_mean = special.softmax(statistics @ theta) @ statistics[:, 0]
+    assert ties.mean() == pytest.approx(exact_mean, abs=0.1)
+
+
 ANY = (
     "edges + density + meandeg + nodecov('age') + nodefactor('group') + nodematch('group') "
     "+ nodemix('group') + absdiff('age', 2) + absdiffcat('year') + edgecov(far) + isolates "

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import sparse
 
 from diisjax.families.networks import (
@@ -72,7 +72,6 @@ from diisjax.runtime.staging import is_traced, on_host
 from diisjax.runtime.types import Count, Floats, GraphLike, Ints, Real, TableLike
 
 _COARSE_PAIRS = 60  # Up to here a network's statistics take only some thousands of values.
-_JUMP_SHARE = 0.25  # Of the steps. A jump costs as much as the toggles of several.
 _NOT_FITTED = {
     "response": "Networks whose ties are counts or values are not supported. Cut them to 0/1.",
     "target_stats": "target.stats is not supported: diisjax needs the whole network.",
@@ -343,7 +342,9 @@ class ERGM(Model):
 
     def toggles_in_step(self) -> Array:
         fewer = jnp.minimum(self.density, 1 - self.density) * self.space.pairs
-        moves = (4 * (fewer + self.space.nodes)).astype(int)
+        # The jumps of small blocks already visit every node, and further toggles would not help.
+        for_each_node = 4 if self.block_pairs is None else 1 / 4
+        moves = jnp.ceil(4 * fewer + for_each_node * self.space.nodes).astype(int)
         return jnp.asarray(2 * len(self.unseen)) if self.is_held else moves
 
     def kernel(self, theta: Array) -> Step:
@@ -360,21 +361,28 @@ class ERGM(Model):
                 key, state, terms, self.space, weights, moves, self.strata, self._mean_degree
             )
 
-        space = jax.tree.map(jnp.asarray, self.space)
-        if self.block_pairs is not None:
-            pairs = jnp.asarray(self.unseen if self.is_held else self.block_pairs)
-            jump = jumps.of_blocks(terms, space, weights, pairs)
-        elif self.pulls is not None and not self.is_held:
-            jump = jumps.of_whole(terms, space, weights, self.density, self.pulls)
-        else:
-            return toggles
+        moves = [*self._jumps(weights), toggles]
 
         def step(key: rng.Key, state: Networks) -> Networks:
-            is_due = rng.uniform(rng.fold_in(key, 0)) < _JUMP_SHARE
-            state = lax.cond(is_due, jump, lambda _, state: state, rng.fold_in(key, 1), state)
-            return toggles(rng.fold_in(key, 2), state)
+            for index, move in enumerate(moves):
+                state = move(rng.fold_in(key, index), state)
+            return state
 
-        return step
+        return step if len(moves) > 1 else toggles
+
+    def _jumps(self, weights: Array) -> list[jumps.Jump]:
+        """The moves between phases that come before the toggles of each step."""
+        terms, space = self.formula.kinds, jax.tree.map(jnp.asarray, self.space)
+        if self.block_pairs is not None:
+            pairs = jnp.asarray(self.unseen if self.is_held else self.block_pairs)
+            return [jumps.of_blocks(terms, space, weights, pairs)]
+        if self.pulls is None or self.is_held:
+            return []
+        of_whole = jumps.of_whole(terms, space, weights, self.density, self.pulls)
+        # With more data the posterior is narrow, and does not reach the phases of single shapes.
+        if self.traits.is_coarse:
+            return [of_whole, jumps.of_groups(terms, space, weights)]
+        return [of_whole]
 
     def statistics(self, state: Networks) -> Array:
         return tidy(state.statistics[:, : len(self.observed)])

@@ -151,18 +151,21 @@ def toggle_among(
 
 @native
 def rewire(
-    table: Array, terms: kinds.Joined, space: DyadSpace, pairs: Array, wanted: Array
+    table: Array, terms: kinds.Joined, space: DyadSpace, pairs: Array, adds: Array, removes: Array
 ) -> tuple[Array, Array]:
-    """With ties at those of the `pairs` that are `wanted`, and none at the rest. Also gives the
+    """Each of the `pairs` gains its tie if it `adds`, and loses it if it `removes`. Also gives the
     change in the statistics so far, after each pair."""
 
     def one(count: Array, carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
-        chain, (tail, head) = carry[0], get(pairs, count)
-        lookup, dyad = chain.lookup.examine(
-            chain.lists(space), tail, head, count + 1, space.directed, terms.looks_around
-        )
-        is_due = dyad.is_present != get(wanted, count)
-        chain = applied(chain._replace(lookup=lookup), dyad, terms.change(dyad), is_due)
+        def visit(chain: Chain) -> Chain:
+            tail, head = get(pairs, count)
+            lookup, dyad = chain.lookup.examine(
+                chain.lists(space), tail, head, count + 1, space.directed, terms.looks_around
+            )
+            is_due = jnp.where(dyad.is_present, get(removes, count), get(adds, count))
+            return applied(chain._replace(lookup=lookup), dyad, terms.change(dyad), is_due)
+
+        chain = branch(get(adds, count) | get(removes, count), visit, carry[0])
         return chain, put(carry[1], count, chain.statistics)
 
     first = _chain(table, jnp.zeros(terms.size), space), jnp.zeros((len(pairs), terms.size))
