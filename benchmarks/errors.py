@@ -40,6 +40,7 @@ _FAMILIES = {
     "3 items": _answers(3, 100),
     "6 items": _answers(6, 300),
     "triangles": _network("edges + triangle"),
+    "stars": _network("edges + kstar(2) + kstar(3) + triangle"),
 }
 
 

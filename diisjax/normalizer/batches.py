@@ -85,8 +85,8 @@ class Batch(NamedTuple):
         full: the share of the samples at which the chain had reached its capacity.
         out_of_equilibrium: whether some samples are far from equilibrium.
         mixing: how well the chains mixed.
-        counts: False for a copy of the latest batch that only fills a place. Weighted means and
-            errors leave it out, but reweighting and the GP see its points once more.
+        counts: False for a copy of the latest batch that only fills a place. It adds no weight
+            to that batch.
         noise_factor: the variance of `chain_means`, over that of plain means of whole data sets.
             Control variates lower it, and smaller simulated data sets raise it.
     """

@@ -67,10 +67,31 @@ def point_weights(batches: tuple[Batch, ...]) -> Array:
     return jnp.repeat(precisions / precisions.mean(), len(batches[0].z))
 
 
+def occurrences(batches: tuple[Batch, ...]) -> Array:
+    """How many places each batch takes. Those that do not count hold copies of the latest."""
+    counts = jnp.array([batch.counts for batch in batches])
+    is_latest = ~counts.at[0].set(False)
+    return jnp.where(is_latest, is_latest.sum(), 1)
+
+
+def share_between_samples(batches: tuple[Batch, ...]) -> Array:
+    """The share of the precision of the chains' means that the samples alone do not have.
+
+    A mean's precision is proportional to 1 / time, and the samples alone cannot bring the time
+    below 1.
+    """
+    of_samples = jnp.array([jnp.maximum(batch.mixing.time, 1) for batch in batches])
+    once = 1 / occurrences(batches)
+    return jnp.maximum(
+        1 - once @ (1 / of_samples) / (once @ (1 / autocorrelation_times(batches))), 0
+    )
+
+
 def sample_efficiency(batches: tuple[Batch, ...]) -> Array:
-    """The effective size of one sample from each batch, relative to one from the best batch."""
+    """The effective size of one sample from each batch, relative to one from the best batch.
+    Copies of a batch share its weight."""
     times = jnp.array([jnp.maximum(batch.mixing.time, 1) for batch in batches])
-    return times.min() / times
+    return times.min() / times / occurrences(batches)
 
 
 def _robust_weights(residuals: Array, batches: tuple[Batch, ...]) -> Array:

@@ -152,6 +152,13 @@ class Coefficients(NamedTuple):
         return first, len(owners) - 1 - from_end
 
 
+def loss_of_noise(data: NoisyGradients) -> Array:
+    """About the sum of `Coefficients.losses` if every residual is noise, of mean square 1."""
+    size = data.x.shape[1]
+    points = jnp.count_nonzero(data.inverse_sd) / size
+    return points * (_DEGREES_OF_FREEDOM + size) * math.log1p(size / _DEGREES_OF_FREEDOM)
+
+
 def _in_float32(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda part: part.astype(jnp.float32), tree)
 

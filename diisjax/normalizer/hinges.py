@@ -44,7 +44,7 @@ class _HingeFit(NamedTuple):
             Its point then lies far down the likelihood.
         slack: the share of the excess that the fit may miss there. With less, such points use up
             the hinges. With more, the surrogate may create mass near them.
-        poor_fit: gentle hinges are tried once the loss exceeds this for each observed number. A
+        poor_fit: gentle hinges are tried once the loss is this many times that of noise alone. A
             lower limit would often spend their fit, and its compilation, for nothing.
         light_parameters: up to so many, the few fits to a costly simulator's small design take less
             time than XLA's optimizer would, and are compiled without it.
@@ -55,7 +55,7 @@ class _HingeFit(NamedTuple):
     floor_in_sd: float = 2.0
     steep: float = 2.0
     slack: float = 0.1
-    poor_fit: float = 1.2
+    poor_fit: float = 1.1
     light_parameters: int = 14
 
 
@@ -110,9 +110,8 @@ def _select(
     is_used = np.arange(len(data.x)) % points < Hinged.usual_points // len(batches)
     is_used |= recording.keeps_states
     coefficients = hinge_regression.select_hinges(jax.tree.map(lambda part: part[is_used], data))
-    # Noise alone gives a loss of about 1 for each number that counts, and more as e grows.
-    numbers = jnp.count_nonzero(data.inverse_sd)
-    return coefficients, data, coefficients.losses(data).sum() > _HingeFit().poor_fit * numbers
+    most_loss = _HingeFit().poor_fit * hinge_regression.loss_of_noise(data)
+    return coefficients, data, coefficients.losses(data).sum() > most_loss
 
 
 @stage("is_numerator")

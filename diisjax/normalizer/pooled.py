@@ -196,17 +196,6 @@ def _slack_variances(model: ReducedModel, log_likelihood: Array, size: int) -> A
     return (tuning.slack * jnp.maximum(bulk - log_likelihood, 0)) ** 2
 
 
-def _share_between_samples(batches: tuple[Batch, ...]) -> Array:
-    """The share of the precision of the chains' means that comes from the steps between samples.
-
-    A mean's precision is proportional to 1 / time, and the samples alone cannot bring the time
-    below 1.
-    """
-    times = fitting.autocorrelation_times(batches)
-    of_samples = jnp.array([jnp.maximum(batch.mixing.time, 1) for batch in batches])
-    return jnp.maximum(1 - (1 / of_samples).sum() / (1 / times).sum(), 0)
-
-
 @stage("rates")
 def emulate_pool(
     model: ReducedModel, batches: tuple[Batch, ...], pooled: PooledValues, rates: Rates
@@ -225,12 +214,13 @@ def emulate_pool(
     slack = _slack_variances(model, mean.energy - pooled.log_c, size)
     values = pooled.log_c - mean.values
     gradients = (pooled.chain_means.mean(1) - mean.gradients) @ spread
+    copies = jnp.repeat(fitting.occurrences(batches), len(batches[0].z))
     data = Observations(
         x,
         values - values.mean(),
-        tuning.noise_share * pooled.variances + slack,
+        copies * (tuning.noise_share * pooled.variances + slack),
         gradients,
-        fitting.gradient_variances(batches, spread) + slack[:, None],
+        copies[:, None] * (fitting.gradient_variances(batches, spread) + slack[:, None]),
     )
     centres = min(tuning.centres_per_parameter * size, tuning.most_centres, len(batches[0].z))
     start = fitting.start_rates(rates, size, tuning.rate / size)
@@ -240,7 +230,7 @@ def emulate_pool(
     # that of the chains' means, in proportion to the further information that those hold.
     residuals = gradients - fitting.value_and_gradients(gp, x)[1]
     slope_error = projection @ fitting.mean_residual(residuals, batches, x)
-    slope = slope_error * _share_between_samples(batches)
+    slope = slope_error * fitting.share_between_samples(batches)
     reach = fitting.reach_of(x)
     return Surrogate(centre, slope, mean.atoms, projection, gp, reach, mean.energy_weight)
 

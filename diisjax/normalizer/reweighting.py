@@ -35,6 +35,8 @@ class Pool(NamedTuple):
         log_c: at those points.
         is_isolated: whether no sequence of overlapping points links a point to the main group. The
             samples then say little about its log C.
+        efficiency: the a_k.
+        overlap: the matrix O of `_newton_step`.
     """
 
     statistics: Float[Array, "samples s"]
@@ -42,6 +44,8 @@ class Pool(NamedTuple):
     eta: Float[Array, "points e"]
     log_c: Float[Array, " points"]
     is_isolated: Bool[Array, " points"]
+    efficiency: Float[Array, " points"]
+    overlap: Float[Array, "points points"]
 
 
 def energies(model: ReducedModel, eta: Array, statistics: Array) -> Array:
@@ -201,20 +205,74 @@ def pool(
     sample_size = each * overlap.sum(1) ** 2 / jnp.diagonal(overlap)
     shared = each * overlap / jnp.sqrt(efficiency * efficiency[:, None])
     is_isolated = _is_isolated(shared, sample_size)
-    return Pool(statistics.reshape(-1, size), log_weights, eta, log_c, is_isolated), sample_size
+    samples = statistics.reshape(-1, size)
+    return Pool(samples, log_weights, eta, log_c, is_isolated, efficiency, overlap), sample_size
 
 
-def reweight(model: ReducedModel, samples: Pool, eta: Array) -> tuple[Array, Array]:
-    """log C at the rows of `eta`, and the effective sample size behind each value, which is
-    (sum of the importance weights)^2 / (sum of their squares)."""
-    columns = samples.statistics.T
+def _weights_at(model: ReducedModel, samples: Pool, eta: Array) -> tuple[Array, Array]:
+    """log C at one `eta`, and the share W_i(eta) that each sample has in that sum."""
+    if model.is_exponential:  # With few columns, a sum of them is faster than a product.
+        logits = sum(map(jnp.multiply, eta, samples.statistics.T), samples.log_weights)
+    else:
+        logits = energies(model, eta[None], samples.statistics)[0] + samples.log_weights
+    weights = jnp.exp(logits - logits.max())
+    return logits.max() + jnp.log(weights.sum()), weights / weights.sum()
 
-    def at(point: Array) -> tuple[Array, Array]:
-        if model.is_exponential:  # With few columns, a sum of them is faster than a product.
-            logits = sum(map(jnp.multiply, point, columns), samples.log_weights)
-        else:
-            logits = energies(model, point[None], samples.statistics)[0] + samples.log_weights
-        weights = jnp.exp(logits - logits.max())
-        return logits.max() + jnp.log(weights.sum()), weights.sum() ** 2 / (weights @ weights)
 
-    return lax.map(at, eta)
+class Reweighted(NamedTuple):
+    """What the pool says at some posterior draws.
+
+    Attributes:
+        log_c: at each draw.
+        sample_size: the effective number of samples behind each value, 1 / sum_i W_i^2.
+        influences: for each of d weighted sums of those values, how much it would rise if a chain
+            counted twice, to first order.
+    """
+
+    log_c: Float[Array, " draws"]
+    sample_size: Float[Array, " draws"]
+    influences: Float[Array, "points chains d"]
+
+
+def reweight(
+    model: ReducedModel, samples: Pool, eta: Array, coefficients: Array, chains: int
+) -> Reweighted:
+    """Reweight to the rows of `eta`, and differentiate sum_m coefficients[m] log C(eta_m).
+
+    Let sample i count 1 + e_i times. That changes log C directly, and by way of the log C_k in the
+    weights, whose changes are x_k:
+
+        d log C(eta) = sum_i W_i(eta) (e_i + sum_k p_ki x_k).
+
+    At the design points themselves this reads L x = sum_i a_k W_i(eta_k) e_i, with the Laplacian L
+    of `_newton_step`. With g_i = sum_m coefficients[m] W_i(eta_m), the derivative in e_i is thus
+
+        g_i + sum_k a_k W_i(eta_k) y_k,    where (L y)_k = sum_i p_ki g_i.
+
+    Its spread between independent chains gives the variance of the infinitesimal jackknife (Efron,
+    1982, "The Jackknife, the Bootstrap and Other Resampling Plans", chapter 6).
+    """
+    points = len(samples.eta)
+    each = len(samples.log_weights) // points
+
+    def by_chain(values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], points * chains, -1).sum(-1)
+
+    def add_draw(direct: Array, draw: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        log_c, weights = _weights_at(model, samples, draw[0])
+        return direct + draw[1][:, None] * weights, (log_c, 1 / (weights @ weights))
+
+    nothing = jnp.zeros((coefficients.shape[1], points * each))
+    direct, (log_c, sample_size) = lax.scan(add_draw, nothing, (eta, coefficients))
+
+    # The definitions of w_i and p_ki give p_ki = a_k W_i(eta_k) n / a(i).
+    scaled = direct * jnp.repeat(each / samples.efficiency, each)
+
+    def at_point(point: tuple[Array, Array]) -> tuple[Array, Array]:
+        shares = point[1] * _weights_at(model, samples, point[0])[1]
+        return scaled @ shares, by_chain(shares)
+
+    right_side, shares = lax.map(at_point, (samples.eta, samples.efficiency))
+    indirect = shares.T @ _solve_laplacian(samples.overlap, right_side, _Newton().ridge)
+    influences = by_chain(direct).T + indirect
+    return Reweighted(log_c, sample_size, influences.reshape(points, chains, -1))

@@ -3,6 +3,10 @@
 The difference between the two is the log of an importance weight, which turns draws from one
 posterior into draws from the other. The weights give the total variation between the posteriors,
 which is the misfit, and the difference of their means, which adds to the error.
+
+Reweighting has noise of its own. Beside a phase transition, a few chains that reach the other phase
+decide where the posterior ends, and the noise is then more than the chains' mean scores show. So
+it is also measured by a jackknife over the chains.
 """
 
 from typing import NamedTuple
@@ -11,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diisjax.normalizer import validation
-from diisjax.normalizer.batches import Batch
+from diisjax.normalizer import fitting, validation
+from diisjax.normalizer.batches import CHAINS, Batch
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.reweighting import Pool, reweight
 from diisjax.normalizer.surrogate import Surrogate
@@ -91,6 +95,29 @@ def _reweighting_variances(batches: tuple[Batch, ...], eta: Array) -> Array:
     return determined * times / (points * samples)
 
 
+def _jackknife_variance(influences: Array, batches: tuple[Batch, ...]) -> Array:
+    """The variance of each reweighted mean, from the chains' `influences` [points, chains, d].
+
+    The chains of a point are independent and alike. A chain acts through its copies too.
+    """
+    by_batch = influences.reshape(len(batches), -1, *influences.shape[1:])
+    is_copy = ~jnp.array([batch.counts for batch in batches])[1:, None, None, None]
+    latest = by_batch[0] + jnp.where(is_copy, by_batch[1:], 0).sum(0)
+    distinct = jnp.concatenate([latest[None], jnp.where(is_copy, 0, by_batch[1:])])
+    return CHAINS * distinct.var(2, ddof=1).sum((0, 1))
+
+
+def _with_reweighting_noise(by_batch: Array, of_pool: Array, batches: tuple[Batch, ...]) -> Array:
+    """Raise the variances that the chains' means would leave, to those that the surrogate does.
+
+    It follows the pool, but moves a share s of the way to the chains' means. Those include the
+    pool's samples, so the two have the covariance V_means. Together they have the variance
+    V_means + (1 - s)^2 (V_pool - V_means).
+    """
+    excess = jnp.maximum(of_pool / validation.combined(by_batch) - 1, 0)
+    return by_batch * (1 + (1 - fitting.share_between_samples(batches)) ** 2 * excess)
+
+
 def _misfit_variance(shifts: Array, by_batch: Array, of_reweighting: Array) -> Array:
     """`Checked.by_misfit`, from the `shifts` [2, d] of the means between the reweighted posterior
     and those of the two surrogates. `of_reweighting` is the variance of a reweighted mean.
@@ -113,7 +140,9 @@ def by_reweighting(trial: Trial, pool: Pool, is_numerator: Flag) -> Checked:
     all_theta = model.prior.constrain(z)[0]
     all_eta = jax.vmap(model.natural)(all_theta)
     theta, eta = all_theta[-tuning.draws :], all_eta[-tuning.draws :]
-    log_c, sample_size = reweight(model, pool, eta)
+    # An error h in log C shifts a posterior mean by -Cov(theta, h), which is a sum over the draws.
+    standardized = (theta - theta.mean(0)) / validation.posterior_sd(theta)
+    log_c, sample_size, influences = reweight(model, pool, eta, standardized / len(eta), CHAINS)
     inputs = after.inputs(model, theta)
 
     def deficit(surrogate: Surrogate) -> Array:
@@ -152,5 +181,6 @@ def by_reweighting(trial: Trial, pool: Pool, is_numerator: Flag) -> Checked:
         doubtful=is_doubtful,
     )
     by_batch, moved = validation.simulation_noise(batches, all_theta, all_eta)
-    shifts = (jax.nn.softmax(log_ratios) @ theta - theta.mean(0)) / validation.posterior_sd(theta)
+    by_batch = _with_reweighting_noise(by_batch, _jackknife_variance(influences, batches), batches)
+    shifts = jax.nn.softmax(log_ratios) @ standardized
     return Checked(found, by_batch, _misfit_variance(shifts, by_batch, of_means.mean()), moved)

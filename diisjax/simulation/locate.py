@@ -178,7 +178,7 @@ def _advance_by_simulation(
     # The search ends within one sd of the mode, beside its noise and the regime's slack.
     effort = regime_of(*recordings).search
     tolerance = (1 + sum(own.noise for own in expansions)) * (1 + effort.slack * len(search.z))
-    has_room = runs[0].full.mean() < _TUNING.most_at_capacity
+    has_room = runs[0].full[: blocks[0]].mean() < _TUNING.most_at_capacity
     is_usable = has_room | (search.steps == 0)  # The first point has nowhere to retreat to.
     search = search._replace(autocorrelation=jnp.array([expansions[0].time, expansions[-1].time]))
     search = DampedNewton().advance(target, search, log_likelihood, tolerance, is_usable)

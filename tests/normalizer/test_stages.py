@@ -208,6 +208,37 @@ def test_reweighting_reaches_points_that_the_trapezoid_rule_misplaces(ising):
     np.testing.assert_allclose(log_c - log_c[0], 30 * np.logaddexp(0, eta[:, 0]), atol=0.15)
 
 
+def test_the_influence_of_a_chain_is_the_effect_of_counting_it_more(ising):
+    """Against the reweighting equations, solved by plain iteration with unequal weights."""
+    generator, efficiency = GENERATOR(4), np.repeat([1, 0.4], 4)
+    eta, draws = generator.normal(0, 0.8, (2, 8, 2))
+    statistics = eta[:, None] + generator.normal(size=(8, 20, 2))
+    samples, coefficients = statistics.reshape(-1, 2), draws - draws.mean(0)
+
+    def sums(counts):
+        log_counts, log_c = np.log(counts * efficiency[:, None]).repeat(5), np.zeros(8)
+        for _ in range(500):
+            mixture = special.logsumexp(samples @ eta.T - log_c, 1, efficiency)
+            log_c = special.logsumexp(eta @ samples.T + log_counts - mixture, 1)
+        return special.logsumexp(draws @ samples.T + log_counts - mixture, 1) @ coefficients
+
+    pool = reweighting.pool(reduced(ising), eta, statistics, efficiency)[0]
+    found = reweighting.reweight(reduced(ising), pool, draws, coefficients, 4).influences
+    for point in (0, 7):
+        change = np.zeros((8, 4))
+        change[point, :2] = 1e-4, -1e-4
+        expected = (sums(1 + change) - sums(1 - change)) / 2e-4
+        np.testing.assert_allclose(found[point, 0] - found[point, 1], expected, rtol=0.03)
+
+
+def test_a_batch_that_only_fills_a_place_changes_no_weight(ising):
+    z = ising.prior.unconstrain(GENERATOR(3).normal([0.05, 0.25], [0.05, 0.04], (2, 8, 2)))
+    two = tuple(simulate(np.uint64(k), ising, z[k], np.int64(4), 16) for k in range(2))
+    three = (*two, two[0]._replace(counts=np.False_))
+    plain, filled = (pooled.pool_batches(reduced(ising), own).log_c[:16] for own in (two, three))
+    np.testing.assert_allclose(filled - filled[0], plain - plain[0], atol=0.01)
+
+
 @pytest.mark.slow
 def test_means_over_more_steps_set_the_slope_of_a_pool(ising, solver):
     """Four samples a chain are noisy, but 100 steps lie between them."""
