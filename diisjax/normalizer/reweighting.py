@@ -263,7 +263,7 @@ def reweight(
         return direct + draw[1][:, None] * weights, (log_c, 1 / (weights @ weights))
 
     nothing = jnp.zeros((coefficients.shape[1], points * each))
-    direct, (log_c, sample_size) = lax.scan(add_draw, nothing, (eta, coefficients))
+    direct, at_draws = lax.scan(add_draw, nothing, (eta, coefficients))
 
     # The definitions of w_i and p_ki give p_ki = a_k W_i(eta_k) n / a(i).
     scaled = direct * jnp.repeat(each / samples.efficiency, each)
@@ -275,4 +275,4 @@ def reweight(
     right_side, shares = lax.map(at_point, (samples.eta, samples.efficiency))
     indirect = shares.T @ _solve_laplacian(samples.overlap, right_side, _Newton().ridge)
     influences = by_chain(direct).T + indirect
-    return Reweighted(log_c, sample_size, influences.reshape(points, chains, -1))
+    return Reweighted(*at_draws, influences.reshape(points, chains, -1))

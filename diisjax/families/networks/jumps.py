@@ -114,7 +114,7 @@ def of_groups(terms: kinds.Joined, space: DyadSpace, weights: Array) -> Jump:
         (kind, share), rank = variates[:2], variates[2:]
         is_tail, is_head = _group(kind, share, rank, rank.min())
         pairs = is_tail[:, None] & is_head
-        return is_free & (pairs if space.directed else pairs | pairs.T)
+        return (pairs if space.directed else pairs | pairs.T) & is_free
 
     def step(key: rng.Key, state: Networks) -> Networks:
         old = jax.vmap(lambda table: neighbours.to_dense(table, nodes))(state.tables) > 0
@@ -145,7 +145,7 @@ def of_blocks(terms: kinds.Joined, space: DyadSpace, weights: Array, pairs: Arra
 
     def toggled_pairs(kind: Array, share: Array, rank: Array) -> Array:
         lowest = jax.ops.segment_min(rank, block, space.nodes)
-        is_tail, is_head = _group(*(take(own, block) for own in (kind, share)), rank, lowest[block])
+        is_tail, is_head = _group(take(kind, block), take(share, block), rank, take(lowest, block))
         forward = take(is_tail, tail) & take(is_head, head)
         return forward if space.directed else forward | take(is_tail, head) & take(is_head, tail)
 
