@@ -161,3 +161,31 @@ def test_a_trend_in_x_alone_needs_few_pixels_and_means_the_same():
     assert_allclose(few.observed, many.observed)
     theta = np.array([[3.0, 100.0, -50.0, 10.0, 20.0]])
     assert_allclose(few.exact_sum.log_normalizer(theta), many.exact_sum.log_normalizer(theta))
+
+
+def test_only_a_polynomial_trend_gets_fewer_pixels():
+    points = np.random.default_rng(0).random((20, 2))
+    smooth, stepped, steep = (
+        models.PointProcess(points, UNIT_SQUARE, trend=f"~ x + {term}")
+        for term in ("I(y^2)", "I(y > 0.3)", "I(y^-0.5)")
+    )
+    assert 4 * smooth.region.status.size == stepped.region.status.size == steep.region.status.size
+    log_c = smooth.exact_sum.log_normalizer(np.array([[1.0, 3.0, 0.0]]))[0]
+    assert log_c == pytest.approx(np.e * np.expm1(3) / 3 - 1, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_large_patterns_share_a_sorted_grid():
+    """With gamma at 1 they are Poisson's, whose close pairs have a known mean."""
+    random, radius, widths = np.random.default_rng(0), 0.02, np.array([1.0, 1.3])
+    members = [
+        models.Strauss(random.random((int(1000 * w), 2)) * [w, 1], radius, [[0, w], [0, 1]])
+        for w in widths
+    ]
+    joint = models.Joint(members)
+    assert len(joint.groups.places) == 1
+    assert joint.members[0].grid.is_sorted
+    found = simulated(joint, [1000.0, 1 - 1e-9], 16, 4)
+    close = np.pi * radius**2 * widths - 4 / 3 * radius**3 * (widths + 1) + radius**4 / 2
+    expected = [1000 * widths.sum(), 1000**2 / 2 * close.sum()]
+    assert_allclose((found.mean(0) - expected) / found.std(0), 0, atol=0.13)

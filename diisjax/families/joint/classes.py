@@ -4,7 +4,6 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from diisjax.families.joint.members import groups_of
 from diisjax.modelling.model import Model
 from diisjax.runtime.types import certain
 
@@ -43,7 +42,7 @@ def stand_ins(members: Sequence[Model]) -> list[Model]:
         for chosen in size_classes([members[place].traits.step_cost for place in places]):
             its_places = [places[k] for k in chosen]
             models = [members[place] for place in its_places]
-            if len(groups_of(models)) > 1:
+            if len(models) > 1:
                 padded = certain(models[0].padding).alike(models)
                 found.update(zip(its_places, padded, strict=True))
     return list(found.values())

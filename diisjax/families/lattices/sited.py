@@ -60,6 +60,17 @@ def check_neighbours(
 
 def _alike(models: Sequence["SitedModel"]) -> list[Model]:
     """The values of the sites become flat lists, with blanks at their ends."""
+    layouts = {
+        (
+            own.sites.lattice,
+            own.sites.chunk,
+            own.sites.neighbours.shape,
+            len(own.sites.slot_of_site),
+        )
+        for own in models
+    }
+    if len(layouts) == 1:
+        return list(models)
     found: list[Model] = []
     for model, sites in zip(models, Sites.alike([own.sites for own in models]), strict=True):
         axes, fields = len(model.sites.lattice or (0,)), {}

@@ -24,6 +24,9 @@ _MOST_NODES = 4096  # Of the quadrature. More would slow the exact likelihood, t
 _MOST_COUNTED = 4  # Possible labels for each pixel. More would take too much memory to count.
 _FINEST = 0.02  # The side of a bin of covariates, in sd.
 _MOST_REFINED = 16  # Times the pixels, for a function with thin features.
+# With a smooth trend, the pixels shift a posterior mean in proportion to sqrt(points) / pixels. So
+# with a quarter of them, so few points fare as well as 16,384 do with all.
+_MERGED, _FEW_POINTS = 4, 1024
 _THIN = 0.05  # The share by which a function's variance may differ between two sets of places.
 
 
@@ -98,30 +101,49 @@ def _is_thin(found: Sampled, name: str, points: Floats) -> bool:
     return False
 
 
-def _constant_axis(covariates: Mapping[str, Covariate]) -> int | None:
-    """The axis along which nothing changes, if only the other one and single values are used."""
-    varying = [
+def _varying(covariates: Mapping[str, Covariate]) -> list[Covariate]:
+    """All but the single values."""
+    return [
         one
         for one in covariates.values()
         if not isinstance(one, Raster) or one.cells.values.size > 1
     ]
+
+
+def _constant_axis(covariates: Mapping[str, Covariate]) -> int | None:
+    """The axis along which nothing changes, if only the other one and single values are used."""
+    varying = _varying(covariates)
     if len(varying) == 1 and varying[0] is AXES["x"]:
         return 1
     return 0 if len(varying) == 1 and varying[0] is AXES["y"] else None
 
 
 def sample(
-    covariates: Mapping[str, Covariate], window: "Geometry", points: Floats, frame: "Geometry"
+    covariates: Mapping[str, Covariate],
+    window: "Geometry",
+    points: Floats,
+    frame: "Geometry",
+    is_polynomial: bool = False,
 ) -> Sampled:
     """Pixels follow the rasters' own, so that the points and the normalizer see one covariate.
 
-    A function has no pixels. It is sampled finely, and more finely if that misses something.
+    A function has no pixels. It is sampled finely, and more finely if that misses something. A
+    trend that `is_polynomial` in the coordinates has nothing to miss, and needs fewer pixels.
     """
     rasters = {name: one for name, one in covariates.items() if isinstance(one, Raster)}
     has_function, thin = len(rasters) < len(covariates), list[str]()
     edges = [raster.edges for raster in rasters.values()]
-    for count in (FINE, _MOST_REFINED * FINE) if has_function else (COARSE * bool(rasters),):
-        pixels = rasterize(window, count, edges, frame, _constant_axis(covariates))
+    constant_along = _constant_axis(covariates)
+    is_smooth = is_polynomial and all(
+        any(one is axis for axis in AXES.values()) for one in _varying(covariates)
+    )
+    merged = _MERGED if is_smooth and constant_along is None and len(points) <= _FEW_POINTS else 1
+    for count in (
+        (FINE // merged, _MOST_REFINED * FINE) if has_function else (COARSE * bool(rasters),)
+    ):
+        pixels = rasterize(window, count, edges, frame, constant_along)
+        if count == FINE // merged:
+            pixels = pixels._replace(merged=pixels.merged * merged)
         found, thin = Sampled(pixels, {}, {}), []
         for name, given in covariates.items():
             own = pixels.places[pixels.holding(points)] if name in rasters else points

@@ -14,7 +14,9 @@ from diisjax.families.points import covariates
 from diisjax.families.points.covariates import AXES, Covariate, values_at
 from diisjax.families.points.pixels import Pixels
 from diisjax.families.points.region import Region
+from diisjax.formulas.expressions import Expression, read_expression
 from diisjax.formulas.functions import Variables
+from diisjax.formulas.tokens import Tokens
 from diisjax.inputs.rasters import Raster
 from diisjax.inputs.scales import covariate_units
 from diisjax.inputs.trends.design import Columns, Design
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 PRIOR_SD = 2.5  # Of the log intensity, for one sd of a covariate.
 _MOST_CELLS = 2**27
+_POLYNOMIAL = ("", "+", "-", "*", ":", "I", "poly", "scale")  # Operators and functions.
 
 
 class Layer(eqx.Module):
@@ -152,6 +155,18 @@ def _used_by(text: str, given: Mapping[str, Covariate], has_marks: bool) -> dict
     return {name: known[name] for name in names if name in known}
 
 
+def _is_polynomial(text: str) -> bool:
+    tokens = Tokens(text, "trend")
+    tokens.skip_left_side()
+
+    def is_smooth(part: Expression) -> bool:
+        if part.head == "^" and part.args is not None:  # A root or a reciprocal may be steep.
+            return part.args[-1].head.isdigit()
+        return part.args is None or part.head in _POLYNOMIAL
+
+    return all(map(is_smooth, read_expression(tokens).parts()))
+
+
 def read_surface(
     text: str | None,
     given: Mapping[str, Covariate],
@@ -165,7 +180,8 @@ def read_surface(
     if text is not None:
         text = without_dot(text, given)
         used = _used_by(text, given, has_marks)
-    pixels = covariates.sample(used, inner, points, whole).pixels
+    is_polynomial = text is not None and _is_polynomial(text)
+    pixels = covariates.sample(used, inner, points, whole, is_polynomial).pixels
     in_pixels = {name: values_at(name, one, pixels.places) for name, one in used.items()}
     at_points = {
         name: in_pixels[name][pixels.holding(points)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from diisjax.families.points.covariates import Quadrature
 from diisjax.families.points.region import Axis, Region
+from diisjax.families.points.tiles import tiled
 from diisjax.runtime.linalg import largest_shape, padded_to
 from diisjax.runtime.types import certain
 
@@ -39,7 +40,7 @@ def alike_regions(regions: Sequence[Region]) -> list[Region]:
     most_edges, statuses, _ = largest_shape([certain(own.edges) for own in regions])
     across = _alike_axes([certain(own.axes)[0] for own in regions], columns)
     up = _alike_axes([certain(own.axes)[1] for own in regions], rows)
-    found = []
+    found: list[Region] = []
     for region, *axes in zip(regions, across, up, strict=True):
         status, values = certain(region.status), region.values
         if values is not None:
@@ -53,7 +54,7 @@ def alike_regions(regions: Sequence[Region]) -> list[Region]:
             values=values,
             axes=(axes[0], axes[1]),
         )
-        found.append(padded)
+        found.append(tiled(padded))
     return found
 
 

@@ -7,8 +7,18 @@ from jax import Array
 
 from diisjax.families.points.region import OUTSIDE, Region
 from diisjax.runtime.linalg import take
+from diisjax.runtime.staging import on_host, stage
+from diisjax.runtime.types import certain
 
 _ACROSS = 128  # Tiles along the window's side.
+
+
+class TiledRegion(Region):
+    """A region whose tiles were found beforehand. A joint model would else find them in each
+    step."""
+
+    touching: Array | None = None
+    used: Array | None = None
 
 
 class Tiles(NamedTuple):
@@ -20,6 +30,8 @@ class Tiles(NamedTuple):
     def of(cls, region: Region) -> "Tiles":
         if region.axes is None:
             return cls(jnp.zeros(1, jnp.int32), jnp.int32(1), 1)
+        if isinstance(region, TiledRegion):
+            return cls(certain(region.touching), certain(region.used), _ACROSS)
         ends = []
         for axis, side in zip(region.axes, region.sides, strict=True):
             cuts, slack = jnp.linspace(0, side, _ACROSS + 1), 1e-6 * side
@@ -47,3 +59,14 @@ class Tiles(NamedTuple):
             (own.astype(jnp.float32) + uniforms[k]) / self.side
             for k, own in enumerate((column, row))
         ]
+
+
+@stage()
+def _touching(region: Region) -> tuple[Array, Array]:
+    return Tiles.of(region)[:2]
+
+
+def tiled(region: Region) -> TiledRegion:
+    """For a region that has a raster."""
+    touching, used = on_host(_touching(region))
+    return TiledRegion(**vars(region), touching=touching, used=used)
