@@ -36,6 +36,7 @@ lint: .venv/.tools
 
 calibrate: .venv/.library
 	$(RUN) benchmarks.calibrate
+	$(RUN) benchmarks.routes
 	$(RUN) benchmarks.coverage
 	$(RUN) benchmarks.errors
 	$(RUN) benchmarks.selection

@@ -1,12 +1,9 @@
-"""One MPI job: `python -m benchmarks.mpi_job CASE DRAWS [CORES]`. CASE is a folder, or "small".
+"""One MPI job: `python -m benchmarks.mpi_job CASE DRAWS`."""
 
-With CORES, the one rank does in turn the share that each of so many would do, and times it.
-"""
-
+import argparse
 import functools
 import hashlib
 import socket
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -86,15 +83,16 @@ class Clock:
         return overhead
 
 
-def main(case: str, n: str, cores: str = "") -> None:
+def main(case: str, n: int, cores: int | None, error: float | None) -> None:
     comm, clock, importing = MPI.COMM_WORLD, Clock(), time.process_time()
     patches = np.random.default_rng(0).random((10, 10)) < 0.5
     small = diisjax.models.Ising(patches | np.roll(patches, 1, 0))
     model = small if case == "small" else cases.read(Path(case)).model()
     if cores:
-        clock.act_as(int(cores))
+        clock.act_as(cores)
     clock.spans.clear()
-    taken, draws = seconds(lambda: diisjax.sample(jax.random.key(0), model, int(n), comm=comm))
+    key, settings = jax.random.key(0), diisjax.Settings(error=error)
+    taken, draws = seconds(lambda: diisjax.sample(key, model, n, settings, comm=comm))
     digest = hashlib.sha256(np.column_stack([*draws.columns().values()]).tobytes()).hexdigest()[:16]
     if everyone := comm.gather((digest, socket.gethostname())):
         digests, hosts = (sorted(set(column)) for column in zip(*everyone, strict=True))
@@ -105,4 +103,11 @@ def main(case: str, n: str, cores: str = "") -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("case", help='a folder, or "small"')
+    parser.add_argument("n", type=int, metavar="draws")
+    parser.add_argument(
+        "--cores", type=int, help="do in turn, and time, the share of each of these"
+    )
+    parser.add_argument("--error", type=float, help="as in Settings")
+    main(**vars(parser.parse_args()))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import simulated
+from benchmarks.pairs import ratings
 
 LAUNCH = ["mpiexec", "-launcher", "fork", "-hosts", "127.0.0.1", "-iface", "lo"]
 ENVIRONMENT = {
@@ -26,7 +27,12 @@ _JOBS: dict[str, Callable[[Path], Path]] = {
     "lattice": lambda root: simulated.lattice(root, (1000, 1000)),
     "network": lambda root: simulated.network(root, 6000),
     "questionnaire": lambda root: simulated.answers(root, 22, 1000),
+    "ratings": lambda root: simulated.write(
+        root / "ratings", "OrdinalNetwork", ratings.table(2800, 25, 6), {}
+    ),
 }
+# The jobs that ask for a smaller error than usual. One core then needs about ten minutes.
+_ERRORS = {"ratings": 0.005}
 
 
 def launch(ranks: int, *job: Any, options: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -38,7 +44,8 @@ def launch(ranks: int, *job: Any, options: tuple[str, ...] = ()) -> dict[str, An
 
 def speed(folder: Path, draws: int) -> bool:
     """Times leave out compilation, which every rank does for itself."""
-    one = launch(1, folder, draws, _CORES, options=("-bind-to", "hwthread"))
+    job = (folder, draws, *([f"--error={_ERRORS[folder.name]}"] if folder.name in _ERRORS else []))
+    one = launch(1, *job, f"--cores={_CORES}", options=("-bind-to", "hwthread"))
     start_up = one["compiling"] + one["importing"]
     with_start_up = (one["seconds"] + start_up) / (one["projected"] + start_up)
     print(
@@ -48,7 +55,7 @@ def speed(folder: Path, draws: int) -> bool:
         "with start-up",
         flush=True,
     )
-    two = launch(2, folder, draws, options=("-bind-to", "hwthread"))
+    two = launch(2, *job, options=("-bind-to", "hwthread"))
     print(f"  two real ranks: {one['seconds'] / two['seconds']:.2f} times as fast", flush=True)
     return bool(one["digests"] == two["digests"] and one["ok"])
 

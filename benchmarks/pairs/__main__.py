@@ -4,9 +4,11 @@ The pairs that name a case need the folder that holds it, laid out as `benchmark
 """
 
 import argparse
+import functools
 import importlib
 import sys
 from pathlib import Path
+from typing import Any
 
 from benchmarks.processes import measure, report
 
@@ -16,6 +18,17 @@ PAIRS = {
     "rows": ("own:ours compoisson 10000", "own:ours compoisson 1000"),
     "monks": ("networks:ours monks", "networks:theirs monks"),
     "households": ("networks:ours households", "networks:theirs households"),
+    "independent": ("networks:ours independent", "networks:theirs independent"),
+    "hubs": ("networks:ours hubs", "networks:theirs hubs"),
+    "ten": ("ratings:ours 10", "ratings:pseudo 10"),
+    "ten_missing": ("ratings:ours 10 missing", "ratings:ours 10"),
+    "ten_selected": ("ratings:ours 10 selected", "ratings:ours 10"),
+    "ten_both": ("ratings:ours 10 missing selected", "ratings:ours 10"),
+    "ten_halves": ("ratings:ours 10 halves", "ratings:ours 10"),
+    "twenty_five": ("ratings:ours 25 missing selected", "ratings:pseudo 10"),
+    "summable": ("ratings:summable 1", "ratings:ours 10"),
+    "summable_groups": ("ratings:summable 2", "ratings:ours 10"),
+    "patterns": ("variants:patterns apart", "variants:patterns together"),
     "networks": ("networks:many 300", "networks:many 30"),
     "radii": ("variants:radii together", "variants:radii alone"),
     "adhd_18": ("variants:selected {}/adhd_18", "variants:plain {}/adhd_18"),
@@ -25,6 +38,11 @@ PAIRS = {
         "variants:lattice {}/hydrocotyle plain",
     ),
 }
+
+
+@functools.cache  # Several pairs share their second job.
+def _measured(job: str, cases: str | None) -> dict[str, Any]:
+    return measure("benchmarks.pairs", "--job", *(word.format(cases) for word in job.split()))
 
 
 def main() -> None:
@@ -40,8 +58,7 @@ def main() -> None:
         k for k, jobs in PAIRS.items() if "{}" not in jobs[0] or Path(f"{given.cases}/{k}").is_dir()
     ]
     for name in given.names or at_hand:
-        words = ([word.format(given.cases) for word in job.split()] for job in PAIRS[name])
-        found = [measure("benchmarks.pairs", "--job", *job) for job in words]
+        found = [_measured(job, given.cases) for job in PAIRS[name]]
         print(f"\n{name}: the first takes {found[0]['cold'] / found[1]['cold']:.2f} times as long")
         for job, own in zip(PAIRS[name], found, strict=True):
             print(

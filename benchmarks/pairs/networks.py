@@ -1,16 +1,53 @@
-"""Waves and households from ergmx's data, by diisjax and by ergmx's point estimate."""
+"""Networks, by diisjax and by ergmx's point estimate. Waves and households are from ergmx's data,
+and the large networks are simulated."""
 
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
 _FORMULAS = {
     "monks": "Form(~edges + mutual + cyclicalties + transitiveties) + Persist(~edges + mutual)",
     "households": "N(~edges + nodematch('gender') + absdiff('age') + kstar(2) + triangle)",
+    "independent": "edges + nodecov('wealth') + nodefactor('cohort') + nodematch('village')",
+    "hubs": "edges + nodecov('fame') + gwesp(0.1, fixed=TRUE)",
 }
 
 
-def _graphs(name: str) -> list[Any]:
+def _with_attributes(graph: nx.Graph, **columns: np.ndarray) -> nx.Graph:
+    for node, attributes in graph.nodes.items():
+        attributes.update({name: column[node].item() for name, column in columns.items()})
+    return graph
+
+
+def _villages(nodes: int = 1200) -> nx.Graph:
+    """Independent ties. A continuous attribute gives every pair statistics of its own."""
+    generator = np.random.default_rng(0)
+    wealth, village = generator.exponential(0.2, nodes), np.arange(nodes) // 10
+    first, second = np.triu_indices(nodes, 1)
+    log_odds = -7 + 0.3 * (wealth[first] + wealth[second]) + 3 * (village[first] == village[second])
+    is_tied = generator.logistic(size=len(first)) < log_odds
+    graph = nx.empty_graph(nodes)
+    graph.add_edges_from(np.c_[first, second][is_tied].tolist())
+    return _with_attributes(graph, wealth=wealth, village=village, cohort=np.arange(nodes) % 4)
+
+
+def _hubs(nodes: int = 4000) -> nx.Graph:
+    """The expected degrees have a power law's tail, and some nodes introduce two neighbours."""
+    weights = (nodes / np.arange(10, nodes + 10)) ** 0.5
+    graph = nx.expected_degree_graph(4 * weights / weights.mean(), seed=0, selfloops=False)
+    for node in range(5, nodes, 10):
+        if len(neighbours := list(graph[node])) > 1:
+            graph.add_edge(*neighbours[-2:])
+    return _with_attributes(graph, fame=np.log(weights))
+
+
+_SIMULATED = {"independent": _villages, "hubs": _hubs}
+
+
+def _graphs(name: str) -> Any:
+    if name in _SIMULATED:
+        return _SIMULATED[name]()
     from ergmx import datasets
 
     return (
@@ -30,19 +67,14 @@ def ours(name: str) -> str:
 def theirs(name: str) -> str:
     import ergmx
 
-    fit, data = (
-        (ergmx.tergm, _graphs(name))
-        if name == "monks"
-        else (ergmx.ergm, ergmx.Networks(_graphs(name)))
-    )
+    fit = ergmx.tergm if name == "monks" else ergmx.ergm
+    data = ergmx.Networks(_graphs(name)) if name == "households" else _graphs(name)
     found = fit(data, _FORMULAS[name], eval_loglik=False, seed=0)
     errors = np.sqrt(np.diagonal(found.cov))
     return ", ".join(f"{a:.2f} ({b:.2f})" for a, b in zip(found.params, errors, strict=True))
 
 
 def many(count: str) -> str:
-    import networkx as nx
-
     from benchmarks.pairs.drawing import drawn
     from diisjax import models
 

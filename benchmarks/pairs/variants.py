@@ -1,10 +1,12 @@
-"""A model beside its plainer form: with selection, centred, and with an unknown radius."""
+"""A model beside its plainer form: with selection, centred, with an unknown radius, or in
+pieces."""
 
 from pathlib import Path
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import shapely
 
 import diisjax
 from benchmarks import cases
@@ -51,3 +53,17 @@ def radii(how: str) -> str:
     return (
         f"ok {diisjax.evidence(key, fitted).ok and diisjax.sample(key, fitted, 10_000).report.ok}"
     )
+
+
+def patterns(how: str) -> str:
+    """31 small patterns of unlike size, apart in a `Joint` or side by side in one window."""
+    generator, interaction = np.random.default_rng(0), "Strauss(r=0.08)"
+    each = [generator.random((count, 2)) for count in generator.integers(5, 90, 31)]
+    prior = {"coef": dist.Normal(0, 10)}
+    if how == "apart":
+        members = [models.PointProcess(own, [[0, 1], [0, 1]], interaction) for own in each]
+        return drawn(models.Joint(members, prior=prior))
+    lefts = 1.25 * np.arange(len(each))
+    window = shapely.MultiPolygon([shapely.box(left, 0, left + 1, 1) for left in lefts])
+    points = np.concatenate([own + np.array([x, 0]) for own, x in zip(each, lefts, strict=True)])
+    return drawn(models.PointProcess(points, window, interaction, prior=prior))
