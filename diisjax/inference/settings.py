@@ -35,8 +35,8 @@ class Settings:
         tolerance: the surrogate's largest misfit, in units of log posterior. None: 0.08 for up to
             six parameters, and 0.25 for the stricter measure on gradients that is used beyond. For
             a quadrature, it limits the change under a finer rule, and None is 0.03.
-        exact_sums: False simulates the normalizer C even where it could be summed. No other setting
-            turns exact sums off.
+        exact_sums: True sums the normalizer C wherever that is possible, and no costlier than a
+            surrogate that is as exact as `error` asks. False always simulates it.
         sampler: "perfect", or "chains" for a Markov chain of its own for each draw. "auto" picks by
             measured cost, unless `tmcmc`, `transport`, `radii`, `proposal`, `diffeomorphism` or
             `chain` chooses a method that only the perfect sampler has.
