@@ -63,8 +63,8 @@ def _lasting_variance(latest: RoundDiagnostics, report: NormalizerFigures, noise
     is_filled = xp.isfinite(latest.by_batch[:, 0])
     batches = is_filled.sum()
     share = xp.where(is_filled.all(), 1, batches / (batches + 1))
-    # The first round's misfit says little, since its design is seldom quite in place.
-    share = xp.where(report.rounds > 1, share, 0)
+    # The misfit of a first batch says little, since its design is seldom quite in place.
+    share = xp.where(batches > 1, share, 0)
     return (report.surrogate_error**2 - noise) * share
 
 
@@ -133,7 +133,9 @@ class Allocation:
         lasting = _lasting_variance(diagnostics[0], report, noise)
         spacings, aim = self._neyman_spacings(thinnings, diagnostics, lasting, spent)
         misfit_exceeds_aim = report.surrogate_error**2 > aim**2 + noise
-        is_held_by_misfit = (report.misfit > self.misfit_aim) | misfit_exceeds_aim
+        # A misfit that is too high only once may be chance, which a short round can clear up.
+        misfit_lasts = xp.minimum(report.misfit, previous.misfit) > self.misfit_aim
+        is_held_by_misfit = misfit_lasts | misfit_exceeds_aim
 
         is_worth_refining = (report.uncovered <= self.placed_share) & self.follows
         for own in diagnostics:

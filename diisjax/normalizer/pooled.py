@@ -1,10 +1,11 @@
 """The route for a few parameters, which pools the samples of all design points.
 
-1. Multistate reweighting gives log C at each design point.
+1. Multistate reweighting gives log C at each design point. The samples' chance error is first
+   measured against the chains' means, which average over every step, and removed by a shift.
 2. The pooled samples are compressed into a few atoms. Their log-sum-exp is the mean function, which
    is convex and has the kinks of log C.
 3. A Gaussian process is fitted to what that leaves of the values and of the simulated gradients.
-4. The slope is corrected by the chains' means, which average over more steps than the samples do.
+4. Where the chains' means are far more exact than the samples, they also correct the slope.
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diisjax.normalizer import fitting, reweighting
-from diisjax.normalizer.batches import Batch
+from diisjax.normalizer.batches import CHAINS, Batch
 from diisjax.normalizer.compression import compress
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp, monomials
@@ -26,6 +27,7 @@ from diisjax.normalizer.route import VAST_STEP, Route, Workload
 from diisjax.normalizer.surrogate import Surrogate, linear_weights, observed_energy
 from diisjax.normalizer.validation import Checked, Trial
 from diisjax.normalizer.value_check import by_reweighting
+from diisjax.runtime import linalg
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import stage
 
@@ -73,6 +75,9 @@ class _PooledFit(NamedTuple):
         least_explained: the share of log C's departure from a quadratic that the data's energy
             must explain to become part of the surrogate. If it explains less, it may add more
             curvature than it removes.
+        shift_ridge: the variance that `_shifts` adds to each statistic, in units in which the
+            design has the variance 1. With less, a statistic that hardly varies could cause a large
+            shift. With more, less of the samples' error is removed.
     """
 
     atoms: tuple[int, ...] = (16, 32, 256, 512, 1024)
@@ -84,6 +89,7 @@ class _PooledFit(NamedTuple):
     most_centres: int = 64
     rate: float = 0.2
     least_explained: float = 0.5
+    shift_ridge: float = 0.25
 
     def atoms_in(self, dimensions: int) -> int:
         return self.atoms[min(dimensions, len(self.atoms)) - 1]
@@ -105,14 +111,45 @@ def _in_equilibrium(batch: Batch) -> Batch:
     )
 
 
+def _shifts(batch: Batch, efficiency: Array) -> Array:
+    """Each chain's part [points, chains, e] of the shift that removes the samples' chance error.
+
+    Samples are spaced for the slowest combination of the statistics. In all others, a chain's mean
+    over every step is far more exact than that of its samples. Let D be the first less the second,
+    averaged over the pool. The mean of S has the derivative Cov(S) in eta, so the samples look as
+    if they had been drawn at
+
+        eta - Cov(S)^-1 D,
+
+    and they are pooled as such. D has mean 0, so this adds no bias. Unlike a correction of the
+    slope, it stays small where chains move between phases, as Cov(S) is then large too.
+    """
+    points, _, size = batch.statistics.shape
+    of_samples = batch.statistics.reshape(points, CHAINS, -1, size).mean(2)
+    weights = efficiency / (CHAINS * efficiency.sum())
+    differences = weights[:, None, None] * (batch.chain_means - of_samples)
+    spread = linalg.spread_of(batch.eta)
+    whitened = spread.T @ batch.covariance @ spread + _PooledFit().shift_ridge * jnp.eye(size)
+    root = linalg.invert_lower(linalg.cholesky(whitened)) @ spread.T
+    return differences @ root.T @ root
+
+
 @stage()
 def pool_batches(model: ReducedModel, batches: tuple[Batch, ...]) -> PooledValues:
     """Reweight the samples of all batches. The variance of a point's log C is about the inverse of
     its effective sample size."""
     batch = _in_equilibrium(fitting.join(batches))
     efficiency = jnp.repeat(fitting.sample_efficiency(batches), len(batches[0].z))
-    pool, sample_size = reweighting.pool(model, batch.eta, batch.statistics, efficiency)
-    return PooledValues(pool, 1 / sample_size, batch.chain_means)
+    eta, chain_means, shifts = batch.eta, batch.chain_means, None
+    if model.is_exponential:
+        shifts = _shifts(batch, efficiency)
+        shift = shifts.sum((0, 1))
+        # The gradients are moved along with the points, by each point's own Cov(S).
+        centred = batch.statistics - batch.statistics.mean(1, keepdims=True)
+        change = (centred * (centred @ shift)[..., None]).mean(1, keepdims=True)
+        eta, chain_means = eta - shift, chain_means - change
+    pool, sample_size = reweighting.pool(model, eta, batch.statistics, efficiency)
+    return PooledValues(pool._replace(shifts=shifts), 1 / sample_size, chain_means)
 
 
 class _MeanFit(NamedTuple):

@@ -37,6 +37,8 @@ class Pool(NamedTuple):
             samples then say little about its log C.
         efficiency: the a_k.
         overlap: the matrix O of `_newton_step`.
+        shifts: what each chain contributed to a shift that was subtracted from all of `eta`, if
+            there is one. See `pooled.py`.
     """
 
     statistics: Float[Array, "samples s"]
@@ -46,6 +48,7 @@ class Pool(NamedTuple):
     is_isolated: Bool[Array, " points"]
     efficiency: Float[Array, " points"]
     overlap: Float[Array, "points points"]
+    shifts: Float[Array, "points chains e"] | None = None
 
 
 def energies(model: ReducedModel, eta: Array, statistics: Array) -> Array:
@@ -274,5 +277,7 @@ def reweight(
 
     right_side, shares = lax.map(at_point, (samples.eta, samples.efficiency))
     indirect = shares.T @ _solve_laplacian(samples.overlap, right_side, _Newton().ridge)
-    influences = by_chain(direct).T + indirect
-    return Reweighted(*at_draws, influences.reshape(points, chains, -1))
+    influences = (by_chain(direct).T + indirect).reshape(points, chains, -1)
+    if samples.shifts is not None:  # A shift x adds x . sum_i W_i(eta) S_i to log C.
+        influences += samples.shifts @ (direct @ samples.statistics).T
+    return Reweighted(*at_draws, influences)

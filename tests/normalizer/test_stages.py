@@ -231,6 +231,35 @@ def test_the_influence_of_a_chain_is_the_effect_of_counting_it_more(ising):
         np.testing.assert_allclose(found[point, 0] - found[point, 1], expected, rtol=0.03)
 
 
+def test_exact_means_remove_most_of_the_chance_error_of_a_pool(ising):
+    """Normal statistics with the mean eta, so that log C = |eta|^2 / 2."""
+    generator, model = GENERATOR(5), reduced(ising)
+    template = simulate(np.uint64(0), ising, np.zeros((32, 2)), np.int64(1), 8)
+    eta, draws = generator.normal(size=(32, 2)), 0.7 * generator.normal(size=(128, 2))
+    coefficients = (draws - draws.mean(0)) / len(draws)
+
+    @jax.jit
+    def error_and_variance(statistics, means):
+        batch = template._replace(
+            eta=eta,
+            statistics=statistics,
+            chain_means=means,
+            covariance=np.eye(2),
+            out_of_equilibrium=np.zeros(32, bool),
+        )
+        pool = pooled.pool_batches(model, (batch,)).pool
+        found = reweighting.reweight(model, pool, draws, coefficients, 4)
+        error = (found.log_c - (draws**2).sum(1) / 2) @ coefficients
+        return error, 4 * found.influences.var(1, ddof=1).sum(0)
+
+    samples, spreads = eta[:, None, None] + generator.normal(size=(60, 32, 4, 8, 2)), []
+    for means in (samples.mean(3), np.broadcast_to(eta[:, None], (60, 32, 4, 2))):
+        found = np.array([*map(error_and_variance, samples.reshape(60, 32, -1, 2), means)])
+        spreads.append(np.sqrt(np.mean(found[:, 0] ** 2)))
+        assert np.sqrt(found[:, 1].mean()) == pytest.approx(spreads[-1], rel=0.2)
+    assert spreads[1] < 0.6 * spreads[0]
+
+
 def test_a_batch_that_only_fills_a_place_changes_no_weight(ising):
     z = ising.prior.unconstrain(GENERATOR(3).normal([0.05, 0.25], [0.05, 0.04], (2, 8, 2)))
     two = tuple(simulate(np.uint64(k), ising, z[k], np.int64(4), 16) for k in range(2))
