@@ -32,7 +32,11 @@ from diisjax.simulation.bridge import Aim, LogCEstimate, bridge, summed
 
 _DRAWS = 4096  # At least; half shape a normal, and half are set against it.
 _DRAWS_A_PARAMETER = 40  # A rougher normal would overlap too little with the posterior.
-_BLOCK = 128
+# Where that would ask for more draws, the density's gradients shape the normal, and so many do.
+_DRAWS_WITH_GRADIENTS = 8
+# They change no precision by more than this factor, which sampling noise alone would not exceed.
+_MOST_RESHAPING = 4.0
+_BLOCK, _GRADIENTS_BLOCK = 128, 32
 _MOST_ERROR = 0.5  # Beyond, it cannot tell even "substantial" evidence from none.
 # Where a surrogate stands for an exact sum, the two are compared at so many draws. More would
 # lessen an error that is seldom the largest, and each costs a sum. Those of a block are summed
@@ -83,13 +87,33 @@ class Evidence(eqx.Module):
 
 
 @stage(light=False)
-def _cloud(key: rng.Key, prior: Prior, params: dict[str, Array]) -> tuple[Array, Array]:
-    """Draws, then as many points from a normal that others shaped; and its log density at each."""
+def _cloud(
+    key: rng.Key, prior: Prior, params: dict[str, Array], gradients: Array | None = None
+) -> tuple[Array, Array]:
+    """Draws, then as many points from a normal that others shaped; and its log density at each.
+
+    `gradients` are those of the log posterior at the draws that shape it.
+    """
     shaping, z = jnp.split(prior.places(params), 2)
     mean, factor, to_white = whitening(shaping)
+    if gradients is not None:
+        # For a normal they are -precision (x - mean), so their regression on x has no noise.
+        slopes = jnp.nan_to_num(gradients.reshape(shaping.shape), posinf=0, neginf=0) @ factor
+        products = slopes.T @ (shaping - mean) @ to_white / len(shaping)
+        precisions, axes = jnp.linalg.eigh(-(products + products.T) / 2)
+        covariance = axes / jnp.clip(precisions, 1 / _MOST_RESHAPING, _MOST_RESHAPING) @ axes.T
+        mean += factor @ covariance @ slopes.mean(0)
+        factor = factor @ linalg.cholesky(covariance)
+        to_white = linalg.invert_lower(factor).T
     x = jnp.concatenate([(z - mean) @ to_white, rng.normal(key, z.shape)])
     log_normal = -0.5 * (x**2 + np.log(2 * np.pi)).sum(1) - jnp.log(jnp.diagonal(factor)).sum()
     return mean + x @ factor.T, log_normal
+
+
+def _gradients(block: Array, target: Target, params: dict[str, Array]) -> Array:
+    first = block * _GRADIENTS_BLOCK
+    own = {name: lax.dynamic_slice_in_dim(x, first, _GRADIENTS_BLOCK) for name, x in params.items()}
+    return jax.grad(lambda z: target(z).sum())(target.prior.places(own))
 
 
 def _evaluate(block: Array, target: Target, z: Array) -> Array:
@@ -261,11 +285,20 @@ def _aim(report: Report, error: float | None) -> Aim:
 def evidence_of(key: rng.Key, fitted: Fit, call: Call, error: float | None = None) -> Evidence:
     check_has_evidence(fitted)
     model, communicator = fitted.model, call.communicator
-    count = linalg.rounded_up(max(_DRAWS, _DRAWS_A_PARAMETER * model.prior.size), 2 * _BLOCK)
+    size, sampler = model.prior.size, fitted.sampler
+    uses_gradients = _DRAWS_A_PARAMETER * size > _DRAWS and not isinstance(sampler, SelectingChains)
+    each_needs = _DRAWS_WITH_GRADIENTS if uses_gradients else _DRAWS_A_PARAMETER
+    count = linalg.rounded_up(max(_DRAWS, each_needs * size), 2 * _BLOCK)
     draws = draw_from(rng.fold_in(key, 0), fitted, count, communicator, call.progress)
     prior, report = model.prior.unlabelled(), draws.report
-    cloud = fitted.sampler.cloud if isinstance(fitted.sampler, SelectingChains) else _cloud
-    z, log_normal = cloud(rng.fold_in(key, 1), prior, draws.params)
+    if isinstance(sampler, SelectingChains):
+        z, log_normal = sampler.cloud(rng.fold_in(key, 1), prior, draws.params)
+    else:
+        gradients = None
+        if uses_gradients:
+            blocks = count // 2 // _GRADIENTS_BLOCK
+            gradients = map_blocks(_gradients, (fitted.target, draws.params), blocks, communicator)
+        z, log_normal = _cloud(rng.fold_in(key, 1), prior, draws.params, gradients)
     values = map_blocks(_evaluate, (fitted.target, z), count // _BLOCK, communicator)
     total, of_integral, theta = on_host(_integrate(prior, z, values, log_normal))
     variance = of_integral**2

@@ -154,5 +154,19 @@ def test_a_simulated_questionnaire_still_has_its_sum(monkeypatch):
     assert found.log == pytest.approx(truth.log, abs=0.05)
 
 
+@pytest.mark.slow
+def test_gradients_shape_the_normal_in_many_dimensions():
+    """Each of 120 plots has its own intensity, so the integral is a product of gamma functions."""
+    counts = np.random.default_rng(0).integers(20, 60, 120)
+
+    def log_density(params):
+        return jnp.sum(counts * params["rate"] - jnp.exp(params["rate"]))
+
+    model = models.Density(log_density, {"rate": np.log(counts)})
+    found = diisjax.evidence(KEY, diisjax.fit(KEY, model))
+    assert found.error < 0.02
+    assert_close(found, special.gammaln(counts).sum())
+
+
 def test_under_jit(fitted, lattice, solver):
     assert_close(jax.jit(diisjax.evidence)(KEY, fitted), solver.log_evidence(lattice))
