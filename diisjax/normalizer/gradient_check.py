@@ -24,6 +24,7 @@ from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Checked, Trial, Validation
 from diisjax.runtime import linalg
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
+from diisjax.runtime.types import Floats
 
 _ORDERED_PAIRS = CHAINS * (CHAINS - 1)
 
@@ -106,7 +107,11 @@ def _in_all_directions(residuals: Array, draws: Array) -> tuple[Array, Array]:
 
 
 def _misfit_variance(
-    model: ReducedModel, surrogate: Surrogate, batches: tuple[Batch, ...], to_shifts: Array
+    model: ReducedModel,
+    surrogate: Surrogate,
+    batches: tuple[Batch, ...],
+    to_shifts: Array,
+    by_point: Array,
 ) -> Array:
     """`Checked.by_misfit`, from the residual gradients at the posterior draws of all batches.
 
@@ -119,7 +124,7 @@ def _misfit_variance(
     shifts = residuals @ to_shifts
     squares = _cross_products(shifts, shifts)
     robustness = _huber_weights(jnp.abs(squares).max(1), tuning.knee)
-    weights = fitting.point_weights(batches)[::2] * robustness
+    weights = by_point[::2] * robustness
     weights /= weights.sum()
 
     from_sampling = jnp.maximum(weights @ squares, 0) * (weights @ weights) / 2
@@ -128,10 +133,11 @@ def _misfit_variance(
     return from_sampling + validation.significant_square(bias, tuning.bias_margin * bias_variance)
 
 
-@stage("by_direction", light=lambda trial, _: trial.model.prior.size <= LIGHT_PARAMETERS)
-def by_gradients(trial: Trial, by_direction: bool) -> Checked:
+@stage("by_direction", light=lambda trial, *_: trial.model.prior.size <= LIGHT_PARAMETERS)
+def by_gradients(trial: Trial, by_direction: bool, weights: Floats | None = None) -> Checked:
     """Compare both surrogates with the latest batch's gradients of log C. The misfit is that of the
-    worst direction if `by_direction`, and else that of all together."""
+    worst direction if `by_direction`, and else that of all together. `weights` are those of the
+    batches in the slope, if they are not the usual ones."""
     tuning, (model, _, after, batches, z) = _GradientCheck(), trial
     batch, theta = batches[0], model.prior.constrain(z)[0]
     eta, draws = jax.vmap(model.natural)(theta), after.inputs(model, theta)
@@ -163,7 +169,11 @@ def by_gradients(trial: Trial, by_direction: bool) -> Checked:
         doubtful=jnp.zeros(len(z), bool),
     )
     if after.takes_eta:
-        by_misfit = _misfit_variance(model, after, batches, validation.sensitivity(theta, eta))
+        by_point = (
+            fitting.point_weights(batches) if weights is None else weights.repeat(len(inputs))
+        )
+        to_shifts = validation.sensitivity(theta, eta)
+        by_misfit = _misfit_variance(model, after, batches, to_shifts, jnp.asarray(by_point))
     else:
         by_misfit = jnp.zeros(theta.shape[1])
     return Checked(found, by_batch, by_misfit, moved)

@@ -25,13 +25,15 @@ from jax import Array, lax
 
 from diisjax.normalizer import fitting
 from diisjax.normalizer.batches import CHAINS, Batch, Recording
+from diisjax.normalizer.gradient_check import by_gradients
 from diisjax.normalizer.means import ATOM_CHUNK, UNUSED, Corrected, Grouped, Mean, RowAtoms
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.route import Route, Workload
 from diisjax.normalizer.surrogate import Surrogate
-from diisjax.runtime import rng
+from diisjax.normalizer.validation import Checked, Trial
+from diisjax.runtime import linalg, rng
 from diisjax.runtime.linalg import TINY, rounded_up
-from diisjax.runtime.staging import stage
+from diisjax.runtime.staging import on_host, stage
 from diisjax.runtime.types import Floats
 
 
@@ -51,7 +53,7 @@ class RowGroups(eqx.Module):
     maps: Floats | None = None
 
 
-class _RowFit(NamedTuple):
+class _Tuning(NamedTuple):
     """The tuning of `emulate`.
 
     Attributes:
@@ -105,7 +107,7 @@ def _moments(
     That is the variance of u . (S - mean) over the design's offsets u. It says how much the row's
     probability changes across the posterior.
     """
-    chunk = _RowFit().chunk
+    chunk = _Tuning().chunk
     # The statistics are centred roughly first, so that their sums lose no digits in float32.
     rough_mean = groups.statistics(rows[:: max(len(rows) // chunk, 1)]).mean(0)
 
@@ -144,7 +146,7 @@ def _atoms_needed(thresholds: Array, parameters: int, effort: float) -> Array:
     `thresholds[m]` is the t of `_subsample` for m atoms, as a share of the data's rows. Each atom
     adds a variance of at most t^2 to the gradient, which is spread over the parameters.
     """
-    tuning, room = _RowFit(), len(thresholds) - 1
+    tuning, room = _Tuning(), len(thresholds) - 1
     options = np.append(np.arange(tuning.least_atoms, room, ATOM_CHUNK), room)
     variances = options * thresholds[options] ** 2 / parameters
     eased = np.minimum(options * parameters / tuning.costly, 1) ** tuning.easing
@@ -166,7 +168,7 @@ def _subsample(
     energy is normal with the variance v, its relative weight has the variance exp(v) - 1, of which
     v is linear. The gradient brings a further factor of v.
     """
-    tuning = _RowFit()
+    tuning = _Tuning()
     v = energy_variances + tuning.evenness * energy_variances.mean() + 1e-9
     v = jnp.minimum(v, tuning.most_variance)
     importance = counts * jnp.sqrt(v * (jnp.expm1(v) - v) + TINY)
@@ -190,7 +192,7 @@ def _reweighted(log_counts: Array, energies: Array) -> Array:
         log_c = jax.nn.logsumexp(energies + log_weights, 1, keepdims=True)
         return jax.nn.log_softmax(log_counts - jax.nn.logsumexp(energies - log_c, 0))
 
-    return lax.fori_loop(0, _RowFit().iterations, iterate, log_counts)
+    return lax.fori_loop(0, _Tuning().iterations, iterate, log_counts)
 
 
 def _one_group(
@@ -213,25 +215,50 @@ def _one_group(
     return Corrected(row_atoms, missed_covariance * row_count, eta.std(0) + 1e-9)
 
 
-def _slope(mean: Mean, centre: Array, batches: tuple[Batch, ...]) -> Array:
-    """The linear term: a robust mean of the simulated gradients, less those of `mean`.
+class RowFit(NamedTuple):
+    """A surrogate, and how its slope weighted the batches.
 
-    An earlier design that lay elsewhere says nothing of the error here. So a point loses weight if
-    its residual is far from those of the latest batch.
+    Attributes:
+        weights: of the batches, relative to the latest.
+        relevance: the share of each batch's squared error that is not bias from lying elsewhere.
     """
-    batch, latest = fitting.join(batches), batches[0]
-    points = len(latest.z)
-    residuals = batch.chain_means.mean(1) - fitting.value_and_gradients(mean, batch.eta - centre)[1]
-    deviations = residuals - jnp.median(residuals[:points], 0)
+
+    surrogate: Surrogate
+    weights: Array
+    relevance: Array
+
+
+def _batch_weights(residuals: Array, batches: tuple[Batch, ...]) -> tuple[Array, Array]:
+    """`RowFit.weights` and `RowFit.relevance`, from the residual gradients [batches, points, e].
+
+    The atoms' error has another mean over a design that lay elsewhere. That bias b is small, but
+    may exceed the noise that control variates leave. A batch's mean residual has some variance v,
+    and its squared distance from the latest one's has the mean v + v_latest + b^2. Averaged over
+    the whitened parameters, that gives b^2, and the batch is weighted by 1 / (v + b^2).
+    """
+    latest = batches[0]
+    # The design's own precision is added, for the statistics that hardly vary.
+    precision = latest.covariance + jnp.diag(1 / (latest.eta.var(0) + 1e-18))
+    whitened = residuals @ linalg.invert_lower(linalg.cholesky(precision)).T
+    variances = whitened.var(1, ddof=1).mean(1) / len(latest.z) + 1e-12
+    distances = ((whitened.mean(1) - whitened[0].mean(0)) ** 2).mean(1)
+    errors = jnp.maximum(distances - variances[0], variances)
+    counts = jnp.array([batch.counts for batch in batches])
+    return jnp.where(counts, errors[0] / errors, 0), variances / errors
+
+
+def _slope(residuals: Array, weights: Array, latest: Batch) -> Array:
+    """The linear term: a mean of the residual gradients, in which outlying points lose weight."""
+    deviations = residuals - jnp.median(residuals[0], 0)
     # One is added to each variance, so that a count that hardly varies does not dominate.
-    squares = (deviations**2 / (jnp.diagonal(latest.covariance) + 1)).sum(1)
-    limit = _RowFit().outlying * jnp.median(squares[:points])
-    weights = fitting.point_weights(batches) / jnp.maximum(squares / limit, 1)
-    return weights @ residuals / weights.sum()
+    squares = (deviations**2 / (jnp.diagonal(latest.covariance) + 1)).sum(2)
+    limit = _Tuning().outlying * jnp.median(squares[0]) + TINY
+    by_point = weights[:, None] / jnp.maximum(squares / limit, 1)
+    return jnp.tensordot(by_point, residuals, 2) / by_point.sum()
 
 
 @stage("limits", light=False)
-def emulate(groups: RowGroups, batches: tuple[Batch, ...], limits: AtomLimits) -> Surrogate:
+def emulate(groups: RowGroups, batches: tuple[Batch, ...], limits: AtomLimits) -> RowFit:
     """Fit a surrogate whose atoms are chosen from the latest batch's rows."""
     latest = batches[0]
     assert latest.rows is not None
@@ -248,9 +275,16 @@ def emulate(groups: RowGroups, batches: tuple[Batch, ...], limits: AtomLimits) -
     else:
         means = lax.map(of_group, (by_group, latest.eta @ groups.maps, row_counts))
         mean = Grouped(means, groups.maps)
+    batch = fitting.join(batches)
+    residuals = batch.chain_means.mean(1) - fitting.value_and_gradients(mean, batch.eta - centre)[1]
+    residuals = residuals.reshape(len(batches), -1, len(centre))
+    weights, relevance = _batch_weights(residuals, batches)
+    slope = _slope(residuals, weights, latest)
     # The atoms extrapolate like a true log C, so a projection to 0 switches the barrier off.
     projection = jnp.zeros((len(centre), 1))
-    return Surrogate(centre, _slope(mean, centre, batches), mean, projection, None, jnp.ones(()))
+    return RowFit(
+        Surrogate(centre, slope, mean, projection, None, jnp.ones(())), weights, relevance
+    )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -339,5 +373,14 @@ class ByRows(Route):
         rows = math.ceil(wanted / (self.points * CHAINS * self.samples))
         return dataclasses.replace(super().recording, rows=rows, row_share=self.row_share)
 
-    def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
+    def gather(self, model: ReducedModel, batches: tuple[Batch, ...]) -> RowFit:
         return emulate(self.groups, batches, AtomLimits(self._atoms, self.effort))
+
+    def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: RowFit) -> Surrogate:
+        return gathered.surrogate
+
+    def check(self, trial: Trial, gathered: RowFit) -> Checked:
+        """With the batches weighted as they were for the slope."""
+        weights, relevance = on_host((gathered.weights, gathered.relevance))
+        found = on_host(by_gradients(trial, self.is_by_direction, weights))
+        return found._replace(by_batch=found.by_batch / relevance[:, None])

@@ -5,16 +5,16 @@ import numpy as np
 import pytest
 
 from diisjax import models
-from diisjax.normalizer import mixing
-from diisjax.normalizer.batches import Recording
+from diisjax.normalizer import mixing, rows
+from diisjax.normalizer.batches import Batch, Recording
 from diisjax.normalizer.control_variates import adjusted_means
 from diisjax.simulation.chains import simulate
 
 GENERATOR = np.random.default_rng
 
 
-def ratings(seed, rows):
-    return GENERATOR(seed).integers(0, [3, 2, 4, 3], (rows, 4)) * 1.0
+def ratings(seed, count):
+    return GENERATOR(seed).integers(0, [3, 2, 4, 3], (count, 4)) * 1.0
 
 
 def table():
@@ -78,3 +78,13 @@ def test_chains_that_stay_in_their_own_phase_do_not_pass():
     theta = np.tile(np.r_[[-10.5] * 8, [3.0] * 28], (32, 1))
     batch = simulate(np.uint64(0), model, theta, np.int64(1), 10, Recording(10, has_controls=True))
     assert not batch.mixing.is_usable
+
+
+def test_an_earlier_batch_loses_weight_if_its_residuals_are_biased():
+    """Control variates leave so little noise that a design which lay elsewhere would show."""
+    eta, *residuals = GENERATOR(7).normal(size=(4, 128, 400))
+    residuals[2] += 0.3 * GENERATOR(8).normal(size=400)
+    batch = Batch(eta, eta, None, None, np.eye(400), *[None] * 4)
+    weights, relevance = rows._batch_weights(np.array(residuals), (batch,) * 3)
+    np.testing.assert_allclose(weights, [1, 1, 1 / (1 + 128 * 0.3**2)], rtol=0.25)
+    np.testing.assert_allclose(relevance, weights, rtol=0.05)

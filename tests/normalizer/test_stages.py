@@ -372,7 +372,9 @@ def test_the_rows_covariance_mends_that_of_their_atoms():
     spread = np.linalg.cholesky(np.linalg.inv(600 * np.cov(every_row((2,) * 13)[1].T)))
     z = generator.normal(size=(2, 64, 91)) @ spread.T
     batch = simulate(np.uint64(0), model, z[0], np.int64(1), 10, Recording(10, 50))
-    mean = rows.emulate(model.independent_rows.groups, (batch, batch), rows.AtomLimits(1000)).mean
+    mean = rows.emulate(
+        model.independent_rows.groups, (batch, batch), rows.AtomLimits(1000)
+    ).surrogate.mean
     exactly = jax.jit(jax.grad(lambda x: model.exact_sum.log_normalizer(x).sum()))(z[1])
     offsets = z[1] - z[0].mean(0)
     mended, bare = (
