@@ -203,7 +203,9 @@ class Selecting(Method):
         max_cost: Real,
         communicator: Communicator,
     ) -> tuple[Sampler, Findings]:
-        explored = on_host(SpikeExplore()(rng.fold_in(key, 0), target, population, communicator))
+        # The population comes without zeros, so only the later epochs tune the coupled sweeps.
+        every_epoch = SpikeExplore(settled=0.0)
+        explored = on_host(every_epoch(rng.fold_in(key, 0), target, population, communicator))
         count = linalg.rounded_up(max(spikes.USUAL_STARTS, len(explored.z)), BLOCK)
         copies = explored.z[np.arange(count) % len(explored.z)]
         frame, s, w = fit_frame(target, explored.population, copies, communicator)
