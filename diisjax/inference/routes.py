@@ -26,6 +26,9 @@ _MOST_GRADIENTS = 2**18  # Points times parameters.
 # The time to simulate and fit a surrogate, about 8 seconds with compiling, in microseconds for each
 # of the 200,000 or so gradients that 10,000 draws take. A higher value favours exact sums.
 _COST_OF_FITTING = 40.0
+# A sum gives way only with so many rows for each parameter. With 1.4, the surrogate moved the worst
+# of 231 posterior means by 0.04 sd. A higher value keeps more sums, which may take minutes.
+_ROWS_EACH = 2
 
 
 def workload_of(model: Model) -> Workload:
@@ -123,11 +126,11 @@ def _route(model: Model, settings: Settings, most_missing: float | None) -> Rout
 def _is_cheaper(route: Route, exact: ExactSum, settings: Settings) -> bool:
     """Whether a surrogate is sure to do, and saves more in the draws than it takes to fit.
 
-    With more parameters than rows, the posterior is too wide to be sure of that.
+    With few rows for each parameter, the posterior is too wide to be sure of that.
     """
     saving = exact.cost - _COST_OF_FITTING * effort_for(settings.error)
     if isinstance(route, rows.ByRows):
-        return route.fewest_rows >= route.workload.size and saving > route.cost
+        return route.fewest_rows >= _ROWS_EACH * route.workload.size and saving > route.cost
     return isinstance(route, quadratic.NearlyComplete) and saving > 0
 
 

@@ -70,7 +70,7 @@ class _Tuning(NamedTuple):
             design. In the worst direction it is then near the misfit that is aimed at. Each atom
             costs time in every evaluation of the posterior.
         costly: that aim holds from so many atoms times parameters on. With fewer it is finer, by
-            their share to the power `easing`, since more atoms then cost little.
+            the root of their share but at most the factor `finest`, since more then cost little.
         least_atoms: fewer would save little.
     """
 
@@ -81,7 +81,7 @@ class _Tuning(NamedTuple):
     outlying: float = 2.0
     noise: float = 0.15
     costly: float = 5e6
-    easing: float = 0.3
+    finest: float = 0.4
     least_atoms: int = 2048
 
 
@@ -149,7 +149,7 @@ def _atoms_needed(thresholds: Array, parameters: int, effort: float) -> Array:
     tuning, room = _Tuning(), len(thresholds) - 1
     options = np.append(np.arange(tuning.least_atoms, room, ATOM_CHUNK), room)
     variances = options * thresholds[options] ** 2 / parameters
-    eased = np.minimum(options * parameters / tuning.costly, 1) ** tuning.easing
+    eased = np.clip(np.sqrt(options * parameters / tuning.costly), tuning.finest, 1)
     is_enough = variances * effort <= (tuning.noise * eased) ** 2
     return jnp.where(is_enough, options, room).min()
 
@@ -322,7 +322,7 @@ class ByRows(Route):
 
     least_spacing: ClassVar[int] = 3
     usual_points: ClassVar[int] = 128
-    many_parameters: ClassVar[int] = 400
+    many_parameters: ClassVar[int] = 160
     usual_share: ClassVar[float] = 0.25
     usual_samples: ClassVar[int] = 10
     atoms_per_parameter: ClassVar[int] = 48
