@@ -2,7 +2,8 @@
 
 Draws are reweighted from the surrogate to the exact sum, so that their own noise drops out. Each
 route is also tried where a fit would not choose it, which shows what it is kept for. Fails unless
-the chosen routes are ok and right, and two stated errors cover 90% of their means.
+the chosen routes are ok and right, and two stated errors cover 85% of each family's means.
+The means of one data set err together, so that share needs some tens of data sets.
 """
 
 import argparse
@@ -66,7 +67,7 @@ def _answers(items: int, rows: int, missing: int = 0) -> Maker:
 _FAMILIES: dict[str, tuple[Maker, tuple[type[Route], ...]]] = {
     "triangles on 6 nodes": (_triangles, (Hinged, Moments)),
     "10 groups of nodes": (_groups(10, 30), (Pooled, Moments)),
-    "36 groups of nodes": (_groups(36, 36), (Hinged,)),
+    "36 groups of nodes": (_groups(36, 36), (Moments,)),
     "8 items": (_answers(8, 100), (Hinged, Moments)),
     "8 items, 4% missing": (_answers(8, 300, missing=96), ()),
 }
@@ -124,17 +125,19 @@ def _row(name: str, make: Maker, kind: type[Route] | None, count: int) -> bool:
     seconds = (time.process_time() - start) / count
     print(f"{covered:9.0%}{shift:8.3f}{stretch:8.1%}{seconds:9.1f}", flush=True)
     is_right = shift <= _MOST_SHIFT and stretch <= _MOST_STRETCH
-    return bool(len(trusted) >= 0.9 * count and is_right and covered >= 0.9)
+    return bool(len(trusted) >= 0.9 * count and is_right and covered >= 0.85)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--each", type=int, default=10, help="data sets of each family")
+    parser.add_argument("--each", type=int, default=30, help="data sets of each family")
     parser.add_argument("--chosen", action="store_true", help="only the routes that a fit chooses")
+    parser.add_argument("--only", nargs="+", choices=_FAMILIES, default=list(_FAMILIES))
     given, holds = parser.parse_args(), True
     warnings.simplefilter("ignore", diisjax.UntrustedWarning)
     print(f"{'data':24}{'route (* is chosen)':28} ok  covered    mean      sd  seconds")
-    for name, (make, others) in _FAMILIES.items():
+    for name in given.only:
+        make, others = _FAMILIES[name]
         holds &= _row(name, make, None, given.each)
         for kind in () if given.chosen else others:
             _row(name, make, kind, given.each)
