@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from scipy import sparse
 
 from diisjax.modelling.learning import Source
-from diisjax.normalizer.rows import RowGroups
+from diisjax.normalizer.row_atoms import RowGroups
 from diisjax.normalizer.target import Target
 from diisjax.priors.prior import Prior
 from diisjax.runtime.blocks import Communicator

@@ -11,7 +11,7 @@
 | `pooled`, `reweighting`, `compression` | The route for a few parameters. |
 | `hinges`, `hinge_regression` | The route for some tens of parameters. |
 | `moments` | The route for any number of parameters. |
-| `rows` | The route for data that consists of independent rows. |
+| `rows`, `row_atoms` | The route for data that consists of independent rows. |
 | `quadratic` | The route for a numerator that sums over only a few missing values. |
 | `validation`, `value_check`, `gradient_check` | The test of a surrogate on new simulations. |
 

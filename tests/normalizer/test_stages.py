@@ -16,7 +16,17 @@ from benchmarks import simulated
 from diisjax import models
 from diisjax.inference.paper.emulator import importance_estimates
 from diisjax.modelling.reduction import reduced
-from diisjax.normalizer import design, fitting, hinges, mixing, moments, pooled, reweighting, rows
+from diisjax.normalizer import (
+    design,
+    fitting,
+    hinges,
+    mixing,
+    moments,
+    pooled,
+    reweighting,
+    row_atoms,
+    rows,
+)
 from diisjax.normalizer.batches import Batch, Recording
 from diisjax.normalizer.gp import Observations, fit_gp
 from diisjax.normalizer.hinge_regression import (
@@ -373,7 +383,7 @@ def test_the_rows_covariance_mends_that_of_their_atoms():
     z = generator.normal(size=(2, 64, 91)) @ spread.T
     batch = simulate(np.uint64(0), model, z[0], np.int64(1), 10, Recording(10, 50))
     mean = rows.emulate(
-        model.independent_rows.groups, (batch, batch), rows.AtomLimits(1000)
+        model.independent_rows.groups, (batch, batch), row_atoms.AtomLimits(1000)
     ).surrogate.mean
     exactly = jax.jit(jax.grad(lambda x: model.exact_sum.log_normalizer(x).sum()))(z[1])
     offsets = z[1] - z[0].mean(0)

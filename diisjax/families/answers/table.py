@@ -27,7 +27,7 @@ from diisjax.modelling.parts import (
     Rows,
     Step,
 )
-from diisjax.normalizer.rows import RowGroups
+from diisjax.normalizer.row_atoms import RowGroups
 from diisjax.priors.distributions import Parameter
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng

@@ -31,7 +31,7 @@ from diisjax.modelling.parts import (
     SizeLimit,
     State,
 )
-from diisjax.normalizer.rows import RowGroups
+from diisjax.normalizer.row_atoms import RowGroups
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.errors import InputError
