@@ -69,7 +69,9 @@ class Surrogate(eqx.Module):
     def excess(self, inputs: Array) -> Array:
         """How far each point lies outside the design: max(|x| - reach, 0)."""
         squares = (((inputs - self.centre) @ self.projection) ** 2).sum(1)
-        return jnp.sqrt(jnp.maximum(squares, self.reach**2)) - self.reach
+        beyond = jnp.sqrt(jnp.maximum(squares, self.reach**2)) - self.reach
+        # Inside, compiled code may leave a rounding error, which would count as lying outside.
+        return jnp.where(squares > self.reach**2, beyond, 0)
 
     def behind_barrier(self, inputs: Array) -> Array:
         """How far each point lies behind the barrier, which begins at the radius `reach`."""
