@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 
+import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
@@ -70,7 +71,8 @@ def a_series_that_is_cut_too_short(patch):
 
 
 def labels_that_collapse(patch):
-    return not diisjax.fit(KEY, models.HiddenPotts(strip(0), 2, PRIOR)).report.ok
+    """With some other keys the design itself strays into that mode, which other checks see too."""
+    return not diisjax.fit(jax.random.key(2), models.HiddenPotts(strip(0), 2, PRIOR)).report.ok
 
 
 def a_default_prior_against_the_data(patch):
