@@ -31,8 +31,9 @@ _JOBS: dict[str, Callable[[Path], Path]] = {
         root / "ratings", "OrdinalNetwork", ratings.table(2800, 25, 6), {}
     ),
 }
-# The jobs that ask for a smaller error than usual. One core then needs about ten minutes.
-_ERRORS = {"ratings": 0.005}
+# The jobs that ask for a smaller error than usual. They also take 1 / error^2 draws, without which
+# it would not show in a result. One core then needs about ten minutes.
+_ERRORS = {"ratings": 0.004}
 
 
 def launch(ranks: int, *job: Any, options: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -44,7 +45,9 @@ def launch(ranks: int, *job: Any, options: tuple[str, ...] = ()) -> dict[str, An
 
 def speed(folder: Path, draws: int) -> bool:
     """Times leave out compilation, which every rank does for itself."""
-    job = (folder, draws, *([f"--error={_ERRORS[folder.name]}"] if folder.name in _ERRORS else []))
+    job: tuple[object, ...] = (folder, draws)
+    if error := _ERRORS.get(folder.name):
+        job = (folder, round(error**-2), f"--error={error}")
     one = launch(1, *job, f"--cores={_CORES}", options=("-bind-to", "hwthread"))
     start_up = one["compiling"] + one["importing"]
     with_start_up = (one["seconds"] + start_up) / (one["projected"] + start_up)

@@ -92,7 +92,7 @@ class Estimator(NamedTuple):
 
     def emulate(self, new: EstimatorState, thinning: Thinning) -> EstimatorState:
         """Fit a surrogate to the batches."""
-        gathered = self.job.route.gather(self.job.reduced, new.batches)
+        gathered = self.job.route.gather(self.job.reduced, new.batches, self.job.communicator)
         surrogate, design = self.emulator(self.job, new.batches, gathered, thinning.for_mixing)
         return new._replace(surrogate=surrogate, design=design, gathered=gathered)
 

@@ -28,6 +28,7 @@ from diisjax.normalizer.surrogate import Surrogate, linear_weights, observed_ene
 from diisjax.normalizer.validation import Checked, Trial
 from diisjax.normalizer.value_check import by_reweighting
 from diisjax.runtime import linalg
+from diisjax.runtime.blocks import Communicator
 from diisjax.runtime.linalg import take
 from diisjax.runtime.staging import stage
 
@@ -309,7 +310,9 @@ class Pooled(Route):
             return for_one, 1.0
         return (for_few if workload.size <= cls.most_parameters else for_more), 1.0
 
-    def gather(self, model: ReducedModel, batches: tuple[Batch, ...]) -> PooledValues:
+    def gather(
+        self, model: ReducedModel, batches: tuple[Batch, ...], communicator: Communicator
+    ) -> PooledValues:
         return pool_batches(model, batches)
 
     def fit(

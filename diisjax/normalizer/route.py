@@ -12,6 +12,7 @@ from diisjax.normalizer.gradient_check import by_gradients
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Checked, Trial
+from diisjax.runtime.blocks import Communicator
 
 # A step that takes this many microseconds is costly: the 20,000 steps of a usual round then take
 # seconds, so it pays to simulate sparingly.
@@ -122,7 +123,9 @@ class Route(abc.ABC):
             has_controls=work.has_controls,
         )
 
-    def gather(self, model: ReducedModel, batches: tuple[Batch, ...]) -> PyTree:
+    def gather(
+        self, model: ReducedModel, batches: tuple[Batch, ...], communicator: Communicator
+    ) -> PyTree:
         """Whatever both `fit` and `check` need from the batches, so that it is computed once."""
         return None
 

@@ -1,6 +1,5 @@
 """From a great many simulated rows to the atoms that stand in for them. See `rows.py`."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +13,8 @@ from diisjax.normalizer.means import ATOM_CHUNK, UNUSED, Corrected, RowAtoms
 from diisjax.runtime import rng
 from diisjax.runtime.linalg import TINY
 from diisjax.runtime.types import Floats
+
+_UNDERFLOW = 1e-25  # It is added to each term of the reweighting, so that no sum is 0 in float32.
 
 
 class RowGroups(eqx.Module):
@@ -37,6 +38,10 @@ class _Tuning(NamedTuple):
 
     Attributes:
         chunk: so many rows have their statistics formed at once. More take more memory.
+        most_blocks, most_numbers: the chunks are shared out in so many blocks, but in fewer if
+            their covariances would hold more numbers than that. More blocks give more ranks work.
+        probing_points: a row's energy variance is taken over so many design points. It only guides
+            the choice, so more would cost time for little.
         evenness: this share of the mean energy variance is added to each row's, which the design
             gives only roughly. With less, a row that is underrated would get a huge weight if it
             were chosen. With more, the choice tends to a uniform one.
@@ -52,6 +57,9 @@ class _Tuning(NamedTuple):
     """
 
     chunk: int = 2048
+    most_blocks: int = 80
+    most_numbers: int = 2**24
+    probing_points: int = 64
     evenness: float = 0.3
     most_variance: float = 6.0
     iterations: int = 20
@@ -62,7 +70,7 @@ class _Tuning(NamedTuple):
 
 
 def _with_counts(rows: Array) -> tuple[Array, Array]:
-    """Sort the rows by a hash, so that equal ones are adjacent, and count them.
+    """Order the rows by a hash, so that equal ones are adjacent, and count them.
 
     To keep the shapes fixed, the first of each run gets the run's length, and the others get 0.
     """
@@ -72,36 +80,53 @@ def _with_counts(rows: Array) -> tuple[Array, Array]:
     is_first = jnp.append(True, hashes[1:] != hashes[:-1])
     is_last = jnp.append(is_first[1:], True)
     run_ends = lax.cummin(jnp.where(is_last, index + 1, len(rows)), reverse=True)
-    return rows[order], jnp.where(is_first, run_ends - index, 0)
+    return order, jnp.where(is_first, run_ends - index, 0)
 
 
-def _moments(
-    groups: RowGroups, rows: Array, counts: Array, offsets: Array
-) -> tuple[Array, Array, Array]:
-    """The mean and covariance of the rows' statistics, and each row's energy variance.
+class RowSums(NamedTuple):
+    """Sums over some of one group's rows. Their statistics are centred roughly first, so that they
+    lose no digits in float32.
 
-    That is the variance of u . (S - mean) over the design's offsets u. It says how much the row's
-    probability changes across the posterior.
+    Attributes:
+        energy_variances: for each row, the variance of u . (S - mean) over the design's offsets u.
+            It says how much the row's probability changes across the posterior.
     """
-    chunk = _Tuning().chunk
-    # The statistics are centred roughly first, so that their sums lose no digits in float32.
-    rough_mean = groups.statistics(rows[:: max(len(rows) // chunk, 1)]).mean(0)
 
-    def add_chunk(
-        sums: tuple[Array, Array], both: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], Array]:
-        (total, products), (own_rows, own_counts) = sums, both
-        centred = groups.statistics(own_rows) - rough_mean
-        weighted = centred * own_counts[:, None].astype(jnp.float32)
+    total: Array
+    products: Array
+    energy_variances: Array
+
+
+def block_count(rows: int, numbers: int) -> int:
+    """For so many `rows` in each group, and so many `numbers` in all groups' covariances."""
+    tuning = _Tuning()
+    chunks = rows // _chunk_size(rows)
+    most = min(tuning.most_blocks, max(tuning.most_numbers // numbers, 1))
+    return max(count for count in range(1, most + 1) if chunks % count == 0)
+
+
+def _chunk_size(rows: int) -> int:
+    return max(size for size in range(1, _Tuning().chunk + 1) if rows % size == 0)
+
+
+def _rough_mean(groups: RowGroups, rows: Array) -> Array:
+    return groups.statistics(rows[:: max(len(rows) // 256, 1)]).mean(0)
+
+
+def sums_of_block(groups: RowGroups, rows: Array, eta: Array, block: Array, blocks: int) -> RowSums:
+    """Of one of the `blocks` equal parts of `rows` [n, items], which were simulated at `eta`."""
+    offsets = (eta - eta.mean(0))[: _Tuning().probing_points].astype(jnp.float32)
+    rough_mean = _rough_mean(groups, rows)
+
+    def add_chunk(sums: tuple[Array, Array], own: Array) -> tuple[tuple[Array, Array], Array]:
+        centred = groups.statistics(own) - rough_mean
         energy_variances = ((centred @ offsets.T) ** 2).mean(1)
-        return (total + weighted.sum(0), products + weighted.T @ centred), energy_variances
+        return (sums[0] + centred.sum(0), sums[1] + centred.T @ centred), energy_variances
 
-    each, size = math.gcd(len(rows), chunk), len(rough_mean)
-    chunks = rows.reshape(-1, each, rows.shape[1]), counts.reshape(-1, each)
-    sums, energy_variances = lax.scan(add_chunk, (jnp.zeros(size), jnp.zeros((size, size))), chunks)
-    first, second = (total / counts.sum() for total in sums)
-    covariance = second - jnp.outer(first, first)
-    return rough_mean + first, covariance, energy_variances.ravel().astype(float)
+    chunks = rows.reshape(blocks, -1, _chunk_size(len(rows)), rows.shape[1])[block]
+    empty = jnp.zeros(len(rough_mean)), jnp.zeros((len(rough_mean),) * 2)
+    (total, products), energy_variances = lax.scan(add_chunk, empty, chunks)
+    return RowSums(total, products.astype(jnp.float32), energy_variances.ravel())
 
 
 class AtomLimits(NamedTuple):
@@ -164,25 +189,34 @@ def _reweighted(log_counts: Array, energies: Array) -> Array:
     `reweighting.py`: c_k = sum_j w_j exp(E_kj), and w_j = count_j / sum_k exp(E_kj) / c_k.
     """
 
-    def iterate(_: Array, log_weights: Array) -> Array:
-        log_c = jax.nn.logsumexp(energies + log_weights, 1, keepdims=True)
-        return jax.nn.log_softmax(log_counts - jax.nn.logsumexp(energies - log_c, 0))
+    # Each point's factor cancels, so it is scaled to a largest term of 1.
+    terms = jnp.exp(energies - jnp.where(log_counts > UNUSED, energies, -jnp.inf).max(1)[:, None])
+    terms = jnp.where(log_counts > UNUSED, terms, 0) + _UNDERFLOW
 
-    return lax.fori_loop(0, _Tuning().iterations, iterate, log_counts)
+    def iterate(_: Array, log_weights: Array) -> Array:
+        normalizers = terms @ jnp.exp(log_weights)
+        return jax.nn.log_softmax(log_counts - jnp.log((1 / normalizers) @ terms))
+
+    return lax.fori_loop(0, _Tuning().iterations, iterate, jax.nn.log_softmax(log_counts))
 
 
 def of_one_group(
-    groups: RowGroups, rows: Array, eta: Array, row_count: Array, limits: AtomLimits
+    groups: RowGroups, rows: Array, eta: Array, row_count: Array, sums: RowSums, limits: AtomLimits
 ) -> Corrected:
-    """log C of `row_count` rows, up to a linear term, from `rows` [n, items] simulated at `eta`."""
+    """log C of `row_count` rows, up to a linear term, from `rows` [n, items] simulated at `eta`.
+
+    The `sums` are those of all their blocks.
+    """
     offsets = (eta - eta.mean(0)).astype(jnp.float32)
-    rows, counts = _with_counts(rows)
-    mean, covariance, energy_variances = _moments(groups, rows, counts, offsets)
+    first, second = (own.sum(0, dtype=float) / len(rows) for own in sums[:2])
+    mean, covariance = _rough_mean(groups, rows) + first, second - jnp.outer(first, first)
+    order, counts = _with_counts(rows)
+    energy_variances = sums.energy_variances.ravel()[order].astype(float)
     chosen, counts = _subsample(counts, energy_variances, row_count, eta.shape[1], limits)
 
     log_counts = jnp.maximum(jnp.log(counts), UNUSED).astype(jnp.float32)
     shares = jax.nn.softmax(log_counts)
-    statistics = groups.statistics(rows[chosen]) - mean.astype(jnp.float32)
+    statistics = groups.statistics(rows[order[chosen]]) - mean.astype(jnp.float32)
     statistics -= shares @ statistics
     missed_covariance = covariance - (statistics * shares[:, None]).T @ statistics
 

@@ -13,29 +13,36 @@ is spread over many directions, and the check measures it along the worst.
 """
 
 import dataclasses
+import functools
 import math
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from diisjax.normalizer import fitting
+from diisjax.normalizer import fitting, row_atoms
 from diisjax.normalizer.batches import CHAINS, Batch, Recording
 from diisjax.normalizer.gradient_check import by_gradients
-from diisjax.normalizer.means import ATOM_CHUNK, Corrected, Grouped, Mean
+from diisjax.normalizer.means import ATOM_CHUNK, Grouped, Mean
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.route import Route, Workload
-from diisjax.normalizer.row_atoms import AtomLimits, RowGroups, of_one_group
+from diisjax.normalizer.row_atoms import AtomLimits, RowGroups, RowSums
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Checked, Trial
 from diisjax.runtime import linalg
+from diisjax.runtime.blocks import ALONE, Communicator, map_blocks
 from diisjax.runtime.linalg import TINY, rounded_up
 from diisjax.runtime.staging import on_host, stage
+from diisjax.runtime.types import certain
 
 # A point loses weight in the slope once its squared misfit is this many times the median one. A
 # lower limit would waste good points.
 _OUTLYING = 2.0
+T = TypeVar("T")
 
 
 class RowFit(NamedTuple):
@@ -80,23 +87,59 @@ def _slope(residuals: Array, weights: Array, latest: Batch) -> Array:
     return jnp.tensordot(by_point, residuals, 2) / by_point.sum()
 
 
-@stage("limits", light=False)
-def emulate(groups: RowGroups, batches: tuple[Batch, ...], limits: AtomLimits) -> RowFit:
+def _by_group(groups: RowGroups, rows: Array, eta: Array) -> tuple[Array, Array]:
+    """A batch's rows as [groups, n, items], and each group's natural parameters."""
+    by_group = rows.reshape(-1, *rows.shape[-2:]).swapaxes(0, 1)
+    return by_group, eta[None] if groups.maps is None else eta @ groups.maps
+
+
+def _each_group(work: Callable[..., T], *arrays: PyTree) -> T:
+    """`work` on each group's part of the `arrays`. A single group needs no loop."""
+    if len(jax.tree.leaves(arrays)[0]) > 1:
+        return cast(T, lax.map(lambda own: work(*own), arrays))
+    found = work(*jax.tree.map(lambda own: own[0], arrays))
+    return cast(T, jax.tree.map(lambda own: own[None], found))
+
+
+@dataclasses.dataclass(frozen=True)
+class _SumsOfBlock:
+    blocks: int
+
+    def __call__(self, block: Array, groups: RowGroups, rows: Array, eta: Array) -> RowSums:
+        work = functools.partial(row_atoms.sums_of_block, groups, block=block, blocks=self.blocks)
+        return _each_group(work, *_by_group(groups, rows, eta))
+
+
+def emulate(
+    groups: RowGroups,
+    batches: tuple[Batch, ...],
+    limits: AtomLimits,
+    communicator: Communicator = ALONE,
+) -> RowFit:
     """Fit a surrogate whose atoms are chosen from the latest batch's rows."""
+    rows, eta = certain(batches[0].rows), batches[0].eta
+    size = eta.shape[1] if groups.maps is None else groups.maps.shape[-1]
+    blocks = row_atoms.block_count(math.prod(rows.shape[:2]), rows.shape[2] * size**2)
+    sums = map_blocks(_SumsOfBlock(blocks), (groups, rows, eta), blocks, communicator)
+    return _fitted(groups, batches, sums, limits)
+
+
+@stage("limits", light=False)
+def _fitted(
+    groups: RowGroups, batches: tuple[Batch, ...], sums: RowSums, limits: AtomLimits
+) -> RowFit:
     latest = batches[0]
-    assert latest.rows is not None
     centre = latest.eta.mean(0)
-    by_group = latest.rows.reshape(-1, *latest.rows.shape[-2:]).swapaxes(0, 1)
-
-    def of_group(group: tuple[Array, Array, Array]) -> Corrected:
-        return of_one_group(groups, *group, limits)
-
-    row_counts = jnp.asarray(groups.counts)
+    means = _each_group(
+        functools.partial(row_atoms.of_one_group, groups, limits=limits),
+        *_by_group(groups, certain(latest.rows), latest.eta),
+        jnp.asarray(groups.counts),
+        jax.tree.map(lambda own: own.swapaxes(0, 1), sums),
+    )
     mean: Mean
     if groups.maps is None:
-        mean = of_group((by_group[0], latest.eta, row_counts[0]))
+        mean = jax.tree.map(lambda own: own[0], means)
     else:
-        means = lax.map(of_group, (by_group, latest.eta @ groups.maps, row_counts))
         mean = Grouped(means, groups.maps)
     batch = fitting.join(batches)
     residuals = batch.chain_means.mean(1) - fitting.value_and_gradients(mean, batch.eta - centre)[1]
@@ -196,8 +239,10 @@ class ByRows(Route):
         rows = math.ceil(wanted / (self.points * CHAINS * self.samples))
         return dataclasses.replace(super().recording, rows=rows, row_share=self.row_share)
 
-    def gather(self, model: ReducedModel, batches: tuple[Batch, ...]) -> RowFit:
-        return emulate(self.groups, batches, AtomLimits(self._atoms, self.effort))
+    def gather(
+        self, model: ReducedModel, batches: tuple[Batch, ...], communicator: Communicator
+    ) -> RowFit:
+        return emulate(self.groups, batches, AtomLimits(self._atoms, self.effort), communicator)
 
     def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: RowFit) -> Surrogate:
         return gathered.surrogate

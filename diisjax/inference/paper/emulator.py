@@ -144,7 +144,7 @@ class Emulator:
         if self.ball is not None:
             own, work = rng.fold_in(key, 5), route.recording
             batches = (simulate(own, model, z, thinning, route.samples, work, communicator),)
-            gathered = route.gather(reduced, batches)
+            gathered = route.gather(reduced, batches, communicator)
         if not self.interpolates:
             return route.fit(reduced, batches, gathered), z
         log_c = gathered.log_c if route.pools else _integrate_gradients(batches)
