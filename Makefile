@@ -40,6 +40,7 @@ calibrate: .venv/.library
 	$(RUN) benchmarks.coverage
 	$(RUN) benchmarks.errors
 	$(RUN) benchmarks.selection
+	$(RUN) benchmarks.mixed_selection
 
 # CASES lists case folders. Without it, the data is simulated and the scaling runs follow.
 bench: .venv/.tools

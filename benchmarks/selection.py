@@ -45,10 +45,20 @@ def ising_fit(answers: np.ndarray) -> np.ndarray:
     return np.asarray((chosen & chosen.T)[np.triu_indices(_ITEMS, 1)])
 
 
+def print_calibration(is_true: np.ndarray, chance: np.ndarray) -> None:
+    for tenth in range(10):
+        own = np.minimum(chance * 10 // 1, 9) == tenth
+        print(
+            f"{tenth / 10:.1f}: {own.sum():5} edges, mean probability {chance[own].mean():.3f}, "
+            f"true {is_true[own].mean():.3f}"
+        )
+
+
 def main(count: int) -> None:
     kinds, found, sound = sums.every_row((2,) * _ITEMS) * 1.0, [], 0
-    statistics = sums.features((2,) * _ITEMS, kinds)
-    truths = diisjax.models.IsingNetwork(kinds, _PRIOR).prior.draw(np.uint64(0), count)
+    every = diisjax.models.IsingNetwork(kinds, _PRIOR)
+    statistics = every.layout.statistics(kinds)
+    truths = every.prior.draw(np.uint64(0), count)
     for k, truth in enumerate(np.asarray(truths)):
         answers = np.random.default_rng(k).choice(
             kinds, _ROWS, p=special.softmax(statistics @ truth)
@@ -64,12 +74,7 @@ def main(count: int) -> None:
     print(
         f"{sound} of {count} reports are ok; {is_true.sum():.0f} of {len(is_true)} edges are true."
     )
-    for tenth in range(10):
-        own = np.minimum(chance * 10 // 1, 9) == tenth
-        print(
-            f"{tenth / 10:.1f}: {own.sum():5} edges, mean probability {chance[own].mean():.3f}, "
-            f"true {is_true[own].mean():.3f}"
-        )
+    print_calibration(is_true, chance)
     for name, is_chosen in (
         ("probability above 0.5", chance > 0.5),
         ("IsingFit's rule", by_lasso > 0),

@@ -6,17 +6,16 @@ had to be assumed is an `InputWarning`.
 """
 
 from diisjax.files.readers.arrays import (
-    read_answers,
     read_columns,
     read_marks,
     read_points,
-    read_ratings,
     read_values,
     read_variables,
 )
 from diisjax.files.readers.grids import read_image, read_labels, read_lattice, read_raster
 from diisjax.files.readers.matrices import read_matrix
 from diisjax.files.readers.networks import read_network
+from diisjax.files.readers.questionnaires import read_answers, read_items, read_ratings
 from diisjax.files.readers.several_networks import read_networks
 from diisjax.files.readers.source import Options
 from diisjax.files.readers.windows import read_window
@@ -26,6 +25,7 @@ __all__ = [
     "read_answers",
     "read_columns",
     "read_image",
+    "read_items",
     "read_labels",
     "read_lattice",
     "read_marks",

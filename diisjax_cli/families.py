@@ -15,7 +15,7 @@ import importlib.util
 import pkgutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from types import ModuleType
+from types import MappingProxyType, ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import click
@@ -52,10 +52,15 @@ class Command(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """Models to be fitted jointly, by name, and the parameters in which they may differ."""
+    """Models to be fitted jointly, by name, and the parameters in which they may differ.
+
+    `selected` names any parameter whose differences may be exactly 0, with a label for each of its
+    elements. The differences of elements with one label are selected together.
+    """
 
     models: Mapping[str, "Model"]
     differ: Sequence[str]
+    selected: Mapping[str, Sequence[str]] = MappingProxyType({})
 
 
 class Request(NamedTuple):

@@ -222,7 +222,7 @@ def print_comparison(comparison: diisjax.Comparison, as_json: bool, plot: str | 
 
 def print_model(model: Model, as_json: bool) -> None:
     names, notes = family_of(model).inspect(model)
-    for note in notes:
+    for note in (*notes, *model.notes):
         click.echo(printable(f"diisjax: {note}"), err=True)
     values = [float(f"{value:.12g}") for value in np.asarray(model.observed)[np.array(names) != ""]]
     names = [name for name in names if name]

@@ -28,6 +28,7 @@ PAIRS = {
     "twenty_five": ("ratings:ours 25 missing selected", "ratings:pseudo 10"),
     "summable": ("ratings:summable 1", "ratings:ours 10"),
     "summable_groups": ("ratings:summable 2", "ratings:ours 10"),
+    "mixed": ("ratings:mixed 5", "ratings:mixed 0"),
     "patterns": ("variants:patterns apart", "variants:patterns together"),
     "networks": ("networks:many 300", "networks:many 30"),
     "radii": ("variants:radii together", "variants:radii alone"),

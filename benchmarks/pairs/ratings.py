@@ -5,9 +5,12 @@ import numpy as np
 _SCALE = 5  # Items that measure one trait.
 
 
-def table(rows: int, items: int, categories: int, missing: float = 0.0) -> np.ndarray:
+def table(
+    rows: int, items: int, categories: int, missing: float = 0.0, measured: int = 0
+) -> np.ndarray:
     """Answers from 0 on. Respondents differ in their traits, and in how extreme their answers are.
-    Most who leave out answers leave out one, and a few leave out many."""
+    Most who leave out answers leave out one, and a few leave out many. The last
+    `measured` items are not rounded to categories."""
     generator = np.random.default_rng(0)
     traits = generator.normal(size=(rows, -(-items // _SCALE))) + generator.normal(
         0, 0.4, (rows, 1)
@@ -15,6 +18,7 @@ def table(rows: int, items: int, categories: int, missing: float = 0.0) -> np.nd
     latent = 0.6 * traits[:, np.arange(items) // _SCALE] + generator.normal(0, 0.75, (rows, items))
     latent = latent * generator.lognormal(0, 0.25, (rows, 1)) + generator.normal(0, 0.35, items)
     answers = 1.0 * np.digitize(latent, np.linspace(-1.4, 1.2, categories - 1))
+    answers[:, items - measured :] = latent[:, items - measured :]
     carelessness = generator.lognormal(-1.1, 1.5, (rows, 1))
     return np.where(generator.random(answers.shape) < missing * carelessness, np.nan, answers)
 
@@ -34,6 +38,22 @@ def ours(items: str, *options: str) -> str:
         )
     prior = {"interaction": diisjax.SpikeAndSlab(dist.Normal())} if "selected" in options else None
     return drawn(models.OrdinalNetwork(answers, prior))
+
+
+def mixed(measured: str) -> str:
+    """20 items of 1,000 respondents, with selection and 2% missing. So many are measurements, and
+    the others ratings with five categories."""
+    import numpyro.distributions as dist
+
+    import diisjax
+    from benchmarks.pairs.drawing import drawn
+    from diisjax import models
+
+    answers = table(1000, 20, 5, 0.02, int(measured))
+    prior = {"interaction": diisjax.SpikeAndSlab(dist.Normal())}
+    return drawn(
+        (models.MixedNetwork if int(measured) else models.OrdinalNetwork)(answers, prior=prior)
+    )
 
 
 def summable(groups: str) -> str:

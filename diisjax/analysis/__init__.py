@@ -1,9 +1,9 @@
 """What a fit says about items, ties and places. These run outside `jax.jit`."""
 
+from diisjax.families.answers.centralities import Centrality, centrality
 from diisjax.families.answers.results import (
-    Centrality,
-    centrality,
     overall_strength,
+    partial_correlations,
     predictability,
     spin_coding,
 )
@@ -25,6 +25,7 @@ __all__ = [
     "marginal_effects",
     "over_radii",
     "overall_strength",
+    "partial_correlations",
     "predictability",
     "residuals",
     "spin_coding",

@@ -41,7 +41,9 @@ def by_group(model: Model, draws: Draws) -> dict[str, tuple[Model, Draws]]:
     prior = next(iter(members.values())).prior
     groups = {}
     for (name, member), its_theta in zip(members.items(), thetas, strict=True):
-        its_draws = Draws(prior.unpack(its_theta), draws.report, prior.parameters)
+        its_draws = Draws(
+            prior.unpack(its_theta), draws.report, prior.parameters, notes=draws.notes
+        )
         groups[name] = (member.replaced(prior=prior), its_draws)
     return groups
 

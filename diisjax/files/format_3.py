@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from diisjax.columns.spelling import is_number, spelled_as_level
+from diisjax.families.answers.kinds import Binary, Ordinal
 from diisjax.families.answers.table import where_missing
 from diisjax.files.schema import BY_NAME
 from diisjax.formulas.expressions import Expression, read_expression
@@ -97,8 +98,13 @@ def _learner(old: Fields) -> Fields:
 
 
 def _answers(old: Fields) -> Fields:
-    """Only the missing answers themselves were recorded."""
-    return _learner(old) | where_missing(old["unseen"])
+    """Only the missing answers themselves were recorded, and rows had no weights."""
+    return _learner(old) | where_missing(old["unseen"]) | {"weighting": None}
+
+
+def _missing_answers(old: Fields) -> Fields:
+    """No item was continuous."""
+    return {"measurements": old["items"][..., :0]}
 
 
 def _report(old: Fields) -> Fields:
@@ -113,6 +119,7 @@ def _sheared(old: Fields) -> Fields:
     return {"couplings": couplings, "period": np.int64(1)}
 
 
+_KINDS_OF_ITEM = {"ising network": Binary, "ordinal network": Ordinal}
 _LEARNERS = ("autologistic", "ergm", "point process")
 _CHANGED: dict[str, Callable[[Fields], Fields]] = {
     "design": _design,
@@ -121,6 +128,10 @@ _CHANGED: dict[str, Callable[[Fields], Fields]] = {
     "joint": _joint,
     "report": _report,
     "sheared frame": _sheared,
+    "draws": lambda old: {"notes": ()},
+    "parameter": lambda old: {"blocks": None},
+    "spike": lambda old: {"blocks": None},
+    "rows with gaps": _missing_answers,
     "ising network": _answers,
     "ordinal network": _answers,
     **dict.fromkeys(_LEARNERS, _learner),
@@ -131,4 +142,7 @@ def build(kind: str, fields: Fields) -> Any:
     if kind == "surrogate":  # Its field `plain` marked the paper's, which is now a kind of its own.
         fields = dict(fields)
         kind = "interpolating surrogate" if fields.pop("plain") else "surrogate"
+    if kind in _KINDS_OF_ITEM:  # The items were known only by their numbers of categories.
+        fields = dict(fields)
+        fields["kinds"] = tuple(map(_KINDS_OF_ITEM[kind], fields.pop("sizes")))
     return BY_NAME[kind].build(fields | (_CHANGED[kind](fields) if kind in _CHANGED else {}))

@@ -42,7 +42,7 @@ FORMAT = 4
 _PRIOR = "distributions supports parameters logit stretched defaulted"
 _SURROGATE = "centre slope mean projection gp reach energy_weight"
 _SHARED_KINDS: SavedKinds = {
-    "draws": (Draws, "values:params report parameters missing"),
+    "draws": (Draws, "values:params report parameters missing notes"),
     "fit": (Fit, "model whole seen sampler design validation report settings"),
     "report": (
         Report,
@@ -94,9 +94,9 @@ _SHARED_KINDS: SavedKinds = {
     # Priors and trends.
     "prior": (Prior, _PRIOR),
     "selection": (Selection, f"{_PRIOR} spikes"),
-    "spike": (Spike, "probability weight chosen"),
+    "spike": (Spike, "probability weight chosen blocks"),
     "support": (Support, "low high centre scale runs is_proper"),
-    "parameter": (Parameter, "name labels lowest highest rising"),
+    "parameter": (Parameter, "name labels lowest highest rising blocks"),
     "source": (Source, "checksum"),
     "design": (Design, "text levels learned factors"),
     "factor": (Factor, "kind levels"),

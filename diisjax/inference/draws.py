@@ -59,6 +59,7 @@ class Draws(eqx.Module):
     report: Report
     parameters: tuple[Parameter, ...] = eqx.field(static=True)
     missing: Floats | None = None  # The numbers of missing values, and of all values.
+    notes: tuple[str, ...] = eqx.field(static=True, default=())  # The model's, for the summary.
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.params:
@@ -119,8 +120,9 @@ class Draws(eqx.Module):
         return float(np.hypot(max(self.shape[0], 1) ** -0.5, self.report.surrogate_error))
 
     def _caption(self) -> str:
-        """The notes under a summary: the sampler, any missing values, and a failed verdict."""
-        notes = [f"Sampler: {self.report.sampler_description}."]
+        """The notes under a summary: the model's own, the sampler, any missing values, and a failed
+        verdict."""
+        notes = [*self.notes, f"Sampler: {self.report.sampler_description}."]
         if self.missing is not None:
             count, total = np.asarray(self.missing)
             notes.append(

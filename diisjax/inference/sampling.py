@@ -102,7 +102,7 @@ def draw_from(
     report = dataclasses.replace(fitted.report, **figures)
     counts = fitted.model.missing_counts if isinstance(fitted.model, Model) else None
     missing = None if counts is None else numpy_for(counts).array(counts, float)
-    return Draws(params, report, fitted.model.prior.drawn, missing)
+    return Draws(params, report, fitted.model.prior.drawn, missing, fitted.model.notes)
 
 
 def check_room_for(model: Posterior | Fit, n: int) -> None:

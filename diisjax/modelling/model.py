@@ -65,7 +65,8 @@ class Posterior(eqx.Module):
     @property
     def prior_cut(self) -> PriorFactor | None:
         """If `prior_factor` cuts off a part of the prior, this is -inf there and 0 elsewhere. The
-        evidence scales the rest up, so that it integrates to 1."""
+        rest must be convex. The evidence and Bayes factors scale it up, so that it integrates to
+        1."""
         return None
 
     @property
@@ -80,9 +81,15 @@ class Posterior(eqx.Module):
         """The size of the data, in a few words."""
         return ""
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences without which the draws could be misread. They stand under every summary, and
+        so must be known under a trace too."""
+        return ()
+
     def remarks(self) -> list[str]:
-        """Sentences on the choices that the names of the parameters do not show."""
-        return []
+        """For the report: sentences on the choices that the names of the parameters do not show."""
+        return list(self.notes)
 
     def replaced(self, **fields: object) -> Self:
         """A copy with other values in some fields. A constructor takes data, and not fields."""

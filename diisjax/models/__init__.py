@@ -7,6 +7,7 @@ from diisjax.families.family import listed as _listed
 # For editors and type checkers alone. The families' own lists decide what is here.
 if TYPE_CHECKING:
     from diisjax.families.answers.ising_network import IsingNetwork as IsingNetwork
+    from diisjax.families.answers.mixed_network import MixedNetwork as MixedNetwork
     from diisjax.families.answers.ordinal_network import OrdinalNetwork as OrdinalNetwork
     from diisjax.families.joint.model import Joint as Joint
     from diisjax.families.lattices.autologistic import Autologistic as Autologistic

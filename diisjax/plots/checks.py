@@ -153,7 +153,7 @@ def predictive(check: PredictiveCheck, level: float = 0.95) -> Figure:
         axis.fill_between(value, low[value], high[value], color=SIMULATED)
         axis.plot(value, middle[value])
         axis.plot(value, observed[value], "o-", color=OBSERVED, markersize=4)
-        axis.set(xlabel=name, ylabel="count")
+        axis.set(xlabel=plain(name), ylabel="count")
         axis.locator_params(axis="x", integer=True)
         for family in listed():
             if name in family.histogram_axes:

@@ -35,6 +35,8 @@ class Parameter(NamedTuple):
     lowest: float = -math.inf
     highest: float = math.inf
     rising: bool = False  # Whether the prior is cut down to where the elements increase.
+    # For each element, the label of its block. `SpikeAndSlab` leaves a block out as a whole.
+    blocks: tuple[str, ...] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,11 +54,19 @@ class Parameter(NamedTuple):
 
     def unlabelled(self) -> "Parameter":
         """With numbers in place of its labels."""
-        return self if self.labels is None else self._replace(labels=numbered(self.size))
+        if self.labels is None:
+            return self
+        return self._replace(labels=numbered(self.size), blocks=renumbered(self.blocks))
 
 
 def numbered(count: int) -> tuple[str, ...]:
     return tuple(str(index) for index in range(count))
+
+
+def renumbered(labels: tuple[str, ...] | None) -> tuple[str, ...] | None:
+    """Each distinct label is replaced by a number."""
+    numbers: dict[str, str] = {}
+    return labels and tuple(numbers.setdefault(own, str(len(numbers))) for own in labels)
 
 
 def _wrappers(distribution: Distribution) -> Iterator[Distribution]:

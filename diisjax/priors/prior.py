@@ -260,9 +260,12 @@ class Prior(eqx.Module):
         """What point masses add to the log density."""
         return 0.0
 
-    def draw(self, key: rng.Key, count: int) -> Array:
-        """[count, d] values of `theta`, heedless of any ordering. NaN for an improper
-        distribution."""
+    def draw(self, key: rng.Key, count: int, beside: Array | None = None) -> Array:
+        """[count, d] values of `theta`, heedless of any ordering. NaN for an improper distribution.
+
+        Any hidden variable that elements share is drawn given the rows of `beside`, apart
+        from their NaN. Elements of the result can then replace those there, as a Gibbs step.
+        """
         keys = rng.to_jax(key, len(self.parameters))
         columns = [
             distributions.draw(own, self.distributions[p.name], p.shape, count)

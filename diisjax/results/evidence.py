@@ -207,7 +207,15 @@ def _log_mass_within_cut(key: rng.Key, model: Model, call: Call) -> tuple[Real, 
     if model.prior_cut is None:
         return 0.0, 0.0
     if model.prior.is_factorized:
-        return on_host(_share_within_cut(key, model.prior.unlabelled(), model.prior_cut))
+        log_share, error = on_host(
+            _share_within_cut(key, model.prior.unlabelled(), model.prior_cut)
+        )
+        if not is_traced(error) and error > _MOST_ERROR:
+            raise InputError(
+                "The model exists under too small a share of its prior for that share to be "
+                "measured, which the evidence needs. Choose a prior of which less is cut off."
+            )
+        return log_share, error
     # A NumPyro model is known by its density alone, so it is fitted and integrated like any other.
     alone = _CutPrior(whole=model, prior=model.prior)
     fitted = fit_with(rng.fold_in(key, 0), alone, Settings(), call.communicator, call.progress)

@@ -1,6 +1,7 @@
 """Which terms the data needs."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,16 +10,19 @@ from scipy import special
 
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
+from diisjax.modelling.model import Posterior
 from diisjax.priors import distributions
 from diisjax.priors.distributions import Parameter
 from diisjax.priors.selection import Selection
 from diisjax.priors.supports import Support
 from diisjax.results.comparison import WIDTH_MATTERS
+from diisjax.results.cut_prior import LEAST_CHAINS, draw_within_cut
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.tables import Table
 
 _NEAR = 0.6  # In posterior sd: the half-width of the window in which the density is estimated.
 _LEAST_NEAR = 10  # Draws in it, below which only a bound is given.
+_PRIOR_SAMPLES = 16  # From each chain on a prior that is cut off. More would take longer.
 
 
 def _density_near(values: np.ndarray, at: float, low: float, high: float) -> tuple[float, int]:
@@ -68,14 +72,56 @@ def _edges_first(parameters: list[Parameter]) -> list[Parameter]:
     return sorted(parameters, key=lambda p: not p.name.startswith("interaction"))
 
 
-def _selected(prior: Selection, draws: Draws) -> tuple[list[str], dict[str, np.ndarray]]:
-    each = [(p, prior.spikes[p.name]) for p in _edges_first(prior.selected)]
-    names, columns = [p.columns[k] for p, spike in each for k in spike.chosen], draws.columns()
-    before = np.concatenate(
-        [np.asarray(spike.probability)[list(spike.chosen)] for _, spike in each]
-    )
+def _cut_prior_draws(model: Posterior) -> dict[str, np.ndarray]:
+    """[samples, chains], for each element whose prior the model changes by cutting it off."""
+    if model.prior_cut is None:
+        return {}
+    found = draw_within_cut(np.uint64(0), model, LEAST_CHAINS, _PRIOR_SAMPLES)
+    names = [column for p in model.prior.parameters for column in p.columns]
+    return {names[k]: np.asarray(found.theta[..., k]) for k in np.flatnonzero(found.is_affected)}
+
+
+class Candidate(NamedTuple):
+    """An element or a block that may be 0.
+
+    Attributes:
+        name: as a table shows it.
+        column: of the draws, which is 0 where it is left out.
+        probability: of its inclusion, a priori. That allows for any cut in the prior.
+        error: the standard error of that probability's log odds.
+    """
+
+    name: str
+    column: str
+    probability: float
+    error: float = 0.0
+
+
+def candidates(model: Posterior) -> list[Candidate]:
+    """Of a model whose prior is a `Selection`. Edges come first."""
+    prior, found = model.prior, []
+    assert isinstance(prior, Selection)
+    within_cut = _cut_prior_draws(model)
+    for p in _edges_first(prior.selected):
+        spike = prior.spikes[p.name]
+        for element in np.array(spike.chosen)[spike.leaders]:
+            column = p.columns[element]
+            name = column if spike.blocks is None else f"{p.name}[{spike.blocks[element]}]"
+            if column not in within_cut:
+                found.append(Candidate(name, column, float(spike.probability[element])))
+                continue
+            by_chain, least = np.mean(within_cut[column] != 0, 0), 1 / within_cut[column].size
+            share = float(np.clip(by_chain.mean(), least, 1 - least))
+            error = max(by_chain.std() / len(by_chain) ** 0.5, least) / (share * (1 - share))
+            found.append(Candidate(name, column, share, error))
+    return found
+
+
+def _selected(model: Posterior, draws: Draws) -> tuple[list[str], dict[str, np.ndarray]]:
+    names, own_columns, before, prior_error = map(list, zip(*candidates(model), strict=True))
+    columns = draws.columns()
     share, least = (
-        np.array([np.mean(columns[name] != 0) for name in names]),
+        np.array([np.mean(columns[name] != 0) for name in own_columns]),
         1 / (draws.shape[0] + 1),
     )
     kept = share.clip(least, 1 - least)
@@ -89,7 +135,7 @@ def _selected(prior: Selection, draws: Draws) -> tuple[list[str], dict[str, np.n
         "error": error,
         "bound": np.select([share == 1, share == 0], [">", "<"], "="),
         "Bayes factor": np.exp(special.logit(kept) - special.logit(before)),
-        "error of its log": log_error,
+        "error of its log": np.hypot(log_error, prior_error),
     }
 
 
@@ -98,7 +144,8 @@ def inclusion(fitted: Fit, draws: Draws) -> Table:
 
     Under `SpikeAndSlab` these come from the share of zeros, with standard errors. Otherwise they
     are Savage-Dickey ratios against 0, or 1 for a gamma, from even odds. Where the draws run out,
-    `bound` is ">" or "<", and the factor is only a bound.
+    `bound` is ">" or "<", and the factor is only a bound. Where the model cuts off its prior, the
+    prior odds and densities are those of what is left.
     """
     check_fit(fitted)
     prior = fitted.model.prior
@@ -113,7 +160,8 @@ def inclusion(fitted: Fit, draws: Draws) -> Table:
         raise InputError(f"The draws hold NaN. Their report says:\n{draws.report.message}")
     caption = ("" if draws.report.ok else f"NOT ok\n{draws.report.message}\n") + WIDTH_MATTERS
     if isinstance(prior, Selection):
-        return Table(*_selected(prior, draws), caption)
+        return Table(*_selected(fitted.model, draws), caption)
+    within_cut = _cut_prior_draws(fitted.model)
     for parameter in _edges_first(prior.free):
         if (null := fitted.model.null_values.get(parameter.name, 0.0)) is None:
             continue
@@ -123,6 +171,8 @@ def inclusion(fitted: Fit, draws: Draws) -> Table:
             parameter.columns, at_null, support.low, support.high, strict=True
         ):
             if np.isfinite(log_prior):
+                if name in within_cut:
+                    log_prior = _density_near(within_cut[name].ravel(), null, low, high)[0]
                 log_posterior, near = _density_near(columns[name], null, low, high)
                 rows[name] = (null, log_prior - log_posterior, ">" if near < _LEAST_NEAR else "=")
     if not rows:

@@ -17,6 +17,7 @@ from diisjax.inputs.checks import whole_number
 from diisjax.modelling.model import Model, Posterior
 from diisjax.normalizer.target import PriorFactor
 from diisjax.priors.prior import Prior
+from diisjax.results.cut_prior import draw_within_cut
 from diisjax.runtime import rng
 from diisjax.runtime.blocks import map_blocks
 from diisjax.runtime.calls import Call
@@ -148,9 +149,11 @@ def _from_prior(key: Array, model: Model, n: int) -> Floats:
     prior = model.prior
     if prior.is_factorized and not prior.is_proper:
         raise InputError("The prior is improper, so nothing can be drawn from it. Give params.")
-    is_cut = any(p.rising for p in prior.parameters) or model.prior_factor is not None
-    if prior.is_factorized and not is_cut:
+    is_as_given = prior.is_factorized and not any(p.rising for p in prior.parameters)
+    if is_as_given and model.prior_factor is None:
         return prior.draw(rng.from_jax(key), n)
+    if is_as_given and type(model.prior_factor) is type(model.prior_cut):  # It is only the cut.
+        return draw_within_cut(rng.from_jax(key), model, n).theta[0, :n]
     return thetas_of(
         model, sample(key, _PriorAlone(whole=model, prior=prior), n, progress=False), n
     )

@@ -3,7 +3,8 @@
 Bridge sampling needs a normalized distribution that resembles the posterior, and a normal one has
 no exact zeros. So in the coordinates of `spike_frame.py`, the reference has three factors:
 
-- The elements of s are included independently, each about as often as in the posterior draws.
+- The elements of s, or their blocks, are included independently, each about as often as in the
+  posterior draws.
 - Given the set I of included elements, s_I follows the frame's approximation with the rest held at
   0. That is a normal with the precision P_II and the mean P_II^(-1) slope_I.
 - The coordinates of w are independent normals, with the draws' means and standard deviations.
@@ -57,9 +58,10 @@ def cloud(
 
     # Laplace's rule of succession keeps every probability away from 0 and 1.
     probability = (jnp.sum(fitting_s != 0, 0) + 1) / (half + 2)
-    newly_included = rng.uniform(rng.fold_in(key, 0), kept_s.shape) < probability
+    newly_included = (rng.uniform(rng.fold_in(key, 0), kept_s.shape) < probability)[:, prior.firsts]
     is_included = jnp.concatenate([kept_s != 0, newly_included])
-    log_inclusion = jnp.log(jnp.where(is_included, probability, 1 - probability)).sum(1)
+    log_inclusion = jnp.log(jnp.where(is_included, probability, 1 - probability))
+    log_inclusion = log_inclusion[:, np.unique(prior.firsts)].sum(1)
 
     noise = rng.normal(rng.fold_in(key, 1), is_included.shape)
     is_new = np.arange(2 * half) >= half

@@ -76,7 +76,7 @@ def find_couplings(prior: Selection, precision: Array, slope: Array, s: Array) -
 
     sd, count = jnp.diagonal(coupled) ** -0.5, math.ceil(size * tuning.further_share)
     covariance = linalg.covariance(is_included)
-    varies = (jnp.diagonal(covariance) > tuning.least_variance) & ~follows
+    varies = (jnp.diagonal(covariance) > tuning.least_variance) & ~follows & ~prior.is_in_block
     rivalry = -covariance * jnp.abs(coupled) * sd * sd[:, None]
     places, are_rivals = _strongest(
         jnp.triu(jnp.where(varies & varies[:, None], rivalry, 0)), count

@@ -80,7 +80,7 @@ class Sheared(NamedTuple):
         share: the share of the coordinates that one sweep renews. A longer sweep moves further,
             but is rejected more often, since the errors of the approximation add up.
         couplings: which elements a sweep moves together.
-        period: so many ordinary sweeps are made for each collapsed one, if there are any.
+        period: so many ordinary sweeps are made for each one of another kind, if there is any.
     """
 
     mean: Array
@@ -168,7 +168,8 @@ def _sheared(
     slope = precision @ mode[spiked]
     share = population.steps / SHARE_UNITS
     couplings = find_couplings(prior, precision, slope, z[:, spiked])
-    period = np.int64(math.ceil((len(spiked) / _CHEAPLY_COLLAPSED) ** 3))
+    cost = 1 if prior.is_in_block.any() else (len(spiked) / _CHEAPLY_COLLAPSED) ** 3
+    period = np.int64(math.ceil(cost))
     frame = Sheared(population.mean, shear, factor, precision, slope, share, couplings, period)
     return frame, *frame.from_z(spiked, z)
 

@@ -1,11 +1,13 @@
 """Metropolis-Hastings moves for a posterior with exact zeros.
 
-The coordinates (s, w) and the normal approximation are those of `spike_frame.py`. Both kinds of
+The coordinates (s, w) and the normal approximation are those of `spike_frame.py`. All kinds of
 move propose by Gibbs sampling on a quadratic log density, and are accepted against the true one.
 
 - A sweep draws elements of s from their conditional distributions, as in `spike_sweep.py`.
 - A collapsed sweep draws whether each element is included with the values of all elements
   integrated out, and then draws new values. That lets correlated elements replace each other.
+- Where elements are selected in blocks, the sweep of `spike_blocks.py` takes the collapsed one's
+  place.
 """
 
 import jax
@@ -20,6 +22,7 @@ from diisjax.runtime.scalar import get
 from diisjax.runtime.staging import choose, numpy_for, on_host
 from diisjax.runtime.types import Count
 from diisjax.samplers.population import LogDensity
+from diisjax.samplers.spike_blocks import block_sweep
 from diisjax.samplers.spike_conditional import Conditional
 from diisjax.samplers.spike_frame import BLOCK, Sheared, prior_of
 from diisjax.samplers.spike_sweep import Proposal, SpikeChains, logistic_variates, sweep
@@ -131,28 +134,30 @@ def advance(
 ) -> SpikeChains:
     """Return the chains `start` after so many `moves`.
 
-    A move is a sweep. If s has few enough elements, a collapsed sweep comes before every
-    `frame.period` of them.
+    A move is a sweep. If s has blocks, or few enough elements to be collapsed, a sweep of that
+    other kind comes before every `frame.period` of them.
     """
     prior = prior_of(target)
-    collapses = len(prior.spiked) <= MOST_COLLAPSED
+    other_sweep = _collapsed_sweep if len(prior.spiked) <= MOST_COLLAPSED else None
+    if prior.is_in_block.any():
+        other_sweep = block_sweep
     places = _random_order(rng.fold_in(key, _EVALUATE, 3), len(prior.spiked))
 
     def propose(index: Array, old: SpikeChains) -> tuple[Proposal, Array]:
         """The proposal of this step, and whether it is an ordinary sweep."""
-        sweep_key, collapsed_key = (rng.fold_in(key, index, k) for k in range(2))
-        if not collapses:
+        sweep_key, other_key = (rng.fold_in(key, index, k) for k in range(2))
+        if other_sweep is None:
             return sweep(sweep_key, prior, frame, old, places, index, index >= 0), index >= 0
         # Each step passes through both kinds, so that they share one compiled density.
         cycles, turn = divmod(index, frame.period + 1)
         is_ordinary = (turn > 0) & (index >= 0)
         ordinary = sweep(sweep_key, prior, frame, old, places, index - cycles - 1, is_ordinary)
-        collapsed = _collapsed_sweep(collapsed_key, prior, frame, old, turn == 0)
+        other = other_sweep(other_key, prior, frame, old, turn == 0)
 
         def log_hastings(new: SpikeChains) -> Array:
-            return jnp.where(is_ordinary, ordinary.log_hastings(new), collapsed.log_hastings(new))
+            return jnp.where(is_ordinary, ordinary.log_hastings(new), other.log_hastings(new))
 
-        s, w = choose(is_ordinary, ordinary[:2], collapsed[:2])
+        s, w = choose(is_ordinary, ordinary[:2], other[:2])
         return Proposal(s, w, log_hastings), is_ordinary
 
     def evaluated(s: Array, w: Array, accepted: Array) -> SpikeChains:
@@ -174,8 +179,8 @@ def advance(
 
     first_index = jnp.where(start.accepted[0] < 0, _EVALUATE, 0).astype(int)
     start = start._replace(accepted=jnp.maximum(start.accepted, 0))
-    collapsed_sweeps = (moves + frame.period - 1) // frame.period if collapses else 0
-    return lax.fori_loop(first_index, moves + collapsed_sweeps, step, start)
+    other_sweeps = 0 if other_sweep is None else (moves + frame.period - 1) // frame.period
+    return lax.fori_loop(first_index, moves + other_sweeps, step, start)
 
 
 def _advance_block(

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import diisjax
 from diisjax import InputError, Settings, models
-from diisjax.families.answers import sums
+from diisjax.families.answers import missing
 from examples import exact
 from tests.helpers import KEY, assert_follows, assert_matches
 from tests.inference.test_posteriors import graphs_on_five_nodes
@@ -135,7 +135,7 @@ def test_a_network_with_unseen_ties(formula):
 )
 def test_answers_with_gaps(sizes, exact_sums, lists_gaps, monkeypatch):
     if not lists_gaps:
-        monkeypatch.setattr(sums, "_MOST_COMPLETIONS", 0)
+        monkeypatch.setattr(missing, "_MOST_COMPLETIONS", 0)
     (rows, statistics), generator = every_row(sizes), np.random.default_rng(0)
     truth = generator.normal(0, 0.4, statistics.shape[1])
     table = 1.0 * generator.choice(rows, 120, p=special.softmax(statistics @ truth))

@@ -8,10 +8,18 @@ from scipy import special
 
 from diisjax import models
 from diisjax.families.answers import sums
+from diisjax.families.answers.kinds import Ordinal
+from diisjax.families.answers.layout import layout_of
 from tests.helpers import assert_simulates
 
 GENERATOR = np.random.default_rng
-_quick_sum = jax.jit(sums.log_row_sum, static_argnums=0)
+
+
+def log_row_sum(sizes, *arguments):
+    return sums.log_row_sum(layout_of(tuple(map(Ordinal, sizes))), *arguments)
+
+
+_quick_sum = jax.jit(log_row_sum, static_argnums=0)
 
 
 def every_row(sizes):
@@ -37,8 +45,8 @@ def test_the_sum_over_rows_and_its_gradient(sizes, scale):
     theta = GENERATOR(0).normal(0, scale, (3, statistics.shape[1]))
     values, slopes = jax.jit(
         lambda t: (
-            sums.log_row_sum(sizes, t),
-            jax.grad(lambda t: sums.log_row_sum(sizes, t).sum())(t),
+            log_row_sum(sizes, t),
+            jax.grad(lambda t: log_row_sum(sizes, t).sum())(t),
         )
     )(theta)
     np.testing.assert_allclose(values, special.logsumexp(theta @ statistics.T, 1), rtol=1e-12)
@@ -61,7 +69,7 @@ def test_the_quick_sum_gives_way_where_float32_would_err(items, scale):
 def test_the_quick_sum_of_few_rows_and_its_gradient(sizes):
     statistics = every_row(sizes)[1]
     near = GENERATOR(0).normal(0, 0.3, (3, statistics.shape[1]))
-    total = jax.jit(jax.value_and_grad(lambda t: sums.log_row_sum(sizes, t, 1e9).sum()))
+    total = jax.jit(jax.value_and_grad(lambda t: log_row_sum(sizes, t, 1e9).sum()))
     for theta in (near, 300 * near):  # Far out, the tables underflow.
         (value, slopes), energies = total(theta), theta @ statistics.T
         np.testing.assert_allclose(value, special.logsumexp(energies, 1).sum(), rtol=1e-6)

@@ -48,7 +48,7 @@ def test_a_code_is_set_to_nan():
     answers = np.r_[CODES, [[9, 1]]] * 1.0
     with refused("If a value is a code for no answer, set it to NaN."):
         OrdinalNetwork(answers, lowest=0, categories=3)
-    with warned("If it is, set it to NaN; if not, give lowest= and categories=."):
+    with warned("If it is, set it to NaN; if not, give "):
         OrdinalNetwork(answers)
     assert OrdinalNetwork(answers, lowest=0, categories=10).sizes == (10, 10)
     answers[-1, 0] = np.nan

@@ -211,3 +211,15 @@ def test_an_interrupted_fit_is_carried_on_or_lost(presses, folder, monkeypatch):
     if presses == 1:
         command(said.find("To carry on: diisjax (.*)") + " --draws 2000 --no-cache --out draws.npz")
         assert_posterior("draws.npz")
+
+
+def test_thresholds_are_selected_between_groups():
+    with refused("--select-thresholds compares groups. Name their column in --groups."):
+        counted("ising-network answers.csv --select-thresholds")
+    assert counted("ising-network answers.csv --select-thresholds --groups town")["yes to sad"] == 3
+
+
+def test_kinds_are_written_by_name():
+    with refused(". Write each entry as in "):
+        counted("mixed-network answers.csv --kinds sad=count,tense")
+    assert counted("mixed-network answers.csv --kinds sad=count,tense=count")["sum of 0"] == 3

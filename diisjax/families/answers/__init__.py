@@ -2,6 +2,7 @@
 
 from diisjax.families.answers import pictures, reporting, saved
 from diisjax.families.answers.ising_network import IsingNetwork
+from diisjax.families.answers.mixed_network import MixedNetwork
 from diisjax.families.answers.ordinal_network import OrdinalNetwork
 from diisjax.families.family import Family, Selectable, selectable_elements
 from diisjax.modelling.model import Model
@@ -12,9 +13,10 @@ def _selectable(model: Model) -> Selectable:
 
 
 FAMILY = Family(
-    models=(IsingNetwork, OrdinalNetwork),
+    models=(IsingNetwork, OrdinalNetwork, MixedNetwork),
     saved=saved.KINDS,
     draw_data=pictures.draw_data,
+    histogram_axes=pictures.HISTOGRAM_AXES,
     sections=reporting.sections,
     joint_sections=reporting.sections,
     selectable=_selectable,

@@ -1,7 +1,7 @@
 """How the commands build this family's models from files and options."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from diisjax import readers
 from diisjax.columns.categories import categories
 from diisjax.columns.column import Column
 from diisjax.families.answers.ising_network import IsingNetwork
+from diisjax.families.answers.mixed_network import MixedNetwork
 from diisjax.families.answers.ordinal_network import OrdinalNetwork
 from diisjax.families.answers.table import AnswerTable
 from diisjax.priors.distributions import GivenPrior
@@ -16,43 +17,134 @@ from diisjax.runtime.errors import InputError
 from diisjax_cli.families import Groups, Reading
 
 _MOST_GROUPS = 12  # A column with more values was probably not meant to name groups.
+_Rows = np.ndarray | slice
+# From some of the rows, their weights and a prior to the model of those rows.
+_Make = Callable[[_Rows, np.ndarray | None, GivenPrior], AnswerTable]
 
 
-def _questionnaire(
-    kind: Callable[..., AnswerTable],
-    read: Callable[..., tuple[np.ndarray, list[str]]],
+class _OfRows(NamedTuple):
+    """The options that all questionnaires have."""
+
+    groups: str | None
+    select_thresholds: bool
+    weights: str | None
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that describe the rows, and so are no items."""
+        return [name for name in (self.groups, self.weights) if name is not None]
+
+    def is_item(self, name: str) -> bool:
+        return name.casefold() not in map(str.casefold, self.columns)
+
+
+def _filled(path: str, name: str, reading: Reading) -> Column:
+    column = Column.of(readers.read_variables(path, [name], **reading)[name])
+    for row in np.flatnonzero(column.is_missing)[:1]:
+        raise InputError(f"Respondent {row + 1} has no {name}. Fill it in, or remove the row.")
+    return column
+
+
+def _built(
+    make: _Make, path: str, prior: GivenPrior, reading: Reading, chosen: _OfRows
+) -> AnswerTable | Groups:
+    """`Joint` then learns the scales from all the groups together."""
+    weights = None
+    if chosen.weights is not None:
+        weights = readers.read_columns(path, [chosen.weights], **reading)[:, 0]
+    if chosen.groups is None:
+        if chosen.select_thresholds:
+            raise InputError("--select-thresholds compares groups. Name their column in --groups.")
+        return make(slice(None), weights, prior)
+    group = _filled(path, chosen.groups, reading)
+    levels, places = categories(f"the groups {chosen.groups!r}", group)
+    if not 2 <= len(levels) <= _MOST_GROUPS:
+        raise InputError(
+            f"{chosen.groups} has {len(levels)} values; --groups takes 2 to {_MOST_GROUPS}."
+        )
+    each = {
+        name: make(places == k, None if weights is None else weights[places == k], None)
+        for k, name in enumerate(levels)
+    }
+    whole = make(slice(None), weights, None)
+    selected: dict[str, list[str]] = {}
+    for item, place in whole.layout.own_parameters if chosen.select_thresholds else ():
+        if (name := whole.kinds[item].own()[place].name) != "precision":
+            selected.setdefault(name, []).append(whole.items[item])
+    return Groups(each, [parameter.name for parameter in whole.prior.parameters], selected)
+
+
+def _items(
+    values: np.ndarray, names: Sequence[str], chosen: _OfRows
+) -> tuple[np.ndarray, list[str]]:
+    kept = [place for place, name in enumerate(names) if chosen.is_item(name)]
+    return values[:, kept], [names[place] for place in kept]
+
+
+def ising_network(
+    path: str, prior: GivenPrior, reading: Reading, columns: list[str] | None, **of_rows: Any
+) -> AnswerTable | Groups:
+    chosen = _OfRows(**of_rows)
+    table = readers.read_answers(path, columns=columns, besides=chosen.columns, **reading)
+    values, names = _items(*table, chosen)
+
+    def make(rows: _Rows, weights: np.ndarray | None, prior: GivenPrior) -> IsingNetwork:
+        return IsingNetwork(values[rows], prior, names=names, weights=weights)
+
+    return _built(make, path, prior, reading, chosen)
+
+
+def ordinal_network(
     path: str,
     prior: GivenPrior,
     reading: Reading,
     columns: list[str] | None,
-    groups: str | None,
-    **scale: Any,
+    lowest: int | None,
+    categories: int | None,
+    **of_rows: Any,
 ) -> AnswerTable | Groups:
-    values, names = read(path, columns=columns, besides=groups, **reading)
-    if groups is None:
-        return kind(values, prior, names=names, **scale)
-    group = readers.read_variables(path, [groups], **reading)[groups]
-    if None in group:
-        raise InputError(
-            f"Respondent {group.index(None) + 1} has no {groups}. Fill it in, or remove the row."
+    chosen = _OfRows(**of_rows)
+    table = readers.read_ratings(path, columns=columns, besides=chosen.columns, **reading)
+    values, names = _items(*table, chosen)
+    scale: dict[str, Any] = {"lowest": lowest, "categories": categories}
+    if chosen.groups is not None:  # One group alone may seem to have a code for no answer.
+        scale = OrdinalNetwork(values, names=names, **scale).scale
+
+    def make(rows: _Rows, weights: np.ndarray | None, prior: GivenPrior) -> OrdinalNetwork:
+        return OrdinalNetwork(values[rows], prior, names=names, weights=weights, **scale)
+
+    return _built(make, path, prior, reading, chosen)
+
+
+def _by_item(flag: str, example: str, entries: Sequence[str]) -> dict[str, str]:
+    for entry in (entry for entry in entries if "=" not in entry):
+        raise InputError(f"{flag} has {entry!r}. Write each entry as in {example}.")
+    pairs = (entry.rsplit("=", 1) for entry in entries)
+    return {item.strip(): value.strip() for item, value in pairs}
+
+
+def mixed_network(
+    path: str,
+    prior: GivenPrior,
+    reading: Reading,
+    columns: list[str] | None,
+    kinds: list[str] | None,
+    ranges: list[str] | None,
+    standardize: bool,
+    **of_rows: Any,
+) -> AnswerTable | Groups:
+    chosen = _OfRows(**of_rows)
+    table = readers.read_items(path, columns=columns, besides=chosen.columns, **reading)
+    items = {name: Column.of(values) for name, values in table.items() if chosen.is_item(name)}
+    stated: Sequence[str] | Mapping[str, str] | None = kinds
+    if kinds is not None and any("=" in entry for entry in kinds):
+        stated = _by_item("--kinds", "drinks=count", kinds)
+    ends = {k: v.split(":") for k, v in _by_item("--ranges", "drinks=0:30", ranges or []).items()}
+
+    def make(rows: _Rows, weights: np.ndarray | None, prior: GivenPrior) -> MixedNetwork:
+        own = {name: column[rows] for name, column in items.items()}
+        return MixedNetwork(
+            own, stated, prior, standardize=standardize, weights=weights, ranges=ends
         )
-    kept = [k for k, name in enumerate(names) if name.casefold() != groups.casefold()]
-    values, names = values[:, kept], [names[k] for k in kept]
-    levels, place = categories(f"the groups {groups!r}", Column.of(group))
-    if not 2 <= len(levels) <= _MOST_GROUPS:
-        raise InputError(f"{groups} has {len(levels)} values; --groups takes 2 to {_MOST_GROUPS}.")
-    scale = kind(values, names=names, **scale).scale
-    each = {name: kind(values[place == k], names=names, **scale) for k, name in enumerate(levels)}
-    return Groups(each, differ=("threshold", "interaction"))
 
-
-def ising_network(
-    path: str, prior: GivenPrior, reading: Reading, **chosen: Any
-) -> AnswerTable | Groups:
-    return _questionnaire(IsingNetwork, readers.read_answers, path, prior, reading, **chosen)
-
-
-def ordinal_network(
-    path: str, prior: GivenPrior, reading: Reading, **chosen: Any
-) -> AnswerTable | Groups:
-    return _questionnaire(OrdinalNetwork, readers.read_ratings, path, prior, reading, **chosen)
+    return _built(make, path, prior, reading, chosen)

@@ -7,10 +7,20 @@ import click
 from diisjax_cli.families import Command
 from diisjax_cli.options import listed
 
-_GROUPS = click.Option(
-    ["--groups"],
-    metavar="COLUMN",
-    help="Fit the groups that this column names, and their differences.",
+_OF_ROWS = (
+    click.Option(
+        ["--groups"],
+        metavar="COLUMN",
+        help="Fit the groups that this column names, and their differences.",
+    ),
+    click.Option(
+        ["--select-thresholds"],
+        is_flag=True,
+        help="With --groups: as --select, and also let each item's thresholds be equal.",
+    ),
+    click.Option(
+        ["--weights"], metavar="COLUMN", help="It multiplies each respondent's log likelihood."
+    ),
 )
 
 
@@ -21,7 +31,10 @@ def commands() -> list[Command]:
             build="diisjax.families.answers.builders:ising_network",
             about="Yes/no answers, one respondent a row.",
             example="answers.xlsx",
-            options=(listed("--columns", "The questions. Default: every yes/no column."), _GROUPS),
+            options=(
+                listed("--columns", "The questions. Default: every yes/no column."),
+                *_OF_ROWS,
+            ),
         ),
         Command(
             "ordinal-network",
@@ -30,7 +43,7 @@ def commands() -> list[Command]:
             example="ratings.sav --missing -99",
             options=(
                 listed("--columns", "The questions. Default: every column of ratings."),
-                _GROUPS,
+                *_OF_ROWS,
                 click.Option(
                     ["--lowest"],
                     type=int,
@@ -41,6 +54,29 @@ def commands() -> list[Command]:
                     type=int,
                     help="The scale's length. Default: up to each item's highest answer.",
                 ),
+            ),
+        ),
+        Command(
+            "mixed-network",
+            build="diisjax.families.answers.builders:mixed_network",
+            about="Ratings beside measurements, counts and categories, one respondent a row.",
+            example="survey.csv --kinds drinks=count,job=nominal",
+            options=(
+                listed(
+                    "--columns", "The items. Default: all but identifiers, dates and free text."
+                ),
+                listed(
+                    "--kinds",
+                    "ITEM=KIND for some items, or a KIND for each: binary, ordinal, blume-capel, "
+                    "count, nominal or continuous. Default: by each column's type.",
+                ),
+                listed("--ranges", "ITEM=LOWEST:HIGHEST for discrete items. Default: as answered."),
+                click.Option(
+                    ["--standardize/--no-standardize"],
+                    default=True,
+                    help="Whether to take continuous items in sd from their means. Default: yes.",
+                ),
+                *_OF_ROWS,
             ),
         ),
     ]

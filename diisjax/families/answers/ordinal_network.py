@@ -7,17 +7,26 @@ from typing import Any, ClassVar
 import numpy as np
 import numpyro.distributions as dist
 
-from diisjax.columns import codes
-from diisjax.families.answers.reading import Answers, made_alike, read_answers, spelled_words
-from diisjax.families.answers.table import AnswerTable, interactions_of, table_fields, warn_of_items
+from diisjax.families.answers import labels as item_labels
+from diisjax.families.answers.kinds import MOST_CATEGORIES, Ordinal
+from diisjax.families.answers.layout import layout_of
+from diisjax.families.answers.reading import (
+    Answers,
+    check_codes,
+    lowest_answers,
+    made_alike,
+    read_answers,
+    spelled_words,
+    warn_of_items,
+)
+from diisjax.families.answers.scored_table import ScoredTable
+from diisjax.families.answers.table import table_fields
 from diisjax.inputs import checks, labels
 from diisjax.modelling.learning import Built, build_alone
-from diisjax.priors.distributions import GivenPrior, Parameter
-from diisjax.runtime.errors import InputError, note, notice
+from diisjax.priors.distributions import GivenPrior
+from diisjax.runtime.errors import InputError, note
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Floats, Ints, TableLike
-
-_MOST_CATEGORIES = 12  # A scale from 0 to 10 fits. A code such as 99 or -9 seldom does.
 
 
 def _check_scale(values: Floats, lowest: Floats, items: Sequence[str], sizes: Ints) -> None:
@@ -30,22 +39,9 @@ def _check_scale(values: Floats, lowest: Floats, items: Sequence[str], sizes: In
         for row, item in np.argwhere(where)[:1]:
             raise InputError(
                 f"The answer {values[row, item]:g} to {items[item]!r}, in row {row}, "
-                f"{fault.format(lowest[item])}. A scale has at most {_MOST_CATEGORIES} categories, "
+                f"{fault.format(lowest[item])}. A scale has at most {MOST_CATEGORIES} categories, "
                 "one apart. If a value is a code for no answer, set it to NaN."
             )
-
-
-def _check_codes(values: Floats, items: Sequence[str]) -> None:
-    """A warning where the code could be a category, and else an error."""
-    for row, item in np.argwhere(codes.among_ratings(values))[:1]:
-        message = (
-            f"The answer {values[row, item]:g} to {items[item]!r}, in row {row}, stands apart from "
-            "the scale, and looks like a code for no answer. If it is, set it to NaN; if not, give "
-            "lowest= and categories=."
-        )
-        if np.nanmax(values[:, item]) - np.nanmin(values[:, item]) >= _MOST_CATEGORIES:
-            raise InputError(message)
-        notice(message)
 
 
 def _for_each(name: str, given: Any, items: Sequence[str]) -> Floats:
@@ -57,12 +53,9 @@ def _for_each(name: str, given: Any, items: Sequence[str]) -> Floats:
     return np.broadcast_to(values, len(items))
 
 
-def _lowest(values: Floats) -> Floats:
-    """The table's least answer; or each item's own, where no one scale holds them all."""
-    least = np.nanmin(values)
-    if np.nanmax(values) - least < _MOST_CATEGORIES:
-        return np.full(values.shape[1], least)
-    return np.nan_to_num(np.fmin.reduce(values, 0), nan=least)
+def _levels(lowest: float | tuple[float, ...], sizes: Sequence[int]) -> item_labels.Levels:
+    each = zip(np.broadcast_to(lowest, len(sizes)), sizes, strict=True)
+    return [[f"{low + k:g}" for k in range(size)] for low, size in each]
 
 
 def _note_scales(items: Sequence[str], least: Floats, sizes: Sequence[int]) -> None:
@@ -91,33 +84,35 @@ def _build(readings: Sequence[Answers]) -> Built:
     items, all_values = tables[0].items, [table.values for table in tables]
     least = _stated("lowest", [table.lowest for table in tables])
     if least is None:
-        least = _lowest(np.concatenate(all_values))
+        least = lowest_answers(np.concatenate(all_values))
     counts = _stated("categories", [table.categories for table in tables])
     if counts is None:
         highest = np.fmax.reduce(np.concatenate(all_values) - least, 0, initial=1)
-        counts = np.clip(highest + 1, 2, _MOST_CATEGORIES)
-    if not np.isin(counts // 1, range(2, _MOST_CATEGORIES + 1)).all():
-        raise InputError(f"categories must be from 2 to {_MOST_CATEGORIES}.")
+        counts = np.clip(highest + 1, 2, MOST_CATEGORIES)
+    if not np.isin(counts // 1, range(2, MOST_CATEGORIES + 1)).all():
+        raise InputError(f"categories must be from 2 to {MOST_CATEGORIES}.")
     sizes = tuple(map(int, counts))
     lowest = tuple(least.tolist()) if np.ptp(least) else float(least[0])
     for values in all_values:
         if not is_traced(values):
             _check_scale(values, least, items, np.array(sizes))
     _note_scales(items, least, sizes)
-    fields = [table_fields(items, sizes, lowest, values, values - least) for values in all_values]
-
-    each = zip(items, least, sizes, strict=True)
-    steps = [(f"{item}={low + k:g}", k) for item, low, size in each for k in range(1, size)]
-    thresholds = tuple(label for label, _ in steps)
-    parameters = [Parameter("threshold", thresholds), interactions_of(items)]
+    kinds = tuple(map(Ordinal, sizes))
+    fields = [
+        table_fields(items, kinds, table.values - least, table.weights) | {"lowest": lowest}
+        for table in tables
+    ]
+    parameters = item_labels.parameters_of(layout_of(kinds), items, _levels(lowest, sizes))
     defaults = {
-        "threshold": dist.Normal(0.0, np.array([5.0 * k for _, k in steps])),
+        "threshold": dist.Normal(
+            0.0, 5.0 * np.array([own.width for k in kinds for own in k.own()])
+        ),
         "interaction": dist.Normal(0.0, 1.0),
     }
     return Built(fields, parameters, defaults, spelled_words(tables))
 
 
-class OrdinalNetwork(AnswerTable):
+class OrdinalNetwork(ScoredTable):
     """log f = sum over rows of sum(threshold_i[x_i]) + sum(interaction_ij x_i x_j).
 
     x is the answer less the scale's lowest value, and category 0 has threshold 0. The thresholds
@@ -133,6 +128,7 @@ class OrdinalNetwork(AnswerTable):
             table, or each item's own if no one scale could hold them all.
         categories: how many there are, for all items or for each. By default, an item's scale
             ends at its highest answer.
+        weights: one for each row, which multiplies its log likelihood.
 
     In a `Joint`, those defaults and the order of any words are those of all the tables together.
     """
@@ -147,14 +143,15 @@ class OrdinalNetwork(AnswerTable):
         names: Sequence[str] | None = None,
         lowest: Ints | None = None,
         categories: Ints | None = None,
+        weights: TableLike | None = None,
     ) -> None:
-        table = read_answers(responses, names)
+        table = read_answers(responses, names, weights)
         values, items = table.values, table.items
         if is_traced(values) and (lowest is None or categories is None):
             raise InputError("Under jax.jit the scale cannot be seen. Give lowest and categories.")
         checks.missing_in("responses", values)
         if lowest is None or categories is None:
-            _check_codes(values, items)
+            check_codes(values, items, "lowest and categories")
         if lowest is not None:
             table = table._replace(lowest=_for_each("lowest", lowest, items))
         if categories is not None:
@@ -166,7 +163,5 @@ class OrdinalNetwork(AnswerTable):
     def scale(self) -> dict[str, Any]:
         return {"lowest": self.lowest, "categories": self.sizes}
 
-    @property
-    def statistic_names(self) -> tuple[str, ...]:
-        counts, products = (parameter.labels or () for parameter in self.prior.parameters)
-        return (*(f"count of {k}" for k in counts), *(f"product {pair}" for pair in products))
+    def statistics_of(self, items: Sequence[str]) -> tuple[str, ...]:
+        return item_labels.statistics_of(self.layout, items, _levels(self.lowest, self.sizes))

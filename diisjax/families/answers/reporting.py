@@ -1,17 +1,16 @@
 """What the report and `diisjax inspect` say of a questionnaire."""
 
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from jax import Array
 
-from diisjax.families.answers import pictures, results
+from diisjax.families.answers import centralities, edges, pictures, results
 from diisjax.families.answers.table import AnswerTable
 from diisjax.families.family import Inspection, Picture, Section
 from diisjax.families.groups import members_of
 from diisjax.inference.draws import Draws
 from diisjax.modelling.model import Model
-from diisjax.runtime.errors import InputWarning
+from diisjax.priors.distributions import numbered
 
 
 def sections(key: Array, model: Model, draws: Draws, level: float) -> Iterator[Section]:
@@ -20,17 +19,15 @@ def sections(key: Array, model: Model, draws: Draws, level: float) -> Iterator[S
     groups: list[str | None] = [*members_of(model)] or [None]
     for group in groups:
         yield "Centrality:" if group is None else f"Centrality in {group}:"
-        found = results.centrality(model, draws, group)
+        measures = ("strength", "influence", "closeness", "betweenness")
+        found = centralities.centrality(model, draws, group, measures=measures)
         yield Picture(pictures.centrality(found, level), "centrality")
+        if len(edges.thetas_in(model, draws, group)[0].layout.continuous) > 1:
+            yield results.partial_correlations(model, draws, group, level)
     yield results.overall_strength(model, draws, level)
 
 
 def inspect(model: AnswerTable) -> Inspection:
     """Column names are not data, so statistics go by position and the names go to stderr."""
-    build: Callable[..., AnswerTable] = type(model)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)  # They were given already.
-        unnamed = build(model.data, **model.scale)
-    return Inspection(
-        unnamed.statistic_names, [f"the questions, from 0, are: {', '.join(model.items)}"]
-    )
+    names = model.statistics_of(numbered(len(model.items)))
+    return Inspection(names, [f"the questions, from 0, are: {', '.join(model.items)}"])

@@ -2,89 +2,34 @@
 
 import dataclasses
 import itertools
-from typing import Literal
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import special
+from jax import Array, lax
 
-from diisjax.families.answers import sums
-from diisjax.families.answers.table import AnswerTable
-from diisjax.families.groups import by_group, in_group
+from diisjax.families.answers.conditionals import (
+    OrderedItems,
+    given_the_others,
+    groups_of,
+    scores_in,
+)
+from diisjax.families.answers.edges import edges_of, ends_of, thetas_by_group, thetas_in
+from diisjax.families.answers.kinds import Kinds, Nominal
+from diisjax.families.answers.layout import layout_of
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.modelling.model import Model
 from diisjax.results.estimates import summarized
-from diisjax.results.simulating import model_of, thetas_of
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.staging import on_host, stage
 from diisjax.runtime.tables import Table
 from diisjax.runtime.types import Floats
 
-_KIND = "an IsingNetwork or an OrdinalNetwork, or a Joint of them"
-
-
-def thetas_by_group(given: Model | Fit, draws: Draws) -> dict[str, tuple[AnswerTable, Floats]]:
-    """Each group's model and draws of `theta`. A single one has the name ""."""
-    return {
-        name: _one(member, its_draws, None)
-        for name, (member, its_draws) in by_group(model_of(given), draws).items()
-    }
-
-
-def _one(given: Model | Fit, draws: Draws, group: str | None) -> tuple[AnswerTable, Floats]:
-    model, draws = in_group(model_of(given), draws, group, AnswerTable, _KIND)  # type: ignore[type-abstract]
-    return model, thetas_of(model, draws, None, draws.shape[-1])
-
-
-def edges_of(model: AnswerTable, theta: Floats) -> Floats:
-    return theta[..., sum(model.sizes) - len(model.sizes) :]
-
-
-def _ends(count: int) -> Floats:
-    """[pairs, items]"""
-    return np.eye(count)[np.array(np.triu_indices(count, 1))].sum(0)
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Centrality:
-    """Draws, [n, items], of `strength`, the sum of an item's absolute interactions, and of
-    `influence`, the same sum with their signs."""
-
-    items: tuple[str, ...]
-    strength: Floats
-    influence: Floats
-    draws: Draws
-
-    def summary(self, level: float = 0.95) -> Table:
-        rows = [f"{name}[{item}]" for name in ("strength", "influence") for item in self.items]
-        values = np.column_stack([self.strength, self.influence])
-        return summarized(rows, values, level, self.draws, "Strength and expected influence.")
-
-    def exceeds(self, measure: Literal["strength", "influence"] = "strength") -> Table:
-        """The probability that the row's item is more central than the column's."""
-        if measure not in ("strength", "influence"):
-            raise InputError(f"measure must be 'strength' or 'influence', not {measure!r}.")
-        values = getattr(self, measure)
-        columns = {item: np.mean(values > values[:, [k]], 0) for k, item in enumerate(self.items)}
-        caption = f"The probability that the row's {measure} exceeds the column's."
-        return Table(self.items, columns, caption, dict.fromkeys(self.items, 2))
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()
-
-
-def centrality(model: Model | Fit, draws: Draws, group: str | None = None) -> Centrality:
-    """Each item's strength and expected influence. For a `Joint` model, in the named `group`."""
-    own, theta = _one(model, draws, group)
-    edges, ends = edges_of(own, theta), _ends(len(own.items))
-    return Centrality(own.items, np.abs(edges) @ ends, edges @ ends, draws)
+_PREDICTING_DRAWS = 500  # More would hardly change an interval, and each visits every answer.
 
 
 def overall_strength(model: Model | Fit, draws: Draws, level: float = 0.95) -> Table:
-    """The sum of all absolute interactions: in each group, and its difference between any two."""
+    """The sum of all absolute edges: in each group, and its difference between any two."""
     each = {
         k or "all": np.abs(edges_of(*own)).sum(1)
         for k, own in thetas_by_group(model, draws).items()
@@ -95,49 +40,93 @@ def overall_strength(model: Model | Fit, draws: Draws, level: float = 0.95) -> T
     return dataclasses.replace(table, columns={**table.columns, "above 0": np.mean(values > 0, 0)})
 
 
+@stage("kinds", light=False)
+def _prediction_errors(kinds: Kinds, theta: Floats, answers: Floats, shares: Floats) -> Array:
+    """[2, draws, items]: the mean squared error of each item's conditional mean, and how often its
+    likeliest value is the answer. `answers` is [items, rows], and the rows' `shares` sum to 1."""
+    layout = layout_of(kinds)
+
+    def at(point: Array) -> Array:
+        found = jnp.full((2, len(kinds)), jnp.nan)
+        for group in groups_of(layout):
+            own, given = group.answers_in(answers), given_the_others(group, point, scores)
+            means = group.expected(*given, shares)[1][0]
+            found = found.at[0, group.items].set((own - means) ** 2 @ shares)
+            if isinstance(group, OrderedItems):
+                is_right = group.chances(*given).argmax(0) == own
+                found = found.at[1, group.items].set(is_right @ shares)
+        return found
+
+    scores = scores_in(layout, answers)
+    return jnp.swapaxes(lax.map(at, theta), 0, 1)
+
+
 def predictability(
     model: Model | Fit, draws: Draws, group: str | None = None, level: float = 0.95
 ) -> Table:
     """How well the other items predict each one, in the rows that have no missing value.
 
-    `R2` is the share of its variance that its conditional mean explains. `accuracy` is the share
-    of answers that are its likeliest category, and `baseline` that of its commonest one.
+    `R2` is the share of its variance that its conditional mean explains; a nominal item has none.
+    For a discrete item, `accuracy` is the share of answers that are its likeliest category, and
+    `baseline` that of its commonest one.
     """
-    own, theta = _one(model, draws, group)
-    rows = own.responses if own.unseen is None else own.responses[~own.unseen.any(1)]
-    if len(rows) < 2:
+    own, theta = thetas_in(model, draws, group)
+    is_used = own.is_seen.all(1) & (own.weights > 0)
+    if is_used.sum() < 2:
         raise InputError(
             "Predictability needs rows with no missing value. Use diisjax.impute for others."
         )
-    category, explained, right = np.arange(max(own.sizes)), [], []
-    tables = jax.vmap(lambda point: sums.tables(own.sizes, point))(theta[:500])
-    for thresholds, interactions in zip(*map(np.asarray, tables), strict=True):
-        chances = special.softmax(thresholds + (rows @ interactions)[..., None] * category, 2)
-        explained.append(
-            1
-            - ((rows - chances @ category) ** 2).mean(0)
-            / np.where(rows.var(0), rows.var(0), np.nan)
-        )
-        right.append(np.mean(chances.argmax(2) == rows, 0))
+    answers, shares = own.responses[is_used].T, own.weights[is_used] / own.weights[is_used].sum()
+    errors, right = on_host(
+        _prediction_errors(own.kinds, theta[:_PREDICTING_DRAWS], answers, shares)
+    )
+    variances = (answers - (answers @ shares)[:, None]) ** 2 @ shares
+    has_variance = (np.ptp(answers, axis=1) > 0) & [not isinstance(k, Nominal) for k in own.kinds]
+    explained = 1 - errors / np.where(has_variance, variances, np.nan)
     table = summarized(
-        list(own.items), np.array(explained), level, draws, "R2 of each item, given the others."
+        list(own.items), explained, level, draws, "R2 of each item, given the others."
     )
-    more = {"accuracy": np.mean(right, 0), "baseline": (rows[..., None] == category).mean(0).max(1)}
+    baseline = np.full(len(own.items), np.nan)
+    for item in own.layout.discrete:
+        baseline[item] = np.bincount(answers[item].astype(int), shares).max()
+    columns = {("R2" if name == "mean" else name): x for name, x in table.columns.items()}
     return dataclasses.replace(
-        table, columns={("R2" if k == "mean" else k): x for k, x in table.columns.items()} | more
+        table, columns=columns | {"accuracy": right.mean(0), "baseline": baseline}
     )
+
+
+def partial_correlations(
+    model: Model | Fit, draws: Draws, group: str | None = None, level: float = 0.95
+) -> Table:
+    """Of each pair of continuous items in a `MixedNetwork`, given all the other items.
+
+    It is interaction_ij / sqrt(precision_i precision_j), in any units.
+    """
+    own, theta = thetas_in(model, draws, group)
+    layout = own.layout
+    if len(layout.continuous) < 2:
+        raise InputError(
+            "Partial correlations are of two continuous items, which this model lacks."
+        )
+    first, second = np.triu_indices(len(layout.continuous), 1)
+    places, precisions = layout.continuous_scores, theta[:, layout.precisions]
+    values = theta[:, layout.link_places[places[first], places[second]]]
+    values = values / np.sqrt(precisions[:, first] * precisions[:, second])
+    names = np.array(own.items)[layout.continuous]
+    rows = [f"{one}:{other}" for one, other in zip(names[first], names[second], strict=True)]
+    return summarized(rows, values, level, draws, "Partial correlations of the continuous items.")
 
 
 def spin_coding(model: Model | Fit, draws: Draws) -> Draws:
     """The draws of an `IsingNetwork`, or a `Joint` of them, for answers coded -1/+1."""
     groups = thetas_by_group(model, draws)
     own = next(iter(groups.values()))[0]
-    if max(own.sizes) > 2:
+    if set(own.sizes) != {2}:
         raise InputError("-1/+1 coding is for yes/no answers, and this model has rating scales.")
     count, thetas = len(own.items), np.array([theta for _, theta in groups.values()])
-    couplings = edges_of(own, thetas) / 4
+    couplings = thetas[..., count:] / 4
     each = {
-        "threshold": thetas[..., :count] / 2 + couplings @ _ends(count),
+        "threshold": thetas[..., :count] / 2 + couplings @ ends_of(count),
         "interaction": couplings,
     }
     params = {name: values[0] for name, values in each.items()}

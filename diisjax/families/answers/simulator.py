@@ -1,10 +1,4 @@
-"""The Gibbs sampler for tables of answers, and the control variates that go with it.
-
-A state is int8 [items, lanes, rows]. Given a row's other answers, item i takes category k with a
-probability proportional to
-
-    exp(threshold_i[k] + k * pull_i),    where    pull_i = sum_j interaction_ij x_j.
-"""
+"""The Gibbs sampler for tables of answers. A state is [items, lanes, rows]."""
 
 from collections.abc import Callable
 
@@ -13,81 +7,93 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.families.answers import sums
+from diisjax.families.answers import normal
+from diisjax.families.answers.conditionals import ContinuousItems, ItemGroup, groups_of, scores_in
+from diisjax.families.answers.layout import Layout
 from diisjax.modelling.parts import Step
 from diisjax.runtime import rng
 from diisjax.runtime.scalar import deferred, get, put
-from diisjax.runtime.types import Floats, Real
 
 
-def _tables(sizes: sums.Sizes, theta: Array) -> tuple[Array, Array]:
-    """Thresholds [items, categories, lanes, 1] and interactions [items, items, lanes, 1]."""
-    each = jax.vmap(lambda point: sums.tables(sizes, point), out_axes=-1)(theta)
-    thresholds, interactions = (part.astype(jnp.float32)[..., None] for part in each)
-    return thresholds, interactions
+def _each_score(layout: Layout, state: Array) -> list[Array]:
+    each = zip(layout.scores.items, layout.scores.categories.tolist(), strict=True)
+    return [state[item] if np.isnan(level) else state[item] == level for item, level in each]
 
 
-def _pick_category(thresholds: Array, pull: Real, variates: Array) -> Array:
-    if len(thresholds) == 2:
-        return (variates * (1 + jnp.exp(-thresholds[1] - pull)) < 1).astype(jnp.int8)
-    logits = jnp.stack([own + k * pull for k, own in enumerate(thresholds)])
-    running = [jnp.zeros((), jnp.float32)]
-    for weight in jnp.exp(logits - logits.max(0)):
-        running.append(running[-1] + weight)
-    return jnp.asarray(
-        sum((variates * running[-1] > edge).astype(jnp.int8) for edge in running[1:-1])
-    )
+def _by_lane(at_one_point: Callable[[Array], Array], theta: Array) -> Array:
+    """[..., lanes, 1], in float32."""
+    return jax.vmap(at_one_point, out_axes=-1)(theta).astype(jnp.float32)[..., None]
 
 
-def sweep(sizes: sums.Sizes, theta: Array, held: Array | None) -> Step:
-    """Draw each item in turn, given the others.
-
-    `held` [items, rows] has the answers that are to stay as they are, and -1 elsewhere.
-    """
-    thresholds, interactions = _tables(sizes, theta)
+def _one_at_a_time(group: ItemGroup, theta: Array, held: Array | None) -> Step:
+    """Draw each of the group's items in turn, given all the others."""
+    layout = group.layout
+    tables = _by_lane(lambda point: group.table(point).T, theta)
+    links = _by_lane(lambda point: layout.links(point, group.scores.T), theta)
 
     def step(key: rng.Key, state: Array) -> Array:
-        def heat_bath(item: Array, state: Array) -> tuple[Array, tuple[Array, Array]]:
-            links = get(interactions, item)
-            pull = sum(links[other] * state[other] for other in range(len(sizes)))
-            variates = rng.uniform32(rng.fold_in(key, item), state.shape[1:])
-            fresh = _pick_category(get(thresholds, item), pull, variates)
+        def heat_bath(place: Array, state: Array) -> tuple[Array, tuple[Array, Array]]:
+            item, scores = get(group.items.astype(np.int32), place), _each_score(layout, state)
+            pulls = [
+                jnp.asarray(sum(own[k] * score for k, score in enumerate(scores)))
+                for own in get(links, place)
+            ]
+            fresh = group.draw(rng.fold_in(key, item), get(tables, place), pulls)
+            fresh = fresh.astype(state.dtype)
             if held is not None:
-                fresh = jnp.where(get(held, item) < 0, fresh, get(held, item))
+                fresh = jnp.where(get(held, item), get(state, item), fresh)
             return state, (item, fresh)
 
         idle = (jnp.int32(0), state[0])
-        return deferred(len(sizes), heat_bath, lambda state, row: put(state, *row), state, idle)
+        return deferred(len(group.items), heat_bath, lambda own, row: put(own, *row), state, idle)
 
     return step
 
 
-def pseudo_score(sizes: sums.Sizes, theta: Array, weights: Floats) -> Callable[[Array], Array]:
-    """From a state to the gradient [lanes, e] of its log pseudo-likelihood, with weighted rows.
+def _all_at_once(group: ItemGroup, theta: Array) -> Step:
+    """Draw all the continuous items together, since closely related ones would mix slowly in turn.
 
-    With p_i for item i's distribution given the others, and r_i = x_i - E[x_i] under it, a row adds
-
-        [x_i = k] - p_i(k)    to a threshold,    and    r_i x_j + r_j x_i    to an interaction.
-
-    Each term has mean 0 given the other answers, and so also under the model.
+    With the precision matrix P = L L' and the pull h from the discrete items, they are
+    P^-1 (location + h) + L'^-1 e, for a standard normal e.
     """
-    thresholds, interactions = _tables(sizes, theta)
-    by_category = thresholds.transpose(1, 2, 0, 3)  # [categories, lanes, items, 1]
-    by_lane = interactions[..., 0].transpose(2, 0, 1)
-    exists = np.arange(1, max(sizes)) < np.c_[list(sizes)]
-    weights = jnp.asarray(weights, jnp.float32)
+    layout = group.layout
+    is_discrete = np.isin(layout.scores.items, layout.discrete)
 
-    def score(state: Array) -> Array:
-        answers = state.swapaxes(0, 1).astype(jnp.float32)
-        pull = by_lane @ answers
-        logits = jnp.stack([own + k * pull for k, own in enumerate(by_category)])
-        odds = jnp.exp(logits - logits.max(0))
-        scale = 1 / sum(odds)
-        surprises = [(answers == k) - odds[k] * scale for k in range(1, len(odds))]
-        residuals = weights * sum(k * own for k, own in enumerate(surprises, 1))
-        counts = jnp.stack([own @ weights for own in surprises], -1)[:, exists]
-        products = residuals @ answers.swapaxes(1, 2)
-        pairs = (products + products.swapaxes(1, 2))[:, *np.triu_indices(len(sizes), 1)]
-        return jnp.concatenate([counts, pairs], 1).astype(float)
+    def coefficients(point: Array) -> tuple[Array, Array, Array]:
+        root = normal.covariance_root(layout, point)
+        from_discrete = layout.links(point, group.scores[0]) * is_discrete
+        covariance = root @ root.T
+        return covariance @ point[layout.locations, None], covariance @ from_discrete, root
 
-    return score
+    intercepts, slopes, roots = (own.astype(jnp.float32) for own in jax.vmap(coefficients)(theta))
+
+    def step(key: rng.Key, state: Array) -> Array:
+        means = intercepts + slopes @ scores_in(layout, state.swapaxes(0, 1))
+        noise = rng.normal(rng.fold_in(key, group.items[0]), means.shape).astype(jnp.float32)
+        return state.at[group.items].set((means + roots @ noise).swapaxes(0, 1))
+
+    return step
+
+
+def sweep(layout: Layout, theta: Array, held: Array | None) -> Step:
+    """Draw every item once. `held` [items, rows] marks the answers that are to stay as they are."""
+    steps = [
+        _all_at_once(group, theta)
+        if isinstance(group, ContinuousItems) and held is None
+        else _one_at_a_time(group, theta, held)
+        for group in groups_of(layout)
+    ]
+
+    def step(key: rng.Key, state: Array) -> Array:
+        for own in steps:
+            state = own(key, state)
+        return state
+
+    return step
+
+
+def sweep_cost(layout: Layout) -> float:
+    """Roughly the microseconds of a sweep over one row: the pulls, and an exponential for each
+    value."""
+    values = sum(len(group.items) * group.size for group in groups_of(layout))
+    return (layout.score_count**2 + 8 * values) * 3.5e-4

@@ -1,17 +1,28 @@
-"""What the models of a table of answers share. Yes/no answers are the case of two categories."""
+"""What the models of a table of answers share. They differ only in their kinds of item."""
 
+import abc
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, cast
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from diisjax.families.answers import simulator, sums
+from diisjax.families.answers import (
+    conditionals,
+    missing,
+    normal,
+    pseudo_likelihood,
+    simulator,
+    sums,
+)
+from diisjax.families.answers.kinds import Kinds
+from diisjax.families.answers.layout import Layout, layout_of
+from diisjax.families.answers.weights import Weighting
 from diisjax.inputs import checks
 from diisjax.modelling.learning import Source
 from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
@@ -28,17 +39,17 @@ from diisjax.modelling.parts import (
     Step,
 )
 from diisjax.normalizer.row_atoms import RowGroups
-from diisjax.priors.distributions import Parameter
+from diisjax.normalizer.target import PriorFactor
 from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
-from diisjax.runtime.errors import notice
 from diisjax.runtime.linalg import take
-from diisjax.runtime.staging import is_traced, numpy_for
-from diisjax.runtime.types import Bools, Floats, Ints, certain
+from diisjax.runtime.staging import numpy_for
+from diisjax.runtime.types import Bools, Floats, Ints, Real, certain
 
 _MOST_ROUNDED = 5e4  # Rows times the largest parameter: float32 then errs by about 0.01 in log C.
 _FEW_ROWS = 64  # With more, the rows alone fill the vector registers.
 _LEAST_ROWS = 8  # To simulate fewer would save nothing, as a vector register holds so many.
+_EXTREME = 3  # In sd: where the overdispersed chains of a continuous item start.
 _COMPLETE: dict[str, object] = {
     "unseen": None,
     "completions": None,
@@ -47,171 +58,242 @@ _COMPLETE: dict[str, object] = {
 }
 
 
-def interactions_of(items: Sequence[str]) -> Parameter:
-    pairs = zip(*np.triu_indices(len(items), 1), strict=True)
-    return Parameter("interaction", tuple(f"{items[int(i)]}:{items[int(j)]}" for i, j in pairs))
-
-
-def warn_of_items(values: Floats, items: Sequence[str]) -> None:
-    if is_traced(values):
-        return
-    for item in np.flatnonzero(np.isnan(values).all(0))[:1]:
-        notice(f"Nobody answered {items[item]!r}, so its parameters follow the prior. Drop it.")
-    varied = np.flatnonzero(np.fmax.reduce(values, 0) > np.fmin.reduce(values, 0))
-    seen: dict[bytes, int] = {}
-    for item in varied.tolist() if len(values) >= _FEW_ROWS else ():
-        if (first := seen.setdefault(values[:, item].tobytes(), item)) != item:
-            notice(
-                f"{items[first]!r} and {items[item]!r} have the same answers throughout, so only "
-                "the prior bounds their interaction. If one is a copy, drop it."
-            )
-            break
-
-
-def _totals(sizes: sums.Sizes, rows: Ints) -> Floats:
-    """The statistics of tables [..., items, rows], without forming each row's products."""
-    xp = numpy_for(rows)
-    products = rows @ xp.swapaxes(rows, -1, -2)
-    if max(sizes) == 2:
-        counts = xp.diagonal(products, 0, -2, -1)
-    else:
-        counts = xp.stack([(rows == k).sum(-1, dtype=rows.dtype) for k in range(1, max(sizes))], -1)
-        counts = counts[..., np.arange(1, max(sizes)) < np.c_[list(sizes)]]
-    return xp.concatenate([counts, products[..., *np.triu_indices(len(sizes), 1)]], -1)
-
-
-def where_missing(unseen: Bools | None) -> dict[str, object]:
+def where_missing(unseen: Bools | None, weighting: Weighting | None = None) -> dict[str, object]:
     """The fields `incomplete` and `most_missing` of an `AnswerTable`."""
     if unseen is None:
         return {"incomplete": None, "most_missing": 0.0}
-    share = unseen[~unseen.all(1)].mean(0).max()
+    weights = ~unseen.all(1) * (1.0 if weighting is None else weighting.weights)
+    share = (weights @ unseen).max() / weights.sum()
+    is_incomplete = (unseen if weighting is None else unseen[weighting.rows]).any(1)
     return {
-        "incomplete": np.flatnonzero(unseen.any(1)),
+        "incomplete": np.flatnonzero(is_incomplete),
         "most_missing": math.ceil(100 * share) / 100,
     }
 
 
 def table_fields(
-    items: tuple[str, ...],
-    sizes: sums.Sizes,
-    lowest: float | tuple[float, ...],
-    values: Floats,
-    categories: Ints,
+    items: tuple[str, ...], kinds: Kinds, responses: Floats, weights: np.ndarray | None
 ) -> dict[str, object]:
-    """Those of an `AnswerTable`. `categories` are the `values` counted from 0."""
-    unseen, responses, missing = checks.missing_in("responses", values), categories, _COMPLETE
+    """Those of an `AnswerTable`. The `responses` are the model's values, and NaN if missing."""
+    layout, unseen, values = layout_of(kinds), checks.missing_in("responses", responses), responses
+    weighting, of_missing = None if weights is None else Weighting.of(weights), _COMPLETE
+    weights = np.ones(len(responses)) if weights is None else weights
     if unseen is not None:
-        responses = np.where(unseen, 0.0, categories)
-        completions = sums.group_missing(sizes, responses, unseen)
-        missing = {"unseen": unseen, "completions": completions, **where_missing(unseen)}
+        responses = np.where(unseen, 0.0, responses)
+        completions = missing.grouped(layout, responses, unseen, weights)
+        of_missing = {"unseen": unseen, "completions": completions}
+        of_missing |= where_missing(unseen, weighting)
     return {
         "responses": responses,
-        "observed": checks.spoiled(_totals(sizes, responses.T), values),
-        "sizes": sizes,
+        "observed": checks.spoiled(conditionals.totals(layout, responses.T, weights), values),
+        "kinds": kinds,
         "items": items,
-        "lowest": lowest,
+        "weighting": weighting,
         "is_held": False,
-        **missing,
+        **of_missing,
     }
 
 
 class _RowStatistics(eqx.Module):
-    sizes: sums.Sizes = eqx.field(static=True)
+    """The engine tells rows apart as whole numbers, so floats reach it as their bits."""
+
+    kinds: Kinds = eqx.field(static=True)
+
+    def encoded(self, rows: Array) -> Array:
+        return lax.bitcast_convert_type(rows, jnp.int32) if rows.dtype == jnp.float32 else rows
 
     def __call__(self, rows: Array) -> Array:
-        return jnp.asarray(sums.features(self.sizes, rows.astype(jnp.float32)))
-
-
-class _Conditionals(eqx.Module):
-    """The log pseudo-likelihood: the sum of each answer's log probability given the row's others.
-    Among those others, a missing answer counts as its item's mean."""
-
-    sizes: sums.Sizes = eqx.field(static=True)
-    responses: Floats
-    is_seen: Bools
-
-    def __call__(self, theta: Array) -> Array:
-        thresholds, interactions = sums.tables(self.sizes, theta)
-        category = np.arange(max(self.sizes))
-        means = self.responses.sum(0) / jnp.maximum(self.is_seen.sum(0), 1)
-        pull = jnp.where(self.is_seen, self.responses, means) @ interactions
-        chances = jax.nn.log_softmax(thresholds + pull[..., None] * category)
-        was_given = (self.responses[..., None] == category) & self.is_seen[..., None]
-        return jnp.where(was_given, chances, 0).sum()
+        layout = layout_of(self.kinds)
+        if layout.dtype == np.float32:
+            rows = lax.bitcast_convert_type(rows, jnp.float32)
+        return jnp.asarray(layout.statistics(rows.astype(jnp.float32)))
 
 
 class AnswerTable(Model):
-    score_name: ClassVar[str]  # What a row's total is called in the predictive check.
-    responses: Floats  # [rows, items], counted from 0, and 0 where an answer is missing.
+    """Independent rows of the model in `kinds.py`.
+
+    Attributes:
+        responses: [rows, items]. Discrete items count from 0, and a missing value is 0.
+        unseen: where values are missing.
+        completions: the incomplete rows, if their missing values can be summed out exactly.
+        incomplete: the places of those rows among the simulated ones.
+        most_missing: the largest share of an item's answers that is missing.
+        is_held: whether the simulator keeps the given answers, and draws only the missing ones.
+    """
+
+    responses: Floats
     observed: Floats
     prior: Prior
-    sizes: sums.Sizes = eqx.field(static=True)
+    kinds: Kinds = eqx.field(static=True)
     items: tuple[str, ...] = eqx.field(static=True)
-    lowest: float | tuple[float, ...] = eqx.field(static=True)  # What category 0 stands for.
+    weighting: Weighting | None
     unseen: Bools | None
-    completions: tuple[sums.MissingAnswers, ...] | None
-    incomplete: Ints | None  # The numbers of the rows with a missing answer.
-    most_missing: float = eqx.field(static=True)  # The largest share of an item's answers.
+    completions: missing.Completions | None
+    incomplete: Ints | None
+    most_missing: float = eqx.field(static=True)
     is_held: bool = eqx.field(static=True)
     source: Source
 
     @property
+    def layout(self) -> Layout:
+        return layout_of(self.kinds)
+
+    @property
+    def sizes(self) -> sums.Sizes:
+        """The number of values of each item, and 0 for a continuous one."""
+        return self.layout.sizes
+
+    @property
+    def is_seen(self) -> Bools:
+        return np.ones(self.responses.shape, bool) if self.unseen is None else ~self.unseen
+
+    @property
     def _answered(self) -> Bools:
         """A row with no answer adds the same factor to both normalizers, so both leave it out."""
-        return cast(Bools, self._is_seen().any(1))
+        return cast(Bools, self.is_seen.any(1))
 
     @property
-    def n_rows(self) -> Ints:
-        return self._answered.sum()
+    def weights(self) -> Floats:
+        """Of each row's log likelihood."""
+        return self._answered * (1.0 if self.weighting is None else self.weighting.weights)
 
     @property
-    def scale(self) -> dict[str, Any]:
-        """The constructor's arguments that fix the categories."""
-        return {}
+    def n_rows(self) -> Real:
+        return self.weights.sum()
 
     @property
-    def kinds_of_row(self) -> int:
-        return math.prod(self.sizes)
-
-    @property
-    def traits(self) -> Traits:
-        rows, items = self.responses.shape[-2:]
-        if self.is_held:
-            rows = certain(self.incomplete).shape[-1]
-        sweeps = 1 if self.is_held else 2  # The control variates cost about as much as a sweep.
-        cost = sweeps * rows * items * (items + 8 * max(self.sizes)) * 3.5e-4
-        return Traits(cost, MANY_LANES if rows <= _FEW_ROWS else FEW_LANES)
+    def _row_count(self) -> int:
+        """About `n_rows`, and known under a trace too."""
+        return self.responses.shape[-2] if self.weighting is None else self.weighting.total
 
     @property
     def data(self) -> Floats:
-        values = self.responses + np.array(self.lowest)
+        values = self._present(self.responses)
         return values if self.unseen is None else np.where(self.unseen, np.nan, values)
 
     def describe(self) -> str:
         return "{} respondents, {} questions".format(*self.responses.shape[-2:])
 
-    def _is_seen(self) -> Bools:
-        return np.ones(self.responses.shape, bool) if self.unseen is None else ~self.unseen
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return () if self.weighting is None else (self.weighting.remark(),)
+
+    @property
+    def edge_units(self) -> Floats:
+        """For each item, the step by which edges of unlike kinds are made comparable."""
+        return np.ones(len(self.items))
+
+    @property
+    def statistic_names(self) -> tuple[str, ...]:
+        return self.statistics_of(self.items)
+
+    @abc.abstractmethod
+    def statistics_of(self, items: Sequence[str]) -> tuple[str, ...]:
+        """The names of the statistics, if the items had these names."""
+
+    def _present(self, realized: Floats) -> Floats:
+        """From the model's values to the user's."""
+        return realized
+
+    def _histograms(self, data: Floats) -> dict[str, Floats]:
+        """For the predictive check, from a table of the user's values."""
+        return {}
+
+    def _counts_of(self, values: Ints, length: int) -> Floats:
+        """The histogram of one whole number for each row."""
+        weights = None if self.weighting is None else self.weighting.weights
+        return np.bincount(values, weights, length)
+
+    def _identity(self, *arrays: Floats) -> Identity:
+        return Identity(arrays if self.weighting is None else (*arrays, self.weighting.weights))
+
+    # The likelihood.
+
+    @property
+    def prior_cut(self) -> PriorFactor | None:
+        return normal.PositiveDefinite(self.kinds) if len(self.layout.continuous) > 1 else None
+
+    @property
+    def prior_factor(self) -> PriorFactor | None:
+        return self.prior_cut
+
+    def _log_bases(self) -> Floats:
+        """The part of each row's log f that has no parameter."""
+        total = np.zeros(len(self.responses))
+        for item, kind in enumerate(self.kinds):
+            if kind.log_base.any():
+                values = self.responses[:, item].astype(int)
+                total = total + numpy_for(values).asarray(kind.log_base)[values]
+        return total
+
+    def log_base(self) -> Real:
+        return self.weights @ self._log_bases()
+
+    def _mean(self, values: Floats) -> Floats:
+        """Of [rows, items], over the answers that were given."""
+        weights = self.is_seen * self.weights[:, None]
+        return (values * weights).sum(0) / (weights.sum(0) + 1e-9)
 
     def guess(self) -> Array:
         """Independent items."""
-        chosen = self.responses[..., None] == np.arange(max(self.sizes))
-        log_counts = jnp.log((chosen & self._is_seen()[..., None]).sum(0) + 0.5)
-        exists = np.arange(1, max(self.sizes)) < np.c_[list(self.sizes)]
-        thresholds = (log_counts[:, 1:] - log_counts[:, :1])[exists]
-        return jnp.pad(thresholds, (0, len(self.observed) - len(thresholds)))
+        tables = self.responses.T, self.is_seen.T * self.weights
+        groups = conditionals.groups_of(self.layout)
+        each = [group.guess(*map(group.answers_in, tables)) for group in groups]
+        return jnp.pad(conditionals.in_order(self.layout, each), (0, len(self.layout.pairs)))
 
     @property
     def exact_sum(self) -> ExactSum | None:
         if self.is_held:
             if self.completions is None:
                 return None
-            cost = sums.missing_sum_cost(self.sizes, self.completions)
+            cost = missing.cost(self.layout, self.completions)
             return ExactSum(len(self.responses), self._log_held_sum, cost=cost)
-        if self.kinds_of_row > sums.MOST_KINDS:
+        if (terms := sums.kinds_of_row(self.layout)) > sums.MOST_KINDS:
             return None
-        cost = sums.row_sum_cost(self.sizes)
-        return ExactSum(self.kinds_of_row, self._log_sum, self._rounded_log_sum, cost=cost)
+        cost = sums.row_sum_cost(self.layout)
+        return ExactSum(terms, self._log_sum, self._rounded_log_sum, cost=cost)
+
+    def _log_sum(self, theta: Array) -> Array:
+        return sums.log_row_sum(self.layout, theta) * self.n_rows
+
+    def _rounded_log_sum(self, theta: Array) -> Array:
+        return sums.log_row_sum(self.layout, theta, _MOST_ROUNDED / self.n_rows) * self.n_rows
+
+    def _log_held_sum(self, theta: Array) -> Array:
+        """The sum over the missing answers alone."""
+        groups = self.completions or ()
+        added = jax.vmap(lambda point: missing.log_sum(self.layout, groups, point))(theta)
+        return theta @ self.observed + self.log_base() + added
+
+    def _row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
+        """Each is multiplied by the row's weight."""
+        own = self.layout.statistics(self.responses) @ theta + self._log_bases()
+        if self.unseen is not None:
+            if self.completions is None:
+                return None
+            rows = (self.completions, self.responses, self.unseen)
+            own += missing.log_sum_by_row(self.layout, *rows, theta)
+        return jnp.asarray(self.weights * (own - log_c / self.n_rows))
+
+    @property
+    def anchor(self) -> Anchor:
+        return self._independent_items
+
+    def _independent_items(self, theta: Array) -> tuple[Array, Array]:
+        start, each = self.guess(), jnp.zeros(len(self.items))
+        for group in conditionals.groups_of(self.layout):
+            # An item's normalizer is 1 over the probability of 0, at which its log f is 0.
+            zeros = jnp.zeros(len(group.items))
+            at_zero = group.log_probabilities(
+                group.table(start), [zeros] * len(group.scores), zeros
+            )
+            each = each.at[group.items].set(-at_zero)
+        if not self.is_held:
+            return start, each.sum() * self.n_rows
+        of_missing = self.weights @ (certain(self.unseen) * each).sum(1)
+        return start, start @ self.observed + self.log_base() + of_missing
+
+    # The other optional parts.
 
     @property
     def latent(self) -> Latent | None:
@@ -226,41 +308,34 @@ class AnswerTable(Model):
         """With the given answers held still, each row has a distribution of its own."""
         if self.is_held:
             return None
-        groups = RowGroups(self.n_rows[..., None], _RowStatistics(self.sizes))
+        statistics, is_discrete = _RowStatistics(self.kinds), not len(self.layout.continuous)
         return Rows(
-            groups,
-            self.kinds_of_row,
-            lambda state: [self.realize(state)],
-            (self.responses.shape[-2],),
+            RowGroups(numpy_for(self.n_rows).asarray(self.n_rows)[..., None], statistics),
+            math.prod(self.sizes) if is_discrete else np.iinfo(np.int64).max,
+            lambda state: [statistics.encoded(jnp.moveaxis(state, 0, -1))],
+            (self._row_count,),
             self._with_fewer_rows,
         )
-
-    @property
-    def _row_weights(self) -> Floats:
-        """How many times each row of a state counts in the statistics."""
-        return self._answered
 
     @property
     def control_variates(self) -> ControlVariates | None:
         """Over the missing answers alone, the noise is too small to be worth removing."""
         if self.is_held:
             return None
-        return lambda theta: simulator.pseudo_score(self.sizes, theta, self._row_weights)
+        return lambda theta: pseudo_likelihood.score(self.layout, theta, self._multipliers)
 
     @property
     def pseudo_likelihood(self) -> PseudoLikelihood:
-        return lambda: _Conditionals(self.sizes, self.responses, self._is_seen())
-
-    @property
-    def anchor(self) -> Anchor:
-        return self._independent_items
+        return lambda: pseudo_likelihood.LogPseudoLikelihood(
+            self.kinds, self.responses.T, self.is_seen.T * self.weights
+        )
 
     @property
     def display(self) -> Display:
         return Display(
             lambda: self.responses.size,
             self._present,
-            lambda data: {self.score_name: self._score_counts(data)},
+            self._histograms,
             row_log_likelihoods=self._row_log_likelihoods,
         )
 
@@ -268,117 +343,99 @@ class AnswerTable(Model):
     def joining(self) -> Joining:
         return Joining(self.source)
 
-    @property
-    def identity(self) -> Identity:
-        return Identity((self.data - np.array(self.lowest),))
-
-    def _log_sum(self, theta: Array) -> Array:
-        return sums.log_row_sum(self.sizes, theta) * self.n_rows
-
-    def _rounded_log_sum(self, theta: Array) -> Array:
-        return sums.log_row_sum(self.sizes, theta, _MOST_ROUNDED / self.n_rows) * self.n_rows
-
-    def _log_held_sum(self, theta: Array) -> Array:
-        """The sum over the missing answers alone."""
-        groups = self.completions or ()
-        added = jax.vmap(lambda point: sums.log_missing_sum(self.sizes, groups, point))(theta)
-        return theta @ self.observed + added
-
-    def _row_log_likelihoods(self, theta: Array, log_c: Array) -> Array | None:
-        own = (
-            sums.features(self.sizes, self.responses) @ theta - self._answered * log_c / self.n_rows
-        )
-        if self.unseen is None or self.completions is None:
-            return own if self.unseen is None else None
-        places: dict[bytes, int] = {}
-        for rows, items, _ in self.completions:
-            marked = np.array(rows, float)
-            np.put_along_axis(marked, np.asarray(items), -1, 1)
-            places |= {row.tobytes(): len(places) + k for k, row in enumerate(marked)}
-        added = jnp.concatenate(
-            [*sums.log_missing_sums(self.sizes, self.completions, theta), jnp.zeros(1)]
-        )
-        marked = np.where(self.unseen, -1.0, self.responses)
-        return own + added[np.array([places.get(row.tobytes(), -1) for row in marked])]
-
-    def _independent_items(self, theta: Array) -> tuple[Array, Array]:
-        start = self.guess()
-        each = jax.nn.logsumexp(sums.tables(self.sizes, start)[0], 1)
-        if not self.is_held:
-            return start, each.sum() * self.n_rows
-        return start, start @ self.observed + self._answered @ (certain(self.unseen) * each).sum(1)
-
-    # The simulator. With the given answers held, its state has only the incomplete rows.
+    # The simulator. Its rows are the copies that `weights.py` describes; and with the given answers
+    # held, only those of the incomplete rows.
 
     def _simulated(self, by_row: Floats) -> Floats:
-        """The part of an array [rows, ...] that belongs to the rows of a state."""
+        """From an array [rows, ...] to one for the rows of a state."""
+        if self.weighting is not None:
+            by_row = take(by_row, self.weighting.rows)
         return take(by_row, certain(self.incomplete)) if self.is_held else by_row
 
+    @property
+    def _multipliers(self) -> Floats:
+        """How many times each row of a state counts in the statistics."""
+        answered = self._simulated(self._answered)
+        if self.weighting is None:
+            return answered * 1.0
+        multipliers = self.weighting.multipliers
+        return answered * (multipliers[self.incomplete] if self.is_held else multipliers)
+
+    @property
+    def traits(self) -> Traits:
+        rows = self.responses.shape[-2] if self.weighting is None else self.weighting.rows.shape[-1]
+        if self.is_held:
+            rows = certain(self.incomplete).shape[-1]
+        sweeps = 1 if self.is_held else 2  # The control variates cost about as much as a sweep.
+        cost = sweeps * rows * simulator.sweep_cost(self.layout)
+        return Traits(cost, MANY_LANES if rows <= _FEW_ROWS else FEW_LANES)
+
+    def _extremes(self) -> Floats:
+        """[2, items]: the lowest and the highest values at which a chain starts."""
+        ends = np.stack([np.zeros(len(self.sizes)), np.subtract(self.sizes, 1)])
+        if not len(self.layout.continuous):
+            return ends
+        mean = self._mean(self.responses)
+        sd = self._mean((self.responses - mean) ** 2) ** 0.5
+        return jnp.where(np.equal(self.sizes, 0), mean + np.c_[[-_EXTREME, _EXTREME]] * sd, ends)
+
     def initial(self, key: rng.Key, start: Array) -> Array:
-        """int8 [items, lanes, rows]"""
-        extreme = (start[:, None] % 2) * (np.array(self.sizes)[:, None, None] - 1)
+        extreme = take(self._extremes(), start % 2).T[..., None]
         keep: Bools = start[:, None] < 2
         if self.is_held:
-            keep = keep | self._simulated(self._is_seen()).T[:, None]
+            keep = keep | self._simulated(self.is_seen).T[:, None]
         answers = self._simulated(self.responses).T[:, None]
-        return jnp.where(keep, answers, extreme).astype(jnp.int8)
+        return jnp.where(keep, answers, extreme).astype(self.layout.dtype)
 
     def kernel(self, theta: Array) -> Step:
-        held = None
-        if self.is_held:
-            given = jnp.where(certain(self.unseen), -1, self.responses)
-            held = jnp.asarray(self._simulated(given), jnp.int8).T
-        return simulator.sweep(self.sizes, theta, held)
+        held = jnp.asarray(self._simulated(self.is_seen)).T if self.is_held else None
+        return simulator.sweep(self.layout, theta, held)
 
     def statistics(self, state: Array) -> Array:
-        rows = (state * self._simulated(self._answered)).swapaxes(0, 1)
-        totals = jnp.asarray(_totals(self.sizes, rows.astype(jnp.float32)), float)  # Exact < 2^24.
+        # Sums of whole numbers are exact in float32 up to 2^24.
+        tables, multipliers = state.swapaxes(0, 1).astype(jnp.float32), self._multipliers
+        totals = jnp.asarray(conditionals.totals(self.layout, tables, multipliers), float)
         if not self.is_held:
             return totals
-        return totals + (self.observed - _totals(self.sizes, self._simulated(self.responses).T))
+        given = conditionals.totals(self.layout, self._simulated(self.responses).T, multipliers)
+        return totals + (self.observed - given)
 
     def realize(self, state: Array) -> Array:
+        """Only the first copy of each row."""
         rows = jnp.moveaxis(state, 0, -1)
         if not self.is_held:
-            return rows
+            return rows[:, : len(self.responses)]
         tables = jnp.broadcast_to(self.responses, (len(rows), *self.responses.shape))
-        return tables.astype(rows.dtype).at[:, self.incomplete].set(rows)
+        if self.layout.dtype == np.int8:
+            return tables.astype(rows.dtype).at[:, self.incomplete].set(rows, mode="drop")
+        completed = tables.at[:, self.incomplete].set(rows.astype(float), mode="drop")
+        return jnp.where(self.is_seen, tables, completed)  # With all the digits that were given.
 
     def _with_fewer_rows(self, share: float) -> "AnswerTable":
         """The number is rounded up to a power of two, so that more tables have one shape."""
-        rows = len(self.responses)
-        count = max(2 ** math.ceil(math.log2(share * rows)), _LEAST_ROWS)
-        if count >= rows:
+        count = max(2 ** math.ceil(math.log2(share * self._row_count)), _LEAST_ROWS)
+        if count >= self._row_count:
             return self
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        evenly_spaced = np.arange(count) * rows // count
-        fewer = {"responses": self.responses[evenly_spaced], **_COMPLETE}
+        fields = {
+            field.name: getattr(self, field.name) for field in dataclasses.fields(AnswerTable)
+        }
+        evenly_spaced = np.arange(count) * len(self.responses) // count
+        fewer = {"responses": self.responses[evenly_spaced], "weighting": None, **_COMPLETE}
         return _FewerRows.from_fields(**fields | fewer, stands_for=self.n_rows)
-
-    def _present(self, realized: Floats) -> Floats:
-        return realized + np.array(self.lowest) if self.lowest else realized
-
-    def _score_counts(self, data: Floats) -> np.ndarray:
-        scores = (np.asarray(data) - self.lowest).sum(1).astype(int)
-        return np.bincount(scores, minlength=sum(self.sizes) - len(self.sizes) + 1)
 
 
 class _FewerRows(AnswerTable):
     """A small table whose statistics are scaled up, to have the mean of those of a larger one."""
 
-    stands_for: Ints  # The number of rows in the larger one.
+    stands_for: Real  # The total weight of the larger one's rows.
 
     @property
-    def n_rows(self) -> Ints:
+    def n_rows(self) -> Real:
         return self.stands_for
 
-    @property
-    def statistic_names(self) -> tuple[str, ...]:
+    def statistics_of(self, items: Sequence[str]) -> tuple[str, ...]:
         return ("",) * len(self.observed)
 
     @property
-    def _row_weights(self) -> Floats:
+    def _multipliers(self) -> Floats:
         return np.ones(len(self.responses)) * self.stands_for / len(self.responses)
-
-    def statistics(self, state: Array) -> Array:
-        return super().statistics(state) * (self.stands_for / len(self.responses))

@@ -35,7 +35,6 @@ from diisjax.modelling.parts import (
     State,
     Step,
 )
-from diisjax.modelling.reduction import BoundFunction
 from diisjax.normalizer.reduced import Form
 from diisjax.normalizer.target import PriorFactor
 from diisjax.priors.distributions import GivenPrior, numbered
@@ -113,6 +112,19 @@ class _Arguments(NamedTuple):
     prior: GivenPrior
 
 
+class _JointCut(eqx.Module):
+    """The prior is cut off where any data set would have no model."""
+
+    sharing: Sharing
+    of_each: PriorFactor | None
+
+    def __call__(self, theta: Array) -> Array:
+        total = self.sharing.log_allowed(theta)
+        if self.of_each is None:
+            return total
+        return total + jax.vmap(self.of_each)(self.sharing.thetas(theta)).sum()
+
+
 class _JointFactor(eqx.Module):
     """The first data set's own factor of the shared parameters' prior, and any cut."""
 
@@ -178,7 +190,8 @@ class Joint(Model):
         self.members, self.sharing = _under_joint_prior(members, sharing, self.prior)
         self.moved = parts.moved_in(self.members, self.sharing)
         is_factor_replaced = any(name in replaced for name in first.joining.factor_of)
-        self.inherits_factor = first.prior_factor is not None and not is_factor_replaced
+        has_factor = type(first.prior_factor) is not type(first.prior_cut)  # Beyond any cut.
+        self.inherits_factor = has_factor and not is_factor_replaced
         for name, value in _derived_from(self.members).items():
             setattr(self, name, value)
 
@@ -220,10 +233,16 @@ class Joint(Model):
         return f"{len(self.members)} data sets of {type(self.members[0]).__name__}"
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(note for member in self.members for note in member.notes))
+
+    @property
     def prior_cut(self) -> PriorFactor | None:
-        if not self.sharing.can_pass_limits:
+        """Members that have the same parameters have the same cut."""
+        of_each = self.members[0].prior_cut
+        if of_each is None and not self.sharing.can_pass_limits:
             return None
-        return BoundFunction(Sharing.log_allowed, self.sharing.unlabelled())
+        return _JointCut(self.sharing.unlabelled(), of_each)
 
     @property
     def prior_factor(self) -> PriorFactor | None:

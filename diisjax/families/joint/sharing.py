@@ -147,6 +147,15 @@ def _usual_difference(
     return dist.Normal(0.0, np.tile(scale[list(places)], count) if scale.size > 1 else scale)
 
 
+def difference_labels(
+    labels: Sequence[str] | None, places: Sequence[int], names: Sequence[str]
+) -> tuple[str, ...] | None:
+    """From labels of a parameter's elements to those of its differences."""
+    if labels is None:
+        return None
+    return tuple(f"{name}: {labels[place]}" for name in names[1:] for place in places)
+
+
 def joint_prior(
     first: Prior,
     names: Sequence[str],
@@ -159,10 +168,10 @@ def joint_prior(
     for p in first.parameters:
         if p.name not in differing:
             continue
-        places, labels = differing[p.name], list(names[1:])
-        if p.labels is not None:
-            labels = [f"{name}: {p.labels[place]}" for name in names[1:] for place in places]
-        difference = Parameter(f"{p.name}_difference", tuple(labels))
+        places = differing[p.name]
+        labels = difference_labels(p.labels, places, names) or tuple(names[1:])
+        blocks = difference_labels(p.blocks, places, names)
+        difference = Parameter(f"{p.name}_difference", labels, blocks=blocks)
         parameters.append(difference)
         defaults[difference.name] = _usual_difference(defaults[p.name], places, len(names) - 1)
     if given is None or isinstance(given, Mapping):

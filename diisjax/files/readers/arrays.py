@@ -1,26 +1,20 @@
-"""Readers that give tables: point patterns, answers, matrices and plain columns."""
+"""Readers that give tables: point patterns, marks and plain columns."""
 
 import itertools
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from diisjax.columns.answers import answers_as_numbers
-from diisjax.columns.codes import among_measurements, among_ratings
-from diisjax.files.readers import cells, codes, text
-from diisjax.files.readers.binary import spelled_cell
-from diisjax.files.readers.columns import coordinate_columns, keep, require_rows, value_columns
+from diisjax.columns.codes import among_measurements
+from diisjax.files.readers import codes, text
+from diisjax.files.readers.columns import coordinate_columns, require_rows, value_columns
 from diisjax.files.readers.columns import two_valued as as_two_valued
 from diisjax.files.readers.r import objects
 from diisjax.files.readers.source import Source, option
-from diisjax.files.readers.table import CellTable, read_table
+from diisjax.files.readers.table import read_table
 from diisjax.inputs.coordinate_systems import located_points
 from diisjax.runtime.writing import PathLike
-
-_WIDEST_SCALE = 11  # From 0 to 10.
-_NOT_ASKED = re.compile(r"id|.*[\W_]id|age|sex|gender|year|wave|group|weights?", re.IGNORECASE)
 
 
 def read_points(
@@ -56,121 +50,6 @@ def read_points(
     return located_points(points, source.system)
 
 
-def _share_fitting(column: list[str], allowed: Any) -> tuple[float, set[Any]]:
-    given = [cell for cell in column if not cells.is_missing(cell)]
-    values = [
-        cells.word_value(c) if c.isalpha() else cells.number(c, ",") or cells.number(c, ".")
-        for c in given
-    ]
-    fitting = [value for value in values if value in allowed]
-    return len(fitting) / max(len(given), 1), set(fitting)
-
-
-def _yes_no_columns(table: CellTable, columns: list[int]) -> list[int]:
-    """A column that is mostly yes/no counts, so that its stray values are reported."""
-    ones_and_twos = [k for k in columns if _share_fitting(table.column(k), (1, 2))[0] >= 0.8]
-    found = [(k, *_share_fitting(table.column(k), (-1, 0, 1))) for k in columns]
-    plain = [k for k, share, values in found if share >= (0.5 if len(values) > 1 else 0.8)]
-    has_lower = sum(bool(values - {1}) for k, _, values in found if k in plain)
-    has_two = sum(2 in _share_fitting(table.column(k), (2,))[1] for k in ones_and_twos)
-    return ones_and_twos if has_two > has_lower else plain
-
-
-def _rated_columns(table: CellTable, columns: list[int]) -> list[int]:
-    scale, names = range(-5, _WIDEST_SCALE), table.names or []
-    return [
-        k
-        for k in columns
-        if _share_fitting(table.column(k), scale)[0] >= 0.5 and not _NOT_ASKED.fullmatch(names[k])
-    ]
-
-
-def _number_ordered_levels(table: CellTable, columns: Iterable[int]) -> None:
-    """Write their numbers in the cells. Words such as yes and no are read as they are."""
-    for index in columns:
-        column = table.typed(index)
-        if (
-            column is None
-            or not column.is_ranked
-            or None not in map(cells.word_value, column.levels)
-        ):
-            continue
-        numbers = answers_as_numbers(table.label(index), column).tolist()
-        for row, number in zip(table.rows, numbers, strict=True):
-            row[index] = spelled_cell(table.source, number)
-
-
-def _questions(
-    source: Source,
-    columns: Sequence[str] | None,
-    besides: str | None,
-    choose: Callable[[CellTable, list[int]], list[int]],
-    reason: str,
-) -> tuple[CellTable, list[int], list[str]]:
-    table = read_table(source)
-    require_rows(table)
-    if besides is not None and table.names and columns is None:
-        place = table.find(besides)
-        for row in (table.names, *table.rows):
-            del row[place]
-    _number_ordered_levels(
-        table, range(table.width) if columns is None else map(table.find, columns)
-    )
-    if columns is None:
-        chosen = value_columns(table)
-        answered = choose(table, chosen) if table.names else chosen
-        chosen = keep(table, answered, reason, chosen) if answered else chosen
-    else:
-        chosen = list(map(table.find, columns))
-    return (
-        table,
-        chosen,
-        [(table.names and table.names[k]) or str(place) for place, k in enumerate(chosen)],
-    )
-
-
-def _whole(values: np.ndarray) -> np.ndarray:
-    return values if np.isnan(values).any() else values.astype(int)
-
-
-def read_answers(
-    path: PathLike,
-    *,
-    columns: Sequence[str] | None = None,
-    besides: str | None = None,
-    **options: Any,
-) -> tuple[np.ndarray, list[str]]:
-    """0/1 and NaN [respondents, questions], and the names: `columns`, or all yes/no ones
-    `besides` one, such as that of the groups."""
-    table, chosen, names = _questions(
-        Source(path, options), columns, besides, _yes_no_columns, "not yes/no"
-    )
-    answers = (as_two_valued(table, chosen) + 1) / 2
-    codes.count_gaps(table.source, answers, "answers")
-    return _whole(answers), names
-
-
-def read_ratings(
-    path: PathLike,
-    *,
-    columns: Sequence[str] | None = None,
-    besides: str | None = None,
-    **options: Any,
-) -> tuple[np.ndarray, list[str]]:
-    """As `read_answers`, for whole numbers on a scale."""
-    table, chosen, names = _questions(
-        Source(path, options), columns, besides, _rated_columns, "not ratings"
-    )
-    ratings = table.numbers(chosen, words=True, may_be_missing=True)
-    for row, column in np.argwhere((ratings % 1 > 0) | (np.abs(ratings) > 2**53))[:1]:
-        raise table.error(
-            row, chosen[column], f"holds {ratings[row, column]:g}. Ratings are whole numbers."
-        )
-    codes.refuse_undeclared(table.source, ratings, among_ratings(ratings))
-    codes.count_gaps(table.source, ratings, "answers")
-    return _whole(ratings), names
-
-
 def read_values(
     path: PathLike, *, column: str | None = None, two_valued: bool = False, **options: Any
 ) -> np.ndarray:
@@ -191,7 +70,7 @@ def read_values(
         return table.numbers(chosen).ravel()
     values = as_two_valued(table, chosen).ravel()
     codes.count_gaps(table.source, values, "values")
-    return _whole(values)
+    return codes.whole_if_complete(values)
 
 
 def read_columns(path: PathLike, columns: Sequence[str], **options: Any) -> np.ndarray:

@@ -17,3 +17,7 @@ def refuse_undeclared(source: Source, values: np.ndarray, is_code: np.ndarray) -
             "the data, looks like a code for a missing one. If it is, declare it with "
             f"{option('missing')}; if not, recode it."
         )
+
+
+def whole_if_complete(values: np.ndarray) -> np.ndarray:
+    return values if np.isnan(values).any() else values.astype(int)
