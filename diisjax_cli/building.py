@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 
 from diisjax import InputError, SpikeAndSlab, models
 from diisjax.families.family import family_of
-from diisjax.families.joint.sharing import difference_labels
+from diisjax.families.groups import difference_labels
 from diisjax.files.readers.priors import parse_priors
 from diisjax.modelling.model import Model
 from diisjax.priors.programs.hierarchy import build_prior

@@ -3,6 +3,7 @@
 A family's results go through these functions, and so serve a `Joint` of its models too.
 """
 
+from collections.abc import Sequence
 from typing import TypeVar, cast
 
 from diisjax.families.family import family_of
@@ -28,6 +29,16 @@ def members_of(model: Model) -> dict[str, Model]:
     """The models that this one is made of, by name. Empty for a model of one data set."""
     members = family_of(model).members
     return {} if members is None else members(model)
+
+
+def difference_labels(
+    labels: Sequence[str] | None, places: Sequence[int], names: Sequence[str]
+) -> tuple[str, ...] | None:
+    """From labels of a parameter's elements to those of its differences, in the groups
+    with these `names`."""
+    if labels is None:
+        return None
+    return tuple(f"{name}: {labels[place]}" for name in names[1:] for place in places)
 
 
 def by_group(model: Model, draws: Draws) -> dict[str, tuple[Model, Draws]]:

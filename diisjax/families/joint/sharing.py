@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from diisjax.columns.spelling import listed
+from diisjax.families.groups import difference_labels
 from diisjax.modelling.model import Model
 from diisjax.priors import distributions
 from diisjax.priors.distributions import GivenPrior, Parameter, Priors
@@ -145,15 +146,6 @@ def _usual_difference(
     else:
         scale = np.asarray(distribution.scale)
     return dist.Normal(0.0, np.tile(scale[list(places)], count) if scale.size > 1 else scale)
-
-
-def difference_labels(
-    labels: Sequence[str] | None, places: Sequence[int], names: Sequence[str]
-) -> tuple[str, ...] | None:
-    """From labels of a parameter's elements to those of its differences."""
-    if labels is None:
-        return None
-    return tuple(f"{name}: {labels[place]}" for name in names[1:] for place in places)
 
 
 def joint_prior(
