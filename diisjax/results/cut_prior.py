@@ -74,7 +74,8 @@ def _run(
     def is_inside(theta: Array) -> Array:
         return (jax.vmap(cut)(theta) == 0) & ~jax.vmap(prior.excludes)(theta)
 
-    # A convex region that holds a whole line through one point holds it through every point.
+    # Find the elements that the cut restricts. If one can go to both infinities from the start
+    # without leaving a convex region, it can do so from anywhere.
     axes = np.eye(prior.width, dtype=bool)
     ends = (jax.vmap(cut)(jnp.where(axes, far, start)) for far in (-_FAR, _FAR))
     is_cut = jnp.zeros(prior.width, bool).at[units].max(sum(ends) < 0)[units]

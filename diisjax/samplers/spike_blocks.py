@@ -24,8 +24,9 @@ from diisjax.runtime.linalg import take
 from diisjax.samplers.spike_frame import Sheared
 from diisjax.samplers.spike_sweep import Proposal, SpikeChains, logistic_variates
 
-# A sweep visits so many times as large a share of the blocks as an ordinary one does of the single
-# elements. It can, as it moves nothing else. With more, too many sweeps would be rejected.
+# The share of the blocks that a sweep visits, over the share of the single elements that an
+# ordinary sweep visits. It may be above 1, as nothing else moves. With more, too many would be
+# rejected.
 _PRIORITY = 2.0
 
 

@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import networkx as nx
 import numpy as np
 import numpyro.distributions as dist
@@ -205,3 +206,53 @@ def test_an_item_s_differences_in_thresholds_are_selected_together(tmp_path):
     spikes = build_model(Request(command, str(path), (), {}, options)).prior.spikes
     assert spikes["threshold_difference"].blocks == ("q: a", "q: a", "q: b", "q: b")
     assert set(spikes) == {"interaction", "interaction_difference", "threshold_difference"}
+
+
+def read(tmp_path, text, **options):
+    (path := tmp_path / "items.csv").write_text(text.replace(" / ", "\n") + "\n")
+    return diisjax.readers.read_items(path, **options)
+
+
+def test_words_are_levels_unless_all_say_yes_or_no(tmp_path):
+    text = "drug,sex,agrees,sure / none,F,yes,yes / ssri,F,no,no / other,M,,unsure / none,F,no,yes"
+    assert read(tmp_path, text) == {
+        "drug": ["none", "ssri", "other", "none"],
+        "sex": ["F", "F", "M", "F"],
+        "agrees": [1, 0, None, 0],
+        "sure": ["yes", "no", "unsure", "yes"],
+    }
+    assert list(read(tmp_path, "job,region / care,east / shop,west / care,west")) == [
+        "job",
+        "region",
+    ]
+
+
+@pytest.mark.parametrize("columns", [None, ["1", "2", "3", "4"]])
+def test_the_column_of_weights_is_no_item_in_a_file_without_names(tmp_path, columns):
+    found = read(tmp_path, "1,0,2.5,7 / 0,1,0.5,8 / 1,1,1.5,6", besides="3", columns=columns)
+    assert list(found.values()) == [[1, 0, 1], [0, 1, 1], [7, 8, 6]]
+
+
+def test_a_declared_scale_keeps_the_ends_that_nobody_chose():
+    declared = pd.Categorical([2, 3, 4, 2], range(1, 6), ordered=True)
+    model = models.MixedNetwork({"a": declared, "b": [4, 5, 5, 4]}, ranges={"b": (1, 5)})
+    assert model.notes == ("Ordinal, from 1 to 5: a, b.",)
+
+
+def test_columns_whose_indexes_differ_are_refused():
+    table = survey(10)
+    with pytest.raises(diisjax.InputError, match="different indexes"):
+        models.MixedNetwork({"age": table.age, "sleep": table.sleep.sort_values()})
+
+
+def test_a_dict_of_columns_may_be_traced():
+    table = {name: survey(10)[name].to_numpy() for name in ("age", "sleep")}
+    found = jax.jit(lambda own: models.MixedNetwork(own, "continuous").observed)(table)
+    np.testing.assert_allclose(found, models.MixedNetwork(table).observed, atol=1e-9)
+
+
+def test_rows_that_stand_for_many_have_no_histogram():
+    table = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+    weighted, counted = (models.IsingNetwork(table, weights=w) for w in ([1, 1, 1.5, 0.5], [9] * 4))
+    np.testing.assert_allclose(weighted.display.features(table)["yes answers"], [1, 2.5, 0.5])
+    assert counted.display.features(table) == {}

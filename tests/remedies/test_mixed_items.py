@@ -142,7 +142,7 @@ def test_weights_are_mended():
     answers, weights = frame[["a", "b"]], frame["w"]
     with refused("rows. Give one for each row."):
         IsingNetwork(answers, weights=[2, 1])
-    with refused("so their rows may not match. Take both from one data frame."):
+    with refused("so their rows may not match. Take them from one data frame."):
         IsingNetwork(answers, weights=weights.sort_values())
     assert_same(IsingNetwork(answers, weights=weights).observed, [5, 3, 2])
     with refused("If that is a code for a missing weight, drop the row."):

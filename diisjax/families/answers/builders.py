@@ -34,9 +34,6 @@ class _OfRows(NamedTuple):
         """Those that describe the rows, and so are no items."""
         return [name for name in (self.groups, self.weights) if name is not None]
 
-    def is_item(self, name: str) -> bool:
-        return name.casefold() not in map(str.casefold, self.columns)
-
 
 def _filled(path: str, name: str, reading: Reading) -> Column:
     column = Column.of(readers.read_variables(path, [name], **reading)[name])
@@ -74,19 +71,11 @@ def _built(
     return Groups(each, [parameter.name for parameter in whole.prior.parameters], selected)
 
 
-def _items(
-    values: np.ndarray, names: Sequence[str], chosen: _OfRows
-) -> tuple[np.ndarray, list[str]]:
-    kept = [place for place, name in enumerate(names) if chosen.is_item(name)]
-    return values[:, kept], [names[place] for place in kept]
-
-
 def ising_network(
     path: str, prior: GivenPrior, reading: Reading, columns: list[str] | None, **of_rows: Any
 ) -> AnswerTable | Groups:
     chosen = _OfRows(**of_rows)
-    table = readers.read_answers(path, columns=columns, besides=chosen.columns, **reading)
-    values, names = _items(*table, chosen)
+    values, names = readers.read_answers(path, columns=columns, besides=chosen.columns, **reading)
 
     def make(rows: _Rows, weights: np.ndarray | None, prior: GivenPrior) -> IsingNetwork:
         return IsingNetwork(values[rows], prior, names=names, weights=weights)
@@ -104,8 +93,7 @@ def ordinal_network(
     **of_rows: Any,
 ) -> AnswerTable | Groups:
     chosen = _OfRows(**of_rows)
-    table = readers.read_ratings(path, columns=columns, besides=chosen.columns, **reading)
-    values, names = _items(*table, chosen)
+    values, names = readers.read_ratings(path, columns=columns, besides=chosen.columns, **reading)
     scale: dict[str, Any] = {"lowest": lowest, "categories": categories}
     if chosen.groups is not None:  # One group alone may seem to have a code for no answer.
         scale = OrdinalNetwork(values, names=names, **scale).scale
@@ -135,7 +123,7 @@ def mixed_network(
 ) -> AnswerTable | Groups:
     chosen = _OfRows(**of_rows)
     table = readers.read_items(path, columns=columns, besides=chosen.columns, **reading)
-    items = {name: Column.of(values) for name, values in table.items() if chosen.is_item(name)}
+    items = {name: Column.of(values) for name, values in table.items()}
     stated: Sequence[str] | Mapping[str, str] | None = kinds
     if kinds is not None and any("=" in entry for entry in kinds):
         stated = _by_item("--kinds", "drinks=count", kinds)

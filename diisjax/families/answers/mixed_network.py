@@ -2,6 +2,7 @@
 
 import collections
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -142,6 +143,8 @@ class MixedNetwork(AnswerTable):
     In a `Joint`, the kinds, scales and standardization are those of all the tables together.
     """
 
+    null_values: ClassVar[dict[str, float | None]] = {"precision": None}
+
     levels: tuple[tuple[str, ...], ...] = eqx.field(static=True)  # As in `Scale`, for each item.
     # A continuous item's value in the model is (its value in the data - centre) / unit.
     centres: Floats
@@ -190,7 +193,8 @@ class MixedNetwork(AnswerTable):
 
     @property
     def identity(self) -> Identity:
-        """It does not depend on the kinds, but a probability cannot be compared with a density."""
+        """Two models may take an item as different discrete kinds, and still be compared. But the
+        evidence of a continuous item is a density, and that of a discrete one a probability."""
         return self._identity(self.data, np.equal(self.sizes, 0))
 
     def _log_bases(self) -> Floats:

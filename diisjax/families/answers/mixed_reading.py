@@ -12,7 +12,7 @@ from diisjax.columns.stacking import stacked
 from diisjax.families.answers.kinds import BY_NAME, Kind, Ordinal
 from diisjax.families.answers.reading import check_item_count, lowest_answers, places_among
 from diisjax.families.answers.scales import Range, Scale, inferred_kind, scale_of
-from diisjax.families.answers.weights import read_weights
+from diisjax.families.answers.weights import check_indexes, read_weights
 from diisjax.inputs import checks
 from diisjax.modelling.learning import require_same
 from diisjax.runtime.errors import InputError, NeedsMoreData
@@ -46,7 +46,10 @@ def _columns_in(responses: TableLike, names: Sequence[str] | None) -> dict[str, 
         own = list(responses if isinstance(responses, Mapping) else responses.columns)
         checks.column_names(None, len(own), own)  # A name that repeats would give two columns.
         items = checks.column_names(None, len(own), own if names is None else names)
-        columns = [Column.of(responses[name], repr(name)) for name in own]
+        given = [responses[name] for name in own]
+        check_indexes("The columns of responses", given)
+        each = zip(own, given, strict=True)
+        columns = [Column(its) if is_traced(its) else Column.of(its, repr(k)) for k, its in each]
     else:
         values = checks.numeric("responses", responses, 2, may_be_missing=True)
         items = checks.column_names(responses, values.shape[1], names)
@@ -161,7 +164,7 @@ def scales_of(tables: Sequence[MixedAnswers]) -> dict[str, Scale]:
         if item not in ranges and not is_traced(column.values):
             _check_varies(item, column)
         if item not in kinds:
-            kinds[item] = inferred_kind(item, column)
+            kinds[item] = inferred_kind(item, column, ranges.get(item))
 
     # Ratings alone are scored as by `OrdinalNetwork`, from one lowest value.
     lowest: list[float | None] = [None] * len(items)

@@ -151,7 +151,7 @@ class OrdinalNetwork(ScoredTable):
             raise InputError("Under jax.jit the scale cannot be seen. Give lowest and categories.")
         checks.missing_in("responses", values)
         if lowest is None or categories is None:
-            check_codes(values, items, "lowest and categories")
+            check_codes(values, items, ["lowest", "categories"])
         if lowest is not None:
             table = table._replace(lowest=_for_each("lowest", lowest, items))
         if categories is not None:

@@ -97,14 +97,14 @@ def warn_of_items(values: Floats, items: Sequence[str]) -> None:
             break
 
 
-def check_codes(values: Floats, items: Sequence[str], to_state_scale: str) -> None:
+def check_codes(values: Floats, items: Sequence[str], to_state_scale: Sequence[str]) -> None:
     """A warning where the code could be a category, and else an error. `to_state_scale` names the
     arguments that would make it one."""
     for row, item in np.argwhere(codes.among_ratings(values))[:1]:
         message = (
             f"The answer {values[row, item]:g} to {items[item]!r}, in row {row}, stands apart from "
             "the scale, and looks like a code for no answer. If it is, set it to NaN; if not, give "
-            f"{to_state_scale}."
+            f"{' and '.join(f'{name}=' for name in to_state_scale)}."
         )
         if np.nanmax(values[:, item]) - np.nanmin(values[:, item]) >= MOST_CATEGORIES:
             raise InputError(message)

@@ -45,7 +45,7 @@ def _distinct(column: Column) -> np.ndarray:
     return np.unique(column.values[~column.is_missing])
 
 
-def inferred_kind(item: str, column: Column) -> type[Kind]:
+def inferred_kind(item: str, column: Column, stated: Range | None) -> type[Kind]:
     """Whole numbers are never taken for counts, codes of levels or a Blume-Capel scale, as nothing
     in a column tells those apart."""
     if column.kind == "date":
@@ -55,11 +55,13 @@ def inferred_kind(item: str, column: Column) -> type[Kind]:
     if column.has_levels:
         count = len(column.levels) if column.is_ranked else len(_distinct(column))
         return Binary if count <= 2 else Ordinal if column.is_ranked else Nominal
+    if stated is not None and (steps := stated[1] - stated[0]) < MOST_CATEGORIES:
+        return Binary if steps == 1 else Ordinal
     numbers = _distinct(column)
-    if np.any(numbers % 1):
-        return Continuous
     if len(numbers) <= 2:
         return Binary
+    if np.any(numbers % 1):
+        return Continuous
     # A code for no answer must not turn a rating into a measurement.
     on_scale = np.setdiff1d(
         numbers, column.values[codes.among_ratings(column.values[:, None])[:, 0]]
@@ -123,9 +125,13 @@ def _of_steps(item: str, column: Column, kind: type[Kind], lowest: float | None)
         if counts_words(column):
             counted = _on_range(item, numbers, kind, (0, len(column.levels) - 1))
             return counted._replace(levels=column.levels)
+        if column.is_ranked:  # Its levels are rising numbers, and declare the scale's ends.
+            return _on_range(
+                item, numbers, kind, (float(column.levels[0]), float(column.levels[-1]))
+            )
     values = _as_numbers(item, column, kind)
     if kind is Ordinal:
-        check_codes(values[:, None], [item], "ranges")
+        check_codes(values[:, None], [item], ["ranges"])
     else:
         codes.warn_among_measurements(repr(item), values, may_be_missing=True)
     if kind is Count or lowest is None:

@@ -49,6 +49,7 @@ from diisjax.runtime.types import Bools, Floats, Ints, Real, certain
 _MOST_ROUNDED = 5e4  # Rows times the largest parameter: float32 then errs by about 0.01 in log C.
 _FEW_ROWS = 64  # With more, the rows alone fill the vector registers.
 _LEAST_ROWS = 8  # To simulate fewer would save nothing, as a vector register holds so many.
+_REPEATING = 1.5  # Weights with a larger mean are taken to count repeated rows.
 _EXTREME = 3  # In sd: where the overdispersed chains of a continuous item start.
 _COMPLETE: dict[str, object] = {
     "unseen": None,
@@ -332,10 +333,16 @@ class AnswerTable(Model):
 
     @property
     def display(self) -> Display:
+        """A simulated table has one row for each that was given. Where that stands for several
+        respondents, its histograms would vary far more than theirs, and so hide any misfit."""
+        weighting = self.weighting
+        has_repeats = (
+            weighting is not None and weighting.total > _REPEATING * self.responses.shape[-2]
+        )
         return Display(
             lambda: self.responses.size,
             self._present,
-            self._histograms,
+            (lambda data: {}) if has_repeats else self._histograms,
             row_log_likelihoods=self._row_log_likelihoods,
         )
 

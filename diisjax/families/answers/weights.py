@@ -8,6 +8,8 @@ other leaves a remainder r below 2, which two copies share as
     a = (r + sqrt(2 r - r^2)) / 2    and    a = (r - sqrt(2 r - r^2)) / 2.
 """
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import numpy as np
 
@@ -62,6 +64,16 @@ class Weighting(eqx.Module):
         )
 
 
+def check_indexes(what: str, each: Sequence[TableLike]) -> None:
+    """Rows are matched by their places, which pandas' own labels must not contradict."""
+    indexes = [own.index for own in each if hasattr(getattr(own, "index", None), "equals")]
+    if not all(indexes[0].equals(other) for other in indexes[1:]):
+        raise InputError(
+            f"{what} have different indexes, so their rows may not match. Take them from one data "
+            "frame."
+        )
+
+
 def read_weights(given: TableLike | None, responses: TableLike, rows: int) -> np.ndarray | None:
     """One for each of the `rows` of the table `responses`."""
     if given is None:
@@ -73,12 +85,7 @@ def read_weights(given: TableLike | None, responses: TableLike, rows: int) -> np
         raise InputError(
             f"There are {len(weights)} weights for {rows} rows. Give one for each row."
         )
-    own, its = (getattr(table, "index", None) for table in (given, responses))
-    if hasattr(own, "equals") and hasattr(its, "equals") and not own.equals(its):  # type: ignore[union-attr]
-        raise InputError(
-            "weights and responses have different indexes, so their rows may not match. Take both "
-            "from one data frame."
-        )
+    check_indexes("weights and responses", [given, responses])
     for row in np.flatnonzero(weights < 0)[:1]:
         raise InputError(
             f"The weight of row {row} is {weights[row]:g}. If that is a code for a missing weight, "

@@ -307,7 +307,8 @@ def display(joint: "Joint") -> Display:
 
     def features(data: Data) -> dict[str, Floats]:
         found = [own.features(data[name]) for name, own in each.items()]
-        longest = {name: max(len(one[name]) for one in found) for name in found[0]}
+        names = [name for name in found[0] if all(name in one for one in found)]
+        longest = {name: max(len(one[name]) for one in found) for name in names}
         return {
             name: np.sum([np.pad(one[name], (0, length - len(one[name]))) for one in found], 0)
             for name, length in longest.items()

@@ -14,7 +14,7 @@ from diisjax.files.readers.binary import spelled_cell
 from diisjax.files.readers.columns import keep, require_rows, value_columns
 from diisjax.files.readers.columns import two_valued as as_two_valued
 from diisjax.files.readers.source import Source
-from diisjax.files.readers.table import CellTable, read_table
+from diisjax.files.readers.table import CellTable, has_header, read_rows, settle_header
 from diisjax.inputs import checks
 from diisjax.runtime.writing import PathLike
 
@@ -68,14 +68,30 @@ def _number_ordered_levels(table: CellTable, columns: Iterable[int]) -> None:
             row[index] = spelled_cell(table.source, number)
 
 
-def _without(source: Source, besides: Sequence[str] | str | None) -> CellTable:
-    table = read_table(source)
+def _has_header(table: CellTable) -> bool:
+    """Above columns that are all text, names are known by never occurring again."""
+    if has_header(table):
+        return True
+    columns = map(table.column, range(table.width))
+    return all(not cells.is_value(first) and first not in rest for first, *rest in columns)
+
+
+def _table_of_items(
+    source: Source, columns: Sequence[str] | None, besides: Sequence[str] | str | None
+) -> tuple[CellTable, list[int] | None]:
+    """The table, and the places of any named `columns`. Neither has those in `besides`."""
+    table = settle_header(read_rows(source, one_column=False), _has_header)
     require_rows(table)
-    if table.names:
-        places = set(map(table.find, [besides] if isinstance(besides, str) else besides or ()))
-        for row in (table.names, *table.rows):
-            row[:] = [cell for place, cell in enumerate(row) if place not in places]
-    return table
+    others = set(map(table.find, [besides] if isinstance(besides, str) else besides or ()))
+    if columns is not None:
+        return table, [place for place in map(table.find, columns) if place not in others]
+    for row in (table.names or [], *table.rows):
+        row[:] = [cell for place, cell in enumerate(row) if place not in others]
+    return table, None
+
+
+def _names(table: CellTable, chosen: Sequence[int]) -> list[str]:
+    return [(table.names and table.names[k]) or str(place) for place, k in enumerate(chosen)]
 
 
 def _questions(
@@ -85,21 +101,13 @@ def _questions(
     choose: Callable[[CellTable, list[int]], list[int]],
     reason: str,
 ) -> tuple[CellTable, list[int], list[str]]:
-    table = _without(source, None if columns else besides)
-    _number_ordered_levels(
-        table, range(table.width) if columns is None else map(table.find, columns)
-    )
-    if columns is None:
+    table, chosen = _table_of_items(source, columns, besides)
+    _number_ordered_levels(table, range(table.width) if chosen is None else chosen)
+    if chosen is None:
         chosen = value_columns(table)
         answered = choose(table, chosen) if table.names else chosen
         chosen = keep(table, answered, reason, chosen) if answered else chosen
-    else:
-        chosen = list(map(table.find, columns))
-    return (
-        table,
-        chosen,
-        [(table.names and table.names[k]) or str(place) for place, k in enumerate(chosen)],
-    )
+    return table, chosen, _names(table, chosen)
 
 
 def read_answers(
@@ -141,17 +149,13 @@ def read_ratings(
 
 
 def _item(table: CellTable, index: int) -> Column:
-    """A column that is mostly numbers or yes/no is read as such, so that a stray cell is
-    reported."""
-    typed = table.typed(index)
+    """A column that is mostly numbers is read as such, so that a stray cell is reported."""
+    typed, given = table.typed(index), [c for c in table.column(index) if not cells.is_missing(c)]
     is_factor = typed is not None and (typed.has_declared_levels or typed.kind == "date")
-    if is_factor or not table.is_of_values(index):
-        column = table.variable(index)
-        is_blank = [cells.is_missing(cell) for cell in table.column(index)]
-        return (
-            column if is_factor else column.with_values(np.where(is_blank, np.nan, column.values))
-        )
-    return Column(table.numbers([index], words=True, may_be_missing=True)[:, 0])
+    has_numbers = 2 * sum(map(cells.is_number, given)) > len(given)
+    if not is_factor and (has_numbers or all(map(cells.is_value, given))):
+        return Column(table.numbers([index], words=True, may_be_missing=True)[:, 0])
+    return table.variable(index)
 
 
 def _item_columns(table: CellTable) -> list[int]:
@@ -179,13 +183,12 @@ def read_items(
 ) -> dict[str, list[Any]]:
     """The items of a `MixedNetwork` by name, as `read_variables` gives them: `columns`, or all but
     identifiers, dates, free text and those in `besides`. Yes and no are 1 and 0."""
-    table = _without(source := Source(path, options), None if columns else besides)
-    chosen = _item_columns(table) if columns is None else list(map(table.find, columns))
-    names = [(table.names and table.names[k]) or str(place) for place, k in enumerate(chosen)]
+    table, chosen = _table_of_items(source := Source(path, options), columns, besides)
+    chosen = _item_columns(table) if chosen is None else chosen
     items = [_item(table, index) for index in chosen]
     values = np.column_stack([item.values for item in items])
     is_code = [np.isin(own, among_measurements(own, negative_only=True)) for own in values.T]
     codes.refuse_undeclared(source, values, np.column_stack(is_code))
     codes.count_gaps(source, values, "answers")
-    names = list(checks.column_names(None, len(names), names))
+    names = checks.column_names(None, len(chosen), _names(table, chosen))
     return {name: list(item.to_objects()) for name, item in zip(names, items, strict=True)}
