@@ -159,11 +159,11 @@ def _item(table: CellTable, index: int) -> Column:
 
 
 def _item_columns(table: CellTable) -> list[int]:
-    """All but identifiers, dates and free text."""
+    """All but identifiers, dates, free text and constants."""
 
     def is_item(index: int) -> bool:
         name, texts = table.names[index] if table.names else "", table.column(index)
-        if _IDENTIFIER.fullmatch(name) or all(map(cells.is_missing, texts)):
+        if _IDENTIFIER.fullmatch(name) or len({c for c in texts if not cells.is_missing(c)}) < 2:
             return False
         if table.is_of_values(index):
             return not (len(texts) >= _MANY_ROWS and cells.counts_up(texts))
@@ -171,7 +171,7 @@ def _item_columns(table: CellTable) -> list[int]:
         return column.kind != "date" and len(column.occurring_levels()) <= _WIDEST_SCALE + 1
 
     chosen = list(filter(is_item, range(table.width)))
-    return keep(table, chosen, "identifiers, dates, prose or empty")
+    return keep(table, chosen, "identifiers, dates, prose or constant")
 
 
 def read_items(
@@ -182,7 +182,7 @@ def read_items(
     **options: Any,
 ) -> dict[str, list[Any]]:
     """The items of a `MixedNetwork` by name, as `read_variables` gives them: `columns`, or all but
-    identifiers, dates, free text and those in `besides`. Yes and no are 1 and 0."""
+    identifiers, dates, free text, constants and those in `besides`. Yes and no are 1 and 0."""
     table, chosen = _table_of_items(source := Source(path, options), columns, besides)
     chosen = _item_columns(table) if chosen is None else chosen
     items = [_item(table, index) for index in chosen]
