@@ -62,7 +62,8 @@ def is_worth_emulating(model: Model, settings: Settings) -> bool:
     exact = whole.exact_sum
     if exact is None or exact.terms < _LEAST_TERMS or not settings.exact_sums:
         return False
-    if any(own.exact_sum is None or own.exact_sum.is_too_slow for own in held):
+    numerators = [own.exact_sum for own in held]
+    if any(own is None or own.is_too_slow or own.has_poles for own in numerators):
         return False
     has_one_mode = prior.is_factorized and prior.is_plain and not isinstance(prior, Selection)
     # The gradient in eta follows from that in theta only if there are as many of each.

@@ -150,7 +150,8 @@ def ways_for(model: Model, settings: Settings, by_cost: bool = True) -> tuple[Ro
     routes: list[Route | None] = []
     for own, share in zip(normalized, shares, strict=True):
         exact = own.exact_sum if settings.exact_sums or share is not None else None
-        if exact is None or exact.is_too_slow:
+        is_over_surrogate = any(route is not None for route in routes)
+        if exact is None or exact.is_too_slow or (exact.has_poles and is_over_surrogate):
             routes.append(_route(own, settings, share))
         elif by_cost and exact.cost > _COST_OF_FITTING:
             route = _route(own, settings, share)

@@ -63,6 +63,9 @@ class ExactSum(NamedTuple):
             costly is simulated instead, where that is safe. With 0, it never is.
         is_too_slow: whether simulating is always quicker than to take the sum for every draw. It
             then serves only at a few points: for a surrogate, and for the evidence.
+        has_poles: whether it becomes infinite at finite parameters, as an integral does when a
+            precision falls to 0. No surrogate follows that. So such a numerator is never divided by
+            a surrogate, which would give the ratio a false and infinite peak there.
     """
 
     terms: float
@@ -72,6 +75,7 @@ class ExactSum(NamedTuple):
     with_tables: Callable[[], "Model"] | None = None
     cost: float = 0.0
     is_too_slow: bool = False
+    has_poles: bool = False
 
 
 class PathControls(NamedTuple):

@@ -248,7 +248,8 @@ class AnswerTable(Model):
             if self.completions is None:
                 return None
             cost = missing.cost(self.layout, self.completions)
-            return ExactSum(len(self.responses), self._log_held_sum, cost=cost)
+            has_poles = any(group.measurements.size for group in self.completions)
+            return ExactSum(len(self.responses), self._log_held_sum, cost=cost, has_poles=has_poles)
         if (terms := sums.kinds_of_row(self.layout)) > sums.MOST_KINDS:
             return None
         cost = sums.row_sum_cost(self.layout)

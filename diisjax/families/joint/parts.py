@@ -99,6 +99,7 @@ def exact_sum(joint: "Joint") -> ExactSum | None:
         with_tables=lambda: _changed(joint, tabulated) or joint,
         cost=sum(own.cost for own in sums),
         is_too_slow=any(own.is_too_slow for own in sums),
+        has_poles=any(own.has_poles for own in sums),
     )
 
 
