@@ -16,9 +16,9 @@ _MOST_CALLS = 1000
 
 
 class FormulaCall(NamedTuple):
-    """An argument is a float, a bool, a string, None, a tuple of these, a `Literal`, a `Matrix`
-    or an `Expression`. An operator's first argument is a list of calls, and a product's are two
-    calls."""
+    """An argument is a float, a bool, a string, None, a tuple of these, a `Literal`, a `Matrix`,
+    `Sides` or an `Expression`. An operator's first argument is a list of calls, and any further
+    formula is `Written`. A product's arguments are two calls."""
 
     name: str
     args: tuple[Argument, ...]
@@ -29,6 +29,22 @@ class Literal(NamedTuple):
     """R's I(...): values that stand for themselves, where numbers would be positions."""
 
     values: tuple[Argument, ...]
+
+
+class Sides(NamedTuple):
+    """An argument with two sides, as in mm(sex ~ grade)."""
+
+    left: Argument
+    right: Argument
+
+
+class Written(NamedTuple):
+    """A formula that is left for its operator to read."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return "".join(self.text.split())
 
 
 class Matrix(NamedTuple):
@@ -115,11 +131,22 @@ class _Parser(Tokens):
             raise self.fail(f"no variable but {argument} in the function, which has {min(others)}")
         return body
 
+    def as_matrix(self, depth: int) -> Expression:
+        """It changes nothing here, but statnet spells it out in the label."""
+        inner = Expression(self.take("name"))
+        self.expect(")")
+        return Expression("as.matrix", (inner,), (None,))
+
+    def attribute(self, depth: int) -> Argument:
+        found = read_expression(self, depth)
+        return found.head if found.is_variable else found
+
     def function(self, name: str, depth: int) -> Argument:
         readers = {
             "matrix": self.matrix,
             "diag": self.diagonal,
             "function": self.anonymous_function,
+            "as.matrix": self.as_matrix,
         }
         if name not in ("c", "I", "log", *readers):
             raise self.fail(f"a value, not {name}() (the functions are c, I, log, matrix and diag)")
@@ -138,6 +165,8 @@ class _Parser(Tokens):
         self.check_depth(depth)
         if self.accept("-"):
             value = self.operand(depth + 1)
+            if value == "Inf":
+                return -math.inf
             if not all(isinstance(one, float) for one in as_tuple(value)):
                 raise self.fail("numbers after the minus before it")
             return -value if isinstance(value, float) else tuple(-one for one in as_tuple(value))
@@ -154,8 +183,7 @@ class _Parser(Tokens):
             self.expect(")")
             return value
         if self.accept("~"):
-            found: Expression = read_expression(self, depth)
-            return found.head if found.is_variable else found
+            return self.attribute(depth)
         if kind != "name":
             raise self.fail("a number, a name, quoted text, TRUE or FALSE")
         word = self.take("name")
@@ -175,6 +203,30 @@ class _Parser(Tokens):
         step = math.copysign(1, last - first)
         return tuple(first + step * index for index in range(int(abs(last - first)) + 1))
 
+    def outermost_marks(self) -> Iterator[tuple[int, str]]:
+        """Those of the argument that follows, outside its brackets. The last one ends it."""
+        depth = 0
+        for ahead, (kind, word) in enumerate(self.tokens[self.place :]):
+            if kind == "mark":
+                if depth == 0:
+                    yield ahead, word
+                    if word in ",)":
+                        return
+                depth += (word in "([") - (word in ")]")
+        yield len(self.tokens) - self.place, ""
+
+    def argument(self, keyword: str | None, depth: int, is_of_operator: bool) -> Argument:
+        marks = dict(self.outermost_marks())
+        if is_of_operator and marks.get(0) == "~":
+            start, self.place = self.place, self.place + max(marks)
+            return Written(self.text[self.ends[start] - 1 : self.ends[self.place - 1]])
+        if marks.get(0) == "~" or "~" not in marks.values():
+            return self.value(depth)
+        side = self.value if keyword == "levels" else self.attribute
+        left = side(depth)
+        self.expect("~")
+        return Sides(left, side(depth))
+
     def arguments(self, name: str, depth: int, *first: object) -> FormulaCall:
         """Up to the closing bracket."""
         args, keywords = [*first], dict[str, Argument]()
@@ -184,9 +236,9 @@ class _Parser(Tokens):
             if self.peek()[1] in keywords and self.peek(1) == ("mark", "="):
                 raise self.fail("each argument once")
             if (keyword := self.keyword()) is None:
-                args.append(self.value(depth))
+                args.append(self.argument(None, depth, bool(first)))
             else:
-                keywords[keyword] = self.value(depth)
+                keywords[keyword] = self.argument(keyword, depth, bool(first))
         return FormulaCall(name, tuple(args), keywords)
 
     def factor(self, depth: int) -> list[FormulaCall]:
@@ -200,6 +252,8 @@ class _Parser(Tokens):
             return [FormulaCall(name, (), {})]
         if name not in self.operators:
             return [self.arguments(name, depth)]
+        if self.peek() == ("name", "formula"):
+            self.keyword()
         self.accept("~")
         return [self.arguments(name, depth, self.sum(depth + 1))]
 
@@ -248,13 +302,17 @@ def parse_calls(
     return calls
 
 
-def names_in(calls: Iterable[FormulaCall]) -> Iterator[str]:
-    """Those of the calls, and of all the calls inside their operators and products."""
+def calls_in(calls: Iterable[FormulaCall]) -> Iterator[FormulaCall]:
+    """These calls, and all those inside their operators and products."""
     for call in calls:
-        yield call.name
+        yield call
         for arg in call.args:
             if isinstance(arg, FormulaCall | list):
-                yield from names_in([arg] if isinstance(arg, FormulaCall) else arg)
+                yield from calls_in([arg] if isinstance(arg, FormulaCall) else arg)
+
+
+def names_in(calls: Iterable[FormulaCall]) -> Iterator[str]:
+    return (call.name for call in calls_in(calls))
 
 
 def renamed(call: FormulaCall, spellings: Mapping[str, str]) -> FormulaCall:
@@ -266,9 +324,22 @@ def renamed(call: FormulaCall, spellings: Mapping[str, str]) -> FormulaCall:
     return call._replace(keywords={usual: call.keywords[name] for usual, name in given.items()})
 
 
+def _completed(call: FormulaCall, names: tuple[str, ...]) -> FormulaCall:
+    """As in R, the beginning of an argument's name will do, if it fits only one that is left."""
+    spellings = {}
+    for given in (name for name in call.keywords if name not in names):
+        fitting = [name for name in names if name.startswith(given) and name not in call.keywords]
+        if len(fitting) > 1:
+            raise InputError(
+                f"In {call.name}, {given} could mean {' or '.join(fitting)}. Write it in full."
+            )
+        spellings[given] = fitting[0] if fitting else given
+    return renamed(call, spellings)
+
+
 def bind(call: FormulaCall, names: tuple[str, ...], required: int) -> dict[str, Argument]:
     """Match a call's arguments to `names`, of which the first `required` must be given."""
-    bound = dict(call.keywords)
+    bound = dict(_completed(call, names).keywords)
     free = [name for name in names if name not in bound]
     usage = f"{call.name}({', '.join(names)})" if names else f"{call.name}, with no arguments"
     if unknown := set(bound) - set(names):

@@ -87,14 +87,17 @@ CHECKS = (
         lambda report: report.degenerate <= MOST_UNCOVERED,
         "model: it is degenerate. At {degenerate:.0%} of the values that suit networks like the "
         "data, the complete network outweighs them all. Replace triangle and kstar by gwesp and "
-        "gwdegree, or lower their decay.",
+        "gwdegree, or lower their decay. Where ties are counts, ever larger ones may outweigh "
+        "them, so that the normalizer is infinite: replace products by minima or square roots, "
+        "or choose a bounded reference.",
     ),
     Check(
         lambda report: report.capacity_reached <= MOST_AT_CAPACITY,
         "simulation: {capacity_reached:.1%} of the simulated data sets filled the model's "
         "capacity, which cuts them short. For points, pass a larger capacity=, or check that the "
         "prior suits the data's units. A network whose degrees explode like this is degenerate: "
-        "replace triangle and kstar by gwesp and gwdegree, or lower their decay.",
+        "replace triangle and kstar by gwesp and gwdegree, or lower their decay. One whose counts "
+        "explode may have an infinite normalizer: choose a bounded reference.",
     ),
     Check(
         lambda report: report.mixed,

@@ -1,7 +1,8 @@
 """Graphs as users hold them, reduced to sparse matrices of ties, with the nodes' names."""
 
+import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import GraphLike
 
+Edges = list[tuple[object, object, dict[str | None, Any]]]  # The ends and the attributes of each.
 _DECLARED = "declared_levels"  # The attribute of a graph that holds those of its nodes' factors.
 
 
 class Graph(NamedTuple):
-    ties: sparse.csr_array  # Of booleans.
+    ties: sparse.csr_array  # Of booleans, or of the values that `read_values` found.
     unseen: sparse.csr_array  # The pairs whose tie was not observed.
     names: list[Any] | None
     directed: bool | None  # None: a matrix does not say.
@@ -67,21 +69,43 @@ def _warn_of_codes(weights: np.ndarray) -> None:
         )
 
 
-def _from_networkx(graph: GraphLike, weight: str | None) -> tuple[Any, Graph]:
-    if len(graph) == 0:
-        raise InputError("graph has no nodes: there is no data to fit.")
-    place, edges = {node: k for k, node in enumerate(graph)}, list(graph.edges(data=True))
-    ends = np.array([(place[tail], place[head]) for tail, head, _ in edges], int).reshape(-1, 2)
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float | np.number)
+
+
+def _presences(edges: Edges, weight: str | None) -> np.ndarray:
+    """1 for each tie; or 2 if it has another weight, or NaN if that is a code for a missing one."""
     weights = [data.get(weight, 1) for *_, data in edges]
-    weights = [weight if isinstance(weight, int | float | np.number) else 2 for weight in weights]
+    weights = [weight if _is_number(weight) else 2 for weight in weights]
     if any(weight < 0 for weight in weights):
         notice("Some ties have a negative weight, and count as ties. Remove them if they are not.")
     if any(weight == 0 for weight in weights):
         notice("Some ties have the weight 0, and count as ties. Remove them if they are not.")
-    _warn_of_codes(np.array(weights, float))
-    values = np.array([1.0 + (weight != 1) for weight in weights])
-    is_unseen = [is_true(data.get("na")) for *_, data in edges]
-    values[np.array(is_unseen, bool) | ~(np.array(weights, float) < codes.BEYOND_DATA)] = np.nan
+    _warn_of_codes(found := np.array(weights, float))
+    return np.where(found < codes.BEYOND_DATA, 1.0 + (found != 1), np.nan)
+
+
+def _values_of(edges: Edges, attribute: str) -> np.ndarray:
+    for tail, head, data in edges:
+        if not _is_number(data.get(attribute)) and not is_true(data.get("na")):
+            known = ", ".join(str(name) for name, own in data.items() if _is_number(own))
+            raise InputError(
+                f"The tie between {tail!r} and {head!r} has no number as its {attribute!r}. Its "
+                f"numbers are: {known or 'none'}. Name the one that holds the values, and mark a "
+                "tie that was not observed with na=True."
+            )
+    values = [data.get(attribute) for *_, data in edges]
+    return np.array([value if _is_number(value) else np.nan for value in values], float)
+
+
+def _from_networkx(graph: GraphLike, values_of: Callable[[Edges], np.ndarray]) -> tuple[Any, Graph]:
+    """The values of repeated edges are added up."""
+    if len(graph) == 0:
+        raise InputError("graph has no nodes: there is no data to fit.")
+    place, edges = {node: k for k, node in enumerate(graph)}, list(graph.edges(data=True))
+    ends = np.array([(place[tail], place[head]) for tail, head, _ in edges], int).reshape(-1, 2)
+    values = values_of(edges)
+    values[np.array([is_true(data.get("na")) for *_, data in edges], bool)] = np.nan
     matrix = sparse.csr_array((values, tuple(ends.T)), shape=(len(place),) * 2)
     keys = dict.fromkeys(key for _, data in graph.nodes(data=True) for key in data)
     attributes = {key: [data.get(key) for _, data in graph.nodes(data=True)] for key in keys}
@@ -114,12 +138,6 @@ def _from_matrix(graph: GraphLike) -> tuple[Any, Graph]:
     if (matrix.data > codes.BEYOND_DATA).any():  # UCINET's code for a tie that was not seen.
         matrix = matrix.copy()
         matrix.data[matrix.data > codes.BEYOND_DATA] = np.nan
-    _warn_of_codes(matrix.data)
-    if (sparse.triu(matrix, 1).data < 0).any() or (sparse.tril(matrix, -1).data < 0).any():
-        raise InputError(
-            "The adjacency matrix has negative entries. Use 1 for a tie, 0 for none, "
-            "and NaN for a tie that was not observed."
-        )
     return matrix, Graph(matrix, matrix, names, None, {}, {})
 
 
@@ -147,24 +165,47 @@ def square(
     return np.asarray(checks.numeric(name, cells, 2, may_be_missing=may_be_missing))
 
 
-def read_graph(graph: GraphLike, is_covariate: bool = False) -> Graph:
-    """A networkx or igraph graph, in its node order, or a dense, sparse or labelled matrix."""
+def _read(graph: GraphLike, values_of: Callable[[Edges], np.ndarray]) -> Graph:
+    """Its `ties` hold the values that are neither 0 nor missing."""
     if hasattr(graph, "to_networkx"):
         graph = graph.to_networkx()
-    weight = None if is_covariate else "weight"
-    matrix, about = _from_networkx(graph, weight) if _is_networkx(graph) else _from_matrix(graph)
+    matrix, about = _from_networkx(graph, values_of) if _is_networkx(graph) else _from_matrix(graph)
     if (matrix.diagonal() > 0).any():
         notice("The graph's self-loops are ignored.")
     pairs = matrix.tocoo()
-    is_pair, values = pairs.row != pairs.col, pairs.data
+    is_unseen = np.isnan(pairs.data)
 
-    def where(chosen: np.ndarray) -> sparse.csr_array:
-        ends = (pairs.row[chosen & is_pair], pairs.col[chosen & is_pair])
-        return sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=matrix.shape)
+    def where(chosen: np.ndarray, values: np.ndarray) -> sparse.csr_array:
+        chosen = chosen & (pairs.row != pairs.col)
+        ends = (pairs.row[chosen], pairs.col[chosen])
+        return sparse.csr_array((values[chosen], ends), shape=matrix.shape)
 
-    if np.any((values > 0) & (values != 1) & is_pair):
+    ties = where(~is_unseen & (pairs.data != 0), pairs.data)
+    return about._replace(ties=ties, unseen=where(is_unseen, is_unseen))
+
+
+def read_graph(graph: GraphLike, is_covariate: bool = False) -> Graph:
+    """A networkx or igraph graph, in its node order, or a dense, sparse or labelled matrix."""
+    found = _read(graph, functools.partial(_presences, weight=None if is_covariate else "weight"))
+    if not is_graph(graph):
+        _warn_of_codes(found.ties.data)
+    if (found.ties.data < 0).any():
+        raise InputError(
+            "The adjacency matrix has negative entries. Use 1 for a tie, 0 for none, "
+            "and NaN for a tie that was not observed."
+        )
+    if np.any(found.ties.data != 1):
         notice("Edge weights and repeated edges are ignored: each tie counts once.")
-    return about._replace(ties=where(values > 0), unseen=where(np.isnan(values)))
+    return found._replace(ties=found.ties > 0)
+
+
+def read_values(graph: GraphLike, attribute: str) -> Graph:
+    """As `read_graph`, with the values of one attribute of the ties, or those in the matrix."""
+    found = _read(graph, functools.partial(_values_of, attribute=attribute))
+    for value in found.ties.data[np.isinf(found.ties.data)][:1]:
+        raise InputError(f"A tie has the value {value}, which is no finite number.")
+    codes.warn_among_measurements("The ties' values", found.ties.data)
+    return found
 
 
 def names_for(graph: Graph, *given: labels.Names) -> labels.Names:

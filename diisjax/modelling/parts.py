@@ -226,7 +226,8 @@ class Display(NamedTuple):
         value_count: gives the number of values in the data, observed or not.
         present: from a stack of what `realize` gives to data sets as users see them.
         features: histograms of one data set by name, for the predictive check.
-        curves: likewise functions of a distance, each as the distances and the values there.
+        curves: likewise functions, each as some points and the values there. The points are
+            distances, unless the name ends in ", against" and their own name.
         data_sets: if the model holds several.
         row_log_likelihoods: from one `theta` and the whole log C to each row's log likelihood, or
             to None if the rows cannot be told apart.

@@ -162,7 +162,8 @@ def predictive(check: PredictiveCheck, level: float = 0.95) -> Figure:
         distances, observed, simulated = curve
         axis.fill_between(distances, *np.quantile(simulated, ends, axis=0), color=SIMULATED)
         axis.plot(distances, observed, color=OBSERVED)
-        axis.set(xlabel="r", ylabel=name)
+        quantity, _, along = name.partition(", against ")
+        axis.set(xlabel=along or "r", ylabel=quantity)
     axes[0].legend()
     notes = []
     if check.histograms or curves:

@@ -98,19 +98,33 @@ def happens(variates: Array, chance: float) -> Array:
     return variates < np.uint32(chance * 2**32)
 
 
+def _variates(key: rng.Key, index: Count) -> Array:
+    return lax.bitcast_convert_type(rng.bits(rng.skip(key, 3 * index), (3,)), jnp.uint32)
+
+
 def random_loop(key: rng.Key, count: Count, body: Callable[[Array, Array, T], T], state: T) -> T:
     """`body(index, variates, state)`, where `variates` is six times 32 random bits.
 
     They are made a pass ahead, or XLA would make them anew for each use.
     """
 
-    def variates(index: Count) -> Array:
-        return lax.bitcast_convert_type(rng.bits(rng.skip(key, 3 * index), (3,)), jnp.uint32)
-
     def step(index: Array, carry: tuple[Array, T]) -> tuple[Array, T]:
-        return variates(index + 1), body(index, carry[0].ravel(), carry[1])
+        return _variates(key, index + 1), body(index, carry[0].ravel(), carry[1])
 
-    return loop(count, step, (variates(0), state))[1]
+    return loop(count, step, (_variates(key, 0), state))[1]
+
+
+def random_while(
+    key: rng.Key, goes_on: Callable[[T], Flag], body: Callable[[Array, T], T], state: T
+) -> T:
+    """As `random_loop`, with `body(variates, state)` for as long as `goes_on(state)`."""
+
+    def step(carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+        index, variates, state = carry
+        return index + 1, _variates(key, index + 1), body(variates.ravel(), state)
+
+    start = (jnp.int32(0), _variates(key, 0), state)
+    return lax.while_loop(lambda carry: goes_on(carry[2]), step, start)[2]
 
 
 def deferred(

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from diisjax import InputError, models
-from diisjax.families.networks import catalogue, formula, inputs, views
+from diisjax.families.networks import catalogue, inputs, views
 from diisjax.families.networks.constraints import Constraints, space_for
+from diisjax.formulas.calls import parse_calls
 from tests.formulas.grammar import DATA, FACTORS, ORDERED, ROWS, Grammar, column_in_r, in_r
 from tests.helpers import run
 
@@ -130,7 +131,7 @@ def statistics(kind, term):
     """As the constructor finds them, but without its work for the simulator."""
     mode = "bipartite" if kind == "two-mode" else None
     net = inputs.read_network(GRAPHS[kind], DATA, {"near": NEAR}, None, mode, False)
-    built = catalogue.build(*formula.read_calls(term), net)
+    built = catalogue.build(*parse_calls(term, "formula"), net)
     view = views.Sparse(space_for(net, Constraints()), net.ties.astype(int))
     return built.labels, np.asarray(built.kind.total(view))
 

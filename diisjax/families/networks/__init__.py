@@ -2,13 +2,13 @@
 
 from diisjax.families.family import Family, Selectable
 from diisjax.families.networks import pictures, reporting, saved
+from diisjax.families.networks.formula import is_intercept
 from diisjax.families.networks.model import ERGM
 
 
 def _selectable(model: ERGM) -> Selectable:
-    """The term `edges` is the intercept, also within an operator, as in Form~edges."""
     labels = model.prior.parameters[0].labels or ()
-    return {"coef": [label.split("~")[-1] != "edges" for label in labels]}
+    return {"coef": [not is_intercept(label) for label in labels]}
 
 
 FAMILY = Family(

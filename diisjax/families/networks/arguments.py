@@ -62,9 +62,9 @@ class Network:
         """Of values for `everyone`."""
         return values[self.first_in_pool : self.first_in_pool + len(self.nodes)]
 
-    def by_network(self, pairs: sparse.csr_array) -> Floats:
+    def by_network(self, pairs: sparse.csr_array, dtype: type = np.int8) -> Floats:
         """As `matrix` gives it."""
-        cells, table = pairs.tocoo(), np.zeros((len(self.nodes), max(self.sizes)), np.int8)
+        cells, table = pairs.tocoo(), np.zeros((len(self.nodes), max(self.sizes)), dtype)
         table[cells.row, cells.col - firsts_of(self.sizes)[cells.row]] = cells.data
         return table
 
@@ -217,6 +217,7 @@ class Pool:
                 own = plain_values(net.attributes.get(name, ()))
                 values += own if len(own) == len(net.nodes) else [None] * len(net.nodes)
         modes = [net.modes for net in networks if net.modes is not None]
+        self.networks = networks
         self.everyone = Network(
             [node for net in networks for node in net.nodes],
             networks[0].directed,

@@ -1,18 +1,21 @@
 """Every term's name, and the networks that it is for."""
 
+import contextlib
 import difflib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
+from typing import TypeVar
 
-from diisjax.families.networks import kinds, temporal, terms, triads
+from diisjax.families.networks import kinds, mixing, temporal, terms, triads
 from diisjax.families.networks.arguments import Network, check_count
 from diisjax.families.networks.neighbours import IN, OUT
 from diisjax.families.networks.several import Union
 from diisjax.families.networks.terms import Term, Who
-from diisjax.formulas.calls import PRODUCT, FormulaCall, bind, renamed
+from diisjax.formulas.calls import PRODUCT, Argument, FormulaCall, bind, renamed
 from diisjax.runtime.errors import InputError
 
+T = TypeVar("T")
 Entry = tuple[Callable[..., Term], str]
 _SUITS: dict[str, Callable[[Network], bool]] = {
     "all": lambda net: True,
@@ -78,6 +81,7 @@ TERMS: dict[str, Entry] = {
     "nodefactor": (terms.factor, "all"),
     "nodematch": (terms.nodematch, "all"),
     "nodemix": (terms.nodemix, "all"),
+    "mm": (mixing.mm, "all"),
     "absdiff": (terms.absdiff, "all"),
     "absdiffcat": (terms.absdiffcat, "all"),
     "diff": (terms.diff, "all"),
@@ -120,74 +124,93 @@ ALIASES = {
     "idegreepopularity": "idegree1.5",
     "odegreepopularity": "odegree1.5",
 } | {f"d{name}": name for name in ("esp", "dsp", "nsp", "gwesp", "gwdsp", "gwnsp")}
-OPERATORS = ("offset", "N", "Form", "Persist", "Diss")
+OPERATORS = ("offset", "Offset", "F", "N", "Form", "Persist", "Diss")  # See operators.py.
 _OLDER_ARGUMENTS = {"attrname": "attr", "alpha": "decay", "d": "levels"}
 _ONLY_IN_STATNET = """
     attrcov b1covrange b1factordistinct b1starmix b1twostar b2covrange b2factordistinct b2starmix
-    b2twostar coincidence concurrentties degcor degcrossprod geodistdist hamming localtriangle mm
+    b2twostar coincidence concurrentties degcor degcrossprod geodistdist hamming localtriangle
     nodecovrange nodefactordistinct nodeicovrange nodeifactordistinct nodeocovrange
-    nodeofactordistinct opentriad simmelianties smalldiff threepath threetrail tripercent Change
-    Cross Curve Exp F For Label Log NodematchFilter Offset Parametrise Parametrize Passthrough Prod
-    Proj1 Proj2 Project S Sum Symmetrize
+    nodeofactordistinct opentriad simmelianties smalldiff threepath threetrail tripercent B Change
+    Cross Curve Exp For Label Log NodematchFilter Parametrise Parametrize Passthrough Prod Proj1
+    Proj2 Project S Sum Symmetrize
 """.split()  # noqa: SIM905
-_OTHER_DATA = {
-    "networks whose ties are counts or other values": (
-        "sum nonzero atleast atmost greaterthan smallerthan ininterval equalto CMP B "
-        "transitiveweights cyclicalweights nodecovar nodeicovar nodeocovar nodesqrtcovar"
-    ),
-    "multilayer networks": "L Layer CMBL twostarL mutualL despL dgwespL gwespL gwdspL gwnspL",
-}
+_OF_LAYERS = "L Layer CMBL twostarL mutualL despL dgwespL gwespL gwdspL gwnspL".split()  # noqa: SIM905
 
 
-def check_name(name: str) -> None:
-    for data, names in _OTHER_DATA.items():
-        if name in names.split():
-            raise InputError(
-                f"{name} is a term for {data}, which diisjax does not fit. Model one relation of "
-                "yes/no ties, with any other as an edge covariate."
-            )
+def check_name(name: str, known: Collection[str] = (*TERMS, *ALIASES)) -> None:
+    if name in _OF_LAYERS:
+        raise InputError(
+            f"{name} is a term for multilayer networks, which diisjax does not fit. Model one "
+            "relation, with any other as an edge covariate."
+        )
     if name in _ONLY_IN_STATNET:
         raise InputError(
-            f"{name} is one of statnet's terms that diisjax does not have. Leave it out, or, if "
-            "it depends on a pair of nodes alone, pass its values as a matrix for edgecov."
+            f"{name} is one of statnet's terms that diisjax does not have. Write it through "
+            "terms=; or, if it depends on a pair of nodes alone, pass its values as a matrix for "
+            "edgecov."
         )
-    if name not in (*TERMS, *ALIASES, *OPERATORS):
-        near = difflib.get_close_matches(name, TERMS, 3)
+    if name not in (*known, *OPERATORS):
+        near = difflib.get_close_matches(name, known, 3)
         hint = f"Did you mean {' or '.join(near)}? " if near else ""
         raise InputError(f"Unknown term {name!r}. {hint}docs/networks.md lists the terms.")
 
 
-def _product(left: Term, right: Term) -> Term:
-    if not isinstance(left.kind, kinds.Dyadic) or not isinstance(right.kind, kinds.Dyadic):
-        raise InputError(
-            f"{left.labels[0]}:{right.labels[0]} needs terms that depend on a pair of nodes alone. "
-            "Restrict the other by an attribute, as in triangle('group')."
-        )
-    check_count("The interaction", len(left.labels) * len(right.labels))
-    labels = [f"{a}:{b}" for b in right.labels for a in left.labels]
-    return Term(labels, kinds.Product(left.kind, right.kind), left.has_units or right.has_units)
-
-
-def build(call: FormulaCall, net: Network) -> Term:
-    if call.name == PRODUCT:
-        return _product(*(build(side, net) for side in call.args))
-    if call.name in OPERATORS:
-        raise InputError(f"{call.name}() must stand around whole terms, as in {call.name}(~edges).")
-    term, suits = TERMS[ALIASES.get(call.name, call.name)]
-    if not _SUITS[suits](net):
-        raise InputError(f"{call.name} is for {suits} networks only. {_REMEDIES[suits]}.")
-    own = list(inspect.signature(term).parameters.values())[1:]
+def arguments_for(function: Callable[..., object], call: FormulaCall) -> dict[str, Argument]:
+    """The call's arguments by the names of the function's, whose first one is not the user's."""
+    own = list(inspect.signature(function).parameters.values())[1:]
     spellings = {
         p.name.rstrip("_").replace("_", "."): p for p in own if p.kind is p.POSITIONAL_OR_KEYWORD
     }
     older = {
         old: new
         for old, new in _OLDER_ARGUMENTS.items()
-        if old not in spellings and new in spellings
+        if new in spellings and not any(name.startswith(old) for name in spellings)
     }
     required = sum(p.default is p.empty for p in spellings.values())
     bound = bind(renamed(call, older), tuple(spellings), required)
+    return {spellings[name].name: value for name, value in bound.items()}
+
+
+@contextlib.contextmanager
+def named_in_errors(call: FormulaCall) -> Iterator[None]:
     try:
-        return term(net, **{spellings[name].name: value for name, value in bound.items()})
+        yield
     except InputError as error:
-        raise type(error)(f"In {call.name}: {error}") from None
+        raise type(error)(f"In {call.name}: {error}") from error.__cause__
+
+
+def called(term: Callable[..., T], call: FormulaCall, net: Network, suits: str = "all") -> T:
+    """The term with the call's arguments, on a network of the kind that it `suits`."""
+    if not _SUITS[suits](net):
+        raise InputError(f"{call.name} is for {suits} networks only. {_REMEDIES[suits]}.")
+    arguments = arguments_for(term, call)
+    with named_in_errors(call):
+        return term(net, **arguments)
+
+
+def product(left: Term, right: Term) -> Term:
+    """Of their covariates. In all else it is like `left`."""
+    if left.kind.covariate is None or right.kind.covariate is None:
+        raise InputError(
+            f"{left.labels[0]}:{right.labels[0]} needs terms that depend on a pair of nodes alone. "
+            "Restrict the other by an attribute, as in triangle('group')."
+        )
+    check_count("The interaction", len(left.labels) * len(right.labels))
+    return left._replace(
+        labels=[f"{a}:{b}" for b in right.labels for a in left.labels],
+        kind=left.kind.with_covariate(kinds.Product(left.kind.covariate, right.kind.covariate)),
+        has_units=left.has_units or right.has_units,
+    )
+
+
+def check_is_term(call: FormulaCall) -> None:
+    if call.name in OPERATORS:
+        raise InputError(f"{call.name}() must stand around whole terms, as in {call.name}(~edges).")
+
+
+def build(call: FormulaCall, net: Network) -> Term:
+    if call.name == PRODUCT:
+        return product(*(build(side, net) for side in call.args))
+    check_is_term(call)
+    term, suits = TERMS[ALIASES.get(call.name, call.name)]
+    return called(term, call, net, suits)

@@ -223,13 +223,25 @@ def space_for(net: Network, found: Constraints) -> DyadSpace:
         )
     if not space.pairs:
         raise InputError("No pair of nodes can have a tie. Check bipartite and constraints.")
-    if space.largest > 5 and len(tail) == space.pairs * (1 if net.directed else 2):
+    free = None if found.fixed is None else _few_free_pairs(net, space, found.fixed)
+    return dataclasses.replace(space, conserved=found.conserved, listed=free)
+
+
+def warn_if_complete(net: Network, space: DyadSpace) -> None:
+    if space.largest > 5 and _ties(net).count_nonzero() == space.pairs * (1 if net.directed else 2):
         notice(
             "Every pair of nodes has a tie. If the matrix holds distances or strengths, or the "
             "list has a row for every pair, keep only the pairs that count as ties."
         )
-    free = None if found.fixed is None else _few_free_pairs(net, space, found.fixed)
-    return dataclasses.replace(space, conserved=found.conserved, listed=free)
+
+
+def free_pairs(net: Network, space: DyadSpace, fixed: Bools | None) -> Ints:
+    """[pairs, 2]: those that can have a tie and are not `fixed`. An undirected one stands once."""
+    tail, head = space.some_pairs(space.nodes**2)
+    is_kept = space.directed | (tail < head)
+    if fixed is not None:
+        is_kept &= ~fixed[tail, head - firsts_of(net.sizes)[tail]]
+    return np.column_stack([tail, head])[is_kept]
 
 
 def _few_free_pairs(net: Network, space: DyadSpace, fixed: Bools) -> Ints | None:

@@ -1,8 +1,8 @@
-"""From a formula's text to its statistics, its parameters and their default priors."""
+"""From a formula's terms to its statistics, its parameters and their default priors."""
 
 import collections
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,27 +11,32 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from diisjax.families.networks import catalogue, kinds
+from diisjax.families.networks import kinds
 from diisjax.families.networks.arguments import Network, check_count
 from diisjax.families.networks.curved import CurvedTerms
 from diisjax.families.networks.kinds import Kind
-from diisjax.families.networks.motifs import Weighted
 from diisjax.families.networks.space import DyadSpace
 from diisjax.families.networks.terms import Term
 from diisjax.families.networks.views import Sparse
-from diisjax.formulas.calls import FormulaCall, parse_calls
 from diisjax.inputs import checks
 from diisjax.inputs.scales import covariate_units
 from diisjax.modelling.model import MOST_PARAMETERS
 from diisjax.priors.distributions import Parameter, Priors
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.types import Floats
+from diisjax.runtime.types import Floats, certain
 
 FORBIDDEN = -1e4  # Stands for an offset of -Inf: its exponential is 0, and 0 times it is too.
-_HALVES = {"Form": (1.0, 0.0), "Persist": (0.0, 1.0), "Diss": (0.0, -1.0)}
+_AROUND_INTERCEPT = re.compile(r"((Form|Persist|Diss|N\((.*,)?1\))~)*")
 _TIME_TREND = re.compile(r"(?<![^~:])timecov")  # In a label, where a term's name can begin.
 _PRIOR_SD = 10.0
 _VALUES_FOR_UNITS = 4_000_000  # From which spreads are taken: for four terms, all of 1,000 nodes.
+
+
+def is_intercept(label: str, names: Collection[str] = ("edges", "sum", "nonzero")) -> bool:
+    """Whether it is one of these terms, also in one half of a separable model or as the intercept
+    of a linear model."""
+    around, tilde, name = label.rpartition("~")
+    return name in names and bool(_AROUND_INTERCEPT.fullmatch(around + tilde))
 
 
 class Formula(eqx.Module):
@@ -54,7 +59,7 @@ class Formula(eqx.Module):
     @property
     def intercepts(self) -> list[int]:
         """The statistics that count all ties, or all those of one half of a separable model."""
-        return [k for k, label in enumerate(self.labels) if label.split("~")[-1] == "edges"]
+        return [k for k, label in enumerate(self.labels) if is_intercept(label, ["edges"])]
 
     def parts(self, statistics: Collection[int]) -> tuple[Kind, ...]:
         """Those that begin with one of these."""
@@ -75,7 +80,11 @@ class Formula(eqx.Module):
         return jnp.append(self.form.weights(theta), self.offsets)
 
 
-def _offset_values(given: Any, labels: list[str]) -> Floats:
+def _offset_values(given: Any, fixed: list[Term]) -> Floats:
+    """Those that the formula states, and the `given` ones in the other places."""
+    stated = np.concatenate([[], *(certain(term.fixed) for term in fixed)])
+    every_label = [label for term in fixed for label in term.labels]
+    labels = [every_label[place] for place in np.flatnonzero(np.isnan(stated))]
     try:
         values = np.ravel(np.array([] if given is None else given, float))
     except (TypeError, ValueError) as error:
@@ -85,7 +94,8 @@ def _offset_values(given: Any, labels: list[str]) -> Floats:
             f"The formula has {len(labels)} offset statistics ({', '.join(labels) or 'none'}), but "
             f"offset_coef= (--offset-coef) has {len(values)} values. Give one for each."
         )
-    return checks.numeric("offset_coef", np.maximum(values, FORBIDDEN), 1, may_be_empty=True)
+    stated[np.isnan(stated)] = values
+    return checks.numeric("offset_coef", np.maximum(stated, FORBIDDEN), 1, may_be_empty=True)
 
 
 class Parsed(NamedTuple):
@@ -110,11 +120,11 @@ def _values_at_pairs(each: Sequence[Parsed], dyadic: list[int]) -> tuple[Floats,
     return np.concatenate(values), np.concatenate(weights)
 
 
-def _prior_scales(each: Sequence[Parsed]) -> np.ndarray:
+def prior_scales(each: Sequence[Parsed]) -> np.ndarray:
     """The same for a standardized covariate. `edges` must also offset the covariates' means."""
     found = each[0].terms
     units = [np.ones(1 if term.curve else len(term.labels)) for term in found]
-    dyadic = [k for k, term in enumerate(found) if isinstance(term.kind, kinds.Dyadic)]
+    dyadic = [k for k, term in enumerate(found) if term.kind.covariate is not None]
     shift = 1.0
     if any(found[k].has_units for k in dyadic):
         stops = np.cumsum([found[k].kind.size for k in dyadic])[:-1]
@@ -122,73 +132,22 @@ def _prior_scales(each: Sequence[Parsed]) -> np.ndarray:
         for k, unit, means in zip(dyadic, *by_term, strict=True):
             if found[k].has_units:
                 units[k], shift = unit, shift + means @ means
-    is_intercept = [
-        term.labels[0].split("~")[-1] in ("edges", "density", "meandeg") for term in found
-    ]
+    intercepts = ("edges", "density", "meandeg", "sum", "nonzero")
     return np.concatenate(
         [
-            _PRIOR_SD * shift ** (0.5 * own) / unit
-            for own, unit in zip(is_intercept, units, strict=True)
+            _PRIOR_SD * shift ** (0.5 * is_intercept(term.labels[0], intercepts)) / unit / term.unit
+            for term, unit in zip(found, units, strict=True)
         ]
     )
 
 
 def default_priors(each: Sequence[Parsed]) -> Priors:
     """From all the networks, whose formulas must have the same terms."""
-    scales = _prior_scales(each)
+    scales = prior_scales(each)
     defaults = {"coef": dist.Normal(np.zeros(len(scales)), scales)}
     if each[0].formula.curves:
         defaults["decay"] = dist.LogNormal(-0.5, 0.75)  # From 0.14 to 2.6, as published ones are.
     return defaults
-
-
-def read_calls(text: str) -> list[FormulaCall]:
-    return parse_calls(text, "formula", catalogue.check_name, catalogue.OPERATORS)
-
-
-def is_separable(calls: list[FormulaCall]) -> bool:
-    return any(
-        call.name in _HALVES or (_is_operator(call) and is_separable(call.args[0]))
-        for call in calls
-    )
-
-
-def _is_operator(call: FormulaCall) -> bool:
-    return call.name in catalogue.OPERATORS and bool(call.args)
-
-
-def _in_half(term: Term, net: Network, operator: str) -> Term:
-    shares, kind = np.repeat(_HALVES[operator], len(net.nodes) // 2), term.kind
-    halves = kinds.Additive(*np.tile(shares[:, None] / 2, (2, 1, 1)))
-    return term._replace(
-        labels=[f"{operator}~{label}" for label in term.labels],
-        kind=kinds.Product(kind, halves)
-        if isinstance(kind, kinds.Dyadic)
-        else Weighted(kind, shares),
-        curve=term.curve and (f"{operator}~{term.curve[0]}", term.curve[1]),
-    )
-
-
-def _terms(
-    calls: list[FormulaCall], net: Network, around: tuple[str, ...] = ()
-) -> Iterator[tuple[Term, bool]]:
-    """Each with whether it is an offset."""
-    for call in calls:
-        if _is_operator(call):
-            if any(str(extra) != "1" for extra in (*call.args[1:], *call.keywords.values())):
-                raise InputError(
-                    f"{call.name}() takes terms alone, and no linear model or subset. Give the "
-                    "nodes an attribute of their network, and use it as in edges:nodecov('size')."
-                )
-            yield from _terms(call.args[0], net, (*around, call.name))
-            continue
-        term, halves = catalogue.build(call, net), [name for name in around if name in _HALVES]
-        if len(halves) != getattr(net, "copies", 1) - 1:
-            raise InputError(
-                "Form, Persist and Diss need a list of waves with series=True, and every term "
-                f"inside exactly one of them. That does not hold for {term.labels[0]}."
-            )
-        yield _in_half(term, net, *halves) if halves else term, "offset" in around
 
 
 def _with_time_trends_numbered(found: list[Term]) -> list[Term]:
@@ -203,16 +162,15 @@ def _with_time_trends_numbered(found: list[Term]) -> list[Term]:
     return numbered
 
 
-def read_formula(
-    calls: list[FormulaCall],
+def formula_of(
+    terms: list[Term],
     net: Network,
     space: DyadSpace,
     offset_coef: Floats | None = None,
     violations: tuple[kinds.Kind, ...] = (),
 ) -> Parsed:
-    each = list(_terms(calls, net))
-    found, fixed = ([term for term, is_offset in each if is_offset == k] for k in (False, True))
-    found = _with_time_trends_numbered(found)
+    found = _with_time_trends_numbered([term for term in terms if term.fixed is None])
+    fixed = [term for term in terms if term.fixed is not None]
     if not found or any(term.curve for term in fixed):
         raise InputError("A formula needs a term that is no offset, and offsets a fixed decay.")
     names = [name for term in found for name in (term.curve[:1] if term.curve else term.labels)]
@@ -223,12 +181,12 @@ def read_formula(
             "remove one. If not, give one of them its own copy of the attribute or matrix."
         )
 
-    if space.conserved and (constant := set(names) & {"edges", "density", "meandeg"}):
+    if space.conserved and (constant := set(names) & {"edges", "density", "meandeg", "N(1)~edges"}):
         raise InputError(
             f"The constraint {space.conserved} fixes {min(constant)}, so the data says nothing of "
             "its coefficient. Remove the term."
         )
-    offsets = _offset_values(offset_coef, [label for term in fixed for label in term.labels])
+    offsets = _offset_values(offset_coef, fixed)
     if fixed:
         assert net.ties is not None
         totals = kinds.Joined(tuple(term.kind for term in fixed)).total(Sparse(space, net.ties * 1))

@@ -1,7 +1,7 @@
 """From the arguments of `ERGM` to a network."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ def _is_directed(found: list[graphs.Graph], directed: bool | None) -> bool:
         directed = said.pop() if said else not symmetric
     if not directed and not symmetric:
         raise InputError("directed=False, but some ties are not returned. Pass A + A.T.")
-    if directed and symmetric and sum(graph.ties.sum() for graph in found) >= _MANY_TIES:
+    if directed and symmetric and sum(graph.ties.count_nonzero() for graph in found) >= _MANY_TIES:
         notice(
             "The network is directed, but every tie is returned, as in an undirected one that is "
             "listed both ways. If so, pass directed=False."
@@ -125,8 +125,9 @@ def _union(
     matrices: Mapping[str, Any],
     directed: Any,
     series: bool,
+    read: Callable[[GraphLike], graphs.Graph],
 ) -> Union:
-    names, found = list(given), [*map(graphs.read_graph, given.values())]
+    names, found = list(given), [*map(read, given.values())]
     if (total := sum(graph.ties.shape[0] for graph in found)) > _MOST_IN_ALL:
         raise InputError(f"The networks have {total:,} nodes; the most is {_MOST_IN_ALL:,} in all.")
     if series and all(graph.aliases() for graph in found):
@@ -182,14 +183,20 @@ def read_network(
     directed: bool | None,
     bipartite: Any,
     series: bool,
+    response: str | None = None,
 ) -> Network:
+    """With a `response`, the ties hold the values of that attribute."""
     given = several(graph)
+
+    def read(one: GraphLike) -> graphs.Graph:
+        return graphs.read_graph(one) if response is None else graphs.read_values(one, response)
+
     if series and len(given or ()) < 2:
         raise InputError("series=True needs a list of two networks or more, in the order of time.")
     net: Network
     if given is None:
-        found = graphs.read_graph(graph)
+        found = read(graph)
         net = _one(found, nodes, matrices, _is_directed([found], directed))
     else:
-        net = _union(given, nodes, matrices, directed, series)
+        net = _union(given, nodes, matrices, directed, series, read)
     return net if bipartite is None else _with_modes(net, bipartite)

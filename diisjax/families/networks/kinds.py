@@ -5,9 +5,12 @@ Each has `size` statistics, gives their `total` on a whole network through a vie
 """
 
 import abc
-from typing import Any
+import dataclasses
+import functools
+from typing import Any, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +18,7 @@ from jax import Array
 from diisjax.families.networks.neighbours import BOTH, IN, OUT, has, reverse
 from diisjax.families.networks.surroundings import Dyad, End
 from diisjax.families.networks.views import View
-from diisjax.runtime.scalar import branch, get
+from diisjax.runtime.scalar import F, branch, get, native
 from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Bools, Flag, Floats, Ints
 
@@ -25,6 +28,28 @@ class Kind(eqx.Module):
     def looks_around(self) -> bool:
         """Whether its change depends on who the ends' neighbours are."""
         return False
+
+    def _inner(self) -> list["Kind"]:
+        fields = [getattr(self, field.name) for field in dataclasses.fields(self)]
+        leaves = jax.tree.leaves(fields, is_leaf=lambda field: isinstance(field, Kind))
+        return [leaf for leaf in leaves if isinstance(leaf, Kind)]
+
+    def holds(self, kind: type["Kind"]) -> bool:
+        """Whether it is of that class, or is made of one that is."""
+        return isinstance(self, kind) or any(own.holds(kind) for own in self._inner())
+
+    @property
+    def holds_code(self) -> bool:
+        """Whether it calls a user's function."""
+        return any(own.holds_code for own in self._inner())
+
+    @property
+    def covariate(self) -> "Dyadic | None":
+        """If it leaves ties independent, what each pair's part in it is multiplied by."""
+        return None
+
+    def with_covariate(self, covariate: "Dyadic") -> "Kind":
+        raise TypeError(f"{type(self).__name__} has no covariate.")
 
     @property
     @abc.abstractmethod
@@ -48,6 +73,13 @@ class Dyadic(Kind):
     def traits(self) -> Floats:
         """[nodes, any]: nodes with equal traits are alike to this term."""
 
+    @property
+    def covariate(self) -> "Dyadic":
+        return self
+
+    def with_covariate(self, covariate: "Dyadic") -> Kind:
+        return covariate
+
     def total(self, view: View) -> Floats:
         return view.over_ties(self.at)
 
@@ -55,7 +87,7 @@ class Dyadic(Kind):
         return jnp.asarray(self.at(dyad.tail.node, dyad.head.node))
 
 
-def _one_hot(index: Ints, size: int) -> Floats:
+def one_hot(index: Ints, size: int) -> Floats:
     return (index[..., None] == np.arange(size, dtype=np.int32)) * 1.0
 
 
@@ -85,7 +117,7 @@ class Matching(Dyadic):
 
     def at(self, tail: Ints, head: Ints) -> Floats:
         is_match = get(self.level, tail) == get(self.level, head)
-        return _one_hot(get(self.statistic, tail), self.count) * is_match[..., None]
+        return one_hot(get(self.statistic, tail), self.count) * is_match[..., None]
 
     def traits(self) -> Floats:
         return self.level[:, None]
@@ -102,7 +134,7 @@ class Mixing(Dyadic):
 
     def at(self, tail: Ints, head: Ints) -> Floats:
         cell = get(self.level, tail) * len(self.statistic) + get(self.level, head)
-        return _one_hot(get(self.statistic.ravel(), cell), self.count)
+        return one_hot(get(self.statistic.ravel(), cell), self.count)
 
     def traits(self) -> Floats:
         return self.level[:, None]
@@ -314,15 +346,32 @@ class Joined(Kind):
     def is_dependent(self) -> np.ndarray:
         """For each statistic, whether it makes ties depend on each other."""
         sizes = [part.size for part in self.parts]
-        return np.repeat([not isinstance(part, Dyadic) for part in self.parts], sizes)
+        return np.repeat([part.covariate is None for part in self.parts], sizes)
 
     def at(self, tail: Ints, head: Ints) -> Floats:
-        """The dyadic statistics of ties, and zeros for the others."""
+        """The covariates of these pairs, and zeros for the statistics that have none."""
         return self._join(
             [
-                part.at(tail, head)
-                if isinstance(part, Dyadic)
-                else np.zeros((*tail.shape, part.size))
+                np.zeros((*tail.shape, part.size))
+                if part.covariate is None
+                else part.covariate.at(tail, head)
                 for part in self.parts
             ]
         )
+
+
+def native_if_built_in(function: F) -> F:
+    """As `native`, unless a kind among the arguments holds a user's code. That may multiply
+    matrices or sort, which XLA cannot do within one function."""
+    whole = native(function)
+
+    @jax.custom_batching.sequential_vmap
+    def in_pieces(*args: object) -> object:
+        return function(*jax.tree.map(jnp.asarray, args))
+
+    @functools.wraps(function)
+    def either(*args: object) -> object:
+        holds_code = any(isinstance(arg, Kind) and arg.holds_code for arg in args)
+        return (in_pieces if holds_code else whole)(*args)
+
+    return cast(F, either)

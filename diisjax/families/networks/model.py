@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,40 +13,45 @@ from jax import Array
 from scipy import sparse
 
 from diisjax.families.networks import (
+    building,
+    catalogue,
     exact,
     goodness,
     inputs,
     jumps,
     kinds,
     neighbours,
+    own_terms,
     pseudo,
     several,
     starts,
     temporal,
     views,
 )
-from diisjax.families.networks.arguments import Network, pooled
+from diisjax.families.networks.arguments import Network
+from diisjax.families.networks.building import Reading
 from diisjax.families.networks.census import Census
-from diisjax.families.networks.constraints import read_constraints, space_for, violations
-from diisjax.families.networks.far_phase import far_phase_of
-from diisjax.families.networks.formula import (
-    Formula,
-    Parsed,
-    default_priors,
-    is_separable,
-    read_calls,
-    read_formula,
+from diisjax.families.networks.constraints import (
+    read_constraints,
+    space_for,
+    violations,
+    warn_if_complete,
 )
+from diisjax.families.networks.far_phase import far_phase_of
+from diisjax.families.networks.formula import Formula, Parsed, formula_of
 from diisjax.families.networks.independent import Pairs
 from diisjax.families.networks.neighbours import HEADER
+from diisjax.families.networks.operators import is_separable, terms_of
+from diisjax.families.networks.own_terms import OwnTerms
 from diisjax.families.networks.several import MOST_DENSE, Collection, Union
 from diisjax.families.networks.space import DyadSpace, firsts_of
 from diisjax.families.networks.starts import TINY_NETWORK
 from diisjax.families.networks.strata import Strata, stratify
 from diisjax.families.networks.swaps import swap
 from diisjax.families.networks.toggles import Networks, toggle, toggle_among
-from diisjax.formulas.calls import FormulaCall
-from diisjax.modelling.learning import Built, Source, build_alone, require_same
+from diisjax.families.networks.valued import terms as valued_terms
+from diisjax.families.networks.valued.model import ValuedERGM
+from diisjax.modelling.learning import Built, Source, build_alone
 from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
 from diisjax.modelling.parts import (
     Anchor,
@@ -71,53 +76,47 @@ from diisjax.runtime.linalg import tidy
 from diisjax.runtime.staging import is_traced, on_host
 from diisjax.runtime.types import Count, Floats, GraphLike, Ints, Real, TableLike
 
+_TOGGLE = 0.5  # Roughly the microseconds that `_step_cost` allows for one proposal.
 _COARSE_PAIRS = 60  # Up to here a network's statistics take only some thousands of values.
-_NOT_FITTED = {
-    "response": "Networks whose ties are counts or values are not supported. Cut them to 0/1.",
-    "target_stats": "target.stats is not supported: diisjax needs the whole network.",
-    "layers": "Multilayer networks are not supported. Pass the other layers as edge_covariates.",
-    "egodata": "Egocentric data is not supported: diisjax needs the whole network.",
-}
-_NOT_FITTED["reference"] = _NOT_FITTED["response"]
 
 
-class _Reading(NamedTuple):
-    net: Network
-    calls: list[FormulaCall]
-    constraints: str | None
-    offset_coef: Floats | None
-
-
-def _spelled_kind(is_directed: bool, is_two_mode: bool) -> str:
-    return f"directed={is_directed}" + (" and two modes" if is_two_mode else "")
-
-
-def _spelled_terms(parsed: Parsed) -> str:
-    """The statistics of a term with an estimated decay may differ in number."""
-    each = (term.curve[:1] if term.curve else term.labels for term in parsed.terms)
-    return " + ".join(map(", ".join, each))
-
-
-def _build(readings: Sequence[_Reading]) -> Built:
-    nets = [own.net for own in readings]
-    require_same("kind", [_spelled_kind(net.directed, net.modes is not None) for net in nets])
-    each, fields = [], []
-    nets = pooled(nets)
-    for reading, net in zip(readings, nets, strict=True):
-        limits = read_constraints(reading.constraints, net)
-        space = space_for(net, limits)
-        parsed = read_formula(
-            reading.calls, net, space, reading.offset_coef, violations(net, limits)
+def _check_name(name: str) -> None:
+    if name in valued_terms.TERMS.keys() - catalogue.TERMS.keys():
+        raise InputError(
+            f"{name} is a term for networks whose ties are counts. Name those with response= "
+            "(--response)."
         )
-        own = ERGM.fields_for(parsed.formula, space, net.ties, net.unseen)
-        fields.append(own | {"collection": Collection.of(net) if isinstance(net, Union) else None})
-        each.append(parsed)
-    require_same("terms", list(map(_spelled_terms, each)))
-    learned = str(sorted(nets[0].levels_seen))
-    return Built(fields, each[0].parameters, default_priors(each), learned)
+    catalogue.check_name(name)
 
 
-class ERGM(Model):
+def _build_one(reading: Reading, net: Network) -> tuple[Parsed, dict[str, object]]:
+    limits = read_constraints(reading.constraints, net)
+    space = space_for(net, limits)
+    warn_if_complete(net, space)
+    build = reading.builder(lambda call, net: [catalogue.build(call, net)])
+    terms = terms_of(reading.calls, net, build)
+    parsed = formula_of(terms, net, space, reading.offset_coef, violations(net, limits))
+    return parsed, ERGM.fields_for(parsed.formula, space, net.ties, net.unseen)
+
+
+def _build(readings: Sequence[Reading]) -> Built:
+    return building.build_together(readings, _build_one)
+
+
+class _BinaryOrValued(type(Model)):  # type: ignore[misc]
+    """It lets one name serve both kinds of network, as statnet's `ergm` does."""
+
+    def __call__(cls, *args: object, **options: object) -> object:
+        reference = str(options.get("reference") or "Bernoulli").lstrip("~ ")
+        if options.get("response") is None and reference == "Bernoulli":
+            return super().__call__(*args, **options)
+        return ValuedERGM(*args, **options)  # type: ignore[arg-type]
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return isinstance(instance, ValuedERGM) or bool(super().__instancecheck__(instance))
+
+
+class ERGM(Model, metaclass=_BinaryOrValued):
     """log f = coef . statistics, with the terms as statnet defines them.
 
     Args:
@@ -137,6 +136,13 @@ class ERGM(Model):
         constraints: statnet's `bd`, `blockdiag`, `blocks`, `edges`, `fixallbut`, `fixedas` and
             `odegrees`, joined by "+".
         series: whether the networks are waves of one. Each is then modelled given the one before.
+        formation, dissolution: tergm's older way to write `Form(~...) + Persist(~...)`.
+        terms: your own, by their names in the formula. Each is a function from an adjacency matrix
+            of floats to a number or a vector, which JAX can trace.
+        response: the attribute of the ties that holds their values, if they are counts. A matrix
+            holds them itself. The formula then takes the terms of valued networks.
+        reference: the values' distribution when all coefficients are 0: "Poisson", which is the
+            default, "Geometric", "Binomial(n)" or "DiscUnif(a, b)".
     """
 
     formula: Formula
@@ -171,18 +177,24 @@ class ERGM(Model):
         offset_coef: Floats | None = None,
         constraints: str | None = None,
         series: bool = False,
+        formation: str | None = None,
+        dissolution: str | None = None,
+        terms: OwnTerms | None = None,
+        response: str | None = None,
+        reference: str | None = None,
         **others: object,
     ) -> None:
-        for name in others:
-            if name.replace(".", "_") not in _NOT_FITTED:
-                raise TypeError(f"ERGM() got an unexpected keyword argument {name!r}")
-            raise InputError(_NOT_FITTED[name.replace(".", "_")])
-        calls = read_calls(formula)
+        building.refuse_others(others)
+        if formation is not None or dissolution is not None:
+            formula, series = temporal.separable_formula(formula, formation, dissolution), True
+        calls, own = building.calls_and_terms(formula, terms, _check_name)
         net = inputs.read_network(graph, nodes, edge_covariates or {}, directed, bipartite, series)
         if isinstance(net, Union):
             temporal.check_waves(calls, net, series)
-            net = several.transitions(net, is_separable(calls)) if series else net
-        reading = _Reading(net, calls, constraints, copy.deepcopy(offset_coef))
+            if series:
+                has_halves = is_separable(calls)
+                net = several.transitions(net, temporal.lags_in(calls, has_halves), has_halves)
+        reading = Reading(net, calls, constraints, copy.deepcopy(offset_coef), own)
         build_alone(self, _build, reading, prior)
 
     @staticmethod
@@ -226,12 +238,7 @@ class ERGM(Model):
         return self.formula.labels
 
     def describe(self) -> str:
-        kind = "directed" if self.space.directed else "undirected"
-        size = f"{self.space.nodes} nodes"
-        if self.collection is not None:
-            count = len(self.set_names)
-            size = f"{count} network{'s' * (count > 1)}, {sum(self.collection.sizes)} nodes in all"
-        return f"{size}, {kind}{', bipartite' * self.space.is_two_mode}"
+        return building.described(self.space, self.collection)
 
     @property
     def form(self) -> Form:
@@ -296,7 +303,7 @@ class ERGM(Model):
     @property
     def joining(self) -> Joining:
         def options() -> dict[str, str]:
-            return {"kind": _spelled_kind(self.space.directed, self.space.is_two_mode)}
+            return {"kind": building.spelled_kind(self.space.directed, self.space.is_two_mode)}
 
         return Joining(self.source, options)
 
@@ -316,7 +323,12 @@ class ERGM(Model):
         data = (self.data,) if self.collection is None else tuple(self.data.values())
         pairs, conserved = self._fixed_pairs(), self.space.conserved
         is_conserved = np.array([conserved == what for what in ("edges", "odegrees")])
-        return Identity(data, (pairs, is_conserved) if len(pairs) or conserved else ())
+        given = (pairs, is_conserved) if len(pairs) or conserved else ()
+        if not self.formula.kinds.holds_code:
+            return Identity(data, given)
+        return Identity(
+            data, given, lambda _: {"likelihood": (self.starts.statistics, self.densest)}
+        )
 
     @property
     def _step_cost(self) -> float:
@@ -334,7 +346,8 @@ class ERGM(Model):
         nodes, has_jumps = self.space.nodes, not (self.pulls is None and self.block_pairs is None)
         is_small = has_jumps and nodes <= 2 * jumps.MOST_NODES
         lanes = MANY_LANES if nodes <= TINY_NETWORK else FEW_LANES if is_small else 1
-        return Traits(self._step_cost, lanes, 256, self.space.most_pairs <= _COARSE_PAIRS)
+        cost = self._step_cost * (1 + own_terms.move_cost(self.formula.kinds, self.space) / _TOGGLE)
+        return Traits(cost, lanes, 256, self.space.most_pairs <= _COARSE_PAIRS)
 
     def initial(self, key: rng.Key, start: Array) -> Networks:
         which = jnp.maximum(start - 1, 0) * (not self.is_held)

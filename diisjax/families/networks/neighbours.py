@@ -14,7 +14,7 @@ from jax import Array, lax
 from scipy import sparse
 
 from diisjax.runtime.scalar import get, loop, put
-from diisjax.runtime.types import Flag, Ints
+from diisjax.runtime.types import Count, Flag, Ints
 
 T = TypeVar("T")
 Flags = TypeVar("Flags", int, Array, np.ndarray)
@@ -64,11 +64,12 @@ def from_dense(ties: Array) -> Array:
     return jnp.concatenate([header, lists], 1).ravel()
 
 
-def to_dense(table: Array, nodes: int) -> Array:
+def to_dense(table: Array, nodes: int, first: Count = 0) -> Array:
+    """The table may hold only the rows of one network, which begins at the node `first`."""
     rows = table.reshape(nodes, -1)
     entries = rows[:, HEADER:]
     is_tie = (np.arange(entries.shape[1]) < rows[:, :1]) & has(entries, OUT)
-    heads = jnp.where(is_tie, entries >> 2, nodes)
+    heads = jnp.where(is_tie, (entries >> 2) - first, nodes)
     return jnp.zeros((nodes, nodes), jnp.int8).at[np.c_[:nodes], heads].set(1, mode="drop")
 
 

@@ -17,7 +17,12 @@ def draw_data(model: ERGM, axis: Axis) -> None:
 
     kind, ties = nx.DiGraph if model.space.directed else nx.Graph, model.data
     ties = side_by_side(list(ties.values())) if isinstance(ties, dict) else ties
-    draw_graph(axis, nx.from_scipy_sparse_array(sparse.csr_array(ties > 0), create_using=kind))
+    values = abs(sparse.csr_array(ties, dtype=float))
+    values.data[np.isnan(values.data)] = 0
+    values.eliminate_zeros()
+    graph = nx.from_scipy_sparse_array(values, create_using=kind)
+    widths = np.sqrt([value for *_, value in graph.edges(data="weight")])  # Counts are skewed.
+    draw_graph(axis, graph, width=widths / np.mean(widths) if len(widths) else 1.0)
 
 
 def is_quick_to_draw(model: ERGM) -> bool:

@@ -54,8 +54,9 @@ class Union(Network):
     _: dataclasses.KW_ONLY
     parts: Mapping[str, Network]
     shared: Sequence[Network]  # For each part, what was given once for all of them.
-    previous: sparse.csr_array | None = None  # In a series, the ties of the wave before,
-    unknown_before: sparse.csr_array | None = None  # and those that were not seen then.
+    # In a series, the ties of the earlier waves by their lag, and the pairs unseen in any of them.
+    earlier: Mapping[int, sparse.csr_array] = dataclasses.field(default_factory=dict)
+    unknown_before: sparse.csr_array | None = None
     copies: int = 1  # 2 in a separable model: where ties form, and then where they persist.
 
     @classmethod
@@ -86,6 +87,11 @@ class Union(Network):
         )
 
     @property
+    def previous(self) -> sparse.csr_array | None:
+        """The ties of the latest wave that the model looks back at. None outside a series."""
+        return self.earlier[min(self.earlier)] if self.earlier else None
+
+    @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(len(net.nodes) for net in self.parts.values()) * self.copies
 
@@ -114,23 +120,32 @@ def places_among(names: Sequence[object], wanted: Sequence[object]) -> Ints:
     return np.array([place.get(spelled(name), -1) for name in wanted], int)
 
 
-def transitions(waves: Union, is_separable: bool) -> Union:
-    """Each wave but the first, on the nodes that the one before it has too."""
-    parts, shared, before, each = {}, [], [], [*waves.parts.items()]
-    for (_, old), (name, new), common in zip(each, each[1:], waves.shared[1:], strict=False):
-        places = places_among(old.nodes, new.nodes)
-        kept = np.flatnonzero(places >= 0)
+def transitions(waves: Union, lags: Sequence[int], is_separable: bool) -> Union:
+    """Each wave that has earlier ones at all the `lags`, on the nodes that those have too."""
+    each = [*waves.parts.items()]
+    if len(each) <= max(lags):
+        raise InputError(f"A lag of {max(lags)} needs more than {max(lags)} waves.")
+    parts, shared, before = {}, [], {lag: list[Part]() for lag in lags}
+    for time, (name, new) in list(enumerate(each))[max(lags) :]:
+        olds = [each[time - lag][1] for lag in lags]
+        places = np.array([places_among(old.nodes, new.nodes) for old in olds])
+        kept = np.flatnonzero(places.min(0) >= 0)
         if len(kept) < 2:
             raise InputError(
                 f"Wave {name} has no pair of nodes in common with the one before it. Nodes are "
                 "matched by name, so spell them alike."
             )
         parts[name] = Part.of(new, kept)
-        shared.append(Part.of(common, kept))
-        before.append(Part.of(old, places[kept]))
+        shared.append(Part.of(waves.shared[time], kept))
+        for lag, old, own in zip(lags, olds, places, strict=True):
+            before[lag].append(Part.of(old, own[kept]))
     union = Union.of(parts, shared, 1 + is_separable)
-    previous = side_by_side([net.ties for net in before] * union.copies).astype(int)
-    unknown = side_by_side([net.unseen for net in before] * union.copies).astype(int)
+    earlier = {
+        lag: side_by_side([net.ties for net in nets] * union.copies).astype(int)
+        for lag, nets in before.items()
+    }
+    by_lag = [side_by_side([net.unseen for net in nets] * union.copies) for nets in before.values()]
+    previous, unknown = earlier[min(lags)], (sum(by_lag[1:], by_lag[0]) > 0).astype(int)
     if unknown.nnz:
         notice(
             "Some pairs were not observed in a wave. In the next one they are taken as given, and "
@@ -149,7 +164,7 @@ def transitions(waves: Union, is_separable: bool) -> Union:
         )
         unseen = forms @ (unseen - unseen * previous) + persists @ (unseen * previous)
     return dataclasses.replace(
-        union, ties=ties > 0, unseen=unseen > 0, previous=previous, unknown_before=unknown
+        union, ties=ties > 0, unseen=unseen > 0, earlier=earlier, unknown_before=unknown
     )
 
 
@@ -190,7 +205,12 @@ class Collection(eqx.Module):
         for own, one in zip(table, stack, strict=True):
             cells = one.tocoo()
             own[cells.row, cells.col - first[cells.row]] = cells.data
-        return {name: table[:, stop - size : stop, :size] for name, stop, size in spans}
+        return self.split(table)
+
+    def split(self, rows: Floats) -> dict[str, Floats]:
+        """By name, from [n, nodes, the nodes of the largest network]."""
+        spans = zip(self.names, np.cumsum(self.sizes).tolist(), self.sizes, strict=True)
+        return {name: rows[:, stop - size : stop, :size] for name, stop, size in spans}
 
     def apart_dense(self, ties: Array) -> dict[str, Floats]:
         """The same under a trace, from [n, nodes, nodes] that are not merged yet."""

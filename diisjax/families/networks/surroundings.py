@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.families.networks.neighbours import BOTH, IN, OUT, Lists, has
+from diisjax.families.networks.neighbours import BOTH, IN, OUT, Lists, has, to_dense
 from diisjax.runtime.scalar import get, loop, put
 from diisjax.runtime.types import Flag
 
@@ -131,6 +131,12 @@ class BitEnd(NamedTuple):
 End = ListedEnd | BitEnd
 
 
+def cell_of(tail: Array, head: Array, size: int, directed: bool) -> Array:
+    """[size, size]: where a tie stands in its network's matrix."""
+    is_cell = (jnp.arange(size)[:, None] == tail) & (jnp.arange(size) == head)
+    return is_cell if directed else is_cell | is_cell.T
+
+
 class Dyad(NamedTuple):
     """What a term may look at, to say how a tie from `tail` to `head` changes its statistics."""
 
@@ -148,6 +154,13 @@ class Dyad(NamedTuple):
             for end in (self.tail, self.head)
         )
         return self._replace(tail=tail, head=head, is_partial=True)
+
+    def matrices(self, first: Array, size: int) -> tuple[Array, Array]:
+        """Of its network, which begins at the node `first`: without the tie, and with it."""
+        table, width = self.lists
+        ties = to_dense(lax.dynamic_slice_in_dim(table, first * width, size * width), size, first)
+        is_tie = cell_of(self.tail.node - first, self.head.node - first, size, self.directed)
+        return jnp.where(is_tie, 0.0, ties), jnp.where(is_tie, 1.0, ties)
 
     @property
     def is_present(self) -> Array:

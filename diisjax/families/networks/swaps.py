@@ -11,7 +11,7 @@ from diisjax.families.networks.proposals import any_stranger
 from diisjax.families.networks.space import DyadSpace
 from diisjax.families.networks.toggles import Chain, Networks, applied, each_lane
 from diisjax.runtime import rng
-from diisjax.runtime.scalar import as_uniform, below, get, loop, native, random_loop
+from diisjax.runtime.scalar import as_uniform, below, get, loop, random_loop
 
 _ADD, _RESTORE = 1, 2  # The stages that follow the removal.
 
@@ -52,7 +52,7 @@ def _swap(
     return loop((_RESTORE + 1) * is_valid, stage, (chain, jnp.zeros(()), jnp.bool_(False)))[0]
 
 
-@native
+@kinds.native_if_built_in
 def swap(
     key: rng.Key,
     state: Networks,

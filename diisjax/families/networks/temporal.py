@@ -13,8 +13,9 @@ from diisjax.families.networks.several import Union
 from diisjax.families.networks.space import numbers_of
 from diisjax.families.networks.terms import Term, by_pair
 from diisjax.formulas import functions
-from diisjax.formulas.calls import Argument, FormulaCall, names_in
+from diisjax.formulas.calls import Argument, FormulaCall, bind, calls_in, names_in
 from diisjax.formulas.expressions import Expression
+from diisjax.formulas.tokens import Tokens
 from diisjax.inputs import checks
 from diisjax.runtime.errors import InputError, note, notice
 
@@ -22,11 +23,30 @@ _LOOKING_BACK = {"memory", "delrecip", "Form", "Persist", "Diss"}
 _MEMORIES = {"autoregression": (0, 1), "stability": (-1, 1), "innovation": (1, 0), "loss": (0, -1)}
 
 
+def _lag(given: Argument) -> int:
+    if not isinstance(given, float):
+        raise InputError(f"lag must be one whole number, not {given!r}.")
+    return read.whole_numbers("lag", given, 1)[0]
+
+
 def _previous(net: Network, lag: Argument) -> sparse.csr_array:
-    assert isinstance(net, Union) and net.previous is not None
-    if lag != 1:
-        raise InputError("Only lag=1 is supported. Pass an earlier wave as an edge covariate.")
-    return net.previous
+    assert isinstance(net, Union)
+    return net.earlier[_lag(lag)]
+
+
+def lags_in(calls: list[FormulaCall], is_separable: bool) -> list[int]:
+    """How far the terms look back. A series with no such term is still given its first wave."""
+    firsts = {"memory": "type", "delrecip": "mutuality"}
+    lags = {
+        _lag(bind(call, (firsts[call.name], "lag"), 0).get("lag", 1.0))
+        for call in calls_in(calls)
+        if call.name in firsts
+    }
+    return sorted(lags | {1} if is_separable or not lags else lags)
+
+
+def _with_lag(label: str, lag: Argument) -> str:
+    return label if lag == 1 else f"{label}.lag{_lag(lag)}"
 
 
 def _by_tie(net: Network, label: str, ties: sparse.csr_array, values: tuple[int, int]) -> Term:
@@ -35,12 +55,12 @@ def _by_tie(net: Network, label: str, ties: sparse.csr_array, values: tuple[int,
 
 def memory(net: Network, type: Argument = "stability", lag: Argument = 1.0) -> Term:
     values = _MEMORIES[read.one_of("type", type, list(_MEMORIES))]
-    return _by_tie(net, f"memory.{type}", _previous(net, lag), values)
+    return _by_tie(net, _with_lag(f"memory.{type}", lag), _previous(net, lag), values)
 
 
 def delrecip(net: Network, mutuality: Argument = False, lag: Argument = 1.0) -> Term:
     values = (-read.flag("mutuality", mutuality), 1)
-    return _by_tie(net, "delrecip", _previous(net, lag).T, values)
+    return _by_tie(net, _with_lag("delrecip", lag), _previous(net, lag).T, values)
 
 
 def _transformed(transform: Expression, time: np.ndarray) -> np.ndarray:
@@ -77,7 +97,7 @@ def timecov(
 ) -> Term:
     """The first wave has time 1."""
     assert isinstance(net, Union)
-    first = 1.0 if net.previous is None else 2.0  # A series takes its first wave as given.
+    first = 1.0 + max(net.earlier, default=0)  # A series takes its first waves as given.
     time = first + numbers_of(net.sizes) % len(net.parts)
     is_inside = time >= read.number("minimum", minimum, 0, 1e9)
     is_inside &= maximum is None or time <= read.number("maximum", maximum, 0, 1e9)
@@ -89,3 +109,15 @@ def timecov(
     if x is None:
         return Term(["timecov"], kind, True)
     return Term([f"timecov.{x}"], kinds.Product(by_pair(net, net.matrix(x)), kind), True)
+
+
+def separable_formula(formula: str, formation: str | None, dissolution: str | None) -> str:
+    """From the arguments of tergm's older `stergm`, whose "dissolution" models persistence."""
+    if formation is None or dissolution is None or formula != "edges":
+        raise InputError("Give both formation= and dissolution=, and then no formula.")
+    sides = []
+    for name, text in (("formation", formation), ("dissolution", dissolution)):
+        tokens = Tokens(text, name)
+        tokens.skip_left_side()
+        sides.append(text[tokens.ends[tokens.place - 1] if tokens.place else 0 :])
+    return "Form(~{}\n) + Persist(~{}\n)".format(*sides)  # A line's end closes any comment.

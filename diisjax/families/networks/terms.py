@@ -20,6 +20,7 @@ from diisjax.families.networks.motifs import Cycles, IsolatedTies, TwoPaths, Wit
 from diisjax.families.networks.neighbours import BOTH, IN, OUT
 from diisjax.families.networks.space import DyadSpace, firsts_of, numbers_of
 from diisjax.formulas.calls import Argument, Matrix, as_tuple
+from diisjax.formulas.expressions import Expression
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.types import Floats, Real
 
@@ -39,6 +40,8 @@ class Term(NamedTuple):
     kind: kinds.Kind
     has_units: bool = False  # Whether its default prior follows the spread of its values.
     curve: tuple[str, float] | None = None  # The name and first guess of an estimated decay.
+    unit: Real = 1.0  # The default prior's sd is also divided by this.
+    fixed: np.ndarray | None = None  # An offset's coefficients. NaN: `offset_coef` gives it.
 
 
 class Who(NamedTuple):
@@ -57,7 +60,7 @@ def _additive(values: np.ndarray, who: Who) -> kinds.Additive:
     return kinds.Additive(values * (who.side != IN), values * (who.side != OUT))
 
 
-def _each_tie(net: Network, value: Real = 1.0) -> kinds.Additive:
+def each_tie(net: Network, value: Real = 1.0) -> kinds.Additive:
     return _additive(np.full(len(net.nodes), value / 2), ALL)
 
 
@@ -66,20 +69,25 @@ def _stem(who: Who) -> str:
 
 
 def edges(net: Network) -> Term:
-    return Term(["edges"], _each_tie(net))
+    return Term(["edges"], each_tie(net))
 
 
-def density(net: Network) -> Term:
+def pairs_in_network(net: Network) -> np.ndarray:
+    """For each node, how many pairs in its network can have a tie."""
     count, network = net.own_size, numbers_of(net.sizes)
     pairs = count * (count - 1) / (1 if net.directed else 2)
     if net.modes is not None:
         seconds = np.bincount(network, net.modes)[network]
         pairs = np.maximum(seconds * (count - seconds), 1)
-    return Term(["density"], _each_tie(net, 1 / pairs), True)
+    return pairs
+
+
+def density(net: Network) -> Term:
+    return Term(["density"], each_tie(net, 1 / pairs_in_network(net)), True)
 
 
 def meandeg(net: Network) -> Term:
-    return Term(["meandeg"], _each_tie(net, (1 if net.directed else 2) / net.own_size), True)
+    return Term(["meandeg"], each_tie(net, (1 if net.directed else 2) / net.own_size), True)
 
 
 def cov(net: Network, attr: Argument, *, who: Who = ALL) -> Term:
@@ -165,10 +173,10 @@ def nodematch(
     return _matching(net, ("nodematch",) * 2, attr, diff, keep, levels)
 
 
-def _table_for(levels: int) -> np.ndarray:
-    if levels > _MOST_MIXED:
+def table_for(rows: int, columns: int) -> np.ndarray:
+    if (levels := max(rows, columns)) > _MOST_MIXED:
         raise InputError(f"It has {levels:,} levels; the most is {_MOST_MIXED:,}. Merge some.")
-    return np.full((levels, levels), -1, np.int32)
+    return np.full((rows, columns), -1, np.int32)
 
 
 def nodemix(
@@ -204,7 +212,7 @@ def nodemix(
     cells = [
         cells[k] for k in pick([f"{names[a]}.{names[b]}" for a, b in cells], levels2, -1.0, base)
     ]
-    table = _table_for(len(names))
+    table = table_for(len(names), len(names))
     for statistic, (a, b) in enumerate(cells):
         table[a, b] = table[(a, b) if net.directed else (b, a)] = statistic
     labels = [f"mix.{joined(attr)}.{names[a]}.{names[b]}" for a, b in cells]
@@ -215,7 +223,7 @@ def absdiffcat(
     net: Network, attr: Argument, base: Argument = UNSET, levels: Argument = UNSET
 ) -> Term:
     values, level = np.unique(net.everyone.numbers(attr), return_inverse=True)
-    table = _table_for(len(values))
+    table = table_for(len(values), len(values))
     differences, place = np.unique(np.abs(values - values[:, None]).round(10), return_inverse=True)
     names = [f"{value:.10g}" for value in differences[1:]]
     chosen, statistic = pick(names, levels, base=base), np.full(len(differences), -1)
@@ -256,7 +264,9 @@ def by_pair(net: Network, values: Floats) -> kinds.Matrix:
 
 
 def edgecov(net: Network, x: Argument, attr: Argument = None, *, name: str = "edgecov") -> Term:
-    return Term([f"{name}.{attr or x}"], by_pair(net, net.matrix(x, attr)), True)
+    is_wrapped = isinstance(x, Expression) and x.head == "as.matrix"
+    matrix = net.matrix(next(x.variables()) if is_wrapped else x, attr)
+    return Term([f"{name}.{attr or x}"], by_pair(net, matrix), True)
 
 
 def mutual(
@@ -267,7 +277,7 @@ def mutual(
     keep: Argument = UNSET,
     levels: Argument = UNSET,
 ) -> Term:
-    term = Term(["mutual"], _each_tie(net))
+    term = Term(["mutual"], each_tie(net))
     if same is not None:
         term = _matching(net, ("mutual", "mutual.same"), same, diff, keep, levels)
     elif by is not None:
@@ -289,7 +299,7 @@ def asymmetric(
     keep: Argument = UNSET,
     levels: Argument = UNSET,
 ) -> Term:
-    term = Term(["asymmetric"], _each_tie(net))
+    term = Term(["asymmetric"], each_tie(net))
     if attr is not None:
         term = _matching(net, ("asymmetric",) * 2, attr, diff, keep, levels)
     elif diff or keep is not UNSET or levels is not UNSET:
@@ -625,14 +635,24 @@ def shared_by_matches(
     *,
     who: Who,
 ) -> Term:
-    """Two-paths between nodes of one mode that match; `alpha` discounts those of one pair."""
-    if beta != 1:
-        raise InputError("beta is not supported. Discount with alpha=, by name.")
-    counts = _partners(net)
-    values = (counts > 0) * counts ** read.number("alpha", alpha, 0, 1)
+    """Two-paths between nodes of one mode that match (Bomiriya and others, 2023, "Modeling
+    homophily in exponential-family random graph models for bipartite networks").
+
+    `alpha` discounts the paths that join one pair, and `beta` those that pass through one tie.
+    """
+    alpha, beta = read.number("alpha", alpha, 0, 1), read.number("beta", beta, 0, 1)
+    if alpha != 1 and beta != 1:
+        raise InputError("Give alpha= or beta=, not both.")
     names, level = net.levels(attr, who.mode)
     chosen, stem = pick(names, levels, keep=keep), f"{who.prefix}nodematch.{joined(attr)}"
-    each = tuple(kinds.Partners(values, values, level == k) for k in chosen)
+    each: tuple[kinds.Kind, ...]
+    if beta == 1:
+        values = (_partners(net) > 0) * _partners(net) ** alpha
+        each = tuple(kinds.Partners(values, values, level == k) for k in chosen)
+    else:  # A node of the other mode with d neighbours of one level adds d (d - 1)^beta / 2.
+        d, is_other = _degrees(net), ~net.members(who.mode)
+        by_degree = kinds.Degree((d > 1) * d * abs(d - 1) ** beta / 2, is_other[:, None] * 1.0, 0)
+        each = tuple(Within(by_degree, np.where(is_other | (level == k), 0, -1)) for k in chosen)
     if read.flag("diff", diff):
         return Term([f"{stem}.{names[k]}" for k in chosen], kinds.Joined(each))
     return Term([stem], kinds.Joined(each, summed=True))

@@ -14,7 +14,7 @@ from diisjax.families.networks.space import DyadSpace
 from diisjax.families.networks.strata import Strata
 from diisjax.families.networks.surroundings import Bits, Dyad, Marks
 from diisjax.runtime import rng
-from diisjax.runtime.scalar import as_uniform, branch, get, loop, native, put, random_loop
+from diisjax.runtime.scalar import as_uniform, branch, get, loop, put, random_loop
 from diisjax.runtime.types import Ints, Real
 
 
@@ -94,11 +94,13 @@ def _toggle(
     odds = jnp.exp((weights * change).sum().astype(jnp.float32)) * hastings(dyad)
     has_room = (dyad.flags > 0) | (jnp.maximum(*map(lists.header, ends)) < lists.width - HEADER)
     accept = jnp.where(dyad.is_present, variate * odds < 1, variate < odds)
+    if terms.holds_code:  # To reject a NaN would silently rule that network out.
+        accept |= jnp.isnan(change).any()
     is_due = accept & (ends[0] != ends[1]) & has_room
     return applied(chain._replace(lookup=lookup), dyad, change, is_due)
 
 
-@native
+@kinds.native_if_built_in
 def toggle(
     key: rng.Key,
     state: Networks,
@@ -127,7 +129,7 @@ def toggle(
     return each_lane(key, state, space, weights, moves, run)
 
 
-@native
+@kinds.native_if_built_in
 def toggle_among(
     key: rng.Key,
     state: Networks,
@@ -149,7 +151,7 @@ def toggle_among(
     return each_lane(key, state, space, weights, moves, run)
 
 
-@native
+@kinds.native_if_built_in
 def rewire(
     table: Array, terms: kinds.Joined, space: DyadSpace, pairs: Array, adds: Array, removes: Array
 ) -> tuple[Array, Array]:
@@ -179,7 +181,7 @@ class Changes(NamedTuple):
     walks: Array  # As `Dyad.walks`.
 
 
-@native
+@kinds.native_if_built_in
 def changes(table: Array, terms: kinds.Joined, space: DyadSpace, pairs: Ints) -> Changes:
     """At each of the `pairs`."""
     lists = Lists(table, len(table) // space.nodes)

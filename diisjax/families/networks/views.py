@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Self
+from typing import Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +62,10 @@ class View(abc.ABC):
         """With only the ties whose ends share a level that is not negative."""
 
     @abc.abstractmethod
+    def matrix_of(self, first: int, size: int) -> Floats:
+        """The dense matrix of the network that begins at the node `first`."""
+
+    @abc.abstractmethod
     def degrees(self) -> tuple[Ints, Ints]: ...
 
     @abc.abstractmethod
@@ -80,6 +84,10 @@ class View(abc.ABC):
 @dataclasses.dataclass(frozen=True)
 class Given(View):
     ties: GraphLike
+
+    def matrix_of(self, first: int, size: int) -> Floats:
+        block = self.ties[first : first + size, first : first + size]
+        return cast(Floats, block.toarray() if sparse.issparse(block) else block)
 
     def over_triads(self, table: Floats) -> Floats:
         """No absent link is listed: index 0 is made to mean any link, and the others a surplus."""
@@ -126,6 +134,12 @@ class Sparse(Given):
         kept = sparse.csr_array((pairs.data * is_kept, pairs.coords), pairs.shape)
         kept.eliminate_zeros()
         return dataclasses.replace(self, ties=kept)
+
+    def filled(self) -> Self:
+        """With a tie at every pair that can have one."""
+        ends = self.space.some_pairs(self.space.nodes**2)
+        ties = sparse.csr_array((np.ones(len(ends[0]), int), ends), self.ties.shape)
+        return dataclasses.replace(self, ties=ties)
 
     def degrees(self) -> tuple[Ints, Ints]:
         return self.ties.sum(1), self.ties.sum(0)
@@ -204,6 +218,9 @@ class Complete(View):
         blocks = np.unique(pairs, return_inverse=True, axis=0)[1].ravel()
         finer = DyadSpace.build(space.nodes, space.directed, blocks, space.modes, space.sizes)
         return dataclasses.replace(self, space=finer)
+
+    def matrix_of(self, first: int, size: int) -> Floats:
+        return self.space.allows(*first + np.indices((size, size))) * 1.0
 
     def degrees(self) -> tuple[Ints, Ints]:
         return self.space.count, self.space.count
