@@ -94,6 +94,7 @@ def test_a_nan_that_only_the_simulator_meets_is_not_ok():
     graph = nx.gnm_random_graph(8, 10, seed=0)
 
     def holed(ties):
-        return jnp.where(ties.sum() == 22, jnp.nan, gwesp(ties))
+        return jnp.where((ties.sum() == 22) & (ties[0].sum() == 2), jnp.nan, gwesp(ties))
 
-    print(untrusted(models.ERGM(graph, "edges + holed", terms={"holed": holed})).report)
+    draws = untrusted(models.ERGM(graph, "edges + holed", terms={"holed": holed}))
+    assert np.isnan(draws["coef"]).all()

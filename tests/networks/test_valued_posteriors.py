@@ -136,7 +136,8 @@ def test_the_karate_club_agrees_with_the_maximum_likelihood_estimate():
     """The figures are ergmx's estimate and standard errors."""
     formula = "sum + nonzero + nodematch('club') + transitiveweights()"
     model = models.ERGM(nx.karate_club_graph(), formula, response="weight", reference="Poisson")
-    coef, errors = diisjax.sample(KEY, model, 4000)["coef"], [0.167, 0.243, 0.121, 0.103]
+    coef = np.asarray(diisjax.sample(KEY, model, 4000)["coef"])
+    errors = [0.167, 0.243, 0.121, 0.103]
     np.testing.assert_array_less(abs(coef.mean(0) - [0.135, -4.435, 0.556, 0.522]) / errors, 0.3)
     np.testing.assert_allclose(coef.std(0), errors, rtol=0.12)
 

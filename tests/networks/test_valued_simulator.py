@@ -103,14 +103,14 @@ def test_a_reference_is_simulated(reference, values, log_reference, directed, th
     if reference.startswith("DiscUnif"):  # Every pair has a tie.
         formula, statistics = "sum + transitiveweights() + mutual", np.delete(statistics, 1, 1)
         model, theta = models.ERGM(data, formula, reference=reference), np.delete(theta, 1)
-    assert_simulates(model, theta, statistics, log_reference(each).sum(1), thinning=24)
+    assert_simulates(model, theta, statistics, log_reference(each).sum(1), thinning=8)
 
 
 def test_negative_values_are_simulated():
     stack, each = every_network(3, True, range(-1, 3))
     statistics = np.c_[each.sum(1), (each != 0).sum(1), mutual_minima(stack)]
     model = models.ERGM(stack[700], "sum + nonzero + mutual", reference="DiscUnif(-1, 2)")
-    assert_simulates(model, [-0.6, -0.5, 0.8], statistics, thinning=24)
+    assert_simulates(model, [-0.6, -0.5, 0.8], statistics, thinning=8)
 
 
 @pytest.mark.parametrize(("nodes", "directed"), [(4, False), pytest.param(3, True, marks=SLOW)])
@@ -120,7 +120,7 @@ def test_a_sweep_may_pass_most_pairs_by(nodes, directed):
     model = built(stack[1], directed, "Binomial(3)")
     model = model.replaced(tuning=model.tuning._replace(visited=np.float32(0.25)))
     theta, log_reference = [-0.4, -2.0, 0.5, 0.8][: 3 + directed], np.log(special.comb(3, each))
-    assert_simulates(model, theta, by_hand(stack, each, directed), log_reference.sum(1), None, 60)
+    assert_simulates(model, theta, by_hand(stack, each, directed), log_reference.sum(1), None, 20)
 
 
 @pytest.mark.parametrize("seen", [(0, 0), pytest.param((120, 125), marks=SLOW)])
@@ -134,6 +134,6 @@ def test_a_pair_moves_between_zero_and_the_hundreds(seen):
     assert chances[statistics[:, 1] == 1].sum() < 1e-6
     like = models.ERGM([[0, 120], [125, 0]], "sum + nonzero + mutual", response="count")
     starts = jax.tree.map(lambda own: own[np.array([0 if any(seen) else 1, 1, 2])], like.starts)
-    tuning = like.tuning._replace(dropped=np.float32(0.3))
+    tuning = like.tuning._replace(dropped=np.full_like(like.tuning.dropped, 0.3))
     model = like.replaced(starts=starts, tuning=tuning)
-    assert_simulates(model, theta, statistics, log_reference, thinning=200)
+    assert_simulates(model, theta, statistics, log_reference, thinning=64)

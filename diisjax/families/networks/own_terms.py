@@ -26,7 +26,7 @@ from diisjax.runtime.types import Floats, Ints
 Function = Callable[[Array], Array]
 OwnTerms = Mapping[str, Function]
 _NAME = re.compile(r"[^\W\d_][\w.]*")
-_DENSITIES = (0.0, 0.05, 0.2, 0.5, 0.9, 1.0)  # Of the networks on which a function is tried first.
+_DENSITIES = np.linspace(0, 1, 12) ** 2  # Of the networks on which a function is tried first.
 # Roughly the microseconds of one proposal: for a loop that XLA cannot compile as one function, and
 # for each cell of the matrices before and after.
 _LOOP_COST, _CELL_COST = 10.0, 0.01

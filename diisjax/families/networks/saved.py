@@ -27,11 +27,11 @@ KINDS: SavedKinds = {
     ),
     "valued ergm": (
         ValuedERGM,
-        "formula space reference starts pairs unseen tuning sums mode extremes observed prior "
-        "collection source largest room tie_share is_held",
+        "formula space reference starts pairs unseen tuning regressed sums mode extremes "
+        "observed prior collection source largest room tie_share is_held",
     ),
     "valued networks": (fields.Networks, "values statistics"),
-    "tuning of proposals": (Tuning, "values dropped visited"),
+    "tuning of proposals": (Tuning, "values knots dropped likely visited"),
     "mode of independent ties": (Mode, "coef log_likelihood"),
     "reference": (shapes.Reference, "name low high"),
     "power of a value": (shapes.Power, "power"),

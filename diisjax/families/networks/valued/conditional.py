@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from diisjax.families.networks.valued import independent, sweeps
+from diisjax.families.networks.valued import independent
 from diisjax.families.networks.valued.fields import likely_range
 from diisjax.families.networks.valued.model import ValuedERGM
 from diisjax.runtime.staging import stage
@@ -20,9 +20,7 @@ _SAMPLED = 512  # Pairs with a tie, and as many without, over which an effect is
 
 @stage(light=False)
 def changes(model: ValuedERGM, pairs: Ints, values: Ints) -> Array:
-    """[pairs, values, statistics]: the change from the data, if one pair had each value."""
-    table = model.table(jax.numpy.asarray(model.starts.values[0]))
-    return sweeps.changes(table, model.formula.kinds, model.rules(pairs), values)
+    return model.changes(pairs, values)
 
 
 def _values(model: ValuedERGM) -> tuple[np.ndarray, np.ndarray]:

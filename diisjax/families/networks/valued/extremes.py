@@ -3,7 +3,7 @@
 A term such as `mutual("product")` grows faster with the values than a Poisson reference falls. With
 a positive coefficient the normalizer is then infinite, and yet chains that start at the data may
 stay near it for ever. So the weights of some networks with astronomical values are computed
-outright. The same test finds a phase in which all ties are large, but finite.
+outright. The same test finds a phase in which the ties of a clique are large, but finite.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,7 +16,9 @@ from diisjax.runtime.types import Floats, Ints
 
 _ASTRONOMICAL = 2.0**332  # About 1e100, whose cube is still a float.
 _LARGEST = 1e300
-_LEVELS = 8  # At which the complete network is weighed. A phase between two may be missed.
+# The cliques that are weighed have one in so many of the nodes, and ties of so many values. A phase
+# between two of them may be missed.
+_CLIQUES, _LEVELS = (8, 3, 1), 8
 _MOST_SINGLED_OUT = 16  # Pairs at which a covariate is lowest or highest.
 
 
@@ -48,8 +50,11 @@ def statistics_of_extremes(
     top = 4 * seen.max() + 4 if reference.high is None else reference.high
     usual = np.mean(seen[seen > 0]) if seen.max() > 0 else 1
     levels = np.unique(np.rint(np.geomspace(usual, max(top, 1), _LEVELS)).clip(max=top))
-    # Independent ties have one phase only.
-    each = [(pairs, level) for level in levels if formula.kinds.is_dependent.any()]
+    nodes = np.unique(pairs[:, :2])
+    groups = (nodes[: len(nodes) // part] for part in _CLIQUES)
+    cliques = [pairs[np.isin(pairs[:, :2], group).all(1)] for group in groups]
+    has_phases = formula.kinds.is_dependent.any()
+    each = [(own, level) for own in cliques for level in levels if has_phases and len(own)]
     if reference.high is None:
         each += [(pairs[own], _ASTRONOMICAL) for own in (*_patterns(formula, pairs), slice(None))]
     with np.errstate(over="ignore", invalid="ignore"):

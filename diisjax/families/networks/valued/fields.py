@@ -28,7 +28,10 @@ from diisjax.runtime.types import Floats, Ints, certain
 
 # Chains start with every pair tied only in networks up to this size. In a larger one that would
 # take long to undo, and `extremes.py` tells whether it would last.
-_MOST_FILLED = 64
+MOST_FILLED = 64
+# Pairs with a tie, and as many without, for the pseudo-likelihood. More place the search's start
+# more exactly, and each takes a change statistic for every value.
+_MOST_REGRESSED = 4096
 
 
 class Networks(NamedTuple):
@@ -90,6 +93,12 @@ def _starts(
     )
 
 
+def _regressed(space: DyadSpace, pairs: Ints, seen: np.ndarray, size: int) -> tuple[Ints, Floats]:
+    """Some of the pairs, and how many each stands for."""
+    places, weights = independent.some_of(seen, min(_MOST_REGRESSED, 16 * _MOST_REGRESSED // size))
+    return _listed(space, pairs[places]), weights
+
+
 def _check_is_bounded(reference: Reference, found: np.ndarray) -> None:
     """`found` are the statistics of the extreme networks, of which the last is the largest."""
     if reference.name == "Geometric" and np.all(np.abs(found[-1]) < float(MOST_VALUE) ** 4):
@@ -126,7 +135,7 @@ def _build_one(reading: Reading, net: Network) -> tuple[Parsed, dict[str, object
     emptied = _with_values(data, space, pairs, reference.rest)
     raised = np.clip(2 * _at(data, pairs), low, high)
     typical = min(2 * int(np.median(np.append(seen[seen > 0], 1))), high)
-    if space.largest <= _MOST_FILLED:
+    if space.largest <= MOST_FILLED:
         raised = np.maximum(raised, typical)
     each = [data, emptied, _with_values(data, space, pairs, raised)]
     each += [_with_values(data, space, unseen, typical)] * bool(len(unseen))
@@ -137,7 +146,9 @@ def _build_one(reading: Reading, net: Network) -> tuple[Parsed, dict[str, object
     far = extremes.statistics_of_extremes(formula, reference, pairs, seen, total)
     _check_is_bounded(reference, far)
     starts = _starts(formula, space, net, each)
-    mode = independent.mode(formula, pairs[is_seen], seen, (low, high), prior_scales([parsed]))
+    mode, fitted = independent.mode(
+        formula, pairs[is_seen], seen, (low, high), prior_scales([parsed])
+    )
     return parsed, {
         "formula": formula,
         "space": space,
@@ -145,7 +156,8 @@ def _build_one(reading: Reading, net: Network) -> tuple[Parsed, dict[str, object
         "starts": starts,
         "pairs": _listed(space, pairs),
         "unseen": _listed(space, unseen) if len(unseen) else None,
-        "tuning": Tuning.of(seen, low, high, space.nodes),
+        "tuning": Tuning.of(seen, fitted, space.nodes),
+        "regressed": _regressed(space, pairs[is_seen], seen, formula.kinds.size),
         "sums": tuple(
             listed(formula.kinds, *own.T, 1.0) if len(own) else None for own in (pairs, unseen)
         ),

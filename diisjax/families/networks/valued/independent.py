@@ -22,7 +22,7 @@ from diisjax.runtime.types import Floats, Ints
 _AT_ONCE = 2**16  # Terms of the sum. More would leave the processor's cache.
 # The mode is found from at most so many pairs of each sort, those with a tie and those without, and
 # from a sum over so many values. More of either give a start that is only slightly better.
-_MOST_PAIRS, _MOST_VALUES = 4096, 256
+_MOST_PAIRS, MOST_VALUES = 4096, 256
 
 
 def shapes_at(terms: Joined, values: Ints, only_smooth: bool = False) -> Floats:
@@ -76,9 +76,18 @@ class Mode(NamedTuple):
     log_likelihood: Floats
 
 
+class Distributions(NamedTuple):
+    """Of the value of each kind of pair."""
+
+    values: np.ndarray
+    widths: np.ndarray  # How many values each stands for.
+    chances: np.ndarray  # [kinds of pair, values]
+    counts: np.ndarray  # Of the pairs of each kind.
+
+
 def mode(
     formula: Formula, pairs: Ints, seen: np.ndarray, ends: tuple[int, int], sd: Floats
-) -> Mode:
+) -> tuple[Mode, Distributions]:
     """Under normal priors with this `sd`, from the values `seen` at the `pairs`. Values beyond the
     `ends` are taken to be impossible.
 
@@ -93,7 +102,7 @@ def mode(
     observed = weights @ (covariates * shapes_at(terms, seen[places]).T)
     first, kind = distinct(covariates)
     covariates, weights = covariates[first], np.bincount(kind, weights)
-    values, widths = spaced(*ends, _MOST_VALUES)
+    values, widths = spaced(*ends, MOST_VALUES)
     shapes = shapes_at(terms, values)
     different, which = np.unique(shapes[:count], axis=0, return_inverse=True)
     products = (different[:, None] * different).reshape(-1, len(values))
@@ -130,4 +139,5 @@ def mode(
         loss, np.zeros(count), (), "trust-exact", True, hessian, options=options
     )
     coef = np.where(terms.is_dependent[:count], 0, found.x / units)
-    return Mode(coef, np.float64(log_likelihood(found.x)[0]))
+    at_mode, chances = log_likelihood(found.x)
+    return Mode(coef, np.float64(at_mode)), Distributions(values, widths, chances, weights)

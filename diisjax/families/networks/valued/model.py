@@ -25,6 +25,7 @@ from diisjax.families.networks.valued import terms as valued_terms
 from diisjax.families.networks.valued.fields import Networks, likely_range
 from diisjax.families.networks.valued.kinds import ByValue, Covariance
 from diisjax.families.networks.valued.proposals import Proposer, Tuning, longest_steps
+from diisjax.families.networks.valued.pseudo import Regression
 from diisjax.families.networks.valued.shapes import MOST_VALUE, Dispersion, Power, Reference
 from diisjax.families.networks.valued.tables import Table
 from diisjax.modelling.learning import Source, build_alone
@@ -39,6 +40,7 @@ from diisjax.modelling.parts import (
     Identity,
     Joining,
     Latent,
+    PseudoLikelihood,
     Risks,
     SizeLimit,
     Step,
@@ -49,10 +51,14 @@ from diisjax.priors.prior import Prior
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import tidy
-from diisjax.runtime.staging import on_host
+from diisjax.runtime.staging import numpy_for, on_host
 from diisjax.runtime.types import Count, Floats, GraphLike, Ints, Real, TableLike, certain
 
 _MOST_TERMS = 2**24  # Of an exact sum. Beyond, even a few hundred of them outlast a simulation.
+_REGRESSED_VALUES = 64  # Up to counts of 1,000, they then lie within an sd of each other.
+# In one step. A value takes a few to forget itself, where a binary tie takes one, and the search
+# for the posterior counts on a step that does about as much in any model.
+_SWEEPS = 3
 _FEW_PAIRS = 30  # Up to here the statistics take few values, and many chains share a step.
 
 
@@ -65,6 +71,7 @@ class ValuedERGM(Model):
         starts: the data with its unseen ties empty; all ties empty; all ties raised; and, if some
             are unseen, the data with those raised.
         pairs, unseen: all the pairs that may change, and the unseen ones, as `Rules.pairs`.
+        regressed: a sample of the seen pairs for the pseudo-likelihood, and their weights.
         sums: the kinds of those pairs by their covariates, unless they are too many.
         mode: of the model with only the terms that leave ties independent.
         extremes: the statistics of networks far from the data.
@@ -80,6 +87,7 @@ class ValuedERGM(Model):
     pairs: Ints
     unseen: Ints | None
     tuning: Tuning
+    regressed: tuple[Ints, Floats]
     sums: tuple[Pairs | None, Pairs | None]
     mode: independent.Mode
     extremes: Floats
@@ -205,10 +213,32 @@ class ValuedERGM(Model):
             return None
         return Latent(lambda: self, lambda: self.replaced(is_held=True), self.unseen.shape[-2])
 
+    def changes(self, pairs: Ints, values: Ints) -> Array:
+        """[pairs, values, statistics]: the change from the data, if one pair had each value."""
+        table = self._table(jnp.asarray(self.starts.values[0]))
+        return sweeps.changes(table, self.formula.kinds, self._rules(pairs), values)
+
+    @property
+    def pseudo_likelihood(self) -> PseudoLikelihood:
+        def regression() -> Regression:
+            (pairs, weights), ends = self.regressed, likely_range(self.reference, self.largest, 1)
+            values, widths = independent.spaced(*ends, _REGRESSED_VALUES)
+            is_seen = self.seen_at(pairs)[:, None] == values
+            changes = self.changes(pairs, values.astype(np.int32))
+            return Regression.of(changes, self.formula.offsets, jnp.log(widths - is_seen), weights)
+
+        return regression
+
     def _is_full(self, values: Array) -> Array:
-        """A distribution that the largest value cuts off has mass well below that value too."""
+        """A distribution that the largest value cuts off has mass well below that value too. In a
+        large network the values' total is limited as well, since a dense one is slow to simulate
+        long before any one value is large."""
         is_near = values.max(-1) > 0.75 * self.values_up_to(self.room)[-1]
-        return is_near & (self.reference.high is None)
+        is_full = is_near & (self.reference.high is None)
+        if self.space.largest <= fields.MOST_FILLED:
+            return is_full
+        seen = jnp.abs(self.starts.values[0]).sum(dtype=int) + 2 * self.space.nodes
+        return is_full | (jnp.abs(values).sum(-1, dtype=int) > self.room * seen)
 
     @property
     def size_limit(self) -> SizeLimit:
@@ -231,7 +261,7 @@ class ValuedERGM(Model):
     def risks(self) -> Risks:
         def travel_steps(start: Array) -> Count:
             """A count of m that was doubled lies sqrt(m) sd too high."""
-            return jnp.where(jnp.any(start >= 2), int(2 * math.sqrt(self.largest)), 0)
+            return jnp.where(jnp.any(start >= 2), int(math.sqrt(self.largest) / 2), 0)
 
         return Risks(FarPhase(lambda: None, self._is_outweighed, self._is_outweighed, travel_steps))
 
@@ -257,11 +287,11 @@ class ValuedERGM(Model):
     def traits(self) -> Traits:
         terms, pairs = self.formula.kinds, self._moving.shape[-2]
         share, size = self.tie_share, self.space.largest
-        visit = 0.06 + own_terms.move_cost(terms, self.space)
+        visit = 0.08 + own_terms.move_cost(terms, self.space)
         visits = min(4 * share, 1)
         if terms.looks_around:  # It walks over the common neighbours, of which there are so many.
             visit, visits = visit + 0.1 + 0.03 * share**2 * size, min(visits + share**2 * size, 1)
-        cost = pairs * visits * visit + 0.004 * self.space.nodes * size
+        cost = _SWEEPS * (pairs * visits * visit + 0.004 * self.space.nodes * size)
         lanes = MANY_LANES if cost < 10 else FEW_LANES if cost < 100 else 1
         return Traits(cost, lanes, 256, self.pairs.shape[-2] <= _FEW_PAIRS)
 
@@ -269,11 +299,11 @@ class ValuedERGM(Model):
         which = jnp.where(start == 3, 3, 0) if self.is_held else jnp.maximum(start - 1, 0)
         return jax.tree.map(lambda part: jnp.asarray(part)[which], self.starts)
 
-    def table(self, values: Array) -> Table:
+    def _table(self, values: Array) -> Table:
         terms = self.formula.kinds
         return Table.of(values, self.space, terms.holds(Covariance), terms.looks_around)
 
-    def rules(self, pairs: Ints) -> sweeps.Rules:
+    def _rules(self, pairs: Ints) -> sweeps.Rules:
         log_factorials = gammaln(jnp.arange(max(self.values_up_to(self.room)[-1], 0) + 1) + 1.0)
         return sweeps.Rules(pairs, log_factorials, self.space.directed)
 
@@ -289,10 +319,12 @@ class ValuedERGM(Model):
         if self.is_held:  # The pairs are few, and their chains start at 0.
             tuning = tuning._replace(visited=np.float32(1))
         steps = longest_steps(values, means @ shapes)
-        return Proposer(tuning, np.int32(values[0]), chances.astype(jnp.float32), steps)
+        dropped = jnp.interp(jnp.arange(values[0], values[-1] + 1), tuning.knots, tuning.dropped)
+        tables = (own.astype(jnp.float32) for own in (chances, steps, dropped))
+        return Proposer(tuning, np.int32(values[0]), *tables)
 
     def kernel(self, theta: Array) -> Step:
-        terms, rules = self.formula.kinds, self.rules(self._moving)
+        terms, rules = self.formula.kinds, self._rules(self._moving)
         weights = jax.vmap(self.formula.all_weights)(theta)
         proposers = jax.vmap(self._proposer)(weights)
 
@@ -300,8 +332,8 @@ class ValuedERGM(Model):
             def one(lane: tuple[Array, Networks, Array, Proposer]) -> Networks:
                 number, (values, statistics), *own = lane
                 # A network that has exploded is reported as such. To go on would take very long.
-                count = jnp.where(self._is_full(values), 0, len(rules.pairs)).astype(jnp.int32)
-                facts = (self.table(values), statistics, terms, rules, *own, count)
+                times = jnp.where(self._is_full(values), 0, _SWEEPS)
+                facts = (self._table(values), statistics, terms, rules, *own, times)
                 return Networks(*sweeps.sweep(rng.fold_in(key, number), *facts))
 
             return lax.map(one, (jnp.arange(len(theta)), state, weights, proposers))
@@ -329,12 +361,11 @@ class ValuedERGM(Model):
             rows[tail, head - first[tail]] = values
         return first_of(self.present(rows.reshape(1, -1)))
 
-    def seen_at(self, pairs: np.ndarray) -> np.ndarray:
+    def seen_at(self, pairs: Ints) -> Ints:
         """The data's values."""
-        first = firsts_of(self.space.sizes or (self.space.nodes,))[pairs[:, 0]]
-        return np.asarray(self.starts.values[0])[
-            pairs[:, 0] * self.space.largest + pairs[:, 1] - first
-        ]
+        xp, (tail, head, _) = numpy_for(pairs, self.starts), pairs.T
+        first = xp.asarray(firsts_of(self.space.sizes or (self.space.nodes,)))[tail]
+        return xp.asarray(self.starts.values[0])[tail * self.space.largest + head - first]
 
     @property
     def data(self) -> Data:

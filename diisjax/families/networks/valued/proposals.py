@@ -3,7 +3,7 @@
 A tie that has a value mostly takes a random step, whose length suits the spread of the values
 there. That serves small counts and large ones. But where most pairs are 0 and the others in the
 hundreds, no steps lead from one to the other. So a tie may also drop to 0 at once, or be drawn anew
-from a distribution like the data's.
+from a distribution that was fitted to the data.
 
 Where ties are returned in kind, neither of a pair can move far alone. So each of these moves is
 also made with both at once.
@@ -15,11 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diisjax.runtime.scalar import as_uniform, below, get
+from diisjax.families.networks.valued.independent import MOST_VALUES, Distributions
+from diisjax.runtime.scalar import as_uniform, below, get, happens
 from diisjax.runtime.types import Flag, Floats, Ints, Real
 
-_LIKE_DATA, _SPREAD_OUT = 768, 256  # The entries of each sort among the values that are drawn.
-_REDRAWN = 0.1  # The share of proposals that draw a tie anew. More are wasted on most data.
+# The values that are drawn have three sources, each with so many entries. The first suits most fits
+# best, and the others keep the chain moving where it does not.
+_LIKE_FIT, _LIKE_DATA, _SPREAD_OUT = 640, 256, 128
+_DROPPED = 0.03, 0.5  # The least and the largest share of a tie's proposals that drop it to 0.
+# The share of proposals that draw a tie anew: usually, and for a value that independent ties would
+# hardly reach. A model that fits badly leaves many such values in chains that start at the data.
+_REDRAWN, _REDRAWN_IF_UNLIKELY = np.float32(0.1), np.float32(0.6)
+_ANY = 0.02  # The share of the drawn values that are uniform, so that each has a way back.
 # The longest step in sd of a tie's value. A uniform step mixes fastest at about this length.
 _STEP = 3.0
 
@@ -29,29 +36,46 @@ class Tuning(NamedTuple):
 
     Attributes:
         values: those that are drawn, each entry with the same probability. None is 0.
-        dropped: the share of the proposals for a tie that drop it to 0.
+        knots, dropped: some values, and the share of their proposals that drop them to 0.
+        likely: the largest value that independent ties are likely to have.
         visited: the probability with which a sweep visits a pair whose value is 0, unless it has
             another reason to.
     """
 
     values: Ints
-    dropped: Real
+    knots: Floats
+    dropped: Floats
+    likely: Real
     visited: Real
 
     @classmethod
-    def of(cls, seen: np.ndarray, low: int, high: int, nodes: int) -> "Tuning":
-        """From the values that were seen, and the range of those that are likely."""
-        generator, ties = np.random.default_rng(0), seen[seen != 0]
+    def of(cls, seen: np.ndarray, fitted: Distributions, nodes: int) -> "Tuning":
+        """From the values that were seen, and those that independent ties would have.
+
+        If each pair were drawn anew, the flow between 0 and y would be the sum over the pairs of
+        P(0) P(y). Values are drawn in proportion to that, and dropped as often as it takes.
+        """
+        generator, ties, values = np.random.default_rng(0), seen[seen != 0], fitted.values
+        low, high, zeros = values[0], values[-1], len(seen) - len(ties)
+        flow = (fitted.counts * (fitted.chances @ (values == 0))) @ fitted.chances * (values != 0)
+        dropped = np.clip(2 * flow / (fitted.counts @ fitted.chances + 1e-300), *_DROPPED)
+        flow += 1e-300
+        places = generator.choice(len(values), _LIKE_FIT, p=flow / flow.sum())
+        like_fit = values[places] + fitted.widths[places] * generator.uniform(-0.5, 0.5, _LIKE_FIT)
         like_data = generator.choice(ties if len(ties) else [1], _LIKE_DATA)
         like_data = like_data + generator.normal(0, np.sqrt(np.abs(like_data)) / 2)
         # Evenly on a scale that is logarithmic far from 0.
         spread_out = np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), _SPREAD_OUT))
-        values = np.clip(np.rint(np.append(like_data, spread_out)), low, high)
-        values[values == 0] = 1 if high > 0 else -1
-        zeros = len(seen) - len(ties)
-        dropped = 0.05 + 0.45 * min(2 * zeros / len(seen), 1)
+        drawn = np.clip(np.rint(np.concatenate([like_fit, like_data, spread_out])), low, high)
+        drawn[drawn == 0] = 1 if high > 0 else -1
+        # As many knots for all data, so that models share their compiled code.
+        knots = np.resize(np.arange(len(values)), MOST_VALUES)
+        knots.sort()
         visited = min((3 * len(ties) + nodes) / (zeros + 1), 1)
-        return cls(values.astype(np.int32), np.float32(dropped), np.float32(visited))
+        beyond = np.cumsum((fitted.counts @ fitted.chances)[::-1])[::-1]
+        likely = values[beyond > min(1, beyond[0] / 100)].max().astype(np.int32)
+        tables = drawn.astype(np.int32), values[knots] * 1.0, dropped[knots]
+        return cls(*tables, likely, np.float32(visited))
 
 
 def longest_steps(values: np.ndarray, log_weights: Array) -> Array:
@@ -76,11 +100,18 @@ class Proposer(NamedTuple):
 
     tuning: Tuning
     low: Ints
-    chances: Floats  # With which each is drawn.
+    chances: Floats  # Each one's share of `tuning.values`.
     steps: Floats  # The longest from each.
+    dropped: Floats  # The probability with which each is dropped, unless it is drawn anew.
 
     def _at(self, table: Floats, value: Array) -> Array:
         return get(table, jnp.clip(value - self.low, 0, len(table) - 1))
+
+    def _chance(self, value: Array) -> Array:
+        """With which it is drawn."""
+        return np.float32(1 - _ANY) * self._at(self.chances, value) + np.float32(
+            _ANY / len(self.steps)
+        )
 
     def _is_possible(self, value: Array) -> Array:
         return (value >= self.low) & (value < self.low + len(self.steps))
@@ -96,10 +127,22 @@ class Proposer(NamedTuple):
         def reach(value: Array) -> Array:
             return jnp.ceil(scale * self._at(self.steps, value)).astype(jnp.int32)
 
+        def redrawn(value: Array) -> Array:
+            share = jnp.where(value > tuning.likely, _REDRAWN_IF_UNLIKELY, _REDRAWN)
+            return jnp.where(is_joint, np.float32(0), share)
+
+        def stepped(value: Array) -> Array:
+            """The probability of any one step."""
+            return (1 - redrawn(value)) * (1 - self._at(self.dropped, value)) / reach(value)
+
         is_zero = old == 0
-        drops = ~is_zero & (kind < tuning.dropped)
-        is_drawn = is_zero | (~is_joint & (kind > 1 - np.float32(_REDRAWN)))
-        drawn = get(tuning.values, below(variates[1], len(tuning.values)))
+        drops = ~is_zero & (kind < (1 - redrawn(old)) * self._at(self.dropped, old))
+        is_drawn = is_zero | (kind > 1 - redrawn(old))
+        drawn = jnp.where(
+            happens(variates[3], _ANY),
+            self.low + below(variates[1], len(self.steps)),
+            get(tuning.values, below(variates[1], len(tuning.values))),
+        )
         length = 1 + below(variates[2], reach(old))
         step = jnp.where(variates[3] & 1 > 0, length, -length)
         new = jnp.where(drops, 0, jnp.where(is_drawn, drawn, old + step))
@@ -110,15 +153,16 @@ class Proposer(NamedTuple):
         beside = new + below(variates[2], choices) - reach(of_tie)
         new_returned = jnp.where(drops, 0, jnp.where(is_zero, beside, returned + step))
         of_returned = jnp.where(is_zero, new_returned, returned)
-        rises = visited * self._at(self.chances, of_tie) / jnp.where(is_joint, choices, 1)
+        rises = visited * self._chance(of_tie) / jnp.where(is_joint, choices, 1)
+        falls = (1 - redrawn(of_tie)) * self._at(self.dropped, of_tie)
         hastings = jnp.select(
             [is_zero, drops, is_drawn],
             [
-                tuning.dropped / rises,
-                rises / tuning.dropped,
-                self._at(self.chances, old) / self._at(self.chances, new),
+                falls / rises,
+                rises / falls,
+                redrawn(new) * self._chance(old) / (redrawn(old) * self._chance(new)),
             ],
-            (length <= reach(new)) * reach(old).astype(jnp.float32) / reach(new),
+            (length <= reach(new)) * stepped(new) / stepped(old),
         )
         is_near = (jnp.abs(of_returned - of_tie) <= reach(of_tie)) | ~(is_zero | drops)
         goes_along = is_near & ((returned == 0) == is_zero) & ((new_returned == 0) == drops)

@@ -94,11 +94,11 @@ def sweep(
     rules: Rules,
     weights: Array,
     proposer: Proposer,
-    count: Array,
+    times: Array,
 ) -> tuple[Array, Array]:
-    """Over the first `count` pairs of one chain. Gives its new values and statistics."""
+    """Over the pairs of one chain, so many `times`. Gives its new values and statistics."""
     has_mutuality, visited = terms.holds(Mutuality), proposer.tuning.visited
-    log_passed = jnp.log1p(-visited)
+    log_passed, count = jnp.log1p(-visited), len(rules.pairs)
 
     def is_near(table: Table, tail: Array, head: Array) -> Array:
         return table.share_a_neighbour(tail, head) if terms.looks_around else jnp.bool_(False)
@@ -130,8 +130,11 @@ def sweep(
         facts = (terms, rules, weights, (tail, head), olds, proposal, is_joint, variates[5])
         return place + 1, _decided(chain, *facts)
 
-    start = (jnp.int32(0), _Chain(table, statistics))
-    chain = random_while(key, lambda carry: carry[0] < count, visit, start)[1]
+    def one(number: Array, chain: _Chain) -> _Chain:
+        start = (jnp.int32(0), chain)
+        return random_while(rng.fold_in(key, number), lambda own: own[0] < count, visit, start)[1]
+
+    chain = loop(times, one, _Chain(table, statistics))
     return chain.table.values, chain.statistics
 
 

@@ -52,15 +52,14 @@ class Closure(ValuedKind):
 
     def total(self, view: Sparse) -> Floats:  # type: ignore[override]
         sizes, each = view.space.sizes or (view.space.nodes,), np.zeros(view.space.nodes)
-        has_ties = view.ties.count_nonzero(1) > 0
+        has_ties = abs(view.ties).sum(0) + abs(view.ties).sum(1) > 0
         for first, size in zip(np.cumsum(sizes) - sizes, sizes, strict=True):
             if not (nodes := np.flatnonzero(has_ties[first : first + size])).size:
                 continue
-            values = self._counted(view.matrix_of(first, size))
-            if np.count_nonzero(values == values[0, 1]) == size * (size - 1) and values[0, 1]:
-                each[first + nodes] = self._at_node(values, 0)  # All nodes are alike.
-            else:
-                each[first + nodes] = [self._at_node(values, node) for node in nodes]
+            values = self._counted(view.matrix_of(first, size)[np.ix_(nodes, nodes)])
+            is_clique = np.all((values == values.max()) | np.eye(len(nodes), dtype=bool))
+            unlike = range(1 if is_clique else len(nodes))
+            each[first + nodes] = [self._at_node(values, node) for node in unlike]
         return view.over_nodes(each[:, None] / (2 - view.space.directed))
 
     def _combined(self, one: Array, other: Floats) -> Array:
