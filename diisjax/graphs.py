@@ -21,20 +21,26 @@ def _joined(first: Ints, second: Ints, count: int) -> sparse.csr_array:
     return ties + ties.T
 
 
-def grid(shape: Sequence[int], diagonal: bool = False) -> sparse.csr_array:
+def grid(
+    shape: Sequence[int], diagonal: bool = False, *, axis: int | None = None
+) -> sparse.csr_array:
     """The cells of an image or a volume, in the order of `array.ravel()`.
 
-    A cell has 4 neighbours in an image and 6 in a volume, or with `diagonal` 8 and 26.
+    A cell has 4 neighbours in an image and 6 in a volume, or with `diagonal` 8 and 26. With
+    `axis` it has only the two along that one: 0 joins cells above each other, and 1 those of a row.
     """
     sides = [checks.whole_number("Each side of shape", side) for side in np.ravel(shape).tolist()]
     if math.prod(sides) > _MOST_PAIRS:
         raise InputError(f"A grid of shape {tuple(sides)} is too large to fit. Take a part of it.")
+    if axis is not None and (diagonal or axis not in range(len(sides))):
+        raise InputError(f"axis must be from 0 to {len(sides) - 1}, and rules out diagonal ones.")
     index, cuts = np.arange(math.prod(sides)).reshape(sides), (np.s_[:], np.s_[1:], np.s_[:-1])
     steps = itertools.product((-1, 0, 1), repeat=len(sides))
     pairs = [
         [index[tuple(cuts[sign * k] for k in step)].ravel() for sign in (1, -1)]
         for step in steps
         if step > (0,) * len(sides) and (diagonal or np.abs(step).sum() == 1)
+        if axis is None or step[axis]
     ]
     return _joined(*np.concatenate(pairs, 1), index.size)  # type: ignore[call-arg]
 

@@ -76,6 +76,8 @@ class Family(Generic[M]):
     Attributes:
         models: the classes that `diisjax.models` offers.
         saved: by its name in a saved file, each class that a model holds, and its fields.
+        ingredients: further classes that `diisjax.models` offers, of which a model's arguments are
+            made.
         draw_data: `(model, axis)` draws the data. By default, as an image or a series.
         is_quick_to_draw: whether the report should hold that picture of this model's data.
         histogram_axes: by the name of a histogram in the predictive check, `(axis, bins)` sets
@@ -95,6 +97,7 @@ class Family(Generic[M]):
 
     models: tuple[type[Posterior], ...]
     saved: SavedKinds
+    ingredients: tuple[type, ...] = ()
     draw_data: Callable[[M, Axis], None] = draw_array
     is_quick_to_draw: Callable[[M], bool] = _always
     histogram_axes: Mapping[str, Callable[[Axis, int], None]] = dataclasses.field(

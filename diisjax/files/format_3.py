@@ -120,7 +120,7 @@ def _sheared(old: Fields) -> Fields:
 
 
 _KINDS_OF_ITEM = {"ising network": Binary, "ordinal network": Ordinal}
-_LEARNERS = ("autologistic", "ergm", "point process")
+_LEARNERS = ("ergm", "point process")
 _CHANGED: dict[str, Callable[[Fields], Fields]] = {
     "design": _design,
     "layer": _layer,
@@ -132,6 +132,7 @@ _CHANGED: dict[str, Callable[[Fields], Fields]] = {
     "parameter": lambda old: {"blocks": None},
     "spike": lambda old: {"blocks": None},
     "rows with gaps": _missing_answers,
+    "autologistic": lambda old: _learner(old) | {"weights": None, "is_zero_one": False},
     "ising network": _answers,
     "ordinal network": _answers,
     **dict.fromkeys(_LEARNERS, _learner),

@@ -41,6 +41,14 @@ def is_graph(value: object) -> bool:
     return _is_networkx(value) or hasattr(value, "to_networkx")
 
 
+def is_table(value: object) -> bool:
+    """Whether it is a graph or a matrix, where a container of several could stand too."""
+    if is_graph(value) or sparse.issparse(value) or getattr(value, "ndim", 0) == 2:
+        return True
+    first = next(iter(value), None) if isinstance(value, list | tuple) else None
+    return isinstance(first, list | tuple | np.ndarray)
+
+
 def is_true(flag: Any) -> bool:
     return str(flag).lower() in ("true", "1", "1.0")
 
@@ -85,7 +93,9 @@ def _presences(edges: Edges, weight: str | None) -> np.ndarray:
     return np.where(found < codes.BEYOND_DATA, 1.0 + (found != 1), np.nan)
 
 
-def _values_of(edges: Edges, attribute: str) -> np.ndarray:
+def _values_of(edges: Edges, attribute: str, default: float | None) -> np.ndarray:
+    if default is not None and not any(attribute in data for *_, data in edges):
+        return np.full(len(edges), default, float)
     for tail, head, data in edges:
         if not _is_number(data.get(attribute)) and not is_true(data.get("na")):
             known = ", ".join(str(name) for name, own in data.items() if _is_number(own))
@@ -199,9 +209,10 @@ def read_graph(graph: GraphLike, is_covariate: bool = False) -> Graph:
     return found._replace(ties=found.ties > 0)
 
 
-def read_values(graph: GraphLike, attribute: str) -> Graph:
-    """As `read_graph`, with the values of one attribute of the ties, or those in the matrix."""
-    found = _read(graph, functools.partial(_values_of, attribute=attribute))
+def read_values(graph: GraphLike, attribute: str, default: float | None = None) -> Graph:
+    """As `read_graph`, with the values of one attribute of the ties, or those in the matrix. If no
+    tie has the attribute, each has the `default`."""
+    found = _read(graph, functools.partial(_values_of, attribute=attribute, default=default))
     for value in found.ties.data[np.isinf(found.ties.data)][:1]:
         raise InputError(f"A tie has the value {value}, which is no finite number.")
     codes.warn_among_measurements("The ties' values", found.ties.data)

@@ -20,9 +20,12 @@ if TYPE_CHECKING:
     from diisjax.families.own.density import Density as Density
     from diisjax.families.own.normal_gamma import NormalGamma as NormalGamma
     from diisjax.families.own.unnormalized import Unnormalized as Unnormalized
+    from diisjax.families.points.pairwise import Pairwise as Pairwise
     from diisjax.families.points.process import PointProcess as PointProcess
     from diisjax.families.points.strauss import Strauss as Strauss
 
-_MODELS = {model.__name__: model for family in _listed() for model in family.models}
+_MODELS = {
+    model.__name__: model for family in _listed() for model in (*family.models, *family.ingredients)
+}
 globals().update(_MODELS)
 __all__ = sorted(_MODELS)

@@ -1,5 +1,7 @@
 """How the commands build this family's models from files and options."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +18,6 @@ from diisjax.inputs.trends.design import Design
 from diisjax.inputs.trends.terms import without_dot
 from diisjax.priors.distributions import GivenPrior
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.types import certain
 from diisjax_cli.families import Reading
 
 
@@ -113,22 +114,25 @@ def autologistic(
     response: str,
     covariates: list[str] | None,
     trend: str | None,
-    centred: bool,
     intercept: bool,
     coordinates: list[str] | None,
     distance: float,
     graph: str | None,
     layout: Literal["edges", "matrix", "two-mode", "lists"] | None,
+    named_graph: Sequence[tuple[str, str]],
+    directed: bool,
+    **how: Any,
 ) -> Autologistic:
-    if (graph is None) == (coordinates is None):
+    if (graph is not None) + (coordinates is not None) + bool(named_graph) != 1:
         raise InputError("Say who neighbours whom, with either --graph or --coordinates.")
     y = readers.read_values(path, column=response, two_valued=True, **reading)
-    if graph:
-        neighbours = readers.read_network(
-            graph, nodes=path, directed=False, layout=layout, **reading
-        )
+    read = functools.partial(
+        readers.read_network, nodes=path, directed=directed, layout=layout, **reading
+    )
+    if coordinates is None:
+        neighbours = read(graph) if graph else {name: read(file) for name, file in named_graph}
     else:
-        places = readers.read_columns(path, certain(coordinates), **reading)
+        places = readers.read_columns(path, coordinates, **reading)
         neighbours = graphs.within(places, distance)
     names = covariates or []
     if trend:
@@ -137,8 +141,8 @@ def autologistic(
                 "With --trend, the formula names the covariates, and - 1 drops the intercept."
             )
         trend, variables = _trend_variables(path, trend, response, reading)
-        return Autologistic(y, neighbours, variables, prior, trend=trend, centred=centred)
+        return Autologistic(y, neighbours, variables, prior, trend=trend, **how)
     table = readers.read_columns(path, names, **reading)
     if intercept:
         table, names = np.column_stack([np.ones(len(y)), table]), ["intercept", *names]
-    return Autologistic(y, neighbours, table, prior, names=names, centred=centred)
+    return Autologistic(y, neighbours, table, prior, names=names, **how)

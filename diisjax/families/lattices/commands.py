@@ -5,7 +5,7 @@ import JAX. So it must import nothing from diisjax.
 import click
 
 from diisjax_cli.families import Command
-from diisjax_cli.options import COLUMN, LAYOUT, listed
+from diisjax_cli.options import COLUMN, LAYOUT, listed, named_files
 
 _PERIODIC = click.Option(["--periodic"], is_flag=True, help="Opposite edges are neighbours.")
 _GRID = (
@@ -97,6 +97,17 @@ def commands() -> list[Command]:
                 ),
                 click.Option(
                     ["--graph"], metavar="FILE", help="The neighbours, as a network of the rows."
+                ),
+                named_files("--named-graph", "One of several graphs, each with its own coupling."),
+                click.Option(["--directed"], is_flag=True, help="Each row of a graph is an arc."),
+                click.Option(
+                    ["--weighted"], is_flag=True, help="Multiply each pair by its weight."
+                ),
+                click.Option(
+                    ["--coding"],
+                    type=click.Choice(["spins", "01"]),
+                    default="spins",
+                    help="The response's values in the formula: -1/+1 (the default), or 0/1.",
                 ),
                 LAYOUT,
             ),

@@ -34,7 +34,7 @@ def _draw_image(model: HiddenPotts, axis: Axis) -> None:
 def _draw_sites(model: Autologistic, axis: Axis) -> None:
     import networkx as nx
 
-    values = np.asarray(model.data)
+    values = np.asarray(model.spins)
     own, other, real = model.sites.pairs(np.arange(len(values)))
     graph = nx.empty_graph(len(values))
     graph.add_edges_from(zip(np.broadcast_to(own, real.shape)[real], other[real], strict=True))

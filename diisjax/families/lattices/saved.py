@@ -17,7 +17,10 @@ KINDS: SavedKinds = {
     "sites": (Sites, "neighbours site_of_slot slot_of_site is_site branching chunk lattice width"),
     "ising": (Ising, f"spins {_SITED}"),
     "chain": (AutologisticChain, f"spins {_SITED}"),
-    "autologistic": (Autologistic, f"spins covariates offset centring source {_SITED}"),
+    "autologistic": (
+        Autologistic,
+        f"spins covariates offset centring weights is_zero_one source {_SITED}",
+    ),
     "potts": (Potts, f"labels first_label n_colors is_latent {_SITED}"),
     "hidden potts": (
         HiddenPotts,

@@ -78,6 +78,9 @@ def _alike(models: Sequence["SitedModel"]) -> list[Model]:
             if (values := getattr(model, name)) is not None:
                 flat = values.reshape(-1, *values.shape[axes:])
                 fields[name] = padded_to(flat, sites.slot_of_site.shape, blank)
+        for name in model.by_link:
+            if (values := getattr(model, name)) is not None:
+                fields[name] = padded_to(values, (len(sites.slot_of_site), sites.degree), 0)
         found.append(model.replaced(sites=sites, **fields))
     return found
 
@@ -89,6 +92,7 @@ class SitedModel(Model):
     # The fields that have a value for each site, each with the value that stands for none. The
     # first has the shape of a simulated data set. A model that lists none is never padded.
     by_site: ClassVar[dict[str, float]] = {}
+    by_link: ClassVar[tuple[str, ...]] = ()  # Those with a value for each neighbour of each site.
 
     @property
     def traits(self) -> Traits:

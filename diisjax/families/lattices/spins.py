@@ -22,7 +22,7 @@ from diisjax.modelling.parts import (
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import take
-from diisjax.runtime.types import Count, Floats, Ints
+from diisjax.runtime.types import Count, Floats, Ints, Real
 
 
 def pair_sum(sites: Sites, spins: Ints) -> Floats:
@@ -109,10 +109,14 @@ class SpinModel(SitedModel):
         starts = range(0, self.sites.slots, self.sites.chunk)
         return jnp.concatenate([self._local_field(*self.forces(theta), state, k) for k in starts])
 
+    def typical_coupling(self, coupling: Array) -> Array:
+        """Of two neighbours, from all that `forces` gave."""
+        return coupling
+
     def kernel(self, theta: Array) -> Step:
         sites = self.sites
         field, coupling = (force.astype(jnp.float32) for force in self.forces(theta))
-        use_clusters = clusters.are_favoured(sites, coupling)
+        use_clusters = clusters.are_favoured(sites, self.typical_coupling(coupling))
         bond_probability = -jnp.expm1(-2 * jnp.abs(coupling))
         sign = jnp.sign(coupling).astype(jnp.int8)
         held = sites.lay_out(self.spins.reshape(-1, 1), 0) if self.is_held else None
@@ -147,12 +151,16 @@ class SpinModel(SitedModel):
 
         return step
 
+    def level_of_sites(self, field: Array) -> Real:
+        """What an uncoupled site adds to log f beside its spin times its `field`."""
+        return 0.0
+
     def _independent_spins(self, theta: Array) -> tuple[Array, Array]:
         start, sites = self.uncoupled(theta), self.sites
         field = self.forces(start[None])[0]
         seen = sites.lay_out(self.spins.reshape(-1, 1), 0)[:-1] * self.is_held
         terms = jnp.where(seen == 0, jnp.logaddexp(field, -field), field * seen)
-        return start, (terms * sites.is_site[:-1]).sum()
+        return start, ((terms + self.level_of_sites(field)) * sites.is_site[:-1]).sum()
 
     def _importance_estimate(self, key: rng.Key, theta: Array, samples: int) -> Array:
         """The envelope is the product of the full conditionals given the data."""

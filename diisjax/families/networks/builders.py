@@ -45,7 +45,9 @@ def ergm(
     edge_covariate: Sequence[tuple[str, str]],
     **how: Any,
 ) -> ERGM:
-    own = {name: how.pop(name) for name in ("bipartite", "offset_coef", "constraints")}
+    own = {name: how.pop(name) for name in ("bipartite", "offset_coef", "constraints", "reference")}
+    if own["reference"] and not how["response"]:
+        raise InputError("--reference needs --response, to name the values of the ties.")
     paths, waves, groups = (path, *how.pop("more_files")), how.pop("waves"), how.pop("groups")
     if waves and groups:
         raise InputError("Give --waves or --groups, not both.")
@@ -56,4 +58,12 @@ def ergm(
     matrices = {
         name: readers.read_matrix(file, labelled=True, **reading) for name, file in edge_covariate
     }
-    return ERGM(graph, formula, prior, edge_covariates=matrices, series=series, **own)
+    return ERGM(
+        graph,
+        formula,
+        prior,
+        edge_covariates=matrices,
+        series=series,
+        response=how["response"],
+        **own,
+    )

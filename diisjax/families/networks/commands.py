@@ -54,6 +54,17 @@ def commands() -> list[Command]:
                     "--offset-coef", "The coefficients of offset() terms; -inf forbids their ties."
                 ),
                 click.Option(["--constraints"], help="Such as \"blockdiag('class')\"."),
+                click.Option(
+                    ["--response"],
+                    metavar="COLUMN",
+                    help="For ties that are counts: their column or attribute. Any name suits a "
+                    "matrix.",
+                ),
+                click.Option(
+                    ["--reference"],
+                    help="With --response: Poisson (the default), Geometric, 'Binomial(n)' or "
+                    "'DiscUnif(a, b)'.",
+                ),
                 LAYOUT,
             ),
             varied="formula",

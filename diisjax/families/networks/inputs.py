@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from diisjax.columns.spelling import spelled
 from diisjax.families.networks.arguments import Network
@@ -90,19 +89,12 @@ def _one(
     )
 
 
-def _is_table(value: object) -> bool:
-    if graphs.is_graph(value) or sparse.issparse(value) or getattr(value, "ndim", 0) == 2:
-        return True
-    first = next(iter(value), None) if isinstance(value, list | tuple) else None
-    return isinstance(first, list | tuple | np.ndarray)
-
-
 def several(given: Any) -> dict[str, Any] | None:
     """By name, if `given` holds several networks or matrices."""
     if isinstance(given, Mapping):
-        is_several = given and all(map(_is_table, given.values()))
+        is_several = given and all(map(graphs.is_table, given.values()))
         return {str(name): one for name, one in given.items()} if is_several else None
-    is_list = isinstance(given, list | tuple) and given and _is_table(given[-1])
+    is_list = isinstance(given, list | tuple) and given and graphs.is_table(given[-1])
     if is_list or getattr(given, "ndim", 0) == 3:
         return dict(zip(numbered(len(given)), given, strict=True))
     return None

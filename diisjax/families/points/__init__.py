@@ -2,6 +2,7 @@
 
 from diisjax.families.family import INTERCEPTS, Family, Selectable, selectable_elements
 from diisjax.families.points import pictures, reporting, saved
+from diisjax.families.points.pairwise import Pairwise
 from diisjax.families.points.pattern_model import PatternModel
 from diisjax.families.points.process import PointProcess
 from diisjax.families.points.strauss import Strauss
@@ -16,6 +17,7 @@ def _selectable(model: PatternModel) -> Selectable:
 FAMILY = Family(
     models=(PointProcess, Strauss),
     saved=saved.KINDS,
+    ingredients=(Pairwise,),
     draw_data=pictures.draw_data,
     sections=reporting.sections,
     selectable=_selectable,

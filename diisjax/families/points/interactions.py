@@ -95,6 +95,15 @@ class Interaction(eqx.Module):
             )
         return dataclasses.replace(self, radius=radius)  # type: ignore[call-arg]
 
+    def for_simulator(self) -> "Interaction":
+        """What a model keeps of it, once the data's statistics have been found."""
+        return self
+
+    @property
+    def first_gammas(self) -> Real:
+        """Where the search for the posterior begins."""
+        return 1.0 if self.may_attract else 0.7
+
     @abc.abstractmethod
     def total(self, points: Floats, marks: Ints) -> Floats: ...
 
@@ -102,7 +111,7 @@ class Interaction(eqx.Module):
     def change(self, near: Near) -> Array: ...
 
 
-class Pairwise(Interaction):
+class Bands(Interaction):
     """Each statistic counts the pairs in a band of distances, and perhaps of one pair of marks."""
 
     outer: Floats  # [statistics]: a pair counts up to this distance.
@@ -161,8 +170,8 @@ class Pairwise(Interaction):
 class WithCores(Interaction):
     """With a hard core for each pair of marks that `cores` counts."""
 
-    soft: Pairwise
-    cores: Pairwise
+    soft: Bands
+    cores: Bands
 
     @property
     def reach(self) -> Real:
@@ -275,5 +284,5 @@ class AreaInter(Interaction):
         )
 
 
-def within(radii: Floats, kind: Ints | None = None, core: bool = False) -> Pairwise:
-    return Pairwise(radii * TIE, False, kind, core)
+def within(radii: Floats, kind: Ints | None = None, core: bool = False) -> Bands:
+    return Bands(radii * TIE, False, kind, core)

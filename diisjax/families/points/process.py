@@ -22,6 +22,7 @@ from diisjax.families.points.covariates import (
 from diisjax.families.points.formula import Surface, Trend
 from diisjax.families.points.interactions import Interaction, close_pairs
 from diisjax.families.points.marks import Marks, marks_for, read_marks
+from diisjax.families.points.pairwise import Pairwise
 from diisjax.families.points.pattern_model import (
     LogScale,
     PatternModel,
@@ -48,13 +49,14 @@ from diisjax.runtime.linalg import padded_to
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Bools, Floats, Ints, Real, Values, Window, certain
 
+_LONG = 1000
 _RARE = 0.02  # Points expected at a hard core's anchor: two almost never meet.
 
 
 class _Reading(NamedTuple):
     points: Floats
     marks: Column | None
-    interaction: str
+    interaction: str | Pairwise
     capacity: int | None  # As it was given.
     border: Real | None
     is_free: Bools  # For each point, whether it lies beyond any border, and so is modelled.
@@ -88,7 +90,7 @@ def _fields(
         "points": points,
         "marks": marks.places,
         "region": region,
-        "interaction": interaction,
+        "interaction": interaction.for_simulator(),
         "quadrature": laid.quadrature,
         "observed": np.array([*laid.totals.values(), *pairs], float),
         "kinds": len(marks.kinds),
@@ -115,10 +117,10 @@ def _build(readings: Sequence[_Reading]) -> Built:
         read_interaction(reading.interaction, its_marks, points, places)
         for reading, its_marks in zip(readings, marks, strict=True)
     ]
-    require_same("interactions", [_spelled_gammas(*own) for own in found])
+    require_same("interactions", [_spelled_gammas(*own[:2]) for own in found])
     free = [own[reading.is_free] for own, reading in zip(places, readings, strict=True)]
     trends = lay_trends(surfaces, free, marks[0])
-    interactions, gammas = [own for own, _ in found], found[0][1]
+    interactions, gammas = [own.interaction for own in found], found[0].labels
     areas, given = [own.region.area for own in trends.each], [own.capacity for own in readings]
     capacities = shared_capacities(list(map(len, points)), areas, given)
     fields = list(map(_fields, readings, marks, interactions, trends.each, capacities))
@@ -128,7 +130,8 @@ def _build(readings: Sequence[_Reading]) -> Built:
     if gammas:
         is_free = interactions[0].bounds_points
         parameters.append(Parameter("gamma", tuple(gammas), 0, np.inf if is_free else 1))
-        defaults["gamma"] = dist.LogNormal(0.0, 1.0) if is_free else dist.Uniform(0.0, 1.0)
+        usual = dist.LogNormal(0.0, 1.0) if is_free else dist.Uniform(0.0, 1.0)
+        defaults["gamma"] = usual if found[0].prior is None else found[0].prior
     return Built(fields, parameters, defaults, f"{marks[0].kinds} {trends.learned}")
 
 
@@ -155,8 +158,9 @@ class PointProcess(PatternModel):
         window: [[x0, x1], [y0, y1]], a Shapely polygon or multipolygon, or a raster's mask.
         interaction: spelled as in spatstat: "Poisson()", "Strauss(r)", "StraussHard(r, hc)",
             "Hardcore(hc)", "Geyer(r, sat)", "PairPiece(r=c(...))", "AreaInter(r)",
-            "MultiStrauss(r)", "MultiHard(hc)" or "MultiStraussHard(r, hc)". A hard core that is
-            left out is set just below the least distance in the data.
+            "MultiStrauss(r)", "MultiHard(hc)", "MultiStraussHard(r, hc)", "Fiksel(r, hc, kappa)",
+            "Softcore(kappa, sigma0)" or "LennardJones(sigma0)"; or a `Pairwise` of your own. A hard
+            core that is left out is set just below the least distance in the data.
         covariates: by name, functions `f(x, y)` of arrays, xarray rasters, or pairs (array,
             [[x0, x1], [y0, y1]]) whose first row is the northernmost. Text is categorical. One
             number or word stands for the whole window, which suits the patterns of a `Joint`.
@@ -191,7 +195,7 @@ class PointProcess(PatternModel):
         self,
         points: Floats,
         window: Window,
-        interaction: str = "Poisson()",
+        interaction: str | Pairwise = "Poisson()",
         covariates: Mapping[str, Any] | None = None,
         marks: Values = None,
         prior: GivenPrior = None,
@@ -288,9 +292,7 @@ class PointProcess(PatternModel):
 
     def guess(self) -> Array:
         rates = jnp.log((self.observed[: self.kinds] + 0.5) / self.region.area)
-        gammas = jnp.full(
-            len(self.observed) - self.trend_size, 1.0 if self.interaction.may_attract else 0.7
-        )
+        gammas = jnp.full(len(self.observed) - self.trend_size, self.interaction.first_gammas)
         if self.trend is not None:
             return jnp.append(certain(self.trend.centre), gammas)
         return jnp.concatenate([rates, jnp.zeros(self.trend_size - self.kinds), gammas])
@@ -305,7 +307,11 @@ class PointProcess(PatternModel):
         def options() -> dict[str, str]:
             gammas = [label for p in self.prior.parameters[1:] for label in p.labels or ()]
             leaves = (np.ravel(leaf) for leaf in jax.tree.leaves(self.interaction))
-            values = [f"{x:.8g}" for own in leaves if own.dtype.kind == "f" for x in own]
+            # A whole table of features is told from another by its mean.
+            short = (
+                own if own.size < _LONG else [own.mean()] for own in leaves if own.dtype.kind == "f"
+            )
+            values = [f"{x:.8g}" for own in short for x in own]
             return {
                 "interactions": _spelled_gammas(self.interaction, gammas),
                 "interaction's distances": ", ".join(values) or "none",

@@ -5,6 +5,7 @@ from diisjax.families.points import interactions
 from diisjax.families.points.cells import Grid
 from diisjax.families.points.covariates import Quadrature
 from diisjax.families.points.formula import Layer, Trend
+from diisjax.families.points.pairwise import Tabulated
 from diisjax.families.points.process import PointProcess
 from diisjax.families.points.region import Axis, Region
 from diisjax.families.points.strauss import Strauss
@@ -23,7 +24,8 @@ KINDS: SavedKinds = {
     "region": (Region, "origin sides area status insides edges values axes"),
     "axis": (Axis, "edges first cuts"),
     "quadrature": (Quadrature, "nodes areas"),
-    "pairwise": (interactions.Pairwise, "outer is_banded kind core"),
+    "pairwise": (interactions.Bands, "outer is_banded kind core"),
+    "tabulated interaction": (Tabulated, "table steps outer core"),
     "geyer": (interactions.Geyer, "radius saturation"),
     "area interaction": (interactions.AreaInter, "radius"),
 }

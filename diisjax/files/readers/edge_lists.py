@@ -106,6 +106,12 @@ def _declared(table: CellTable) -> str | None:
 
 
 def _weights(table: CellTable, ends: list[int]) -> np.ndarray:
+    if (response := table.source.response) is not None:
+        if (place := table.find(response)) in ends:
+            raise table.source.error(
+                f"{table.label(place)} names nodes, and holds no ties' values."
+            )
+        return table.numbers([place], may_be_missing=True)[:, 0]
     others = [k for k in range(table.width) if k not in ends]
     if table.names:
         chosen = [k for k in others if _WEIGHT.fullmatch(table.names[k]) and table.is_of_values(k)]
@@ -222,6 +228,8 @@ def read_lists(source: Source, directed: bool | None) -> Ties:
     ties = {(row[0], other) for _, row in rows for other in row[1:]}
     if directed is None and 0 < sum((b, a) in ties for a, b in ties) < len(ties):
         source.assume(_SOME_BOTH_WAYS)
+    if source.response is not None:
+        raise source.error("adjacency lists hold no values of ties.")
     graph = nx.empty_graph(in_order(lines), nx.DiGraph if directed else nx.Graph)
     graph.add_edges_from(sorted(ties))
     return Ties(graph, lines, False)

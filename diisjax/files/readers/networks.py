@@ -201,6 +201,7 @@ def read_network(
     nodes: PathLike | None = None,
     directed: bool | None = None,
     layout: Literal["edges", "matrix", "two-mode", "lists"] | None = None,
+    response: str | None = None,
     **options: Any,
 ) -> nx.Graph:
     """A networkx graph whose nodes are strings.
@@ -213,8 +214,11 @@ def read_network(
         layout: "edges", "matrix", "two-mode" or "lists" (a node and its neighbours in each row),
             for a table that could be another. A two-mode network's nodes get the attribute
             "bipartite".
+        response: for a valued network, the column or the attribute that holds the ties' values. The
+            ties get it under that name, as do those of a matrix. Repeated ties are added up.
     """
     source = Source(path, options)
+    source.response = response
     if layout not in (None, *_LAYOUTS):
         raise source.error(f"layout must be one of {', '.join(_LAYOUTS)}, not {layout!r}.")
     return from_source(

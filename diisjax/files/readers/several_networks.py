@@ -173,6 +173,7 @@ def read_networks(
     directed: bool | None = None,
     same_nodes: bool = False,
     order: Sequence[object] | None = None,
+    response: str | None = None,
     **options: Any,
 ) -> dict[str, nx.Graph]:
     """Several graphs by name, from one file.
@@ -190,8 +191,10 @@ def read_networks(
         directed: by default, the ties of an edge list are undirected.
         same_nodes: without a table, whether each network has every node, as waves do.
         order: all the names, in the order wanted.
+        response: as for `read_network`.
     """
     source = Source(path, options if by is None else options | {"header": True})
+    source.response = response
     people = None if nodes is None else networks.read_nodes(nodes, options)
     if by is None:
         found = _from_list(source, people, directed)

@@ -144,6 +144,7 @@ class Source:
         self.name: str | None = None  # What the data is to be called, if that is known.
         self.if_several = ""  # Further advice, for a file with several objects of the wanted kind.
         self.if_ragged = ""  # Further advice, for rows of unequal length.
+        self.response: str | None = None  # What holds the ties' values, if they are counts.
         self.columns: dict[str, Decoded] = {}  # By name, if the format gives them types.
         self.dates: dict[str, Mapping[float, str]] = {}  # For columns that hold them as numbers.
         self.system: System = None  # Of its coordinates, if it declares one.

@@ -19,6 +19,8 @@ _TELLS_NETWORKS_APART = re.compile(
 )
 _MOST_WAVES = 24  # A column with more values is taken for a fact about each tie, such as its date.
 
+Tie = tuple[Any, Any, float, int | None]  # Both ends, the weight and the line.
+
 
 class Ties(NamedTuple):
     graph: nx.Graph
@@ -44,14 +46,39 @@ def with_modes(graph: nx.Graph, second: Iterable[Any]) -> nx.Graph:
     return graph
 
 
-def add_ties(
-    source: Source, graph: nx.Graph, ties: Iterable[tuple[Any, Any, float, int | None]]
-) -> None:
-    """Each is two ends, a weight and a line. Weight 0 is no tie, and NaN one that was not seen."""
+def _unless_missing(source: Source, weight: float) -> float:
+    is_declared = any(weight == cells.number(code, ".") for code in source.options.missing)
+    return np.nan if abs(weight) > BEYOND_DATA or is_declared else weight
+
+
+def _add_counts(source: Source, graph: nx.Graph, ties: Iterable[Tie]) -> None:
+    """Repeated rows are added up. But an undirected pair that is listed both ways, as in a matrix,
+    has one value, which is stated twice."""
+    totals, rows = dict[tuple[Any, Any], float](), 0
+    for tail, head, value, _ in ties:
+        totals[tail, head] = totals.get((tail, head), 0) + _unless_missing(source, value)
+        rows += 1
+    if rows > len(totals):
+        source.assume(f"{rows - len(totals):,} ties repeat an earlier one, and are added to it.")
+    for (tail, head), value in totals.items():
+        returned = value if graph.is_directed() else totals.get((head, tail), value)
+        if not np.array_equal(value, returned, equal_nan=True):
+            raise source.error(
+                f"the pair {tail!r} and {head!r} has the value {value:g} one way, and {returned:g} "
+                f"the other. Pass {option('directed')}, or list each pair once."
+            )
+        if value != 0:
+            about = {"na": True} if np.isnan(value) else {source.response: value}
+            graph.add_edges_from([(tail, head, about)])
+
+
+def add_ties(source: Source, graph: nx.Graph, ties: Iterable[Tie]) -> None:
+    """Weight 0 is no tie, and NaN one that was not seen."""
     zeros, missing, pairs = 0, 0, list[tuple[Any, Any]]()
-    declared = {cells.number(code, ".") for code in source.options.missing}
+    if source.response is not None:
+        return _add_counts(source, graph, ties)
     for tail, head, weight, line in ties:
-        weight = np.nan if abs(weight) > BEYOND_DATA or weight in declared else weight
+        weight = _unless_missing(source, weight)
         if weight < 0:
             raise source.error(
                 f"the tie between {tail!r} and {head!r} has a negative weight. Keep one sign of "
@@ -93,6 +120,11 @@ def simplified(source: Source, graph: nx.MultiGraph, weight_names: Sequence[str]
     def weight(data: Mapping[str, Any]) -> float:
         named = {str(k).lower(): v for k, v in (graph.graph.get("edge_default", {}) | data).items()}
         value = next((named[name] for name in weight_names if name in named), 1)
+        if source.response is not None:
+            value = named.get(source.response.lower())
+        if value is None and source.response is not None and not is_true(named.get("na")):
+            known = ", ".join(named) or "none"
+            raise source.error(f"a tie has no attribute {source.response!r}. It has: {known}.")
         return np.nan if is_true(named.get("na")) or cells.is_missing(str(value)) else float(value)
 
     edges = list(graph.edges(data=True))
@@ -100,6 +132,7 @@ def simplified(source: Source, graph: nx.MultiGraph, weight_names: Sequence[str]
     for tail, head, data in edges:
         if simple.has_edge(tail, head):
             plain = {k: str(v) if isinstance(v, str) else v for k, v in data.items() if k != "na"}
+            plain.pop(source.response, None)
             simple.edges[tail, head].update(plain)
     return simple
 
@@ -132,9 +165,12 @@ def words(line: str) -> list[str]:
     return [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|([^\s,]+)', line)]
 
 
-def as_matrix(graph: nx.Graph, nodes: Sequence[str]) -> np.ndarray:
+def as_matrix(graph: nx.Graph, nodes: Sequence[str], weight: str | None = None) -> np.ndarray:
     """The weights of the ties, and NaN for a tie that was not observed."""
-    matrix, place = nx.to_numpy_array(graph, nodes), {node: k for k, node in enumerate(nodes)}
+    matrix, place = (
+        nx.to_numpy_array(graph, nodes, weight=weight or "weight"),
+        {node: k for k, node in enumerate(nodes)},
+    )
     for tail, head, is_unseen in graph.to_directed(as_view=True).edges(data="na"):
         if is_unseen:
             matrix[place[tail], place[head]] = np.nan
@@ -146,5 +182,5 @@ def one_relation(source: Source, relations: dict[str, Any]) -> Ties:
     graph = source.choose(relations, "relations")
     for name, other in relations.items():
         if other is not graph:
-            graph.graph[name] = as_matrix(other, list(graph))
+            graph.graph[name] = as_matrix(other, list(graph), source.response)
     return listed(graph)

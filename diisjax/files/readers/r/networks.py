@@ -1,5 +1,6 @@
 """The networks of statnet and of igraph."""
 
+import copy
 from collections.abc import Mapping, Sequence
 
 import networkx as nx
@@ -117,7 +118,9 @@ def _keep_attributes(source: Source, graph: nx.MultiGraph, about: Mapping[str, R
             if columns != rows:
                 _warn_of_other_order(source, graph, f"columns of its matrix {name!r}", columns)
         elif value.classes == ["network"] and len(value["val"]) == len(graph):
-            other = ties.simplified(source, _from_statnet(source, value), ())
+            plain = copy.copy(source)
+            plain.response = None  # Only the outer network's ties have values.
+            other = ties.simplified(plain, _from_statnet(source, value), ())
             nx.set_edge_attributes(other, 1.0, "weight")
             graph.graph[name] = ties.as_matrix(other, list(other))
             _warn_of_other_order(source, graph, f"nodes of its network {name!r}", list(other))
