@@ -17,7 +17,12 @@ from diisjax.safeguards import probes
 from diisjax.safeguards.probes import Round
 
 # Where two kinds of probe want the same place in the design, the later one gets it.
-_PROBES = (probes.along_ridges, probes.from_far_starts, probes.leaps_from_prior)
+_PROBES = (
+    probes.along_ridges,
+    probes.beyond_outermost,
+    probes.from_far_starts,
+    probes.leaps_from_prior,
+)
 # The first so many draws are probes. More would add little, as they are independent.
 _PROBING_DRAWS = 256
 # By chance alone, 40 checked points leave this share of the posterior outside their range in one

@@ -5,6 +5,7 @@
 | `along_ridges` | A ridge is curved on the real line, and the usual tail points miss it. |
 | `from_far_starts` | The hinges of a surrogate have invented a mode. |
 | `leaps_from_prior` | The barrier around the design hides a tail or a mode that the prior allows. |
+| `beyond_outermost` | It cuts off a heavy tail, under a prior that has no leaps to show that. |
 """
 
 import functools
@@ -70,7 +71,9 @@ def _nothing(design: Array) -> Probes:
     return Probes(design, np.zeros(len(design), bool))
 
 
-def _offered(design: Array, places: slice, points: Array, is_wanted: Flag, share: Real) -> Probes:
+def _offered(
+    design: Array, places: slice | np.ndarray, points: Array, is_wanted: Flag, share: Real
+) -> Probes:
     """Probes that ask only for those `places` of the design."""
     wanted = jnp.zeros(len(design), bool).at[places].set(is_wanted)
     return Probes(design.at[places].set(points), wanted, jnp.minimum(share, 1))
@@ -310,3 +313,30 @@ def leaps_from_prior(found: Round, design: Array) -> Probes:
     is_due = (found.is_overdue | target.may_leap) & target.prior.is_proper
     send = functools.partial(_escapes, key, target, found.batches, found.population.z)
     return when(is_due, lambda _: send(design), _nothing(design), key, target)
+
+
+# So many of the outermost draws are moved this many times as far from the mean. More, or further
+# ones, would spend the surrogate's flexibility where the posterior has no mass.
+_OUTERMOST, _FURTHER = 4, 1.3
+
+
+@stage()
+def _outermost(model: ReducedModel, z: Array, design: Array) -> Probes:
+    eta = model.natural_at(z)
+    centre, _, to_white = fitting.whitening(eta)
+    chosen = jnp.argsort(-(((eta - centre) @ to_white) ** 2).sum(1))
+    places = np.arange(len(design))[BEYOND_BARRIERS][:_OUTERMOST]
+    points = z.mean(0) + _FURTHER * (z[chosen[: len(places)]] - z.mean(0))
+    return _offered(design, places, points, True, 0.0)
+
+
+def beyond_outermost(found: Round, design: Array) -> Probes:
+    """A scale that is itself uncertain gives its parameters heavy tails, and the design's few tail
+    points may by chance stop short of them. The barrier then cuts off a share of the mass that is
+    too small to be seen, but that holds a tenth of the variance or more."""
+    target = found.target
+    if target.prior.is_factorized:
+        return _nothing(design)
+    return _outermost(
+        certain(target.numerator or target.denominator).model, found.population.z, design
+    )

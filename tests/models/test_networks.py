@@ -103,7 +103,7 @@ ANY = (
     "+ nodemix('group') + absdiff('age', 2) + absdiffcat('year') + edgecov(far) + isolates "
     "+ triangle + twopath + transitiveties + cyclicalties + esp(0:1) + dsp(0:1) + nsp(1) "
     "+ gwesp(0.4, TRUE) + gwdsp(0.4, TRUE) + gwnsp(0.4, TRUE) + balance "
-    "+ triangle('group') + nodecov('age'):nodematch('group')"
+    "+ mm(group ~ year) + triangle('group') + nodecov('age'):nodematch('group')"
 )
 BY_DEGREE = "{0}degree(1:2, by='group') + {0}degrange(2) + gw{0}degree(0.7, TRUE) + {1}star(2)"
 EVERY_TERM = {
@@ -120,7 +120,7 @@ EVERY_TERM = {
     + " + ".join(
         f"{BY_DEGREE.format(b, b)} + {b}cov('age') + {b}factor('group') + {b}concurrent "
         f"+ {b}dsp(0:1) + gw{b}dsp(0.3, TRUE) + {b}sociality(nodes=1) + {b}mindegree(2) "
-        f"+ {b}nodematch('group', alpha=0.5)"
+        f"+ {b}nodematch('group', alpha=0.5) + {b}nodematch('year', beta=0.5)"
         for b in ("b1", "b2")
     ),
 }

@@ -105,8 +105,14 @@ def degrees_of_every_network(count=5):
      "gwdegree(cutoff=3)", {"degree#1": 1, "degree#2": 3, "degree#3": 1}),
     (warned("Raise the cutoff, or leave it out."), FRIENDS, "gwdegree(cutoff=2)", "gwdegree()",
      {"degree#1": 1, "degree#2": 3, "degree#3": 1, "degree#4": 0}),
-    (refused("Discount with alpha=, by name."), EVENTS, "b1nodematch('club', FALSE, 1, 0.5)",
+    (refused("Give alpha= or beta=, not both."), EVENTS, "b1nodematch('club', FALSE, 1, 0.5, 0.5)",
      "b1nodematch('club', FALSE, 1, alpha=0.5)", {"b1nodematch.club": 2**0.5}),
+    (refused("could mean ... . Write it in full."), FRIENDS, "nodemix('club', lev=1)",
+     "nodemix('club', levels2=1)", {"mix.club.a.a": 3}),
+    (refused("Use its own argument for an attribute if it has one"), FRIENDS,
+     "F(~triangle, ~nodematch('club'))", "triangle('club')", {"triangle.club": 1}),
+    (refused("Write fixed=TRUE, or move the term out of it."), [FRIENDS, LAST],
+     "N(~gwesp(0), ~0 + n)", "N(~gwesp(0, fixed=TRUE), ~0 + n)", {"N(n)~gwesp.fixed.0": 15}),
     (refused("Use b1star, b2star or cycle(4)."), EVENTS, "triadcensus",
      "b1star(2) + b2star(2) + cycle(4)", {"b1star2": 2, "b2star2": 4, "cycle4": 1}),
     (refused("List those to keep, from 0."), FRIENDS, "triadcensus(c(-1, -2))",
@@ -141,15 +147,16 @@ def test_the_suggested_term_is_the_one_meant():
 
 
 def test_a_term_that_only_statnet_has_becomes_an_edge_covariate():
-    with refused("Leave it out, or, if it depends on a pair ... , pass its values as a matrix"):
+    with refused("Write it through terms=; or, if it depends on a pair ... , pass its values as a"):
         counted(FRIENDS, "edges + smalldiff('age', 15)")
-    assert counted(FRIENDS, "edges") == {"edges": 5}
+    own = {"smalldiff": lambda ties: (ties * (GAPS < 15)).sum() / 2}
+    assert counted(FRIENDS, "smalldiff", terms=own) == {"smalldiff": 3}
     near = {"near": GAPS < 15}
     assert counted(FRIENDS, "edgecov('near')", edge_covariates=near) == {"edgecov.near": 3}
 
 
 def test_another_layer_becomes_an_edge_covariate():
-    with refused("Model one relation of yes/no ties, with any other as an edge covariate."):
+    with refused("Model one relation, with any other as an edge covariate."):
         counted(FRIENDS, "L(~edges)")
     with refused("Pass the other layers as edge_covariates."):
         counted(FRIENDS, layers=[LATER])
@@ -157,10 +164,19 @@ def test_another_layer_becomes_an_edge_covariate():
     assert found == {"edgecov.work": 3}
 
 
-def test_counts_are_cut_to_ties():
-    with refused("Cut them to 0/1."):
-        counted(MATRIX * GAPS, response="weight")
-    assert counted(MATRIX * GAPS > 10) == {"edges": 2}
+def test_an_own_term_is_written_for_jax_and_made_finite():
+    with refused("Write it with jax.numpy, and with jnp.where in place of if."):
+        counted(FRIENDS, "own", terms={"own": lambda ties: max(ties.sum(), 12)})
+    own = {"own": lambda ties: jax.numpy.where(ties.sum() > 12, ties.sum(), 12)}
+    assert counted(FRIENDS, "own", terms=own) == {"own": 12}
+    with refused("Make it finite for every network, also where a node has no tie."):
+        counted(FRIENDS, "own", terms={"own": lambda ties: (1 / ties.sum(0)).min()})
+    assert counted(FRIENDS, "own", terms={"own": lambda y: (1 / (1 + y.sum(0))).min()}) == {
+        "own": 0.25
+    }
+    with warned("is not in the formula, and has no effect. Write it in the formula."):
+        counted(FRIENDS, "edges", terms=own)
+    assert counted(FRIENDS, "edges + own", terms=own) == {"edges": 5, "own": 12}
 
 
 def test_a_matrix_is_passed_or_stored():
@@ -401,14 +417,13 @@ def test_ties_and_blocks_are_made_to_agree():
     assert (statistics(model), possible(model)) == ({"edges": 4}, 2**4)
 
 
-def test_a_linear_model_over_networks_becomes_an_interaction():
-    classes = [network("01 12", count=3), network("01 12 23", count=4)]
-    with refused("Give the nodes an attribute of their network, and use it as in") as said:
-        counted(classes, "N(~edges, ~size)")
-    for graph in classes:
-        nx.set_node_attributes(graph, len(graph), "size")
-    found = counted(classes, said.find(r"as in (.*)\.$"))
-    assert found == {"edges:nodecov.size": 2 * (2 * 3 + 3 * 4)}  # Both ends of a tie count.
+def test_a_networks_attribute_is_stored_or_given_to_its_nodes():
+    classes, formula = [network("01 12", count=3), network("01 12 23", count=4)], "N(~edges, ~year)"
+    with refused("Store one as graph.graph[ ... ], or give all its nodes the same one."):
+        counted(classes, formula)
+    classes[0].graph["year"] = 7
+    nx.set_node_attributes(classes[1], 9, "year")
+    assert counted(classes, formula) == {"N(1)~edges": 5, "N(year)~edges": 2 * 7 + 3 * 9}
 
 
 def test_networks_are_made_alike():
@@ -475,12 +490,16 @@ def test_waves_are_matched_by_the_names_of_their_nodes():
     assert found == {"memory.autoregression": 3}
 
 
-def test_a_longer_lag_becomes_an_edge_covariate():
-    with refused("Pass an earlier wave as an edge covariate."):
-        counted([FRIENDS, LATER, LAST], "memory('autoregression', lag=2)", series=True)
-    formula, given = "memory('autoregression') + edgecov('first')", {"first": FRIENDS}
-    found = counted([LATER, LAST], formula, series=True, edge_covariates=given)
-    assert found == {"memory.autoregression": 2, "edgecov.first": 2}
+def test_a_separable_model_is_spelled_in_one_way():
+    waves = [FRIENDS, LATER, LAST]
+    with refused("Give both formation= and dissolution=, and then no formula."):
+        counted(waves, formation="~edges")
+    found = counted(waves, formation="~edges", dissolution="~edges")
+    assert found == {"Form~edges": 6 + 5, "Persist~edges": 3 + 2}
+    with refused("It takes no linear model. Write N(~ ... (~terms), ~covariates)."):
+        counted(waves, "Form(~edges, ~0 + n) + Persist(~edges)", series=True)
+    found = counted(waves, "N(~Form(~edges), ~0 + n) + Persist(~edges)", series=True)
+    assert found == {"N(n)~Form~edges": 5 * 11, "Persist~edges": 5}
 
 
 def test_waves_are_passed_in_the_suggested_order():

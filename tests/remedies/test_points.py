@@ -1,13 +1,16 @@
 """Point patterns: their windows, marks, covariates and interactions."""
 
+import math
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
 from rasterio.warp import transform
 
-from diisjax.models import PointProcess
+from diisjax.models import Pairwise, PointProcess
 from tests.remedies.helpers import assert_same, cases, parameters, refused, statistics, warned
 
 # The two close pairs are 1 and 2 apart.
@@ -250,3 +253,28 @@ def test_two_corners_become_ranges():
     with warned("It is written [[x0, x1], [y0, y1]], not as two corners"):
         area([[1000, 5000], [1010, 5010]], points)
     assert area([[1000, 1010], [5000, 5010]], points) == 100
+
+
+CLOSE = np.exp(-1) + np.exp(-2)
+
+
+@cases(
+    "message, wrong, right, pairs",
+    (refused("Write them with jax.numpy, and with jnp.where in place of if."),
+     Pairwise(lambda d: math.exp(-d), 3), Pairwise(lambda d: jnp.exp(-d), 3), CLOSE),
+    (refused("Make it finite from the hard core up to the reach."),
+     Pairwise(lambda d: jnp.sqrt(2.5 - d), 3), Pairwise(lambda d: jnp.sqrt(2.5 - d), 2.5),
+     1.5**0.5 + 0.5**0.5),
+    (refused("Give a hard_core= below the least distance in the data, or make the feature"),
+     Pairwise(lambda d: -jnp.exp(-d), 3), Pairwise(lambda d: -jnp.exp(-d), 3, 0.5), -CLOSE),
+)  # fmt: skip
+def test_features_are_rewritten(message, wrong, right, pairs):
+    with message:
+        counted(wrong)
+    assert counted(right) == pytest.approx({"points": 5, "pairs": pairs})
+
+
+def test_sigma0_is_given_for_a_single_point():
+    with refused("sigma0 cannot be set from the data's least distance. Give sigma0."):
+        counted("LennardJones()", points=POINTS[:1])
+    assert counted("LennardJones(1)", points=POINTS[:1])["repulsion"] == 0

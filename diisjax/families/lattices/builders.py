@@ -1,6 +1,5 @@
 """How the commands build this family's models from files and options."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -18,6 +17,7 @@ from diisjax.inputs.trends.design import Design
 from diisjax.inputs.trends.terms import without_dot
 from diisjax.priors.distributions import GivenPrior
 from diisjax.runtime.errors import InputError
+from diisjax.runtime.types import GraphLike
 from diisjax_cli.families import Reading
 
 
@@ -126,9 +126,10 @@ def autologistic(
     if (graph is not None) + (coordinates is not None) + bool(named_graph) != 1:
         raise InputError("Say who neighbours whom, with either --graph or --coordinates.")
     y = readers.read_values(path, column=response, two_valued=True, **reading)
-    read = functools.partial(
-        readers.read_network, nodes=path, directed=directed, layout=layout, **reading
-    )
+
+    def read(file: str) -> GraphLike:
+        return readers.read_network(file, nodes=path, directed=directed, layout=layout, **reading)
+
     if coordinates is None:
         neighbours = read(graph) if graph else {name: read(file) for name, file in named_graph}
     else:

@@ -64,7 +64,8 @@ class Network:
 
     def by_network(self, pairs: sparse.csr_array, dtype: type = np.int8) -> Floats:
         """As `matrix` gives it."""
-        cells, table = pairs.tocoo(), np.zeros((len(self.nodes), max(self.sizes)), dtype)
+        cells = pairs.tocoo()
+        table: np.ndarray = np.zeros((len(self.nodes), max(self.sizes)), dtype)
         table[cells.row, cells.col - firsts_of(self.sizes)[cells.row]] = cells.data
         return table
 

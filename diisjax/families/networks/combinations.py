@@ -13,7 +13,7 @@ from diisjax.families.networks.surroundings import Dyad
 from diisjax.families.networks.views import View
 from diisjax.runtime.scalar import get
 from diisjax.runtime.staging import numpy_for
-from diisjax.runtime.types import Floats, Ints
+from diisjax.runtime.types import Floats, Ints, Real
 
 COMPARISONS = {
     "==": operator.eq,
@@ -34,7 +34,7 @@ class Condition(Dyadic):
     """1 for a pair at which the one statistic of `tested` compares so with `bound`, and else 0."""
 
     tested: Dyadic
-    bound: Floats
+    bound: Real
     comparison: str = eqx.field(static=True)
 
     @property

@@ -76,6 +76,11 @@ class Formula(eqx.Module):
         """Those of constraints, and of offsets of -inf."""
         return self.parts(len(self.labels) + np.flatnonzero(np.asarray(self.offsets) <= FORBIDDEN))
 
+    def forbids(self, statistics: np.ndarray) -> np.ndarray:
+        """For each row, whether an offset of -inf counts something in it."""
+        counted = statistics[:, len(self.labels) :][:, self.offsets <= FORBIDDEN]
+        return np.asarray(counted.any(1))
+
     def all_weights(self, theta: Floats) -> Array:
         return jnp.append(self.form.weights(theta), self.offsets)
 

@@ -106,7 +106,10 @@ def checked(given: object, used: Sequence[str] | None = None) -> OwnTerms:
         if not (isinstance(name, str) and _NAME.fullmatch(name)) or name in catalogue.OPERATORS:
             raise InputError(f"{name!r} cannot stand in a formula as the name of a term.")
         if used is not None and name not in used:
-            notice(f"The term {name!r} is not in the formula, and has no effect. Add it there.")
+            notice(
+                f"The term {name!r} is not in the formula, and has no effect. Write it in the "
+                "formula."
+            )
     return dict(given)
 
 
@@ -157,5 +160,5 @@ def term(net: Network, *, name: str, function: Function) -> Term:
     if others:
         raise InputError("It must give as many statistics for a network of any size.")
     labels = [f"{name}.{number}" for number in numbered(*shape)] if shape else [name]
-    by_node = (np.repeat(own, net.sizes).astype(np.int32) for own in (firsts, places))
-    return Term(labels, Own(*by_node, net.sizes, function, len(labels)))  # type: ignore[call-arg]
+    first, place = (np.repeat(own, net.sizes).astype(np.int32) for own in (firsts, places))
+    return Term(labels, Own(first, place, net.sizes, function, len(labels)))

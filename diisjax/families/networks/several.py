@@ -205,7 +205,7 @@ class Collection(eqx.Module):
         for own, one in zip(table, stack, strict=True):
             cells = one.tocoo()
             own[cells.row, cells.col - first[cells.row]] = cells.data
-        return self.split(table)
+        return dict(self.split(table))
 
     def split(self, rows: Floats) -> dict[str, Floats]:
         """By name, from [n, nodes, the nodes of the largest network]."""

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from diisjax.families.networks.formula import FORBIDDEN, Formula
+from diisjax.families.networks.formula import Formula
 from diisjax.families.networks.valued.shapes import Reference
 from diisjax.runtime.types import Floats, Ints
 
@@ -56,9 +56,9 @@ def statistics_of_extremes(
     has_phases = formula.kinds.is_dependent.any()
     each = [(own, level) for own in cliques for level in levels if has_phases and len(own)]
     if reference.high is None:
-        each += [(pairs[own], _ASTRONOMICAL) for own in (*_patterns(formula, pairs), slice(None))]
+        each += [(pairs[own], _ASTRONOMICAL) for own in _patterns(formula, pairs)]
+        each.append((pairs, _ASTRONOMICAL))
     with np.errstate(over="ignore", invalid="ignore"):
         found = np.reshape([total(*own) for own in each], (-1, formula.kinds.size))
     found = np.nan_to_num(found).clip(-_LARGEST, _LARGEST)
-    is_forbidden = found[:, len(formula.labels) :][:, formula.offsets <= FORBIDDEN].any(1)
-    return np.where(is_forbidden[:, None], np.nan, found)
+    return np.where(formula.forbids(found)[:, None], np.nan, found)

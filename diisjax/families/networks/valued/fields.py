@@ -12,7 +12,7 @@ from diisjax.families.networks import building, views
 from diisjax.families.networks.arguments import Network
 from diisjax.families.networks.building import Reading
 from diisjax.families.networks.constraints import free_pairs, read_constraints, space_for
-from diisjax.families.networks.formula import FORBIDDEN, Formula, Parsed, formula_of, prior_scales
+from diisjax.families.networks.formula import Formula, Parsed, formula_of, prior_scales
 from diisjax.families.networks.independent import listed
 from diisjax.families.networks.operators import terms_of
 from diisjax.families.networks.several import MOST_DENSE
@@ -86,11 +86,10 @@ def _starts(
 ) -> Networks:
     """The data takes the place of a network that an offset of -inf rules out."""
     totals = np.array([_total(formula, space, own) for own in each])
-    is_broken = totals[:, len(formula.labels) :][:, formula.offsets <= FORBIDDEN].any(1)
+    is_broken = formula.forbids(totals)
     tables = np.array([net.by_network(own, np.int32).ravel() for own in each])
-    return Networks(
-        np.where(is_broken[:, None], tables[0], tables), totals[~is_broken * np.r_[: len(each)]]
-    )
+    which = np.where(is_broken, 0, np.arange(len(each)))
+    return Networks(tables[which], totals[which])
 
 
 def _regressed(space: DyadSpace, pairs: Ints, seen: np.ndarray, size: int) -> tuple[Ints, Floats]:
@@ -159,7 +158,8 @@ def _build_one(reading: Reading, net: Network) -> tuple[Parsed, dict[str, object
         "tuning": Tuning.of(seen, fitted, space.nodes),
         "regressed": _regressed(space, pairs[is_seen], seen, formula.kinds.size),
         "sums": tuple(
-            listed(formula.kinds, *own.T, 1.0) if len(own) else None for own in (pairs, unseen)
+            listed(formula.kinds, own[:, 0], own[:, 1], 1.0) if len(own) else None
+            for own in (pairs, unseen)
         ),
         "mode": mode,
         "extremes": far,

@@ -4,6 +4,7 @@ That mode, with the other coefficients at 0, is where the search for any posteri
 the integral for its evidence is anchored.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from diisjax.families.networks.independent import Pairs, distinct
 from diisjax.families.networks.kinds import Joined
 from diisjax.families.networks.valued.kinds import ByValue
 from diisjax.runtime.staging import numpy_for
-from diisjax.runtime.types import Floats, Ints
+from diisjax.runtime.types import Floats, Ints, Real
 
 _AT_ONCE = 2**16  # Terms of the sum. More would leave the processor's cache.
 # The mode is found from at most so many pairs of each sort, those with a tie and those without, and
@@ -57,12 +58,13 @@ def spaced(low: int, high: int, most: int) -> tuple[np.ndarray, np.ndarray]:
     grow as a Poisson count's sd does."""
     values = np.arange(low, high + 1)
     if len(values) > most:
-        roots = np.linspace(*np.sign([low, high]) * np.sqrt(np.abs([low, high])), most)
+        first, last = (math.copysign(abs(end) ** 0.5, end) for end in (low, high))
+        roots = np.linspace(first, last, most)
         values = np.unique(np.rint(roots * np.abs(roots))).astype(int)
     return values, np.gradient(np.r_[low - 1, values, high + 1])[1:-1]
 
 
-def some_of(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def some_of(values: Ints, most: int) -> tuple[np.ndarray, np.ndarray]:
     """The places of some values that are 0 and some that are not, and how many each stands for."""
     generator, places, weights = np.random.default_rng(0), [], []
     for every in (np.flatnonzero(values == 0), np.flatnonzero(values)):
@@ -73,7 +75,7 @@ def some_of(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
 
 class Mode(NamedTuple):
     coef: Floats
-    log_likelihood: Floats
+    log_likelihood: Real
 
 
 class Distributions(NamedTuple):

@@ -76,7 +76,7 @@ class Mutuality(ValuedKind):
         xp, one, other = numpy_for(one, other), one.astype(float), other.astype(float)
         forms = {
             "min": lambda: xp.minimum(one, other),
-            "nabsdiff": lambda: -abs(one - other),
+            "nabsdiff": lambda: -xp.abs(one - other),
             "product": lambda: one * other,
             "geometric": lambda: xp.sqrt(one * other),
             "threshold": lambda: (xp.minimum(one, other) > self.threshold) * 1.0,

@@ -329,19 +329,20 @@ class ValuedERGM(Model):
         proposers = jax.vmap(self._proposer)(weights)
 
         def step(key: rng.Key, state: Networks) -> Networks:
-            def one(lane: tuple[Array, Networks, Array, Proposer]) -> Networks:
-                number, (values, statistics), *own = lane
+            def one(lane: tuple[Array, Array, Array, Array, Proposer]) -> Networks:
+                number, values, statistics, own_weights, proposer = lane
                 # A network that has exploded is reported as such. To go on would take very long.
                 times = jnp.where(self._is_full(values), 0, _SWEEPS)
-                facts = (self._table(values), statistics, terms, rules, *own, times)
-                return Networks(*sweeps.sweep(rng.fold_in(key, number), *facts))
+                own_key, table = rng.fold_in(key, number), self._table(values)
+                facts = (terms, rules, own_weights, proposer, times)
+                return Networks(*sweeps.sweep(own_key, table, statistics, *facts))
 
-            return lax.map(one, (jnp.arange(len(theta)), state, weights, proposers))
+            return lax.map(one, (jnp.arange(len(theta)), *state, weights, proposers))
 
         return step
 
     def statistics(self, state: Networks) -> Array:
-        return tidy(state.statistics[:, : len(self.observed)])
+        return tidy(jnp.asarray(state.statistics[:, : len(self.observed)]))
 
     def realize(self, state: Networks) -> Array:
         return jnp.asarray(state.values)
@@ -399,7 +400,9 @@ class ValuedERGM(Model):
             return goodness.histograms(on_host(self.space), self._side_by_side(data) != 0)
 
         def curves(data: Data) -> dict[str, tuple[Floats, Floats]]:
-            return summaries.curves(*map(self.matrices, (data, self.data)), self.space.directed)
+            return summaries.curves(
+                self.matrices(data), self.matrices(self.data), self.space.directed
+            )
 
         sets = None
         if self.collection is not None:

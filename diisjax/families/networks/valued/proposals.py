@@ -17,7 +17,7 @@ from jax import Array
 
 from diisjax.families.networks.valued.independent import MOST_VALUES, Distributions
 from diisjax.runtime.scalar import as_uniform, below, get, happens
-from diisjax.runtime.types import Flag, Floats, Ints, Real
+from diisjax.runtime.types import Count, Flag, Floats, Ints, Real
 
 # The values that are drawn have three sources, each with so many entries. The first suits most fits
 # best, and the others keep the chain moving where it does not.
@@ -99,7 +99,7 @@ class Proposer(NamedTuple):
     """Its tables have an entry for each possible value, from `low` on."""
 
     tuning: Tuning
-    low: Ints
+    low: Count
     chances: Floats  # Each one's share of `tuning.values`.
     steps: Floats  # The longest from each.
     dropped: Floats  # The probability with which each is dropped, unless it is drawn anew.

@@ -33,4 +33,4 @@ class Regression(eqx.Module):
     def __call__(self, theta: Array) -> Array:
         # The value that was seen has the change 0. It stands in the sum once, and keeps it finite.
         others = jax.nn.logsumexp(self.changes @ theta + self.shifts, 1)
-        return -self.weights @ jax.nn.softplus(others)
+        return -jnp.dot(self.weights, jax.nn.softplus(others))

@@ -26,7 +26,8 @@ def curves(
 ) -> dict[str, tuple[Floats, Floats]]:
     """The distributions of the values and of the nodes' strengths, which are the sums of their
     ties. They are cumulative, since a histogram of counts in the hundreds would be mostly noise."""
-    found, seen = {}, _quantities(observed, directed)
+    found: dict[str, tuple[Floats, Floats]] = {}
+    seen = _quantities(observed, directed)
     for name, values in _quantities(matrices, directed).items():
         low, high = seen[name].min(initial=1), seen[name].max(initial=1)
         points = np.unique(np.rint(np.linspace(low, _BEYOND * high + 1, _POINTS)))

@@ -18,6 +18,7 @@ from diisjax.families.networks.valued.proposals import Proposal, Proposer
 from diisjax.families.networks.valued.tables import End, Recount, Table
 from diisjax.runtime import rng
 from diisjax.runtime.scalar import as_uniform, branch, get, loop, put, random_while
+from diisjax.runtime.staging import choose
 from diisjax.runtime.types import Flag, Ints
 
 
@@ -64,21 +65,20 @@ def _decided(
     def stage(index: Array, carry: tuple[_Chain, Array]) -> tuple[_Chain, Array]:
         (table, statistics), change = carry
         is_second, is_last = index == 1, index == jnp.asarray(is_joint, jnp.int32)
-        firsts, seconds = (*ends, olds[0], proposal.new), (*ends[::-1], olds[1], proposal[1])
-        tail, head, old, new = (
-            jnp.where(is_second, b, a) for a, b in zip(firsts, seconds, strict=True)
+        firsts, seconds = (
+            (*ends, olds[0], proposal.new),
+            (*ends[::-1], olds[1], proposal.new_returned),
         )
+        tail, head, old, new = choose(is_second, seconds, firsts)
         change += _change(terms, rules, table, (tail, head), old, new)
         odds = jnp.exp((weights * change).sum().astype(jnp.float32)) * proposal.hastings
         # To reject a NaN from a user's term would silently rule that network out.
         accepts = is_last & ~(as_uniform(variate) >= odds)
-        restoring = (*ends, proposal.new, olds[0])
-        is_restored = is_second & ~accepts
-        due = [
-            jnp.where(is_restored, *own)
-            for own in zip(restoring, (tail, head, old, new), strict=True)
-        ]
-        table = branch(accepts | is_joint, lambda own: own.written(*due, rules.directed), table)
+        is_restored, made = is_second & ~accepts, (tail, head, old, new)
+        tail, head, old, new = choose(is_restored, (*ends, proposal.new, olds[0]), made)
+        table = branch(
+            accepts | is_joint, lambda own: own.written(tail, head, old, new, rules.directed), table
+        )
         return _Chain(table, statistics + jnp.where(accepts, change, 0)), change
 
     stages = (proposal.hastings > 0) * (1 + jnp.asarray(is_joint, jnp.int32))

@@ -199,10 +199,10 @@ def _by_attribute(call: FormulaCall, net: Network) -> Term:
     args, keywords = call.args, dict(call.keywords)
     form = keywords.pop("form", None)
     if form is None and len(args) > 1 and args[-1] in ("sum", "nonzero"):
-        *args, form = args
+        args, form = args[:-1], args[-1]
     with catalogue.named_in_errors(call):
         form = read.one_of("form", form or "sum", ("sum", "nonzero"))
-    term = catalogue.build(FormulaCall(call.name, tuple(args), keywords), net)
+    term = catalogue.build(FormulaCall(call.name, args, keywords), net)
     labels = [
         f"{name[0]}.{form}{label[name.end() :]}" if (name := _NAME_IN_LABEL.match(label)) else label
         for label in term.labels

@@ -11,7 +11,7 @@ from diisjax.families.networks.valued.tables import Recount, Table
 from diisjax.families.networks.views import Sparse
 from diisjax.runtime.scalar import branch
 from diisjax.runtime.staging import numpy_for
-from diisjax.runtime.types import Floats, Ints
+from diisjax.runtime.types import Floats, Ints, Real
 
 
 def _paired(form: str, one: Floats, other: Floats) -> Floats:
@@ -42,7 +42,7 @@ class Closure(ValuedKind):
     def _counted(self, values: Ints) -> Floats:
         return (values if self.threshold is None else values > self.threshold).astype(float)
 
-    def _at_node(self, values: np.ndarray, node: int) -> float:
+    def _at_node(self, values: Floats, node: int) -> float:
         """The sum over the ties whose two-paths start at this node."""
         closing = values[:, node] if self.is_cyclic else values[node]
         middles, ends = np.flatnonzero(values[node]), np.flatnonzero(closing)
@@ -66,7 +66,7 @@ class Closure(ValuedKind):
         return jnp.maximum(one, other) if self.combine == "max" else one + other
 
     def _strength(
-        self, table: Table, ends: tuple[Array, Array], skipped: Array | int, enough: Floats
+        self, table: Table, ends: tuple[Array, Array], skipped: Array | int, enough: Real
     ) -> Array:
         """Of the two-paths between the `ends`, but for that through one node. The search stops
         once it has found `enough`, beyond which the strength makes no difference."""
