@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from diisjax.families.networks.catalogue import TERMS
+from diisjax.families.networks.valued import terms as valued
 from examples import reference
 from tests.helpers import ROOT, run
 
@@ -85,5 +86,8 @@ def test_the_reference_is_current():
     assert (ROOT / "docs" / "reference.md").read_text() == reference.page(), "Run make docs."
 
 
-def test_every_term_is_listed():
-    assert set(TERMS) <= set(re.findall(r"`([\w.]+)", (ROOT / "docs" / "networks.md").read_text()))
+@pytest.mark.parametrize(
+    ("page", "terms"), [("networks", TERMS), ("valued-networks", valued.TERMS)]
+)
+def test_every_term_is_listed(page, terms):
+    assert set(terms) <= set(re.findall(r"`([\w.]+)", (ROOT / "docs" / f"{page}.md").read_text()))
