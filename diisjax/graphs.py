@@ -16,9 +16,13 @@ __all__ = ["grid", "hexagonal", "within"]
 _MOST_PAIRS = 2**24
 
 
-def _joined(first: Ints, second: Ints, count: int) -> sparse.csr_array:
+def _joined(first: Ints, second: Ints, coordinates: Floats) -> sparse.csr_array:
+    """The matrix carries the sites' coordinates, by which `Autologistic` is drawn as a map."""
+    count = len(coordinates)
     ties = sparse.csr_array((np.ones(len(first), np.int8), (first, second)), shape=(count, count))
-    return ties + ties.T
+    ties = ties + ties.T
+    ties.coordinates = coordinates
+    return ties
 
 
 def grid(
@@ -42,7 +46,9 @@ def grid(
         if step > (0,) * len(sides) and (diagonal or np.abs(step).sum() == 1)
         if axis is None or step[axis]
     ]
-    return _joined(*np.concatenate(pairs, 1), index.size)  # type: ignore[call-arg]
+    first, second = np.concatenate(pairs, 1)
+    cells = np.indices(sides, np.int32).reshape(len(sides), -1)
+    return _joined(first, second, np.column_stack([*cells[:0:-1], -cells[0]]))  # Row 0 is on top.
 
 
 def hexagonal(rows: int, columns: int) -> sparse.csr_array:
@@ -70,4 +76,4 @@ def within(points: Floats, distance: float) -> sparse.csr_array:
             "Set the distance (--distance) to the spacing of neighbours."
         )
     first, second = tree.query_pairs(reach, output_type="ndarray").T
-    return _joined(first, second, len(places))
+    return _joined(first, second, places)

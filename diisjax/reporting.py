@@ -16,7 +16,8 @@ from diisjax.families.family import Heading, Picture, Section, family_of
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
 from diisjax.inference.sampling import sample
-from diisjax.modelling.model import Model
+from diisjax.methods import each_prior, methods_paragraph, statement_of
+from diisjax.modelling.model import Model, Posterior
 from diisjax.priors.selection import Selection
 from diisjax.results.inclusion import inclusion
 from diisjax.results.predictive import predictive_check
@@ -25,6 +26,7 @@ from diisjax.runtime.tables import Table, interval_of
 from diisjax.runtime.writing import check_writable, write_atomically
 
 _DRAWS = 10_000
+_MOST_PRIORS = 30  # Rows. A longer table is folded away, under one with a row for each parameter.
 _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><title>diisjax report</title>
 <meta http-equiv="Content-Security-Policy"
@@ -37,6 +39,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1
 th, td { padding: .15rem .7rem; border-bottom: 1px solid #ddd; text-align: right }
 th:first-child { text-align: left; font-weight: normal; overflow-wrap: anywhere;
   min-width: 7rem }
+pre, .methods { background: #f4f5f7; padding: .7rem 1rem; white-space: pre-wrap }
 img { max-width: 100%; display: block; margin: 1rem 0 }
 .ok, .bad { padding: .7rem 1rem; border-left: .4rem solid; white-space: pre-line }
 .ok { border-color: #1a7f37; background: #eaf6ec }
@@ -82,6 +85,22 @@ def _as_html(section: Section) -> str:
     return section.to_html() if isinstance(section, Table) else _text(section)
 
 
+def _model_and_priors(model: Posterior) -> Iterator[str]:
+    statement, priors = statement_of(model), each_prior(model)
+    yield "<h2>Model and priors</h2>"
+    yield _text(
+        f"This is {statement.name}. Its likelihood is f divided by a normalizing constant."
+    ) * isinstance(model, Model)
+    yield _text(statement.density)
+    for what, text in statement.written.items():
+        yield f"<p>The {what}:</p><pre>{html.escape(text.strip())}</pre>"
+    yield from map(_text, statement.details)
+    if len(priors.rows) <= _MOST_PRIORS:
+        yield priors.to_html()
+    else:
+        yield model.prior_table().to_html() + _folded("Each element's prior", priors)
+
+
 def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[str]:
     from diisjax import plots
 
@@ -95,9 +114,8 @@ def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[s
             yield _text(f"{missing:,.0f} of {total:,.0f} values are missing, and are summed out.")
         if family_of(model).is_quick_to_draw(model):
             yield _picture(plots.data(model), "the data")
-    yield "<h2>Model and priors</h2>" + _text((type(model).__doc__ or "").split("\n\n")[0])
-    yield from map(_text, model.remarks())
-    yield model.prior_table().to_html()
+    yield from _model_and_priors(model)
+    yield "<h2>Methods</h2>" + _text(methods_paragraph(fitted, draws, level), "methods")
     yield "<h2>Posterior</h2>" + draws.summary(level).to_html()
     if not has_draws:
         return
@@ -122,8 +140,8 @@ def write_report(
     draws: Draws | None = None,
     level: float = 0.95,
 ) -> Draws:
-    """Write one HTML file: the verdict, the data, the priors, the table, pictures and the
-    predictive check. It needs the extra [plot].
+    """Write one HTML file: the verdict, the data, the model and its priors, a paragraph on the
+    methods, the table, pictures and the predictive check. It needs the extra [plot].
 
     Args:
         key: a JAX key.

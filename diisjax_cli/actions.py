@@ -278,7 +278,7 @@ def show(files: tuple[str, ...], **how: Any) -> int:
             table = diisjax.table(
                 named if len(named) == len(draws) else draws, how["level"], how["exponentiate"]
             )
-            output.print_table(table, how)
+            output.print_table(table.plain_names() if how["plain_names"] else table, how)
         return all(one.report.ok for one in draws.values())
 
     if how["plot"] and len(files) > 1:

@@ -47,6 +47,9 @@ _SHOWING = (
     click.Option(
         ["--exponentiate"], is_flag=True, help="Show exp(parameter), such as odds ratios."
     ),
+    click.Option(
+        ["--plain-names"], is_flag=True, help="Name the table's rows 'edges', not 'coef[edges]'."
+    ),
     _FORMAT,
     _VERBOSE,
 )

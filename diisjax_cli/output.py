@@ -53,7 +53,7 @@ def check_targets(how: dict[str, Any], inputs: list[str]) -> None:
             raise InputError(f"{flag} {path} would overwrite the data. Choose another name.")
     if "--plot" in targets or how.get("report"):
         require("matplotlib", "plot").use("agg")
-        require("arviz_plots", "plot")
+        require("matplotlib", "plot")
 
 
 def _write_csv(draws: diisjax.Draws, path: str) -> None:
@@ -195,6 +195,8 @@ def print_draws(
         tables["inclusion"] = diisjax.inclusion(fitted, draws)
     if radii is not None:
         tables["radii"] = radii.summary()
+    if how["plain_names"]:
+        tables = {name: table.plain_names() for name, table in tables.items()}
     content: dict[str, Any] = {name: table.to_dict() for name, table in tables.items()}
     content = {"draws": draws.shape[0], **content, "report": draws.report.to_dict()}
     if evidence is not None:

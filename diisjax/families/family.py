@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 from jax import Array
 
 from diisjax.drawing.canvas import Axis, Figure
-from diisjax.drawing.data import draw_array
+from diisjax.drawing.data import Marking, Panels, draw_array
 from diisjax.families import NAMES
 from diisjax.inference.draws import Draws
 from diisjax.modelling.model import Model, Posterior
@@ -39,6 +39,35 @@ class Inspection(NamedTuple):
 
     statistic_names: Sequence[str]
     notes: Sequence[str] = ()
+
+
+class Statement(NamedTuple):
+    """What the report says that a model is.
+
+    Attributes:
+        name: as it stands in a sentence, such as "a Potts model".
+        density: the equation of log f, with its symbols explained.
+        written: the arguments that were given as text, such as a formula, by name.
+        details: further sentences, on whatever the names of the parameters do not show.
+    """
+
+    name: str
+    density: str
+    written: Mapping[str, str]
+    details: Sequence[str]
+
+
+def stated(model: Posterior, name: str, *details: str, density: str | None = None) -> Statement:
+    """With the model's own remarks and the arguments that it was given as text. The density is by
+    default the first paragraph of the class's docstring."""
+    source = model.joining.source if isinstance(model, Model) else None
+    first = " ".join((type(model).__doc__ or "").split("\n\n")[0].split())
+    written = {} if source is None else source.written
+    return Statement(name, density or first, written, [*details, *model.remarks()])
+
+
+def _plainly_stated(model: Posterior) -> Statement:
+    return stated(model, f"a model of the class {type(model).__name__}")
 
 
 def selectable_elements(model: Model, name: str, kept: Collection[str] = ()) -> Selectable:
@@ -79,7 +108,11 @@ class Family(Generic[M]):
         ingredients: further classes that `diisjax.models` offers, of which a model's arguments are
             made.
         draw_data: `(model, axis)` draws the data. By default, as an image or a series.
-        is_quick_to_draw: whether the report should hold that picture of this model's data.
+        data_panels: `(model, marking)` takes its place, for data that needs several panels or has
+            nodes or sites to mark.
+        statement: what the report says that the model is. By default, the first paragraph of its
+            class's docstring, and its `remarks`.
+        is_quick_to_draw: whether the report should hold the picture of this model's data.
         histogram_axes: by the name of a histogram in the predictive check, `(axis, bins)` sets
             its scale and ticks.
         sections: `(key, model, draws, level)` gives the family's own text, tables and pictures for
@@ -99,6 +132,8 @@ class Family(Generic[M]):
     saved: SavedKinds
     ingredients: tuple[type, ...] = ()
     draw_data: Callable[[M, Axis], None] = draw_array
+    data_panels: Callable[[M, Marking], Panels] | None = None
+    statement: Callable[[M], Statement] = _plainly_stated
     is_quick_to_draw: Callable[[M], bool] = _always
     histogram_axes: Mapping[str, Callable[[Axis, int], None]] = dataclasses.field(
         default_factory=dict

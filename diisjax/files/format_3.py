@@ -97,6 +97,11 @@ def _learner(old: Fields) -> Fields:
     return {"source": Source()}
 
 
+def _autologistic(old: Fields) -> Fields:
+    """There was one graph without weights, and the sites' coordinates were not recorded."""
+    return _learner(old) | {"weights": None, "is_zero_one": False, "coordinates": None}
+
+
 def _answers(old: Fields) -> Fields:
     """Only the missing answers themselves were recorded, and rows had no weights."""
     return _learner(old) | where_missing(old["unseen"]) | {"weighting": None}
@@ -128,11 +133,12 @@ _CHANGED: dict[str, Callable[[Fields], Fields]] = {
     "joint": _joint,
     "report": _report,
     "sheared frame": _sheared,
+    "collection": lambda old: {"waves": None},
     "draws": lambda old: {"notes": ()},
     "parameter": lambda old: {"blocks": None},
     "spike": lambda old: {"blocks": None},
     "rows with gaps": _missing_answers,
-    "autologistic": lambda old: _learner(old) | {"weights": None, "is_zero_one": False},
+    "autologistic": _autologistic,
     "ising network": _answers,
     "ordinal network": _answers,
     **dict.fromkeys(_LEARNERS, _learner),

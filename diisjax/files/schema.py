@@ -97,7 +97,7 @@ _SHARED_KINDS: SavedKinds = {
     "spike": (Spike, "probability weight chosen blocks"),
     "support": (Support, "low high centre scale runs is_proper"),
     "parameter": (Parameter, "name labels lowest highest rising blocks"),
-    "source": (Source, "checksum"),
+    "source": (Source, "checksum text"),
     "design": (Design, "text levels learned factors"),
     "factor": (Factor, "kind levels"),
     "levels": (Levels, "variable names is_ordered"),

@@ -8,8 +8,9 @@ builder with the readings of all its members.
 """
 
 import dataclasses
+import json
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import jax
@@ -47,6 +48,7 @@ class Built(NamedTuple):
 
 
 Builder = Callable[[Sequence[Any]], Built]  # From a family's own kind of reading.
+_TEXT_BYTES = 512
 NOT_RECORDED = np.uint32(0)  # The checksum in a file from before there were any.
 
 
@@ -55,32 +57,46 @@ def checksum_of(learned: str) -> np.uint32:
     return np.uint32(zlib.crc32(learned.encode()) | 1)
 
 
+def _as_array(texts: Mapping[str, str | None]) -> np.ndarray:
+    """Text in a pytree's structure would make every new formula compile new code. As bytes of a
+    round length it passes through compiled code and saved files like any other array."""
+    content = json.dumps({name: text for name, text in texts.items() if text}).encode()
+    return np.frombuffer(content + b" " * (-len(content) % _TEXT_BYTES), np.uint8)
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Source:
     """What a model was built from.
 
-    Only the checksum belongs to the pytree. That keeps the rest out of compiled code and saved
-    files, so a model that comes out of either can no longer be built again.
+    Only the checksum and the text belong to the pytree. That keeps the rest out of compiled code
+    and saved files, so a model that comes out of either can no longer be built again.
 
     Attributes:
         checksum: of `Built.learned`.
         builder: None once it is lost.
         reading: what the builder takes.
         said: the warnings that building gave, which need not be given again.
+        text: it holds the arguments that `written` gives.
     """
 
     checksum: np.uint32 = NOT_RECORDED
     builder: Builder | None = None
     reading: object = dataclasses.field(default=None, repr=False)
     said: frozenset[str] = frozenset()
+    text: np.ndarray = dataclasses.field(default_factory=lambda: _as_array({}), repr=False)
 
-    def tree_flatten(self) -> tuple[tuple[np.uint32], None]:
-        return (self.checksum,), None
+    @property
+    def written(self) -> dict[str, str]:
+        """The arguments that were given as text, such as a formula, for the report to quote."""
+        return dict(json.loads(np.asarray(self.text).tobytes()))
+
+    def tree_flatten(self) -> tuple[tuple[np.uint32, np.ndarray], None]:
+        return (self.checksum, self.text), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Sequence[np.uint32]) -> "Source":
-        return cls(leaves[0])
+    def tree_unflatten(cls, _: None, leaves: tuple[np.uint32, np.ndarray]) -> "Source":
+        return cls(leaves[0], text=leaves[1])
 
 
 @jax.tree_util.register_pytree_node_class
@@ -110,7 +126,13 @@ class Unbuilt:
         return cls(cause)
 
 
-def build_alone(model: "Model", builder: Builder, reading: object, prior: GivenPrior) -> None:
+def build_alone(
+    model: "Model",
+    builder: Builder,
+    reading: object,
+    prior: GivenPrior,
+    written: Mapping[str, str | None] | None = None,
+) -> None:
     """The last step of a constructor. It sets every field of `model`."""
     said: set[str] = set()
     fields: dict[str, object]
@@ -123,7 +145,7 @@ def build_alone(model: "Model", builder: Builder, reading: object, prior: GivenP
     else:
         fields = built.fields[0] | {"prior": built.prior(prior)}
         checksum = checksum_of(built.learned)
-    fields["source"] = Source(checksum, builder, reading, frozenset(said))
+    fields["source"] = Source(checksum, builder, reading, frozenset(said), _as_array(written or {}))
     for name, value in fields.items():
         setattr(model, name, value)
 

@@ -5,7 +5,7 @@ whichever parts it finds, and never asks what class a model has. `Joint` builds 
 from those of its members. A field that may be costly to make is a function without arguments.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -219,6 +219,19 @@ class DataSets(NamedTuple):
     simulated: Callable[[PyTree], list[Floats]]
 
 
+class PrecisionRecall(NamedTuple):
+    """As ever less probable events are called: the share of the true ones that has been found, and
+    the share of the calls that is right. The last precision is therefore that of chance."""
+
+    recall: Floats
+    precision: Floats
+
+    @property
+    def area(self) -> float:
+        """The average precision."""
+        return float(np.diff(self.recall, prepend=0) @ self.precision)
+
+
 class Display(NamedTuple):
     """How the results show data of this kind.
 
@@ -231,6 +244,9 @@ class Display(NamedTuple):
         data_sets: if the model holds several.
         row_log_likelihoods: from one `theta` and the whole log C to each row's log likelihood, or
             to None if the rows cannot be told apart.
+        forecasts: from all the simulated data sets to how well they foresee the data, by name.
+        plain: from the data or one simulated data set to the one form in which a user's statistic
+            gets both.
     """
 
     value_count: Callable[[], Count]
@@ -239,6 +255,8 @@ class Display(NamedTuple):
     curves: Callable[[Data], dict[str, tuple[Floats, Floats]]] = lambda data: {}
     data_sets: DataSets | None = None
     row_log_likelihoods: Callable[[Array, Array], Array | None] | None = None
+    forecasts: Callable[[Iterable[Data]], dict[str, PrecisionRecall]] | None = None
+    plain: Callable[[Data], Data] = lambda data: data
 
 
 class Identity(NamedTuple):

@@ -1,4 +1,4 @@
-"""Pictures of a fit's inner workings, and of predictive checks."""
+"""Pictures of a fit's inner workings."""
 
 import math
 from typing import Any
@@ -7,22 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diisjax.drawing.canvas import (
-    MOST_PANELS,
-    OBSERVED,
-    SIMULATED,
-    Figure,
-    finished,
-    panels,
-    percent,
-    plain,
-)
-from diisjax.families.family import listed
+from diisjax.drawing.canvas import OBSERVED, Axes, Figure, panels, plain
 from diisjax.inference.fitting import Fit
 from diisjax.inference.sampling import sample
-from diisjax.results.predictive import PredictiveCheck
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.tables import interval_of
 from diisjax.samplers.chains import OwnChains
 from diisjax.samplers.choice import Either
 from diisjax.samplers.selecting import SelectingChains
@@ -32,10 +20,11 @@ def _columns(fitted: Fit) -> list[str]:
     return [plain(name) for parameter in fitted.model.prior.free for name in parameter.columns]
 
 
-def surrogate(fitted: Fit) -> Figure:
+def surrogate(fitted: Fit, *, axes: Axes = None) -> Figure:
     """The surrogate log likelihood with its design, and its errors at the validation points.
 
-    The first two parameters are shown. The others follow them along the posterior's ridge.
+    The first two parameters are shown. The others follow them along the posterior's ridge. `axes`
+    are two Matplotlib axes to draw on.
     """
     prior, names = fitted.model.prior, _columns(fitted)
     if not prior.is_factorized:
@@ -67,8 +56,8 @@ def surrogate(fitted: Fit) -> Figure:
     )
     grid, design, checked = grid[:, is_free], design[:, is_free], checked[:, is_free]
 
-    figure, (left, right) = panels(2)
-    figure.set_figwidth(10)
+    canvas = panels(2, axes, size=(5, 3.6))
+    left, right = canvas.axes
     if shown == 1:
         left.plot(grid[:, 0], height)
         left.plot(design[:, 0], np.interp(design[:, 0], grid[:, 0], height), "k.", label="design")
@@ -77,13 +66,13 @@ def surrogate(fitted: Fit) -> Figure:
     else:
         x, y, level = (part.reshape(80, 80) for part in (grid[:, 0], grid[:, 1], height))
         filled = left.contourf(x, y, level, np.linspace(-12, 0, 13), cmap="Blues")
-        figure.colorbar(filled, label="log likelihood")
+        left.figure.colorbar(filled, ax=left, label="log likelihood")
         left.plot(*design[:, :2].T, ".", color=OBSERVED, label="design")
         reach = np.quantile(np.abs(misfit), 0.99)
         dots = right.scatter(
             *checked[:, :2].T, c=misfit, s=14, cmap="coolwarm", vmin=-reach, vmax=reach
         )
-        figure.colorbar(dots, label="error")
+        right.figure.colorbar(dots, ax=right, label="error in log C")
         labels = [names[1]] * 2
     left.legend()
     error = "Validation: misfit {misfit:.3g}, tolerance {tolerance:g}".format(
@@ -93,13 +82,14 @@ def surrogate(fitted: Fit) -> Figure:
         (left, right), labels, ("Surrogate and design", error), strict=True
     ):
         axis.set(xlabel=names[0], ylabel=label, title=title)
-    return figure
+    return canvas.finished()
 
 
-def annuli(fitted: Fit) -> Figure:
+def annuli(fitted: Fit, *, axes: Axes = None) -> Figure:
     """Each annulus's share of the posterior, and the moves that a draw in it costs.
 
-    For a fit that gives each draw a chain, how its coupled pairs approached each other.
+    For a fit that gives each draw a chain, how its coupled pairs approached each other. `axes` are
+    Matplotlib axes to draw on: one in that case, and else two.
     """
     sampler: Any = fitted.sampler.chosen() if isinstance(fitted.sampler, Either) else fitted.sampler
     if isinstance(sampler, SelectingChains):
@@ -107,18 +97,20 @@ def annuli(fitted: Fit) -> Figure:
             "A fit with SpikeAndSlab has no annuli and no coupled chains. See its report."
         )
     if isinstance(sampler, OwnChains):
-        figure, (axis,) = panels(1)
+        canvas = panels(1, axes)
+        (axis,) = canvas.axes
         axis.semilogy(
             np.arange(int(sampler.moves)) + 1, np.asarray(sampler.distances)[: sampler.moves], ".-"
         )
         axis.set(xlabel="moves", ylabel="distance in sd", title="Coupled chains")
-        return figure
+        return canvas.finished()
     count = int(sampler.annuli.count)
     log_mass, log_lower, log_upper = (np.asarray(part)[:count] for part in sampler.annuli[1:4])
     share = np.exp(log_mass - np.logaddexp.reduce(log_mass))
     matters = share > 1e-8
     radius = np.asarray(sampler.shells.radii)[1 : count + 1][matters]
-    figure, (left, right) = panels(2)
+    canvas = panels(2, axes)
+    left, right = canvas.axes
     left.semilogy(radius, share[matters], ".-")
     left.set(xlabel="outer radius", ylabel="share of the posterior", title="Masses")
     for name, floor in (("rejection", log_mass), ("split chain", log_lower)):
@@ -127,47 +119,4 @@ def annuli(fitted: Fit) -> Figure:
     title = f"Cost: {float(fitted.report.cost):.3g} moves a draw"
     right.set(xlabel="outer radius", ylabel="log10 of moves a draw", title=title)
     right.legend()
-    return figure
-
-
-def predictive(check: PredictiveCheck, level: float = 0.95) -> Figure:
-    """Simulated statistics (the first 12), histograms and envelopes. The data's are orange."""
-    names, ends = list(check.observed)[:MOST_PANELS], list(interval_of(level).values())
-    curves = dict(list(check.curves.items())[:MOST_PANELS])
-    figure, axes = panels(len(names) + len(check.histograms) + len(curves))
-    for axis, name in zip(axes, names, strict=False):
-        values = check.simulated[name]
-        step = np.gcd.reduce((values - values.min()).astype(int)) if np.all(values % 1 == 0) else 0
-        bins: Any = 20
-        if step:  # Bins of whole steps, or the bars would alternate in height.
-            width = step * math.ceil((np.ptp(values) / step + 1) / 20)
-            bins = np.arange(float(values.min()) - step / 2, float(values.max()) + width, width)
-        axis.hist(values, bins, color=SIMULATED, label="simulated")
-        axis.axvline(check.observed[name], color=OBSERVED, label="observed")
-        axis.set(xlabel=plain(name), yticks=[])
-    for axis, (name, (observed, simulated)) in zip(
-        axes[len(names) :], check.histograms.items(), strict=False
-    ):
-        low, high, middle = np.quantile(simulated, [*ends, 0.5], axis=0)
-        value = np.arange(np.flatnonzero(observed + high).max(initial=0) + 1)
-        axis.fill_between(value, low[value], high[value], color=SIMULATED)
-        axis.plot(value, middle[value])
-        axis.plot(value, observed[value], "o-", color=OBSERVED, markersize=4)
-        axis.set(xlabel=plain(name), ylabel="count")
-        axis.locator_params(axis="x", integer=True)
-        for family in listed():
-            if name in family.histogram_axes:
-                family.histogram_axes[name](axis, len(observed))
-    for axis, (name, curve) in zip(axes[len(axes) - len(curves) :], curves.items(), strict=True):
-        distances, observed, simulated = curve
-        axis.fill_between(distances, *np.quantile(simulated, ends, axis=0), color=SIMULATED)
-        axis.plot(distances, observed, color=OBSERVED)
-        quantity, _, along = name.partition(", against ")
-        axis.set(xlabel=along or "r", ylabel=quantity)
-    axes[0].legend()
-    notes = []
-    if check.histograms or curves:
-        notes.append(f"Bands: the central {percent(level)} of the simulations")
-    if len(names) < len(check.observed):
-        notes.append(f"{len(names)} of {len(check.observed)} statistics")
-    return finished(figure, "; ".join(notes))
+    return canvas.finished()

@@ -117,21 +117,31 @@ def draw(
     return distribution.expand(batch).sample(key, (count,)).reshape(count, -1)
 
 
-def spelled(value: Distribution | Floats) -> str:
-    """A distribution with its arguments. Those that vary by element are given by their range."""
+def spelled(value: Distribution | Floats, element: int | None = None) -> str:
+    """A distribution with its arguments. Those that vary by element are given for one `element`,
+    or else by their range. NaN stands for one that depends on other parameters."""
     if not isinstance(value, Distribution):
-        low, high = np.min(value), np.max(value)
+        values = np.ravel(value)
+        if np.isnan(values).any():
+            return "depends on other parameters"
+        if element is not None and len(values) > 1:
+            return f"{values[element]:.3g}"
+        low, high = values.min(), values.max()
         return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
     distribution = core(value)
     if isinstance(distribution, dist.MultivariateNormal):
-        sd = np.sqrt(distribution.variance)
-        return f"MultivariateNormal(loc={spelled(distribution.loc)}, sd={spelled(sd)})"
+        loc, sd = (spelled(own, element) for own in (distribution.loc, distribution.variance**0.5))
+        return f"MultivariateNormal(loc={loc}, sd={sd})"
     is_named = (
         isinstance(distribution, dist.TransformedDistribution) and distribution.arg_constraints
     )
     names = [*([] if is_named else ["base_dist", "v"]), *distribution.arg_constraints]
     names = [name for name in names if vars(distribution).get(name) is not None]
-    arguments = (f"{name}={spelled(getattr(distribution, name))}" for name in dict.fromkeys(names))
+    if distribution.event_shape or isinstance(distribution, dist.MixtureSameFamily):
+        element = None  # Its arguments do not run along the elements.
+    arguments = (
+        f"{name}={spelled(getattr(distribution, name), element)}" for name in dict.fromkeys(names)
+    )
     return f"{type(distribution).__name__}({', '.join(arguments)})"
 
 

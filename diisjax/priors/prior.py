@@ -72,12 +72,10 @@ class Prior(eqx.Module):
             defaulted=tuple(n for n in names if n not in given),
         )
 
-    def spelled(self, name: str) -> str:
-        if not self.is_factorized:
-            return "by a NumPyro model"
-        return distributions.spelled(self.distributions[name]) + " (default)" * (
-            name in self.defaulted
-        )
+    def spelled(self, name: str, element: int | None = None) -> str:
+        """The prior of a parameter, or of one of its elements."""
+        text = distributions.spelled(self.distributions[name], element)
+        return text + " (default)" * (name in self.defaulted)
 
     def unlabelled(self) -> Self:
         """The same prior without what only users see. Labels are part of a pytree's structure, so

@@ -198,11 +198,12 @@ class Selection(Prior):
                 )
         return prior
 
-    def spelled(self, name: str) -> str:
-        if name not in self.spikes:
-            return super().spelled(name)
-        chance = self.as_given()[name].probability
-        return f"0, or with probability {distributions.spelled(chance)}: {super().spelled(name)}"
+    def spelled(self, name: str, element: int | None = None) -> str:
+        slab = super().spelled(name, element)
+        if name not in self.spikes or element not in (None, *self.spikes[name].chosen):
+            return slab
+        chance = distributions.spelled(self.as_given()[name].probability, element)
+        return f"0, or with probability {chance}: {slab}"
 
     def unlabelled(self) -> Self:
         spikes = {

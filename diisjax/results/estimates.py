@@ -14,7 +14,8 @@ class Estimate:
     """Arrays of one shape: the posterior `mean`, and a central interval from `low` to `high`.
 
     A map has an `extent`, [[x0, x1], [y0, y1]], its northernmost row first, and NaN outside the
-    window. A curve has the values `at` which it was taken.
+    window. A curve has the values `at` which it was taken. Values for sites have the sites'
+    coordinates as `places`, if those are known.
     """
 
     name: str
@@ -24,6 +25,7 @@ class Estimate:
     level: float
     extent: Floats | None = None
     at: Values = None
+    places: Floats | None = None
 
     @classmethod
     def of(cls, name: str, values: Floats, level: float, **about: Values) -> "Estimate":

@@ -1,8 +1,8 @@
 """A check that sets simulated data beside the observed."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,8 +12,8 @@ from jaxtyping import PyTree
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
 from diisjax.modelling.model import Model
-from diisjax.modelling.parts import first_of
-from diisjax.results.simulating import Simulated, from_posterior
+from diisjax.modelling.parts import Data, PrecisionRecall, first_of
+from diisjax.results.simulating import Simulated, from_posterior, model_of
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.tables import Table, interval_of
@@ -21,6 +21,15 @@ from diisjax.runtime.types import Floats, certain
 
 _COMPLETIONS = 16  # Enough for a mean histogram.
 T = TypeVar("T")
+Statistics = Mapping[str, Callable[[Data], float]]
+
+
+class _Described(NamedTuple):
+    """Of one data set."""
+
+    features: dict[str, Floats]
+    curves: dict[str, tuple[Floats, Floats]]
+    added: list[float]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -30,6 +39,9 @@ class PredictiveCheck:
     `histograms` holds such pairs of counts by value, as for the degrees of a network, and
     `curves` the distances followed by such a pair, as for the L function of a point pattern.
     With several data sets, `parts` holds the check of each one's statistics, by name.
+
+    `added` names the statistics that are the user's own, and `forecasts` holds the precision and
+    recall with which the next wave of a series is foreseen.
     """
 
     observed: dict[str, float]
@@ -37,6 +49,8 @@ class PredictiveCheck:
     histograms: dict[str, tuple[Floats, Floats]]
     curves: dict[str, tuple[Floats, Floats, Floats]] = dataclasses.field(default_factory=dict)
     parts: dict[str, "PredictiveCheck"] = dataclasses.field(default_factory=dict)
+    added: tuple[str, ...] = ()
+    forecasts: dict[str, PrecisionRecall] = dataclasses.field(default_factory=dict)
 
     def summary(self, level: float = 0.95) -> Table:
         """`p` is the share of simulations above the observed value, ties counting half."""
@@ -64,7 +78,7 @@ class PredictiveCheck:
             )
             if is_outside.any():
                 missed.append(
-                    name
+                    name.partition(", against ")[0]
                     + f" (at {is_outside.sum()} of {varies.sum()} values)" * bool(observed.ndim)
                 )
         if not missed:
@@ -111,14 +125,47 @@ def _parts(found: Simulated, completed: Simulated | None) -> dict[str, Predictiv
     }
 
 
+def _checked(statistics: Statistics | None, taken: Iterable[str]) -> Statistics:
+    statistics = {} if statistics is None else statistics
+    if not isinstance(statistics, Mapping) or not all(map(callable, statistics.values())):
+        raise InputError("statistics must be a dict of functions by name, such as {'max': np.max}.")
+    for name in statistics.keys() & set(taken):
+        raise InputError(f"The model has a statistic named {name!r}. Give yours another name.")
+    return statistics
+
+
+def _value_of(name: str, statistic: Callable[[Data], float], data: Data) -> float:
+    value = np.asarray(statistic(data))
+    if value.shape or value.dtype.kind not in "biuf" or not np.isfinite(value):
+        raise InputError(
+            f"The statistic {name!r} must give one finite number for every data set, and gave "
+            f"{str(value)[:40]}. For several numbers, pass several functions."
+        )
+    return float(value)
+
+
 def predictive_check(
-    key: Array, model: Model | Fit, draws: Draws, n: int | None = None
+    key: Array,
+    model: Model | Fit,
+    draws: Draws,
+    n: int | None = None,
+    *,
+    statistics: Statistics | None = None,
 ) -> PredictiveCheck:
     """Set the observed statistics beside those of the data sets that `predict` gives.
 
     Data with missing values is represented by the mean over its completions, as `impute` gives
     them.
+
+    Args:
+        key: a JAX key.
+        model: or its fit.
+        draws: of that model.
+        n: how many data sets to simulate. By default, up to 256.
+        statistics: your own, by name. Each is a plain Python function from one data set, as
+            `predict` gives it, to a number. A point pattern comes without its rows of NaN.
     """
+    added = _checked(statistics, model_of(model).statistic_names)
     found = from_posterior(key, model, draws, n)
     if is_traced(found):
         raise InputError("predictive_check runs outside jax.jit. Under a trace, use predict.")
@@ -128,24 +175,38 @@ def predictive_check(
         completed = from_posterior(jax.random.fold_in(key, 1), model, draws, n, is_held=True)
         own, observed = list(_each(completed, _COMPLETIONS)), np.mean(completed.statistics, 0)
     display = model.display
-    seen = [display.features(one) for one in own]
-    features, curves = zip(
-        *((display.features(one), display.curves(one)) for one in _each(found)),
-        strict=True,
-    )
+
+    def described(one: Data) -> _Described:
+        values = [_value_of(*pair, display.plain(one)) for pair in added.items()]
+        return _Described(display.features(one), display.curves(one), values)
+
+    seen, made = list(map(described, own)), list(map(described, _each(found)))
+
+    def mean_of(each: list[Floats]) -> Floats:
+        return each[0] if len(each) == 1 else np.mean(each, 0)
+
+    histograms = {
+        name: (
+            mean_of([one.features[name] for one in seen]),
+            np.array([one.features[name] for one in made]),
+        )
+        for name in seen[0].features
+    }
+    curves = {
+        name: (
+            points,
+            mean_of([one.curves[name][1] for one in seen]),
+            np.array([one.curves[name][1] for one in made]),
+        )
+        for name, (points, _) in seen[0].curves.items()
+    }
+    names = [*model.statistic_names, *added]
     return PredictiveCheck(
-        _named(model.statistic_names, observed.tolist()),
-        _named(model.statistic_names, found.statistics.T),
-        {
-            name: (
-                counts if len(seen) == 1 else np.mean([one[name] for one in seen], 0),
-                np.array([one[name] for one in features]),
-            )
-            for name, counts in seen[0].items()
-        },
-        {
-            name: (*curve, np.array([one[name][1] for one in curves]))
-            for name, curve in display.curves(own[0]).items()
-        },
+        _named(names, [*observed.tolist(), *np.mean([one.added for one in seen], 0).tolist()]),
+        _named(names, [*found.statistics.T, *np.transpose([one.added for one in made])]),
+        histograms,
+        curves,
         _parts(found, completed),
+        tuple(added),
+        {} if display.forecasts is None else display.forecasts(_each(found)),
     )

@@ -1,5 +1,6 @@
 """A small table that prints well on a terminal, in a notebook and in a paper."""
 
+import collections
 import csv
 import dataclasses
 import html
@@ -75,6 +76,15 @@ def _as_cell(value: object) -> object:
     return f"'{value}" if is_risky and not isinstance(value, _Figure) else value
 
 
+def _plain_name(row: str) -> str:
+    found = re.fullmatch(r"(exp\()?(\w+)\[(.*)\](?(1)\))", row, re.DOTALL)
+    if found is None:
+        return row
+    opening, parameter, label = found.groups("")
+    stem = parameter.removeprefix("coef_").replace("_", " ")
+    return opening + (label if parameter == "coef" else f"{stem}: {label}") + ")" * bool(opening)
+
+
 def _given(text: str, path: Target) -> str:
     if path is not None:
         with write_atomically(path) as file:
@@ -96,6 +106,25 @@ class Table:
 
     def __getitem__(self, column: str) -> dict[str, Any]:
         return dict(zip(self.rows, np.asarray(self.columns[column]).tolist(), strict=True))
+
+    def plain_names(self, names: Mapping[str, str] | None = None) -> "Table":
+        """The same table with rows that suit a paper: "edges" for "coef[edges]", and "threshold: a"
+        for "threshold[a]".
+
+        Args:
+            names: your own for any rows, by their present or their plain names.
+        """
+        names = names or {}
+        plain = [_plain_name(row) for row in self.rows]
+        for name in names.keys() - {*self.rows, *plain}:
+            raise InputError(f"The table has no row {name!r}. Its first is {plain[0]!r}.")
+        rows = [
+            names.get(old, names.get(new, new)) for old, new in zip(self.rows, plain, strict=True)
+        ]
+        # A row keeps its name if the new one would not tell it from another.
+        counts = collections.Counter(rows)
+        rows = [new if counts[new] == 1 else old for old, new in zip(self.rows, rows, strict=True)]
+        return dataclasses.replace(self, rows=rows)
 
     def to_dict(self) -> dict[str, dict[str, Any]]:
         """By row, then by column."""

@@ -17,6 +17,7 @@ FAMILY = Family(
     saved=saved.KINDS,
     draw_data=pictures.draw_data,
     histogram_axes=pictures.HISTOGRAM_AXES,
+    statement=reporting.statement,
     sections=reporting.sections,
     joint_sections=reporting.sections,
     selectable=_selectable,

@@ -9,16 +9,16 @@ import numpy as np
 
 from diisjax.drawing.canvas import (
     NEGATIVE,
-    OBSERVED,
     POSITIVE,
+    Axes,
     Axis,
     Figure,
-    finished,
+    key_entry,
     panels,
     percent,
     plain,
-    pyplot,
 )
+from diisjax.drawing.data import draw_shades
 from diisjax.families.answers.centralities import MEASURES, Centrality
 from diisjax.families.answers.edges import edges_of, has_sign, thetas_by_group
 from diisjax.families.answers.mixed_network import HALF_SDS, MEASUREMENTS, MixedNetwork
@@ -46,15 +46,15 @@ class _Panel(NamedTuple):
 
 
 def draw_data(model: AnswerTable, axis: Axis) -> None:
-    values, colours = np.asarray(model.data), pyplot().get_cmap("Greys").with_extremes(bad=OBSERVED)
-    if isinstance(model, MixedNetwork):  # Each item is shaded over its own range.
-        values = values - np.fmin.reduce(values, 0)
+    values, label = np.asarray(model.data, float), "answer"
+    if isinstance(model, MixedNetwork):
+        values, label = values - np.fmin.reduce(values, 0), "answer, as a share of the item's range"
         values = values / (np.fmax.reduce(values, 0) + 1e-300)
-    axis.imshow(
-        values[np.argsort(np.nansum(values, 1))], colours, aspect="auto", interpolation="none"
+    draw_shades(axis, values[np.argsort(np.nansum(values, 1))], label, "Greys", aspect="auto")
+    axis.set_xticks(
+        range(len(model.items)), list(map(plain, model.items)), rotation=90, fontsize="small"
     )
-    axis.set_xticks(range(len(model.items)), list(map(plain, model.items)), rotation=90)
-    axis.set_ylabel("respondents,\nby total score")
+    axis.set_ylabel("respondents, by total score")
 
 
 def _in_sd(axis: Axis, bins: int) -> None:
@@ -73,26 +73,59 @@ def _edges(title: str, values: Floats) -> _Panel:
     return _Panel(title, values.mean(0), sure >= 0.5, sure >= 0.975)
 
 
-def _by_evidence(model: Model, draws: Draws) -> list[_Panel]:
-    if not isinstance(model.prior, Selection) or "interaction" not in model.prior.spikes:
-        raise InputError("Evidence for edges needs SpikeAndSlab as the prior of interaction.")
-    own, theta = next(iter(thetas_by_group(model, draws).values()))
-    values, known = edges_of(own, theta), {one.column: one for one in candidates(model)}
-    columns = own.prior.parameters[-1].columns
-    firsts = np.unique(own.layout.pairs, return_index=True)[1]
-    spike = model.prior.spikes["interaction"]
-    leaders = dict(zip(spike.chosen, np.array(spike.chosen)[spike.firsts], strict=True))
-    before = np.array(
-        [known[columns[leaders[k]]].probability if k in leaders else 1 for k in firsts]
+def _prior_inclusion(model: Model, name: str) -> dict[str, float]:
+    """By the column of the draws, for each element of this parameter that may be 0."""
+    if not isinstance(model.prior, Selection) or name not in model.prior.spikes:
+        return {}
+    known, spike = (
+        {one.column: one.probability for one in candidates(model)},
+        model.prior.spikes[name],
     )
+    columns = next(p.columns for p in model.prior.parameters if p.name == name)
+    chosen = [columns[element] for element in spike.chosen]
+    return {
+        column: known[chosen[first]] for column, first in zip(chosen, spike.firsts, strict=True)
+    }
+
+
+def _evidence(subject: str, values: Floats, before: Floats) -> list[_Panel]:
+    """`before` is each edge's prior probability, or NaN for one that is not in question."""
     share = np.mean(values != 0, 0)
     inside, outside = share * (1 - before), (1 - share) * before
     is_for, is_against = inside >= _DECISIVE * outside, outside > _DECISIVE * inside
+    is_open = ~is_for & ~is_against & ~np.isnan(before)
     return [
-        _Panel(f"Evidence for: Bayes factor above {_DECISIVE}", values.mean(0), is_for, is_for),
-        _Panel("Neither", values.mean(0), ~is_for & ~is_against, is_for),
-        _Panel(f"Evidence against: below 1/{_DECISIVE}", 0 * share, is_against, is_against),
+        _Panel(f"{subject}: evidence for", values.mean(0), is_for, is_for),
+        _Panel(f"{subject}: undecided", values.mean(0), is_open, is_for),
+        _Panel(f"{subject}: evidence against", 0 * share, is_against, is_against),
     ]
+
+
+def _by_evidence(model: Model, draws: Draws) -> list[_Panel]:
+    """A row of panels for the edges, and one for each later group's differences from the first."""
+    of_edges = _prior_inclusion(model, "interaction")
+    of_differences = _prior_inclusion(model, "interaction_difference")
+    if not of_edges and not of_differences:
+        raise InputError(
+            "Evidence for edges needs SpikeAndSlab as the prior of interaction, or of "
+            "interaction_difference."
+        )
+    (first, (own, theta)), *others = thetas_by_group(model, draws).items()
+    every = own.prior.parameters[-1].labels or ()
+    labels = [every[k] for k in np.unique(own.layout.pairs, return_index=True)[1]]
+    found = []
+    if of_edges:
+        values = edges_of(own, theta)
+        before = np.array([of_edges.get(f"interaction[{label}]", 1.0) for label in labels])
+        has_differences = "interaction_difference" in draws.labels
+        subject = f"Edges in {first}" if has_differences else "Edges"
+        found += _evidence(subject, values, before)
+    for name, (_, its_theta) in others if of_differences else ():
+        values = edges_of(own, its_theta - theta)
+        columns = [f"interaction_difference[{name}: {label}]" for label in labels]
+        before = np.array([of_differences.get(column, np.nan) for column in columns])
+        found += _evidence(f"Difference of {name} from {first}", values, before)
+    return found
 
 
 def _items(draws: Draws) -> list[str]:
@@ -173,8 +206,29 @@ def _draw(
     axis.set_title(plain(panel.title, 50))
 
 
-def network(draws: Draws, model: Model | Fit | None = None, *, evidence: bool = False) -> Figure:
-    """A questionnaire's interactions, as qgraph draws them: blue if positive and red if not.
+def _key(draws: Draws, widest: float, is_evidence: bool, has_signs: bool) -> list[object]:
+    entries = [
+        key_entry("positive", color=POSITIVE, linewidth=3),
+        key_entry("negative", color=NEGATIVE, linewidth=3),
+        key_entry(f"a size of {widest:.2g}", color="0.6", linewidth=7),
+    ]
+    if not has_signs:
+        entries.append(
+            key_entry(
+                "largest contrast between a nominal item's levels", color=_UNSIGNED, linewidth=3
+            )
+        )
+    is_selected = any(
+        (np.asarray(draws[k]) == 0).any() for k in draws if k.startswith("interaction")
+    )
+    doubt = "included with probability 0.5 to 0.9" if is_selected else "its 95% interval holds 0"
+    return entries + [key_entry(doubt, color="0.6", linestyle="--")] * (not is_evidence)
+
+
+def network(
+    draws: Draws, model: Model | Fit | None = None, *, evidence: bool = False, axes: Axes = None
+) -> Figure:
+    """A questionnaire's interactions, as qgraph draws them: blue if positive and orange if not.
 
     An edge's width follows its posterior mean. It is dashed if its 95% interval holds 0. Under
     selection it is drawn if its probability is above 0.5, and dashed up to 0.9. Groups share one
@@ -184,7 +238,9 @@ def network(draws: Draws, model: Model | Fit | None = None, *, evidence: bool = 
         draws: of a questionnaire, or of a `Joint` of them.
         model: or its fit. It gives the first group's name, the prior odds, and the units and levels
             of a `MixedNetwork`'s items.
-        evidence: whether to show apart the edges with evidence for, against and neither.
+        evidence: whether to show apart the edges with a Bayes factor above 10, those below 1/10,
+            and the rest. Groups get the same for each difference.
+        axes: Matplotlib axes to draw on, one for each panel.
     """
     if "interaction" not in draws.labels or not {"threshold", "location"} & set(draws.labels):
         raise InputError("This plot needs the draws of a questionnaire, such as an IsingNetwork.")
@@ -198,50 +254,40 @@ def network(draws: Draws, model: Model | Fit | None = None, *, evidence: bool = 
         names, is_signed = list(own.items), has_sign(own)
     shown = _by_evidence(model_of(model), draws) if evidence and model else _groups(draws, model)
     weights = np.max([np.abs(one.weights) * one.is_shown for one in shown], 0)
-    figure, axes = panels(len(shown), 3)
-    side = 5 + 0.08 * len(names)
-    figure.set_size_inches(side * min(len(shown), 3), 0.9 * side * math.ceil(len(shown) / 3))
-    if max(map(len, names)) > _LONGEST_NAME:
+    side, has_long_names = 5 + 0.08 * len(names), max(map(len, names)) > _LONGEST_NAME
+    canvas = panels(
+        len(shown), axes, 3, (side + 3.5 * has_long_names / min(len(shown), 3), 0.9 * side)
+    )
+    if has_long_names:
         key = "\n".join(plain(f"{k + 1}  {name}", 44) for k, name in enumerate(names))
-        figure.set_figwidth(figure.get_figwidth() + 3.5)
-        axes[min(len(shown), 3) - 1].annotate(
-            key, (1.02, 1), xycoords="axes fraction", va="top", fontsize="small"
-        )
+        last = max(canvas.axes, key=lambda axis: axis.get_position().x1)
+        last.annotate(key, (1.02, 1), xycoords="axes fraction", va="top", fontsize="small")
         names = [str(k + 1) for k in range(len(names))]
     places = _layout(len(names), weights)
-    for axis, panel in zip(axes, shown, strict=True):
+    for axis, panel in zip(canvas.axes, shown, strict=True):
         _draw(axis, panel, places, names, weights.max() + 1e-300, is_signed)
-    is_selected = any(
-        (np.asarray(draws[k]) == 0).any() for k in draws if k.startswith("interaction")
-    )
-    rule = (
-        "Selected: probability above 0.5; dashed up to 0.9"
-        if is_selected
-        else "Dashed: the 95% interval holds 0"
-    )
-    notes = [] if evidence else [rule]
-    if not is_signed.all():
-        notes.append("Grey: the largest contrast between a nominal item's levels")
-    notes.append(f"Widest: {weights.max():.2f}")
-    if not draws.report.ok:
-        notes.append("NOT ok")
-    return finished(figure, ". ".join(notes))
+    canvas.legend(_key(draws, weights.max(), evidence, bool(is_signed.all())))
+    notes = [f"Evidence: a Bayes factor above {_DECISIVE}, or below 1/{_DECISIVE}"] * evidence
+    return canvas.finished(". ".join(notes + ["NOT ok"] * (not draws.report.ok)))
 
 
-def centrality(found: Centrality, level: float = 0.95) -> Figure:
-    """Each item's measures of centrality, in the order of the first one."""
+def centrality(found: Centrality, level: float = 0.95, *, axes: Axes = None) -> Figure:
+    """Each item's measures of centrality, in the order of the first one.
+
+    Args:
+        found: the result of `analysis.centrality`.
+        level: of the intervals.
+        axes: Matplotlib axes to draw on, one for each measure.
+    """
     each = {MEASURES[name]: found.values_of(name) for name in found.measures}
-    order, (figure, axes) = (
-        np.argsort(-next(iter(each.values())).mean(0)),
-        panels(len(each), len(each)),
-    )
+    order = np.argsort(-next(iter(each.values())).mean(0))
     labels = [plain(found.items[k], 44) for k in order]
     height = 1.2 + 0.2 * sum(1.3 + label.count("\n") for label in labels)
-    figure.set_size_inches(4 + 2.5 * len(each), height)
-    for axis, (name, values) in zip(axes, each.items(), strict=True):
+    canvas = panels(len(each), axes, len(each), (2.5 + 4 / len(each), height))
+    for axis, (name, values) in zip(canvas.axes, each.items(), strict=True):
         ends = np.quantile(values[:, order], list(interval_of(level).values()), axis=0)
         axis.hlines(range(len(order)), *ends, color=POSITIVE)
         axis.plot(values.mean(0)[order], range(len(order)), "ko", markersize=4)
         axis.set(xlabel=name, yticks=[], ylim=(len(order) - 0.5, -0.5))
-    axes[0].set_yticks(range(len(order)), labels)
-    return finished(figure, f"Means, with central {percent(level)} intervals")
+    canvas.axes[0].set_yticks(range(len(order)), labels)
+    return canvas.finished(f"Means, with central {percent(level)} intervals")

@@ -5,12 +5,23 @@ from collections.abc import Iterator
 from jax import Array
 
 from diisjax.families.answers import centralities, edges, pictures, results
+from diisjax.families.answers.ising_network import IsingNetwork
+from diisjax.families.answers.mixed_network import MixedNetwork
 from diisjax.families.answers.table import AnswerTable
-from diisjax.families.family import Inspection, Picture, Section
+from diisjax.families.family import Inspection, Picture, Section, Statement, stated
 from diisjax.families.groups import members_of
 from diisjax.inference.draws import Draws
 from diisjax.modelling.model import Model
 from diisjax.priors.distributions import numbered
+
+
+def statement(model: AnswerTable) -> Statement:
+    name = "an ordinal Markov random field"
+    if isinstance(model, IsingNetwork):
+        name = "an Ising network model"
+    elif isinstance(model, MixedNetwork):
+        name = "a mixed graphical model"
+    return stated(model, name, f"The items are: {', '.join(model.items)}.")
 
 
 def sections(key: Array, model: Model, draws: Draws, level: float) -> Iterator[Section]:

@@ -35,6 +35,7 @@ FAMILY = Family(
     models=(Joint,),
     saved=saved.KINDS,
     is_quick_to_draw=reporting.is_quick_to_draw,
+    statement=reporting.statement,
     sections=reporting.sections,
     selectable=_selectable,
     as_in_format_3=Joint.as_in_format_3,

@@ -1,7 +1,7 @@
 """The optional parts of a joint model, each built from the same part of its members."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 import equinox as eqx
@@ -24,6 +24,7 @@ from diisjax.modelling.parts import (
     Identity,
     ImportanceSampler,
     Latent,
+    PrecisionRecall,
     Preparation,
     PseudoLikelihood,
     Risks,
@@ -325,12 +326,23 @@ def display(joint: "Joint") -> Display:
     def simulated(realized: PyTree) -> list[Floats]:
         return [statistics for _, statistics in joint.groups.in_order(realized, 1)]
 
+    def forecasts(simulated: Iterable[Data]) -> dict[str, PrecisionRecall]:
+        every = list(simulated)
+        return {
+            f"{name}: {label}": curve
+            for name, own in each.items()
+            if own.forecasts is not None
+            for label, curve in own.forecasts(one[name] for one in every).items()
+        }
+
     return Display(
         lambda: sum(own.value_count() for own in each.values()),
         present,
         features,
         curves,
         DataSets(joint.names, joint.observed_apart, simulated),
+        forecasts=forecasts if any(own.forecasts for own in each.values()) else None,
+        plain=lambda data: {name: own.plain(data[name]) for name, own in each.items()},
     )
 
 

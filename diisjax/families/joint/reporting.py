@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from diisjax.drawing.canvas import MOST_PANELS
-from diisjax.families.family import Heading, Section, family_of
+from diisjax.families.family import Heading, Section, Statement, family_of
 from diisjax.families.groups import by_group
 from diisjax.families.joint.model import Joint
 from diisjax.inference.draws import Draws
@@ -14,6 +14,32 @@ from diisjax.inference.draws import Draws
 
 def is_quick_to_draw(model: Joint) -> bool:
     return all(map(family_of(model.members[0]).is_quick_to_draw, model.members[:MOST_PANELS]))
+
+
+def statement(model: Joint) -> Statement:
+    """What holds for all the data sets is said once."""
+    each = [family_of(member).statement(member) for member in model.members]
+    first = each[0]
+    shared = [line for line in first.details if all(line in own.details for own in each)]
+    written = {
+        what: text
+        for what, text in first.written.items()
+        if all(own.written.get(what) == text for own in each)
+    }
+    apart = []
+    for name, own in zip(model.names, each, strict=True):
+        lines = [
+            f"The {what}: {text}." for what, text in own.written.items() if what not in written
+        ]
+        lines += [line for line in own.details if line not in shared]
+        apart += [f"Data set {name}. {' '.join(lines)}"] * bool(lines)
+    sharing = f"The data sets ({', '.join(model.names)}) are independent, and share all parameters."
+    if model.sharing.differ:
+        sharing = (
+            f"{sharing[:-1]} but for differences in {', '.join(model.sharing.differ)}. Those are "
+            f"added to the values of {model.names[0]}, on the log scale for a positive parameter."
+        )
+    return first._replace(written=written, details=[sharing, *shared, *apart])
 
 
 def sections(key: Array, model: Joint, draws: Draws, level: float) -> Iterator[Section]:

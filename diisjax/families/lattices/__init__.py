@@ -18,8 +18,9 @@ def _selectable(model: Model) -> Selectable:
 FAMILY = Family(
     models=(Autologistic, AutologisticChain, HiddenPotts, Ising, Potts),
     saved=saved.KINDS,
-    draw_data=pictures.draw_data,
+    data_panels=pictures.data_panels,
     is_quick_to_draw=pictures.is_quick_to_draw,
+    statement=reporting.statement,
     sections=reporting.sections,
     selectable=_selectable,
 )

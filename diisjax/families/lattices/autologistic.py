@@ -17,6 +17,7 @@ from diisjax.families.lattices.links import (
     UNNAMED,
     Links,
     as_undirected_if_symmetric,
+    coordinates_of,
     in_order_of,
     links_for,
     read_graphs,
@@ -57,6 +58,7 @@ class _Reading(NamedTuple):
     covariates: Covariates
     is_centred: bool
     is_zero_one: bool
+    coordinates: Floats | None
 
 
 def _spelled_centring(is_centred: bool) -> str:
@@ -94,6 +96,7 @@ def _fields(
         "observed": checks.spoiled(numpy_for(totals).hstack(totals), reading.values),
         "offset": offset,
         "centring": centring,
+        "coordinates": reading.coordinates,
     }
 
 
@@ -132,7 +135,8 @@ class Autologistic(SpinModel):
         graph: who neighbours whom: an [n, n] matrix, dense or sparse, or a networkx graph. In a
             directed one, which an asymmetric matrix is, each arc counts once. A dict of graphs
             gives each its own element of `coupling`. Inputs that name their sites are matched by
-            name, and others by position.
+            name, and others by position. Pictures put the sites at their coordinates, if the graph
+            is from `diisjax.graphs` or its nodes have the attribute "pos", or "x" and "y".
         covariates: [n, p], or columns by name. They are used as given, so include a column of
             ones for an intercept. By default, an intercept alone. In a dict, one number or word
             stands for all the sites, which suits the data sets of a `Joint`.
@@ -157,10 +161,16 @@ class Autologistic(SpinModel):
     offset: Floats | None
     centring: Centring | None
     weights: Floats | None  # As in `Links`.
+    coordinates: Floats | None  # For pictures, if the graph came with them.
     source: Source
     is_zero_one: bool = eqx.field(static=True)
     by_link: ClassVar[tuple[str, ...]] = ("weights",)
-    by_site: ClassVar[dict[str, float]] = {"spins": 0, "covariates": 0, "offset": 0}
+    by_site: ClassVar[dict[str, float]] = {
+        "spins": 0,
+        "covariates": 0,
+        "offset": 0,
+        "coordinates": 0,
+    }
 
     def __init__(
         self,
@@ -190,12 +200,13 @@ class Autologistic(SpinModel):
         known = own if is_named else nodes or own
         values = checks.numeric("y", y, 1, may_be_missing=True)
         unseen, spins = checks.missing_in("y", values), checks.two_valued("y", values)
-        found = in_order_of(
-            found, None if places is None else np.argsort(places), known, len(spins)
-        )
+        order = None if places is None else np.argsort(places)
+        coordinates = coordinates_of(graph, found, order)
+        found = in_order_of(found, order, known, len(spins))
         given = read_covariates(covariates, names, trend, known, len(spins))
-        reading = _Reading(values, unseen, spins, found, given, bool(centred), coding == "01")
-        build_alone(self, _build, reading, prior)
+        options = (bool(centred), coding == "01", coordinates)
+        reading = _Reading(values, unseen, spins, found, given, *options)
+        build_alone(self, _build, reading, prior, {"trend": trend})
 
     @property
     def _graphs(self) -> int:
@@ -213,11 +224,6 @@ class Autologistic(SpinModel):
         pairs = [f"sum of neighbour products in {name}" for name in names]
         sums = (f"sum of y x[{label}]" for label in columns)
         return *sums, *inner, *(pairs or ["sum of neighbour products"])
-
-    def remarks(self) -> list[str]:
-        values = "0/1" if self.is_zero_one or self.centring is not None else "-1/+1"
-        centring = " The model is centred." * (self.centring is not None)
-        return [f"In the model's formula, y is {values}.{centring}"]
 
     def _coded(self, spins: Floats) -> Floats:
         return (spins + 1) // 2 if self.is_zero_one else spins

@@ -191,6 +191,7 @@ class HiddenPotts(Image):
 
     null_values: ClassVar[dict[str, float | None]] = {"mean": None, "sd": None}
     by_site: ClassVar[dict[str, float]] = {"image": np.nan, "start": 0}
+    kind_of_values: ClassVar[str] = "measurements"
 
     def __init__(
         self,

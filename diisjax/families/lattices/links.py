@@ -49,6 +49,24 @@ def as_undirected_if_symmetric(graph: graphs.Graph) -> graphs.Graph:
     return graph._replace(directed=None)
 
 
+def coordinates_of(
+    given: GraphLike, found: dict[str, graphs.Graph], order: np.ndarray | None
+) -> np.ndarray | None:
+    """[sites, 2], if the first graph came with them. They serve only for pictures."""
+    first = given if UNNAMED in found else next(iter(given.values()))
+    graph = next(iter(found.values()))
+    places = getattr(first, "coordinates", graph.attributes.get("pos"))
+    if places is None and {"x", "y"} <= graph.attributes.keys():
+        places = list(zip(graph.attributes["x"], graph.attributes["y"], strict=True))
+    try:
+        places = np.array(places, float)
+    except (TypeError, ValueError):  # The attributes mean something else.
+        return None
+    if places.shape != (graph.ties.shape[0], 2) or not np.isfinite(places).all():
+        return None
+    return places if order is None else places[order]
+
+
 def in_order_of(
     found: dict[str, graphs.Graph], places: np.ndarray | None, names: labels.Names, count: int
 ) -> dict[str, graphs.Graph]:

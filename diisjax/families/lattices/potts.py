@@ -74,6 +74,7 @@ class Potts(SitedModel):
     n_colors: int = eqx.field(static=True)
     is_latent: bool = eqx.field(static=True)  # If so, the labels are only a start.
     by_site: ClassVar[dict[str, float]] = {"labels": -1}
+    kind_of_values: ClassVar[str] = "labels"
 
     def __init__(
         self,

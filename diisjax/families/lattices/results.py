@@ -31,7 +31,8 @@ def fitted_probabilities(
     state = own.sites.lay_out(own.spins.reshape(-1, 1), 0)
     fields = np.asarray(jax.jit(type(own).local_fields)(own, theta, state))[own.sites.slot_of_site]
     chances = special.expit(2 * fields.T).reshape(len(theta), *own.spins.shape)
-    return Estimate.of("each site's probability", own.with_blanks(chances), level)
+    places = getattr(own, "coordinates", None)
+    return Estimate.of("each site's probability", own.with_blanks(chances), level, places=places)
 
 
 def label_probabilities(

@@ -19,7 +19,7 @@ KINDS: SavedKinds = {
     "chain": (AutologisticChain, f"spins {_SITED}"),
     "autologistic": (
         Autologistic,
-        f"spins covariates offset centring weights is_zero_one source {_SITED}",
+        f"spins covariates offset centring weights is_zero_one coordinates source {_SITED}",
     ),
     "potts": (Potts, f"labels first_label n_colors is_latent {_SITED}"),
     "hidden potts": (

@@ -1,5 +1,6 @@
 """What the models on sites share: cells that were not seen, and cells outside the region."""
 
+import functools
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -7,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from scipy import sparse
 
+from diisjax.families.lattices import correlograms
 from diisjax.families.lattices.sites import Sites
 from diisjax.inputs import checks, graphs
 from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
@@ -17,7 +19,7 @@ from diisjax.modelling.parts import (
 )
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import padded_to
-from diisjax.runtime.staging import is_traced, numpy_for
+from diisjax.runtime.staging import is_traced, numpy_for, on_host
 from diisjax.runtime.types import Bools, Floats
 
 _COARSE_SITES = 16  # They have no more states than a pool has samples.
@@ -93,6 +95,7 @@ class SitedModel(Model):
     # first has the shape of a simulated data set. A model that lists none is never padded.
     by_site: ClassVar[dict[str, float]] = {}
     by_link: ClassVar[tuple[str, ...]] = ()  # Those with a value for each neighbour of each site.
+    kind_of_values: ClassVar[str] = "binary"  # As `correlograms.curves` takes it.
 
     @property
     def traits(self) -> Traits:
@@ -124,7 +127,14 @@ class SitedModel(Model):
 
     @property
     def display(self) -> Display:
-        return Display(lambda: self.sites.is_site.sum(dtype=int), self._present)
+        lags = functools.cache(lambda: correlograms.lags_of(on_host(self.sites)))
+
+        def curves(data: Floats) -> dict[str, tuple[Floats, Floats]]:
+            """Of an image's first channel."""
+            values = np.asarray(data, float).reshape(len(self.sites.slot_of_site), -1)[:, 0]
+            return correlograms.curves(lags(), values, self.kind_of_values)
+
+        return Display(lambda: self.sites.is_site.sum(dtype=int), self._present, curves=curves)
 
     def with_blanks(self, values: Floats, unseen: Bools | None = None) -> Floats:
         """NaN outside the region, and where `unseen`. A traced region is taken to be whole."""

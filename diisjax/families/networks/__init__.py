@@ -14,9 +14,10 @@ def _selectable(model: ERGM) -> Selectable:
 FAMILY = Family(
     models=(ERGM,),
     saved=saved.KINDS,
-    draw_data=pictures.draw_data,
+    data_panels=pictures.data_panels,
     is_quick_to_draw=pictures.is_quick_to_draw,
     histogram_axes=pictures.HISTOGRAM_AXES,
+    statement=reporting.statement,
     sections=reporting.sections,
     selectable=_selectable,
 )

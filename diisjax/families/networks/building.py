@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from diisjax.families.networks import catalogue, own_terms
 from diisjax.families.networks.arguments import Network, pooled
 from diisjax.families.networks.formula import Parsed, default_priors
@@ -63,6 +65,14 @@ def calls_and_terms(
         text, "formula", lambda name: None if name in own else check_name(name), catalogue.OPERATORS
     )
     return calls, own_terms.checked(own, list(names_in(calls)))
+
+
+def as_written(
+    formula: str, constraints: str | None, offset_coef: Floats | None
+) -> dict[str, str | None]:
+    """The arguments that the report quotes."""
+    offsets = None if offset_coef is None else ", ".join(map(str, np.ravel(offset_coef)))
+    return {"formula": formula, "constraints": constraints, "offset coefficients": offsets}
 
 
 def spelled_kind(is_directed: bool, is_two_mode: bool) -> str:

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from diisjax.families.networks import (
     building,
     catalogue,
     exact,
+    forecasts,
     goodness,
     inputs,
     jumps,
@@ -61,6 +62,7 @@ from diisjax.modelling.parts import (
     Identity,
     Joining,
     Latent,
+    PrecisionRecall,
     PseudoLikelihood,
     Risks,
     SizeLimit,
@@ -195,7 +197,8 @@ class ERGM(Model, metaclass=_BinaryOrValued):
                 has_halves = is_separable(calls)
                 net = several.transitions(net, temporal.lags_in(calls, has_halves), has_halves)
         reading = Reading(net, calls, constraints, copy.deepcopy(offset_coef), own)
-        build_alone(self, _build, reading, prior)
+        written = building.as_written(formula, constraints, offset_coef)
+        build_alone(self, _build, reading, prior, written)
 
     @staticmethod
     def fields_for(
@@ -316,7 +319,14 @@ class ERGM(Model, metaclass=_BinaryOrValued):
         sets = None
         if self.collection is not None:
             sets = DataSets(self.collection.names, self.observed_apart, self.statistics_apart)
-        return Display(value_count, self._present, self._histograms, data_sets=sets)
+        shown = Display(value_count, self._present, self._histograms, data_sets=sets)
+        if self.collection is None or self.collection.waves is None:
+            return shown
+        return shown._replace(forecasts=self._forecasts)
+
+    def _forecasts(self, simulated: Iterable[GraphLike]) -> dict[str, PrecisionRecall]:
+        space, collection = on_host((self.space, self.collection))
+        return forecasts.precision_and_recall(space, collection, self.data, simulated)
 
     @property
     def identity(self) -> Identity:

@@ -7,7 +7,7 @@ from diisjax.families.networks.formula import Formula
 from diisjax.families.networks.independent import Pairs
 from diisjax.families.networks.mixing import Cells
 from diisjax.families.networks.model import ERGM
-from diisjax.families.networks.several import Collection
+from diisjax.families.networks.several import Collection, Waves
 from diisjax.families.networks.space import DyadSpace
 from diisjax.families.networks.strata import Strata
 from diisjax.families.networks.toggles import Networks
@@ -42,7 +42,8 @@ KINDS: SavedKinds = {
     "covariance term": (Covariance, "side takes_roots spread centring"),
     "closure term": (Closure, "twopath combine affect is_cyclic threshold"),
     "strata": (Strata, "of_node members first sizes table chances"),
-    "collection": (Collection, "names sizes carried"),
+    "collection": (Collection, "names sizes carried waves"),
+    "waves": (Waves, "identities before"),
     "formula": (Formula, "terms:kinds offsets first_decays labels curves"),
     "dyad space": (
         DyadSpace,

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -13,7 +14,8 @@ from diisjax.families.networks.arguments import Network
 from diisjax.families.networks.space import firsts_of
 from diisjax.formulas.calls import Argument
 from diisjax.runtime.errors import InputError, notice
-from diisjax.runtime.types import Floats, Ints
+from diisjax.runtime.linalg import padded_to
+from diisjax.runtime.types import Floats, Ints, certain
 
 MOST_DENSE = 2000  # Nodes beyond which users get sparse matrices.
 _MOST_CELLS = 2**28  # Of one edge covariate, over all the networks.
@@ -168,12 +170,35 @@ def transitions(waves: Union, lags: Sequence[int], is_separable: bool) -> Union:
     )
 
 
+class Waves(NamedTuple):
+    """What pictures and checks need to know of a series.
+
+    Attributes:
+        identities: for each node of each modelled wave, a number that it has in all of them.
+        before: [ties, 2], between those nodes, in the wave before. Rows of -1 fill it up to a power
+            of two, so that series of one size share their compiled code.
+    """
+
+    identities: Ints
+    before: Ints
+
+    @classmethod
+    def of(cls, union: Union) -> "Waves | None":
+        if union.previous is None:
+            return None
+        count = len(union.nodes) // union.copies
+        identities = np.unique(list(map(spelled, union.nodes[:count])), return_inverse=True)[1]
+        ties = np.transpose(union.previous[:count].nonzero()).astype(np.int32)
+        return cls(identities.astype(np.int32), padded_to(ties, (2 ** len(ties).bit_length(),), -1))
+
+
 class Collection(eqx.Module):
     """What it takes to give users' networks back."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
     carried: Ints | None  # In a separable model, [ties, 2]: those that count in both halves.
+    waves: Waves | None = None  # Of a series.
 
     @classmethod
     def of(cls, union: Union) -> "Collection":
@@ -183,7 +208,13 @@ class Collection(eqx.Module):
             half = len(union.nodes) // 2
             both = (union.previous + union.unknown_before * union.ties)[:half]
             carried = np.transpose(both.nonzero()).astype(np.int32)
-        return cls(tuple(union.parts), union.sizes[: len(union.parts)], carried)
+        return cls(tuple(union.parts), union.sizes[: len(union.parts)], carried, Waves.of(union))
+
+    def ties_before(self) -> sparse.csr_array:
+        """Of the wave before each of a series, side by side."""
+        ends = np.asarray(certain(self.waves).before)
+        ends = ends[ends[:, 0] >= 0]
+        return sparse.csr_array((np.ones(len(ends), int), tuple(ends.T)), (sum(self.sizes),) * 2)
 
     def merged(self, ties: sparse.csr_array) -> sparse.csr_array:
         """The networks side by side. A separable model's have the ties that formed or persisted."""

@@ -10,8 +10,7 @@ from diisjax.families.points.strauss import Strauss
 
 def _selectable(model: PatternModel) -> Selectable:
     """With marks, each kind of point has an intercept, which bears its name."""
-    marks = model.mark_names if isinstance(model, PointProcess) else ()
-    return selectable_elements(model, "coef", (*INTERCEPTS, *marks))
+    return selectable_elements(model, "coef", (*INTERCEPTS, *model.mark_names))
 
 
 FAMILY = Family(
@@ -19,6 +18,7 @@ FAMILY = Family(
     saved=saved.KINDS,
     ingredients=(Pairwise,),
     draw_data=pictures.draw_data,
+    statement=reporting.statement,
     sections=reporting.sections,
     selectable=_selectable,
 )

@@ -53,6 +53,10 @@ class Pairwise:
         if not 0 <= checks.numeric("hard_core", self.hard_core, 0) < self.reach:
             raise InputError(f"hard_core must be from 0 to below the reach, not {self.hard_core}.")
 
+    def __str__(self) -> str:
+        name = getattr(self.features, "__name__", "features")
+        return f"Pairwise({name}, reach={self.reach:g}, hard_core={self.hard_core:g})"
+
 
 def _evaluated(features: Features, distances: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """[distances, features], and their labels."""

@@ -1,6 +1,7 @@
 """What the models of a point pattern share: the simulator, its capacity, and the checks."""
 
 import abc
+import functools
 import math
 import sys
 from collections.abc import Sequence
@@ -32,12 +33,14 @@ from diisjax.normalizer.reduced import Form
 from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.linalg import padded_to, tidy
+from diisjax.runtime.staging import on_host
 from diisjax.runtime.types import Floats, Geometry, Ints, Real, TableLike
 
 _MOST_POINTS = 100_000
 _MOST_SLOTS = 2**18
 _MANY_SLOTS = 1024  # Beyond, 32 chains would make too few blocks. Clusters count eightfold.
 _NEVER_CLOSE = 1e-3  # Twice the pairs that a Poisson process would have within reach.
+_MOST_CROSSED = 4  # The commonest kinds of point get cross-type curves, of which these make ten.
 _IN_CORE = -1e4  # The weight of a pair inside a hard core: its exponential is 0.
 
 
@@ -142,6 +145,10 @@ class PatternModel(Model):
     def mark_kinds(self) -> int: ...
 
     @property
+    def mark_names(self) -> tuple[str, ...]:
+        return ()
+
+    @property
     def trend_size(self) -> int:
         return self.mark_kinds
 
@@ -207,7 +214,17 @@ class PatternModel(Model):
 
     @property
     def display(self) -> Display:
-        return Display(lambda: self.points.size, curves=self._curves)
+        frame = functools.cache(lambda: summaries.Frame.of(on_host(self.region), len(self.points)))
+
+        def curves(data: Floats) -> dict[str, tuple[Floats, Floats]]:
+            rows = self._rows_of(data)
+            if self.has_border:  # The points beyond it are given, and not modelled.
+                rows = rows[frame().holds(rows[:, :2])]
+            commonest = np.argsort(-np.bincount(self.marks), kind="stable")[:_MOST_CROSSED]
+            kinds = {k: name for k, name in enumerate(self.mark_names) if k in commonest}
+            return summaries.curves(frame(), rows, kinds if self.mark_kinds > 1 else {})
+
+        return Display(lambda: self.points.size, curves=curves, plain=self._rows_of)
 
     @property
     def identity(self) -> Identity:
@@ -278,7 +295,9 @@ class PatternModel(Model):
         capacity = min(2 * self.capacity, _MOST_SLOTS)
         return self.replaced(capacity=capacity, grid=self.grid.deepened(capacity))
 
-    def _curves(self, data: Floats) -> dict[str, tuple[Floats, Floats]]:
-        points = np.asarray(data)[:, :2]
-        sides, area = np.asarray(self.region.sides), float(self.region.area)
-        return summaries.curves(points[~np.isnan(points[:, 0])], sides, area, len(self.points))
+    def _rows_of(self, data: Floats) -> Floats:
+        """x, y and any mark of each point. Only simulated patterns hold their own marks."""
+        rows = np.asarray(data)
+        if self.mark_kinds > 1 and rows.shape[1] == 2:
+            rows = np.column_stack([rows, self.marks])
+        return rows[~np.isnan(rows[:, 0])]

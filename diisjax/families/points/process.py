@@ -224,7 +224,7 @@ class PointProcess(PatternModel):
         has_marks = kinds is not None
         surface = formula.read_surface(trend, given, inner, shape, places[is_free], has_marks)
         reading = _Reading(places, kinds, interaction, capacity, width, is_free, surface)
-        build_alone(self, _build, reading, prior)
+        build_alone(self, _build, reading, prior, {"interaction": str(interaction)})
 
     @property
     def mark_kinds(self) -> int:

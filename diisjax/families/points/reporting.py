@@ -5,11 +5,22 @@ from collections.abc import Iterator
 from jax import Array
 
 from diisjax.drawing.estimates import estimate
-from diisjax.families.family import Picture, Section
+from diisjax.families.family import Picture, Section, Statement, stated
+from diisjax.families.points.pattern_model import PatternModel
 from diisjax.families.points.process import PointProcess
 from diisjax.families.points.results import intensity
 from diisjax.inference.draws import Draws
 from diisjax.modelling.model import Model
+
+
+def statement(model: PatternModel) -> Statement:
+    name = "a Gibbs point process" if isinstance(model, PointProcess) else "a Strauss process"
+    return stated(
+        model,
+        name,
+        f"The statistics are: {', '.join(model.statistic_names)}.",
+        f"The modelled window has an area of {float(model.region.area):.6g}.",
+    )
 
 
 def sections(key: Array, model: Model, draws: Draws, level: float) -> Iterator[Section]:

@@ -27,6 +27,7 @@ from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Flag, Floats, Real
 
+_ELSEWHERE = 0.37  # Any coordinate at which every site has another value than at 0.
 _PROBES = 64  # Points at which the values are checked against the model's range.
 
 
@@ -96,6 +97,25 @@ def site_shapes(program: Program) -> dict[str, tuple[int, ...]]:
     return {name: value.shape for name, value in _first_run(program, ()).values.items()}
 
 
+def _stated(run: Run, other: Run) -> tuple[tuple[str, str], ...]:
+    """Each site's distribution in words. An argument that differs between the two runs depends on
+    other sites."""
+
+    def kept(one: Floats, two: Floats) -> Floats:
+        return np.where(np.equal(one, two), one, np.nan)
+
+    found = []
+    for name in run.values:
+        if name not in run.sites:
+            found.append((name, "fixed, or computed from other parameters, in a NumPyro model"))
+            continue
+        both = (run.sites[name].distribution, other.sites[name].distribution)
+        if not is_traced(both):
+            spelled = distributions.spelled(jax.tree.map(kept, *both))
+            found.append((name, f"{spelled}, in a NumPyro model"))
+    return tuple(found)
+
+
 def _range(parameter: Parameter, distribution: dist.Distribution | None) -> dist.Distribution:
     """Ends that may move with other sites are left open."""
     support = constraints.real if distribution is None else distributions.core(distribution).support
@@ -127,6 +147,7 @@ class Hierarchy(Prior):
     angles: tuple[str, ...] = eqx.field(static=True)
     kinds: tuple[str, ...] = eqx.field(static=True)  # Of `z`: "angle", "own" or "hyper".
     integrates: bool = eqx.field(static=True)
+    stated: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())  # For the report.
 
     @classmethod
     def of(cls, parameters: list[Parameter], defaults: Priors, program: Program | None) -> Self:
@@ -193,9 +214,18 @@ class Hierarchy(Prior):
             angles=tuple(name for name in sites if kind(name) == "angle"),
             kinds=tuple(kind(name) for name, site in sites.items() for _ in range(site.z.size)),
             integrates=is_proper and not run.is_reweighted and not any(p.rising for p in own),
+            stated=_stated(run, evaluate.run(rest, z + _ELSEWHERE, centring, {}, np.False_)),
         )
         prior._check_ranges()
         return prior
+
+    def spelled(self, name: str, element: int | None = None) -> str:
+        if name in self.rest:
+            return f"{distributions.spelled(self.rest[name], element)} (default)"
+        return dict(self.stated).get(name, "by a NumPyro model")
+
+    def unlabelled(self) -> Self:
+        return dataclasses.replace(super().unlabelled(), stated=())
 
     def _check_ranges(self) -> None:
         limited = [p for p in self.parameters if (p.lowest, p.highest) != (-math.inf, math.inf)]

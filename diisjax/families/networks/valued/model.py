@@ -131,7 +131,8 @@ class ValuedERGM(Model):
         net = inputs.read_network(*given, series=False, response=response or "")
         offsets = copy.deepcopy(offset_coef)
         reading = Reading(net, calls, constraints, offsets, own, reference or "Poisson")
-        build_alone(self, fields.build, reading, prior)
+        written = building.as_written(formula, constraints, offset_coef) | {"response": response}
+        build_alone(self, fields.build, reading, prior, written)
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
