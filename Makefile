@@ -63,11 +63,15 @@ two-hosts: .venv/.mpi
 paper: .venv/.library
 	$(RUN) benchmarks.paper
 
+# With SAVE=1, the notebooks keep their new output, which the manual then shows.
 notebooks: .venv/.tools
-	$(RUN) examples.run_notebooks notebooks/*.ipynb
+	$(PIP) --group notebooks
+	$(RUN) examples.run_notebooks notebooks/*.ipynb $(if $(SAVE),--save)
 
-docs: .venv/.tools
-	$(RUN) examples.reference docs/reference.md
+docs: .venv/.library
+	$(PIP) --editable ".[plot]" --group docs
+	$(RUN) sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 .venv/.library: pyproject.toml
 	test -x "$(BIN)/python" || $(PYTHON) -m venv .venv

@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 _ranks.abort_on_uncaught_errors()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "TMCMC",

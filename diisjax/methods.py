@@ -14,7 +14,7 @@ from diisjax.modelling.reduction import Summed
 from diisjax.priors.selection import Selection
 from diisjax.runtime.tables import Table
 
-CITATION = "Sourabh Bhattacharya, \N{LEFT DOUBLE QUOTATION MARK}IID Sampling from Doubly Intractable Distributions\N{RIGHT DOUBLE QUOTATION MARK}"
+CITATION = 'Sourabh Bhattacharya, "IID Sampling from Doubly Intractable Distributions"'
 _MOST_PRIORS_NAMED = 4  # In the paragraph. For more, it refers to the table.
 
 

@@ -87,3 +87,9 @@ def assert_follows(draws, log_density, limit=0.022, count=300_000):
     laws = {name: exact.Marginal(own[order], weights[order]) for name, own, order in orders}
     assert_matches(draws, laws, limit)
     return special.logsumexp(values - proposal.logpdf(theta)) - np.log(count)
+
+
+def fixed_draws(model, theta, report, n=256):
+    """Draws that all equal `theta`, in place of a fit."""
+    params = model.prior.unpack(np.tile(np.array(theta, float), (n, 1)))
+    return diisjax.Draws(params, report, model.prior.parameters)

@@ -1,5 +1,6 @@
-"""The manual: its code runs, its links lead somewhere, and its reference is current."""
+"""The manual: its code runs, its links lead somewhere, and its reference is complete."""
 
+import importlib
 import re
 import shlex
 import shutil
@@ -8,9 +9,9 @@ import sys
 import numpy as np
 import pytest
 
+import diisjax
 from diisjax.families.networks.catalogue import TERMS
 from diisjax.families.networks.valued import terms as valued
-from examples import reference
 from tests.helpers import ROOT, run
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
@@ -72,7 +73,7 @@ def test_r_blocks_whose_package_is_installed(page, folder):
         succeed("Rscript", "block.R", cwd=folder)
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*ROOT.glob("*.md"), *PAGES], ids=lambda page: page.stem)
 def test_links(page):
     for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -82,8 +83,11 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
-def test_the_reference_is_current():
-    assert (ROOT / "docs" / "reference.md").read_text() == reference.page(), "Run make docs."
+@pytest.mark.parametrize("name", ["", ".models", ".analysis", ".graphs", ".readers", ".plots"])
+def test_the_reference_lists_every_public_name(name):
+    module, page = importlib.import_module(f"diisjax{name}"), ROOT / "docs" / "reference.md"
+    listed = re.findall(rf":: diisjax{name}\.(\w+)$", page.read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(set(module.__all__) - {"models"})
 
 
 @pytest.mark.parametrize(
@@ -91,3 +95,7 @@ def test_the_reference_is_current():
 )
 def test_every_term_is_listed(page, terms):
     assert set(terms) <= set(re.findall(r"`([\w.]+)", (ROOT / "docs" / f"{page}.md").read_text()))
+
+
+def test_the_citation_has_the_current_version():
+    assert f"\nversion: {diisjax.__version__}\n" in (ROOT / "CITATION.cff").read_text()

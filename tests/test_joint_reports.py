@@ -12,15 +12,10 @@ import diisjax
 from diisjax import analysis, models
 from diisjax.families.answers.pictures import _groups
 from diisjax.families.family import Heading, Picture, family_of
-from tests.helpers import KEY, UNIT_SQUARE
+from tests.helpers import KEY, UNIT_SQUARE, fixed_draws
 
 matplotlib.use("agg")
 GENERATOR = np.random.default_rng(0)
-
-
-def fixed_draws(model, theta, report):
-    params = model.prior.unpack(np.tile(np.array(theta, float), (8, 1)))
-    return diisjax.Draws(params, report, model.prior.parameters)
 
 
 def pattern(count):

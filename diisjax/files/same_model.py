@@ -5,6 +5,7 @@ model as holds no code.
 """
 
 import contextlib
+import math
 from typing import Any
 
 import jax
@@ -18,6 +19,8 @@ from diisjax.runtime.writing import PathLike
 
 _POINTS = 4  # At which the functions are compared.
 _SPREAD = 0.5  # Of those points around the guess, on the real line.
+# A guess may come from an optimizer, whose last digits depend on the processor.
+_BETWEEN_MACHINES = 1e-5
 
 
 def _summary(model: Posterior) -> dict[str, Any]:
@@ -102,8 +105,13 @@ def checked(model: Posterior, saved: dict[str, Any], path: PathLike) -> Posterio
         )
 
     given = _summary(model)
-    if given["parameters"] != saved["parameters"] or not _agree(
-        given["values"], saved["values"], 1e-9
+    (*statistics, at_guess), (*saved_statistics, saved_at_guess) = given["values"], saved["values"]
+    if not (
+        given["parameters"] == saved["parameters"]
+        and _agree(np.array(statistics), np.array(saved_statistics), 1e-9)
+        and math.isclose(
+            at_guess, saved_at_guess, rel_tol=_BETWEEN_MACHINES, abs_tol=_BETWEEN_MACHINES
+        )
     ):
         raise differs("other data, or another prior,")
     if "arrays" not in saved:  # Files before format 4 hold no more.

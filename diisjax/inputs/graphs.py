@@ -99,10 +99,14 @@ def _values_of(edges: Edges, attribute: str, default: float | None) -> np.ndarra
     for tail, head, data in edges:
         if not _is_number(data.get(attribute)) and not is_true(data.get("na")):
             known = ", ".join(str(name) for name, own in data.items() if _is_number(own))
+            remedy = (
+                "Name the one that holds the values with response=, and mark a tie that was not "
+                "observed with na=True."
+            )
             raise InputError(
-                f"The tie between {tail!r} and {head!r} has no number as its {attribute!r}. Its "
-                f"numbers are: {known or 'none'}. Name the one that holds the values, and mark a "
-                "tie that was not observed with na=True."
+                f"The tie between {tail!r} and {head!r} has no number as its "
+                f"{attribute or 'response'!r}. Its numbers are: {known or 'none'}. "
+                + (remedy if default is None else "Give every tie a weight.")
             )
     values = [data.get(attribute) for *_, data in edges]
     return np.array([value if _is_number(value) else np.nan for value in values], float)

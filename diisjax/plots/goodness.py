@@ -89,6 +89,7 @@ def _fitted(check: PredictiveCheck, names: list[str], ends: list[float], axis: A
     low, high = (np.quantile(simulated, ends, axis=1) - centre) / sd
     observed = (np.array([check.observed[name] for name in names]) - centre) / sd
     rows, is_few = np.arange(len(names)), len(names) <= _MOST_NAMED
+    axis.use_sticky_edges = False
     axis.barh(rows, high - low, 0.6 if is_few else 1, low, color=SIMULATED)
     axis.axvline(0, color=POSITIVE, linewidth=1)
     axis.plot(observed, rows, "o", color=OBSERVED, markersize=4 if is_few else 1.5)
@@ -146,7 +147,7 @@ def predictive(
             len(fitted) > 1 and (unfitted or not first)
         )
         if len(first) >= _MOST_SHOWN:
-            note = f"{_MOST_SHOWN - 1} of {len(first)} checks. Choose others with panels="
+            note = f"{_MOST_SHOWN - 1} of {len(first)} checks are shown"
     else:
         chosen = [panels] if isinstance(panels, str) else panels
         names = [name.partition(", against ")[0] for name in chosen]

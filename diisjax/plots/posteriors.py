@@ -181,7 +181,7 @@ def pairs(draws: Draws, names: Sequence[str] | None = None, *, axes: Axes = None
             axis.set_yticks([])
         else:
             shown = (columns[column][:_MOST_DOTS], columns[row][:_MOST_DOTS])
-            axis.scatter(*shown, 3, POSITIVE, alpha=0.3, linewidths=0, rasterized=True)
+            axis.scatter(*shown, 5, POSITIVE, alpha=0.4, linewidths=0, rasterized=True)
         axis.set(xlabel=labels[column] * (row == count - 1), ylabel=labels[row] * (column == 0))
     return canvas.finished(_notes(draws, count))
 

@@ -189,7 +189,7 @@ def test_a_noisy_strip_against_its_transfer_matrix():
     assert np.mean((labels.mean(0) > 0.5) == truth) >= np.mean((image > 0.75) == truth) - 0.03
     check = diisjax.predictive_check(KEY, fitted, draws)
     assert 0.05 < check.summary()["p"]["sd of the pixels"] < 0.95
-    assert len(diisjax.plots.labels(labels).axes) == 4
+    assert len(diisjax.plots.labels(labels).axes) == 3
 
 
 def test_complete_data_has_nothing_to_impute(fitted, draws):

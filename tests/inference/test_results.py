@@ -11,15 +11,9 @@ import pytest
 import diisjax
 from diisjax import models
 from examples import own_models
-from tests.helpers import KEY, UNIT_SQUARE
+from tests.helpers import KEY, UNIT_SQUARE, fixed_draws
 
 matplotlib.use("agg")
-
-
-def fixed_draws(model, theta, report, n=256):
-    """Draws that all equal `theta`, in place of a fit."""
-    params = model.prior.unpack(np.tile(np.array(theta, float), (n, 1)))
-    return diisjax.Draws(params, report, model.prior.parameters)
 
 
 def test_summary(draws):
@@ -91,7 +85,9 @@ def test_simulated_data_is_valid_input_with_the_reported_statistics(name, draws)
     statistics = np.transpose(list(check.simulated.values()))
     assert len(np.unique(statistics, axis=0)) > 3
     np.testing.assert_allclose([build(one).observed for one in simulated], statistics)
-    assert diisjax.plots.predictive(check).axes[0].get_xlabel() == model.statistic_names[0]
+    first = model.statistic_names[0]
+    assert diisjax.plots.predictive(check, panels=[first]).axes[0].get_xlabel() == first
+    diisjax.plots.predictive(check).canvas.draw()
     assert name in diisjax.plots.data(model).axes[0].get_title()
     plt.close("all")
 

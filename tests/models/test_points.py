@@ -235,7 +235,7 @@ POINT = [[0.2, 0.2]]
             (POINT, PLOT, "Strauss(0.1)", None, None, {"gamma": dist.LogNormal()}),
             r"gamma in \[0, 1\]",
         ),
-        ((POINT, PLOT, "Softcore(0.5)"), "Unknown interaction"),
+        ((POINT, PLOT, "DiggleGratton(0.5)"), "Unknown interaction"),
         ((POINT, PLOT, "MultiStrauss(r=c(1, 2, 3))"), "needs marks"),
     ],
 )

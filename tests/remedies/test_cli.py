@@ -72,7 +72,7 @@ def assert_posterior(path):
      "points trees.csv --polygon plot.wkt", {"points": 3}),
     (refused("Give --trend once, with all terms in its formula."), PLOT + " --trend ~x --trend ~y",
      PLOT + " --trend ~x+y", {"points": 3, "sum of x": 9, "sum of y": 9}),
-    (refused("with either --graph or --coordinates."), SITES + " --trend ~rain-1",
+    (refused("with either --graph, --named-graph or --coordinates."), SITES + " --trend ~rain-1",
      SITES + " --trend ~rain-1 --graph ties.csv", RAIN),
     (refused("Set the distance (--distance) to the spacing of neighbours."),
      SITES + " --trend ~rain-1 --coordinates x,y --distance 1",

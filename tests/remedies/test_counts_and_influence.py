@@ -2,10 +2,12 @@
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 
 from diisjax import readers
-from diisjax.models import ERGM, Autologistic
+from diisjax.families.lattices import builders
+from diisjax.models import ERGM, Autologistic, Pairwise, PointProcess
 from tests.remedies.helpers import cases, refused, statistics, warned, write
 from tests.remedies.test_cli import command
 
@@ -43,7 +45,7 @@ def test_a_valued_model_is_rewritten(message, wrong, right, meant):
 def test_the_attribute_of_the_values_is_named():
     graph = nx.from_numpy_array(COUNTS, create_using=nx.DiGraph, edge_attr="letters")
     graph.add_edge(1, 2)
-    with refused("Name the one that holds the values, and mark a tie that was not observed with"):
+    with refused("Name the one that holds the values with response=, and mark a tie"):
         counted(graph, "sum", **VALUED)
     graph.add_edge(1, 2, na=True)
     model = ERGM(graph, "sum", response="letters")
@@ -104,3 +106,50 @@ def test_arcs_that_are_all_returned_are_counted_in_a_dict():
     with warned("To count each arc, pass it in a dict, as {'ties': graph}."):
         assert pairs(PATH.to_directed()) == [2]
     assert pairs({"ties": PATH.to_directed()}) == [4]
+
+
+def test_a_bernoulli_reference_needs_no_response():
+    with refused("is for ties without values. Leave out response=."):
+        counted(COUNTS > 0, "edges", reference="Bernoulli", **VALUED)
+    assert counted(COUNTS > 0, "edges", reference="Bernoulli") == {"edges": 4}
+
+
+def test_rows_that_are_events_are_read_as_directed(folder):
+    path = write("calls.csv", "from,to,n / a,b,1 / b,a,1 / b,c,2")
+    with warned("If each row is an event, pass directed= (--directed), or add them up."):
+        readers.read_network(path, response="n", directed=False)
+    assert readers.read_network(path, response="n", directed=True).size("n") == 4
+
+
+def test_every_tie_gets_a_weight():
+    graph = nx.Graph([(0, 1, {"weight": 2}), (1, 2, {})])
+    with refused("Give every tie a weight."):
+        Autologistic([1, 1, 1], graph, weighted=True)
+    graph.add_edge(1, 2, weight=3)
+    assert Autologistic([1, 1, 1], graph, weighted=True).observed[-1] == 5
+
+
+def test_a_matrix_beside_a_graph_names_its_nodes():
+    path, y = nx.path_graph("abcd"), pd.Series([0, 1, 0, 1], list("cadb"))
+    with refused("Pass it as a labelled matrix or a networkx graph."):
+        Autologistic(y, {"one": path, "other": nx.to_numpy_array(path)}, coding="01")
+    model = Autologistic(y, {"one": path, "other": nx.to_pandas_adjacency(path)}, coding="01")
+    assert model.observed.tolist() == [2, 1, 1]
+
+
+def test_the_command_counts_each_arc(folder):
+    write("y.csv", "id,y / a,1 / b,1 / c,1")
+    write("arcs.csv", "from,to / a,b / b,a / b,c")
+    files = ("y.csv", None, {}, "y", None, None, True, None, 1.0, "arcs.csv", None, ())
+    options = {"coding": "spins", "weighted": False}
+    with warned("To count each arc, pass --directed."):
+        assert builders.autologistic(*files, False, **options).observed[-1] == 2
+    assert builders.autologistic(*files, True, **options).observed[-1] == 3
+
+
+def test_a_tiny_feature_is_scaled():
+    points, window = np.indices((2, 1)).reshape(2, -1).T * 12.0, [[0, 40], [0, 40]]
+    with refused("Scale it to about 1 there"):
+        PointProcess(points, window, Pairwise(lambda d: d**-4.0, 20))
+    model = PointProcess(points, window, Pairwise(lambda d: (12 / d) ** 4, 20))
+    assert model.observed[-1] == pytest.approx(1)

@@ -80,9 +80,9 @@ def test_a_directed_graph_is_made_undirected():
     graph = nx.path_graph(3, nx.DiGraph)
     matrix = nx.to_numpy_array(graph)
     with refused("Pass A + A.T, or graph.to_undirected()."):
-        Autologistic([1, 1, 1], graph)
+        HiddenPotts([0.0, 1.0, 2.0], 2, graph=graph)
     for both_ways in (matrix + matrix.T, graph.to_undirected()):
-        assert statistics(Autologistic([1, 1, 1], both_ways))["sum of neighbour products"] == 2
+        assert HiddenPotts([0.0, 1.0, 2.0], 2, graph=both_ways).sites.pair_count == 2
 
 
 def test_hexagonal_spots_get_a_graph():

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.distributions import constraints
@@ -116,6 +117,23 @@ def tail_points_beside_a_curved_ridge(patch):
     return np.abs(model.prior.constrain(points)[0].sum(1) - 0.5).max() < 0.005
 
 
+def a_heavy_tail_beyond_the_design(patch):
+    """The design is that of a normal distribution, and ends well inside the draws' tail."""
+
+    def prior():
+        scale = numpyro.sample("scale", dist.HalfCauchy(1.0))
+        numpyro.sample("coef", dist.Normal(0, scale).expand([1]))
+
+    model = models.ERGM(nx.path_graph(5), "edges", prior)
+    z = np.random.default_rng(0).normal(0, 0.3, (256, 2))
+    design, z[0] = around(z, 64), (1.5, 1.5)
+    population = Population(z, z.mean(0), np.cov(z.T), np.int64(2))
+    patch.setattr(probes, "_escapes", lambda *arguments: probes._nothing(arguments[-1]))
+    found = probes.Round(np.uint64(0), target_of(model, Summed()), population, (), True, 64, ALONE)
+    reach = [model.prior.constrain(own)[0].max() for own in (coverage.probe(found, design)[0], z)]
+    return reach[0] > reach[1]
+
+
 def draws_beyond_the_checked_points(patch):
     fitted = diisjax.fit(KEY, models.Ising(np.random.default_rng(0).random((8, 8)) < 0.5))
     checked = fitted.validation._replace(theta=fitted.validation.theta + 0.3)
@@ -141,6 +159,7 @@ def slow(*case):
         slow(a_mode_behind_the_barrier, without(probes.leaps_from_prior)),
         (a_mode_that_a_numerator_invents, without(probes.from_far_starts)),
         (tail_points_beside_a_curved_ridge, without(probes.along_ridges)),
+        (a_heavy_tail_beyond_the_design, without(probes.beyond_outermost)),
         slow(draws_beyond_the_checked_points, (sampling, "share_of_draws_outside", zero)),
     ],
     ids=lambda value: getattr(value, "__name__", ""),

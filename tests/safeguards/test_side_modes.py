@@ -105,9 +105,9 @@ def test_an_overdue_fit_with_hyperparameters_is_probed_without_leaps():
     def prior():
         numpyro.sample("coupling", dist.Normal(0, numpyro.sample("spread", dist.HalfNormal(1.0))))
 
-    target = target_of(models.Ising(np.eye(3), prior))
+    target = target_of(models.Ising(np.eye(3), prior), Summed())
     z = np.random.default_rng(0).normal(size=(256, 3))
     population = Population(z, np.zeros(3), np.eye(3), np.int64(2))
     design, share = coverage.probe(Round(np.uint64(0), target, population, (), True, 64, ALONE), z)
     assert share == 0
-    np.testing.assert_array_equal(design, z)
+    assert np.any(design != z, 1).sum() == 4  # Only the points beyond the outermost draws are new.

@@ -19,6 +19,7 @@ from diisjax.families.lattices.links import (
     as_undirected_if_symmetric,
     coordinates_of,
     in_order_of,
+    leading,
     links_for,
     read_graphs,
 )
@@ -192,7 +193,7 @@ class Autologistic(SpinModel):
             raise InputError("The centred model takes one graph. For several, use coding='01'.")
         if UNNAMED in found and coding == "spins" and not weighted:
             found = {UNNAMED: as_undirected_if_symmetric(found[UNNAMED])}
-        nodes = graphs.names_for(next(iter(found.values())), own, labels.along(covariates, 0))
+        nodes = graphs.names_for(found[leading(found)], own, labels.along(covariates, 0))
         # The sites keep the order of y. Only if y has no names are they known by the graph's.
         places = labels.order("y", own, nodes)
         y = labels.rows_by_name("y", y, own if places is not None else nodes)

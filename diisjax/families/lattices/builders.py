@@ -16,7 +16,7 @@ from diisjax.files.readers.table import read_table
 from diisjax.inputs.trends.design import Design
 from diisjax.inputs.trends.terms import without_dot
 from diisjax.priors.distributions import GivenPrior
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.types import GraphLike
 from diisjax_cli.families import Reading
 
@@ -107,6 +107,25 @@ def _trend_variables(
     return trend, readers.read_variables(path, Design.variables(trend, names), **reading)
 
 
+def _without_stated_direction(arcs: GraphLike, file: str, may_have_arcs: bool) -> GraphLike:
+    """A file that lists every pair both ways alike, or none, is undirected. So is any other in a
+    plain map's model, where it is most likely a list of nearest neighbours."""
+    returned = [arcs.get_edge_data(head, tail) for tail, head in arcs.edges]
+    if all(own is None for own in returned) or returned == [
+        about for *_, about in arcs.edges(data=True)
+    ]:
+        return arcs.to_undirected()
+    if may_have_arcs:
+        notice(f"{file} is read as directed, since some ties are not returned alike.")
+        return arcs
+    if None in returned:
+        notice(
+            f"Some ties in {file} are returned and others are not, and each pair counts once. To "
+            "count each arc, pass --directed."
+        )
+    return arcs.to_undirected()
+
+
 def autologistic(
     path: str,
     prior: GivenPrior,
@@ -124,11 +143,15 @@ def autologistic(
     **how: Any,
 ) -> Autologistic:
     if (graph is not None) + (coordinates is not None) + bool(named_graph) != 1:
-        raise InputError("Say who neighbours whom, with either --graph or --coordinates.")
+        raise InputError(
+            "Say who neighbours whom, with either --graph, --named-graph or --coordinates."
+        )
     y = readers.read_values(path, column=response, two_valued=True, **reading)
 
     def read(file: str) -> GraphLike:
-        return readers.read_network(file, nodes=path, directed=directed, layout=layout, **reading)
+        arcs = readers.read_network(file, nodes=path, directed=True, layout=layout, **reading)
+        may_have_arcs = bool(named_graph or how["weighted"] or how["coding"] == "01")
+        return arcs if directed else _without_stated_direction(arcs, file, may_have_arcs)
 
     if coordinates is None:
         neighbours = read(graph) if graph else {name: read(file) for name, file in named_graph}

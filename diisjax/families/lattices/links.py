@@ -52,9 +52,9 @@ def as_undirected_if_symmetric(graph: graphs.Graph) -> graphs.Graph:
 def coordinates_of(
     given: GraphLike, found: dict[str, graphs.Graph], order: np.ndarray | None
 ) -> np.ndarray | None:
-    """[sites, 2], if the first graph came with them. They serve only for pictures."""
-    first = given if UNNAMED in found else next(iter(given.values()))
-    graph = next(iter(found.values()))
+    """[sites, 2], if the leading graph came with them. They serve only for pictures."""
+    graph = found[leading(found)]
+    first = given if UNNAMED in found else list(given.values())[list(found).index(leading(found))]
     places = getattr(first, "coordinates", graph.attributes.get("pos"))
     if places is None and {"x", "y"} <= graph.attributes.keys():
         places = list(zip(graph.attributes["x"], graph.attributes["y"], strict=True))
@@ -67,15 +67,27 @@ def coordinates_of(
     return places if order is None else places[order]
 
 
+def leading(found: dict[str, graphs.Graph]) -> str:
+    """The graph by which the other inputs are matched: the first whose nodes have names."""
+    return max(found, key=lambda name: found[name].names is not None)
+
+
 def in_order_of(
     found: dict[str, graphs.Graph], places: np.ndarray | None, names: labels.Names, count: int
 ) -> dict[str, graphs.Graph]:
-    """The first graph's nodes are put in order by their `places`, and the others' by `names`."""
+    """The leading graph's nodes are put in order by their `places`, and the others' by `names`."""
     ordered: dict[str, graphs.Graph] = {}
     for name, graph in found.items():
-        if ordered:
-            places = labels.order(f"the graph {name!r}", graphs.names_for(graph, names), names)
-        ties = graph.ties if places is None else permuted(graph.ties, places)
+        own = places
+        if name != leading(found):
+            if graph.names is None and places is not None and np.any(np.diff(places) < 0):
+                raise InputError(
+                    f"The graph {name!r} does not name its nodes, and y and the graph "
+                    f"{leading(found)!r} list them in different orders. Pass it as a labelled "
+                    "matrix or a networkx graph."
+                )
+            own = labels.order(f"the graph {name!r}", graphs.names_for(graph, names), names)
+        ties = graph.ties if own is None else permuted(graph.ties, own)
         check_neighbours("y", abs(ties) + abs(ties.T), graph.unseen, count)
         ordered[name] = graph._replace(ties=ties)
     return ordered

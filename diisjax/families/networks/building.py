@@ -89,8 +89,10 @@ def described(space: DyadSpace, collection: Collection | None) -> str:
 
 def _spelled_terms(parsed: Parsed) -> str:
     """The statistics of a term with an estimated decay may differ in number."""
-    each = (term.curve[:1] if term.curve else term.labels for term in parsed.terms)
-    return " + ".join(map(", ".join, each))
+    return " + ".join(
+        ", ".join(term.curve[:1] if term.curve else term.labels) + term.variant
+        for term in parsed.terms
+    )
 
 
 def build_together(

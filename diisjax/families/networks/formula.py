@@ -167,6 +167,17 @@ def _with_time_trends_numbered(found: list[Term]) -> list[Term]:
     return numbered
 
 
+def _told_apart(terms: list[Term]) -> list[Term]:
+    """statnet's labels are kept, unless two variants of a term would share one."""
+    counts = collections.Counter(label for term in terms for label in term.labels)
+    return [
+        term._replace(labels=[label + term.variant for label in term.labels], variant="")
+        if term.variant and max(counts[label] for label in term.labels) > 1
+        else term
+        for term in terms
+    ]
+
+
 def formula_of(
     terms: list[Term],
     net: Network,
@@ -175,6 +186,7 @@ def formula_of(
     violations: tuple[kinds.Kind, ...] = (),
 ) -> Parsed:
     found = _with_time_trends_numbered([term for term in terms if term.fixed is None])
+    found = _told_apart(found)
     fixed = [term for term in terms if term.fixed is not None]
     if not found or any(term.curve for term in fixed):
         raise InputError("A formula needs a term that is no offset, and offsets a fixed decay.")

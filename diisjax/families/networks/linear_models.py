@@ -24,13 +24,16 @@ INTERCEPT = "1"
 class _Single(NamedTuple):
     """One network, with what was given for it alone and what was given once for all."""
 
+    number: int  # From 1.
     name: str
     own: Network
     shared: Network
 
     def value(self, name: str) -> object:
-        if name == "n":
-            return len(self.own.nodes)
+        built_in = {"n": len(self.own.nodes), ".NetworkName": self.name}
+        built_in |= dict.fromkeys((".NetworkID", ".TimeID", ".Time"), self.number)
+        if name in built_in:
+            return built_in[name]
         stored = self.own.matrices.get(name)
         if np.isscalar(stored):
             return stored
@@ -45,8 +48,9 @@ class _Single(NamedTuple):
 
 def _singles(net: Network) -> list[_Single]:
     if not isinstance(net, Union):
-        return [_Single("1", net, net)]
-    return [_Single(*own, its) for own, its in zip(net.parts.items(), net.shared, strict=True)]
+        return [_Single(1, "1", net, net)]
+    each = zip(net.parts, net.parts.values(), net.shared, strict=True)
+    return [_Single(number, *own) for number, own in enumerate(each, 1)]
 
 
 def _variable(networks: Sequence[_Single], name: str) -> Column:

@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from diisjax.families.networks.space import DyadSpace
 from diisjax.families.networks.surroundings import Dyad
 from diisjax.families.networks.terms import Term
 from diisjax.priors.distributions import numbered
+from diisjax.priors.functions import Function as Recorded
 from diisjax.runtime.errors import InputError, notice
 from diisjax.runtime.scalar import get
 from diisjax.runtime.staging import numpy_for
@@ -33,13 +34,13 @@ _LOOP_COST, _CELL_COST = 10.0, 0.01
 T = TypeVar("T")
 
 
-def _as_vector(function: Function, matrix: Array) -> Array:
-    return jnp.ravel(jnp.asarray(function(matrix), float))
+def _as_vector(recorded: Recorded, matrix: Array) -> Array:
+    return jnp.ravel(recorded(matrix)).astype(float)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _at_each(function: Function, matrices: Floats) -> Array:
-    return lax.map(functools.partial(_as_vector, function), jnp.asarray(matrices, float))
+@jax.jit
+def _at_each(recorded: Recorded, matrices: Floats) -> Array:
+    return lax.map(functools.partial(_as_vector, recorded), jnp.asarray(matrices, float))
 
 
 class Own(kinds.Kind):
@@ -49,12 +50,13 @@ class Own(kinds.Kind):
         first: for each node, the first node of its network.
         shape: for each node, the place of its network's size among the different sizes.
         sizes: of the networks.
+        recorded: for each of the different sizes, the function as it was when the model was built.
     """
 
     first: Ints
     shape: Ints
     sizes: tuple[int, ...] = eqx.field(static=True)
-    function: Function = eqx.field(static=True)
+    recorded: tuple[Recorded, ...]
     count: int = eqx.field(static=True)
 
     @property
@@ -70,24 +72,28 @@ class Own(kinds.Kind):
     def holds_code(self) -> bool:
         return True
 
+    @property
+    def _by_size(self) -> list[tuple[int, Recorded]]:
+        return list(zip(sorted(set(self.sizes)), self.recorded, strict=True))
+
     def total(self, view: views.View) -> Floats:
         firsts, each = np.cumsum(self.sizes) - self.sizes, []
-        for size in sorted(set(self.sizes)):
+        for size, recorded in self._by_size:
             own = firsts[np.equal(self.sizes, size)].tolist()
             matrices = [view.matrix_of(first, size) for first in own]
             xp = numpy_for(matrices)
-            each.append(xp.asarray(_at_each(self.function, xp.stack(matrices))))
+            each.append(xp.asarray(_at_each(recorded, xp.stack(matrices))))
         # Each network's value is counted for its first node.
         places = np.full(sum(self.sizes), len(self.sizes))
         places[firsts[np.argsort(self.sizes, stable=True)]] = range(len(self.sizes))
         return view.over_nodes(xp.concatenate([*each, xp.zeros((1, self.count))])[places])
 
     def change(self, dyad: Dyad) -> Array:
-        def in_network_of(size: int) -> Array:
+        def in_network_of(size: int, recorded: Recorded) -> Array:
             before, after = dyad.matrices(get(self.first, dyad.tail.node), size)
-            return _as_vector(self.function, after) - _as_vector(self.function, before)
+            return _as_vector(recorded, after) - _as_vector(recorded, before)
 
-        each = [functools.partial(in_network_of, size) for size in sorted(set(self.sizes))]
+        each = [functools.partial(in_network_of, *own) for own in self._by_size]
         return lax.switch(get(self.shape, dyad.tail.node), each)
 
 
@@ -128,26 +134,29 @@ def _trials(net: Network, first: int, size: int) -> np.ndarray:
     return np.concatenate([seen[None], ties])
 
 
-def _count(function: Function, net: Network, first: int, size: int) -> tuple[int, ...]:
-    """The shape of the function's result, once it has passed on networks of this size."""
+def _tried(
+    function: Function, net: Network, first: int, size: int
+) -> tuple[Recorded, tuple[int, ...]]:
+    """The function and the shape of its result, once it has passed on networks of this size."""
     try:
-        shape = jax.eval_shape(lambda ties: jnp.asarray(function(ties)), np.zeros((size, size)))
+        recorded = Recorded.of("A term", function, np.zeros((size, size)))
+        shape = recorded.shape(np.zeros((size, size)))
     except Exception as error:  # The user's code may raise anything.
         raise InputError(
             f"JAX cannot trace the function on a {size} by {size} matrix: "
             f"{type(error).__name__}: {str(error).partition(chr(10))[0]} Write it with jax.numpy, "
             "and with jnp.where in place of if."
         ) from error
-    if shape.ndim > 1 or not shape.size:
-        raise InputError(f"It must give a number or a vector, and gave the shape {shape.shape}.")
+    if len(shape) > 1 or 0 in shape:
+        raise InputError(f"It must give a number or a vector, and gave the shape {shape}.")
     trials = _trials(net, first, size)
-    for place in np.flatnonzero(~np.isfinite(_at_each(function, trials)).all(1))[:1]:
+    for place in np.flatnonzero(~np.isfinite(_at_each(recorded, trials)).all(1))[:1]:
         ties = np.count_nonzero(trials[place]) // (1 if net.directed else 2)
         raise InputError(
             f"It gives NaN or infinity for a network of {size} nodes and {ties} ties. Make it "
             "finite for every network, also where a node has no tie."
         )
-    return cast(tuple[int, ...], shape.shape)
+    return recorded, shape
 
 
 def term(net: Network, *, name: str, function: Function) -> Term:
@@ -156,9 +165,10 @@ def term(net: Network, *, name: str, function: Function) -> Term:
     firsts = (np.cumsum(net.sizes) - net.sizes).astype(np.int32)
     sizes, examples, places = np.unique(net.sizes, True, True)
     each = zip(firsts[examples].tolist(), sizes.tolist(), strict=True)
-    shape, *others = {_count(function, net, first, size) for first, size in each}
+    recorded, shapes = zip(*(_tried(function, net, *own) for own in each), strict=True)
+    shape, *others = set(shapes)
     if others:
         raise InputError("It must give as many statistics for a network of any size.")
     labels = [f"{name}.{number}" for number in numbered(*shape)] if shape else [name]
     first, place = (np.repeat(own, net.sizes).astype(np.int32) for own in (firsts, places))
-    return Term(labels, Own(first, place, net.sizes, function, len(labels)))
+    return Term(labels, Own(first, place, net.sizes, recorded, len(labels)))

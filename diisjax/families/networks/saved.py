@@ -28,7 +28,7 @@ KINDS: SavedKinds = {
     "valued ergm": (
         ValuedERGM,
         "formula space reference starts pairs unseen tuning regressed sums mode extremes "
-        "observed prior collection source largest room tie_share is_held",
+        "emptied observed prior collection source largest room tie_share is_held",
     ),
     "valued networks": (fields.Networks, "values statistics"),
     "tuning of proposals": (Tuning, "values knots dropped likely visited"),

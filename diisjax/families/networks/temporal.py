@@ -31,6 +31,8 @@ def _lag(given: Argument) -> int:
 
 def _previous(net: Network, lag: Argument) -> sparse.csr_array:
     assert isinstance(net, Union)
+    if _lag(lag) not in net.earlier:
+        raise InputError("A filter can only use a lag that a term outside filters uses too.")
     return net.earlier[_lag(lag)]
 
 

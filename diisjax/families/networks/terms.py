@@ -42,6 +42,7 @@ class Term(NamedTuple):
     curve: tuple[str, float] | None = None  # The name and first guess of an estimated decay.
     unit: Real = 1.0  # The default prior's sd is also divided by this.
     fixed: np.ndarray | None = None  # An offset's coefficients. NaN: `offset_coef` gives it.
+    variant: str = ""  # Any options that statnet's labels do not show.
 
 
 class Who(NamedTuple):

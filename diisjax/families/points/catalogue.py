@@ -251,8 +251,8 @@ def _softcore(
         raise InputError(f"kappa must lie between 0 and 1, not {index:g}.")
     scale = _sigma0(pattern, sigma0)
     if reach is None:
-        widths = [np.hypot(*np.ptp(own, axis=0)) for own in pattern.points_of_all if len(own)]
-        reach = float(min(scale * _NEGLIGIBLE ** (-index / 2), 0.99 * max([scale, *widths])))
+        widths = [np.hypot(*np.ptp(own, axis=0)) for own in pattern.points_of_all if len(own) > 2]
+        reach = float(min(scale * _NEGLIGIBLE ** (-index / 2), 0.99 * max(widths, default=np.inf)))
         note(f"pairs interact up to the distance {reach:.6g}.")
     given = Pairwise(lambda d: {"soft core": (scale / d) ** (2 / index)}, _one("reach", reach)[0])
     return _own(pattern, given)

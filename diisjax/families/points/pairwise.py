@@ -23,8 +23,11 @@ Features = Callable[[Array], object]
 # are even in the root of the distance, so the widest is 1 / 8,192 of the reach.
 _BANDS = 2**14
 # It adds them as whole multiples of this share of their size, so that its running sums are exact.
-_RESOLUTION = 2.0**-20
-_LARGEST = 2.0**26  # In multiples of their size. No pair has so much unless its gamma is 1.
+_RESOLUTION = 2.0**-32
+# In multiples of their size. A larger value rules a pair out just as well, and would not add
+# exactly.
+_LARGEST = 2.0**20
+_SMALLEST_SIZE = 0.01  # Below it, gamma = exp(coefficient) would leave the range of floats.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,7 +169,7 @@ def _check(values: np.ndarray, distances: np.ndarray, labels: list[str], has_cor
 
 def tabulated(given: Pairwise, least: float) -> tuple[WithFunction, list[str], np.ndarray]:
     """The interaction, its labels, and each feature's size: its largest from the data's `least`
-    distance on, or from 0 on if that is NaN or leaves it none."""
+    distance on. If the data has no pair within reach, a quarter of the reach stands in for that."""
     reach, core = float(given.reach), float(given.hard_core)
     distances = np.maximum(((np.arange(_BANDS) + 0.5) / _BANDS) ** 2 * reach, core)
     values, labels = _evaluated(given.features, distances)
@@ -174,10 +177,16 @@ def tabulated(given: Pairwise, least: float) -> tuple[WithFunction, list[str], n
     if least == 0 and not np.isfinite(_evaluated(given.features, np.zeros(1))[0]).all():
         raise InputError("Two points coincide, and a feature is not finite at the distance 0.")
     finite = np.abs(np.nan_to_num(values, posinf=0))
-    sizes = finite[distances >= least].max(0, initial=0)
-    sizes = np.where(sizes > _RESOLUTION * np.median(finite, 0), sizes, finite.max(0))
+    sizes = finite[distances >= (least if least < reach else reach / 4)].max(0, initial=0)
+    sizes = np.where(sizes > _SMALLEST_SIZE**3 * np.median(finite, 0), sizes, finite.max(0))
     for feature in np.flatnonzero(sizes == 0)[:1]:
         raise InputError(f"The feature {labels[feature]!r} is 0 at every distance within reach.")
+    for feature in np.flatnonzero(sizes < _SMALLEST_SIZE)[:1]:
+        raise InputError(
+            f"The feature {labels[feature]!r} is at most {sizes[feature]:.2g} at the data's "
+            "distances, so its gamma would be too extreme to compute. Scale it to about 1 there: "
+            "multiply your function by a constant, or choose a larger sigma0 or a smaller kappa."
+        )
     table = np.rint(np.clip(values / sizes, -_LARGEST, _LARGEST) / _RESOLUTION)
     bounds = np.float64(reach), np.float64(core) if core else None
     found = WithFunction(

@@ -158,7 +158,7 @@ def read_matrix(path: PathLike, *, labelled: bool = False, **options: Any) -> An
 
 def read_adjacency(table: CellTable, directed: bool | None, layout: str | None) -> Ties:
     source, (matrix, names, heads) = table.source, _cells(table, may_be_missing=True)
-    if np.array_equal(np.unique(matrix), [-1, 1]):
+    if source.response is None and np.array_equal(np.unique(matrix), [-1, 1]):
         matrix = 1.0 * (matrix > 0)
     rows, columns = matrix.shape
     are_apart = bool(names and heads and not set(names) & set(heads))
@@ -192,6 +192,8 @@ def read_adjacency(table: CellTable, directed: bool | None, layout: str | None) 
     elif names and heads and _numbers_of(names) and not _numbers_of(heads):
         names = heads
     names, pattern = names or heads, np.nan_to_num(np.sign(matrix), nan=2)
+    if source.response is not None:
+        pattern = np.nan_to_num(matrix, nan=np.inf, posinf=np.inf)
     one_way = np.argwhere(pattern > pattern.T)
     if directed is None and len(one_way):
         source.assume(

@@ -168,7 +168,9 @@ def finished(source: Source, ties: Ties, directed: bool | None) -> Ties:
     if graph.is_multigraph():
         with source.parsed_as("network"):
             graph = simplified(source, graph, ties.weight_names)
-    if directed is not None:
+    if directed is False and graph.is_directed() and source.response is not None:
+        graph = simplified(source, nx.MultiDiGraph(graph), (), directed=False)
+    elif directed is not None:
         graph = graph.to_directed() if directed else graph.to_undirected()
     return ties._replace(graph=graph)
 

@@ -60,6 +60,13 @@ def _add_counts(source: Source, graph: nx.Graph, ties: Iterable[Tie]) -> None:
         rows += 1
     if rows > len(totals):
         source.assume(f"{rows - len(totals):,} ties repeat an earlier one, and are added to it.")
+    twice = sum((head, tail) in totals for tail, head in totals if tail != head)
+    once = sum((head, tail) not in totals for tail, head in totals)
+    if twice and once and not graph.is_directed():
+        source.assume(
+            f"{twice // 2:,} pairs are listed both ways, and each is taken to state one value "
+            f"twice. If each row is an event, pass {option('directed')}, or add them up."
+        )
     for (tail, head), value in totals.items():
         returned = value if graph.is_directed() else totals.get((head, tail), value)
         if not np.array_equal(value, returned, equal_nan=True):
@@ -111,9 +118,11 @@ def warn_of_merged_networks(source: Source, columns: Mapping[str, Iterable[Hasha
             )
 
 
-def simplified(source: Source, graph: nx.MultiGraph, weight_names: Sequence[str]) -> nx.Graph:
+def simplified(
+    source: Source, graph: nx.MultiGraph, weight_names: Sequence[str], directed: bool = True
+) -> nx.Graph:
     """With one tie for each pair, and with weights heeded as in any other file."""
-    simple = (nx.DiGraph if graph.is_directed() else nx.Graph)()
+    simple = (nx.DiGraph if directed and graph.is_directed() else nx.Graph)()
     simple.graph.update(graph.graph)
     simple.add_nodes_from(graph.nodes(data=True))
 

@@ -54,15 +54,20 @@ def _filled(body: str, count: int, rows: _Side, columns: _Side, cut: np.ndarray)
     return found
 
 
-def _listed(body: str, count: int, rows: _Side, columns: _Side, by_node: bool) -> np.ndarray:
-    found = np.zeros((count, rows.size, columns.size))
+def _listed(
+    source: Source, body: str, count: int, rows: _Side, columns: _Side, by_node: bool
+) -> np.ndarray:
+    found, repeats = np.zeros((count, rows.size, columns.size)), 0
     for index, part in enumerate(re.split(r"(?m)^\s*[!|]\s*$", body.strip().rstrip("!|"))):
         for first, *rest in filter(None, map(words, part.splitlines())):
             tail = rows.place(first)
             for word in rest if by_node else rest[:1]:
-                found[index, tail, columns.place(word)] = (
-                    1 if by_node or not rest[1:] else _value(rest[1])
-                )
+                cell = (index, tail, columns.place(word))
+                earlier = 0 if source.response is None else found[cell]  # Counts add up.
+                found[cell] = earlier + (1 if by_node or not rest[1:] else _value(rest[1]))
+                repeats += earlier != 0
+    if repeats:
+        source.assume(f"{repeats:,} ties repeat an earlier one, and are added to it.")
     return found
 
 
@@ -93,7 +98,7 @@ def read_dl(source: Source, content: str) -> Ties:
         rows = rows._replace(names=rows.names or columns.names)
         columns = columns._replace(names=rows.names)
     if "list" in layout:
-        found = _listed(body, count, rows, columns, layout.startswith("node"))
+        found = _listed(source, body, count, rows, columns, layout.startswith("node"))
     else:
         row, column = np.indices((rows.size, columns.size))
         cut = {"lowerhalf": row >= column, "upperhalf": row <= column}.get(layout, row >= 0)

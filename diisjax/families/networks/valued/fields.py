@@ -130,8 +130,8 @@ def _build_one(reading: Reading, net: Network) -> tuple[Parsed, dict[str, object
 
     largest = int(np.abs(seen).max())
     low, high = likely_range(reference, largest, 2)
-    data = _with_values(ties, space, every[~is_known], reference.rest)
-    emptied = _with_values(data, space, pairs, reference.rest)
+    data = _with_values(ties, space, every[~is_known], reference.nearest_to_zero)
+    emptied = _with_values(data, space, pairs, reference.nearest_to_zero)
     raised = np.clip(2 * _at(data, pairs), low, high)
     typical = min(2 * int(np.median(np.append(seen[seen > 0], 1))), high)
     if space.largest <= MOST_FILLED:
@@ -163,6 +163,7 @@ def _build_one(reading: Reading, net: Network) -> tuple[Parsed, dict[str, object
         ),
         "mode": mode,
         "extremes": far,
+        "emptied": _total(formula, space, emptied),
         "observed": starts.statistics[0, : len(formula.labels)],
         # Rounded up to a power of two, so that more models share their compiled code.
         "largest": 2 ** largest.bit_length(),

@@ -27,7 +27,7 @@ from diisjax.families.networks.valued.kinds import ByValue, Covariance
 from diisjax.families.networks.valued.proposals import Proposer, Tuning, longest_steps
 from diisjax.families.networks.valued.pseudo import Regression
 from diisjax.families.networks.valued.shapes import MOST_VALUE, Dispersion, Power, Reference
-from diisjax.families.networks.valued.tables import Table
+from diisjax.families.networks.valued.tables import TieValues
 from diisjax.modelling.learning import Source, build_alone
 from diisjax.modelling.model import FEW_LANES, MANY_LANES, Model, Traits
 from diisjax.modelling.parts import (
@@ -54,7 +54,8 @@ from diisjax.runtime.linalg import tidy
 from diisjax.runtime.staging import numpy_for, on_host
 from diisjax.runtime.types import Count, Floats, GraphLike, Ints, Real, TableLike, certain
 
-_MOST_TERMS = 2**24  # Of an exact sum. Beyond, even a few hundred of them outlast a simulation.
+_MOST_TERMS = 2**24  # Of an exact sum. A fit needs hundreds of sums, so beyond this it simulates.
+_SMALL_TOTAL = 1024  # Of a network's values. It is quick to simulate, however empty the data is.
 _REGRESSED_VALUES = 64  # Up to counts of 1,000, they then lie within an sd of each other.
 # In one step. A value takes a few to forget itself, where a binary tie takes one, and the search
 # for the posterior counts on a step that does about as much in any model.
@@ -68,13 +69,15 @@ class ValuedERGM(Model):
     `ERGM` gives one if it is passed `response=` or `reference=`, and describes the arguments.
 
     Attributes:
-        starts: the data with its unseen ties empty; all ties empty; all ties raised; and, if some
-            are unseen, the data with those raised.
+        starts: where chains begin. They are the data with its unseen ties at 0; no ties at all; the
+            data with its values doubled; and, if some are unseen, the data with those at twice the
+            median value.
         pairs, unseen: all the pairs that may change, and the unseen ones, as `Rules.pairs`.
         regressed: a sample of the seen pairs for the pseudo-likelihood, and their weights.
         sums: the kinds of those pairs by their covariates, unless they are too many.
         mode: of the model with only the terms that leave ties independent.
         extremes: the statistics of networks far from the data.
+        emptied: those of the network whose free pairs have no tie, even if an offset forbids that.
         largest: at least the data's largest value.
         room: without an upper bound, simulated values may reach about `room` times `largest`.
         tie_share: about the share of the pairs that have a tie.
@@ -91,6 +94,7 @@ class ValuedERGM(Model):
     sums: tuple[Pairs | None, Pairs | None]
     mode: independent.Mode
     extremes: Floats
+    emptied: Floats
     observed: Floats
     prior: Prior
     collection: Collection | None
@@ -127,8 +131,9 @@ class ValuedERGM(Model):
                 "several networks, and each one's wave before as an edge covariate."
             )
         calls, own = building.calls_and_terms(formula, terms, valued_terms.check_name)
+        attribute = str(response or "").lstrip("~ ")  # R writes it as a formula too.
         given = (graph, nodes, edge_covariates or {}, directed, bipartite)
-        net = inputs.read_network(*given, series=False, response=response or "")
+        net = inputs.read_network(*given, series=False, response=attribute)
         offsets = copy.deepcopy(offset_coef)
         reading = Reading(net, calls, constraints, offsets, own, reference or "Poisson")
         written = building.as_written(formula, constraints, offset_coef) | {"response": response}
@@ -161,8 +166,8 @@ class ValuedERGM(Model):
         """If ties are independent, over the `values_up_to(times)`."""
         terms, weights = self.formula.kinds, jax.vmap(self.formula.all_weights)(theta)
         gains = independent.shapes_at(terms, self.values_up_to(times))
-        gains -= independent.shapes_at(terms, np.array([self.reference.rest]))
-        empty = self.starts.statistics[0 if self.is_held else 1] * ~terms.is_dependent
+        gains -= independent.shapes_at(terms, np.array([self.reference.nearest_to_zero]))
+        empty = (self.starts.statistics[0] if self.is_held else self.emptied) * ~terms.is_dependent
         return weights @ empty + independent.log_sum(
             certain(self.sums[self.is_held]), gains, weights
         )
@@ -234,11 +239,14 @@ class ValuedERGM(Model):
         """A distribution that the largest value cuts off has mass well below that value too. In a
         large network the values' total is limited as well, since a dense one is slow to simulate
         long before any one value is large."""
-        is_near = values.max(-1) > 0.75 * self.values_up_to(self.room)[-1]
+        moved = jnp.where(values == self.starts.values[0], 0, values)  # A fixed pair may be larger.
+        is_near = moved.max(-1) > 0.75 * self.values_up_to(self.room)[-1]
         is_full = is_near & (self.reference.high is None)
         if self.space.largest <= fields.MOST_FILLED:
             return is_full
-        seen = jnp.abs(self.starts.values[0]).sum(dtype=int) + 2 * self.space.nodes
+        seen = jnp.abs(self.starts.values[0]).sum(dtype=int) + max(
+            2 * self.space.nodes, _SMALL_TOTAL
+        )
         return is_full | (jnp.abs(values).sum(-1, dtype=int) > self.room * seen)
 
     @property
@@ -300,9 +308,9 @@ class ValuedERGM(Model):
         which = jnp.where(start == 3, 3, 0) if self.is_held else jnp.maximum(start - 1, 0)
         return jax.tree.map(lambda part: jnp.asarray(part)[which], self.starts)
 
-    def _table(self, values: Array) -> Table:
+    def _table(self, values: Array) -> TieValues:
         terms = self.formula.kinds
-        return Table.of(values, self.space, terms.holds(Covariance), terms.looks_around)
+        return TieValues.of(values, self.space, terms.holds(Covariance), terms.looks_around)
 
     def _rules(self, pairs: Ints) -> sweeps.Rules:
         log_factorials = gammaln(jnp.arange(max(self.values_up_to(self.room)[-1], 0) + 1) + 1.0)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 from scipy import special
 
-from diisjax.formulas.calls import bind, parse_calls
+from diisjax.formulas.calls import bind, parse_calls, renamed
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Floats, Ints
@@ -79,7 +79,7 @@ class Reference(Shape):
         return values * 0.0
 
     @property
-    def rest(self) -> int:
+    def nearest_to_zero(self) -> int:
         """The possible value that is nearest to 0."""
         return max(self.low, min(0, self.high or 0))
 
@@ -89,6 +89,8 @@ class Reference(Shape):
 
 
 def _check_name(name: str) -> None:
+    if name == "Bernoulli":
+        raise InputError("The reference Bernoulli is for ties without values. Leave out response=.")
     if name not in _REFERENCES:
         raise InputError(
             f"The reference {name} is not supported, as ties must be whole numbers. Use Poisson, "
@@ -99,7 +101,7 @@ def _check_name(name: str) -> None:
 def read_reference(text: str) -> Reference:
     call, *others = parse_calls(text, "reference", _check_name)
     names = _REFERENCES[call.name]
-    given = bind(call, names, len(names))
+    given = bind(renamed(call, {"n": "trials"}), names, len(names))
     bounds = [given[name] for name in names]
     are_whole = all(isinstance(one, float) and one.is_integer() for one in bounds)
     if others or not are_whole or max(map(abs, bounds), default=0) > MOST_VALUE:

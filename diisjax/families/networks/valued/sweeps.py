@@ -15,7 +15,7 @@ from jax import Array, lax
 from diisjax.families.networks.kinds import Joined, native_if_built_in
 from diisjax.families.networks.valued.kinds import Mutuality
 from diisjax.families.networks.valued.proposals import Proposal, Proposer
-from diisjax.families.networks.valued.tables import End, Recount, Table
+from diisjax.families.networks.valued.tables import End, Recount, TieValues
 from diisjax.runtime import rng
 from diisjax.runtime.scalar import as_uniform, branch, get, loop, put, random_while
 from diisjax.runtime.staging import choose
@@ -37,12 +37,12 @@ class Rules(eqx.Module):
 
 
 class _Chain(NamedTuple):
-    table: Table
+    table: TieValues
     statistics: Array
 
 
 def _change(
-    terms: Joined, rules: Rules, table: Table, ends: tuple[Array, Array], old: Array, new: Array
+    terms: Joined, rules: Rules, table: TieValues, ends: tuple[Array, Array], old: Array, new: Array
 ) -> Array:
     tie = Recount(table, End(ends[0]), End(ends[1]), old, new, rules.log_factorials, rules.directed)
     return terms.change(tie)  # type: ignore[arg-type]
@@ -88,7 +88,7 @@ def _decided(
 @native_if_built_in
 def sweep(
     key: rng.Key,
-    table: Table,
+    table: TieValues,
     statistics: Array,
     terms: Joined,
     rules: Rules,
@@ -100,13 +100,13 @@ def sweep(
     has_mutuality, visited = terms.holds(Mutuality), proposer.tuning.visited
     log_passed, count = jnp.log1p(-visited), len(rules.pairs)
 
-    def is_near(table: Table, tail: Array, head: Array) -> Array:
+    def is_near(table: TieValues, tail: Array, head: Array) -> Array:
         return table.share_a_neighbour(tail, head) if terms.looks_around else jnp.bool_(False)
 
-    def returned(table: Table, tail: Array, head: Array) -> Array:
+    def returned(table: TieValues, tail: Array, head: Array) -> Array:
         return table.value(head, tail) if has_mutuality else jnp.int32(0)
 
-    def next_visit(table: Table, place: Array, variate: Array) -> Array:
+    def next_visit(table: TieValues, place: Array, variate: Array) -> Array:
         """The number of pairs to pass before a chance visit is geometric."""
         passed = jnp.minimum(jnp.log(as_uniform(variate)) / log_passed, np.float32(2**30))
         last = jnp.minimum(place + passed.astype(jnp.int32), count)
@@ -139,7 +139,7 @@ def sweep(
 
 
 @native_if_built_in
-def changes(table: Table, terms: Joined, rules: Rules, values: Ints) -> Array:
+def changes(table: TieValues, terms: Joined, rules: Rules, values: Ints) -> Array:
     """[pairs, values, statistics]: the change if one pair alone had each of these values."""
 
     def one(index: Array, found: Array) -> Array:

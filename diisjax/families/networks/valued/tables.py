@@ -20,7 +20,7 @@ from diisjax.runtime.types import Flag, Ints
 
 T = TypeVar("T")
 _WORD = 64
-WHOLE = 0  # Beside OUT and IN, the side of `Table.sums` that holds a whole network's sum.
+WHOLE = 0  # Beside OUT and IN, the side of `TieValues.sums` that holds a whole network's sum.
 
 
 def transformed(values: Array) -> Array:
@@ -29,7 +29,7 @@ def transformed(values: Array) -> Array:
     return jnp.stack([values, jnp.sqrt(jnp.abs(values))], -1)
 
 
-class Table(NamedTuple):
+class TieValues(NamedTuple):
     """The values, with whatever the terms need in order to find a change quickly.
 
     Attributes:
@@ -47,7 +47,7 @@ class Table(NamedTuple):
     bits: Array | None
 
     @classmethod
-    def of(cls, values: Array, space: DyadSpace, has_sums: bool, has_bits: bool) -> "Table":
+    def of(cls, values: Array, space: DyadSpace, has_sums: bool, has_bits: bool) -> "TieValues":
         sizes, width = space.sizes or (space.nodes,), space.largest
         first, rows = jnp.asarray(firsts_of(sizes)), values.reshape(-1, width)
         heads = jnp.minimum(first[:, None] + jnp.arange(width), space.nodes - 1)
@@ -117,7 +117,9 @@ class Table(NamedTuple):
 
         return loop(self._words, in_word, start)
 
-    def written(self, tail: Array, head: Array, old: Array, new: Array, directed: bool) -> "Table":
+    def written(
+        self, tail: Array, head: Array, old: Array, new: Array, directed: bool
+    ) -> "TieValues":
         values, first, sums, bits = self
         for one, other in [(tail, head), (head, tail)][: 2 - directed]:
             values = put(values, self._cell(one, other), new)
@@ -132,7 +134,7 @@ class Table(NamedTuple):
                     place = row * self._words + (column >> 6)
                     bit = is_toggled << (column & _WORD - 1).astype(jnp.uint64)
                     bits = put(bits, place, get(bits, place) ^ bit)
-        return Table(values, first, sums, bits)
+        return TieValues(values, first, sums, bits)
 
 
 class End(NamedTuple):
@@ -142,7 +144,7 @@ class End(NamedTuple):
 class Recount(NamedTuple):
     """A tie whose value is to change from `old` to `new`. The table still has the old one."""
 
-    table: Table
+    table: TieValues
     tail: End
     head: End
     old: Array

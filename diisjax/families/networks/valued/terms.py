@@ -119,7 +119,9 @@ def covariance(
     takes_roots = read.one_of("transform", transform, ("identity", "sqrt")) == "sqrt"
     centring = read.flag("center", center) / pairs_in_network(net)
     kind = Covariance(side, takes_roots, 1 / np.maximum(net.own_size - 2, 1), centring)
-    return [Term([f"node{('', 'o', 'i')[side]}covar"], kind, unit=_unit(net, 2 - takes_roots))]
+    label = f"node{('', 'o', 'i')[side]}covar"
+    variant = ".sqrt" * takes_roots + ".centered" * read.flag("center", center)
+    return [Term([label], kind, unit=_unit(net, 2 - takes_roots), variant=variant)]
 
 
 def of_roots(net: Network, center: Argument = False, *, side: int) -> list[Term]:
@@ -129,7 +131,8 @@ def of_roots(net: Network, center: Argument = False, *, side: int) -> list[Term]
 def _closure(net: Network, label: str, kind: Closure) -> list[Term]:
     if net.modes is not None:
         raise InputError("A two-mode network has no triangles.")
-    return [Term([label], kind, unit=_unit(net, kind.threshold is None))]
+    variant = f".{kind.threshold:g}" if kind.threshold else ""
+    return [Term([label], kind, unit=_unit(net, kind.threshold is None), variant=variant)]
 
 
 def weights(
@@ -208,7 +211,8 @@ def _by_attribute(call: FormulaCall, net: Network) -> Term:
         for label in term.labels
     ]
     kind = ByValue(Power(1.0) if form == "sum" else _NONZERO, certain(term.kind.covariate))
-    return term._replace(labels=labels, kind=kind, unit=_unit(net, form == "sum"))
+    variant = ".nonzero" * (form == "nonzero" and labels == list(term.labels))
+    return term._replace(labels=labels, kind=kind, unit=_unit(net, form == "sum"), variant=variant)
 
 
 def _product(left: Term, right: Term) -> Term:

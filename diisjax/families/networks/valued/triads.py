@@ -7,7 +7,7 @@ from jax import Array
 
 from diisjax.families.networks.neighbours import IN, OUT
 from diisjax.families.networks.valued.kinds import ValuedKind
-from diisjax.families.networks.valued.tables import Recount, Table
+from diisjax.families.networks.valued.tables import Recount, TieValues
 from diisjax.families.networks.views import Sparse
 from diisjax.runtime.scalar import branch
 from diisjax.runtime.staging import numpy_for
@@ -66,7 +66,7 @@ class Closure(ValuedKind):
         return jnp.maximum(one, other) if self.combine == "max" else one + other
 
     def _strength(
-        self, table: Table, ends: tuple[Array, Array], skipped: Array | int, enough: Real
+        self, table: TieValues, ends: tuple[Array, Array], skipped: Array | int, enough: Real
     ) -> Array:
         """Of the two-paths between the `ends`, but for that through one node. The search stops
         once it has found `enough`, beyond which the strength makes no difference."""

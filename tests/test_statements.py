@@ -1,0 +1,104 @@
+"""The report states the model that was fitted."""
+
+import html
+
+import jax
+import networkx as nx
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import diisjax
+from diisjax import graphs, models
+from diisjax.methods import each_prior, statement_of
+from diisjax.runtime.tables import Table
+from tests.helpers import KEY, UNIT_SQUARE
+
+FORMULA, CONSTRAINT = "edges + absdiff('age')", "~blockdiag('room')"
+
+
+def rooms(formula=FORMULA):
+    graph = nx.disjoint_union(nx.path_graph(4), nx.cycle_graph(4))
+    nodes = {"room": np.arange(8) // 4, "age": np.arange(8) % 3}
+    return models.ERGM(graph, formula, nodes=nodes, constraints=CONSTRAINT)
+
+
+def test_a_saved_fit_still_states_its_formula_constraints_and_methods(tmp_path):
+    diisjax.fit(KEY, rooms()).save(tmp_path / "fit.npz")
+    fitted = diisjax.load(tmp_path / "fit.npz")
+    diisjax.write_report(KEY, fitted, tmp_path / "a.html", diisjax.sample(KEY, fitted, 300), 0.9)
+    text = html.unescape((tmp_path / "a.html").read_text())
+    methods = text.partition("<h2>Methods</h2>")[2].partition("</p>")[0]
+    wanted = [FORMULA, CONSTRAINT, f"diisjax {diisjax.__version__}", f"JAX {jax.__version__}"]
+    wanted += ["Bhattacharya", "300 independent draws", "central 90%", "coef[edges] ~ Normal"]
+    assert [words for words in wanted if words not in methods] == []
+
+
+def test_the_text_of_a_formula_is_never_stale_and_compiles_nothing():
+    traces = []
+    passed_on = jax.jit(lambda model: traces.append(1) or model)
+    for formula in (FORMULA, "edges+absdiff( 'age' )"):
+        assert statement_of(passed_on(rooms(formula))).written["formula"] == formula
+    assert len(traces) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "coding"),
+    [
+        ({}, "an autologistic regression", "y = -1/+1"),
+        ({"coding": "01"}, "an autologistic regression", "y = 0/1"),
+        ({"centred": True}, "a centred autologistic regression", "y = 0/1 and mu"),
+    ],
+)
+def test_the_coding_is_stated_for_several_maps_too(options, name, coding):
+    one = models.Autologistic(np.arange(9) % 4 == 0, graphs.grid((3, 3)), **options)
+    for model in (one, models.Joint([one, one])):
+        found = statement_of(model)
+        assert found.name == name
+        assert coding in found.density
+        assert found.details.count("The 9 sites form 12 pairs of neighbours.") == 1
+
+
+def test_what_differs_between_data_sets_is_stated_for_each():
+    points = np.random.default_rng(0).random((20, 2))
+    each = {
+        f"plot {r}": models.PointProcess(points, UNIT_SQUARE, f"Strauss({r})") for r in (0.1, 0.2)
+    }
+    found = statement_of(models.Joint(each))
+    assert found.written == {}
+    assert found.details[-1].startswith("Data set plot 0.2. The interaction: Strauss(0.2).")
+
+
+def test_each_element_has_its_own_prior():
+    slab = dist.Normal(np.array([-2.0, 0.0]), np.array([3.0, 0.5]))
+    prior = {"coef": diisjax.SpikeAndSlab(slab, np.array([1.0, 0.25]))}
+    assert each_prior(models.ERGM(nx.path_graph(5), "edges + triangle", prior))["prior"] == {
+        "coef[edges]": "Normal(loc=-2, scale=3)",
+        "coef[triangle]": "0, or with probability 0.25: Normal(loc=0, scale=0.5)",
+    }
+
+
+def test_a_hierarchy_is_stated_site_by_site():
+    def prior():
+        spread = numpyro.sample("spread", dist.HalfNormal(2.0))
+        numpyro.sample("field", dist.Normal(1.0, spread))
+
+    found = each_prior(models.Ising(np.eye(3), prior))["prior"]
+    assert found["field"].startswith("Normal(loc=1, scale=depends on other parameters)")
+    assert found["spread"].startswith("HalfNormal(scale=2)")
+    assert found["coupling"].endswith("(default)")
+
+
+def test_plain_names():
+    rows = ["coef[edges]", "exp(coef[a[1]])", "coef_difference[b: edges]", "decay[gwesp]", "field"]
+    table = Table(rows, {"mean": np.arange(5)})
+    plain = ["edges", "exp(a[1])", "difference: b: edges", "decay: gwesp", "field"]
+    assert table.plain_names().rows == plain
+    assert table.plain_names({"edges": "Ties", "decay[gwesp]": "Decay"}).rows[::3] == [
+        "Ties",
+        "Decay",
+    ]
+    assert table.plain_names({"edges": "field"}).rows[::4] == ["coef[edges]", "field"]
+    with pytest.raises(diisjax.InputError, match="no row 'ties'"):
+        table.plain_names({"ties": "Ties"})
