@@ -1,8 +1,8 @@
 """One MPI job: `python -m benchmarks.mpi_job CASE DRAWS`."""
 
 import argparse
-import functools
 import hashlib
+import operator
 import socket
 import time
 from collections.abc import Callable
@@ -51,15 +51,15 @@ class Clock:
 
             def own(rank: int) -> Any:
                 turn = (*np.array([rank, cores]),)
-                parts[rank] = jax.device_get(share(work, slots, communicator, args, span, turn))
+                return jax.device_get(share(work, slots, communicator, args, span, turn))
 
-            parts: dict[int, Any] = {}
-            own(int(span[1]))  # Compiles, and does no block.
-            idle = self.take_turns(own, int(span[1]), cores)
-            start = time.perf_counter()
-            total = jax.tree.map(lambda *each: functools.reduce(np.add, each), *parts.values())
-            parts.clear()  # Real ranks have no such copies to free.
-            self.acting += time.perf_counter() - start + idle
+            def add(part: Any) -> None:
+                """At once, since all the ranks' results would not fit in one machine's memory."""
+                jax.tree.map(operator.iadd, total, part)
+
+            total = jax.tree.map(np.array, own(int(span[1])))  # Compiles, and does no block.
+            idle = self.take_turns(own, int(span[1]), cores, add)
+            self.acting += idle
             return total
 
         def by_members(do: Callable[[slice], None], count: int, _: object) -> None:
@@ -67,11 +67,21 @@ class Clock:
 
         blocks._share, blocks._by_members = in_turn, by_members  # type: ignore[assignment]
 
-    def take_turns(self, do: Callable[[int], object], count: int, cores: int) -> float:
+    def take_turns(
+        self,
+        do: Callable[[int], object],
+        count: int,
+        cores: int,
+        keep: Callable[[object], None] = lambda result: None,
+    ) -> float:
         """Gives the overhead of a call, as rank number `count` shows it, which has no block."""
         start = time.perf_counter()
         overhead = min(seconds(do, count)[0] for _ in range(3))
-        times = [seconds(do, rank)[0] - overhead for rank in range(min(cores, count))]
+        times = []
+        for rank in range(min(cores, count)):
+            taken, result = seconds(do, rank)
+            times.append(taken - overhead)
+            keep(result)
         # A share that was merely interrupted must not count as the slowest, so that is timed twice.
         retimed = set()
         while times and (rank := int(np.argmax(times))) not in retimed:

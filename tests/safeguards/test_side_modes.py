@@ -10,7 +10,7 @@ import pytest
 
 import diisjax
 from diisjax import models
-from diisjax.modelling.reduction import normalizer_of, target_of
+from diisjax.modelling.reduction import Summed, normalizer_of, target_of
 from diisjax.normalizer.batches import Batch
 from diisjax.normalizer.means import Hinges, StraightenedHinges
 from diisjax.normalizer.surrogate import Surrogate
