@@ -8,7 +8,7 @@ import numpy as np
 from diisjax.drawing.canvas import MISSING, Axis, add_key, key_entry, pyplot
 from diisjax.modelling.model import Model
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.types import Floats, Geometry, Values
+from diisjax.runtime.types import Bools, Floats, Geometry, Values
 
 Panels: TypeAlias = dict[str, Callable[[Axis], None]]  # What draws each one, by its title.
 
@@ -62,12 +62,22 @@ def swatches(values: Floats, colours: Mapping[float, object]) -> list[object]:
     ]
 
 
-def draw_shades(axis: Axis, values: Floats, label: str, colours: str, **style: object) -> None:
-    """A matrix of numbers with its colour scale, and a legend if any is missing."""
-    scale = pyplot().get_cmap(colours).with_extremes(bad=MISSING)
-    shown = axis.imshow(values, scale, interpolation="none", **style)
+def draw_shades(
+    axis: Axis,
+    values: Floats,
+    label: str,
+    colours: str,
+    is_missing: Bools | None = None,
+    **style: object,
+) -> None:
+    """A matrix of numbers with its colour scale. By default every NaN is a missing value, and any
+    others stay blank."""
+    shown = axis.imshow(values, colours, interpolation="none", **style)
     axis.figure.colorbar(shown, ax=axis, label=label, shrink=0.8)
-    if np.isnan(values).any():
+    is_missing = np.isnan(values) if is_missing is None else is_missing
+    if is_missing.any():
+        colour = pyplot().matplotlib.colors.ListedColormap([MISSING])
+        axis.imshow(np.where(is_missing, 1, np.nan), colour, interpolation="none", **style)
         entry = key_entry("missing", color=MISSING, marker="s", linestyle="")
         axis.legend(handles=[entry], loc="lower right", fontsize="small")
 

@@ -52,7 +52,9 @@ def _draw_image(model: HiddenPotts, places: np.ndarray | None, axis: Axis) -> No
             low, high = np.nanmin(values), np.nanmax(values)
             axis.imshow(np.nan_to_num((values - low) / (high - low), nan=1), interpolation="none")
         else:
-            draw_shades(axis, values.reshape(*model.sites.lattice, -1)[..., 0], name, "gray")
+            first = values.reshape(*model.sites.lattice, -1)[..., 0]
+            is_inside = ~np.isnan(model.with_blanks(np.zeros(first.shape)))
+            draw_shades(axis, first, name, "gray", np.isnan(first) & is_inside)
         axis.set(xlabel="column", ylabel="row")
 
 
