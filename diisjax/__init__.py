@@ -35,6 +35,7 @@ from diisjax.runtime import ranks as _ranks
 from diisjax.runtime.cache import use_cache
 from diisjax.runtime.errors import InputError, InputWarning, UntrustedWarning
 from diisjax.runtime.tables import Table
+from diisjax.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from diisjax import analysis as analysis
@@ -44,8 +45,6 @@ if TYPE_CHECKING:
     from diisjax.reporting import write_report
 
 _ranks.abort_on_uncaught_errors()
-
-__version__ = "0.2.0"
 
 __all__ = [
     "TMCMC",

@@ -5,7 +5,6 @@ import platform
 
 import numpy as np
 
-import diisjax
 from diisjax.families.family import Statement, family_of
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit
@@ -13,6 +12,7 @@ from diisjax.modelling.model import Model, Posterior
 from diisjax.modelling.reduction import Summed
 from diisjax.priors.selection import Selection
 from diisjax.runtime.tables import Table
+from diisjax.runtime.version import __version__
 
 CITATION = 'Sourabh Bhattacharya, "IID Sampling from Doubly Intractable Distributions"'
 _MOST_PRIORS_NAMED = 4  # In the paragraph. For more, it refers to the table.
@@ -72,7 +72,7 @@ def methods_paragraph(fitted: Fit, draws: Draws, level: float) -> str:
         "Missing values were summed out of the likelihood, and so taken to be missing at random."
         if isinstance(model, Model) and model.missing_counts
         else "",
-        f"We used diisjax {diisjax.__version__} (Python {platform.python_version()}, JAX "
+        f"We used diisjax {__version__} (Python {platform.python_version()}, JAX "
         f"{jax_version}, NumPyro {numpyro_version}), which builds on the method of {CITATION}.",
         _normalizer(fitted),
         _sampler(fitted, draws.shape[0]),

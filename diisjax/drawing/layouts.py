@@ -3,14 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from diisjax.runtime.types import Floats
-
 MOST_NODES = 2000  # In a report's picture of a graph. More take long to lay out, and form a blot.
 _MOST_REFINED = 400  # Nodes up to which all their distances are fitted.
 _LANDMARKS = 50
 
 
-def _of_component(ties: sparse.csr_array) -> Floats:
+def _of_component(ties: sparse.csr_array) -> np.ndarray:
     """Distances in the picture follow those in the graph, with a tie about one unit long.
 
     The start is Brandes and Pich's pivot scaling, which recovers a map's shape from its
@@ -39,7 +37,7 @@ def _of_component(ties: sparse.csr_array) -> Floats:
     return places / min(length, width / (0.5 * count**0.5))  # A dense graph needs more room.
 
 
-def layout(ties: sparse.csr_array) -> Floats:
+def layout(ties: sparse.csr_array) -> np.ndarray:
     """[nodes, 2]. The connected components stand in rows, from the largest down."""
     from scipy.sparse.csgraph import connected_components
 
@@ -55,6 +53,6 @@ def layout(ties: sparse.csr_array) -> Floats:
     for nodes, own, box in zip(members, each, boxes, strict=True):
         if left + box[0] > width or box[1] < height / 4:
             left, top, height = 0.0, top - height, 0.0
-        places[nodes] = own - own.min(0) + (left, top - box[1])
+        places[nodes] = own - own.min(0) + np.array([left, top - box[1]])
         left, height = left + box[0], max(height, box[1])
     return places

@@ -101,7 +101,8 @@ def draw_nodes(
     """`nodes` are this panel's places in the attributes. With `entries` for the ties, which may be
     empty, the panel gets the legend."""
     usual, of_colours, has_key = min(70, 7000 / len(places)), [], entries is not None
-    areas, of_sizes = np.full(len(places), usual), list[object]()
+    areas: Floats = np.full(len(places), usual)
+    of_sizes: list[object] = []
     if looks.size is not None:
         areas, of_sizes = _areas(looks.size, usual)
         areas = areas[nodes]

@@ -185,14 +185,14 @@ def predictive_check(
     def mean_of(each: list[Floats]) -> Floats:
         return each[0] if len(each) == 1 else np.mean(each, 0)
 
-    histograms = {
+    histograms: dict[str, tuple[Floats, Floats]] = {
         name: (
             mean_of([one.features[name] for one in seen]),
             np.array([one.features[name] for one in made]),
         )
         for name in seen[0].features
     }
-    curves = {
+    curves: dict[str, tuple[Floats, Floats, Floats]] = {
         name: (
             points,
             mean_of([one.curves[name][1] for one in seen]),

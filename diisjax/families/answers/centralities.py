@@ -70,9 +70,9 @@ class Centrality:
     """Draws, [n, items], of each measure.
 
     `strength` is the sum of an item's absolute edges, and `influence` the sum with their signs.
-    With 1 / |weight| as an edge's length, `closeness` is 1 over the sum of an item's distances, and
-    0 if it cannot reach some other. `betweenness` counts the shortest paths that pass through it.
-    `bridge` is the part of its strength that leads to other sets of items.
+    With 1 over the size of its weight as an edge's length, `closeness` is 1 over the sum of an
+    item's distances, and 0 if it cannot reach some other. `betweenness` counts the shortest paths
+    that pass through it. `bridge` is the part of its strength that leads to other sets of items.
     """
 
     items: tuple[str, ...]

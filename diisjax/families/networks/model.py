@@ -76,7 +76,7 @@ from diisjax.runtime import rng
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.linalg import tidy
 from diisjax.runtime.staging import is_traced, on_host
-from diisjax.runtime.types import Count, Floats, GraphLike, Ints, Real, TableLike
+from diisjax.runtime.types import Count, Floats, GraphLike, Ints, Real, TableLike, certain
 
 _TOGGLE = 0.5  # Roughly the microseconds that `_step_cost` allows for one proposal.
 _COARSE_PAIRS = 60  # Up to here a network's statistics take only some thousands of values.
@@ -325,7 +325,7 @@ class ERGM(Model, metaclass=_BinaryOrValued):
         return shown._replace(forecasts=self._forecasts)
 
     def _forecasts(self, simulated: Iterable[GraphLike]) -> dict[str, PrecisionRecall]:
-        space, collection = on_host((self.space, self.collection))
+        space, collection = on_host((self.space, certain(self.collection)))
         return forecasts.precision_and_recall(space, collection, self.data, simulated)
 
     @property

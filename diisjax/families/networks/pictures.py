@@ -1,7 +1,7 @@
 """Pictures of a network, and the axes of its goodness-of-fit plots."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +17,12 @@ from diisjax.families.networks.building import Reading
 from diisjax.families.networks.model import ERGM
 from diisjax.families.networks.triads import TYPES
 from diisjax.runtime.errors import InputError
-from diisjax.runtime.types import Floats, Ints, Values
+from diisjax.runtime.types import Floats, Values
 
 
 class _Network(NamedTuple):
     ties: sparse.csr_array
-    nodes: Ints  # Their places among all the model's nodes.
+    nodes: np.ndarray  # Their places among all the model's nodes.
 
 
 def _networks(model: ERGM) -> dict[str, _Network]:
@@ -48,7 +48,7 @@ def _attribute(model: ERGM, what: str, given: Values, degrees: Floats) -> Attrib
     net = reading.net if isinstance(reading, Reading) else None
     name = given if isinstance(given, str) else str(getattr(given, "name", None) or what)
     if isinstance(given, str) and given == "degree" and not (net and given in net.attributes):
-        values = degrees
+        values = plain_values(degrees)
     elif not (isinstance(given, str | Mapping) or given is True):
         values = plain_values(given)
     elif net is None:
@@ -85,7 +85,7 @@ def _seen(ties: sparse.csr_array) -> sparse.csr_array:
 
 def data_panels(model: ERGM, marking: Marking) -> Panels:
     networks = _networks(model)
-    count = max(own.nodes[-1] for own in networks.values()) + 1
+    count = int(max(own.nodes[-1] for own in networks.values())) + 1
     degrees = np.zeros(count)
     for ties, nodes in networks.values():
         degrees[nodes] = (_seen(ties) + _seen(ties).T).sum(1)
@@ -136,7 +136,7 @@ def _counting(what: str, axis: Axis, bins: int) -> None:
 
 
 _DEGREES = ("degree", "out-degree", "in-degree", "degree in mode 1", "degree in mode 2")
-HISTOGRAM_AXES = {
+HISTOGRAM_AXES: dict[str, Callable[[Axis, int], None]] = {
     **dict.fromkeys(_DEGREES, functools.partial(_counting, "nodes")),
     "edgewise shared partners": functools.partial(_counting, "ties"),
     "distance (0: no path)": functools.partial(_counting, "pairs"),
