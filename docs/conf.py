@@ -28,3 +28,5 @@ napoleon_use_ivar = True
 html_theme = "furo"
 html_title = f"diisjax {release}"
 html_copy_source = False
+html_static_path = ["static"]
+html_css_files = ["tables.css"]
