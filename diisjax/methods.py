@@ -28,6 +28,7 @@ def each_prior(model: Posterior) -> Table:
     prior, rows = model.prior, dict[str, str]()
     for parameter in prior.drawn:
         each = [prior.spelled(parameter.name, k) for k in range(parameter.size)]
+        each = [text + ", in rising order" * bool(parameter.rising) for text in each]
         is_shared = len(set(each)) == 1
         rows |= zip([parameter.name] if is_shared else parameter.columns, each, strict=False)
     return Table(list(rows), {"prior": list(rows.values())})
@@ -59,9 +60,7 @@ def methods_paragraph(fitted: Fit, draws: Draws, level: float) -> str:
     data = f" to the data ({model.describe()})" if model.describe() else ""
     statement = statement_of(model)
     written = [f"{what} {text.strip()}" for what, text in statement.written.items()]
-    named = "; ".join(
-        f"{name} ~ {text.removesuffix(' (default)')}" for name, text in priors.items()
-    )
+    named = "; ".join(f"{name} ~ {text.replace(' (default)', '')}" for name, text in priors.items())
     jax_version, numpyro_version = map(importlib.metadata.version, ("jax", "numpyro"))
     sentences = [
         f"We fitted {statement.name}{data}"

@@ -102,3 +102,55 @@ def test_plain_names():
     assert table.plain_names({"edges": "field"}).rows[::4] == ["coef[edges]", "field"]
     with pytest.raises(diisjax.InputError, match="no row 'ties'"):
         table.plain_names({"ties": "Ties"})
+
+
+def contrast():
+    both = numpyro.sample("both", dist.Normal().expand([2]))
+    numpyro.sample("field", dist.Normal(both[0] - both[1], 1))
+
+
+def reweighted():
+    numpyro.factor("pull", -((numpyro.sample("field", dist.Normal()) - 2) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("prior", "meant"),
+    [
+        (contrast, "Normal(loc=depends on other parameters, scale=1), in a NumPyro model"),
+        (reweighted, "Normal(loc=0, scale=1), in a NumPyro model that a factor reweights"),
+        ({"field": dist.Normal().mask(False)}, "Normal, masked so that it is flat"),
+        ({"field": dist.VonMises(0.0, 2.0)}, "VonMises(loc=0, concentration=2)"),
+        (
+            {
+                "field": dist.TransformedDistribution(
+                    dist.Normal(), dist.transforms.AffineTransform(5, 10)
+                )
+            },
+            "Normal(loc=0, scale=1), through AffineTransform(loc=5, scale=10)",
+        ),
+        (
+            {
+                "field": dist.MixtureSameFamily(
+                    dist.Categorical(np.array([0.25, 0.75])), dist.Normal(np.array([-1.0, 2.0]))
+                )
+            },
+            "a mixture with 0.25 of Normal(loc=-1, scale=1) and 0.75 of Normal(loc=2, scale=1)",
+        ),
+    ],
+)
+def test_nothing_that_defines_a_prior_is_left_out(prior, meant):
+    assert each_prior(models.Ising(np.eye(3), prior))["prior"]["field"] == meant
+
+
+@pytest.mark.filterwarnings("ignore::diisjax.InputWarning")
+def test_unlike_members_and_partial_differences_are_stated():
+    y, graph = np.arange(9) % 4 == 0, graphs.grid((3, 3))
+    each = {coding: models.Autologistic(y, graph, coding=coding) for coding in ("01", "spins")}
+    first, second = statement_of(models.Joint(each)).details[-2:]
+    assert "y = 0/1" in first
+    assert "y = -1/+1" in second
+    networks = [models.ERGM(nx.path_graph(size), "edges + triangle") for size in (4, 5)]
+    assert (
+        "differences in coef[edges]."
+        in statement_of(models.Joint(networks, "coef[edges]")).details[0]
+    )

@@ -61,7 +61,13 @@ def stated(model: Posterior, name: str, *details: str, density: str | None = Non
     """With the model's own remarks and the arguments that it was given as text. The density is by
     default the first paragraph of the class's docstring."""
     source = model.joining.source if isinstance(model, Model) else None
-    first = " ".join((type(model).__doc__ or "").split("\n\n")[0].split())
+    # A dataclass without a docstring gets its signature as one.
+    docs = [
+        own.__doc__ or ""
+        for own in type(model).__mro__
+        if not str(own.__doc__).startswith(f"{own.__name__}(")
+    ]
+    first = " ".join(docs[0].split("\n\n")[0].split())
     written = {} if source is None else source.written
     return Statement(name, density or first, written, [*details, *model.remarks()])
 

@@ -128,21 +128,46 @@ def spelled(value: Distribution | Floats, element: int | None = None) -> str:
             return f"{values[element]:.3g}"
         low, high = values.min(), values.max()
         return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
-    distribution = core(value)
+    distribution, kind = core(value), type(core(value)).__name__
+    if is_flat(value) and not isinstance(distribution, dist.ImproperUniform):
+        return f"{kind}, masked so that it is flat"
     if isinstance(distribution, dist.MultivariateNormal):
         loc, sd = (spelled(own, element) for own in (distribution.loc, distribution.variance**0.5))
-        return f"MultivariateNormal(loc={loc}, sd={sd})"
+        is_correlated = np.any(np.tril(distribution.scale_tril, -1))
+        return f"{kind}(loc={loc}, sd={sd}{', correlated' * bool(is_correlated)})"
+    if isinstance(distribution, dist.MixtureSameFamily | dist.MixtureGeneral):
+        return _spelled_mixture(distribution)
+    if type(distribution) is dist.TransformedDistribution:
+        maps = (_spelled_transform(own, element) for own in distribution.transforms)
+        return f"{spelled(distribution.base_dist, element)}, through {' and '.join(maps)}"
     is_named = (
         isinstance(distribution, dist.TransformedDistribution) and distribution.arg_constraints
     )
     names = [*([] if is_named else ["base_dist", "v"]), *distribution.arg_constraints]
     names = [name for name in names if vars(distribution).get(name) is not None]
-    if distribution.event_shape or isinstance(distribution, dist.MixtureSameFamily):
+    if distribution.event_shape:
         element = None  # Its arguments do not run along the elements.
     arguments = (
         f"{name}={spelled(getattr(distribution, name), element)}" for name in dict.fromkeys(names)
     )
-    return f"{type(distribution).__name__}({', '.join(arguments)})"
+    return f"{kind}({', '.join(arguments)})"
+
+
+def _spelled_transform(transform: dist.transforms.Transform, element: int | None) -> str:
+    names = [name for name in ("loc", "scale", "exponent") if name in vars(transform)]
+    arguments = (f"{name}={spelled(getattr(transform, name), element)}" for name in names)
+    return f"{type(transform).__name__}({', '.join(arguments)})"
+
+
+def _spelled_mixture(mixture: dist.MixtureSameFamily | dist.MixtureGeneral) -> str:
+    weights, each = np.asarray(mixture.mixing_distribution.probs), []
+    for k in range(weights.shape[-1]):
+        if isinstance(mixture, dist.MixtureGeneral):
+            component = spelled(mixture.component_distributions[k])
+        else:
+            component = spelled(mixture.component_distribution, None if mixture.shape() else k)
+        each.append(f"{spelled(weights[..., k])} of {component}")
+    return f"a mixture with {' and '.join(each)}"
 
 
 def as_array(leaf: Floats) -> Floats:

@@ -27,7 +27,6 @@ from diisjax.runtime.errors import InputError
 from diisjax.runtime.staging import is_traced
 from diisjax.runtime.types import Flag, Floats, Real
 
-_ELSEWHERE = 0.37  # Any coordinate at which every site has another value than at 0.
 _PROBES = 64  # Points at which the values are checked against the model's range.
 
 
@@ -104,7 +103,7 @@ def _stated(run: Run, other: Run) -> tuple[tuple[str, str], ...]:
     def kept(one: Floats, two: Floats) -> Floats:
         return np.where(np.equal(one, two), one, np.nan)
 
-    found = []
+    found, where = [], "in a NumPyro model" + " that a factor reweights" * run.is_reweighted
     for name in run.values:
         if name not in run.sites:
             found.append((name, "fixed, or computed from other parameters, in a NumPyro model"))
@@ -112,7 +111,7 @@ def _stated(run: Run, other: Run) -> tuple[tuple[str, str], ...]:
         both = (run.sites[name].distribution, other.sites[name].distribution)
         if not is_traced(both):
             spelled = distributions.spelled(jax.tree.map(kept, *both))
-            found.append((name, f"{spelled}, in a NumPyro model"))
+            found.append((name, f"{spelled}, {where}"))
     return tuple(found)
 
 
@@ -200,6 +199,10 @@ class Hierarchy(Prior):
                 else "hyper"
             )
 
+        stated: tuple[tuple[str, str], ...] = ()
+        if program is not None:
+            elsewhere = z + np.random.default_rng(0).uniform(0.1, 1, len(z))
+            stated = _stated(run, evaluate.run(rest, elsewhere, centring, {}, np.False_))
         prior = cls(
             flat.distributions,
             flat.supports,
@@ -214,14 +217,17 @@ class Hierarchy(Prior):
             angles=tuple(name for name in sites if kind(name) == "angle"),
             kinds=tuple(kind(name) for name, site in sites.items() for _ in range(site.z.size)),
             integrates=is_proper and not run.is_reweighted and not any(p.rising for p in own),
-            stated=_stated(run, evaluate.run(rest, z + _ELSEWHERE, centring, {}, np.False_)),
+            stated=stated,
         )
         prior._check_ranges()
         return prior
 
     def spelled(self, name: str, element: int | None = None) -> str:
         if name in self.rest:
-            return f"{distributions.spelled(self.rest[name], element)} (default)"
+            # Without a NumPyro model, `rest` also holds the priors that the user gave.
+            return distributions.spelled(self.rest[name], element) + " (default)" * bool(
+                self.stated
+            )
         return dict(self.stated).get(name, "by a NumPyro model")
 
     def unlabelled(self) -> Self:
