@@ -1,5 +1,6 @@
 """A prior that is a NumPyro model."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
@@ -109,9 +110,11 @@ def _stated(run: Run, other: Run) -> tuple[tuple[str, str], ...]:
             found.append((name, "fixed, or computed from other parameters, in a NumPyro model"))
             continue
         both = (run.sites[name].distribution, other.sites[name].distribution)
-        if not is_traced(both):
-            spelled = distributions.spelled(jax.tree.map(kept, *both))
-            found.append((name, f"{spelled}, {where}"))
+        # A user's own distribution may hold anything. It is then fitted, and only not described.
+        with contextlib.suppress(TypeError, ValueError, AttributeError):
+            if not is_traced(both):
+                spelled = distributions.spelled(jax.tree.map(kept, *both))
+                found.append((name, f"{spelled}, {where}"))
     return tuple(found)
 
 
