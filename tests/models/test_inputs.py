@@ -11,6 +11,7 @@ from scipy import sparse
 
 import diisjax
 from diisjax import InputError, InputWarning, Settings
+from diisjax.modelling.learning import Source
 from diisjax.models import (
     ERGM,
     Autologistic,
@@ -126,8 +127,10 @@ def test_refused(attempt, fault):
 
 
 def assert_same(one, other):
-    for a, b in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True):
-        np.testing.assert_array_equal(a, b)
+    """Apart from the text that the report quotes."""
+    leaves = (jax.tree.leaves(own, lambda x: isinstance(x, Source)) for own in (one, other))
+    for a, b in zip(*leaves, strict=True):
+        np.testing.assert_array_equal(getattr(a, "checksum", a), getattr(b, "checksum", b))
 
 
 def test_two_valued_codings_mean_the_same():

@@ -149,7 +149,7 @@ def test_the_command_counts_each_arc(folder):
 
 def test_a_tiny_feature_is_scaled():
     points, window = np.indices((2, 1)).reshape(2, -1).T * 12.0, [[0, 40], [0, 40]]
-    with refused("Scale it to about 1 there"):
+    with refused("multiply your function by a constant, or choose a larger sigma0"):
         PointProcess(points, window, Pairwise(lambda d: d**-4.0, 20))
     model = PointProcess(points, window, Pairwise(lambda d: (12 / d) ** 4, 20))
     assert model.observed[-1] == pytest.approx(1)

@@ -291,7 +291,7 @@ def test_a_plot_of_evidence_gets_the_model(fitted, plots):
     with refused("Pass the model or its fit too."):
         plots.network(always_in, evidence=True)
     axes = plots.network(always_in, model, evidence=True).axes
-    assert "Evidence for" in axes[0].get_title()
+    assert "evidence for" in axes[0].get_title()
     assert len(axes[0].lines) + len(axes[0].collections) >= len(axes[1].lines) + len(
         axes[1].collections
     )
