@@ -54,11 +54,12 @@ def _sampler(fitted: Fit, count: int) -> str:
     return f"We took {count:,} independent draws from the posterior, {how}."
 
 
-def methods_paragraph(fitted: Fit, draws: Draws, level: float) -> str:
-    """The versions are those that are installed now."""
-    model, priors = fitted.model, each_prior(fitted.model)["prior"]
+def methods_paragraph(
+    fitted: Fit, draws: Draws, level: float, statement: Statement, prior_table: Table
+) -> str:
+    """From the model's `statement_of` and `each_prior`. The versions are those installed now."""
+    model, priors = fitted.model, prior_table["prior"]
     data = f" to the data ({model.describe()})" if model.describe() else ""
-    statement = statement_of(model)
     written = [f"{what} {text.strip()}" for what, text in statement.written.items()]
     named = "; ".join(f"{name} ~ {text.replace(' (default)', '')}" for name, text in priors.items())
     jax_version, numpyro_version = map(importlib.metadata.version, ("jax", "numpyro"))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from diisjax.drawing.canvas import Figure, pyplot
-from diisjax.families.family import Heading, Picture, Section, family_of
+from diisjax.families.family import Heading, Picture, Section, Statement, family_of
 from diisjax.inference.draws import Draws
 from diisjax.inference.fitting import Fit, check_fit
 from diisjax.inference.sampling import sample
@@ -85,8 +85,7 @@ def _as_html(section: Section) -> str:
     return section.to_html() if isinstance(section, Table) else _text(section)
 
 
-def _model_and_priors(model: Posterior) -> Iterator[str]:
-    statement, priors = statement_of(model), each_prior(model)
+def _model_and_priors(model: Posterior, statement: Statement, priors: Table) -> Iterator[str]:
     yield "<h2>Model and priors</h2>"
     yield _text(
         f"This is {statement.name}. Its likelihood is f divided by a normalizing constant."
@@ -114,8 +113,11 @@ def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[s
             yield _text(f"{missing:,.0f} of {total:,.0f} values are missing, and are summed out.")
         if family_of(model).is_quick_to_draw(model):
             yield _picture(plots.data(model), "the data")
-    yield from _model_and_priors(model)
-    yield "<h2>Methods</h2>" + _text(methods_paragraph(fitted, draws, level), "methods")
+    statement, priors = statement_of(model), each_prior(model)
+    yield from _model_and_priors(model, statement, priors)
+    yield "<h2>Methods</h2>" + _text(
+        methods_paragraph(fitted, draws, level, statement, priors), "methods"
+    )
     yield "<h2>Posterior</h2>" + draws.summary(level).to_html()
     if not has_draws:
         return
