@@ -80,7 +80,7 @@ def assert_follows(draws, log_density, limit=0.022, count=300_000):
     table = draws.to_dataframe()
     proposal = stats.multivariate_t(table.mean(), 1.1 * table.cov(), df=8, seed=0)
     theta = proposal.rvs(count).reshape(count, -1)
-    values = np.concatenate([log_density(part) for part in np.array_split(theta, 30)])
+    values = np.concatenate([log_density(part) for part in np.array_split(theta, count // 2000)])
     weights = special.softmax(values - proposal.logpdf(theta))
     assert 1 / (weights @ weights) > 10_000
     orders = zip(table, theta.T, np.argsort(theta, 0).T, strict=True)

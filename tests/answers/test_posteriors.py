@@ -110,7 +110,7 @@ def test_the_posterior_and_the_evidence(kinds, missing, is_weighted, exact_sums,
     model = known.model(table, prior_for(known), weights=weights)
     fitted = diisjax.fit(key, model, Settings(exact_sums=exact_sums))
     draws, likelihood = diisjax.sample(key, fitted, 10_000), log_likelihood(known, table, weights)
-    exact = assert_follows(draws, lambda at: likelihood(at) + log_prior(model, at), count=30_000)
+    exact = assert_follows(draws, lambda at: likelihood(at) + log_prior(model, at))
     assert ("treat them as counts" in draws.summary().caption) is is_weighted
     found = diisjax.evidence(key, fitted)
     assert found.ok
