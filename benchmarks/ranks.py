@@ -32,8 +32,8 @@ _JOBS: dict[str, Callable[[Path], Path]] = {
     ),
 }
 # The jobs that ask for a smaller error than usual. They also take 1 / error^2 draws, without which
-# it would not show in a result. One core then needs some minutes.
-_ERRORS = {"ratings": 0.004}
+# it would not show in a result. One core then needs about ten minutes.
+_ERRORS = {"ratings": 0.0023}
 
 
 def launch(ranks: int, *job: Any, options: tuple[str, ...] = ()) -> dict[str, Any]:

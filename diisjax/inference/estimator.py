@@ -110,7 +110,7 @@ class Estimator(NamedTuple):
         is_test = on_host(new.batches[1].counts) & is_fair
         before = choose(negated(is_test), after, old.surrogate)
         trial = Trial(self.job.reduced, before, after, new.batches, z)
-        return on_host(route.check(trial, new.gathered))
+        return on_host(route.check(trial, new.gathered, self.job.communicator))
 
     def diagnostics(self, new: EstimatorState, check: Checked) -> RoundDiagnostics:
         """What the budget needs to know of this round."""

@@ -22,7 +22,6 @@ _BETWEEN_MODES = 4
 # memory and the time to fit grow faster than the gain, and longer chains serve instead.
 _MOST_TIMES_SAMPLES = 4
 _MOST_POINTS = 2048
-_MOST_GRADIENTS = 2**18  # Points times parameters.
 # The time to simulate and fit a surrogate, about 8 seconds with compiling, in microseconds for each
 # of the 200,000 or so gradients that 10,000 draws take. A higher value favours exact sums.
 _COST_OF_FITTING = 40.0
@@ -70,8 +69,9 @@ def _sized(route: Route, model: Model, settings: Settings, simulated: int) -> Ro
         share *= min(effort_for(settings.error), _MOST_TIMES_SAMPLES)
     else:
         # A misfit in the shape of the surrogate averages out only over more points.
-        wanted = int(points * effort_for(settings.error, workload.is_costly))
-        points = max(points, min(wanted, _MOST_POINTS, _MOST_GRADIENTS // workload.size))
+        is_rough = workload.is_costly and not workload.has_controls
+        wanted = int(points * effort_for(settings.error, is_rough))
+        points = max(points, min(wanted, _MOST_POINTS, route.most_gradients // workload.size))
     # Whole blocks of chains; and at least 4 points, as a design alternates among four kinds.
     step = POINTS_STEP if settings.design_points else max(model.lanes // CHAINS, 4)
     return dataclasses.replace(

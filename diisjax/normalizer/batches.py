@@ -21,7 +21,7 @@ from diisjax.normalizer.mixing import ChainMixing, is_out_of_equilibrium, measur
 from diisjax.normalizer.reduced import Form, ReducedModel
 from diisjax.runtime import linalg
 from diisjax.runtime.staging import LIGHT_PARAMETERS, stage
-from diisjax.runtime.types import Flag, Floats, Real
+from diisjax.runtime.types import Flag, Floats, Real, certain
 
 CHAINS = 4  # At each design point: two start at the data, and one at each extreme.
 # The search for the posterior takes so many samples from each chain. More would give it a better
@@ -44,6 +44,10 @@ class Recording:
         has_controls: whether to evaluate the model's control variates.
         row_share: the size of a simulated data set, as a share of the observed one. Its statistics
             are scaled up to have the right mean, and so have 1 / row_share times the variance.
+        detailed_points: if set, only so many design points keep their samples, and any others keep
+            just their chains' means. The samples give the covariance of the scores, the
+            autocorrelation time and the coefficients of the control variates. A design that is
+            enlarged for a small error needs no better ones, and every rank would have to hold them.
     """
 
     room: int
@@ -53,6 +57,7 @@ class Recording:
     has_extremes: bool = True
     has_controls: bool = False
     row_share: float = 1.0
+    detailed_points: int | None = None
 
     def scores(self, form: Form, eta: Array, kept: Array) -> Array:
         """The scores at one `eta`, from what `Runs.statistics` holds."""
@@ -60,7 +65,10 @@ class Recording:
 
 
 class Runs(NamedTuple):
-    """The raw output of the chains, with a leading axis over the blocks of work."""
+    """The raw output of the chains, with a leading axis over the blocks of work.
+
+    `statistics`, `rows` and `segments` have only the blocks of any `Recording.detailed_points`.
+    """
 
     statistics: Float[Array, "blocks room lanes s"]
     # The mean score over every step, and not only the samples, in each half of the run.
@@ -69,10 +77,18 @@ class Runs(NamedTuple):
     rows: Int[Array, "blocks room lanes kept groups items"] | None
     # The mean score and then the mean control variates, over the steps that led to each sample.
     segments: Float[Array, "blocks room lanes e+c"] | None = None
+    control_means: Float[Array, "blocks lanes c"] | None = None  # Over the whole run.
+
+    def with_samples_of(self, other: "Runs | None") -> "Runs":
+        """With what `other` kept of its single samples, or else with nothing of them."""
+        names = ("statistics", "rows", "segments")
+        return self._replace(**{name: getattr(other, name, None) for name in names})  # type: ignore[arg-type]
 
 
 class Batch(NamedTuple):
     """One round's simulations, by design point.
+
+    `statistics`, `rows` and `out_of_equilibrium` have only any `Recording.detailed_points`.
 
     Attributes:
         z: the design points.
@@ -93,12 +109,12 @@ class Batch(NamedTuple):
 
     z: Float[Array, "points d"]
     eta: Float[Array, "points e"]
-    statistics: Float[Array, "points samples s"]
+    statistics: Float[Array, "detailed samples s"]
     chain_means: Float[Array, "points chains e"]
     covariance: Float[Array, "e e"]
-    rows: Int[Array, "points rows groups items"] | None
+    rows: Int[Array, "detailed rows groups items"] | None
     full: Float[Array, " points"]
-    out_of_equilibrium: Bool[Array, " points"]
+    out_of_equilibrium: Bool[Array, " detailed"]
     mixing: ChainMixing
     counts: Flag = np.True_
     noise_factor: Real = np.float64(1)
@@ -124,16 +140,20 @@ def summarize(
     """Arrange the first `samples` of each run by design point, and measure how they mixed."""
 
     def by_point(raw: Array, *shape: int) -> Array:
-        return raw[:, :samples].swapaxes(1, 2).reshape(len(z), *shape)
+        points = len(raw) * raw.shape[2] // CHAINS
+        return raw[:, :samples].swapaxes(1, 2).reshape(points, *shape)
 
     eta = model.natural_at(z)
     statistics = by_point(runs.statistics, CHAINS, samples, -1)
-    score = jax.vmap(lambda *point: recording.scores(model.form, *point))(eta, statistics)
+    detailed = len(statistics)
+    score = jax.vmap(lambda *point: recording.scores(model.form, *point))(
+        eta[:detailed], statistics
+    )
     chain_means = runs.means.mean(1).reshape(len(z), CHAINS, -1)
 
     centred = score - score.mean((1, 2), keepdims=True)
     pooled = centred.reshape(-1, centred.shape[-1])
-    covariance = pooled.T @ pooled / (len(pooled) - len(z))
+    covariance = pooled.T @ pooled / (len(pooled) - detailed)
 
     # Mixing is judged on whitened scores, so that a slow combination of them cannot hide. A score
     # that varies only by rounding must not be magnified into one that seems to vary.
@@ -147,8 +167,8 @@ def summarize(
     plain_means, noise_factor = whitened(chain_means), jnp.ones(()) / recording.row_share
     if runs.segments is not None:
         segments = by_point(runs.segments, CHAINS, samples, -1)
-        of_scores, of_controls = jnp.split(segments, [eta.shape[1]], -1)
-        chain_means = adjusted_means(of_scores, of_controls, whiten)
+        control_means = certain(runs.control_means).reshape(len(z), CHAINS, -1)
+        chain_means = adjusted_means(chain_means, control_means, segments, whiten)
         before, after = (
             (own**2).sum() + linalg.TINY for own in (plain_means, whitened(chain_means))
         )
@@ -161,16 +181,16 @@ def summarize(
         energies = jnp.zeros(score.shape[:-1])
     else:
         energy = jnp.vectorize(model.energy, signature="(e),(s)->()")
-        energies = energy(eta[:, None, None], statistics)
+        energies = energy(eta[:detailed, None, None], statistics)
     return Batch(
         z,
         eta,
-        statistics.reshape(len(z), CHAINS * samples, -1),
+        statistics.reshape(detailed, CHAINS * samples, -1),
         chain_means,
         covariance * recording.row_share,
         None if runs.rows is None else by_point(runs.rows, -1, *runs.rows.shape[-2:]),
         runs.full.reshape(len(z), CHAINS).mean(1) / samples,
         is_out_of_equilibrium(energies),
-        measure_mixing(centred @ whiten, plain_means, is_stuck, sharper),
+        measure_mixing(centred @ whiten, plain_means[:detailed], is_stuck, sharper),
         noise_factor=noise_factor,
     )

@@ -57,9 +57,15 @@ def _segments_per_chain(points: int, chains: int, samples: int, controls: int) -
     return samples
 
 
-def _corrections(scores: Array, controls: Array) -> Array:
-    """B K for each chain, as [points, chains, e], from [points, chains, segments, ...] of both."""
-    is_first = np.arange(len(scores)) % 4 < 2  # Each half has both draws and tail points.
+def _is_in_first_half(points: int) -> np.ndarray:
+    """Each half of the design has both posterior draws and tail points."""
+    return np.arange(points) % 4 < 2
+
+
+def _corrections(scores: Array, controls: Array, means: Array) -> Array:
+    """B K for the chains' `means` of K, [points, chains, c]. B comes from the `scores` and the
+    `controls`, which are [points, chains, segments, ...], of all points or of the first ones."""
+    is_first = _is_in_first_half(len(scores))
 
     def products(half: np.ndarray) -> tuple[Array, Array]:
         # The scores' mean differs between the points, so both are centred at each.
@@ -72,22 +78,23 @@ def _corrections(scores: Array, controls: Array) -> Array:
         return cho_solve((factor, True), cross)
 
     first, second = products(is_first), products(~is_first)
-    means = controls.mean(2)
     from_first = means @ coefficient(*first, second[0])
     from_second = means @ coefficient(*second, first[0])
-    return jnp.where(is_first[:, None, None], from_second, from_first)
+    return jnp.where(_is_in_first_half(len(means))[:, None, None], from_second, from_first)
 
 
-def adjusted_means(scores: Array, controls: Array, whiten: Array) -> Array:
+def adjusted_means(means: Array, control_means: Array, stretches: Array, whiten: Array) -> Array:
     """Each chain's mean score less its regression on the control variates, [points, chains, e].
 
     Args:
-        scores: [points, chains, samples, e], each the mean over the steps that led to a sample.
-        controls: [points, chains, samples, c], likewise.
+        means: [points, chains, e], each chain's mean score.
+        control_means: [points, chains, c], its mean control variates.
+        stretches: [points, chains, samples, e + c], the means of both over the steps that led to
+            each sample. Those of the first points may be enough for the regression.
         whiten: [e, e], to coordinates in which the scores are uncorrelated and have variance 1.
     """
+    scores, controls = jnp.split(stretches, [len(whiten)], -1)
     points, chains, samples, size = controls.shape
-    means = scores.mean(2)
     if _observations(points, chains * samples) < _Regression().least * size:
         return means
     segments = _segments_per_chain(points, chains, samples, size)
@@ -95,7 +102,7 @@ def adjusted_means(scores: Array, controls: Array, whiten: Array) -> Array:
     def merged(values: Array) -> Array:
         return values.reshape(points, chains, segments, samples // segments, -1).mean(3)
 
-    corrections = jnp.nan_to_num(_corrections(merged(scores), merged(controls)))
+    corrections = jnp.nan_to_num(_corrections(merged(scores), merged(controls), control_means))
 
     # Only the share of the correction that proves to lessen the chains' spread is subtracted.
     def deviations(values: Array) -> Array:

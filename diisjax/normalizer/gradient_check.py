@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diisjax.normalizer import fitting, validation
-from diisjax.normalizer.batches import CHAINS, Batch
+from diisjax.normalizer.batches import CHAINS
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.surrogate import Surrogate
 from diisjax.normalizer.validation import Checked, Trial, Validation
@@ -74,6 +74,21 @@ def _huber_weights(squares: Array, knee: float) -> Array:
     return jnp.minimum(loss, _GradientCheck().most_loss) / size**2
 
 
+class Evaluated(NamedTuple):
+    """What a route has worked out already, because its surrogate is costly or weighted in its own
+    way.
+
+    Attributes:
+        before: [points, e], the gradients of `Trial.before` at the latest batch's points.
+        after: [batches, points, e], those of `Trial.after` at every batch's points.
+        weights: of the batches in the slope.
+    """
+
+    before: Floats
+    after: Floats
+    weights: Floats
+
+
 def _gradients(model: ReducedModel, surrogate: Surrogate, inputs: Array) -> Array:
     return jax.grad(lambda points: surrogate(model, points).sum())(inputs)
 
@@ -106,22 +121,21 @@ def _in_all_directions(residuals: Array, draws: Array) -> tuple[Array, Array]:
     return losses[::2].mean(), by_point
 
 
-def _misfit_variance(
-    model: ReducedModel,
-    surrogate: Surrogate,
-    batches: tuple[Batch, ...],
-    to_shifts: Array,
-    by_point: Array,
-) -> Array:
+def _misfit_variance(trial: Trial, to_shifts: Array, known: Evaluated | None) -> Array:
     """`Checked.by_misfit`, from the residual gradients at the posterior draws of all batches.
 
     Their mean may show a bias outright. Even if it does not, the slope was fitted to a finite
     sample of the misfit, and has the variance of that sample's mean. The tail points make that
     sample twice as large as the draws alone.
     """
-    tuning, batch = _GradientCheck(), fitting.join(batches)
-    residuals = batch.chain_means[::2] - _gradients(model, surrogate, batch.eta[::2])[:, None]
-    shifts = residuals @ to_shifts
+    tuning, batch = _GradientCheck(), fitting.join(trial.batches)
+    if known is None:
+        gradients = _gradients(trial.model, trial.after, batch.eta[::2])
+        by_point = fitting.point_weights(trial.batches)
+    else:
+        gradients = jnp.concatenate(known.after)[::2]
+        by_point = jnp.repeat(known.weights, len(known.before))
+    shifts = (batch.chain_means[::2] - gradients[:, None]) @ to_shifts
     squares = _cross_products(shifts, shifts)
     robustness = _huber_weights(jnp.abs(squares).max(1), tuning.knee)
     weights = by_point[::2] * robustness
@@ -134,23 +148,24 @@ def _misfit_variance(
 
 
 @stage("by_direction", light=lambda trial, *_: trial.model.prior.size <= LIGHT_PARAMETERS)
-def by_gradients(trial: Trial, by_direction: bool, weights: Floats | None = None) -> Checked:
+def by_gradients(trial: Trial, by_direction: bool, known: Evaluated | None = None) -> Checked:
     """Compare both surrogates with the latest batch's gradients of log C. The misfit is that of the
-    worst direction if `by_direction`, and else that of all together. `weights` are those of the
-    batches in the slope, if they are not the usual ones."""
+    worst direction if `by_direction`, and else that of all together."""
     tuning, (model, _, after, batches, z) = _GradientCheck(), trial
     batch, theta = batches[0], model.prior.constrain(z)[0]
     eta, draws = jax.vmap(model.natural)(theta), after.inputs(model, theta)
     inputs, simulated = after.simulated_gradients(model, batch)
     measure = _in_worst_direction if by_direction else _in_all_directions
 
-    def squared_misfit(surrogate: Surrogate) -> tuple[Array, Array]:
-        overall, by_point = measure(
-            simulated - _gradients(model, surrogate, inputs)[:, None], draws
-        )
+    def squared_misfit(gradients: Array) -> tuple[Array, Array]:
+        overall, by_point = measure(simulated - gradients[:, None], draws)
         return jnp.maximum(overall, 0), jnp.maximum(by_point, 0)
 
-    (earlier, latest), (_, latest_by_point) = lax.map(squared_misfit, trial.both())
+    if known is None:
+        both = lax.map(lambda own: squared_misfit(_gradients(model, own, inputs)), trial.both())
+    else:
+        both = lax.map(squared_misfit, jnp.stack([known.before, known.after[0]]))
+    (earlier, latest), (_, latest_by_point) = both
     by_batch, moved = validation.simulation_noise(batches, theta, eta)
     # The earlier surrogate's gradient had noise from its slope, and from a row of its Hessian. Each
     # entry of that row is estimated twice, by symmetry, and so adds half as much.
@@ -169,11 +184,7 @@ def by_gradients(trial: Trial, by_direction: bool, weights: Floats | None = None
         doubtful=jnp.zeros(len(z), bool),
     )
     if after.takes_eta:
-        by_point = (
-            fitting.point_weights(batches) if weights is None else weights.repeat(len(inputs))
-        )
-        to_shifts = validation.sensitivity(theta, eta)
-        by_misfit = _misfit_variance(model, after, batches, to_shifts, jnp.asarray(by_point))
+        by_misfit = _misfit_variance(trial, validation.sensitivity(theta, eta), known)
     else:
         by_misfit = jnp.zeros(theta.shape[1])
     return Checked(found, by_batch, by_misfit, moved)

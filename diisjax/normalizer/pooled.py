@@ -320,7 +320,7 @@ class Pooled(Route):
     ) -> Surrogate:
         return emulate_pool(model, batches, gathered, self.rates)
 
-    def check(self, trial: Trial, gathered: PooledValues) -> Checked:
+    def check(self, trial: Trial, gathered: PooledValues, communicator: Communicator) -> Checked:
         return by_reweighting(trial, gathered.pool, self.is_numerator)
 
 

@@ -81,6 +81,8 @@ class Route(abc.ABC):
         aim: rounds go on until the misfit is this share of the tolerance. A lower aim leaves more
             margin, and takes more rounds.
         pools: whether it reweights the samples, and so needs their statistics and not just scores.
+        most_gradients: a small error raises the points only until they times the parameters come to
+            this. Beyond it the memory grows faster than the gain, and longer chains serve instead.
     """
 
     workload: Workload
@@ -93,6 +95,7 @@ class Route(abc.ABC):
     tolerance: ClassVar[float] = 0.25
     aim: ClassVar[float] = 0.8
     pools: ClassVar[bool] = False
+    most_gradients: ClassVar[int] = 2**18
 
     @classmethod
     @abc.abstractmethod
@@ -133,6 +136,6 @@ class Route(abc.ABC):
     def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: PyTree) -> Surrogate:
         """A surrogate from the batches, of which the latest comes first."""
 
-    def check(self, trial: Trial, gathered: PyTree) -> Checked:
+    def check(self, trial: Trial, gathered: PyTree, communicator: Communicator) -> Checked:
         """The surrogate's misfit, and the error that it leaves in the posterior means."""
         return by_gradients(trial, self.is_by_direction)

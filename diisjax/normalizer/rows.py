@@ -26,7 +26,7 @@ from jaxtyping import PyTree
 
 from diisjax.normalizer import fitting, row_atoms
 from diisjax.normalizer.batches import CHAINS, Batch, Recording
-from diisjax.normalizer.gradient_check import by_gradients
+from diisjax.normalizer.gradient_check import Evaluated, by_gradients
 from diisjax.normalizer.means import ATOM_CHUNK, Grouped, Mean
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.route import Route, Workload
@@ -36,12 +36,15 @@ from diisjax.normalizer.validation import Checked, Trial
 from diisjax.runtime import linalg
 from diisjax.runtime.blocks import ALONE, Communicator, map_blocks
 from diisjax.runtime.linalg import TINY, rounded_up
-from diisjax.runtime.staging import on_host, stage
-from diisjax.runtime.types import certain
+from diisjax.runtime.staging import LIGHT_PARAMETERS, numpy_for, on_host, stage
+from diisjax.runtime.types import Floats, certain
 
 # A point loses weight in the slope once its squared misfit is this many times the median one. A
 # lower limit would waste good points.
 _OUTLYING = 2.0
+# So many design points pass over the atoms together. Fewer would give more ranks work, but each
+# block has to read all the atoms.
+_POINTS_IN_BLOCK = 64
 T = TypeVar("T")
 
 
@@ -51,11 +54,13 @@ class RowFit(NamedTuple):
     Attributes:
         weights: of the batches, relative to the latest.
         relevance: the share of each batch's squared error that is not bias from lying elsewhere.
+        gradients: [batches, points, e], the surrogate's at the design points.
     """
 
     surrogate: Surrogate
     weights: Array
     relevance: Array
+    gradients: Array
 
 
 def _batch_weights(residuals: Array, batches: tuple[Batch, ...]) -> tuple[Array, Array]:
@@ -110,6 +115,20 @@ class _SumsOfBlock:
         return _each_group(work, *_by_group(groups, rows, eta))
 
 
+def _gradients_of_block(block: Array, mean: Mean, offsets: Array) -> Array:
+    places = (block * _POINTS_IN_BLOCK + jnp.arange(_POINTS_IN_BLOCK)) % len(offsets)
+    return fitting.value_and_gradients(mean, offsets[places])[1]
+
+
+def _gradients(mean: Mean, centre: Array, batch: Batch, communicator: Communicator) -> Floats:
+    """Those of `mean` at the batch's points. Each is a pass over all atoms, so the work is
+    shared."""
+    offsets = on_host(batch.eta) - on_host(centre)
+    blocks = math.ceil(len(offsets) / _POINTS_IN_BLOCK)
+    found = map_blocks(_gradients_of_block, (mean, offsets), blocks, communicator)
+    return cast(Floats, on_host(found).reshape(-1, len(centre))[: len(offsets)])
+
+
 def emulate(
     groups: RowGroups,
     batches: tuple[Batch, ...],
@@ -117,40 +136,44 @@ def emulate(
     communicator: Communicator = ALONE,
 ) -> RowFit:
     """Fit a surrogate whose atoms are chosen from the latest batch's rows."""
-    rows, eta = certain(batches[0].rows), batches[0].eta
+    rows = certain(batches[0].rows)
+    eta = on_host(batches[0].eta)[: len(rows)]
     size = eta.shape[1] if groups.maps is None else groups.maps.shape[-1]
     blocks = row_atoms.block_count(math.prod(rows.shape[:2]), rows.shape[2] * size**2)
     sums = map_blocks(_SumsOfBlock(blocks), (groups, rows, eta), blocks, communicator)
-    return _fitted(groups, batches, sums, limits)
+    centre, mean = _mean_function(groups, rows, eta, sums, limits)
+    gradients = [_gradients(mean, centre, batch, communicator) for batch in batches]
+    slope, weights, relevance = on_host(_weighted_slope(batches, gradients))
+    # The atoms extrapolate like a true log C, so a projection to 0 switches the barrier off.
+    projection, reach = cast(tuple[Array, Array], (np.zeros((len(centre), 1)), np.ones(())))
+    surrogate = Surrogate(centre, slope, mean, projection, None, reach)
+    return RowFit(surrogate, weights, relevance, numpy_for(gradients).stack(gradients) + slope)
 
 
 @stage("limits", light=False)
-def _fitted(
-    groups: RowGroups, batches: tuple[Batch, ...], sums: RowSums, limits: AtomLimits
-) -> RowFit:
-    latest = batches[0]
-    centre = latest.eta.mean(0)
+def _mean_function(
+    groups: RowGroups, rows: Array, eta: Array, sums: RowSums, limits: AtomLimits
+) -> tuple[Array, Mean]:
+    """The centre of the design `eta`, and log C around it up to a linear term."""
     means = _each_group(
         functools.partial(row_atoms.of_one_group, groups, limits=limits),
-        *_by_group(groups, certain(latest.rows), latest.eta),
+        *_by_group(groups, rows, eta),
         jnp.asarray(groups.counts),
         jax.tree.map(lambda own: own.swapaxes(0, 1), sums),
     )
-    mean: Mean
     if groups.maps is None:
-        mean = jax.tree.map(lambda own: own[0], means)
-    else:
-        mean = Grouped(means, groups.maps)
-    batch = fitting.join(batches)
-    residuals = batch.chain_means.mean(1) - fitting.value_and_gradients(mean, batch.eta - centre)[1]
-    residuals = residuals.reshape(len(batches), -1, len(centre))
+        return eta.mean(0), jax.tree.map(lambda own: own[0], means)
+    return eta.mean(0), Grouped(means, groups.maps)
+
+
+@stage(light=lambda _, gradients: gradients[0].shape[1] <= LIGHT_PARAMETERS)
+def _weighted_slope(
+    batches: tuple[Batch, ...], gradients: list[Floats]
+) -> tuple[Array, Array, Array]:
+    """The slope, `RowFit.weights` and `RowFit.relevance`, from the mean function's `gradients`."""
+    residuals = jnp.stack([batch.chain_means.mean(1) for batch in batches]) - jnp.stack(gradients)
     weights, relevance = _batch_weights(residuals, batches)
-    slope = _slope(residuals, weights, latest)
-    # The atoms extrapolate like a true log C, so a projection to 0 switches the barrier off.
-    projection = jnp.zeros((len(centre), 1))
-    return RowFit(
-        Surrogate(centre, slope, mean, projection, None, jnp.ones(())), weights, relevance
-    )
+    return _slope(residuals, weights, batches[0]), weights, relevance
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -164,6 +187,7 @@ class ByRows(Route):
         effort: as in `AtomLimits`.
         row_share: the share of the rows that a chain simulates.
         least_spacing: it is higher than usual, as longer averages cost little beside the atoms.
+        most_gradients: it is higher than usual, as further points keep only their chains' means.
         usual_points: the atoms' error at each point is noise in the slope, which more points
             average away. They are doubled above `many_parameters`, where that error is larger.
         usual_share: of `Settings.samples`. By default, it gives `usual_samples`.
@@ -187,6 +211,7 @@ class ByRows(Route):
     row_share: float = 1.0
 
     least_spacing: ClassVar[int] = 3
+    most_gradients: ClassVar[int] = 2**19
     usual_points: ClassVar[int] = 128
     many_parameters: ClassVar[int] = 160
     usual_share: ClassVar[float] = 0.25
@@ -236,8 +261,11 @@ class ByRows(Route):
         """Each sample also gives an equal part of the rows that the atoms are chosen from."""
         least = self.least_rows * self._effort(self.workload)
         wanted = max(self.rows_per_atom * self._atoms, least)
-        rows = math.ceil(wanted / (self.points * CHAINS * self.samples))
-        return dataclasses.replace(super().recording, rows=rows, row_share=self.row_share)
+        detailed = min(self.points, self.usual_size(self.workload)[0])
+        rows = math.ceil(wanted / (detailed * CHAINS * self.samples))
+        return dataclasses.replace(
+            super().recording, rows=rows, row_share=self.row_share, detailed_points=detailed
+        )
 
     def gather(
         self, model: ReducedModel, batches: tuple[Batch, ...], communicator: Communicator
@@ -247,8 +275,10 @@ class ByRows(Route):
     def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: RowFit) -> Surrogate:
         return gathered.surrogate
 
-    def check(self, trial: Trial, gathered: RowFit) -> Checked:
+    def check(self, trial: Trial, gathered: RowFit, communicator: Communicator) -> Checked:
         """With the batches weighted as they were for the slope."""
-        weights, relevance = on_host((gathered.weights, gathered.relevance))
-        found = on_host(by_gradients(trial, self.is_by_direction, weights))
-        return found._replace(by_batch=found.by_batch / relevance[:, None])
+        before = trial.before
+        earlier = _gradients(certain(before.mean), before.centre, trial.batches[0], communicator)
+        known = Evaluated(earlier + on_host(before.slope), gathered.gradients, gathered.weights)
+        found = on_host(by_gradients(trial, self.is_by_direction, known))
+        return found._replace(by_batch=found.by_batch / gathered.relevance[:, None])

@@ -142,8 +142,12 @@ def _less_controls(segments: Array) -> Array:
         window *= 2
     # The quarters of a run stand for the chains that `adjusted_means` has at each point.
     by_quarter = segments.reshape(-1, window, 4, samples // 4, width)
-    adjust = jax.vmap(lambda own: adjusted_means(own[..., :1], own[..., 1:], jnp.ones((1, 1))))
-    return adjust(by_quarter).reshape(places, 2, 2).mean(2)
+
+    def adjust(stretches: Array) -> Array:
+        means = stretches.mean(2)
+        return adjusted_means(means[..., :1], means[..., 1:], stretches, jnp.ones((1, 1)))
+
+    return jax.vmap(adjust)(by_quarter).reshape(places, 2, 2).mean(2)
 
 
 def _lagrange(nodes: Array, at: Array) -> Array:

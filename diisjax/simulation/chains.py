@@ -14,6 +14,7 @@ from diisjax.modelling.reduction import reduced
 from diisjax.normalizer.batches import CHAINS, Batch, Recording, Runs, scores, summarize
 from diisjax.runtime import linalg, rng
 from diisjax.runtime.blocks import ALONE, Communicator, map_blocks, map_with_states
+from diisjax.runtime.staging import numpy_for, on_host
 from diisjax.runtime.types import Count, certain
 
 POINTS_STEP = MANY_LANES // CHAINS  # Any multiple of so many points fills whole blocks.
@@ -149,6 +150,8 @@ def run_lanes(
         None if controls is None else jnp.zeros((recording.room, *no_total.shape)),
     )
     state, runs = lax.fori_loop(0, plan.samples, record, (state, empty))
+    if runs.segments is not None:  # Its places beyond the last sample hold zeros.
+        runs = runs._replace(control_means=runs.segments[..., eta.shape[1] :].sum(0) / plan.samples)
     return runs, state
 
 
@@ -157,6 +160,7 @@ class _Block:
     """The work of one block of chains. It hashes by value, so that `jit` knows it again."""
 
     recording: Recording
+    keeps_samples: bool = True
 
     def __call__(
         self, block: Array, key: rng.Key, model: Model, z: Array, plan: Schedule, kept: State = None
@@ -167,6 +171,8 @@ class _Block:
         runs, state = run_lanes(
             rng.fold_in(key, block), model, theta, start, plan, self.recording, kept
         )
+        if not self.keeps_samples:
+            runs = runs.with_samples_of(None)
         return runs, jax.tree.map(_as_numbers, state) if self.recording.keeps_states else None
 
 
@@ -211,12 +217,35 @@ def run_chains(
 
     Returns the runs, and the chains' last states if the recording keeps them.
     """
-    work, args = _Block(recording), (key, model, z, plan)
-    if not recording.keeps_states:
-        return map_blocks(work, args, len(z) * CHAINS // model.lanes, communicator, count=blocks)
     if kept is None:
         kept = blank_states(model, recording, len(z))
-    return map_with_states(work, args, kept, communicator, blocks)
+
+    def run(work: _Block, key: rng.Key, first: int, last: int) -> tuple[Runs, State]:
+        args = (key, model, on_host(z)[first:last], plan)
+        start, stop = (points * CHAINS // model.lanes for points in (first, last))
+        if not recording.keeps_states:
+            return map_blocks(work, args, stop - start, communicator, count=blocks)
+        own = jax.tree.map(lambda states: states[start:stop], kept)
+        return map_with_states(work, args, own, communicator, blocks)
+
+    detailed = recording.detailed_points or len(z)
+    if detailed >= len(z) or blocks is not None:
+        return run(_Block(recording), key, 0, len(z))
+    # The blocks have the keys that follow from their numbers, so the rest take a number beyond
+    # them.
+    further_key = rng.fold_in(key, len(z) * CHAINS)
+    return _joined(
+        run(_Block(recording), key, 0, detailed),
+        run(_Block(recording, keeps_samples=False), further_key, detailed, len(z)),
+    )
+
+
+def _joined(detailed: tuple[Runs, State], further: tuple[Runs, State]) -> tuple[Runs, State]:
+    """The runs and states of both parts of a design, of which only the first kept its samples."""
+    both = [(runs.with_samples_of(None), states) for runs, states in (detailed, further)]
+    concatenate = numpy_for(both).concatenate
+    runs, states = jax.tree.map(lambda *parts: concatenate(parts), *both)
+    return runs.with_samples_of(detailed[0]), states
 
 
 def simulate(

@@ -46,7 +46,8 @@ def test_the_adjusted_means_are_unbiased_and_far_more_exact(build):
 
 
 def adjusted(scores, controls):
-    return np.asarray(jax.jit(adjusted_means)(scores, controls, np.eye(scores.shape[-1])))
+    given = scores.mean(2), controls.mean(2), np.concatenate([scores, controls], -1)
+    return np.asarray(jax.jit(adjusted_means)(*given, np.eye(scores.shape[-1])))
 
 
 def test_useless_control_variates_add_no_noise_and_hide_none():
