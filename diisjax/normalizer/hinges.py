@@ -7,7 +7,7 @@ them and builds the surrogate, and `hinge_regression.py` does the fitting.
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,11 @@ from diisjax.normalizer.means import Hinges, StraightenedHinges
 from diisjax.normalizer.reduced import ReducedModel
 from diisjax.normalizer.route import Route, Workload
 from diisjax.normalizer.surrogate import Surrogate
+from diisjax.normalizer.validation import Checked, Trial
 from diisjax.runtime import linalg
-from diisjax.runtime.staging import is_traced, stage
+from diisjax.runtime.blocks import Communicator
+from diisjax.runtime.staging import is_traced, numpy_for, on_host, stage
+from diisjax.runtime.types import Real
 
 # The route is chosen for up to this many parameters. Each step of its fit solves for about 1.5
 # times their square, so with more the fit would outlast the simulations, unless those are costly.
@@ -48,6 +51,8 @@ class _HingeFit(NamedTuple):
             lower limit would often spend their fit, and its compilation, for nothing.
         light_parameters: up to so many, the few fits to a costly simulator's small design take less
             time than XLA's optimizer would, and are compiled without it.
+        most_fitted: the most coefficients for each observation that `_optimism` counts. Many hinges
+            are gentle ones, whose penalty lets them fit less noise than their number suggests.
     """
 
     shrinkage: float = 0.2
@@ -57,6 +62,7 @@ class _HingeFit(NamedTuple):
     slack: float = 0.1
     poor_fit: float = 1.1
     light_parameters: int = 14
+    most_fitted: float = 0.2
 
 
 def _noise_variances(scores: Array, chain_means: Array, batches: int) -> Array:
@@ -152,6 +158,21 @@ def emulate(
     return _as_surrogate(model, coefficients, data, batches, is_numerator)
 
 
+def _optimism(fitted: Hinges, batches: tuple[Batch, ...]) -> Real:
+    """The factor by which the variance of the error exceeds what the design's own points show.
+
+    A regression with h coefficients for each observation fits some of their noise. Its squared
+    error at new points is (1 + h) / (1 - h) times that at its own, which is Akaike's final
+    prediction error. Each point observes e numbers. The slope has e coefficients, the quadratic
+    e (e + 1) / 2, and each hinge about e.
+    """
+    heights, counts = on_host((fitted.heights, [batch.counts for batch in batches]))
+    xp, (points, size) = numpy_for(heights, counts), batches[0].eta.shape
+    share = (1 + (size + 1) / 2 + (heights > 0).sum()) / (points * xp.array(counts).sum())
+    share = xp.minimum(share, _HingeFit().most_fitted)
+    return cast(Real, (1 + share) / (1 - share))
+
+
 @dataclasses.dataclass(frozen=True)
 class Hinged(Route):
     """The route takes many points with short chains, since each point gives a whole gradient.
@@ -189,3 +210,9 @@ class Hinged(Route):
 
     def fit(self, model: ReducedModel, batches: tuple[Batch, ...], gathered: None) -> Surrogate:
         return emulate(model, batches, self.recording, self.is_numerator, self.workload.is_costly)
+
+    def check(self, trial: Trial, gathered: None, communicator: Communicator) -> Checked:
+        """The usual check, with an allowance for what the regression fitted by chance."""
+        found = on_host(super().check(trial, gathered, communicator))
+        factor = _optimism(cast(Hinges, trial.after.mean), trial.batches)
+        return found._replace(by_batch=found.by_batch * factor, by_misfit=found.by_misfit * factor)
