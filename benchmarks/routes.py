@@ -63,13 +63,15 @@ def _answers(items: int, rows: int, missing: int = 0) -> Maker:
     return make
 
 
-# The data, and the routes that are tried besides the one that a fit chooses.
-_FAMILIES: dict[str, tuple[Maker, tuple[type[Route], ...]]] = {
-    "triangles on 6 nodes": (_triangles, (Hinged, Moments)),
-    "10 groups of nodes": (_groups(10, 30), (Pooled, Moments)),
-    "36 groups of nodes": (_groups(36, 36), (Moments,)),
-    "8 items": (_answers(8, 100), (Hinged, Moments)),
-    "8 items, 4% missing": (_answers(8, 300, missing=96), ()),
+# The data, how many sets of it are fitted, and the routes that are tried besides the one that a fit
+# chooses. Those routes are slow, and get only the first few sets.
+_FEW = 3
+_FAMILIES: dict[str, tuple[Maker, int, tuple[type[Route], ...]]] = {
+    "triangles on 6 nodes": (_triangles, 30, (Hinged, Moments)),
+    "10 groups of nodes": (_groups(10, 30), 30, (Pooled, Moments)),
+    "36 groups of nodes": (_groups(36, 36), 10, (Moments,)),
+    "8 items": (_answers(8, 100), 30, (Hinged, Moments)),
+    "8 items, 4% missing": (_answers(8, 300, missing=96), 30, ()),
 }
 
 
@@ -115,7 +117,7 @@ def _row(name: str, make: Maker, kind: type[Route] | None, count: int) -> bool:
     ):
         chosen = " / ".join(type(way).__name__ for way in routes.ways_for(data[0], _SETTINGS))
         trusted = [one for one in map(_compared, range(count), data) if one.is_ok]
-    print(f"{name:24}{chosen + ' *' * (kind is None):28}{len(trusted):3}", end="")
+    print(f"{name:24}{chosen + ' *' * (kind is None):28}{len(trusted):3} of {count:2}", end="")
     if not trusted:
         print(flush=True)
         return False
@@ -130,17 +132,17 @@ def _row(name: str, make: Maker, kind: type[Route] | None, count: int) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--each", type=int, default=30, help="data sets of each family")
+    parser.add_argument("--each", type=int, help="data sets for every row, in place of the usual")
     parser.add_argument("--chosen", action="store_true", help="only the routes that a fit chooses")
     parser.add_argument("--only", nargs="+", choices=_FAMILIES, default=list(_FAMILIES))
     given, holds = parser.parse_args(), True
     warnings.simplefilter("ignore", diisjax.UntrustedWarning)
-    print(f"{'data':24}{'route (* is chosen)':28} ok  covered    mean      sd  seconds")
+    print(f"{'data':24}{'route (* is chosen)':28}       ok  covered    mean      sd  seconds")
     for name in given.only:
-        make, others = _FAMILIES[name]
-        holds &= _row(name, make, None, given.each)
+        make, count, others = _FAMILIES[name]
+        holds &= _row(name, make, None, given.each or count)
         for kind in () if given.chosen else others:
-            _row(name, make, kind, given.each)
+            _row(name, make, kind, given.each or _FEW)
     return int(not holds)
 
 

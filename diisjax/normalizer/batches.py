@@ -79,10 +79,9 @@ class Runs(NamedTuple):
     segments: Float[Array, "blocks room lanes e+c"] | None = None
     control_means: Float[Array, "blocks lanes c"] | None = None  # Over the whole run.
 
-    def with_samples_of(self, other: "Runs | None") -> "Runs":
-        """With what `other` kept of its single samples, or else with nothing of them."""
-        names = ("statistics", "rows", "segments")
-        return self._replace(**{name: getattr(other, name, None) for name in names})  # type: ignore[arg-type]
+    def without_samples(self) -> "Runs":
+        """Only what is known of each chain as a whole."""
+        return self._replace(statistics=None, rows=None, segments=None)  # type: ignore[arg-type]
 
 
 class Batch(NamedTuple):

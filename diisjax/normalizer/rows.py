@@ -121,8 +121,7 @@ def _gradients_of_block(block: Array, mean: Mean, offsets: Array) -> Array:
 
 
 def _gradients(mean: Mean, centre: Array, batch: Batch, communicator: Communicator) -> Floats:
-    """Those of `mean` at the batch's points. Each is a pass over all atoms, so the work is
-    shared."""
+    """Those of `mean` at the batch's points. They are costly, so the ranks share them."""
     offsets = on_host(batch.eta) - on_host(centre)
     blocks = math.ceil(len(offsets) / _POINTS_IN_BLOCK)
     found = map_blocks(_gradients_of_block, (mean, offsets), blocks, communicator)

@@ -64,6 +64,15 @@ def note(message: str) -> None:
         logging.getLogger("diisjax.models").info("%s", message)
 
 
+def untraceable(what: str, error: Exception) -> InputError:
+    """For a user's function that raised `error` when JAX called it with placeholders for arrays."""
+    first_line = str(error).partition("\n")[0]
+    return InputError(
+        f"JAX cannot trace {what}: {type(error).__name__}: {first_line} Use jax.numpy, and "
+        "jnp.where in place of if."
+    )
+
+
 def require(module: str, extra: str) -> Any:
     """Import an optional dependency, or say how to install it."""
     try:

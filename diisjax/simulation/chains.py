@@ -172,7 +172,7 @@ class _Block:
             rng.fold_in(key, block), model, theta, start, plan, self.recording, kept
         )
         if not self.keeps_samples:
-            runs = runs.with_samples_of(None)
+            runs = runs.without_samples()
         return runs, jax.tree.map(_as_numbers, state) if self.recording.keeps_states else None
 
 
@@ -231,8 +231,7 @@ def run_chains(
     detailed = recording.detailed_points or len(z)
     if detailed >= len(z) or blocks is not None:
         return run(_Block(recording), key, 0, len(z))
-    # The blocks have the keys that follow from their numbers, so the rest take a number beyond
-    # them.
+    # Each block folds its own number into the key, so this number must be larger than any of those.
     further_key = rng.fold_in(key, len(z) * CHAINS)
     return _joined(
         run(_Block(recording), key, 0, detailed),
@@ -242,10 +241,13 @@ def run_chains(
 
 def _joined(detailed: tuple[Runs, State], further: tuple[Runs, State]) -> tuple[Runs, State]:
     """The runs and states of both parts of a design, of which only the first kept its samples."""
-    both = [(runs.with_samples_of(None), states) for runs, states in (detailed, further)]
+    both = [(runs.without_samples(), states) for runs, states in (detailed, further)]
     concatenate = numpy_for(both).concatenate
     runs, states = jax.tree.map(lambda *parts: concatenate(parts), *both)
-    return runs.with_samples_of(detailed[0]), states
+    first, _ = detailed
+    return runs._replace(
+        statistics=first.statistics, rows=first.rows, segments=first.segments
+    ), states
 
 
 def simulate(

@@ -4,7 +4,10 @@ import jax
 import numpy as np
 import pytest
 
+import diisjax
 from diisjax import models
+from diisjax.inference.routes import ways_for
+from diisjax.modelling.reduction import Summed, target_of
 from diisjax.normalizer import mixing, rows
 from diisjax.normalizer.batches import Batch, Recording
 from diisjax.normalizer.control_variates import adjusted_means
@@ -27,22 +30,59 @@ def groups():
     return models.Joint([table(), models.OrdinalNetwork(ratings(1, 100))], ["interaction"])
 
 
-@pytest.mark.parametrize("build", [table, groups])
-def test_the_adjusted_means_are_unbiased_and_far_more_exact(build):
+@pytest.mark.parametrize(
+    ("build", "details"),
+    [
+        (table, {}),
+        (groups, {}),
+        (table, {"detailed_points": 64}),
+        (groups, {"detailed_points": 64, "keeps_states": True}),
+    ],
+)
+def test_the_adjusted_means_are_unbiased_and_far_more_exact(build, details):
     model = build()
     fewer = model.independent_rows.with_fewer(0.1)
     share = sum(fewer.independent_rows.sizes) / sum(model.independent_rows.sizes)
     theta = 0.15 + 0.01 * GENERATOR(2).normal(size=(128, model.prior.size))
     exact = jax.jit(jax.grad(lambda x: model.exact_sum.log_normalizer(x).sum()))(theta)
-    recording = Recording(10, has_controls=True, row_share=share)
+    recording = Recording(10, has_controls=True, row_share=share, **details)
     batch = simulate(np.uint64(0), fewer, theta, np.int64(3), 10, recording)
 
     errors = (np.asarray(batch.chain_means) - exact[:, None]).reshape(512, -1)
     assert share < 0.15
+    assert len(batch.statistics) == details.get("detailed_points", 128)
+    assert abs(np.corrcoef(errors[:256].ravel(), errors[256:].ravel())[0, 1]) < 0.1
     assert batch.mixing.ok
     assert np.abs(errors.mean(0) / errors.std(0)).max() < 3.8 / 512**0.5
     # Ten independent tables of the full size would leave a tenth of the variance.
     assert (errors.var(0) / np.diagonal(batch.covariance)).max() < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.method
+@pytest.mark.parametrize("fit", [diisjax.fit, jax.jit(diisjax.fit, static_argnums=2)])
+def test_a_design_that_is_enlarged_for_a_small_error_reaches_it(fit):
+    """An error g in the gradient of log C shifts the posterior means by Cov(theta) E[g]."""
+    generator = GENERATOR(9)
+    answers = generator.logistic(size=(300, 9)) < generator.normal(size=(300, 1))
+    model = models.IsingNetwork(answers)
+    settings = diisjax.Settings(exact_sums=False, error=0.004, sampler="chains")
+    (route,) = ways_for(model, settings)
+    assert route.points > 4 * route.recording.detailed_points
+
+    for key in jax.random.split(jax.random.key(0), 4):
+        fitted = fit(key, model, settings)
+        theta = diisjax.sample(key, fitted, 8000).to_dataframe().to_numpy()
+        exact = target_of(model, Summed())
+        gradients = jax.grad(
+            lambda at, own=fitted.target, exact=exact: (
+                own.log_likelihood(at) - exact.log_likelihood(at)
+            ).sum()
+        )(theta)
+        shifts = np.cov(theta.T) @ np.mean(gradients, 0) / theta.std(0)
+        assert fitted.report.ok
+        assert fitted.report.surrogate_error <= 0.004
+        assert np.sqrt(np.mean(shifts**2)) < 1.3 * fitted.report.surrogate_error
 
 
 def adjusted(scores, controls):

@@ -12,7 +12,7 @@ import tinygp
 from jax.flatten_util import ravel_pytree
 from scipy import special
 
-from benchmarks import simulated
+from benchmarks import routes, simulated
 from diisjax import models
 from diisjax.inference.paper.emulator import importance_estimates
 from diisjax.modelling.reduction import reduced
@@ -481,3 +481,14 @@ def test_many_points_with_few_samples_each_are_not_isolated():
         reduced(model), eta, eta[:, None] + generator.normal(size=(128, 16, 2))
     )[0]
     assert np.flatnonzero(pool.is_isolated).tolist() == [126, 127]
+
+
+@pytest.mark.slow
+@pytest.mark.method
+def test_the_error_that_hinges_state_allows_for_what_they_fit_by_chance():
+    """Without that allowance, the true errors on these networks are 1.3 times the stated ones."""
+    make, *_ = routes._FAMILIES["10 groups of nodes"]
+    found = [routes._compared(seed, make(np.random.default_rng(seed))) for seed in range(30)]
+    in_errors = np.array([one.shifts / one.stated for one in found])
+    assert all(one.is_ok for one in found)
+    assert np.mean(in_errors < 2) > 0.87

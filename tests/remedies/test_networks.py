@@ -165,7 +165,7 @@ def test_another_layer_becomes_an_edge_covariate():
 
 
 def test_an_own_term_is_written_for_jax_and_made_finite():
-    with refused("Write it with jax.numpy, and with jnp.where in place of if."):
+    with refused("Use jax.numpy, and jnp.where in place of if."):
         counted(FRIENDS, "own", terms={"own": lambda ties: max(ties.sum(), 12)})
     own = {"own": lambda ties: jax.numpy.where(ties.sum() > 12, ties.sum(), 12)}
     assert counted(FRIENDS, "own", terms=own) == {"own": 12}

@@ -260,7 +260,7 @@ CLOSE = np.exp(-1) + np.exp(-2)
 
 @cases(
     "message, wrong, right, pairs",
-    (refused("Write them with jax.numpy, and with jnp.where in place of if."),
+    (refused("Use jax.numpy, and jnp.where in place of if."),
      Pairwise(lambda d: math.exp(-d), 3), Pairwise(lambda d: jnp.exp(-d), 3), CLOSE),
     (refused("Make it finite from the hard core up to the reach."),
      Pairwise(lambda d: jnp.sqrt(2.5 - d), 3), Pairwise(lambda d: jnp.sqrt(2.5 - d), 2.5),

@@ -29,7 +29,8 @@ if scenario == "data under jit":
     fitted = jax.tree.map(lambda x: x + is_odd_one if x is fitted.model.observed else x, fitted)
     jax.block_until_ready(jax.jit(lambda fit: diisjax.sample(key, fit, 10, comm=comm))(fitted))
 elif scenario in ("answers", "rows", "network"):
-    settings = diisjax.Settings(exact_sums=scenario == "answers", sampler="chains")
+    error = 0.008 if scenario == "rows" else None  # It enlarges the design.
+    settings = diisjax.Settings(exact_sums=scenario == "answers", sampler="chains", error=error)
     fitted = diisjax.fit(key, model, settings, comm=comm)
     columns = diisjax.sample(key, fitted, 300, comm=comm).columns().values()
     found = diisjax.evidence(key, fitted, comm=comm)

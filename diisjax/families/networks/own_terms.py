@@ -19,7 +19,7 @@ from diisjax.families.networks.surroundings import Dyad
 from diisjax.families.networks.terms import Term
 from diisjax.priors.distributions import numbered
 from diisjax.priors.functions import Function as Recorded
-from diisjax.runtime.errors import InputError, notice
+from diisjax.runtime.errors import InputError, notice, untraceable
 from diisjax.runtime.scalar import get
 from diisjax.runtime.staging import numpy_for
 from diisjax.runtime.types import Floats, Ints
@@ -142,11 +142,7 @@ def _tried(
         recorded = Recorded.of("A term", function, np.zeros((size, size)))
         shape = recorded.shape(np.zeros((size, size)))
     except Exception as error:  # The user's code may raise anything.
-        raise InputError(
-            f"JAX cannot trace the function on a {size} by {size} matrix: "
-            f"{type(error).__name__}: {str(error).partition(chr(10))[0]} Write it with jax.numpy, "
-            "and with jnp.where in place of if."
-        ) from error
+        raise untraceable(f"the function on a {size} by {size} matrix", error) from error
     if len(shape) > 1 or 0 in shape:
         raise InputError(f"It must give a number or a vector, and gave the shape {shape}.")
     trials = _trials(net, first, size)

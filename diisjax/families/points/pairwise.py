@@ -14,7 +14,7 @@ from jax import Array
 from diisjax.families.points.interactions import TIE, Interaction, Near, close_pairs, tallies
 from diisjax.inputs import checks
 from diisjax.priors.distributions import numbered
-from diisjax.runtime.errors import InputError
+from diisjax.runtime.errors import InputError, untraceable
 from diisjax.runtime.linalg import take
 from diisjax.runtime.types import Floats, Ints, Real
 
@@ -74,11 +74,7 @@ def _evaluated(features: Features, distances: np.ndarray) -> tuple[np.ndarray, l
     try:
         values = np.asarray(jax.jit(jax.vmap(as_vector))(distances))
     except Exception as error:  # The user's code may raise anything.
-        raise InputError(
-            f"JAX cannot trace the features: {type(error).__name__}: "
-            f"{str(error).partition(chr(10))[0]} Write them with jax.numpy, and with jnp.where in "
-            "place of if."
-        ) from error
+        raise untraceable("the features", error) from error
     if values.ndim > 2 or 0 in values.shape[1:]:
         raise InputError(f"features must give a number or a vector, not shape {values.shape[1:]}.")
     if values.ndim == 1:
