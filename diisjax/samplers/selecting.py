@@ -142,12 +142,16 @@ class Selecting(Method):
             most. With fewer, draws have ties. More cost more.
         patience: the starts may make this many times `max_cost` moves. More lets slower chains
             settle, and delays the report on those that never will.
+        settled: the starts run until their offset is this share of the noise. They are far fewer
+            than the draws, whose chains all get shorter. Below this share, a further run of the
+            starts would cost more than it saves for 10,000 draws.
     """
 
     aim: float = 0.8 * MOST_DISTANCE
     low_correlation: float = 0.5
     least_visits: int = 5
     patience: int = 4
+    settled: float = 0.25
 
     def _settle(
         self,
@@ -159,7 +163,7 @@ class Selecting(Method):
         max_cost: Real,
         communicator: Communicator,
     ) -> _Settling:
-        """Run the chains until their rate is known, and their offset is no more than `noise`."""
+        """Run the chains until their rate is known, and their offset is small beside `noise`."""
         xp = numpy_for(frame, max_cost)
 
         def run(old: _Settling) -> _Settling:
@@ -182,7 +186,7 @@ class Selecting(Method):
             return _Settling(new, lag, old.moves + old.lag, rate, offset, is_rate_known)
 
         def goes_on(now: _Settling) -> Flag:
-            is_unsettled = negated(now.is_rate_known) | (now.offset > noise)
+            is_unsettled = negated(now.is_rate_known) | (now.offset > self.settled * noise)
             return communicator.agree(is_unsettled & (now.moves < self.patience * max_cost))
 
         start = _Settling(
