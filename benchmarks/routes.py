@@ -70,7 +70,7 @@ _FAMILIES: dict[str, tuple[Maker, int, tuple[type[Route], ...]]] = {
     "triangles on 6 nodes": (_triangles, 30, (Hinged, Moments)),
     "10 groups of nodes": (_groups(10, 30), 30, (Pooled, Moments)),
     "36 groups of nodes": (_groups(36, 36), 10, (Moments,)),
-    "8 items": (_answers(8, 100), 30, (Hinged, Moments)),
+    "8 items": (_answers(8, 100), 30, ()),
     "8 items, 4% missing": (_answers(8, 300, missing=96), 30, ()),
 }
 

@@ -73,6 +73,11 @@ class Coefficients(NamedTuple):
         active = jax.nn.sigmoid(x @ self.normals.T + self.biases)
         return self.slope + x @ self.hessian + (active * self.heights) @ self.normals
 
+    def curvatures(self, x: Array) -> Array:
+        """The diagonal of the function's Hessian at each row of `x`."""
+        active = jax.nn.sigmoid(x @ self.normals.T + self.biases)
+        return jnp.diagonal(self.hessian) + (active * (1 - active) * self.heights) @ self.normals**2
+
     def residuals(self, data: NoisyGradients) -> Array:
         """The misfit of each gradient, in sd of its noise."""
         return (data.gradients - self.gradients(data.x)) * data.inverse_sd

@@ -120,6 +120,19 @@ def _select(
     return coefficients, data, coefficients.losses(data).sum() > most_loss
 
 
+def _influence_on_mean(coefficients: Coefficients, x: Array) -> Array:
+    """How much an error in each gradient [points, e] moves the posterior mean, relative to others.
+
+    An error h in log C moves a mean by -Cov(x, h) = -E[t(x) h'(x)], where t is the posterior's
+    Stein kernel. It is constant for a normal. To first order in the skewness, it is proportional to
+    the curvature of the log density to the power -1/2. So where a count is almost surely 0, and the
+    posterior has a long flat tail, errors count for more. The 1 stands in for the prior's
+    curvature.
+    """
+    kernel = lax.rsqrt(jnp.maximum(coefficients.curvatures(x), 0) + 1)
+    return kernel / kernel[::2].mean(0)  # The even places hold the posterior draws.
+
+
 @stage("is_numerator")
 def _as_surrogate(
     model: ReducedModel,
@@ -130,6 +143,7 @@ def _as_surrogate(
 ) -> Surrogate:
     """Correct the fitted slope, and turn from whitened coordinates back to natural parameters."""
     residuals = data.gradients - coefficients.gradients(data.x)
+    residuals *= _influence_on_mean(coefficients, data.x)
     slope = coefficients.slope + fitting.mean_residual(residuals, batches, data.x)
     _, _, normals, biases, heights = hinge_regression.padded(coefficients)
 

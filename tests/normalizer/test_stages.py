@@ -347,6 +347,19 @@ def test_hinges_follow_counts_that_vanish():
     )
 
 
+def test_errors_in_a_flat_tail_count_for_more_in_the_slope():
+    """With one hinge, the posterior is a normal prior that a wall cuts off. Its mean moves by
+    Cov(x, h), which for a step in h at c is E[(x - mean) 1(x > c)]."""
+    wall = Coefficients(*map(jnp.array, ([0.0], [0.0], [[6.0]], [-9.0], [30.0])))
+    grid = np.linspace(-6, 3, 2001)
+    density = special.softmax(-((grid - 1) ** 2) / 6 - 30 * np.logaddexp(0, 6 * grid - 9))
+    kernel = np.cumsum(((grid - density @ grid) * density)[::-1])[::-1] / (density + 1e-300)
+    places = np.searchsorted(density.cumsum(), (np.arange(200) + 0.5) / 200)
+    exact_influence = kernel[places] / kernel[places].mean()
+    found = np.ravel(hinges._influence_on_mean(wall, grid[places, None]))
+    assert np.mean((found - exact_influence) ** 2) < 0.6 * np.mean((1 - exact_influence) ** 2)
+
+
 def test_the_hinges_normal_equations_are_those_of_their_jacobian():
     generator = GENERATOR(9)
     shape = Coefficients(*(generator.normal(size=size) for size in (3, 6, (4, 3), 4, 4)))

@@ -278,7 +278,9 @@ def test_imputed_labels_are_plotted(fitted, plots):
     with refused("Pass the images that diisjax.impute gives for a lattice."):
         plots.labels(truth)
     figure = plots.labels(diisjax.impute(KEY, model, fixed))
-    assert_same(figure.axes[0].images[0].get_array(), truth)
+    colours = np.asarray(figure.axes[0].images[0].get_array())
+    assert_same(np.any(colours != colours[0, 0], -1), truth == 1)
+    assert len(np.unique(colours.reshape(truth.size, -1), axis=0)) == 2
 
 
 def test_a_plot_of_evidence_gets_the_model(fitted, plots):
