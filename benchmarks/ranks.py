@@ -22,7 +22,6 @@ ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
 }
 _CORES = 80
-# Each takes a minute or more.
 _JOBS: dict[str, Callable[[Path], Path]] = {
     "lattice": lambda root: simulated.lattice(root, (1000, 1000)),
     "network": lambda root: simulated.network(root, 6000),
