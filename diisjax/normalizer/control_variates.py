@@ -23,6 +23,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from diisjax.normalizer import design
 from diisjax.runtime import linalg
 
 
@@ -57,15 +58,9 @@ def _segments_per_chain(points: int, chains: int, samples: int, controls: int) -
     return samples
 
 
-def _is_in_first_half(points: int) -> np.ndarray:
-    """Each half of the design has both posterior draws and tail points."""
-    return np.arange(points) % 4 < 2
-
-
 def _corrections(scores: Array, controls: Array, means: Array) -> Array:
     """B K for the chains' `means` of K, [points, chains, c]. B comes from the `scores` and the
     `controls`, which are [points, chains, segments, ...], of all points or of the first ones."""
-    is_first = _is_in_first_half(len(scores))
 
     def products(half: np.ndarray) -> tuple[Array, Array]:
         # The scores' mean differs between the points, so both are centred at each.
@@ -77,10 +72,11 @@ def _corrections(scores: Array, controls: Array, means: Array) -> Array:
         factor = linalg.cholesky(gram + _Regression().ridge * other_gram, ridge=1e-9)
         return cho_solve((factor, True), cross)
 
-    first, second = products(is_first), products(~is_first)
+    first, second = map(products, design.halves(len(scores)))
     from_first = means @ coefficient(*first, second[0])
     from_second = means @ coefficient(*second, first[0])
-    return jnp.where(_is_in_first_half(len(means))[:, None, None], from_second, from_first)
+    is_first, _ = design.halves(len(means))
+    return jnp.where(is_first[:, None, None], from_second, from_first)
 
 
 def adjusted_means(means: Array, control_means: Array, stretches: Array, whiten: Array) -> Array:

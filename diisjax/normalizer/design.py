@@ -50,6 +50,12 @@ class _Placement(NamedTuple):
     choices: int = 3
 
 
+def halves(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Masks for two halves of a design, each with as many posterior draws as tail points."""
+    is_first = np.arange(points) % 4 < 2
+    return is_first, ~is_first
+
+
 def around(particles: Array, points: int, bridges: bool = False) -> Array:
     """A design of so many points, from the posterior draws `particles` [draws, d].
 

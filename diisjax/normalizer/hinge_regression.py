@@ -68,14 +68,18 @@ class Coefficients(NamedTuple):
         place[np.triu_indices(size)] = np.arange(len(self.curvature))
         return self.curvature[np.maximum(place, place.T)]
 
+    def _sigmoids(self, x: Array) -> Array:
+        """How far each hinge has turned at each row of `x`, from 0 to 1."""
+        return jax.nn.sigmoid(x @ self.normals.T + self.biases)
+
     def gradients(self, x: Array) -> Array:
         """The function's gradient at each row of `x`."""
-        active = jax.nn.sigmoid(x @ self.normals.T + self.biases)
+        active = self._sigmoids(x)
         return self.slope + x @ self.hessian + (active * self.heights) @ self.normals
 
     def curvatures(self, x: Array) -> Array:
         """The diagonal of the function's Hessian at each row of `x`."""
-        active = jax.nn.sigmoid(x @ self.normals.T + self.biases)
+        active = self._sigmoids(x)
         return jnp.diagonal(self.hessian) + (active * (1 - active) * self.heights) @ self.normals**2
 
     def residuals(self, data: NoisyGradients) -> Array:
@@ -110,7 +114,7 @@ class Coefficients(NamedTuple):
         The products are taken between effects. A coefficient with two effects, which is an entry
         of a normal or one off the diagonal of H, then gets the sum of their rows and columns.
         """
-        active = jax.nn.sigmoid(x @ self.normals.T + self.biases)
+        active = self._sigmoids(x)
         rise = self.heights * active
         padded = jnp.pad(x, ((0, 0), (0, 1)), constant_values=1)
         direct = jnp.column_stack([padded, rise])

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diisjax.normalizer import fitting
+from diisjax.normalizer import design, fitting
 from diisjax.normalizer.batches import Batch
 from diisjax.normalizer.fitting import Rates
 from diisjax.normalizer.gp import Observations, fit_gp
@@ -57,12 +57,6 @@ class _MomentFit(NamedTuple):
     significant: float = 4.0
     chance_margin: float = 1.1
     most_chance: float = 0.8
-
-
-def _halves(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Masks for two halves of the design, each with as many posterior draws as tail points."""
-    is_first = np.arange(count) % 4 < 2
-    return is_first, ~is_first
 
 
 def _denoised(one: Array, other: Array) -> Array:
@@ -106,7 +100,7 @@ def _varying_quadratic(
         regressors = jnp.vstack([jnp.ones(count), (position - position.mean(0)).T])
         return lax.map(weighted_covariance, regressors)
 
-    first, second = _halves(len(offsets))
+    first, second = design.halves(len(offsets))
     hessians = jax.vmap(_denoised)(estimates(first), estimates(second))
     return VaryingQuadratic(projection @ hessians @ projection.T, axes, steps)
 
@@ -133,7 +127,7 @@ def _bent(base: VaryingQuadratic, offsets: Array, residuals: Array, spread: Arra
         right_sides = (basis[:, half] * residuals[half]).sum(1).T
         return jnp.linalg.solve(gram, right_sides[..., None])[..., 0].T
 
-    first, second = _halves(len(offsets))
+    first, second = design.halves(len(offsets))
     from_first, from_second = least_squares(first), least_squares(second)
     from_other_half = jnp.where(first[:, None], from_second[:, None], from_first[:, None])
     predicted = (basis * from_other_half).sum(0) @ spread
