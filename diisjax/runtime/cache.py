@@ -151,12 +151,16 @@ def _structure(tree: PyTree) -> Any:
         return _named(type(tree)), [(key, _structure(tree[key])) for key in sorted(tree)]
     if isinstance(tree, tuple | list):
         return _named(type(tree)), [_structure(item) for item in tree]
+    if hasattr(type(tree), "tree_flatten"):  # What it leaves out cannot reach the compiled code.
+        children, static = tree.tree_flatten()
+        return _named(type(tree)), _structure(children), _named(static)
     if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
-        each = dataclasses.fields(tree)
-        return _named(type(tree)), [
-            (_named if f.metadata.get("static") else _structure)(getattr(tree, f.name))
+        # A model that is still being built may lack some of its fields.
+        each = [f for f in dataclasses.fields(tree) if hasattr(tree, f.name)]
+        return _named(type(tree)), {
+            f.name: (_named if f.metadata.get("static") else _structure)(getattr(tree, f.name))
             for f in each
-        ]
+        }
     return _named(tree)
 
 

@@ -8,9 +8,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 
+import diisjax
 from diisjax import models
 from diisjax.runtime import cache
-from tests.helpers import run
+from tests.files import format_3_models
+from tests.helpers import KEY, run
 
 SCRIPT = """
 import sys, jax, numpy as np, diisjax
@@ -62,3 +64,44 @@ def test_the_name_follows_all_that_the_code_depends_on():
     assert name() != name(law=dist.Laplace(0, 1))
     with pytest.raises(cache._Unnamable):
         cache._structure(models.Density(lambda params: -jax.numpy.abs(params["x"]), {"x": 1.0}))
+
+
+@pytest.fixture
+def folder_in_use(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_folder", tmp_path)
+    yield tmp_path
+    cache.forget()
+
+
+def valued_network():
+    counts = np.triu(np.random.default_rng(0).poisson(0.8, (10, 10)), 1)
+    return models.ERGM(counts + counts.T, "sum + transitiveweights", response="count")
+
+
+def mixed_items():
+    table = np.c_[format_3_models.ratings(), np.random.default_rng(0).normal(size=80)]
+    return models.MixedNetwork(table, ["ordinal", "nominal", "ordinal", "continuous"])
+
+
+BUILT_IN = format_3_models.MODELS | {"valued": valued_network, "mixed": mixed_items}
+FAMILIES = ("hidden_potts", "centred", "joint", "marks", "ergm_missing", "valued", "mixed")
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_family_can_be_built_and_kept(name, folder_in_use):
+    """A model holds on to what it was built from, which must not be part of its entries' names."""
+    model = BUILT_IN[name]()
+    assert cache._structure(model) == cache._structure(jax.tree.map(lambda leaf: leaf, model))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_family_gives_the_same_draws_from_the_cache(name, folder_in_use, monkeypatch):
+    def columns():
+        return diisjax.sample(KEY, BUILT_IN[name](), 100).columns()
+
+    first = columns()
+    assert [key[0].__name__ for key, stage in cache._known.items() if stage is None] == []
+    cache.forget()
+    monkeypatch.setattr(cache, "_write", lambda *_: pytest.fail("A stage was compiled again."))
+    np.testing.assert_equal(columns(), first)
