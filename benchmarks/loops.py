@@ -82,7 +82,8 @@ def main() -> None:
     ):
         z = np.tile(model.prior.unconstrain(np.array(theta)), (8, 1))
         rows[title] = updates_a_second(model, z), ceiling
-    slopes = jax.jit(jax.grad(lambda theta: answers.quick_log_normalizer(theta).sum()))
+    log_normalizer = answers.exact_sum.rounded
+    slopes = jax.jit(jax.grad(lambda theta: log_normalizer(theta).sum()))
     points = np.tile(answers.guess(), (16, 1))
     rows["sums over 24 items"] = 16 * _calls_a_second(slopes, points), operations / (6 * 2**24)
     fitted = diisjax.fit(key, lattice)

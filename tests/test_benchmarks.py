@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks import cases, simulated
+from benchmarks import cases, loops, simulated
 
 
 @pytest.mark.slow
@@ -13,6 +13,13 @@ def test_every_standard_case_reads_back_as_its_model(tmp_path):
     for folder in simulated.standard(tmp_path):
         case = cases.read(folder)
         assert type(case.model()).__name__ == case.kind
+
+
+@pytest.mark.slow
+def test_every_inner_loop_can_still_be_measured(capsys):
+    loops.main()
+    _, *rows = capsys.readouterr().out.splitlines()
+    assert [float(row.split()[-3]) > 0 for row in rows] == [True] * 5
 
 
 def test_a_pattern_reads_back_with_its_grid(tmp_path):
