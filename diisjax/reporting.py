@@ -27,6 +27,7 @@ from diisjax.runtime.writing import check_writable, write_atomically
 
 _DRAWS = 10_000
 _MOST_PRIORS = 30  # Rows. A longer table is folded away, under one with a row for each parameter.
+_MOST_ROWS = 30  # A longer table scrolls in a box, so that the pictures after it are not buried.
 _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><title>diisjax report</title>
 <meta http-equiv="Content-Security-Policy"
@@ -39,6 +40,11 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1
 th, td { padding: .15rem .7rem; border-bottom: 1px solid #ddd; text-align: right }
 th:first-child { text-align: left; font-weight: normal; overflow-wrap: anywhere;
   min-width: 7rem }
+p, pre, h1, h3 { overflow-wrap: anywhere }
+table + p { margin-top: -.5rem; font-size: .9em }
+@media screen { .long { max-height: 36rem; overflow-y: auto;
+  border: 1px solid #ddd; padding: 0 .5rem } }
+.long tr:first-child th { position: sticky; top: 0; background: white }
 pre, .methods { background: #f4f5f7; padding: .7rem 1rem; white-space: pre-wrap }
 img { max-width: 100%; display: block; margin: 1rem 0 }
 .ok, .bad { padding: .7rem 1rem; border-left: .4rem solid; white-space: pre-line }
@@ -49,6 +55,14 @@ img { max-width: 100%; display: block; margin: 1rem 0 }
 
 def _text(text: str, kind: str = "") -> str:
     return f'<p class="{kind}">{html.escape(text)}</p>'
+
+
+def _table(table: Table) -> str:
+    if len(table.rows) <= _MOST_ROWS:
+        return table.to_html()
+    note = _text(f"This table has {len(table.rows):,} rows.")
+    rows, end, caption = table.to_html().partition("</table>")
+    return f'{note}<div class="long" tabindex="0">{rows}{end}</div>{caption}'
 
 
 def _folded(title: str, table: Table) -> str:
@@ -82,14 +96,15 @@ def _as_html(section: Section) -> str:
         return _picture(section.figure, section.about)
     if isinstance(section, Heading):
         return f"<h3>{html.escape(section.text)}</h3>"
-    return section.to_html() if isinstance(section, Table) else _text(section)
+    return _table(section) if isinstance(section, Table) else _text(section)
 
 
 def _model_and_priors(model: Posterior, statement: Statement, priors: Table) -> Iterator[str]:
     yield "<h2>Model and priors</h2>"
-    yield _text(
-        f"This is {statement.name}. Its likelihood is f divided by a normalizing constant."
-    ) * isinstance(model, Model)
+    if isinstance(model, Model):
+        yield _text(f"This is {statement.name}.")
+    if "log f" in statement.density:
+        yield _text("Its likelihood is f divided by a normalizing constant, where")
     yield _text(statement.density)
     for what, text in statement.written.items():
         yield f"<p>The {what}:</p><pre>{html.escape(text.strip())}</pre>"
@@ -118,7 +133,7 @@ def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[s
     yield "<h2>Methods</h2>" + _text(
         methods_paragraph(fitted, draws, level, statement, priors), "methods"
     )
-    yield "<h2>Posterior</h2>" + draws.summary(level).to_html()
+    yield "<h2>Posterior</h2>" + _table(draws.summary(level))
     if not has_draws:
         return
     yield _picture(plots.forest(draws, level=level), "each parameter's interval")
@@ -126,7 +141,7 @@ def _sections(key: Array, fitted: Fit, draws: Draws, level: float) -> Iterator[s
         own_sections = family_of(model).sections(jax.random.fold_in(key, 1), model, draws, level)
         yield from map(_as_html, own_sections)
     if isinstance(model.prior, Selection):
-        yield inclusion(fitted, draws).to_html()
+        yield "<h3>Inclusion</h3>" + _table(inclusion(fitted, draws))
     if isinstance(model, Model):
         check = predictive_check(jax.random.fold_in(key, 2), fitted, draws)
         yield "<h2>Predictive check</h2>" + _text(check.in_words(level))

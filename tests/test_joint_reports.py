@@ -102,5 +102,5 @@ def test_questionnaires_share_one_picture_of_their_networks(tmp_path):
     page = (tmp_path / "report.html").read_text()
     pictures = re.findall('<img alt="(.*?)"', page)
     assert pictures[2:5] == ["the network of items", "centrality", "centrality"]
-    assert "Centrality in &lt;b&gt;:" in page
+    assert "<h3>Centrality in &lt;b&gt;</h3>" in page
     assert "Overall strength." in page

@@ -1,5 +1,7 @@
 """What the pictures show, and the summaries behind them."""
 
+import itertools
+
 import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
@@ -11,6 +13,8 @@ from scipy.spatial.distance import pdist, squareform
 
 import diisjax
 from diisjax import analysis, graphs, models, plots
+from diisjax.drawing.abbreviations import abbreviated
+from diisjax.drawing.canvas import plain
 from diisjax.drawing.layouts import layout
 from tests.helpers import KEY, UNIT_SQUARE, fixed_draws
 
@@ -210,3 +214,49 @@ def test_every_plot_draws_on_given_axes_and_leaves_the_rest_alone(report):
         assert (figure.get_suptitle(), figure.get_figwidth()) == ("mine", 9)
         assert len(plt.get_fignums()) == 1
         plt.close(figure)
+
+
+TOPICS = ("worry", "poor sleep", "tiredness", "low appetite")
+QUESTIONS = [f"In the past two weeks, how often did you suffer from {x} at home?" for x in TOPICS]
+
+
+def test_shortened_names_keep_the_words_that_tell_them_apart(report):
+    model = models.IsingNetwork(np.random.default_rng(0).random((30, 4)) < 0.5, names=QUESTIONS)
+    draws = fixed_draws(model, np.zeros(10), report)
+    pairs = list(itertools.combinations(TOPICS, 2))
+    singles = [(topic,) for topic in TOPICS]
+    check = diisjax.predictive_check(KEY, model, draws, 16)
+    for labels, topics in (
+        (plots.data(model).axes[0].get_xticklabels(), singles),
+        (plots.forest(draws).axes[1].get_yticklabels(), pairs),
+        (plots.predictive(check).axes[-1].get_yticklabels(), singles),
+    ):
+        assert len({label.get_text() for label in labels}) == len(labels) >= len(topics)
+        for label, own in zip(labels, topics, strict=False):
+            text = label.get_text().replace("\n", " ")
+            assert len(text) < 90
+            assert all(topic in text for topic in own)
+    panels = plots.marginals(draws, list(draws.columns())[4:6]).axes
+    assert all("worry" in axis.get_title() for axis in panels)  # Both pairs have this item.
+
+
+def test_names_of_the_same_words_are_not_shortened_into_one():
+    first, second = "the number of visits to a doctor", "the number of nights in a hospital"
+    names = [f"effect of {first} on {second}", f"effect of {second} on {first}", "intercept"]
+    assert len(set(abbreviated(names, 20))) == 3
+    assert abbreviated(names, 100) == names
+
+
+def test_a_long_name_is_broken_between_its_parts():
+    assert (
+        plain("nodematch.first_appointment.History", 30) == "nodematch.first_appointment.\nHistory"
+    )
+
+
+def test_a_band_that_is_too_thin_to_see_is_drawn_around_its_median(report):
+    model = models.Potts(np.random.default_rng(0).integers(0, 8, (30, 30)), 8)
+    check = diisjax.predictive_check(KEY, model, fixed_draws(model, [0.01], report), 32)
+    ((_, observed, simulated),) = check.curves.values()
+    axis = plots.predictive(check).axes[0]
+    assert axis.get_ylabel().endswith("less the simulations' median")
+    np.testing.assert_allclose(axis.lines[-1].get_ydata(), observed - np.median(simulated, 0))

@@ -154,3 +154,10 @@ def test_unlike_members_and_partial_differences_are_stated():
         "differences in coef[edges]."
         in statement_of(models.Joint(networks, "coef[edges]")).details[0]
     )
+
+
+def test_a_point_pattern_s_trend_is_quoted_once_beside_its_interaction():
+    points = np.random.default_rng(0).random((20, 2))
+    found = statement_of(models.PointProcess(points, UNIT_SQUARE, "Strauss(r=0.05)", trend="~ x"))
+    assert found.written == {"interaction": "Strauss(r=0.05)", "trend": "~ x"}
+    assert not any("~ x" in line for line in found.details)

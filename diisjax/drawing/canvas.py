@@ -2,12 +2,15 @@
 
 import functools
 import math
+import re
 import textwrap
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from diisjax.drawing.abbreviations import abbreviated, cut_to
 from diisjax.runtime.errors import InputError, notice, require
 
 Figure: TypeAlias = Annotated[Any, "a Matplotlib figure"]
@@ -36,9 +39,25 @@ def plain(label: str, width: int = 36) -> str:
     """Users' names are text, not Matplotlib's mathematics. Long ones wrap, and then lose their
     middle."""
     label = "".join(mark if mark.isprintable() else " " for mark in label)
-    if len(label) > 3 * width:
-        label = f"{label[: 3 * width // 2]}\N{HORIZONTAL ELLIPSIS}{label[-width:]}"
-    return textwrap.fill(label, width).replace("$", r"\$")
+    # A tab marks where a word that is too long for a line may be broken.
+    words = [
+        re.sub(r"(?<=[._:])(?=\D)", "\t", word) if len(word) > width else word
+        for word in cut_to(label, 3 * width).split(" ")
+    ]
+    wrapped = textwrap.fill(" ".join(words), width, expand_tabs=False, replace_whitespace=False)
+    return wrapped.replace("\t", "").replace("$", r"\$")
+
+
+def plain_labels(names: Sequence[str], width: int) -> list[str]:
+    """As `plain`, for names that stand together. They are abbreviated to about two lines."""
+    return [plain(name, width) for name in abbreviated(names, 2 * width)]
+
+
+def label_coordinates(axis: Axis) -> None:
+    """A map's coordinates may have seven digits. They are written in full, at few ticks."""
+    axis.set(aspect="equal", xlabel="x", ylabel="y")
+    axis.ticklabel_format(style="plain", useOffset=False)
+    axis.locator_params(nbins=4)
 
 
 @functools.cache

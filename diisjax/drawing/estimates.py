@@ -2,7 +2,17 @@
 
 import numpy as np
 
-from diisjax.drawing.canvas import POSITIVE, SIMULATED, Axes, Axis, Figure, panels, percent, plain
+from diisjax.drawing.canvas import (
+    POSITIVE,
+    SIMULATED,
+    Axes,
+    Axis,
+    Figure,
+    label_coordinates,
+    panels,
+    percent,
+    plain,
+)
 from diisjax.drawing.maps import centres_of, draw_map, read_places
 from diisjax.results.estimates import Estimate
 from diisjax.runtime.errors import InputError
@@ -40,7 +50,7 @@ def _maps(found: Estimate, places: np.ndarray | None, axes: Axes) -> Figure:
             shown = draw_map(axis, places, array=values, **style)
         elif found.extent is not None:
             shown = axis.imshow(values, extent=np.ravel(found.extent), **style)
-            axis.set(xlabel="x", ylabel="y")
+            label_coordinates(axis)
         else:
             shown = axis.imshow(values, **style)
             axis.set(xlabel="column", ylabel="row")

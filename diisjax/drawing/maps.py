@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from diisjax.drawing.canvas import Axis, pyplot
+from diisjax.drawing.canvas import Axis, label_coordinates, pyplot
 from diisjax.inputs import checks
 from diisjax.runtime.errors import InputError
 from diisjax.runtime.types import Floats, Geometry
@@ -53,5 +53,5 @@ def draw_map(axis: Axis, places: np.ndarray, **style: object) -> object:
         axis.update_datalim([places.min(0) - width / 2, places.max(0) + width / 2])
     shown.set(**style)
     axis.autoscale_view()
-    axis.set(aspect="equal", xlabel="x", ylabel="y")
+    label_coordinates(axis)
     return shown

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from diisjax.columns.spelling import listed as spelled_list
+from diisjax.drawing.abbreviations import abbreviated, cut_to
 from diisjax.drawing.canvas import (
     MOST_PANELS,
     OBSERVED,
@@ -30,6 +31,8 @@ from diisjax.runtime.types import Floats
 
 FITTED = "fitted statistics"
 _MOST_NAMED = 16  # Fitted statistics that are labelled in their panel.
+_LONGEST_NAME = 32  # Characters, in that panel.
+_THIN = 0.08  # A band below this share of its curve's height is too thin to see.
 _MOST_SHOWN = 16  # Panels, unless the user chooses them.
 
 
@@ -68,9 +71,17 @@ def _histogram(check: PredictiveCheck, name: str, ends: list[float], axis: Axis)
 
 
 def _curve(check: PredictiveCheck, name: str, ends: list[float], axis: Axis) -> None:
-    _envelope(axis, *check.curves[name], ends)
-    quantity, _, along = name.partition(", against ")
-    axis.set(xlabel=along or "distance r, in the coordinates' units", ylabel=plain(quantity))
+    """A curve whose band would be too thin to see is drawn as its distance from the median."""
+    at, observed, simulated = check.curves[name]
+    quantities = abbreviated([own.partition(", against ")[0] for own in check.curves], 60)
+    label = plain(quantities[list(check.curves).index(name)])
+    low, high, middle = np.quantile(simulated, [*ends, 0.5], axis=0)
+    if np.max(high - low) < _THIN * np.ptp(middle):
+        observed, simulated = observed - middle, simulated - middle
+        label += ",\nless the simulations' median"
+    _envelope(axis, at, observed, simulated, ends)
+    along = name.partition(", against ")[2]
+    axis.set(xlabel=along or "distance r, in the coordinates' units", ylabel=label)
 
 
 def _forecast(name: str, curve: PrecisionRecall, axis: Axis) -> None:
@@ -95,12 +106,10 @@ def _fitted(check: PredictiveCheck, names: list[str], ends: list[float], axis: A
     axis.plot(observed, rows, "o", color=OBSERVED, markersize=4 if is_few else 1.5)
     axis.set(xlabel=f"{FITTED}, in sd of the simulations", ylim=(len(names) - 0.4, -0.6))
     if is_few:
-        shortened = [
-            name if len(name) < 26 else f"{name[:12]}\N{HORIZONTAL ELLIPSIS}{name[-12:]}"
-            for name in names
-        ]
-        axis.set_yticks(rows, list(map(plain, shortened)), fontsize="x-small")
+        labels = [plain(cut_to(name, _LONGEST_NAME)) for name in abbreviated(names, _LONGEST_NAME)]
+        axis.set_yticks(rows, labels, fontsize="x-small")
     else:
+        axis.locator_params(axis="y", integer=True)
         axis.set_ylabel("row of the summary")
 
 

@@ -1,7 +1,7 @@
 """Pictures of draws, and of models side by side."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from diisjax.drawing.canvas import (
     panels,
     percent,
     plain,
+    plain_labels,
     pyplot,
 )
 from diisjax.inference.draws import Draws
@@ -41,6 +42,13 @@ def _chosen(draws: Draws, names: Sequence[str] | None, most: int) -> dict[str, F
     _check(draws, names or (), list(columns))
     varying = [name for name in columns if np.ptp(columns[name]) != 0]
     return {name: np.asarray(columns[name]) for name in names or (varying or list(columns))[:most]}
+
+
+def _labels(draws: Draws, names: Iterable[str], width: int) -> list[str]:
+    """Abbreviated among all the parameters, since a few may share the very words that matter."""
+    every = list(draws.columns())
+    label_of = dict(zip(every, plain_labels(every, width), strict=True))
+    return [label_of[name] for name in names]
 
 
 def _notes(draws: Draws, shown: int, *first: str) -> str:
@@ -103,7 +111,9 @@ def forest(
     """
     wide, narrow = (draws.summary(share, exponentiate) for share in (level, 0.5))
     blocks = _forest_rows(draws, names, list(wide.rows))
-    labels = [[plain(name.partition("[")[2][:-1] or name, 44) for name in own] for own in blocks]
+    elements = [name.partition("[")[2][:-1] or name for name in wide.rows]
+    label_of = dict(zip(wide.rows, plain_labels(elements, 44), strict=True))
+    labels = [[label_of[name] for name in own] for own in blocks]
     canvas = _forest_canvas(labels) if axes is None else given_canvas(axes, len(blocks))
     is_positive = {p.name: p.lowest >= 0 for p in draws.parameters}
     for axis, block, its_labels in zip(canvas.axes, blocks, labels, strict=True):
@@ -119,8 +129,11 @@ def forest(
         axis.set(
             ylim=(len(places) - 0.4, -0.6),
             xlabel=plain(f"exp({stem})" if is_ratio else stem),
-            xscale="log" if is_ratio else "linear",
         )
+        if is_ratio:
+            axis.set_xscale("log")
+        else:
+            axis.locator_params(axis="x", nbins=5)
     about = f"Medians, with central 50% and {percent(level)} intervals"
     return canvas.finished(_notes(draws, sum(map(len, blocks)), about))
 
@@ -153,11 +166,12 @@ def marginals(
         return forest(draws, level=level, axes=axes)
     chosen = _chosen(draws, names, MOST_PANELS)
     canvas = panels(len(chosen), axes, size=(3.8, 3))
-    for axis, (name, values) in zip(canvas.axes, chosen.items(), strict=True):
+    titles = _labels(draws, chosen, 36)
+    for axis, title, values in zip(canvas.axes, titles, chosen.values(), strict=True):
         _density(axis, values)
         axis.plot(np.quantile(values, ends), [0, 0], color=POSITIVE, linewidth=3, clip_on=False)
         axis.plot(values.mean(), 0, "ko", clip_on=False, zorder=3)
-        axis.set(title=plain(name), xlabel="value", ylabel="posterior density", ylim=(0, None))
+        axis.set(title=title, xlabel="value", ylabel="posterior density", ylim=(0, None))
     about = f"Means, with central {percent(level)} intervals"
     return canvas.finished(_notes(draws, len(chosen), about))
 
@@ -171,7 +185,7 @@ def pairs(draws: Draws, names: Sequence[str] | None = None, *, axes: Axes = None
         axes: a square array of Matplotlib axes to draw on, with a row for each name.
     """
     chosen = _chosen(draws, names, _MOST_PAIRED)
-    count, labels, columns = len(chosen), [plain(name, 22) for name in chosen], [*chosen.values()]
+    count, labels, columns = len(chosen), _labels(draws, chosen, 26), [*chosen.values()]
     if count == 1:
         return marginals(draws, names, axes=axes)
     canvas = panels(count**2, axes, count, (2 + 2 / count,) * 2)

@@ -121,7 +121,7 @@ def spelled(value: Distribution | Floats, element: int | None = None) -> str:
     """A distribution with its arguments. Those that vary by element are given for one `element`,
     or else by their range. NaN stands for one that depends on other parameters."""
     if not isinstance(value, Distribution):
-        values = np.ravel(value)
+        values = np.ravel(value) + 0.0  # The sum turns -0 into 0.
         if np.isnan(values).any():
             return "depends on other parameters"
         if element is not None and len(values) > 1:

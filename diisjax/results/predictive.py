@@ -87,7 +87,8 @@ class PredictiveCheck:
             )
         return (
             f"The data lies outside the central {100 * level:g}% of the simulations in: "
-            f"{'; '.join(missed[:12])}{'; ...' * (len(missed) > 12)}. A few values will by chance."
+            f"{'; '.join(missed[:12])}{'; ...' * (len(missed) > 12)}. "
+            "A few values are expected to do so by chance."
         )
 
     def __repr__(self) -> str:

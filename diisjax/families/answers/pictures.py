@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diisjax.drawing.abbreviations import abbreviated, cut_to
 from diisjax.drawing.canvas import (
     NEGATIVE,
     POSITIVE,
@@ -17,6 +18,7 @@ from diisjax.drawing.canvas import (
     panels,
     percent,
     plain,
+    plain_labels,
 )
 from diisjax.drawing.data import draw_shades
 from diisjax.families.answers.centralities import MEASURES, Centrality
@@ -35,6 +37,8 @@ from diisjax.runtime.types import Bools, Floats
 
 _DECISIVE = 10  # A Bayes factor.
 _LONGEST_NAME = 12
+_MOST_IN_FULL = 16  # Long names that have room beside a network without being abbreviated.
+_NAMES_WIDTH = 260  # Points, which the items' names share under the picture of the data.
 _UNSIGNED = "0.35"  # The grey of an edge that has no sign.
 
 
@@ -51,9 +55,10 @@ def draw_data(model: AnswerTable, axis: Axis) -> None:
         values, label = values - np.fmin.reduce(values, 0), "answer, as a share of the item's range"
         values = values / (np.fmax.reduce(values, 0) + 1e-300)
     draw_shades(axis, values[np.argsort(np.nansum(values, 1))], label, "Greys", aspect="auto")
-    axis.set_xticks(
-        range(len(model.items)), list(map(plain, model.items)), rotation=90, fontsize="small"
-    )
+    # Each name gets one line, since a second would run into its neighbour.
+    names = [plain(cut_to(name, 42), 42) for name in abbreviated(model.items, 26)]
+    size = min(9, _NAMES_WIDTH / len(names))
+    axis.set_xticks(range(len(names)), names, rotation=90, fontsize=size)
     axis.set_ylabel("respondents, by total score")
 
 
@@ -259,7 +264,8 @@ def network(
         len(shown), axes, 3, (side + 3.5 * has_long_names / min(len(shown), 3), 0.9 * side)
     )
     if has_long_names:
-        key = "\n".join(plain(f"{k + 1}  {name}", 44) for k, name in enumerate(names))
+        listed = abbreviated(names, 40) if len(names) > _MOST_IN_FULL else names
+        key = "\n".join(plain(f"{k + 1}  {name}", 44) for k, name in enumerate(listed))
         last = max(canvas.axes, key=lambda axis: axis.get_position().x1)
         last.annotate(key, (1.02, 1), xycoords="axes fraction", va="top", fontsize="small")
         names = [str(k + 1) for k in range(len(names))]
@@ -281,7 +287,7 @@ def centrality(found: Centrality, level: float = 0.95, *, axes: Axes = None) -> 
     """
     each = {MEASURES[name]: found.values_of(name) for name in found.measures}
     order = np.argsort(-next(iter(each.values())).mean(0))
-    labels = [plain(found.items[k], 44) for k in order]
+    labels = plain_labels([found.items[k] for k in order], 44)
     height = 1.2 + 0.2 * sum(1.3 + label.count("\n") for label in labels)
     canvas = panels(len(each), axes, len(each), (2.5 + 4 / len(each), height))
     for axis, (name, values) in zip(canvas.axes, each.items(), strict=True):

@@ -8,7 +8,7 @@ from diisjax.families.answers import centralities, edges, pictures, results
 from diisjax.families.answers.ising_network import IsingNetwork
 from diisjax.families.answers.mixed_network import MixedNetwork
 from diisjax.families.answers.table import AnswerTable
-from diisjax.families.family import Inspection, Picture, Section, Statement, stated
+from diisjax.families.family import Heading, Inspection, Picture, Section, Statement, stated
 from diisjax.families.groups import members_of
 from diisjax.inference.draws import Draws
 from diisjax.modelling.model import Model
@@ -26,15 +26,18 @@ def statement(model: AnswerTable) -> Statement:
 
 def sections(key: Array, model: Model, draws: Draws, level: float) -> Iterator[Section]:
     """For one questionnaire, or for several groups, whose networks then share one layout."""
+    yield Heading("The network")
     yield Picture(pictures.network(draws, model), "the network of items")
     groups: list[str | None] = [*members_of(model)] or [None]
     for group in groups:
-        yield "Centrality:" if group is None else f"Centrality in {group}:"
+        yield Heading("Centrality" if group is None else f"Centrality in {group}")
         measures = ("strength", "influence", "closeness", "betweenness")
         found = centralities.centrality(model, draws, group, measures=measures)
         yield Picture(pictures.centrality(found, level), "centrality")
         if len(edges.thetas_in(model, draws, group)[0].layout.continuous) > 1:
+            yield Heading("Partial correlations")
             yield results.partial_correlations(model, draws, group, level)
+    yield Heading("Overall strength")
     yield results.overall_strength(model, draws, level)
 
 

@@ -295,7 +295,8 @@ class Unnormalized(Model):
         return Traits(cost, MANY_LANES if cost < 200 else FEW_LANES, 1024, has_extremes=False)
 
     def describe(self) -> str:
-        return f"{len(self.rows)} rows of shape {self.rows.shape[1:]}"
+        count, *shape = self.rows.shape
+        return f"{count} rows of shape {tuple(shape)}" if shape else f"{count} values"
 
     def guess(self) -> Array:
         return jnp.asarray(self.first_guess)

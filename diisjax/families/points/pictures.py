@@ -10,6 +10,7 @@ from diisjax.drawing.canvas import (
     Figure,
     add_key,
     key_entry,
+    label_coordinates,
     panels,
     pyplot,
 )
@@ -50,7 +51,8 @@ def draw_data(model: PatternModel, axis: Axis) -> None:
     if entries:
         add_key(axis, entries, "mark" if model.mark_kinds > 1 else "")
     low, high = np.min([*points, extent[:, 0]], 0), np.max([*points, extent[:, 1]], 0)
-    axis.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xlabel="x", ylabel="y")
+    axis.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    label_coordinates(axis)
 
 
 def trend(
