@@ -1,6 +1,7 @@
 """One HTML file about a fit, which needs no network."""
 
 import base64
+import dataclasses
 import html
 import io
 import os
@@ -41,7 +42,8 @@ th, td { padding: .15rem .7rem; border-bottom: 1px solid #ddd; text-align: right
 th:first-child { text-align: left; font-weight: normal; overflow-wrap: anywhere;
   min-width: 7rem }
 p, pre, h1, h3 { overflow-wrap: anywhere }
-table + p { margin-top: -.5rem; font-size: .9em }
+.title { font-weight: bold; margin-top: 2rem }
+table + p:not(.title) { margin-top: -.5rem; font-size: .9em }
 @media screen { .long { max-height: 36rem; overflow-y: auto;
   border: 1px solid #ddd; padding: 0 .5rem } }
 .long tr:first-child th { position: sticky; top: 0; background: white }
@@ -96,7 +98,9 @@ def _as_html(section: Section) -> str:
         return _picture(section.figure, section.about)
     if isinstance(section, Heading):
         return f"<h3>{html.escape(section.text)}</h3>"
-    return _table(section) if isinstance(section, Table) else _text(section)
+    if isinstance(section, Table):  # Only its caption says what it holds, so that comes first.
+        return _text(section.caption, "title") + _table(dataclasses.replace(section, caption=""))
+    return _text(section)
 
 
 def _model_and_priors(model: Posterior, statement: Statement, priors: Table) -> Iterator[str]:

@@ -103,4 +103,4 @@ def test_questionnaires_share_one_picture_of_their_networks(tmp_path):
     pictures = re.findall('<img alt="(.*?)"', page)
     assert pictures[2:5] == ["the network of items", "centrality", "centrality"]
     assert "<h3>Centrality in &lt;b&gt;</h3>" in page
-    assert "Overall strength." in page
+    assert '<p class="title">Overall strength.</p><table>' in page

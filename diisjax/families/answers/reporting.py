@@ -35,9 +35,7 @@ def sections(key: Array, model: Model, draws: Draws, level: float) -> Iterator[S
         found = centralities.centrality(model, draws, group, measures=measures)
         yield Picture(pictures.centrality(found, level), "centrality")
         if len(edges.thetas_in(model, draws, group)[0].layout.continuous) > 1:
-            yield Heading("Partial correlations")
             yield results.partial_correlations(model, draws, group, level)
-    yield Heading("Overall strength")
     yield results.overall_strength(model, draws, level)
 
 

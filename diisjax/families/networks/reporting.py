@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from jax import Array
 
-from diisjax.families.family import Heading, Section, Statement, stated
+from diisjax.families.family import Section, Statement, stated
 from diisjax.families.networks.model import ERGM
 from diisjax.families.networks.results import marginal_effects
 from diisjax.families.networks.valued.model import ValuedERGM
@@ -32,5 +32,4 @@ def statement(model: ERGM) -> Statement:
 
 def sections(key: Array, model: ERGM, draws: Draws, level: float) -> Iterator[Section]:
     if not model.space.conserved:  # Under such a constraint, no tie can change alone.
-        yield Heading("Marginal effects")
         yield marginal_effects(model, draws, level)
