@@ -45,7 +45,8 @@ class Support(eqx.Module):
             if ends == 2:
                 yield (maps.Logistic if logit else maps.Probit)(low, high), count
             elif ends == 1:
-                xp, rises = numpy_for(low), low > -np.inf
+                xp = numpy_for(low, high)
+                rises = xp.greater(low, -np.inf)  # Inside a jit, `>` would trace a JAX array.
                 end, side = xp.where(rises, low, high), xp.where(rises, 1.0, -1.0)
                 yield maps.HalfLine(end, side, 1.0 + logit), count
             else:

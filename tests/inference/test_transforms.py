@@ -3,6 +3,7 @@
 import jax
 import networkx as nx
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import diisjax
@@ -91,6 +92,15 @@ def test_each_family_under_jit_saved_and_differentiated(name, tmp_path):
     for parameter, values in draws.params.items():
         products = (values - values.mean(0)) * scores[parameter]
         np.testing.assert_allclose(products.mean(0), -1, atol=0.12)
+
+
+@pytest.mark.parametrize("law", [dist.Normal(0, 1), dist.LogNormal(0, 1), dist.Uniform(0, 1)])
+def test_a_jit_may_close_over_a_model_that_came_out_of_another(law):
+    """Such a model holds JAX arrays, whose operators give tracers inside a jit."""
+    model = models.Ising([[1, -1]], {"coupling": law})
+    z, passed_on = np.array([[0.3, -0.4]]), jax.jit(lambda model: model)(model)
+    found = jax.jit(lambda z: passed_on.prior.constrain(z)[0])(z)
+    np.testing.assert_allclose(found, model.prior.constrain(z)[0])
 
 
 def test_vmap_over_keys_on_a_fit(fitted):
