@@ -23,7 +23,8 @@ from diisjax.runtime.tables import Table
 from diisjax.runtime.types import MpiCommunicator
 
 WIDTH_MATTERS = (
-    "Evidence depends on the width of the priors: ten times wider costs a parameter 2.3."
+    "Evidence depends on the width of the priors: making one of them ten times as wide lowers "
+    "the log evidence by about 2.3."
 )
 
 

@@ -88,7 +88,7 @@ class PredictiveCheck:
         return (
             f"The data lies outside the central {100 * level:g}% of the simulations in: "
             f"{'; '.join(missed[:12])}{'; ...' * (len(missed) > 12)}. "
-            "A few values are expected to do so by chance."
+            f"By chance alone, about {100 * (1 - level):g}% of the values would."
         )
 
     def __repr__(self) -> str:
