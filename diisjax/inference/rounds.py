@@ -77,7 +77,7 @@ class SimulatedNormalizers:
     assumed_time: float = 4.0
 
     def search(self, task: Task) -> ModeSearch:
-        return _Rounds(self, task).search()
+        return _Rounds(self, task, _without_far_moves(task)).search()
 
     def __call__(self, task: Task) -> Outcome:
         """Begin with the cheapest simulator, and start again with a costlier one if that proves too
@@ -86,8 +86,7 @@ class SimulatedNormalizers:
         assert isinstance(model, Model)
         if not is_eager(task.key, model):
             return _Rounds(self, task).run()
-        far_phase = model.risks.far_phase
-        cheaper = None if far_phase is None else far_phase.without_moves()
+        cheaper = _without_far_moves(task)
         while True:
             outcome = _Rounds(self, task._replace(model=model), cheaper).run()
             report = outcome.report
@@ -103,6 +102,16 @@ class SimulatedNormalizers:
                 cheaper, model = None, larger
             else:
                 return outcome
+
+
+def _without_far_moves(task: Task) -> Model | None:
+    """The model with its cheapest simulator, if it has a choice and a second attempt is
+    possible."""
+    model = task.model
+    assert isinstance(model, Model)
+    if not is_eager(task.key, model) or model.risks.far_phase is None:
+        return None
+    return model.risks.far_phase.without_moves()
 
 
 class _State(NamedTuple):
