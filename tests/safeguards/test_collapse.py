@@ -8,7 +8,17 @@ from scipy import special, stats
 
 import diisjax
 from diisjax import models
-from diisjax.families.lattices.collapse import _collapsed, share_from
+from diisjax.families.lattices.collapse import (
+    _collapsed,
+    _weakly_coupled,
+    collapsed_share,
+    share_from,
+)
+from diisjax.modelling.parts import Fitted
+from diisjax.modelling.reduction import BoundFunction
+from diisjax.runtime.blocks import ALONE
+from diisjax.samplers.population import scatter
+from diisjax.simulation.exact_search import locate_mode
 from examples import exact
 
 PRIOR = {
@@ -64,6 +74,16 @@ def test_the_collapsed_likelihood_is_that_of_a_high_coupling():
     np.testing.assert_allclose(found - np.log(4), expected[0], atol=1e-3)
 
 
+def test_the_likelihood_at_weak_coupling_is_exact_to_first_order():
+    image = strip(0)[:20]
+    theta = np.array([[coupling, 0.1, 0.9, 0.4, 0.5] for coupling in (1e-9, 1e-4, 0.2)])
+    expected = exact.hidden_strip_log_likelihood(image, theta[:, 0], theta[:, 1:3], theta[:, 3:])
+    found = jax.jit(jax.vmap(_weakly_coupled, (None, 0)))(models.HiddenPotts(image, 2), theta)
+    assert found[0] == pytest.approx(expected[0], abs=1e-3)
+    assert found[1] - found[0] == pytest.approx(expected[1] - expected[0], rel=0.01)
+    np.testing.assert_allclose(found[2], expected[2], atol=0.1)
+
+
 def test_bridges_that_did_not_mix_leave_the_mode_in_doubt():
     log_odds = np.array([-20.0, -5, 2])
     np.testing.assert_allclose(share_from(log_odds, np.True_), special.expit(log_odds), atol=1e-12)
@@ -80,6 +100,24 @@ def test_its_share_is_reported_within_a_factor_of_three(seed, matters):
     expected = exact_share(model)
     assert (expected > 0.05) == matters
     for key in range(2):
-        report = diisjax.fit(jax.random.key(key), model).report
-        assert abs(special.logit(report.other_modes) - special.logit(expected)) < np.log(3)
+        fitted = diisjax.fit(jax.random.key(key), model)
+        report, couplings = fitted.report, model.prior.constrain(fitted.design)[0][:, 0]
+        # The share is that of the mode in which the fit did not end.
+        left_out = 1 - expected if np.median(couplings) > 1 else expected
+        assert abs(special.logit(report.other_modes) - special.logit(left_out)) < np.log(3)
         assert ("another mode" in report.message) == matters
+
+
+def one_label_posterior(model, z):
+    theta, log_jacobian = model.prior.constrain(z)
+    return jax.vmap(lambda one: _collapsed(model, one) + model.log_prior(one))(theta) + log_jacobian
+
+
+@pytest.mark.slow
+def test_a_fit_that_ended_with_one_label_is_told_of_the_mode_that_it_left():
+    model, key = models.HiddenPotts(strip(0), 2, PRIOR), np.uint64(0)
+    peak = locate_mode(model, BoundFunction(_collapsed, model), ALONE)
+    population = scatter(key, peak.trial[0], peak.covariance, 256)
+    target = jax.tree_util.Partial(one_label_posterior, model)
+    share = collapsed_share(key, Fitted(model, target, population, 1), ALONE)
+    assert abs(special.logit(share) - special.logit(1 - exact_share(model))) < np.log(3)

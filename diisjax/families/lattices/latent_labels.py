@@ -222,11 +222,17 @@ class LabelsGivenImage(Image):
     def realize(self, state: Array) -> Array:
         return self.sites.read_out(state)
 
+    def log_densities(self, theta: Array) -> Array:
+        """[slots, labels]: of each pixel under each label, and 0 for one that is missing."""
+        (pixels, is_seen), (_, mean, sd) = self._by_slot(), self.parts(theta)
+        return (
+            jnp.asarray(dist.Normal(mean, sd).log_prob(pixels[:, None])).sum(2) * is_seen[:, None]
+        )
+
     def uncoupled(self, theta: Array) -> tuple[Array, Array]:
         """`theta` with no coupling, and log C there, which is that of a mixture of normals."""
-        (pixels, is_seen), (_, mean, sd) = self._by_slot(), self.parts(theta)
-        own = dist.Normal(mean, sd).log_prob(pixels[:, None]).sum(2) * is_seen[:, None]
-        return theta.at[0].set(0), jax.nn.logsumexp(own, 1) @ self.sites.is_site[:-1, 0]
+        each = jax.nn.logsumexp(self.log_densities(theta), 1)
+        return theta.at[0].set(0), each @ self.sites.is_site[:-1, 0]
 
 
 @stage()
