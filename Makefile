@@ -48,6 +48,7 @@ bench: .venv/.tools
 	$(RUN) benchmarks.pairs $(if $(CASES),--cases $(dir $(firstword $(CASES:/=))))
 	$(if $(CASES),,$(RUN) benchmarks.loops)
 	$(if $(CASES),,$(RUN) benchmarks.tricks)
+	$(if $(CASES),,$(RUN) benchmarks.control_variates)
 	$(if $(CASES),,$(RUN) benchmarks.scaling)
 
 bench-scaling: .venv/.tools
