@@ -10,6 +10,7 @@ from jax import Array
 
 from benchmarks.run_diisjax import seconds
 from diisjax import models
+from diisjax.families.lattices.controls import _LONGEST_WALK
 from diisjax.modelling.model import Model
 from diisjax.runtime import rng
 from diisjax.simulation.chains import DATA, Recording, Runs, Schedule, run_lanes
@@ -18,7 +19,8 @@ _SHAPE = (64, 64)
 _CHAINS = 256
 _BURN_IN = 200
 _SEGMENTS, _STEPS_IN_SEGMENT = 8, 50
-_LONGER_WALKS = 4  # The last control variates. Those before them are the pseudo-likelihood's score.
+# These are the last control variates. Those before them are the pseudo-likelihood's score.
+_LONGER_WALKS = _LONGEST_WALK - 1
 _COUPLINGS_BY_COLOURS = {2: (0.4, 0.7, 0.88), 3: (0.6, 1.0, 1.2)}
 _FIELDS_AND_COUPLINGS = ((-0.3, 0.2), (0.0, 0.35))
 
